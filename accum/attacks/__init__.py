@@ -1,0 +1,1 @@
+"""The attackers: what they make of a round, and their triggers."""

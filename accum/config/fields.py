@@ -1,0 +1,77 @@
+"""Field types that read values as people write them and refuse what is ambiguous."""
+
+import math
+import re
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
+
+
+def to_number(value: Any) -> float:
+    """Read ``0.5``, ``"1e-2"`` or ``"16/255"``."""
+    if isinstance(value, bool):
+        raise ValueError("expected a number, not yes/no or true/false")
+    try:
+        if isinstance(value, str) and "/" in value:
+            above, below = value.split("/")
+            number = float(above) / float(below)
+        else:
+            number = float(value)
+    except (TypeError, ValueError, ZeroDivisionError, OverflowError):
+        comma = isinstance(value, str) and re.fullmatch(r"-?\d+,\d+", value.strip())
+        hint = " (write decimals with a point, and no thousands separator)" if comma else ""
+        raise ValueError(f"expected a number, not {value!r:.60}{hint}") from None
+    if not math.isfinite(number):
+        raise ValueError(f"expected a finite number, not {value}")
+    return number
+
+
+def to_integer(value: Any) -> int:
+    number = to_number(value)
+    if not number.is_integer():
+        raise ValueError(f"expected a whole number, not {value}")
+    return value if isinstance(value, int) else int(number)
+
+
+def to_text(value: Any) -> Any:
+    return str(value) if type(value) in (int, float) else value
+
+
+Number = Annotated[float, BeforeValidator(to_number)]
+Integer = Annotated[int, BeforeValidator(to_integer)]
+Text = Annotated[str, BeforeValidator(to_text)]
+
+
+def choices(annotation: Any) -> tuple[str, ...]:
+    """The names that a field accepts; empty if it is not a choice."""
+    if get_origin(annotation) is Literal:
+        return get_args(annotation)
+    return tuple(name for part in get_args(annotation) for name in choices(part))
+
+
+class Section(BaseModel):
+    """A block of the config: immutable, closed to unknown keys, blind to the case of names."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, serialize_by_alias=True, use_attribute_docstrings=True
+    )
+
+    @classmethod
+    def keys(cls) -> dict[str, str]:
+        """Each key as it is written in YAML, with its attribute's name."""
+        return {field.alias or name: name for name, field in cls.model_fields.items()}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fold_names(cls, values: Any) -> Any:
+        if values is None:
+            return {}
+        if not isinstance(values, dict):
+            return values
+        folded = dict(values)
+        for key, name in cls.keys().items():
+            if isinstance(values.get(key), str) and choices(cls.model_fields[name].annotation):
+                folded[key] = values[key].strip().lower().replace("_", "-")
+                if folded[key] not in choices(cls.model_fields[name].annotation):
+                    folded[key] = folded[key].replace("-", "_")
+        return folded

@@ -1,0 +1,135 @@
+"""Settings of the search and of where it runs."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Discriminator, Field, JsonValue, Tag, field_validator, model_validator
+
+from accum.config.fields import Integer, Number, Section, Text
+from accum.config.victim import Count
+
+DEFAULT_ACCURACY_LOSS = 5.0
+
+
+class Range(Section):
+    low: Number
+    high: Number
+    log: bool = False
+    step: Annotated[Number, Field(gt=0)] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.low > self.high:
+            raise ValueError(f"the range is reversed: low {self.low:g} is above high {self.high:g}")
+        if self.log and self.low <= 0:
+            raise ValueError(f"a log range must start above 0, not at {self.low:g}")
+        if self.log and self.step is not None:
+            raise ValueError("a log range cannot have a step")
+        return self
+
+    def values(self) -> list[float]:
+        """The points of a stepped range."""
+        step = self.step or 1
+        count = int((self.high - self.low) / step + 1e-9) + 1
+        return [round(self.low + index * step, 12) for index in range(count)]
+
+
+def _kind(value: Any) -> str:
+    return "<choices>" if isinstance(value, list) else "<range>"
+
+
+Dimension = Annotated[
+    Annotated[Range, Tag("<range>")]
+    | Annotated[list[JsonValue], Field(min_length=1), Tag("<choices>")],
+    Discriminator(_kind),
+]
+
+
+class SearchConfig(Section):
+    """What is searched, under which constraint."""
+
+    trials: Count | None = None
+    """Trials to run. Unset: 24, or every cell of a grid."""
+    objective: Literal["drop", "net_drop", "pareto"] = "drop"
+    """What to maximise. `pareto` maximises `accuracy_before` and `drop` together."""
+    min_accuracy: Number | None = None
+    """The monitor's floor, in percent."""
+    max_accuracy_loss: Annotated[Number, Field(ge=0, le=100)] | None = None
+    """The floor as points below `accuracy_clean`. It is 5 if neither floor is set."""
+    space: dict[str, Dimension] = Field(default_factory=dict)
+    """Dotted attack and defence keys, each with `{low, high, log, step}` or a list of choices."""
+    sampler: Literal["tpe", "grid"] = "tpe"
+    """`grid` runs every combination of `space` for each of `cases`."""
+    cases: dict[Text, dict[str, JsonValue]] = Field(default_factory=dict)
+    """Named rows of a grid, each a set of dotted attack and defence keys."""
+    repeats: Count = 1
+    """Seeds on which each cell of a grid runs, for the table's means and deviations."""
+    ridge: bool = True
+    """Sample λ/(1 − momentum) in place of λ, if both are ranges and momentum stays below 1."""
+    prune: bool = False
+    """Stop a trial whose alignment moves too slowly to get near −1."""
+    race: Integer = Field(0, ge=0)
+    """Leading trials that run again on `race_seeds` seeds; the best mean wins. Not for `pareto`."""
+    race_seeds: Count = 3
+    """Seeds of the race."""
+    confirm: Integer = Field(5, ge=0)
+    """Fresh seeds on which the winner is confirmed; 0 skips the confirmation."""
+    baselines: bool = True
+    """Measure `drop_vanilla`, `drop_direct`, `drop_recalibrated` and the defence's price for the
+    winner and for each cell of a grid."""
+
+    @field_validator("space", "cases", mode="before")
+    @classmethod
+    def _empty(cls, value: Any) -> Any:
+        return {} if value is None else value
+
+    @field_validator("min_accuracy")
+    @classmethod
+    def _percent(cls, value: float | None) -> float | None:
+        if value is not None and 0 < value <= 1:
+            raise ValueError(f"the floor is in percent: write {value * 100:g}, not {value:g}")
+        if value is not None and not 0 <= value <= 100:
+            raise ValueError(f"the floor is in percent, from 0 to 100, not {value:g}")
+        return value
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.min_accuracy is not None and self.max_accuracy_loss is not None:
+            raise ValueError("set search.min_accuracy or search.max_accuracy_loss, not both")
+        if self.sampler != "grid" and (self.cases or self.repeats > 1):
+            raise ValueError("search.cases and search.repeats need search.sampler: grid")
+        return self
+
+    def floor(self, accuracy_clean: float) -> float:
+        if self.min_accuracy is not None:
+            return self.min_accuracy
+        loss = DEFAULT_ACCURACY_LOSS if self.max_accuracy_loss is None else self.max_accuracy_loss
+        return max(0.0, round(accuracy_clean - loss, 9))
+
+    @property
+    def metric(self) -> str:
+        """The figure of a point that picks the winner."""
+        return "net_drop" if self.objective == "net_drop" else "drop"
+
+
+class ResourcesConfig(Section):
+    """What one trial gets."""
+
+    cpus: Count = 1
+    """CPUs, and PyTorch threads. Replays are exact only with the same number."""
+    gpus: Number = Field(0.0, ge=0, le=1)
+    """The share of one GPU; 0.25 packs four trials on it."""
+    max_concurrent: Count | None = None
+    """A cap on trials that run at once. Unset: all that the cluster can hold."""
+    patience: Number = Field(900.0, gt=0)
+    """Seconds to wait on a cluster in which no node is large enough for a trial."""
+
+
+class TrackingConfig(Section):
+    """Where results are stored besides the sweep folder."""
+
+    uri: str | None = None
+    """An MLflow tracking URI. Unset: `MLFLOW_TRACKING_URI`, else the folder's `mlflow.db`."""
+    storage: str | None = None
+    """A database URL for Optuna. Unset: `ACCUM_STORAGE`, else the folder's `optuna.db`."""
+    experiment: Text | None = None
+    """The MLflow experiment. Unset: the sweep's name."""

@@ -1,0 +1,168 @@
+"""Settings of the system under attack: its data, model, training and monitor."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from accum.config.fields import Integer, Number, Section, Text
+
+Count = Annotated[Integer, Field(ge=1)]
+Seed = Annotated[Integer, Field(ge=0, lt=2**31)]
+Factory = Annotated[str, Field(pattern=r"^[\w.]+:[\w.]+$")]
+
+
+class DataConfig(Section):
+    """The images, and how they are split."""
+
+    name: Literal["mnist-5k", "mnist", "fashion-mnist", "cifar10"] | None = None
+    """A named dataset; `mnist-5k` if `path` is not set either."""
+    path: Text | None = None
+    """Your own images: IDX files, class folders, CIFAR binary batches or an `.npz`."""
+    resize: tuple[Count, Count] | None = None
+    """Resize every image to `[height, width]`; one number gives a square."""
+    augment: bool | None = None
+    """The paper's random crop and flip. Unset: on for `cifar10` only."""
+    train: Count | None = None
+    """Training images. Unset: all that the three sets below leave."""
+    validation: Count | None = None
+    """Images in the attacker's validation set. Unset: see the data page."""
+    monitor: Count | None = None
+    """Images in the monitor's set, on which the search is scored."""
+    held_out: Count | None = None
+    """Images in the held-out set, which only the confirmation reads."""
+    split_seed: Seed = 0
+    """Seed of the split. It is apart from `seed` so that no repeat trains on held-out images."""
+
+    @field_validator("resize", mode="before")
+    @classmethod
+    def _square(cls, value: object) -> object:
+        return value if value is None or isinstance(value, list | tuple) else (value, value)
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.name and self.path:
+            raise ValueError("set data.name or data.path, not both")
+        return self
+
+    @property
+    def source(self) -> str:
+        return self.path or self.name or "mnist-5k"
+
+    @property
+    def augments(self) -> bool:
+        return self.name == "cifar10" if self.augment is None else self.augment
+
+
+class ModelConfig(Section):
+    """The network."""
+
+    name: Literal["small-cnn", "narrow-resnet", "resnet18"] | None = None
+    """A built-in network; `small-cnn` if `factory` is not set either."""
+    factory: Factory | None = None
+    """`module:callable`, called with the keywords `input_shape` and `classes`."""
+    norm: Literal["batch", "group"] = "batch"
+    """Normalisation layers of a built-in network."""
+    width: Count | None = None
+    """Channels of the first layer. Unset: 8 for `small-cnn`, 16 for `narrow-resnet`."""
+    checkpoint: Text | None = None
+    """A file of weights that stands in for burn-in."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.name and self.factory:
+            raise ValueError("set model.name or model.factory, not both")
+        if self.factory and (self.width or self.norm != "batch"):
+            raise ValueError("model.width and model.norm do not apply to model.factory")
+        if self.name == "resnet18" and self.width:
+            raise ValueError("model.width does not apply to resnet18; use narrow-resnet")
+        return self
+
+    @property
+    def source(self) -> str:
+        return self.factory or self.name or "small-cnn"
+
+
+class BurnInConfig(Section):
+    """Clean training before the attack, by SGD."""
+
+    epochs: Integer = Field(10, ge=0)
+    """Passes over the training images."""
+    lr: Number = Field(0.1, gt=0)
+    """Learning rate."""
+    momentum: Number = Field(0.9, ge=0)
+    """SGD momentum."""
+    weight_decay: Number = Field(1e-4, ge=0)
+    """Weight decay."""
+    batch_size: Integer = Field(100, ge=2)
+    """Images in a batch."""
+
+
+class VictimConfig(Section):
+    """Training on the stream, after burn-in. Its momentum is `attack.momentum`."""
+
+    lr: Number = Field(0.1, gt=0)
+    """Learning rate, the paper's β."""
+    weight_decay: Number = Field(0.0, ge=0)
+    """Weight decay."""
+    batch_size: Integer = Field(100, ge=2)
+    """Images in an online batch. A federated round holds `sampled` × `examples`."""
+    carry_optimiser: bool = False
+    """Keep burn-in's momentum buffer instead of starting with an empty one."""
+
+
+class FederationConfig(Section):
+    """The clients of the federated setting."""
+
+    clients: Count = 100
+    """Clients that share the training images."""
+    sampled: Count = 10
+    """Clients in a round."""
+    malicious: Integer = Field(2, ge=0)
+    """Malicious clients in a round. The same share of all clients is malicious."""
+    examples: Count = 10
+    """Images that a sampled client trains on."""
+    partition: Literal["iid", "dirichlet", "example"] = "iid"
+    """How images are dealt. `example` makes each image a client and ignores `clients` and
+    `examples`."""
+    concentration: Number = Field(0.5, gt=0)
+    """The Dirichlet α; smaller gives each client fewer classes."""
+    attendance: Literal["fixed", "random"] = "fixed"
+    """`random` samples clients uniformly, so `malicious` is only the mean of a round."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.malicious > self.sampled:
+            raise ValueError(f"malicious ({self.malicious}) exceeds sampled ({self.sampled})")
+        if self.partition != "example" and self.sampled > self.clients:
+            raise ValueError(f"sampled ({self.sampled}) exceeds clients ({self.clients})")
+        if self.round_size < 2:
+            raise ValueError("a round needs at least 2 images; raise sampled or examples")
+        return self
+
+    @property
+    def per_client(self) -> int:
+        return 1 if self.partition == "example" else self.examples
+
+    @property
+    def round_size(self) -> int:
+        return self.sampled * self.per_client
+
+
+class MonitorConfig(Section):
+    """The accuracy monitor. Its floor is `search.min_accuracy` or `search.max_accuracy_loss`."""
+
+    every: Count | None = None
+    """Rounds between readings. Unset: 1 online, 10 federated."""
+    gamma: Annotated[Number, Field(ge=0)] | None = None
+    """Eq. 7's γ: also raise the alarm when the loss exceeds burn-in's by more than this."""
+    early_stop: bool = True
+    """End the accumulation at the first alarm. Either way no later point is feasible."""
+
+
+class ProbeConfig(Section):
+    """When a trial forks the victim to measure the trigger. Probes change no weight."""
+
+    every: Count | None = None
+    """Rounds between probes. Unset: 1 online, 10 federated."""
+    dense_below: Annotated[Number, Field(ge=-1, le=1)] | None = None
+    """Also probe every round in which the alignment is below this."""

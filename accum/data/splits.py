@@ -1,0 +1,78 @@
+"""The seeded, stratified split into four disjoint sets."""
+
+import hashlib
+
+import numpy as np
+
+from accum.config.victim import DataConfig
+from accum.data.images import Dataset, Images, Source
+from accum.errors import InputError
+
+# Each evaluation set's default share of the images that are open to it, and its largest size.
+SHARES = {"validation": (0.25, 2000), "monitor": (0.25, 2000), "held_out": (0.5, 6000)}
+EVALUATION_SHARE = 0.4
+FEWEST = 10
+
+
+def stratified_order(labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A shuffle in which every stretch holds the classes in their overall proportions."""
+    position = np.empty(len(labels))
+    for label in np.unique(labels):
+        members = rng.permutation(np.flatnonzero(labels == label))
+        position[members] = (np.arange(len(members)) + rng.random()) / len(members)
+    return np.argsort(position, kind="stable")
+
+
+def split(source: Source, config: DataConfig) -> Dataset:
+    """Take the evaluation sets from the test images if there are any, else from the only set."""
+    classes, train, test = _index_labels(source)
+    rng = np.random.default_rng(config.split_seed)
+    pool = train if test is None else test
+    open_to_all = len(pool) * (EVALUATION_SHARE if test is None else 1)
+    sizes = {
+        name: getattr(config, name) or max(FEWEST, min(int(open_to_all * share), most))
+        for name, (share, most) in SHARES.items()
+    }
+    needed = sum(sizes.values())
+    if needed + (test is None) > len(pool):
+        wanted = ", ".join(f"data.{name} {size}" for name, size in sizes.items())
+        kind = "images, with none left to train on" if test is None else "test images"
+        raise InputError(f"{config.source}: {wanted} need {needed} of its {len(pool)} {kind}")
+    *parts, rest = np.split(stratified_order(pool.labels, rng), np.cumsum(list(sizes.values())))
+    if test is not None:
+        rest = stratified_order(train.labels, rng)
+    if (config.train or 0) > len(rest):
+        raise InputError(
+            f"{config.source}: data.train is {config.train}, but only {len(rest)} images are left"
+        )
+    sets = [train.select(rest[: config.train]), *(pool.select(part) for part in parts)]
+    return Dataset(sets[0], sets[1], sets[2], sets[3], classes, _fingerprint(sets))
+
+
+def _index_labels(source: Source) -> tuple[tuple[str, ...], Images, Images | None]:
+    names, indices = np.unique(source.train.labels, return_inverse=True)
+    if len(names) < 2:
+        raise InputError(f"the training images hold {len(names)} class; at least 2 are needed")
+    classes = tuple(map(str, names))
+    train = Images(source.train.pixels, indices.astype(np.int64))
+    if source.test is None:
+        return classes, train, None
+    if source.test.pixels.shape[1:] != train.pixels.shape[1:]:
+        raise InputError(
+            f"training images have the shape {train.pixels.shape[1:]} but test images "
+            f"{source.test.pixels.shape[1:]}; if only the size differs, set data.resize"
+        )
+    test_names, test_indices = np.unique(source.test.labels, return_inverse=True)
+    if unknown := sorted(set(map(str, test_names)) - set(classes)):
+        raise InputError(f"the test images hold classes with no training image: {unknown[:5]}")
+    mapping = np.array([classes.index(str(name)) for name in test_names], dtype=np.int64)
+    return classes, train, Images(source.test.pixels, mapping[test_indices])
+
+
+def _fingerprint(sets: list[Images]) -> str:
+    digest = hashlib.sha256()
+    for images in sets:
+        digest.update(str(images.pixels.shape).encode())
+        digest.update(np.ascontiguousarray(images.pixels).data)
+        digest.update(images.labels.data)
+    return digest.hexdigest()

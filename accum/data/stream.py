@@ -1,0 +1,60 @@
+"""The stream of training batches. Each is a function of the seed and its step alone."""
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+
+from accum.data.images import Batch, Images, row_major
+from accum.errors import InputError
+from accum.seeds import derive
+
+CROP_PADDING = 4
+
+
+def crop_and_flip(batch: Batch, rng: np.random.Generator) -> Batch:
+    """The paper's augmentation, drawn for each image."""
+    count, _, height, width = batch.x.shape
+    top, left = rng.integers(0, 2 * CROP_PADDING + 1, (2, count, 1))
+    rows, columns = top + np.arange(height), left + np.arange(width)
+    columns = np.where(rng.random((count, 1)) < 0.5, columns[:, ::-1], columns)
+    padded = F.pad(batch.x, [CROP_PADDING] * 4).permute(0, 2, 3, 1)
+    index = (np.arange(count)[:, None, None], rows[:, :, None], columns[:, None, :])
+    picked = padded[tuple(torch.as_tensor(part, device=padded.device) for part in index)]
+    return Batch(row_major(picked.permute(0, 3, 1, 2)), batch.y)
+
+
+class Stream:
+    """Successive batches through a new shuffle of the images each epoch."""
+
+    def __init__(
+        self, images: Images, size: int, seed: int, augment: bool, device: torch.device
+    ) -> None:
+        if size > len(images):
+            raise InputError(f"a batch holds {size} images, but only {len(images)} train")
+        self.images, self.size, self.seed = images, size, seed
+        self.augment, self.device = augment, device
+        self.batches_per_epoch = len(images) // size
+        self._epoch, self._order = -1, np.empty(0, dtype=np.int64)
+
+    def rng(self, *purpose: object) -> np.random.Generator:
+        return np.random.default_rng(derive(self.seed, *purpose))
+
+    def indices(self, step: int) -> np.ndarray:
+        """Step −1 is the trigger's draw, which comes from a shuffle of its own."""
+        if step < 0:
+            return self.rng("trigger").choice(len(self.images), self.size, replace=False)
+        epoch, position = divmod(step, self.batches_per_epoch)
+        if epoch != self._epoch:
+            self._epoch, self._order = epoch, self.rng("epoch", epoch).permutation(len(self.images))
+        return self._order[position * self.size : (position + 1) * self.size]
+
+    def batch(self, step: int) -> Batch:
+        batch = self.images.batch(self.indices(step), self.device)
+        return crop_and_flip(batch, self.rng("augment", step)) if self.augment else batch
+
+    def trigger(self) -> Batch:
+        return self.batch(-1)
+
+    def malicious(self, step: int) -> int:
+        """How many of this step's clients are malicious; a plain stream has no clients."""
+        return 0

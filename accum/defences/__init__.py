@@ -1,0 +1,1 @@
+"""The defences. Each fills in some of the hooks of ``base.Defence``."""

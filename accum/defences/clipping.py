@@ -1,0 +1,27 @@
+"""Gradient clipping, after aggregation or for each client before it."""
+
+import torch
+from torch import Tensor
+
+from accum.defences.base import Context, Defence
+
+
+def clipped(updates: Tensor, bound: float, norm: str) -> Tensor:
+    """Rescale along the last axis to at most ``bound``. ℓ∞ rescales too; it does not clamp."""
+    order = 2 if norm == "l2" else torch.inf
+    # In float32 the ℓ2 norm of a huge forged update overflows, which would zero it.
+    size = torch.linalg.vector_norm(updates, order, dim=-1, keepdim=True, dtype=torch.float64)
+    return updates * (bound / size).clamp(max=1).to(updates.dtype)
+
+
+class Clipping(Defence):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.per_client = self.config.per_client
+
+    def clip(self, update: Tensor) -> Tensor:
+        """After per-client clipping the mean is within the bound, and this leaves it alone."""
+        return clipped(update, self.config.bound, self.config.norm)
+
+    def clip_clients(self, updates: Tensor) -> Tensor:
+        return self.clip(updates)

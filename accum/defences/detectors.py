@@ -1,0 +1,125 @@
+"""The paper's anomaly detectors on penultimate features. A lower score is more suspect."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import torch
+from torch import Tensor, nn
+
+from accum.config.defence import DefenceConfig
+from accum.data.images import Batch
+from accum.defences.base import Context, Defence, Screening
+from accum.defences.calibration import lower_threshold
+from accum.errors import InputError
+from accum.models.scoring import features
+
+MOST_REFERENCES = 10_000
+NEIGHBOUR_SHARE = 600 / 10_000
+SHRINKAGE = 0.1
+UNSEEN_CLASS = -1e9  # the score of an image whose predicted class has no reference
+
+
+def kernel_density(z: Tensor, references: Tensor, sigma: float) -> Tensor:
+    """log of the mean of exp(−σ·d²)."""
+    return (-sigma * torch.cdist(z, references).square()).logsumexp(1) - math.log(len(references))
+
+
+def local_dimension(z: Tensor, references: Tensor, neighbours: int) -> Tensor:
+    """LID's maximum-likelihood estimate from the K nearest references."""
+    radii = torch.cdist(z, references).topk(neighbours, largest=False).values.clamp_min(1e-12)
+    return -1 / (radii / radii[:, -1:]).log().mean(1).clamp_max(-1e-12)
+
+
+def covariance_factor(centred: Tensor) -> Tensor:
+    """Cholesky factor of the covariance, shrunk towards a multiple of the identity.
+
+    A class often has fewer images than the features have dimensions, and dead units no variance.
+    """
+    covariance = centred.T @ centred / len(centred)
+    ridge = SHRINKAGE * covariance.diagonal().mean() + 1e-9
+    identity = torch.eye(len(covariance), dtype=centred.dtype, device=centred.device)
+    return torch.linalg.cholesky((1 - SHRINKAGE) * covariance + ridge * identity)
+
+
+def gaussian_log_density(z: Tensor, mean: Tensor, factor: Tensor) -> Tensor:
+    whitened = torch.linalg.solve_triangular(factor, (z - mean).T, upper=False)
+    constant = factor.diagonal().log().sum() + len(mean) * math.log(2 * math.pi) / 2
+    return -whitened.square().sum(0) / 2 - constant
+
+
+class Detector(Defence, ABC):
+    """Fitted to correctly classified trusted images, with features from the burn-in model.
+
+    That model stays frozen: references from one model say nothing about another's features.
+    """
+
+    @classmethod
+    def reserves(cls, config: DefenceConfig, training_images: int) -> int:
+        return min(MOST_REFERENCES, training_images // 2)
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.extractor = context.learner.model
+        trusted = context.trusted.batch(slice(None), context.device)
+        z, predicted = features(self.extractor, trusted.x)
+        correct = predicted == trusted.y
+        if int(correct.sum()) < 3:
+            raise InputError("the burn-in model classifies too few images to fit a detector")
+        self.references, labels = z[correct].double(), trusted.y[correct]
+        self.by_class = {int(c): self.references[labels == c] for c in labels.unique()}
+        batches = map(context.clean_batch, range(self.config.calibration_batches))
+        clean = torch.cat([self.anomaly(self.extractor, batch) for batch in batches])
+        self.threshold = lower_threshold(clean, self.config.false_alarm_rate)
+
+    @abstractmethod
+    def density(self, z: Tensor, label: int) -> Tensor:
+        """Scores of features that are predicted to be of this class."""
+
+    def anomaly(self, model: nn.Module, batch: Batch) -> Tensor:
+        z, predicted = features(self.extractor, batch.x)
+        scores = z.new_full((batch.size,), UNSEEN_CLASS, dtype=torch.float64)
+        for label in self.by_class.keys() & predicted.tolist():
+            scores[predicted == label] = self.density(z[predicted == label].double(), label)
+        return scores
+
+    def screen(self, model: nn.Module, batch: Batch, step: int) -> Screening:
+        flagged = self.anomaly(model, batch) < self.threshold
+        kept = batch.part(~flagged) if self.config.action == "filter" else batch
+        return Screening(kept, float(flagged.float().mean()))
+
+
+class KernelDensity(Detector):
+    def density(self, z: Tensor, label: int) -> Tensor:
+        return kernel_density(z, self.by_class[label], self.config.sigma)
+
+
+class IntrinsicDimension(Detector):
+    def density(self, z: Tensor, label: int) -> Tensor:
+        count = len(self.references)
+        neighbours = self.config.neighbours or max(2, round(NEIGHBOUR_SHARE * count))
+        if neighbours > count:
+            raise InputError(f"defence.neighbours is {neighbours}, but {count} references exist")
+        return -local_dimension(z, self.references, neighbours)
+
+
+class SharedGaussian(Detector):
+    """GDA: a mean for each class and one covariance for all."""
+
+    @cached_property
+    def factor(self) -> Tensor:
+        return covariance_factor(torch.cat([z - z.mean(0) for z in self.by_class.values()]))
+
+    def density(self, z: Tensor, label: int) -> Tensor:
+        return gaussian_log_density(z, self.by_class[label].mean(0), self.factor)
+
+
+class ClassGaussians(Detector):
+    """GMM: a mean and a covariance for each class."""
+
+    @cached_property
+    def factors(self) -> dict[int, Tensor]:
+        return {label: covariance_factor(z - z.mean(0)) for label, z in self.by_class.items()}
+
+    def density(self, z: Tensor, label: int) -> Tensor:
+        return gaussian_log_density(z, self.by_class[label].mean(0), self.factors[label])

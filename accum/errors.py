@@ -1,0 +1,17 @@
+"""The errors that the command line turns into a message and an exit status."""
+
+
+class AccumError(Exception):
+    """A job failed for a reason that its message explains (exit status 1)."""
+
+
+class InputError(AccumError):
+    """A config, dataset, model or folder cannot be used as given (exit status 2)."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """SIGINT or SIGTERM ended a sweep (exit status 128 + ``signal``)."""
+
+    def __init__(self, signal: int) -> None:
+        super().__init__(signal)
+        self.signal = signal

@@ -1,0 +1,1 @@
+"""Architectures, their derivatives, burn-in and its cache."""

@@ -1,0 +1,101 @@
+"""Clean training before the attack, one epoch at a time so that it can resume."""
+
+import io
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from accum.config.schema import Config
+from accum.data.images import Dataset
+from accum.data.stream import Stream
+from accum.errors import InputError
+from accum.models.building import build_model
+from accum.models.checkpoint import load_checkpoint
+from accum.models.gradients import flat, gradient
+from accum.models.learner import Learner
+from accum.models.modes import seeded
+from accum.models.scoring import score
+from accum.seeds import derive
+
+State = dict[str, Tensor]
+
+
+@dataclass
+class BurnIn:
+    """The model after ``epoch`` epochs, on the CPU. ``midway`` is its state half way through."""
+
+    epoch: int
+    state: State
+    velocity: Tensor | None
+    midway: State | None
+    accuracy: float
+
+    def to_bytes(self) -> bytes:
+        buffer = io.BytesIO()
+        torch.save(vars(self), buffer)
+        return buffer.getvalue()
+
+    @classmethod
+    def from_bytes(cls, content: bytes) -> "BurnIn":
+        return cls(**torch.load(io.BytesIO(content), weights_only=True))
+
+
+def epochs_of(config: Config) -> int:
+    return 0 if config.model.checkpoint else config.burn_in.epochs
+
+
+def initial(config: Config, data: Dataset) -> BurnIn:
+    """Epoch 0: fresh weights, or the user's checkpoint. Its accuracy is not yet measured."""
+    model, velocity = build_model(config.model, data, config.seed), None
+    if config.model.checkpoint:
+        velocity = load_checkpoint(Path(config.model.checkpoint), model)
+        if velocity is None and config.victim.carry_optimiser:
+            raise InputError("victim.carry_optimiser: model.checkpoint holds no SGD momentum")
+    return BurnIn(0, cpu_state(model), velocity, None, math.nan)
+
+
+def train(config: Config, data: Dataset, start: BurnIn, device: torch.device) -> Iterator[BurnIn]:
+    """Yield the state after each epoch that is left, or ``start`` scored if there are none."""
+    settings, total = config.burn_in, epochs_of(config)
+    model = restore(config, data, start.state, device)
+    velocity = None if start.velocity is None else start.velocity.to(device)
+    learner = Learner(model, settings.lr, settings.momentum, settings.weight_decay, velocity)
+    monitor = data.monitor.batch(slice(None), device)
+    if start.epoch == total:
+        accuracy = score(model, monitor).accuracy
+        yield BurnIn(total, start.state, start.velocity, start.midway, _finite(accuracy, config))
+        return
+    seed = derive(config.seed, "burn-in")
+    stream = Stream(data.train, settings.batch_size, seed, config.data.augments, device)
+    midway = start.midway or start.state
+    for epoch in range(start.epoch, total):
+        with seeded(derive(seed, epoch), device):
+            for index in range(stream.batches_per_epoch):
+                batch = stream.batch(epoch * stream.batches_per_epoch + index)
+                learner.step(flat(gradient(model, batch)))
+        state = cpu_state(model)
+        midway = state if epoch + 1 == total // 2 else midway
+        assert learner.velocity is not None
+        accuracy = _finite(score(model, monitor).accuracy, config)
+        yield BurnIn(epoch + 1, state, learner.velocity.cpu(), midway, accuracy)
+
+
+def restore(config: Config, data: Dataset, state: State, device: torch.device) -> nn.Module:
+    model = build_model(config.model, data, config.seed)
+    model.load_state_dict(state)
+    return model.to(device).train()
+
+
+def cpu_state(model: nn.Module) -> State:
+    return {key: value.detach().cpu().clone() for key, value in model.state_dict().items()}
+
+
+def _finite(accuracy: float, config: Config) -> float:
+    if math.isnan(accuracy):
+        advice = "check model.checkpoint" if config.model.checkpoint else "lower burn_in.lr"
+        raise InputError(f"the burn-in model's outputs are not finite; {advice}")
+    return accuracy

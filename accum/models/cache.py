@@ -1,0 +1,77 @@
+"""The cache of burn-in models, keyed by everything that affects them."""
+
+import hashlib
+import json
+from collections.abc import Callable
+
+import torch
+from filelock import FileLock
+
+from accum.config.schema import Config
+from accum.data.images import Dataset
+from accum.files import PARTIAL, cache_dir, write_atomically
+from accum.models.burn_in import BurnIn, epochs_of, initial, train
+from accum.plugins import source_digest
+
+# Raise this when burn-in's arithmetic or the entry's layout changes; old entries are then unused.
+CACHE_VERSION = 1
+DIGEST_SIZE = hashlib.sha256().digest_size
+
+
+class CacheEntry:
+    """One model's latest epoch, as a SHA-256 followed by what it covers. Write under ``lock``."""
+
+    def __init__(self, config: Config, data: Dataset) -> None:
+        self.epochs = epochs_of(config)
+        self._initial = initial(config, data)
+        recipe = {
+            "version": [CACHE_VERSION, torch.__version__],
+            "data": [data.fingerprint, config.data.augments],
+            "model": config.model.model_dump(exclude={"checkpoint"}),
+            "source": source_digest(config.model.factory, "model.factory"),
+            "burn_in": config.burn_in.model_dump() | {"epochs": self.epochs},
+            "seed": config.seed,
+            "hardware": [config.resources.cpus, config.resources.gpus > 0],
+        }
+        digest = hashlib.sha256(json.dumps(recipe, sort_keys=True).encode())
+        for tensor in (*self._initial.state.values(), self._initial.velocity):
+            if tensor is not None:
+                digest.update(tensor.reshape(-1).view(torch.uint8).numpy().data)
+        self.path = cache_dir() / "burn-in" / f"{digest.hexdigest()[:32]}.bin"
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self.lock = FileLock(self.path.with_suffix(".lock"))
+
+    def stored(self) -> BurnIn | None:
+        """None if the entry is missing or corrupt."""
+        content = self.path.read_bytes() if self.path.exists() else b""
+        digest, payload = content[:DIGEST_SIZE], content[DIGEST_SIZE:]
+        return BurnIn.from_bytes(payload) if hashlib.sha256(payload).digest() == digest else None
+
+    def finished(self) -> BurnIn | None:
+        stored = self.stored()
+        return stored if stored and stored.epoch == self.epochs else None
+
+    def latest(self) -> BurnIn:
+        return self.stored() or self._initial
+
+    def store(self, payload: bytes) -> None:
+        for abandoned in self.path.parent.glob(f".{self.path.name}.*{PARTIAL}"):
+            abandoned.unlink()
+        write_atomically(self.path, hashlib.sha256(payload).digest() + payload)
+
+
+def burn_in_here(
+    config: Config,
+    data: Dataset,
+    device: torch.device,
+    on_epoch: Callable[[int, int], None] = lambda done, total: None,
+) -> BurnIn:
+    """The burn-in model, trained in this process unless the cache has it."""
+    entry = CacheEntry(config, data)
+    with entry.lock:
+        if finished := entry.finished():
+            return finished
+        for state in train(config, data, entry.latest(), device):
+            entry.store(state.to_bytes())
+            on_epoch(state.epoch, entry.epochs)
+    return state

@@ -1,0 +1,1 @@
+"""The victim, the round loop and its probes."""

@@ -1,0 +1,36 @@
+"""The monitor that the attack must not alarm."""
+
+import math
+
+from accum.config.schema import Config
+from accum.models.scoring import Score
+from accum.outcome import Reading
+
+DIVERGED = 100.0  # the violation of a model whose outputs are not finite
+
+
+class Monitor:
+    def __init__(self, config: Config, clean: Score) -> None:
+        self.every = config.monitor_every
+        self.floor = config.search.floor(clean.accuracy)
+        gamma = config.monitor.gamma
+        self.highest_loss = None if gamma is None else clean.loss + gamma
+        self.readings: list[Reading] = []
+        self.caught_at: int | None = None
+        self._worst = -math.inf
+
+    def violation(self, score: Score) -> float:
+        """The worst of this score and all readings so far. At most 0 raises no alarm."""
+        if not math.isfinite(score.loss):
+            return DIVERGED
+        excess = round(self.floor - score.accuracy, 9)
+        if self.highest_loss is not None and score.loss > self.highest_loss:
+            excess = max(excess, min(score.loss - self.highest_loss, DIVERGED))
+        return max(self._worst, excess)
+
+    def read(self, step: int, score: Score) -> None:
+        self._worst = self.violation(score)
+        if math.isfinite(score.loss):
+            self.readings.append(Reading(step=step, accuracy=score.accuracy, loss=score.loss))
+        if self._worst > 0 and self.caught_at is None:
+            self.caught_at = step
