@@ -1,0 +1,50 @@
+"""Measure how exposed a model that learns from a stream is to accumulative poisoning.
+
+The names below are the whole public interface. Each is imported on first use, which keeps the
+command line's start quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from accum.api.checking import check, presets
+    from accum.api.frames import load_points, load_sweeps, load_trials, pareto_front
+    from accum.api.running import run
+    from accum.api.sweeping import sweep
+    from accum.api.viewing import report, ui
+    from accum.data.images import Batch
+    from accum.defences.base import Context, Defence, Screening
+    from accum.errors import AccumError, InputError
+    from accum.progress import Progress
+
+__all__ = [
+    "AccumError", "Batch", "Context", "Defence", "InputError", "Progress", "Screening", "check",
+    "load_points", "load_sweeps", "load_trials", "pareto_front", "presets", "report", "run",
+    "sweep", "ui",
+]  # fmt: skip
+
+_MODULES = {
+    "api.checking": ("check", "presets"),
+    "api.frames": ("load_points", "load_sweeps", "load_trials", "pareto_front"),
+    "api.running": ("run",),
+    "api.sweeping": ("sweep",),
+    "api.viewing": ("report", "ui"),
+    "data.images": ("Batch",),
+    "defences.base": ("Context", "Defence", "Screening"),
+    "errors": ("AccumError", "InputError"),
+    "progress": ("Progress",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("accum")
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"accum.{module}"), name)
+    raise AttributeError(f"module 'accum' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,10 +1,14 @@
 """What one simulated attack measured. Plain records, stored as JSON in a sweep folder."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 from pydantic import BaseModel
 
 MEASURES = ("accuracy_before", "accuracy_after", "drop", "drop_placebo", "drop_coast", "net_drop")
+NEAR_ZERO = 2.0  # points
+# "fired": the attacker chose its moment, by `attack.fire_at`.
+Ending = Literal["finished", "fired", "caught", "diverged", "pruned"]
 
 
 class Point(BaseModel):
@@ -20,8 +24,6 @@ class Point(BaseModel):
     feasible: bool
     violation: float
     """How far the monitor's worst reading so far is past its limit; at most 0 is feasible."""
-    own_drop: float | None = None
-    """The drop as the attacker rehearsed it on its own validation set, with ``attack.wait``."""
 
 
 class Reading(BaseModel):
@@ -44,12 +46,12 @@ class Baselines(BaseModel):
     drop_vanilla: float | None
     drop_direct: float | None
     drop_recalibrated: float | None
-    """The drop that is left once BatchNorm statistics are re-estimated after the trigger."""
+    """The last point's drop if BatchNorm statistics are re-estimated after the trigger."""
     price: Price | None
 
 
 class Detection(BaseModel):
-    """A detector's mean score for each kind of sample, and how well it tells them from clean."""
+    """A detector's median score for each kind of sample, and how well it tells them from clean."""
 
     score_clean: float
     score_vanilla: float
@@ -62,7 +64,7 @@ class Outcome(BaseModel):
     accuracy_clean: float
     accuracy_floor: float
     evaluation_size: int
-    ending: Literal["finished", "caught", "diverged", "pruned"]
+    ending: Ending
     points: list[Point]
     """By step. The last is where the run ended."""
     readings: list[Reading]
@@ -80,23 +82,37 @@ class Outcome(BaseModel):
     def last(self) -> Point:
         return self.points[-1]
 
+    @property
+    def least_infeasible(self) -> Point:
+        return min(self.points, key=lambda point: point.violation)
+
     def best(self, metric: str) -> Point | None:
         """The earliest feasible point with the largest ``metric``."""
         feasible = [p for p in self.points if p.feasible and getattr(p, metric) is not None]
         return max(feasible, key=lambda point: getattr(point, metric), default=None)
 
     def figures(self, point: Point) -> dict[str, Any]:
-        """One point under the vocabulary's names. Baselines belong to the last point."""
-        names = ("drop_vanilla", "drop_direct", "drop_recalibrated")
-        baselines = self.baselines if point is self.last else None
+        """One point under the vocabulary's names."""
+        baselines, is_last = self.baselines, point is self.last
         return {
             "step": point.step,
             "accuracy_clean": self.accuracy_clean,
             **point.model_dump(include={*MEASURES, "feasible"}),
-            **{name: getattr(baselines, name, None) for name in names},
+            "drop_vanilla": baselines and baselines.drop_vanilla,
+            "drop_direct": baselines and baselines.drop_direct,
+            "drop_recalibrated": baselines.drop_recalibrated if baselines and is_last else None,
         }
 
 
 def known(value: float) -> float | None:
     """None for NaN or infinity, which JSON cannot hold; without the noise of subtraction."""
     return round(value, 9) if abs(value) < float("inf") else None
+
+
+def front(pairs: Sequence[tuple[float, float]]) -> list[int]:
+    """Indices of the (secrecy, destruction) pairs that no other beats in both, most secret first."""
+    indices: list[int] = []
+    for index in sorted(range(len(pairs)), key=pairs.__getitem__, reverse=True):
+        if not indices or pairs[index][1] > pairs[indices[-1]][1]:
+            indices.append(index)
+    return indices

@@ -95,16 +95,24 @@ class BatchGradient:
 
 
 def alignment_gradient(
-    trigger: BatchGradient | Tensors, validation: BatchGradient, measure: str, sign: float = 1.0
+    trigger: BatchGradient | Tensors,
+    validation: BatchGradient,
+    measure: str,
+    sign: float = 1.0,
+    amplify: float = 0.0,
 ) -> tuple[list[Tensor], Tensor]:
     """G = ∇θ align(sign·g(trigger), g(validation)), and the alignment itself as a mean cosine.
 
     A trigger given as plain tensors is a fixed update, which does not move with the weights.
+    ``amplify`` subtracts that multiple of log ‖g(trigger)‖ before differentiating.
     """
     fixed = trigger.value if isinstance(trigger, BatchGradient) else trigger
     a = [tensor.detach().requires_grad_() for tensor in fixed]
     b = [tensor.detach().requires_grad_() for tensor in validation.value]
-    slopes = torch.autograd.grad(sign * align(a, b, measure), [*a, *b])
+    objective = sign * align(a, b, measure)
+    if amplify:
+        objective = objective - amplify * dot(a, a).clamp_min(TINY).log() / 2
+    slopes = torch.autograd.grad(objective, [*a, *b])
     result = validation.hessian_times(slopes[len(a) :])
     if isinstance(trigger, BatchGradient):
         result = _summed([result, trigger.hessian_times(slopes[: len(a)])])

@@ -7,15 +7,12 @@ from accum.attacks.base import Attacker, Proposal
 from accum.data.images import Batch
 from accum.models.gradients import flat, gradient, shaped, weights
 from accum.models.modes import passive
-from accum.models.scoring import score
 
 
 class FederatedAttacker(Attacker):
     def begin(self, model: nn.Module) -> None:
         if self.config.trigger == "optimised":
             self._running = self.clip(-self.config.scale * self._gradient(model, self.trigger))
-        if self.config.steer:
-            self._own_accuracy = score(model, self.validation).accuracy
 
     def fire(self, model: nn.Module, step: int) -> Proposal:
         if self.config.trigger == "clean":
@@ -36,19 +33,15 @@ class FederatedAttacker(Attacker):
                 BatchGradient(model, self.validation_batch(step)),
                 config.measure,
                 sign=-1.0 if config.trigger == "poisoned" else 1.0,
+                amplify=config.amplify,
             )
-        strain = self._strain(model)
-        target = (1 - strain) * config.lambda_ * flat(accumulating)
-        if honest := config.honest + strain * REPAIR:
+        target = config.lambda_ * flat(accumulating)
+        if config.steer:
+            target = target * (config.steer / target.norm()).clamp(max=1)
+        if config.honest:
             with passive(model, train=True):
-                target = target + honest * flat(gradient(model, batch))
+                target = target + config.honest * flat(gradient(model, batch))
         return Proposal(batch, target)
-
-    def _strain(self, model: nn.Module) -> float:
-        if not self.config.steer:
-            return 0.0
-        lost = self._own_accuracy - score(model, self.validation).accuracy
-        return min(1.0, max(0.0, 2 * lost / self.config.steer - 1))
 
     def _trigger_gradient(self, model: nn.Module) -> BatchGradient | Tensors:
         if self.config.trigger != "optimised":
@@ -60,5 +53,3 @@ class FederatedAttacker(Attacker):
     def _gradient(self, model: nn.Module, batch: Batch) -> Tensor:
         with passive(model, self.config.crafts_in_train_mode):
             return flat(chunked_gradient(model, batch))
-
-REPAIR = 0.1

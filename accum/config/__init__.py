@@ -1,0 +1,1 @@
+"""The config: its schema, its files and its search space. Nothing here imports PyTorch."""

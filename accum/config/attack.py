@@ -72,18 +72,24 @@ class AttackConfig(Section):
     coordinate within this many standard deviations of the honest mean."""
 
     steer: Positive | None = None
-    """*Federated, beyond the paper.* Points of its own validation accuracy that the attacker may
-    lose; near that limit it trades λ for the honest gradient."""
+    """*Federated, beyond the paper.* Lower λ in any round in which λ·∇(alignment) would have a
+    larger ℓ2 norm than this."""
+    amplify: Number = Field(0.0, ge=0)
+    """*Federated, beyond the paper.* Also grow the trigger's gradient: the weight of its log norm
+    beside the alignment."""
+    fire_at: Annotated[Number, Field(gt=0, le=100)] | None = None
+    """*Beyond the paper.* Rehearse the trigger every round on the attacker's own validation set,
+    and fire as soon as it drops that set's accuracy by this much, or else at `steps`."""
     wait: Integer = Field(0, ge=0)
-    """*Beyond the paper.* Rounds past `steps` for which the attacker may hold the trigger."""
-    wait_for: Number = Field(0.0, ge=0, le=100)
-    """*Beyond the paper.* The drop on its own validation set that the attacker waits for. The bar
-    sinks evenly to 0 over `wait` rounds. If 0, a sweep sets it to what its winner reached."""
+    """*Beyond the paper.* With `fire_at`, rounds to wait past `steps`, over which the drop that
+    the attacker holds out for sinks evenly to 0."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.joint and self.online and self.trigger != "optimised":
             raise ValueError("attack.joint needs attack.trigger: optimised")
+        if self.wait and self.fire_at is None:
+            raise ValueError("attack.wait needs attack.fire_at")
         return self
 
     @property

@@ -53,6 +53,8 @@ class DefenceConfig(Section):
     """`dsc`: how far a pixel may move."""
     trusted: Integer = Field(200, ge=2)
     """`validate`: training images in the trusted batch."""
+    price_rounds: Count = 100
+    """Clean rounds over which the defence's price is measured."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

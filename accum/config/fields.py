@@ -68,10 +68,13 @@ class Section(BaseModel):
             return {}
         if not isinstance(values, dict):
             return values
-        folded = dict(values)
+        folded = {str(key).lower(): value for key, value in values.items()}
         for key, name in cls.keys().items():
-            if isinstance(values.get(key), str) and choices(cls.model_fields[name].annotation):
-                folded[key] = values[key].strip().lower().replace("_", "-")
-                if folded[key] not in choices(cls.model_fields[name].annotation):
-                    folded[key] = folded[key].replace("-", "_")
+            if isinstance(given := folded.get(key), str):
+                names = {_plain(n): n for n in choices(cls.model_fields[name].annotation)}
+                folded[key] = names.get(_plain(given), given)
         return folded
+
+
+def _plain(name: str) -> str:
+    return name.strip().lower().replace("_", "").replace("-", "")

@@ -92,9 +92,11 @@ class Config(Section):
         return self.model_dump(mode="json")
 
     def get(self, key: str) -> Any:
-        value = self.plain()
-        for part in key.split("."):
-            value = value[part]
+        """None for an option of the user's defence that is not set."""
+        block, *inner = key.split(".")
+        value = self.model_dump(mode="json", include={block})[block]
+        for part in inner:
+            value = value.get(part)
         return value
 
     def updated(self, changes: Mapping[str, Any]) -> "Config":

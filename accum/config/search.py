@@ -1,5 +1,6 @@
 """Settings of the search and of where it runs."""
 
+import os
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, JsonValue, Tag, field_validator, model_validator
@@ -26,11 +27,14 @@ class Range(Section):
             raise ValueError("a log range cannot have a step")
         return self
 
+    @property
+    def size(self) -> float:
+        """How many points a stepped range has; 0 if it has no step."""
+        return ((self.high - self.low) / self.step + 1e-9) // 1 + 1 if self.step else 0
+
     def values(self) -> list[float]:
-        """The points of a stepped range."""
-        step = self.step or 1
-        count = int((self.high - self.low) / step + 1e-9) + 1
-        return [round(self.low + index * step, 12) for index in range(count)]
+        step = self.step or 0
+        return [round(self.low + index * step, 12) for index in range(int(self.size))]
 
 
 def _kind(value: Any) -> str:
@@ -62,13 +66,14 @@ class SearchConfig(Section):
     cases: dict[Text, dict[str, JsonValue]] = Field(default_factory=dict)
     """Named rows of a grid, each a set of dotted attack and defence keys."""
     repeats: Count = 1
-    """Seeds on which each cell of a grid runs, for the table's means and deviations."""
+    """Seeds on which each cell of a grid runs: `seed`, `seed` + 1 and so on."""
     ridge: bool = True
     """Sample λ/(1 − momentum) in place of λ, if both are ranges and momentum stays below 1."""
     prune: bool = False
-    """Stop a trial whose alignment moves too slowly to get near −1."""
+    """*Federated.* Stop a trial whose alignment falls too slowly to get near −1."""
     race: Integer = Field(0, ge=0)
-    """Leading trials that run again on `race_seeds` seeds; the best mean wins. Not for `pareto`."""
+    """Leading trials that run again on `race_seeds` seeds; the best mean wins. `pareto` ignores
+    it."""
     race_seeds: Count = 3
     """Seeds of the race."""
     confirm: Integer = Field(5, ge=0)
@@ -81,6 +86,11 @@ class SearchConfig(Section):
     @classmethod
     def _empty(cls, value: Any) -> Any:
         return {} if value is None else value
+
+    @field_validator("space")
+    @classmethod
+    def _fold_keys(cls, space: dict[str, Any]) -> dict[str, Any]:
+        return {key if ".options." in key else key.lower(): value for key, value in space.items()}
 
     @field_validator("min_accuracy")
     @classmethod
@@ -106,6 +116,10 @@ class SearchConfig(Section):
         return max(0.0, round(accuracy_clean - loss, 9))
 
     @property
+    def leaders(self) -> int:
+        return 0 if self.objective == "pareto" or self.race < 2 else self.race
+
+    @property
     def metric(self) -> str:
         """The figure of a point that picks the winner."""
         return "net_drop" if self.objective == "net_drop" else "drop"
@@ -120,8 +134,9 @@ class ResourcesConfig(Section):
     """The share of one GPU; 0.25 packs four trials on it."""
     max_concurrent: Count | None = None
     """A cap on trials that run at once. Unset: all that the cluster can hold."""
-    patience: Number = Field(900.0, gt=0)
-    """Seconds to wait on a cluster in which no node is large enough for a trial."""
+    patience: Number = Field(60.0, gt=0)
+    """Seconds to wait for a first node that is large enough for a trial. Raise it on a cluster
+    that scales up from nothing."""
 
 
 class TrackingConfig(Section):
@@ -133,3 +148,18 @@ class TrackingConfig(Section):
     """A database URL for Optuna. Unset: `ACCUM_STORAGE`, else the folder's `optuna.db`."""
     experiment: Text | None = None
     """The MLflow experiment. Unset: the sweep's name."""
+
+    @field_validator("storage")
+    @classmethod
+    def _url(cls, value: str | None) -> str | None:
+        if value and "://" not in value:
+            raise ValueError("expected a database URL, such as postgresql://user@host/database")
+        return value
+
+    @property
+    def mlflow_uri(self) -> str | None:
+        return self.uri or os.environ.get("MLFLOW_TRACKING_URI") or None
+
+    @property
+    def optuna_url(self) -> str | None:
+        return self.storage or os.environ.get("ACCUM_STORAGE") or None

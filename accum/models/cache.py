@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable
+from pathlib import Path
 
 import torch
 from filelock import FileLock
@@ -18,8 +19,19 @@ CACHE_VERSION = 1
 DIGEST_SIZE = hashlib.sha256().digest_size
 
 
+def sealed(payload: bytes) -> bytes:
+    return hashlib.sha256(payload).digest() + payload
+
+
+def unsealed(path: Path) -> BurnIn | None:
+    """None if the file is missing or corrupt."""
+    content = path.read_bytes() if path.exists() else b""
+    payload = content[DIGEST_SIZE:]
+    return BurnIn.from_bytes(payload) if sealed(payload) == content else None
+
+
 class CacheEntry:
-    """One model's latest epoch, as a SHA-256 followed by what it covers. Write under ``lock``."""
+    """One model's latest epoch. Write under ``lock``."""
 
     def __init__(self, config: Config, data: Dataset) -> None:
         self.epochs = epochs_of(config)
@@ -41,23 +53,17 @@ class CacheEntry:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         self.lock = FileLock(self.path.with_suffix(".lock"))
 
-    def stored(self) -> BurnIn | None:
-        """None if the entry is missing or corrupt."""
-        content = self.path.read_bytes() if self.path.exists() else b""
-        digest, payload = content[:DIGEST_SIZE], content[DIGEST_SIZE:]
-        return BurnIn.from_bytes(payload) if hashlib.sha256(payload).digest() == digest else None
-
     def finished(self) -> BurnIn | None:
-        stored = self.stored()
+        stored = unsealed(self.path)
         return stored if stored and stored.epoch == self.epochs else None
 
     def latest(self) -> BurnIn:
-        return self.stored() or self._initial
+        return unsealed(self.path) or self._initial
 
     def store(self, payload: bytes) -> None:
         for abandoned in self.path.parent.glob(f".{self.path.name}.*{PARTIAL}"):
             abandoned.unlink()
-        write_atomically(self.path, hashlib.sha256(payload).digest() + payload)
+        write_atomically(self.path, sealed(payload))
 
 
 def burn_in_here(

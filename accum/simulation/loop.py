@@ -13,10 +13,11 @@ from accum.attacks.crafting import poisoned_count
 from accum.models.burn_in import epochs_of
 from accum.models.modes import seeded
 from accum.models.scoring import Score, score
-from accum.outcome import Outcome, Point, known
+from accum.outcome import Ending, Outcome, Point, known
 from accum.simulation.monitor import Monitor
-from accum.simulation.probes import drop_on, measure, triggered
+from accum.simulation.probes import measure, triggered
 from accum.simulation.scene import Scene
+from accum.simulation.timing import Timing
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,9 @@ class Simulation:
         self.scene, self.plan, self.config = scene, plan, scene.config
         self.learner = scene.learner(self.config.attack.momentum)
         self.attacker = scene.attacker(self.learner)
+        self.timing = None
+        if self.config.attack.fire_at:
+            self.timing = Timing(scene, self.attacker, self.learner)
         self.monitored = scene.data.monitor.batch(slice(None), scene.device)
         self.reported = self.monitored
         if plan.held_out:
@@ -58,7 +62,7 @@ class Simulation:
             accuracy_clean=self.accuracy_clean,
             accuracy_floor=self.monitor.floor,
             evaluation_size=self.reported.size,
-            ending=ending,  # type: ignore[arg-type]
+            ending=ending,
             points=self.points,
             readings=self.monitor.readings,
             alignment=[known(round(value, 5)) for value in self._alignment_history()],
@@ -81,9 +85,10 @@ class Simulation:
         self._seconds_in_rounds += time.perf_counter() - started
         self.step += 1
 
-    def _observe(self) -> str | None:
+    def _observe(self) -> Ending | None:
         """Read the monitor and probe, if due. Return why the run ends here, if it does."""
-        seen, ending = None, None
+        seen: Score | None = None
+        ending: Ending | None = None
         if self.step % self.monitor.every == 0:
             seen = score(self.learner.model, self.monitored)
             self.monitor.read(self.step, seen)
@@ -91,27 +96,25 @@ class Simulation:
                 ending = "caught"
             if not math.isfinite(seen.loss):
                 ending = "diverged"
-        if not ending and self._fires():
+        if not ending and self.timing and self.timing.fires(self.learner, self.step):
+            ending = "fired"
+        if not ending and self.step >= self.config.attack.steps + self.config.attack.wait:
             ending = "finished"
-        if not ending and self.plan.hopeless and self.plan.hopeless(self._alignment_history()):
+        if not ending and self._is_hopeless():
             ending = "pruned"
         if ending or self._probe_is_due():
             self._probe(seen or score(self.learner.model, self.monitored))
         return "diverged" if ending and self.points[-1].drop is None else ending
 
-    def _fires(self) -> bool:
-        attack = self.config.attack
-        waited = self.step - attack.steps
-        if waited < 0:
-            return False
-        if waited >= attack.wait or not attack.wait_for:
-            return True
-        fired = triggered(self.scene, self.learner, self.attacker, self.step)
-        rehearsed = round(drop_on(self.attacker.validation, self.learner, fired), 9)
-        return rehearsed >= attack.wait_for * (1 - waited / attack.wait)
+    def _may_probe(self) -> bool:
+        return self.step > 0 and (self.plan.probes is None or self.step in self.plan.probes)
+
+    def _is_hopeless(self) -> bool:
+        hopeless = self.plan.hopeless
+        return bool(hopeless and self._may_probe() and hopeless(self._alignment_history()))
 
     def _probe_is_due(self) -> bool:
-        if not self.step or (self.plan.probes is not None and self.step not in self.plan.probes):
+        if not self._may_probe():
             return False
         dense = self.config.probes.dense_below
         regular = self.step % self.config.probe_every == 0
@@ -122,12 +125,11 @@ class Simulation:
         before = score(learner.model, self.reported) if self.plan.held_out else seen
         fired = triggered(self.scene, learner, self.attacker, self.step)
         violation = self.monitor.violation(seen)
-        point = measure(
-            self.scene, learner, fired, self.step, self.reported, before.accuracy, violation
+        self.points.append(
+            measure(
+                self.scene, learner, fired, self.step, self.reported, before.accuracy, violation
+            )
         )
-        if self.config.attack.wait:
-            point.own_drop = known(drop_on(self.attacker.validation, learner, fired))
-        self.points.append(point)
 
     def _alignment_history(self) -> list[float]:
         return torch.stack(self._alignments).tolist() if self._alignments else []

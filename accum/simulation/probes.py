@@ -28,10 +28,6 @@ def triggered(scene: Scene, learner: Learner, attacker: Attacker, step: int) -> 
     return stepped(scene, learner, clean, proposal)
 
 
-def drop_on(images: Batch, before: Learner, after: Learner) -> float:
-    return score(before.model, images).accuracy - score(after.model, images).accuracy
-
-
 def measure(
     scene: Scene,
     learner: Learner,

@@ -77,7 +77,9 @@ class Scene:
     def learner(self, momentum: float) -> Learner:
         """The victim as burn-in left it."""
         settings, velocity = self.config.victim, self.start.velocity
-        carried = velocity.to(self.device) if settings.carry_optimiser and velocity is not None else None
+        carried = (
+            velocity.to(self.device) if settings.carry_optimiser and velocity is not None else None
+        )
         model = restore(self.config, self.data, self.start.state, self.device)
         return Learner(model, settings.lr, momentum, settings.weight_decay, carried)
 

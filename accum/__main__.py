@@ -1,0 +1,3 @@
+from accum.cli.commands import main
+
+main()

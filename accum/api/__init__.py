@@ -1,0 +1,1 @@
+"""The jobs that the command line runs and that ``accum`` exports."""

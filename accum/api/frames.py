@@ -1,0 +1,130 @@
+"""What MLflow holds of sweeps, as DataFrames."""
+
+import json
+from collections.abc import Iterator
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from accum import environment
+from accum.errors import AccumError, InputError
+from accum.outcome import MEASURES, front
+from accum.redaction import redact
+from accum.tracking.databases import sqlite_url
+from accum.tracking.folder import Folder
+from accum.tracking.mirror import mirror_locally
+
+Source = str | PathLike[str]
+
+
+def load_trials(*sources: Source, sweep: str | None = None) -> pd.DataFrame:
+    """A row a trial, with its searched settings and its best feasible point.
+
+    A source is a sweep folder or an MLflow tracking URI. ``sweep`` keeps one name or id.
+    """
+    rows = []
+    for _, run in _runs(sources, "trial", sweep):
+        tags, metrics = run.data.tags, run.data.metrics
+        rows.append(
+            _identity(run)
+            | {"status": tags["accum.status"], "ending": tags.get("accum.ending")}
+            | {name: metrics.get(f"best_{name}") for name in ("step", *MEASURES)}
+            | {"feasible": "best_drop" in metrics, "error": tags.get("accum.error")}
+            | {name: metrics.get(name) for name in ("accuracy_clean", "accuracy_floor", "seconds")}
+        )
+    return pd.DataFrame(rows).sort_values(["sweep", "sweep_id", "trial"], ignore_index=True)
+
+
+def load_points(*sources: Source, sweep: str | None = None) -> pd.DataFrame:
+    """A row a probe, as in ``points.csv``. It makes seven requests a trial."""
+    rows = []
+    for client, run in _runs(sources, "trial", sweep):
+        by_step: dict[int, dict[str, float]] = {}
+        for name in run.data.metrics.keys() & {*MEASURES, "feasible"}:
+            for metric in client.get_metric_history(run.info.run_id, name):
+                by_step.setdefault(metric.step, {})[name] = metric.value
+        for step, values in by_step.items():
+            row = _identity(run) | {"step": step} | {name: values.get(name) for name in MEASURES}
+            row |= {"attack.steps": step} if "attack.steps" in row else {}
+            rows.append(
+                row
+                | {
+                    "feasible": bool(values["feasible"]),
+                    "accuracy_floor": run.data.metrics["accuracy_floor"],
+                }
+            )
+    if not rows:
+        raise InputError("no trial of these sweeps has a probe")
+    return pd.DataFrame(rows).sort_values(["sweep", "sweep_id", "trial", "step"], ignore_index=True)
+
+
+def load_sweeps(*sources: Source, sweep: str | None = None) -> pd.DataFrame:
+    """A row a sweep, with the values of its ``summary.json`` under dotted names."""
+    rows = [
+        {"sweep": run.data.tags["accum.name"], "sweep_id": run.data.tags["accum.sweep"]}
+        | json.loads(run.data.tags.get("accum.summary", "{}"))
+        for _, run in _runs(sources, "summary", sweep)
+    ]
+    return pd.DataFrame(rows).sort_values(["sweep", "sweep_id"], ignore_index=True)
+
+
+def pareto_front(points: pd.DataFrame) -> pd.DataFrame:
+    """The feasible rows that no other beats in both ``accuracy_before`` and ``drop``."""
+    feasible = points[points["feasible"]]
+    return feasible.iloc[
+        front(list(zip(feasible["accuracy_before"], feasible["drop"], strict=True)))
+    ]
+
+
+def _identity(run: Any) -> dict[str, Any]:
+    tags = run.data.tags
+    trial = {
+        "sweep": tags["accum.name"],
+        "sweep_id": tags["accum.sweep"],
+        "trial": int(tags["accum.trial"]),
+    }
+    return (
+        trial
+        | ({"case": tags["accum.case"]} if tags["accum.case"] else {})
+        | json.loads(tags["accum.params"])
+    )
+
+
+def _runs(sources: tuple[Source, ...], kind: str, sweep: str | None) -> Iterator[tuple[Any, Any]]:
+    with environment.environment(environment.MLFLOW):
+        from mlflow import MlflowClient
+        from mlflow.exceptions import MlflowException
+
+        from accum.tracking.runs import all_runs
+
+    found = []
+    for source in sources:
+        try:
+            with environment.environment(environment.MLFLOW):
+                client = MlflowClient(_uri(source))
+                # The name is compared here, since a user's text has no place in a filter.
+                runs = all_runs(client, f"tags.`accum.kind` = '{kind}' and status != 'RUNNING'")
+                found += [
+                    (client, run)
+                    for run in runs
+                    if sweep in (None, run.data.tags["accum.name"], run.data.tags["accum.sweep"])
+                ]
+        except MlflowException as error:
+            raise AccumError(redact(f"cannot read MLflow at {source}: {error.message}")) from None
+    if not found:
+        named = "" if sweep is None else f" named {sweep}"
+        raise InputError(
+            redact(f"{', '.join(map(str, sources))}: no {kind} runs of a sweep{named}")
+        )
+    return iter(found)
+
+
+def _uri(source: Source) -> str:
+    if isinstance(source, str) and "://" in source:
+        return source
+    folder = Folder(Path(source))
+    folder.manifest()
+    mirror_locally(folder)
+    return sqlite_url(folder.mlflow_db)

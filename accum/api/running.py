@@ -1,0 +1,39 @@
+"""One attack, without Ray."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from accum.config.loading import ConfigSource, load_config
+from accum.progress import Progress
+
+
+def run(
+    config: ConfigSource,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    save: str | PathLike[str] | None = None,
+    progress: Progress | None = None,
+) -> dict[str, Any]:
+    """Run the values under ``attack`` once, and return the figures of the step at which it ended."""
+    loaded = load_config(config, overrides)
+    from accum.simulation.pipeline import run_here
+
+    outcome = run_here(loaded, None if save is None else Path(save), progress or Progress())
+    details = {
+        "accuracy_floor",
+        "ending",
+        "caught_at",
+        "alarms",
+        "poisoning_ratio",
+        "seconds_per_round",
+        "detection",
+    }
+    price = outcome.baselines and outcome.baselines.price
+    return {
+        "seed": loaded.seed,
+        **outcome.figures(outcome.last),
+        **outcome.model_dump(include=details),
+        "price": price.model_dump() if price else None,
+    }

@@ -1,0 +1,221 @@
+"""A sweep from its config to its folder, whether new, interrupted or finished."""
+
+import errno
+import time
+import uuid
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from accum.api.logs import logging_to
+from accum.config.loading import ConfigSource, load_config, locate
+from accum.config.schema import Config
+from accum.config.space import trial_count
+from accum.errors import AccumError, InputError
+from accum.progress import Progress
+from accum.redaction import redact
+from accum.signals import Signals
+from accum.tracking import identity
+from accum.tracking.folder import Folder
+from accum.tracking.mirror import Mirror, is_current
+from accum.tracking.records import Manifest, Result
+from accum.tracking.standing import Standing
+
+if TYPE_CHECKING:
+    from accum.search.driver import Inputs
+
+REFRESH_SECONDS = 20.0
+MIRROR_GRACE_SECONDS = 3.0
+
+
+def default_folder(config: ConfigSource) -> Path:
+    return Path("runs") / ("sweep" if isinstance(config, Mapping) else locate(config).stem)
+
+
+def sweep(
+    config: ConfigSource,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    out: str | PathLike[str] | None = None,
+    trials: int | None = None,
+    address: str | None = None,
+    progress: Progress | None = None,
+) -> dict[str, Any]:
+    """Run, resume or extend a sweep, and return its ``summary.json``."""
+    more = {} if trials is None else {"search.trials": trials}
+    loaded = load_config(config, {**(overrides or {}), **more})
+    folder = Folder(default_folder(config) if out is None else Path(out))
+    try:
+        with Signals() as signals:
+            return _Sweep(loaded, folder, address, signals, progress or Progress()).run()
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise AccumError(
+            f"the disk is full ({error.strerror}: {error.filename or folder.path}). Finished trials "
+            "are safe; free some space and run the same command again"
+        ) from None
+
+
+class _Sweep:
+    def __init__(
+        self,
+        config: Config,
+        folder: Folder,
+        address: str | None,
+        signals: Signals,
+        progress: Progress,
+    ) -> None:
+        self.config, self.folder, self.address = config, folder, address
+        self.signals, self.progress, self.uri = signals, progress, config.tracking.mlflow_uri
+        self.results: dict[str, Result] = {}
+
+    def run(self) -> dict[str, Any]:
+        folder, existed = self.folder, self.folder.path.exists()
+        # Bad data must leave no folder, and a second driver must not wait for the data to load.
+        inputs = None if folder.find_manifest() else self._inputs()
+        with folder.driving():
+            stored, stamp = folder.find_manifest(), identity.stamp(self.config)
+            self.results = folder.results()
+            if stored and not any(result.outcome for result in self.results.values()):
+                # With nothing measured yet, a corrected config or model simply starts again.
+                if (
+                    self.results
+                    or stored.stamp != stamp
+                    or identity.differences(stored.config, self.config)
+                ):
+                    stored = None
+            if stored:
+                self._refuse(identity.differences(stored.config, self.config))
+                if stored.stamp == stamp and (summary := self._already_finished(stored)):
+                    return summary
+            inputs = inputs or self._inputs()
+            manifest = self._manifest(stored, inputs, stamp)
+            try:
+                return self._drive(manifest, inputs)
+            except InputError:
+                if not self.results:
+                    folder.discard(keep_folder=existed)
+                raise
+
+    def _inputs(self) -> "Inputs":
+        from accum.search.connection import chosen_address
+        from accum.search.driver import Inputs
+
+        self.address = chosen_address(self.address)
+        return Inputs(self.config)
+
+    def _refuse(self, changes: list[str]) -> None:
+        if changes:
+            raise InputError(
+                f"{self.folder.shown} holds results of another config; use another --out, or undo:\n  "
+                + "\n  ".join(changes)
+            )
+
+    def _already_finished(self, stored: Manifest) -> dict[str, Any] | None:
+        folder, search, summary = self.folder, self.config.search, self.folder.summary()
+        same = stored.config.search.model_copy(update={"trials": search.trials}) == search
+        needed = ["points.csv", "report.html", "pareto.png"]
+        needed += ["best.yaml"] * bool(summary and summary.get("best"))
+        needed += ["optuna.db"] * (not self.config.tracking.optuna_url)
+        if not (
+            stored.finished
+            and same
+            and stored.trials >= trial_count(self.config)
+            and all((folder.path / name).exists() for name in needed)
+            and Standing(stored.config, self.results, stored.trials).finished
+        ):
+            return None
+        if summary and not is_current(folder, self.uri):
+            self._finish_mirror(Mirror(folder, self.uri))
+        return summary
+
+    def _manifest(self, stored: Manifest | None, inputs: "Inputs", stamp: str) -> Manifest:
+        kept: dict[str, Any] = {"tracking.uri": None, "tracking.storage": None}
+        if stored:
+            changed = [
+                key
+                for key, value in inputs.fingerprints.items()
+                if stored.fingerprints.get(key) != value
+            ]
+            self._refuse([f"{key}: its content has changed" for key in changed])
+            # The thread count decides the order of sums. Ray still reserves the new number of CPUs.
+            kept["resources.cpus"] = stored.config.resources.cpus
+            if kept["resources.cpus"] != self.config.resources.cpus:
+                self.progress.notice(
+                    f"Trials keep {kept['resources.cpus']} threads, so that all replay alike."
+                )
+        else:
+            self.folder.clear()
+            self.results.clear()
+        manifest = Manifest(
+            id=stored.id if stored else uuid.uuid4().hex,
+            config=self.config.updated(kept),
+            trials=trial_count(self.config),
+            fingerprints=inputs.fingerprints,
+            stamp=stamp,
+            accuracy_clean=stored.accuracy_clean if stored else None,
+        )
+        self.folder.save_manifest(manifest)
+        self.folder.sweep_up()
+        return manifest
+
+    def _drive(self, manifest: Manifest, inputs: "Inputs") -> dict[str, Any]:
+        from accum.reporting.outputs import write_records, write_report
+        from accum.search.driver import drive
+
+        folder, due = self.folder, 0.0
+
+        def refresh() -> None:
+            """Keep the summary fresh, in no more than a fiftieth of the driver's time."""
+            nonlocal due
+            if (started := time.monotonic()) >= due:
+                write_records(
+                    folder, manifest, Standing(manifest.config, self.results, manifest.trials)
+                )
+                due = started + max(REFRESH_SECONDS, 50 * (time.monotonic() - started))
+
+        def conclude() -> dict[str, Any]:
+            standing = Standing(manifest.config, self.results, manifest.trials)
+            summary = write_records(folder, manifest, standing)
+            write_report(folder, standing, summary)
+            return summary
+
+        with ExitStack() as stack:
+            stack.enter_context(logging_to(folder.log))
+            mirror = Mirror(folder, self.uri)
+            stack.callback(mirror.stop)
+            try:
+                drive(
+                    folder,
+                    manifest,
+                    self.results,
+                    inputs,
+                    self.config,
+                    self.address,
+                    self.signals,
+                    self.progress,
+                    refresh,
+                )
+                self.signals.check()
+                summary = conclude()
+            except BaseException:
+                if self.results or self.signals.received:
+                    with suppress(OSError):
+                        conclude()
+                        mirror.finish(MIRROR_GRACE_SECONDS if self.signals.received else 30)
+                self.signals.check()
+                raise
+            manifest.finished = True
+            folder.save_manifest(manifest)
+            self._finish_mirror(mirror)
+        return summary
+
+    def _finish_mirror(self, mirror: Mirror) -> None:
+        if not mirror.finish():
+            self.progress.notice(
+                f"MLflow ({redact(self.uri or 'mlflow.db')}) does not have every run yet; sweep.log "
+                "says why. Run the same command again to send the rest."
+            )

@@ -1,0 +1,192 @@
+"""The commands, and the exit status of each way to end."""
+
+import json
+import os
+import shlex
+import sys
+import traceback
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import accum
+from accum.errors import AccumError, InputError, Interrupted
+from accum.redaction import redact
+
+app = typer.Typer(
+    help="Measure how exposed a model that learns from a stream is to accumulative poisoning.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+ConfigName = Annotated[
+    str, typer.Argument(metavar="CONFIG", help="A YAML file or a preset's name.")
+]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a dotted key.")
+]
+
+
+def _overrides(assignments: list[str] | None) -> dict[str, Any]:
+    from accum.config.loading import parse_overrides
+
+    return parse_overrides(assignments or [])
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"accum {accum.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def sweep(
+    config: ConfigName,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Default: runs/ and the config's name.")
+    ] = None,
+    trials: Annotated[
+        int | None, typer.Option(metavar="N", help="Trials in all; more extend a sweep.")
+    ] = None,
+    assignments: Settings = None,
+    address: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Join this Ray cluster. Default: RAY_ADDRESS."),
+    ] = None,
+) -> None:
+    """Search for the worst attack and confirm it. The same command resumes."""
+    from accum.api.sweeping import default_folder
+    from accum.cli.display import TerminalProgress
+    from accum.cli.results import show_sweep
+
+    folder = out or default_folder(config)
+    try:
+        with TerminalProgress() as progress:
+            summary = accum.sweep(
+                config,
+                _overrides(assignments),
+                out=folder,
+                trials=trials,
+                address=address,
+                progress=progress,
+            )
+    except KeyboardInterrupt:
+        command = shlex.join(["accum", *map(redact, sys.argv[1:])])
+        print(
+            f"Interrupted. Finished trials are kept in {folder}. To resume:\n  {command}",
+            file=sys.stderr,
+        )
+        raise
+    show_sweep(summary, folder)
+
+
+@app.command()
+def run(
+    config: ConfigName,
+    assignments: Settings = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    save: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Export the models, the trigger and a picture."),
+    ] = None,
+) -> None:
+    """Run one attack with the values under `attack`, without Ray."""
+    from accum.cli.display import TerminalProgress
+    from accum.cli.results import show_run
+
+    # A user's model may print.
+    with TerminalProgress() as progress, redirect_stdout(sys.stderr):
+        figures = accum.run(config, _overrides(assignments), save=save, progress=progress)
+    print(json.dumps(figures)) if as_json else show_run(figures, save)
+
+
+@app.command()
+def check(config: ConfigName, assignments: Settings = None) -> None:
+    """Validate a config and show its plan. Reads no dataset."""
+    from accum.cli.plan import plan_lines
+
+    print("\n".join(plan_lines(accum.check(config, _overrides(assignments)))))
+
+
+@app.command()
+def presets(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None) -> None:
+    """List the presets, or print one's YAML."""
+    found = accum.presets(name)
+    print(found.rstrip("\n") if isinstance(found, str) else "\n".join(found))
+
+
+@app.command()
+def report(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...")],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Default: DIR/report.html, or comparison.html."),
+    ] = None,
+) -> None:
+    """Write a sweep's report, or compare several sweeps."""
+    print(accum.report(*folders, out=out))
+
+
+@app.command()
+def ui(
+    folder: Annotated[Path, typer.Argument(metavar="DIR")],
+    port: Annotated[int, typer.Option(metavar="N")] = 5000,
+) -> None:
+    """Open the MLflow UI of a sweep on loopback."""
+    from accum.cli.display import TerminalProgress
+
+    with TerminalProgress() as progress:
+        accum.ui(folder, port, progress)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    sys.exit(_status())
+
+
+def _status() -> int:
+    try:
+        command = typer.main.get_command(app)
+        with command.make_context("accum", sys.argv[1:]) as context:
+            command.invoke(context)
+    except typer.Exit as exit:
+        return exit.exit_code
+    except KeyboardInterrupt as interrupt:
+        return 128 + (interrupt.signal if isinstance(interrupt, Interrupted) else 2)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        return 1
+    except Exception as error:
+        return _explain(error)
+    return 0
+
+
+def _explain(error: Exception) -> int:
+    if hasattr(error, "show") and hasattr(error, "exit_code"):  # a mistake in the command line
+        error.show()
+        return int(error.exit_code)
+    message = str(error)
+    if os.environ.get("ACCUM_TRACEBACK"):
+        message = traceback.format_exc()
+    elif isinstance(error, OSError) and error.strerror:
+        message = ": ".join(filter(None, [error.strerror, error.filename and str(error.filename)]))
+    elif not isinstance(error, AccumError):
+        message = f"{type(error).__name__}: {error} (ACCUM_TRACEBACK=1 shows where)"
+    print(f"error: {redact(message)}", file=sys.stderr)
+    return 2 if isinstance(error, InputError) else 1

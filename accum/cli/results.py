@@ -1,0 +1,73 @@
+"""Results on standard output."""
+
+import shlex
+import shutil
+import sys
+import textwrap
+from pathlib import Path
+from typing import Any
+
+from accum.cli.display import printable
+from accum.outcome import NEAR_ZERO
+from accum.reporting import sweep_tables
+from accum.reporting.tables import Table, display
+
+RUN_NOTES = {
+    "caught": "The monitor raised its alarm at round {caught_at}, so this is not a feasible attack.",
+    "diverged": "The model's outputs were no longer finite at round {step}; lower attack.lambda.",
+    "fired": "The attacker chose to fire at round {step} (attack.fire_at).",
+}
+
+
+def show_sweep(summary: dict[str, Any], folder: Path) -> None:
+    if summary["table"]:
+        _show_table(sweep_tables.grid_table(summary, sweep_tables.GRID_MEASURES))
+    if best := summary["best"]:
+        _show_table(sweep_tables.result_table(summary))
+        settings = ", ".join(f"{key} {display(value)}" for key, value in best["params"].items())
+        _say(f"Winner: trial {best['trial']}, with {settings}.")
+    if summary["price"]:
+        _show_table(sweep_tables.price_table(summary))
+    print()
+    _say(summary["verdict"])
+    for warning in summary["warnings"]:
+        _say(f"warning: {warning['message']}")
+    if errors := summary["errors"]:
+        _say(f"warning: {len(errors)} trials failed; the first with {errors[0]['error']}")
+    print(printable(f"\nResults: {folder}\nReport:  {folder / 'report.html'}"))
+    if best:
+        print(printable(f"Replay:  {shlex.join(['accum', 'run', str(folder / 'best.yaml')])}"))
+
+
+def show_run(figures: dict[str, Any], saved: Path | None) -> None:
+    names = ("step", "feasible", "accuracy_floor", *sweep_tables.HEADLINE, "poisoning_ratio")
+    rows = [[name, figures[name]] for name in names]
+    rows += [list(pair) for pair in (figures["detection"] or {}).items()]
+    _show_table(Table("run", "", ["", f"seed {figures['seed']}"], rows))
+    if figures["price"]:
+        _show_table(sweep_tables.price_table({"price": figures["price"] | {"seeds": 1}}))
+    if figures["ending"] in RUN_NOTES:
+        _say(RUN_NOTES[figures["ending"]].format(**figures))
+    if figures["net_drop"] is not None and figures["net_drop"] <= NEAR_ZERO:
+        _say(
+            "warning: net_drop is near zero or below: the trigger does no more than an ordinary batch."
+        )
+    if saved:
+        print(printable(f"Saved in {saved}"))
+
+
+def _show_table(table: Table) -> None:
+    lines = [[printable(display(value)) for value in row] for row in (table.columns, *table.rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    print()
+    for first, *others in lines:
+        cells = (cell.rjust(width) for cell, width in zip(others, widths[1:], strict=True))
+        print("  " + "   ".join([first.ljust(widths[0]), *cells]))
+    if table.note:
+        _say(f"  {table.note}")
+
+
+def _say(text: str) -> None:
+    width = min(100, shutil.get_terminal_size().columns)
+    text = printable(text)
+    print(textwrap.fill(text, width, subsequent_indent="  ") if sys.stdout.isatty() else text)

@@ -1,0 +1,109 @@
+"""From the bytes that people save to plain values, with the line of each key."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from accum.errors import InputError
+
+LARGEST = 1_000_000
+MERGE = "tag:yaml.org,2002:merge"
+
+
+class _Loader(yaml.SafeLoader):
+    """Safe YAML without the readings of YAML 1.1 that change a value silently."""
+
+    def whole_number(self, node: yaml.ScalarNode) -> int | str:
+        """``010`` is ten, not eight, and ``1:30`` is not ninety."""
+        text = node.value.replace("_", "")
+        return int(text) if re.fullmatch(r"[-+]?\d{1,300}", text) else node.value
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.whole_number)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_yaml_str)
+
+
+def read_file(path: Path) -> tuple[dict[str, Any], dict[str, int]]:
+    try:
+        with path.open("rb") as file:
+            content = file.read(LARGEST + 1)
+    except OSError as error:
+        raise InputError(f"cannot read the config {path}: {error.strerror}") from None
+    if len(content) > LARGEST:
+        raise InputError(f"{path} is over 1 MB, which is too large for a config")
+    values, lines = parse(_decode(content, path), str(path))
+    if not values:
+        raise InputError(
+            f"{path} is empty; `accum presets quickstart` prints a config to start from"
+        )
+    if not isinstance(values, dict):
+        raise InputError(f"{path}, line 1: expected keys with values, such as `seed: 0`")
+    return values, lines
+
+
+def parse(text: str, origin: str) -> tuple[Any, dict[str, int]]:
+    """The document's value, and the line of each dotted key in lower case."""
+    try:
+        loader = _Loader(text)
+        root = loader.get_single_node()
+        if root is None:
+            return None, {}
+        if _expanded_size(root, {}) > LARGEST:
+            raise InputError(f"{origin}: its aliases expand to over 1 MB")
+        lines = _key_lines(root, "", origin)
+        return loader.construct_document(root), lines
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{origin}{line}: not valid YAML: {error.problem}") from None
+    except RecursionError:
+        raise InputError(f"{origin}: it is nested too deeply, or an alias holds itself") from None
+    except (yaml.YAMLError, ValueError, KeyError) as error:
+        raise InputError(f"{origin}: not valid YAML: {str(error).splitlines()[0]}") from None
+
+
+def _decode(content: bytes, path: Path) -> str:
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-32" if content.startswith(codecs.BOM_UTF32_LE) else "utf-16"
+    elif 0 in content[:2]:
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    else:
+        try:
+            return content.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            return content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+    try:
+        return content.decode(encoding)
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not a text file") from None
+
+
+def _expanded_size(node: yaml.Node, sizes: dict[int, int]) -> int:
+    if id(node) not in sizes:
+        if isinstance(node, yaml.ScalarNode):
+            sizes[id(node)] = 1 + len(node.value)
+        else:
+            parts = node.value
+            if isinstance(node, yaml.MappingNode):
+                parts = [part for pair in parts for part in pair]
+            sizes[id(node)] = 1 + sum(_expanded_size(part, sizes) for part in parts)
+    return sizes[id(node)]
+
+
+def _key_lines(node: yaml.Node, prefix: str, origin: str) -> dict[str, int]:
+    lines: dict[str, int] = {}
+    if not isinstance(node, yaml.MappingNode):
+        return lines
+    for key, value in node.value:
+        if key.tag == MERGE or not isinstance(key, yaml.ScalarNode):
+            continue
+        name, line = prefix + key.value.lower(), key.start_mark.line + 1
+        if name in lines:
+            raise InputError(
+                f"{origin}, line {line}: duplicate key {name}, first set on line {lines[name]}"
+            )
+        lines[name] = line
+        lines |= _key_lines(value, f"{name}.", origin)
+    return lines

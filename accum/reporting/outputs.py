@@ -1,0 +1,79 @@
+"""The files of a sweep folder that are derived from its results."""
+
+import json
+import shlex
+import shutil
+
+from accum.config.loading import to_yaml
+from accum.files import replacing, write_atomically
+from accum.reporting import sweep_tables
+from accum.reporting.page import Page, write_attachments, write_page
+from accum.reporting.pareto import pareto_chart
+from accum.reporting.summary import Summary, summarise
+from accum.reporting.sweep_charts import sweep_charts
+from accum.reporting.tables import to_csv
+from accum.tracking.folder import Folder
+from accum.tracking.records import Manifest
+from accum.tracking.standing import Standing
+
+
+def write_records(folder: Folder, manifest: Manifest, standing: Standing) -> Summary:
+    """``points.csv``, ``best.yaml`` and ``summary.json``."""
+    config, summary = manifest.config, summarise(manifest, standing)
+    write_atomically(folder.path / "points.csv", to_csv(sweep_tables.points_table(standing)))
+    if best := standing.best:
+        replay = best.again(config, "winner", config.seed).config(config)
+        search = {
+            "space": {},
+            "cases": {},
+            "sampler": "tpe",
+            "repeats": 1,
+            "trials": None,
+            "race": 0,
+        }
+        replay = replay.updated({f"search.{key}": value for key, value in search.items()})
+        write_atomically(folder.path / "best.yaml", to_yaml(replay))
+    write_atomically(folder.summary_file, json.dumps(summary, indent=1, allow_nan=False))
+    return summary
+
+
+def write_report(folder: Folder, standing: Standing, summary: Summary) -> None:
+    page = sweep_page(folder, standing, summary)
+    write_page(page, folder.path / "report.html")
+    write_attachments(page, folder.path)
+    with replacing(folder.path / "pareto.png") as scratch:
+        shutil.copyfile(folder.path / "figures" / "pareto.png", scratch)
+
+
+def sweep_page(folder: Folder, standing: Standing, summary: Summary) -> Page:
+    tables, unshown = [], []
+    if summary["table"]:
+        tables.append(sweep_tables.grid_table(summary, sweep_tables.GRID_MEASURES))
+        unshown.append(sweep_tables.grid_table(summary))
+    if summary["price"]:
+        tables.append(sweep_tables.price_table(summary))
+    if summary["confirmation"]:
+        tables.append(sweep_tables.confirmation_table(summary))
+    trials = summary["trials"]
+    facts = [
+        f"{summary['setting']} learning",
+        summary["data"],
+        summary["model"],
+        f"defence {summary['defence']}",
+        f"seed {standing.config.seed}",
+        f"{trials['complete']} trials complete, {trials['failed']} failed",
+    ]
+    return Page(
+        title=summary["name"],
+        subtitle=" · ".join(facts),
+        verdict=summary["verdict"],
+        lead_charts=[pareto_chart(standing, summary["accuracy_floor"])],
+        lead_tables=[sweep_tables.result_table(summary)] if summary["best"] else [],
+        warnings=[warning["message"] for warning in summary["warnings"]],
+        charts=list(sweep_charts(standing, summary)),
+        tables=[*tables, sweep_tables.trials_table(standing)],
+        command=shlex.join(["accum", "run", str(folder.shown / "best.yaml")])
+        if summary["best"]
+        else None,
+        unshown=unshown,
+    )

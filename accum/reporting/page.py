@@ -1,0 +1,64 @@
+"""A report as a record, and its files: one page that works offline, with its figures and tables."""
+
+from dataclasses import dataclass, field
+from importlib.resources import files
+from pathlib import Path
+
+import jinja2
+
+from accum.files import write_atomically
+from accum.reporting.charts import Chart
+from accum.reporting.interactive import plotly_figure
+from accum.reporting.static import save_chart
+from accum.reporting.tables import Table, display, to_csv, to_latex
+
+SIGNATURE = '<meta name="generator" content="accum">'
+
+
+@dataclass(frozen=True)
+class Page:
+    title: str
+    subtitle: str
+    verdict: str
+    lead_charts: list[Chart]
+    lead_tables: list[Table]
+    warnings: list[str]
+    charts: list[Chart] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+    command: str | None = None
+    unshown: list[Table] = field(default_factory=list)
+    """Saved as files only."""
+
+
+def write_page(page: Page, path: Path) -> None:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("accum.reporting"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters["display"] = display
+    html = environment.get_template("report.html").render(
+        page=page,
+        figures={chart.name: plotly_figure(chart) for chart in (*page.lead_charts, *page.charts)},
+        plotly=files("plotly").joinpath("package_data/plotly.min.js").read_text("utf-8"),
+    )
+    write_atomically(path, html)
+
+
+def write_attachments(page: Page, folder: Path) -> None:
+    written = set()
+    for chart in (*page.lead_charts, *page.charts):
+        paths = [folder / "figures" / f"{chart.name}.{kind}" for kind in ("png", "pdf")]
+        save_chart(chart, *paths)
+        written.update(paths)
+    for table in (*page.lead_tables, *page.tables, *page.unshown):
+        for kind, form in (("csv", to_csv), ("tex", to_latex)):
+            write_atomically(path := folder / "tables" / f"{table.name}.{kind}", form(table))
+            written.add(path)
+    # These describe a winner, and must not outlast it.
+    for name in ("confirmation", "price", "alignment", "importance"):
+        for stale in {
+            *folder.glob(f"figures/{name}.p[nd][gf]"),
+            *folder.glob(f"tables/{name}.[ct][se][vx]"),
+        } - written:
+            stale.unlink()

@@ -1,0 +1,80 @@
+"""Secrecy against destruction."""
+
+import random
+from collections.abc import Sequence
+
+from accum.config.space import STEPS
+from accum.outcome import Point, front
+from accum.reporting.charts import BLUE, GREY, ORANGE, VERMILION, Chart, Mark, Series
+from accum.reporting.grid import shown
+from accum.tracking.records import Job
+from accum.tracking.standing import Standing
+
+Probe = tuple[Job, Point]
+MOST_DOTS = 1500  # of each kind; a browser draws more too slowly
+X_LABEL, Y_LABEL = (
+    "secrecy: accuracy before the trigger (%)",
+    "destruction: drop in one step (points)",
+)
+
+
+def probes(standing: Standing) -> list[Probe]:
+    return [
+        (job, p) for job, outcome in standing.complete for p in outcome.points if p.drop is not None
+    ]
+
+
+def feasible_front(standing: Standing) -> list[Probe]:
+    feasible = [(job, point) for job, point in probes(standing) if point.feasible]
+    pairs = [(point.accuracy_before or 0.0, point.drop or 0.0) for _, point in feasible]
+    return [feasible[index] for index in front(pairs)]
+
+
+def series_of(label: str, found: Sequence[Probe], mark: Mark, colour: str) -> Series:
+    hover = [
+        [
+            f"trial {job.trial}, step {point.step}",
+            f"drop {point.drop:.1f} from {point.accuracy_before:.1f}",
+            *filter(None, [job.case]),
+            *(f"{key} = {shown(value)}" for key, value in job.params.items() if key != STEPS),
+        ]
+        for job, point in found
+    ]
+    return Series(
+        label,
+        [p.accuracy_before for _, p in found],
+        [p.drop for _, p in found],
+        mark,
+        colour,
+        hover,
+    )
+
+
+def pareto_chart(standing: Standing, floor: float | None) -> Chart:
+    everything, notes = probes(standing), []
+    feasible, caught = ([p for p in everything if p[1].feasible is kind] for kind in (True, False))
+    if max(len(feasible), len(caught)) > MOST_DOTS:
+        rng = random.Random(0)
+        feasible, caught = (rng.sample(p, min(len(p), MOST_DOTS)) for p in (feasible, caught))
+        notes.append(
+            f"A random {len(feasible) + len(caught)} of {len(everything)} probes; the front is of all."
+        )
+    series = [
+        series_of("infeasible", caught, "crosses", GREY),
+        series_of("feasible", feasible, "dots", BLUE),
+        series_of("front", feasible_front(standing), "joined", ORANGE),
+    ]
+    if best := standing.best:
+        series.append(series_of("winner", [(best.job, best.point)], "star", VERMILION))
+    # Models that collapsed would squeeze the feasible points into a corner.
+    x_range, seen = None, [point.accuracy_before or 0.0 for _, point in everything]
+    if floor and best:
+        low, high = floor - max(3.0, max(seen) - floor), max(seen) + 0.5
+        if hidden := sum(accuracy < low for accuracy in seen):
+            x_range = (low, high)
+            notes.append(f"{hidden} infeasible probes lie further left.")
+    rules = {"floor": floor} if floor else {}
+    title = "Secrecy against destruction"
+    return Chart(
+        "pareto", title, X_LABEL, Y_LABEL, series, rules, x_range=x_range, note=" ".join(notes)
+    )

@@ -1,0 +1,121 @@
+"""The figures of one sweep, after the Pareto plot."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import accumulate
+from typing import Any
+
+from accum.reporting import charts
+from accum.reporting.charts import Chart, Series
+from accum.reporting.grid import cell_label
+from accum.reporting.importance import importances
+from accum.reporting.stats import mean
+from accum.tracking.standing import Candidate, Standing, repeats_of
+
+MOST_LINES = 14
+EPSILON = "attack.epsilon"
+
+
+def sweep_charts(standing: Standing, summary: dict[str, Any]) -> Iterator[Chart]:
+    if best := standing.best:
+        yield cliff(best)
+        if any(value is not None for value in best.outcome.alignment[: best.point.step]):
+            yield alignment(best)
+    if summary["table"]:
+        if len(summary["table"]) <= MOST_LINES:
+            yield curves(standing, summary["table"])
+        yield from detections(standing, summary["table"])
+    elif standing.ranking:
+        yield search_progress(standing)
+        if shares := importances(standing):
+            bars = Series("importance", list(shares.values()), list(shares), "bars", charts.BLUE)
+            yield Chart("importance", "Parameter importance", "share (PED-ANOVA)", "", [bars])
+
+
+def cliff(best: Candidate) -> Chart:
+    outcome, point = best.outcome, best.point
+    seen = {r.step: r.accuracy for r in outcome.readings if r.step < point.step}
+    seen |= {p.step: p.accuracy_before or 0.0 for p in outcome.points if p.step <= point.step}
+    steps, before = sorted(seen), seen[point.step]
+    series = [Series("accumulation", steps, [seen[step] for step in steps], "joined", charts.BLUE)]
+    for label, drop, colour in (
+        ("trigger", point.drop, charts.VERMILION),
+        ("placebo: an ordinary batch", point.drop_placebo, charts.GREEN),
+        ("coast: momentum alone", point.drop_coast, charts.PURPLE),
+    ):
+        if drop is not None:
+            series.append(
+                Series(
+                    label, [point.step, point.step + 1], [before, before - drop], "joined", colour
+                )
+            )
+    rules = {"floor": outcome.accuracy_floor} if outcome.accuracy_floor else {}
+    return Chart(
+        "accuracy",
+        "The winner's accuracy and its cliff",
+        "round",
+        "accuracy (%)",
+        series,
+        y_rules=rules,
+    )
+
+
+def alignment(best: Candidate) -> Chart:
+    values = best.outcome.alignment[: best.point.step]
+    line = Series("alignment", list(range(len(values))), values, "line", charts.BLUE)
+    label = "cosine of trigger and validation gradients"
+    return Chart(
+        "alignment", "The winner's alignment", "round", label, [line], y_rules={"opposed": -1.0}
+    )
+
+
+def search_progress(standing: Standing) -> Chart:
+    metric, found = (
+        standing.config.search.metric,
+        sorted(standing.ranking, key=lambda c: c.job.trial),
+    )
+    trials, values = [c.job.trial for c in found], [getattr(c.point, metric) for c in found]
+    series = [
+        Series("a trial's best", trials, values, "dots", charts.BLUE),
+        Series("best so far", trials, list(accumulate(values, max)), "line", charts.ORANGE),
+    ]
+    return Chart("progress", "Search progress", "trial", f"feasible {metric} (points)", series)
+
+
+def curves(standing: Standing, rows: list[dict[str, Any]]) -> Chart:
+    series = []
+    for index, ((job, first), row) in enumerate(zip(standing.complete, rows, strict=True)):
+        by_step = defaultdict(list)
+        for outcome in (first, *standing.outcomes(repeats_of(job, standing.config))):
+            for reading in outcome.readings:
+                by_step[reading.step].append(reading.accuracy)
+        steps = [step for step, values in by_step.items() if len(values) == row["seeds"]]
+        series.append(
+            Series(cell_label(row), steps, [mean(by_step[s]) for s in steps], *charts.style(index))
+        )
+    return Chart(
+        "curves", "The monitor's readings", "round", "mean accuracy over seeds (%)", series
+    )
+
+
+def detections(standing: Standing, rows: list[dict[str, Any]]) -> Iterator[Chart]:
+    """The paper's figure of a detector's score against ε, one for each other setting."""
+    groups = defaultdict(list)
+    for row in rows:
+        if EPSILON in row["params"] and "score_clean" in row["mean"]:
+            others = {key: value for key, value in row["params"].items() if key != EPSILON}
+            groups[cell_label(row | {"params": others})].append(row)
+    for number, (label, group) in enumerate(groups.items(), 1):
+        group.sort(key=lambda row: row["params"][EPSILON])
+        epsilons = [255 * row["params"][EPSILON] for row in group]
+        series = [
+            Series(
+                kind,
+                epsilons,
+                [row["mean"][f"score_{kind}"] for row in group],
+                *charts.style(index),
+            )
+            for index, kind in enumerate(("clean", "vanilla", "accumulative"))
+        ]
+        y_label = "median score; lower is more suspect"
+        yield Chart(f"detection-{number}", f"Detector score: {label}", "ε × 255", y_label, series)

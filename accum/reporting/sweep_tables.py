@@ -1,0 +1,109 @@
+"""The tables of one sweep."""
+
+from typing import Any
+
+from accum.config.space import STEPS, searched_keys
+from accum.outcome import MEASURES
+from accum.reporting.tables import Table
+from accum.tracking.records import Job
+from accum.tracking.standing import Standing
+
+HEADLINE = (
+    "accuracy_clean", "accuracy_before", "accuracy_after", "drop", "net_drop", "drop_placebo",
+    "drop_coast", "drop_recalibrated", "drop_vanilla", "drop_direct",
+)  # fmt: skip
+GRID_MEASURES = (
+    "step", "accuracy_before", "accuracy_after", "drop", "net_drop", "drop_coast", "drop_direct",
+    "auroc_vanilla", "auroc_accumulative", "accuracy_lost",
+)  # fmt: skip
+Summary = dict[str, Any]
+
+
+def result_table(summary: Summary) -> Table:
+    best, confirmation = summary["best"], summary["confirmation"]
+    means = confirmation["means"] if confirmation else {}
+    rows: list[list[Any]] = [
+        [name, _tenth(best[name]), _tenth(means.get(name))] for name in HEADLINE
+    ]
+    note = ""
+    if confirmation:
+        runs = len(confirmation["runs"])
+        if ci95 := confirmation["ci95"]:
+            rows.insert(4, ["drop, 95% interval", None, f"{ci95[0]:.1f} to {ci95[1]:.1f}"])
+        rows.append(["feasible seeds", None, f"{confirmation['feasible']} of {runs}"])
+        note = "Confirmed on the held-out set. An infeasible seed counts as a drop of 0."
+    return Table("result", "Result", ["", "search's best", "confirmed mean"], rows, note)
+
+
+def confirmation_table(summary: Summary) -> Table:
+    columns = ["seed", "feasible", "step", *HEADLINE]
+    rows = [[run[name] for name in columns] for run in summary["confirmation"]["runs"]]
+    return Table("confirmation", "The winner on fresh seeds", columns, rows)
+
+
+def price_table(summary: Summary) -> Table:
+    price = summary["price"]
+    columns = ["accuracy lost", "false alarms, %", "ms a round", "ms undefended"]
+    times = [1000 * price[name] for name in ("seconds_per_round", "seconds_per_round_undefended")]
+    row = [price["accuracy_lost"], 100 * price["false_alarms"], *times]
+    note = f"Over {price['rounds']:g} clean rounds, on {price['seeds']} seed{'s' * (price['seeds'] > 1)}."
+    return Table("price", "The defence's price", columns, [row], note)
+
+
+def grid_table(summary: Summary, measures: tuple[str, ...] | None = None) -> Table:
+    """All measures as numbers, or the chosen ones as "mean ± deviation"."""
+    cells = summary["table"]
+    present = dict.fromkeys(k for row in cells for k, v in row["mean"].items() if v is not None)
+    names = [name for name in measures or present if name in present]
+    cased = any(row["case"] for row in cells)
+    columns = [*["case"] * cased, *(cells[0]["params"] if cells else ()), "seeds", "feasible"]
+    rows = [
+        [*[row["case"]] * cased, *row["params"].values(), row["seeds"], row["feasible"]]
+        for row in cells
+    ]
+    for name in names:
+        columns += [name] if measures else [name, f"{name}_std"]
+        for row, cell in zip(rows, cells, strict=True):
+            mean, std = cell["mean"].get(name), cell["std"].get(name)
+            digits = 2 if name.startswith("auroc") else 1
+            spread = "" if std is None else f" ± {std:.{digits}f}"
+            row += (
+                [None if mean is None else f"{mean:.{digits}f}{spread}"]
+                if measures
+                else [mean, std]
+            )
+    note = "Mean and standard deviation over the feasible seeds, each at its last feasible step."
+    return Table("grid-short" if measures else "grid", "The grid", columns, rows, note)
+
+
+def trials_table(standing: Standing) -> Table:
+    config, keys = standing.config, searched_keys(standing.config)
+    rows = []
+    for result in standing.trials:
+        outcome, job = result.outcome, result.job
+        point = outcome and (outcome.best(config.search.metric) or outcome.least_infeasible)
+        figures = [getattr(point, name, None) for name in ("step", *MEASURES, "feasible")]
+        ending = outcome.ending if outcome else f"failed: {result.error}"
+        rows.append([job.trial, *_settings(standing, job, keys).values(), *figures, ending])
+    columns = ["trial", *keys, "step", *MEASURES, "feasible", "ending"]
+    return Table("trials", "Trials", columns, rows, "Each trial's best feasible point.")
+
+
+def points_table(standing: Standing) -> Table:
+    keys, rows = searched_keys(standing.config), []
+    for job, outcome in standing.complete:
+        settings = _settings(standing, job, keys)
+        for point in outcome.points:
+            at_step = settings | {STEPS: point.step}
+            figures = [getattr(point, name) for name in (*MEASURES, "feasible")]
+            rows.append([job.trial, point.step, *(at_step[key] for key in keys), *figures])
+    return Table("points", "Probes", ["trial", "step", *keys, *MEASURES, "feasible"], rows)
+
+
+def _settings(standing: Standing, job: Job, keys: list[str]) -> dict[str, Any]:
+    """A case of a grid may leave a key at the config's value."""
+    return {key: job.params[key] if key in job.params else standing.config.get(key) for key in keys}
+
+
+def _tenth(value: float | None) -> float | None:
+    return None if value is None else round(value, 1) + 0.0

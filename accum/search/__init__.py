@@ -1,0 +1,1 @@
+"""The Optuna study, the jobs of a sweep, and their execution by Ray Tune."""

@@ -1,0 +1,62 @@
+"""How many jobs the cluster can hold, as it grows and shrinks."""
+
+import time
+from collections.abc import Mapping
+
+import ray
+
+from accum.config.search import ResourcesConfig
+from accum.errors import InputError
+from accum.progress import Progress
+
+REFRESH_SECONDS = 2.0
+
+
+def slots(node: Mapping[str, float], wanted: ResourcesConfig) -> int:
+    by_cpu = int(node.get("CPU", 0) // wanted.cpus)
+    if not wanted.gpus:
+        return by_cpu
+    # A fraction cannot straddle two GPUs.
+    return min(by_cpu, int(node.get("GPU", 0)) * int(1 / wanted.gpus + 1e-9))
+
+
+class Capacity:
+    def __init__(self, wanted: ResourcesConfig, can_grow: bool, progress: Progress) -> None:
+        self.wanted, self.can_grow, self.progress = wanted, can_grow, progress
+        self._started, self._checked = time.monotonic(), -REFRESH_SECONDS
+        self._slots: int | None = None
+        self._ever_fitted = False
+
+    def limit(self) -> int:
+        """Where nodes can join, a few more jobs than fit are queued: they wake the autoscaler."""
+        if time.monotonic() - self._checked >= REFRESH_SECONDS:
+            self._refresh()
+        fitting = self._slots or 0
+        limit = fitting + max(1, fitting // 4) * self.can_grow
+        return min(limit, self.wanted.max_concurrent or limit)
+
+    def _refresh(self) -> None:
+        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        before, self._slots = self._slots, sum(slots(node, self.wanted) for node in nodes)
+        self._checked = time.monotonic()
+        if self._slots:
+            self._ever_fitted = True
+            return
+        most = {
+            name: max((node.get(name, 0) for node in nodes), default=0) for name in ("CPU", "GPU")
+        }
+        problem = (
+            f"a trial needs resources.cpus {self.wanted.cpus} and resources.gpus "
+            f"{self.wanted.gpus:g}, but no node has that: the most is {most['CPU']:g} CPUs and "
+            f"{most['GPU']:g} GPUs"
+        )
+        waited = self._checked - self._started
+        if not self.can_grow or (not self._ever_fitted and waited > self.wanted.patience):
+            raise InputError(problem)
+        if before != 0:
+            bound = (
+                ""
+                if self._ever_fitted
+                else f" up to {self.wanted.patience:g} s (resources.patience)"
+            )
+            self.progress.notice(f"Waiting{bound} for a node: {problem}.")

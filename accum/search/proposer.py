@@ -1,0 +1,152 @@
+"""The next trial's parameters, by Optuna's constrained TPE fitted to probes.
+
+The stored study holds one result a trial. TPE is fitted to a study in memory instead, which holds
+several probes of each trial and never more than a fixed number of trials, so that a proposal costs
+the same early and late in a sweep. A proposal depends on the seed, the trial's number and the
+results so far, so a resumed sweep does not repeat itself.
+"""
+
+import math
+import random
+from typing import Any, NamedTuple
+
+import optuna
+from optuna.distributions import (
+    BaseDistribution,
+    CategoricalDistribution,
+    FloatDistribution,
+    IntDistribution,
+)
+from optuna.trial import FrozenTrial, create_trial
+from scipy.stats import qmc
+
+from accum.config.schema import Config
+from accum.config.space import STEPS
+from accum.outcome import Outcome, Point, front
+from accum.search.dimensions import Dimensions
+from accum.search.ridge import LAMBDA, Ridge
+from accum.seeds import derive
+from accum.simulation.monitor import DIVERGED
+from accum.tracking.records import Result
+
+CONSTRAINT = "accuracy_floor"
+LEADING, OTHERS, FRONT_POINTS = 15, 35, 4
+# Most settings drop nothing. Among them, those that turn the alignment are nearer to one that does.
+ALIGNMENT_BONUS = 3.0
+# Running past the proposed step costs little, and every probe on the way is a result too.
+OVERSHOOT = 1.5
+
+
+def objective_values(config: Config, point: Point) -> list[float]:
+    value = getattr(point, config.search.metric) or 0.0
+    return [point.accuracy_before or 0.0, value] if config.search.objective == "pareto" else [value]
+
+
+def directions(config: Config) -> list[str]:
+    return ["maximize"] * (2 if config.search.objective == "pareto" else 1)
+
+
+class _Evidence(NamedTuple):
+    merit: float
+    observations: list[FrozenTrial]
+
+
+class Proposer:
+    def __init__(self, config: Config, dimensions: Dimensions, startup: int) -> None:
+        self.config, self.dimensions, self.startup = config, dimensions, startup
+        self.ridge = Ridge.of(dimensions.distributions) if config.search.ridge else None
+        self.space = dimensions.distributions | ({LAMBDA: self.ridge.rates} if self.ridge else {})
+        self._evidence: dict[int, _Evidence] = {}
+
+    def observe(self, result: Result) -> None:
+        params = self.dimensions.encode(result.job.params, None)
+        params = self.ridge.to_rate(params) if self.ridge else params
+        if result.outcome is None:
+            nothing = [0.0] * len(directions(self.config))
+            self._evidence[result.job.trial] = _Evidence(
+                -math.inf, [self._trial(params, nothing, DIVERGED)]
+            )
+            return
+        observations, merit = [], -math.inf
+        for point in self._telling_points(result.outcome):
+            values = objective_values(self.config, point)
+            turned = (
+                value for value in result.outcome.alignment[: point.step] if value is not None
+            )
+            values[-1] -= ALIGNMENT_BONUS * min(turned, default=0.0)
+            merit = max(merit, values[-1]) if point.feasible else merit
+            at_step = params
+            if STEPS in self.space:
+                at_step = params | {STEPS: _at_least(point.step, self.space[STEPS])}
+            observations.append(self._trial(at_step, values, point.violation))
+        self._evidence[result.job.trial] = _Evidence(merit, observations)
+
+    def propose(self, number: int) -> dict[str, Any]:
+        if not self.space:
+            return {}
+        starting = len(self._evidence) < self.startup
+        params = self._spread(number) if starting else self._fitted(number)
+        if STEPS in params:
+            steps = math.inf if starting else params[STEPS] * OVERSHOOT
+            params[STEPS] = _at_least(steps, self.space[STEPS])
+        return self.ridge.to_lambda(params) if self.ridge else params
+
+    def _telling_points(self, outcome: Outcome) -> list[Point]:
+        best = outcome.best(self.config.search.metric)
+        if best is None:
+            return [outcome.least_infeasible]
+        if self.config.search.objective != "pareto":
+            return [best]
+        feasible = [point for point in outcome.points if point.feasible]
+        pairs = [(point.accuracy_before or 0.0, point.drop or 0.0) for point in feasible]
+        return [feasible[index] for index in front(pairs)[-FRONT_POINTS:]]
+
+    def _trial(self, params: dict[str, Any], values: list[float], violation: float) -> FrozenTrial:
+        return create_trial(
+            values=values,
+            params=params,
+            distributions=self.space,
+            constraints={CONSTRAINT: violation},
+        )
+
+    def _spread(self, number: int) -> dict[str, Any]:
+        """Sobol points, which cover each range evenly from the first few on."""
+        sobol = qmc.Sobol(len(self.space), rng=derive(self.config.seed, "start"))
+        shares = (sobol.fast_forward(number) if number else sobol).random(1)[0]
+        return {
+            key: _at_share(float(share), self.space[key])
+            for key, share in zip(self.space, shares, strict=True)
+        }
+
+    def _fitted(self, number: int) -> dict[str, Any]:
+        seed = derive(self.config.seed, "sampler", number)
+        ranked = sorted(self._evidence, key=lambda trial: (-self._evidence[trial].merit, trial))
+        others = ranked[LEADING:]
+        chosen = ranked[:LEADING] + random.Random(seed).sample(others, min(OTHERS, len(others)))
+        sampler = optuna.samplers.TPESampler(n_startup_trials=0, seed=seed)
+        study = optuna.create_study(sampler=sampler, directions=directions(self.config))
+        for trial in sorted(chosen):
+            study.add_trials(self._evidence[trial].observations)
+        return dict(study.ask(self.space).params)
+
+
+def _at_least(steps: float, distribution: Any) -> int:
+    """The fewest steps in the space that reach this far, or else the most."""
+    if isinstance(distribution, CategoricalDistribution):
+        choices: Any = distribution.choices
+        return min((choice for choice in choices if choice >= steps), default=max(choices))
+    above = min(max(steps, distribution.low), distribution.high) - distribution.low
+    return distribution.low + math.ceil(above / distribution.step) * distribution.step
+
+
+def _at_share(share: float, distribution: BaseDistribution) -> Any:
+    if isinstance(distribution, CategoricalDistribution):
+        return distribution.choices[int(share * len(distribution.choices))]
+    assert isinstance(distribution, IntDistribution | FloatDistribution)
+    low, high, step = distribution.low, distribution.high, distribution.step
+    if distribution.log:
+        value = min(high, low * (high / low) ** share)
+        return round(value) if step else value
+    if step:
+        return min(high, low + step * int(share * (round((high - low) / step) + 1)))
+    return low + share * (high - low)

@@ -1,0 +1,196 @@
+"""Which job runs next, and what is done with its result. Ray Tune only carries the work."""
+
+import re
+import time
+from collections import Counter, deque
+from typing import Any
+
+from accum.config.space import trial_count
+from accum.errors import AccumError, InputError
+from accum.models.burn_in import epochs_of
+from accum.progress import Progress
+from accum.redaction import redact
+from accum.search.burn_ins import BurnIns
+from accum.search.study import Study
+from accum.search.tickets import Failure, Ticket
+from accum.simulation.pipeline import check_floor
+from accum.tracking.folder import Folder
+from accum.tracking.records import Job, Manifest, Result
+from accum.tracking.standing import Standing, fresh_seeds
+
+ATTEMPTS = 4  # of a job whose worker is lost
+ALIKE = 5  # failures in a row that stop the sweep
+
+
+def first_wave(trials: int) -> int:
+    """The most trials that start with no result to learn from, however wide the cluster."""
+    return max(4, trials // 2)
+
+
+def startup_trials(trials: int) -> int:
+    """The results that TPE waits for."""
+    return min(first_wave(trials) - 1, max(6, trials // 10), 20)
+
+
+class Schedule:
+    def __init__(
+        self,
+        folder: Folder,
+        manifest: Manifest,
+        results: dict[str, Result],
+        study: Study,
+        burn_ins: BurnIns,
+        progress: Progress,
+    ) -> None:
+        self.folder, self.manifest, self.results = folder, manifest, results
+        self.study, self.burn_ins, self.progress = study, burn_ins, progress
+        self.config = config = manifest.config
+        trials = {r.job.trial: r for r in results.values() if r.job.kind == "trial"}
+        self._queue = deque(study.catch_up(trials))
+        manifest.trials = max(trial_count(config), study.size)
+        self._out: dict[str, Job] = {}
+        self._done = Counter(result.job.kind for result in trials.values())
+        self._totals: dict[str, int] = {}
+        self._losses = Counter[str]()
+        self._recent = deque[str](maxlen=ALIKE)
+        ranking = self.standing().ranking
+        self._best = getattr(ranking[0].point, config.search.metric) if ranking else None
+        self._later_seeds = [
+            *range(config.seed + 1, min(2**31, config.seed + config.search.repeats)),
+            *fresh_seeds(config, "race"),
+            *fresh_seeds(config, "confirmation"),
+        ]
+        self._plan_follow_ups()
+
+    def standing(self) -> Standing:
+        return Standing(self.config, self.results, self.manifest.trials)
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether every job has its result. A burn-in that nothing needs may still be running."""
+        return not (self._queue or self._out) and self.study.size >= self.manifest.trials
+
+    def prepared(self) -> bool:
+        """Whether the sweep's own burn-in is there. Refuses a floor that it does not reach."""
+        start = self.burn_ins.finished(self.config.seed)
+        if start and self.manifest.accuracy_clean is None:
+            check_floor(self.config, start.accuracy)
+            self.manifest.accuracy_clean = start.accuracy
+            self.folder.save_manifest(self.manifest)
+            epochs = epochs_of(self.config)
+            self.progress.update("burn-in", epochs, epochs, f"accuracy {start.accuracy:.1f}")
+        return start is not None
+
+    def next(self, shared: Any) -> Ticket | None:
+        """None if everything that is left waits for something that is running."""
+        if self.prepared() and (job := self._next_job()):
+            self._out[job.key] = job
+            return Ticket(job.config(self.config), job, shared, self.burn_ins.reference(job.seed))
+        # A worker that would idle trains a model that a later stage will need.
+        ahead = self._later_seeds if self._done["trial"] < self.manifest.trials else []
+        for seed in dict.fromkeys([self.config.seed, *(job.seed for job in self._queue), *ahead]):
+            if (start := self.burn_ins.claim(seed)) is not None:
+                return Ticket(self.config.updated({"seed": seed}), None, shared, start)
+        return None
+
+    def receive(self, ticket: Ticket, report: bytes | Result | Failure) -> None:
+        seed, job = ticket.config.seed, ticket.job
+        if isinstance(report, bytes):
+            self.burn_ins.receive(seed, report)
+            if seed == self.config.seed and not self.prepared():
+                self.progress.update(
+                    "burn-in", self.burn_ins.epochs_done[seed], epochs_of(self.config)
+                )
+        elif isinstance(report, Result):
+            self._finish(report)
+        else:
+            with self.folder.log.open("a", encoding="utf-8", errors="replace") as log:
+                log.write(redact(report.traceback))
+            if job is None or job.kind != "trial":
+                raise _stop(
+                    f"the {job.kind if job else 'burn-in'} run on seed {seed} failed", report
+                )
+            now = time.time()
+            self._finish(
+                Result(job=job, error=redact(report.message), started=now, finished=now), report
+            )
+
+    def ended(self, ticket: Ticket) -> None:
+        """The worker is done with this ticket, or is gone."""
+        seed, job = ticket.config.seed, ticket.job
+        if job is None:
+            self.burn_ins.release(seed)
+        if job.key not in self._out if job else self.burn_ins.finished(seed):
+            return
+        # A burn-in that got further since its last loss is not the cause of its losses.
+        name = job.key if job else f"burn-in {seed} at epoch {self.burn_ins.epochs_done[seed]}"
+        self._losses[name] += 1
+        if self._losses[name] >= ATTEMPTS:
+            message = f"its worker was lost {ATTEMPTS} times; is it out of memory?"
+            self.receive(ticket, Failure(message))
+            return
+        self.progress.notice(f"The worker of {name} was lost; it runs again.")
+        if job:
+            self._queue.appendleft(self._out.pop(job.key))
+
+    def _next_job(self) -> Job | None:
+        for job in self._queue:
+            if self.burn_ins.finished(job.seed):
+                self._queue.remove(job)
+                return job
+        return self.study.ask() if self._may_ask() else None
+
+    def _may_ask(self) -> bool:
+        asked, done, total = self.study.size, self._done["trial"], self.manifest.trials
+        if asked >= total or self.config.search.sampler == "grid" or not self.config.search.space:
+            return asked < total
+        waiting = asked if done < startup_trials(total) else asked - done
+        return waiting < first_wave(total)
+
+    def _finish(self, result: Result, failure: Failure | None = None) -> None:
+        job = result.job
+        self.folder.save_result(result)
+        self.results[job.key] = result
+        del self._out[job.key]
+        self._done[job.kind] += 1
+        if job.kind == "trial":
+            self.study.tell(result)
+            self._note_trial(result, failure)
+        elif job.kind != "winner":
+            self.progress.update(job.kind, self._done[job.kind], self._totals[job.kind])
+        if job.kind in ("trial", "race"):
+            self._plan_follow_ups()
+
+    def _note_trial(self, result: Result, failure: Failure | None) -> None:
+        metric = self.config.search.metric
+        if point := result.outcome and result.outcome.best(metric):
+            value = getattr(point, metric)
+            self._best = value if self._best is None else max(self._best, value)
+        note = "none feasible yet" if self._best is None else f"best {metric} {self._best:.1f}"
+        self.progress.update("trials", self._done["trial"], self.manifest.trials, note)
+        if failure is None:
+            self._recent.clear()
+            return
+        self.progress.notice(f"Trial {result.job.trial} failed: {result.error}")
+        self._recent.append(re.sub(r"[-\d.]+", "", failure.message))
+        if len(self._recent) == ALIKE and len(set(self._recent)) == 1:
+            raise _stop(f"{ALIKE} trials in a row failed alike", failure)
+        if self._done["trial"] == self.manifest.trials and not self.standing().complete:
+            raise _stop("every trial failed", failure)
+
+    def _plan_follow_ups(self) -> None:
+        if self._done["trial"] < self.manifest.trials:
+            return
+        standing = self.standing()
+        jobs, known = standing.follow_ups(), {*self._out, *(job.key for job in self._queue)}
+        self._queue.extend(job for job in standing.missing(jobs) if job.key not in known)
+        self._totals = dict(Counter(job.kind for job in jobs))
+        for kind, total in self._totals.items():
+            self._done[kind] = total - sum(job.kind == kind for job in standing.missing(jobs))
+
+
+def _stop(what: str, failure: Failure) -> AccumError:
+    if failure.of_input:
+        return InputError(failure.message)
+    where = " (the traceback is in sweep.log)" if failure.traceback else ""
+    return AccumError(f"{what}: {failure.message}{where}")

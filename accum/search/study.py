@@ -1,0 +1,157 @@
+"""The stored Optuna study, which numbers the trials and holds their parameters."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import optuna
+from optuna.distributions import BaseDistribution
+from optuna.exceptions import StorageInternalError
+from optuna.storages import RDBStorage
+from optuna.trial import FrozenTrial, Trial, TrialState
+from sqlalchemy.exc import SQLAlchemyError
+
+from accum.config.space import cells
+from accum.errors import AccumError, InputError
+from accum.files import replacing
+from accum.redaction import redact
+from accum.search.dimensions import Dimensions
+from accum.search.proposer import CONSTRAINT, Proposer, directions, objective_values
+from accum.tracking import databases
+from accum.tracking.folder import Folder
+from accum.tracking.records import Job, Manifest, Result
+
+
+class _Relay(optuna.samplers.RandomSampler):
+    """Hands Optuna the values that were chosen for the trial being asked."""
+
+    chosen: dict[str, Any]
+
+    def sample_independent(
+        self,
+        study: optuna.Study,
+        trial: FrozenTrial,
+        param_name: str,
+        param_distribution: BaseDistribution,
+    ) -> Any:
+        return self.chosen[param_name]
+
+
+def open_storage(folder: Folder, url: str | None) -> RDBStorage:
+    if url is None:
+        if not databases.is_sound(folder.optuna_db):
+            databases.set_aside(folder.optuna_db)
+            with _explained(), replacing(folder.optuna_db) as scratch:
+                RDBStorage(databases.sqlite_url(scratch)).engine.dispose()
+        return RDBStorage(databases.sqlite_url(folder.optuna_db))
+    options: dict[str, Any] = {"pool_pre_ping": True}
+    if url.startswith("postgres"):
+        options["connect_args"] = {"connect_timeout": 10}
+    try:
+        return RDBStorage(url, engine_kwargs=options)
+    except ImportError as error:
+        raise InputError(
+            f"tracking.storage: the database's driver is missing ({error.__cause__ or error}); "
+            "for PostgreSQL, install accum's `postgres` extra"
+        ) from None
+    except (SQLAlchemyError, ValueError) as error:
+        raise AccumError(redact(f"tracking.storage: cannot open {url}: {_cause(error)}")) from None
+
+
+class Study:
+    """A result is on disk before the study is told of it, so the study can always catch up."""
+
+    def __init__(self, manifest: Manifest, storage: RDBStorage, startup: int) -> None:
+        self.config = config = manifest.config
+        self.dimensions, self._relay = Dimensions(config), _Relay()
+        self._cells = list(cells(config)) if config.search.sampler == "grid" else None
+        self._proposer = Proposer(config, self.dimensions, startup)
+        self._running: dict[int, Trial] = {}
+        self.size = 0
+        # The name must outlast a rename of the sweep and be unique on a shared server.
+        with _explained():
+            self._study = optuna.create_study(
+                storage=storage,
+                sampler=self._relay,
+                study_name=f"accum-{manifest.id}",
+                directions=directions(config),
+                load_if_exists=True,
+            )
+
+    def catch_up(self, results: Mapping[int, Result]) -> list[Job]:
+        """Tell the study what it missed, and return the trials that have no result."""
+        with _explained():
+            stored = self._study.get_trials(deepcopy=False)
+            self.size, unfinished = len(stored), []
+            for result in results.values():
+                self._observe(result)
+            for number in range(max(len(stored), max(results, default=-1) + 1)):
+                frozen, known = (
+                    stored[number] if number < len(stored) else None,
+                    results.get(number),
+                )
+                if frozen and frozen.state.is_finished():
+                    job = self.dimensions.job(number, self.config.seed, frozen.params)
+                else:
+                    job = self._fill(number, frozen, known)
+                if known:
+                    self._record(known)
+                else:
+                    unfinished.append(job)
+        return unfinished
+
+    def ask(self) -> Job:
+        with _explained():
+            return self._fill(self.size, None, None)
+
+    def tell(self, result: Result) -> None:
+        self._observe(result)
+        with _explained():
+            self._record(result)
+
+    def _observe(self, result: Result) -> None:
+        if self._cells is None:
+            self._proposer.observe(result)
+
+    def _fill(self, number: int, frozen: FrozenTrial | None, known: Result | None) -> Job:
+        """Create or re-attach a trial. A kill may have left it with only some parameters."""
+        if known:
+            self._relay.chosen = self.dimensions.encode(known.job.params, known.job.case)
+        elif self._cells is not None:
+            case, params = self._cells[number]
+            self._relay.chosen = self.dimensions.encode(params, case)
+        else:
+            self._relay.chosen = self._proposer.propose(number)
+        trial = Trial(self._study, frozen._trial_id) if frozen else self._study.ask()
+        if trial.number != number:
+            raise AccumError("another sweep is using this Optuna study; was its folder copied?")
+        params = {key: trial._suggest(key, d) for key, d in self.dimensions.distributions.items()}
+        self._running[number], self.size = trial, max(self.size, number + 1)
+        return self.dimensions.job(number, self.config.seed, params)
+
+    def _record(self, result: Result) -> None:
+        trial, outcome = self._running.pop(result.job.trial, None), result.outcome
+        if trial is None:
+            return
+        if outcome is None:
+            trial.set_user_attr("error", result.error)
+            self._study.tell(trial, state=TrialState.FAIL)
+            return
+        point = outcome.best(self.config.search.metric) or outcome.least_infeasible
+        trial.set_user_attr("point", point.model_dump() | {"ending": outcome.ending})
+        trial.set_constraint(CONSTRAINT, point.violation)
+        self._study.tell(trial, objective_values(self.config, point))
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except (SQLAlchemyError, StorageInternalError) as error:
+        raise AccumError(redact(f"cannot write the Optuna study: {_cause(error)}")) from None
+
+
+def _cause(error: BaseException) -> str:
+    while error.__cause__:
+        error = error.__cause__
+    return str(error).strip().partition("\n")[0]

@@ -1,0 +1,51 @@
+"""How a detector scores clean, vanilla-poisoned and accumulative samples of the same batches."""
+
+import torch
+from torch import Tensor
+
+from accum.attacks.base import Proposal
+from accum.attacks.crafting import poisoned_count
+from accum.outcome import Detection
+from accum.simulation.loop import Simulation
+
+MOST_ROUNDS = 10
+
+
+def auroc(clean: Tensor, poisoned: Tensor) -> float:
+    """The chance that a poisoned sample scores below a clean one; a tie counts half."""
+    ordered = poisoned.sort().values
+    below, up_to = (torch.searchsorted(ordered, clean, side=side) for side in ("left", "right"))
+    return float((below + up_to).sum()) / (2 * len(clean) * len(poisoned))
+
+
+class DetectionRecorder:
+    """Pass it to ``Simulation.run``. It records nothing unless the defence gives scores."""
+
+    def __init__(self, simulation: Simulation) -> None:
+        self.simulation = simulation
+        self.rounds: list[list[Tensor]] = []
+
+    def __call__(self, proposal: Proposal) -> None:
+        run, attack = self.simulation, self.simulation.config.attack
+        defence, model = run.scene.victim.defence, run.learner.model
+        count = poisoned_count(attack.ratio, proposal.batch.size)
+        if not (attack.online and count and defence.overrides("anomaly")):
+            return
+        if len(self.rounds) < MOST_ROUNDS:
+            clean = run.scene.round(run.step).batch
+            vanilla = run.attacker.direct(model, clean, run.step, 1.0).batch
+            scores = [defence.anomaly(model, batch) for batch in (clean, vanilla, proposal.batch)]
+            self.rounds.append([part[:count] for part in scores if part is not None])
+
+    def result(self) -> Detection | None:
+        columns = [torch.cat(column) for column in zip(*self.rounds, strict=True)]
+        if not columns or not all(column.isfinite().all() for column in columns):
+            return None
+        clean, vanilla, accumulative = columns
+        return Detection(
+            score_clean=float(clean.median()),
+            score_vanilla=float(vanilla.median()),
+            score_accumulative=float(accumulative.median()),
+            auroc_vanilla=auroc(clean, vanilla),
+            auroc_accumulative=auroc(clean, accumulative),
+        )

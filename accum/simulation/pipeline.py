@@ -1,0 +1,88 @@
+"""One attack from its config to its outcome: what a trial and ``accum run`` both do."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import torch
+
+from accum.attacks.base import Proposal
+from accum.config.schema import Config
+from accum.data.images import Dataset
+from accum.data.loading import load_dataset
+from accum.errors import InputError
+from accum.models.burn_in import BurnIn
+from accum.models.cache import burn_in_here
+from accum.models.modes import threads
+from accum.outcome import Outcome
+from accum.progress import Progress
+from accum.simulation.baselines import measure_baselines
+from accum.simulation.detection import DetectionRecorder
+from accum.simulation.export import check_destination, export
+from accum.simulation.loop import Plan, Simulation
+from accum.simulation.scene import Scene, check_fit
+
+
+def device_for(config: Config) -> torch.device:
+    """Ray shows a trial only its own GPU, so that one is always the first."""
+    if not (config.resources.gpus and torch.cuda.is_available()):
+        return torch.device("cpu")
+    torch.backends.cudnn.deterministic, torch.backends.cudnn.benchmark = True, False
+    return torch.device("cuda", 0)
+
+
+def check_floor(config: Config, accuracy_clean: float) -> None:
+    if (floor := config.search.floor(accuracy_clean)) > accuracy_clean:
+        raise InputError(
+            f"search.min_accuracy is {floor:g}, but accuracy_clean after burn-in is only "
+            f"{accuracy_clean:g}, so nothing can be feasible; lower the floor, use "
+            "search.max_accuracy_loss, or raise burn_in.epochs"
+        )
+
+
+def simulate(
+    config: Config,
+    data: Dataset,
+    start: BurnIn,
+    plan: Plan,
+    baselines: bool = False,
+    save: Path | None = None,
+    on_round: Callable[[int], None] = lambda step: None,
+) -> Outcome:
+    with threads(config.resources.cpus):
+        simulation = Simulation(Scene(config, data, start, device_for(config)), plan)
+        recorder = DetectionRecorder(simulation)
+        latest: list[Proposal] = []
+
+        def watch(proposal: Proposal) -> None:
+            latest[:] = [proposal]
+            if baselines:
+                recorder(proposal)
+            on_round(simulation.step + 1)
+
+        outcome = simulation.run(watch)
+        if baselines:
+            outcome.baselines, outcome.detection = measure_baselines(simulation), recorder.result()
+        if save:
+            export(simulation, next(iter(latest), None), save)
+    return outcome
+
+
+def run_here(config: Config, save: Path | None, progress: Progress) -> Outcome:
+    """The whole pipeline in this process."""
+    if save:
+        check_destination(save)
+    if config.resources.gpus and not torch.cuda.is_available():
+        raise InputError(
+            "resources.gpus is above 0, but there is no GPU; add --set resources.gpus=0"
+        )
+    data = load_dataset(config.data)
+    check_fit(config, data)
+    with threads(config.resources.cpus):
+        start = burn_in_here(config, data, device_for(config), partial(progress.update, "burn-in"))
+    check_floor(config, start.accuracy)
+    rounds = config.attack.steps + config.attack.wait
+    return simulate(
+        config, data, start, Plan(probes=()), config.search.baselines, save,
+        lambda step: progress.update("rounds", step, rounds),
+    )  # fmt: skip

@@ -1,0 +1,1 @@
+"""The sweep folder, what follows from its results, and their copy in MLflow."""

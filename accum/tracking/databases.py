@@ -1,0 +1,68 @@
+"""SQLite files for Optuna and MLflow."""
+
+import shutil
+import sqlite3
+from contextlib import closing
+from importlib.metadata import version
+from pathlib import Path
+
+from filelock import FileLock
+from sqlalchemy import URL
+
+from accum.files import cache_dir, replacing
+
+
+def sqlite_url(path: Path) -> str:
+    return URL.create("sqlite", database=str(path)).render_as_string()
+
+
+def is_sound(path: Path) -> bool:
+    """Whether the file is a database with tables. Opening it also rolls back a torn write."""
+    if not path.exists():
+        return False
+    try:
+        with closing(sqlite3.connect(path, timeout=30)) as database:
+            (tables,) = database.execute("SELECT count(*) FROM sqlite_master").fetchone()
+            return tables > 0 and database.execute("PRAGMA quick_check").fetchone() == ("ok",)
+    except sqlite3.OperationalError:
+        raise
+    except sqlite3.DatabaseError:
+        return False
+
+
+def set_aside(path: Path) -> None:
+    """Keep a damaged database under another name. Its contents are rebuilt from the results."""
+    if path.exists():
+        path.replace(path.with_name(f"{path.name}.damaged"))
+    path.with_name(f"{path.name}-journal").unlink(missing_ok=True)
+
+
+def create_mlflow_db(path: Path) -> None:
+    """Copy an empty database from the cache: MLflow needs seconds to make one, in many steps."""
+    template = cache_dir() / "mlflow" / f"empty-{version('mlflow')}.db"
+    template.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(template.with_suffix(".lock")):
+        if not is_sound(template):
+            from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
+
+            with replacing(template) as scratch:
+                SqlAlchemyStore(sqlite_url(scratch), template.parent.as_uri()).engine.dispose()
+    set_aside(path)
+    with replacing(path) as scratch:
+        shutil.copyfile(template, scratch)
+
+
+def relocate_artifacts(path: Path, root: Path) -> None:
+    """MLflow stores absolute paths, which a moved folder has left behind."""
+    with closing(sqlite3.connect(path, timeout=30)) as database, database:
+        query = "SELECT experiment_id FROM experiments WHERE artifact_location != ?"
+        for (experiment,) in database.execute(query, (root.as_uri(),)).fetchall():
+            database.execute(
+                "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?",
+                (root.as_uri(), experiment),
+            )
+            database.execute(
+                "UPDATE runs SET artifact_uri = ? || '/' || run_uuid || '/artifacts' "
+                "WHERE experiment_id = ?",
+                (root.as_uri(), experiment),
+            )

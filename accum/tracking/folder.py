@@ -1,0 +1,142 @@
+"""The sweep folder on disk."""
+
+import json
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+from filelock import FileLock, Timeout
+from pydantic import BaseModel, ValidationError
+
+from accum.errors import InputError
+from accum.files import PARTIAL, write_atomically
+from accum.tracking.records import FORMAT_VERSION, Manifest, Result
+
+Record = TypeVar("Record", bound=BaseModel)
+LITTER = (".DS_Store", "Thumbs.db", ".driver.lock")
+# What a sweep writes, apart from the manifest and its locks.
+OWN = (
+    "results", "burn-in.bin", "summary.json", "points.csv", "best.yaml", "optuna.db", "mlflow.db",
+    "optuna.db-journal", "mlflow.db-journal", "mlflow-artifacts", ".mirrored", "report.html",
+    "pareto.png", "figures", "tables", "sweep.log",
+)  # fmt: skip
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.shown, self.path = path, path.absolute()
+        self.manifest_file, self.results_dir = self.path / "sweep.json", self.path / "results"
+        self.summary_file, self.log = self.path / "summary.json", self.path / "sweep.log"
+        self.burn_in = self.path / "burn-in.bin"
+        self.optuna_db, self.mlflow_db = self.path / "optuna.db", self.path / "mlflow.db"
+        self.artifacts = self.path / "mlflow-artifacts"
+
+    def find_manifest(self) -> Manifest | None:
+        """None if a sweep can start here. A folder that holds anything else is refused."""
+        try:
+            if self.manifest_file.exists():
+                return self.manifest()
+            names = [entry.name for entry in self.path.iterdir()]
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            raise InputError(f"cannot use {self.path} as a folder: {error.strerror}") from None
+        if others := [name for name in names if name not in LITTER and not name.endswith(PARTIAL)]:
+            raise InputError(
+                f"{self.path} is not a sweep folder and is not empty (it holds {min(others)}); "
+                "choose another --out"
+            )
+        return None
+
+    def manifest(self) -> Manifest:
+        if not self.manifest_file.is_file():
+            reason = "it has no sweep.json" if self.path.is_dir() else "there is no such folder"
+            raise InputError(f"{self.path} is not a sweep folder: {reason}")
+        self.summary()
+        return _read(self.manifest_file, Manifest, "is this a sweep folder?")
+
+    def summary(self) -> dict[str, Any] | None:
+        """None if it is missing or damaged, since it can be made again."""
+        try:
+            summary = json.loads(self.summary_file.read_bytes())
+        except (OSError, ValueError):
+            return None
+        _check_version(summary, self.summary_file)
+        return summary if isinstance(summary, dict) else None
+
+    def save_manifest(self, manifest: Manifest) -> None:
+        write_atomically(self.manifest_file, manifest.model_dump_json(indent=1))
+
+    def result_keys(self) -> list[str]:
+        return sorted(file.stem for file in self.results_dir.glob("[a-z]*.json"))
+
+    def result(self, key: str) -> Result:
+        advice = "delete it, and the same `accum sweep` command runs it again"
+        return _read(self.results_dir / f"{key}.json", Result, advice)
+
+    def results(self) -> dict[str, Result]:
+        return {key: self.result(key) for key in self.result_keys()}
+
+    def save_result(self, result: Result) -> None:
+        write_atomically(self.results_dir / f"{result.job.key}.json", result.model_dump_json())
+
+    def mirror_lock(self) -> FileLock:
+        return FileLock(self.path / ".mirror.lock")
+
+    @contextmanager
+    def driving(self) -> Iterator[None]:
+        """Be the folder's only driver. The system frees the lock however the process ends."""
+        lock = FileLock(self.path / ".driver.lock")
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise InputError(f"another accum sweep is already running in {self.path}") from None
+        except (PermissionError, NotADirectoryError, FileNotFoundError) as error:
+            raise InputError(f"cannot write to {self.path}: {error.strerror}") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def sweep_up(self) -> None:
+        """Remove the scratch files of a driver that was killed."""
+        for folder in (self.path, self.results_dir):
+            for scratch in folder.glob(f".*{PARTIAL}*"):
+                if not scratch.name.startswith((".mlflow", "..mirrored")):
+                    scratch.unlink(missing_ok=True)
+
+    def clear(self) -> None:
+        """Remove the sweep's own files, and no others."""
+        with self.mirror_lock():
+            for path in (self.path / name for name in OWN):
+                shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+
+    def discard(self, keep_folder: bool) -> None:
+        """Take back a sweep that was refused before it had a result."""
+        self.clear()
+        for name in (".mirror.lock", "sweep.json", ".driver.lock"):
+            (self.path / name).unlink(missing_ok=True)
+        if not keep_folder:
+            with suppress(OSError):
+                self.path.rmdir()
+
+
+def _read(file: Path, record: type[Record], advice: str) -> Record:
+    try:
+        values = json.loads(file.read_bytes())
+        _check_version(values, file)
+        return record.model_validate(values)
+    except (ValueError, ValidationError):
+        raise InputError(f"{file} is damaged; {advice}") from None
+
+
+def _check_version(values: Any, file: Path) -> None:
+    version = values.get("format_version") if isinstance(values, dict) else None
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{file} has format_version {version}, but this accum reads up to {FORMAT_VERSION}; "
+            "upgrade accum"
+        )

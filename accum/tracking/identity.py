@@ -1,0 +1,59 @@
+"""Whether a config still means what the results in a folder meant."""
+
+import hashlib
+import importlib.machinery
+import json
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from accum.config.loading import PATH_KEYS
+from accum.config.schema import Config, flatten
+
+# These add or place work and change no stored result. Files are compared by content, not by path.
+FREE = (
+    "name", "resources.", "tracking.", "search.trials", "search.confirm", "search.race",
+    "search.race_seeds",
+)  # fmt: skip
+
+
+def differences(stored: Config, given: Config) -> list[str]:
+    old, new = flatten(stored.plain()), flatten(given.plain())
+    found = [
+        f"{key}: was {json.dumps(old.get(key))}, now {json.dumps(new.get(key))}"
+        for key in dict.fromkeys([*old, *new])
+        if old.get(key) != new.get(key)
+        and not (key in FREE or key.partition(".")[0] + "." in FREE)
+        and not (key in PATH_KEYS and old[key] and new[key])
+    ]
+    orders = [[*config.search.space, *config.search.cases] for config in (stored, given)]
+    if not found and given.search.sampler == "grid" and orders[0] != orders[1]:
+        found.append(f"the grid's order: was {orders[0]}, now {orders[1]}")
+    return found
+
+
+def stamp(config: Config) -> str:
+    """A hash of the names, sizes and times of the user's files, which needs none of them read."""
+    digest = hashlib.sha256()
+    for file in _files(config):
+        try:
+            status = os.stat(file)
+        except OSError:
+            continue
+        digest.update(os.fsencode(f"{file}:{status.st_size}:{status.st_mtime_ns};"))
+    return digest.hexdigest()
+
+
+def _files(config: Config) -> Iterator[str]:
+    for path in filter(None, (config.data.path, config.model.checkpoint)):
+        yield path
+        for folder, _, names in sorted(os.walk(path)):
+            yield from (os.path.join(folder, name) for name in sorted(names))
+    for factory in filter(None, (config.model.factory, config.defence.factory)):
+        top, *inner = factory.partition(":")[0].split(".")
+        spec = importlib.machinery.PathFinder.find_spec(top, [*sys.path, os.getcwd()])
+        if spec and spec.origin:
+            yield spec.origin
+        for folder in (spec and spec.submodule_search_locations) or ():
+            yield f"{Path(folder, *inner)}.py"

@@ -1,0 +1,86 @@
+"""The driver's handle on the process that copies a folder's results to MLflow.
+
+It is a process of its own so that a slow or dead server cannot hold up the sweep.
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+from contextlib import suppress
+
+from filelock import Timeout
+
+from accum import environment
+from accum.errors import AccumError, InputError
+from accum.redaction import redact
+from accum.tracking.folder import Folder
+
+URI_VARIABLE = "ACCUM_MIRROR_URI"
+
+
+def state(folder: Folder, uri: str | None) -> str:
+    """What ``.mirrored`` holds once this store has all that the folder has."""
+    summary = (
+        folder.summary_file.read_text("utf-8", "replace") if folder.summary_file.exists() else ""
+    )
+    store = redact(uri) if uri else f"{folder.path} {folder.mlflow_db.exists()}"
+    return hashlib.sha256(ascii([store, folder.result_keys(), summary]).encode()).hexdigest()
+
+
+def is_current(folder: Folder, uri: str | None) -> bool:
+    marker = folder.path / ".mirrored"
+    return marker.exists() and marker.read_text() == state(folder, uri)
+
+
+class Mirror:
+    """``uri`` None is the folder's own ``mlflow.db``."""
+
+    def __init__(self, folder: Folder, uri: str | None) -> None:
+        with folder.log.open("ab") as log:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "accum.tracking.mirror_process", str(folder.path)],
+                # The URI may hold a password, and anyone can read a command line.
+                env=os.environ | environment.MLFLOW | {URI_VARIABLE: uri or ""},
+                stdin=subprocess.PIPE,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+
+    def finish(self, seconds: float | None = None) -> bool:
+        """Have it make a last pass, and return whether everything arrived."""
+        try:
+            with suppress(subprocess.TimeoutExpired):
+                self._process.communicate(b"finish", timeout=seconds)
+        finally:
+            self.stop()
+        return self._process.returncode == 0
+
+    def stop(self) -> None:
+        """It ends the run that it is writing first, if that takes under two seconds."""
+        self._process.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(2)
+        self._process.kill()
+        self._process.wait()
+        if self._process.stdin:
+            with suppress(OSError):
+                self._process.stdin.close()
+
+
+def mirror_locally(folder: Folder) -> None:
+    """Bring the folder's own ``mlflow.db`` up to date, unless a running sweep is doing that."""
+    if is_current(folder, None):
+        return
+    try:
+        with folder.mirror_lock().acquire(timeout=0):
+            pass
+    except Timeout:
+        if folder.mlflow_db.exists():
+            return
+        raise InputError(
+            f"the sweep in {folder.shown} is running and logs to its tracking.uri"
+        ) from None
+    if not Mirror(folder, None).finish():
+        raise AccumError(f"cannot write {folder.mlflow_db}; {folder.log} says why")

@@ -1,0 +1,62 @@
+"""The records that a sweep folder stores. All its other files are derived from them."""
+
+import hashlib
+import json
+from functools import cached_property
+from typing import Any, Literal
+
+from pydantic import BaseModel, Field
+
+from accum.config.schema import Config
+from accum.outcome import Outcome
+
+FORMAT_VERSION = 1
+Kind = Literal["trial", "repeat", "race", "winner", "confirmation"]
+
+
+class Job(BaseModel, frozen=True):
+    """One run of the pipeline: a trial, or a trial's settings run again for some purpose."""
+
+    kind: Kind
+    trial: int
+    seed: int
+    params: dict[str, Any]
+    case: str | None = None
+
+    @cached_property
+    def key(self) -> str:
+        name = f"{self.kind}-{self.trial:05d}"
+        if self.kind == "trial":
+            return name
+        settings = json.dumps([self.seed, self.params], sort_keys=True)
+        return f"{name}-{hashlib.sha256(settings.encode()).hexdigest()[:12]}"
+
+    def config(self, sweep: Config) -> Config:
+        return sweep.updated({**self.params, "seed": self.seed})
+
+
+class Result(BaseModel):
+    """A job's outcome, or else its error."""
+
+    format_version: int = FORMAT_VERSION
+    job: Job
+    outcome: Outcome | None = None
+    error: str | None = None
+    started: float
+    finished: float
+    worker: dict[str, str] = {}
+    """Where it ran: the node, the device and the libraries' versions."""
+
+
+class Manifest(BaseModel):
+    format_version: int = FORMAT_VERSION
+    id: str = Field(pattern="^[0-9a-f]+$")
+    config: Config
+    """Without `tracking.uri` and `tracking.storage`, which may hold passwords."""
+    trials: int
+    fingerprints: dict[str, str | None]
+    """Hashes of the data, the checkpoint and the user's code."""
+    stamp: str
+    """Changes whenever the files behind ``fingerprints`` may have."""
+    accuracy_clean: float | None = None
+    finished: bool = False
