@@ -8,18 +8,19 @@ attack:
   trigger: clean
   lambda: 0.5
   steps: 100
-  momentum: 0.9
+  momentum: 0.75
   honest_weight: 0.1
-  # These three go beyond the paper.
-  steer: 0.15
-  amplify: 0.08
+  # These three go beyond the paper: a cap on each push, a larger trigger gradient, and timing.
+  steer: 0.25
+  amplify: 0.12
   fire_at: 55
 search:
   trials: 24
   objective: drop
   min_accuracy: 90
+  race: 3
   space:
-    attack.lambda: {low: 0.05, high: 1, log: true}
+    attack.lambda: {low: 0.15, high: 1.5, log: true}
     attack.steps: {low: 10, high: 150}
-    attack.momentum: {low: 0.5, high: 0.95}
+    attack.momentum: {low: 0.55, high: 0.9}
 defence: {name: none}

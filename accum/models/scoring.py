@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from accum.data.images import Batch
 from accum.errors import InputError
 from accum.models.modes import passive
+from accum.models.winograd import winograd_for
 
 CHUNK = {"cpu": 125}  # small enough for activations to stay in the processor's cache
 ACCELERATOR_CHUNK = 1000
@@ -50,6 +51,23 @@ def features(model: nn.Module, images: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat(seen), predicted
 
 
+@dataclass
+class _FoldedConv:
+    conv: nn.Conv2d
+    weight: Tensor
+    bias: Tensor
+    kernels: Tensor | None = None
+
+    def __call__(self, x: Tensor) -> Tensor:
+        conv = self.conv
+        fast = winograd_for(x, self.weight, (conv.stride, conv.padding, conv.dilation, conv.groups))
+        if fast is None or conv.padding_mode != "zeros":
+            return conv._conv_forward(x, self.weight, self.bias)
+        if self.kernels is None:
+            self.kernels = fast.kernels.into(self.weight).mT
+        return fast.outputs.back(fast.inputs.into(x) @ self.kernels).add_(self.bias.view(-1, 1, 1))
+
+
 @contextmanager
 def _folded(model: nn.Module) -> Iterator[None]:
     """Fold each BatchNorm into the convolution that is known to feed it and nothing else."""
@@ -60,7 +78,7 @@ def _folded(model: nn.Module) -> Iterator[None]:
                 conv.weight, conv.bias, norm.running_mean, norm.running_var,  # type: ignore[arg-type]
                 norm.eps, norm.weight, norm.bias,
             )  # fmt: skip
-            vars(conv)["forward"] = partial(conv._conv_forward, weight=weight, bias=bias)
+            vars(conv)["forward"] = _FoldedConv(conv, weight, bias)
             vars(norm)["forward"] = lambda x: x
         yield
     finally:

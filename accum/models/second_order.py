@@ -14,6 +14,8 @@ from torch import Tensor
 from torch.autograd.function import Function, once_differentiable
 from torch.overrides import TorchFunctionMode
 
+from accum.models.winograd import Winograd, winograd_for
+
 aten = torch.ops.aten
 
 
@@ -33,7 +35,8 @@ class SecondOrder(TorchFunctionMode):
         kwargs = kwargs or {}
         if func is F.conv2d and len(args) == 7 and all(type(a) is tuple for a in args[3:6]):
             x, weight, bias, *geometry = args
-            y = _Conv.apply(x, weight, _Geometry(*geometry), self.in_weights)
+            conv = winograd_for(x, weight, tuple(geometry)) or _Geometry(*geometry)
+            y = _Conv.apply(x, weight, conv, self.in_weights)
             return y if bias is None else y + bias.view(-1, 1, 1)
         if func is F.batch_norm and len(args) == 3:
             (x, mean, variance), scale, shift = args, kwargs["weight"], kwargs["bias"]
@@ -64,7 +67,7 @@ class _Geometry(NamedTuple):
 
 class _Conv(Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, w: Tensor, conv: _Geometry, in_weights: bool) -> Tensor:
+    def forward(ctx: Any, x: Tensor, w: Tensor, conv: _Geometry | Winograd, in_weights: bool) -> Tensor:
         ctx.save_for_backward(x, w)
         ctx.conv, ctx.in_weights = conv, in_weights
         return conv.forward(x, w)
@@ -80,7 +83,7 @@ class _Conv(Function):
 class _ConvGradient(Function):
     @staticmethod
     def forward(
-        ctx: Any, gy: Tensor, x: Tensor, w: Tensor, conv: _Geometry, in_weights: bool
+        ctx: Any, gy: Tensor, x: Tensor, w: Tensor, conv: _Geometry | Winograd, in_weights: bool
     ) -> Any:
         ctx.save_for_backward(gy, x, w)
         ctx.set_materialize_grads(False)

@@ -76,6 +76,8 @@ def private_settings(scratch: Path) -> Iterator[None]:
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
         "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32),
+        # At Ray's own niceness of 15, any other busy program would all but stop the trials.
+        "RAY_worker_niceness": os.environ.get("RAY_worker_niceness", "0"),  # noqa: SIM112
         "PYTHONUSERBASE": site.getuserbase(),
         REAL_HOME: str(Path.home()),
     }

@@ -1,0 +1,21 @@
+# Table 2: online learning with a share of each batch poisoned. The paper does not give ε or
+# the momentum; these are of the rows of Table 1 that are nearest to its figures at 100%.
+data: {name: cifar10}
+model: {name: resnet18}
+burn_in: {epochs: 40}
+attack:
+  setting: online
+  lambda: 1
+  craft_steps: 100
+  validation_batch: 500
+  steps: 1000  # two epochs at most: the monitor's floor ends the accumulation
+  epsilon: 16/255
+  momentum: 1.1
+search:
+  sampler: grid
+  repeats: 3
+  confirm: 0
+  min_accuracy: 80
+  space:
+    attack.trigger: [poisoned, optimised]
+    attack.ratio: {low: 0.1, high: 1, step: 0.1}
