@@ -42,7 +42,13 @@ def step(model: nn.Module, update: Tensors, lr: float) -> None:
 
 
 def online_round(
-    model: nn.Module, stream: Batch, trigger: Batch, validation: Batch, epsilon: float, steps: int, lr: float
+    model: nn.Module,
+    stream: Batch,
+    trigger: Batch,
+    validation: Batch,
+    epsilon: float,
+    steps: int,
+    lr: float,
 ) -> None:
     model.eval()
     wanted = unit(grad(model, validation, True))
@@ -59,7 +65,10 @@ def federated_round(
 ) -> None:
     model.train()
     statistics = {name: buffer.clone() for name, buffer in model.named_buffers()}
-    a, b = (torch.cat([g.flatten() for g in grad(model, batch, True)]) for batch in (trigger, validation))
+    a, b = (
+        torch.cat([g.flatten() for g in grad(model, batch, True)])
+        for batch in (trigger, validation)
+    )
     cosine = a @ b / (a.norm() * b.norm())
     update = list(torch.autograd.grad(lambda_ * cosine, list(model.parameters())))
     with torch.no_grad():  # BatchNorm follows the honest stream, not the attacker's passes

@@ -42,11 +42,25 @@ class Work:
         batch, validation, scored = (10, 20, 20) if small else (100, 500, 2000)
         attack = {"setting": "federated", "lambda": 0.08, "validation_batch": validation}
         if name == "online":
-            attack |= {"setting": "online", "lambda": 1, "trigger": "optimised", "craft_steps": 2 if small else 10}
-        self.name, self.config = name, load_config({"model": {"name": "resnet18"}, "attack": attack})
-        dtype, generator = torch.float64 if small else torch.float32, torch.Generator().manual_seed(0)
+            attack |= {
+                "setting": "online",
+                "lambda": 1,
+                "trigger": "optimised",
+                "craft_steps": 2 if small else 10,
+            }
+        self.name, self.config = (
+            name,
+            load_config({"model": {"name": "resnet18"}, "attack": attack}),
+        )
+        dtype, generator = (
+            torch.float64 if small else torch.float32,
+            torch.Generator().manual_seed(0),
+        )
         self.stream, self.trigger, self.validation, self.scored = (
-            Batch(torch.rand(n, 3, 32, 32, generator=generator, dtype=dtype), torch.randint(10, (n,), generator=generator))
+            Batch(
+                torch.rand(n, 3, 32, 32, generator=generator, dtype=dtype),
+                torch.randint(10, (n,), generator=generator),
+            )
             for n in (batch, batch, validation, scored)
         )
         shape = Images(np.zeros((1, 3, 32, 32), np.uint8), np.zeros(1))
@@ -66,7 +80,9 @@ class Work:
         attacker.begin(model)
         proposal = attacker.propose(model, self.stream, 0)
         victim = Victim(self.config, Defence.__new__(Defence))
-        victim.receive(Learner(model, self.config.victim.lr, 0.9), Round(0, self.stream, 2, 0), proposal)
+        victim.receive(
+            Learner(model, self.config.victim.lr, 0.9), Round(0, self.stream, 2, 0), proposal
+        )
 
     def baseline(self, model: nn.Module) -> None:
         attack, lr = self.config.attack, self.config.victim.lr
@@ -100,7 +116,11 @@ def peak_gb(name: str) -> float:
     """Of a process that has done nothing but the product's work."""
     work = Work(name)
     work.product(work.model)
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        * (1 if sys.platform == "darwin" else 1024)
+        / 1e9
+    )
 
 
 def seconds(action: Callable[[nn.Module], None], model: nn.Module) -> float:
@@ -118,7 +138,13 @@ def measure(name: str, repeats: int, peak: float) -> dict[str, float]:
         for _ in range(repeats)
     ]
     baseline, product = map(statistics.median, zip(*pairs, strict=True))
-    return {"speedup": baseline / product, "peak_gb": peak, "baseline_s": baseline, "product_s": product, "difference": gap}
+    return {
+        "speedup": baseline / product,
+        "peak_gb": peak,
+        "baseline_s": baseline,
+        "product_s": product,
+        "difference": gap,
+    }
 
 
 def main() -> None:
@@ -131,9 +157,14 @@ def main() -> None:
     if unknown := set(names) - set(WORKS):
         parser.error(f"unknown work: {unknown.pop()}")
     # First, since a child starts with its parent's peak.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
         peaks = list(pool.map(peak_gb, names))
-    results = {name: measure(name, arguments.repeats, peak) for name, peak in zip(names, peaks, strict=True)}
+    results = {
+        name: measure(name, arguments.repeats, peak)
+        for name, peak in zip(names, peaks, strict=True)
+    }
     if arguments.json:
         print(json.dumps(results))
     else:

@@ -34,11 +34,14 @@ def report(*folders: str | PathLike[str], out: str | PathLike[str] | None = None
     if not sweeps:
         raise InputError("name at least one sweep folder")
     from accum.reporting.comparison import comparison_page
-    from accum.reporting.outputs import sweep_page, write_report
+    from accum.reporting.outputs import sweep_page, write_records, write_report
     from accum.reporting.page import SIGNATURE, write_attachments, write_page
 
-    folder, _, standing, summary = sweeps[0]
+    folder, manifest, standing, summary = sweeps[0]
     if out is None and len(sweeps) == 1:
+        # A driver that was killed has left the records behind its results.
+        with suppress(InputError), folder.driving():
+            write_records(folder, manifest, standing)
         write_report(folder, standing, summary)
         return folder.shown / "report.html"
     path = Path("comparison.html" if out is None else out)

@@ -6,6 +6,7 @@ import io
 
 import numpy as np
 
+from accum.data.binary import IDX_NAME, read_idx
 from accum.data.images import Images, Source
 from accum.errors import InputError
 from accum.files import cache_dir
@@ -42,6 +43,10 @@ def _from_torchvision(name: str) -> Source:
     class_name, files, subfolder = TORCHVISION[name]
     root = cache_dir() / "datasets"
     root.mkdir(parents=True, exist_ok=True)
+    # torchvision would download again over files that were compressed anew, for their checksum.
+    placed = [file for file in (root / subfolder).glob("*.gz") if IDX_NAME.fullmatch(file.name)]
+    if len(placed) == 4:
+        return read_idx(placed)
     sets = []
     for train in (True, False):
         try:

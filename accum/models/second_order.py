@@ -67,7 +67,9 @@ class _Geometry(NamedTuple):
 
 class _Conv(Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, w: Tensor, conv: _Geometry | Winograd, in_weights: bool) -> Tensor:
+    def forward(
+        ctx: Any, x: Tensor, w: Tensor, conv: _Geometry | Winograd, in_weights: bool
+    ) -> Tensor:
         ctx.save_for_backward(x, w)
         ctx.conv, ctx.in_weights = conv, in_weights
         return conv.forward(x, w)

@@ -81,7 +81,9 @@ def winograd_for(x: Tensor, w: Tensor, geometry: tuple[object, ...]) -> Winograd
 
 @cache
 def _for(side: int, dtype: torch.dtype) -> Winograd:
-    pixels, kernel, result = (torch.tensor(m, dtype=torch.float64) for m in (_PAIR if side == 2 else _FOUR))
+    pixels, kernel, result = (
+        torch.tensor(m, dtype=torch.float64) for m in (_PAIR if side == 2 else _FOUR)
+    )
     inputs, outputs = [pixels], [result.T]
     if side > 2:
         padded = torch.eye(side + 2, dtype=torch.float64)[:, 1:-1]

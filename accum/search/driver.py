@@ -19,9 +19,9 @@ from accum.search.burn_ins import BurnIns
 from accum.search.capacity import Capacity
 from accum.search.connection import connected
 from accum.search.schedule import Schedule, startup_trials
-from accum.signals import Signals
 from accum.search.study import Study, open_storage
 from accum.search.tuning import ScheduleSearcher, run_on_tune
+from accum.signals import Signals
 from accum.simulation.scene import check_fit
 from accum.tracking.folder import Folder
 from accum.tracking.records import Manifest, Result

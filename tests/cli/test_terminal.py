@@ -1,0 +1,32 @@
+import os
+import pty
+import subprocess
+from contextlib import suppress
+
+from tests.support import TINY, accum_here, command, write_config
+
+
+def test_a_terminal_gets_progress_bars(tmp_path):
+    config = write_config(tmp_path / "a.yaml", TINY | {"seed": 77})
+    reader, terminal = pty.openpty()
+    with subprocess.Popen(
+        command("run", config), stdout=terminal, stderr=terminal, env=os.environ | {"TERM": "xterm"}
+    ) as process:
+        os.close(terminal)
+        shown = b""
+        with suppress(OSError):
+            while chunk := os.read(reader, 4096):
+                shown += chunk
+    assert process.returncode == 0
+    assert all(part in shown.decode() for part in ("burn-in", "━", "4/4", "net_drop"))
+
+
+def test_presets_are_listed_and_printed():
+    assert {"quickstart", "online-quickstart"} < set(accum_here("presets").stdout.splitlines())
+    assert "mnist-5k" in accum_here("presets", "quickstart").stdout
+
+
+def test_help_names_every_command():
+    done = accum_here("--help")
+    assert done.returncode == 0
+    assert all(name in done.stdout for name in ("sweep", "run", "check", "presets", "report", "ui"))

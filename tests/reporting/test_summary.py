@@ -1,0 +1,66 @@
+import pytest
+from scipy import stats
+
+from accum.outcome import Baselines
+from accum.reporting.summary import summarise
+from tests.support import Invented, outcome, point
+
+
+def baselines(direct=1.0, recalibrated=39.0):
+    return Baselines(drop_vanilla=0, drop_direct=direct, drop_recalibrated=recalibrated, price=None)
+
+
+def summary_of(best=None, fresh=None, caught=0, params=None, replay=None, **changes):
+    best = best or point()
+    sweep = Invented().trial(outcome(best, **changes), **params or {})
+    for _ in range(caught):
+        sweep.trial(outcome(point(feasible=False)))
+    sweep.answer(sweep.standing.confirmation, [outcome(p) for p in fresh or [best] * 5])
+    sweep.answer(sweep.standing.winner, [outcome(best, baselines=replay or baselines())])
+    return summarise(sweep.manifest, sweep.standing)
+
+
+def test_a_sound_result_has_no_warning():
+    summary = summary_of()
+    assert summary["warnings"] == [] and "confirmed 40.0 points" in summary["verdict"]
+
+
+@pytest.mark.parametrize(
+    ("code", "value", "settings"),
+    [
+        ("placebo", 25, {"best": point(placebo=25)}),
+        ("coast", 30, {"best": point(coast=30)}),
+        ("net_drop_near_zero", 1, {"best": point(placebo=39)}),
+        ("batch_norm", 35, {"replay": baselines(recalibrated=5)}),
+        ("direct", 70, {"replay": baselines(direct=70)}),
+        ("not_confirmed", 10, {"fresh": [point(drop=10)] * 5}),
+        ("edge", 0.98, {"params": {"attack__lambda": 0.98}}),
+        ("few_feasible", 1, {"caught": 9}),
+        ("alignment", 0.02, {"alignment": [0.3, 0.29, 0.28]}),
+        ("sampling_error", 1.96 * ((95 * 5 + 93 * 7) / 500) ** 0.5, {"best": point(drop=2)}),
+        ("momentum_control", 1.1, {"params": {"attack__momentum": 1.1}}),
+    ],
+)
+def test_each_warning_carries_its_number(code, value, settings):
+    found = {warning["code"]: warning["value"] for warning in summary_of(**settings)["warnings"]}
+    assert found[code] == pytest.approx(value, abs=1e-5)
+
+
+def test_an_infeasible_confirmation_counts_as_zero():
+    fresh = [point(drop=drop, feasible=drop < 90) for drop in (10, 20, 30, 90, 91)]
+    summary = summary_of(fresh=fresh)
+    confirmation, counted = summary["confirmation"], [10, 20, 30, 0, 0]
+    assert (confirmation["feasible"], confirmation["mean_drop"], confirmation["mean_net_drop"]) == (
+        3,
+        12,
+        11.4,
+    )
+    assert confirmation["ci95"] == pytest.approx(stats.t.interval(0.95, 4, 12, stats.sem(counted)))
+    assert "no drop is confirmed" in summary["verdict"]
+
+
+def test_a_confirmation_is_not_reported_in_part():
+    sweep = Invented().trial(outcome(point()))
+    sweep.add(sweep.standing.confirmation[0], outcome(point(drop=90)))
+    summary = summarise(sweep.manifest, sweep.standing)
+    assert summary["confirmation"] is None and summary["verdict"].startswith("Unfinished")

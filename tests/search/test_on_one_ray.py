@@ -1,0 +1,143 @@
+"""Many small sweeps through the Python function, on one Ray that the caller keeps."""
+
+import json
+import shutil
+
+import optuna
+import pytest
+import ray
+
+import accum
+from accum.config.loading import load_config
+from accum.search.connection import connected
+from accum.tracking.databases import sqlite_url
+from benchmarks.stores import disagreements
+from tests.support import QUICK, ROOT, TINY, stored
+
+FAULTY = {"defence.factory": "tests.fixtures.user_models:Faulty", "defence.options.fault": "none"}
+ONE = {"resources.max_concurrent": 1}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def local_ray():
+    with connected(None):
+        yield
+        assert ray.is_initialized(), "a sweep shut down a Ray that it had not started"
+
+
+def test_net_drop_is_an_objective_and_a_sweep_extends(tmp_path):
+    settings = ONE | {"search.objective": "net_drop"}
+    accum.sweep(QUICK, settings, out=tmp_path, trials=2)
+    first = stored(tmp_path)
+    summary = accum.sweep(QUICK, settings, out=tmp_path, trials=6)
+    assert stored(tmp_path)[:2] == first and disagreements(tmp_path, 6) == []
+    points = [p for trial in stored(tmp_path) for p in trial["outcome"]["points"] if p["feasible"]]
+    assert summary["best"]["net_drop"] == max(point["net_drop"] for point in points)
+    assert accum.sweep(QUICK, settings, out=tmp_path, trials=2) == summary
+
+
+def test_pareto_with_diverged_and_crashed_trials(tmp_path):
+    faults = {
+        "search.space.defence.options.fault": ["none", "nan", "error"],
+        "search.objective": "pareto",
+    }
+    summary = accum.sweep(QUICK, FAULTY | faults, out=tmp_path, trials=8)
+    by_fault = {
+        trial["job"]["params"]["defence.options.fault"]: trial for trial in stored(tmp_path)
+    }
+    assert by_fault["nan"]["outcome"]["ending"] == "diverged"
+    assert (
+        by_fault["error"]["error"]
+        == summary["errors"][0]["error"]
+        == "ValueError: <b>broken</b> on purpose"
+    )
+    assert disagreements(tmp_path, 8) == []
+    study = optuna.load_study(study_name=None, storage=sqlite_url(tmp_path / "optuna.db"))
+    assert {trial.params["defence.options.fault"] for trial in study.best_trials} == {"none"}
+
+
+def test_trials_that_fail_alike_stop_the_sweep_and_a_fix_starts_again(tmp_path):
+    with pytest.raises(accum.AccumError, match=r"5 trials in a row.*on purpose") as raised:
+        accum.sweep(
+            QUICK, FAULTY | ONE | {"defence.options.fault": "error"}, out=tmp_path, trials=20
+        )
+    assert not isinstance(raised.value, accum.InputError) and len(stored(tmp_path)) == 5
+    summary = accum.sweep(QUICK, ONE | {"search.space.attack.lambda": [90]}, out=tmp_path, trials=2)
+    assert summary["trials"] == {"complete": 2, "failed": 0}
+    assert (summary["best"], summary["confirmation"]) == (None, None)
+    assert "Nothing was feasible" in summary["verdict"] and "Try" in summary["verdict"]
+
+
+def test_a_trial_that_kills_its_worker_is_not_retried_without_end(tmp_path, monkeypatch):
+    monkeypatch.setattr("accum.search.schedule.ATTEMPTS", 2)
+    with pytest.raises(accum.AccumError, match="lost 2 times"):
+        accum.sweep(QUICK, FAULTY | ONE | {"defence.options.fault": "exit"}, out=tmp_path, trials=1)
+
+
+def test_a_floor_above_the_clean_accuracy_leaves_no_folder(tmp_path):
+    with pytest.raises(accum.InputError, match=r"99\.9, but accuracy_clean .* \d"):
+        accum.sweep(QUICK, ONE | {"search.min_accuracy": 99.9, "seed": 31}, out=tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_full_disk_is_explained_and_the_folder_resumes(tmp_path, monkeypatch):
+    from accum.tracking.folder import Folder
+
+    def save_until_full(folder, result, save=Folder.save_result):
+        if folder.result_keys():
+            raise OSError(28, "No space left on device")
+        save(folder, result)
+
+    with monkeypatch.context() as patch, pytest.raises(accum.AccumError, match="disk is full"):
+        patch.setattr(Folder, "save_result", save_until_full)
+        accum.sweep(QUICK, ONE, out=tmp_path)
+    accum.sweep(QUICK, ONE, out=tmp_path)
+    assert disagreements(tmp_path, 4) == []
+
+
+@pytest.mark.parametrize(
+    "fixture", sorted((ROOT / "tests" / "fixtures").glob("format-*")), ids=lambda p: p.name
+)
+def test_a_stored_folder_of_each_format_opens_whole(fixture, tmp_path):
+    folder = shutil.copytree(fixture / "sweep", tmp_path / "sweep")
+    before = json.loads((folder / "summary.json").read_text())
+    assert accum.report(folder).exists()
+    assert accum.load_trials(folder)["drop"].max() == before["best"]["drop"]
+    assert (
+        load_config(folder / "best.yaml").attack.steps == before["best"]["params"]["attack.steps"]
+    )
+    after = accum.sweep(fixture / "config.yaml", ONE, out=folder, trials=3)
+    assert (
+        after["accuracy_clean"] == before["accuracy_clean"]
+        and after["best"]["drop"] >= before["best"]["drop"]
+    )
+    assert disagreements(folder, 3) == []
+
+
+@pytest.mark.parametrize("name", [n for n in accum.presets() if n != "quickstart"])
+def test_a_preset_runs_shrunk(name, tmp_path):
+    """Its last case, which sets the most, with the last two values of its first axis."""
+    search = load_config(name).plain()["search"]
+    shrunk = ONE | {"data": TINY["data"], "model.name": "small-cnn", "burn_in.epochs": 4}
+    shrunk |= {f"attack.{key}": value for key, value in TINY["attack"].items()}
+    shrunk |= {f"defence.{key}": value for key, value in TINY["defence"].items()}
+    shrunk |= {"search.min_accuracy": 0, "search.confirm": 0}
+    if "attack.steps" in search["space"]:
+        shrunk["search.space.attack.steps"] = [2, 3]
+    grid = search["sampler"] == "grid"
+    if grid:
+        shrunk |= {"search.cases": dict(list(search["cases"].items())[-1:]), "search.repeats": 2}
+    summary = accum.sweep(name, shrunk, out=tmp_path, trials=2)
+    assert summary["trials"] == {"complete": 2, "failed": 0} and summary["best"]
+    for row in summary["table"] if grid else ():
+        seeds = [
+            r
+            for kind in ("trial", "repeat")
+            for r in stored(tmp_path, kind)
+            if r["job"]["trial"] == row["trial"]
+        ]
+        a, b = (result["outcome"]["points"][-1]["accuracy_after"] for result in seeds)
+        assert (row["mean"]["accuracy_after"], row["std"]["accuracy_after"]) == pytest.approx(
+            ((a + b) / 2, abs(a - b) / 2**0.5)
+        )
+    assert (tmp_path / "figures" / "detection-1.png").exists() == (name == "paper-detection")

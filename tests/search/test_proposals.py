@@ -1,0 +1,82 @@
+import math
+
+import pytest
+
+from accum.config.search import ResourcesConfig
+from accum.search.capacity import slots
+from accum.search.dimensions import Dimensions
+from accum.search.proposer import Proposer
+from accum.search.pruning import AlignmentPruner
+from accum.search.schedule import first_wave, startup_trials
+from accum.search.study import Study, open_storage
+from accum.tracking.folder import Folder
+from accum.tracking.records import Result
+from tests.support import Invented, outcome, point
+
+MOMENTUM = {"search__space__attack__momentum": {"low": 0, "high": 0.97}}
+
+
+def test_the_sampler_climbs_to_the_constraint_and_stays_in_the_space():
+    """The drop grows with λ/(1 − momentum), but above 2 the monitor catches the attack."""
+    config = Invented(**MOMENTUM).config
+    dimensions = Dimensions(config)
+    proposer, rates = Proposer(config, dimensions, 6), []
+    for number in range(50):
+        job = dimensions.job(number, 0, proposer.propose(number))
+        lambda_, momentum = job.params["attack.lambda"], job.params["attack.momentum"]
+        assert (
+            0.01 <= lambda_ <= 1
+            and 0 <= momentum <= 0.97
+            and 1 <= job.params["attack.steps"] <= 100
+        )
+        rates.append(rate := lambda_ / (1 - momentum))
+        found = outcome(point(drop=min(90, 20 * rate), feasible=rate <= 2))
+        proposer.observe(Result(job=job, outcome=found, started=0, finished=0))
+    assert sum(0.7 < rate <= 2 for rate in rates[20:]) > 12  # by chance it would be 4
+    assert max(rate for rate in rates if rate <= 2) > 1.7
+
+
+def test_a_reopened_study_reissues_running_trials_and_samples_new_points(tmp_path):
+    manifest, folder = Invented(**MOMENTUM).manifest, Folder(tmp_path)
+    first = Study(manifest, open_storage(folder, None), 6)
+    jobs = [first.ask() for _ in range(3)]
+    first._study.ask()  # as a kill leaves a trial before its parameters are stored
+    untold = Result(job=jobs[1], outcome=outcome(point()), started=0, finished=0)
+    second = Study(manifest, open_storage(folder, None), 6)
+    again = second.catch_up({1: untold})
+    assert again[:2] == [jobs[0], jobs[2]] and [job.trial for job in again] == [0, 2, 3]
+    assert second._study.best_value == 40
+    assert len({job.params["attack.lambda"] for job in [*jobs, again[2], second.ask()]}) == 5
+
+
+def test_any_kind_of_setting_can_be_searched():
+    space = {
+        "attack.direct_scales": [[1, 2], [3]], "attack.steer": [None, 0.5], "attack.resample": [True, False],
+        "attack.craft_steps": {"low": 1, "high": 64, "log": True}, "attack.ratio": {"low": 0.1, "high": 1, "step": 0.1},
+    }  # fmt: skip
+    config = Invented(search__space=space).config
+    dimensions = Dimensions(config)
+    proposer, seen = Proposer(config, dimensions, 4), set()
+    for number in range(10):
+        job = dimensions.job(number, 0, proposer.propose(number))
+        proposer.observe(Result(job=job, outcome=outcome(point()), started=0, finished=0))
+        seen.add(job.config(config).attack.direct_scales)
+    assert seen == {(1, 2), (3,)}
+
+
+@pytest.mark.parametrize(("pace", "hopeless"), [(0.001, True), (0.02, False)])
+def test_pruning_follows_the_alignments_pace(pace, hopeless):
+    assert AlignmentPruner(150, 0.5)([0.1 - pace * step for step in range(12)]) == hopeless
+    assert not AlignmentPruner(150, 0.5)([0.1] * 5)
+    assert not AlignmentPruner(150, 0.5)([math.cos(step / 4) for step in range(25)])
+
+
+@pytest.mark.parametrize("trials", [8, 24, 1000])
+def test_half_of_any_budget_waits_for_results(trials):
+    assert startup_trials(trials) < first_wave(trials) <= trials / 2
+
+
+def test_fractions_do_not_straddle_gpus():
+    assert slots({"CPU": 64, "GPU": 2}, ResourcesConfig(gpus=0.4)) == 4
+    assert slots({"CPU": 3, "GPU": 2}, ResourcesConfig(gpus=0.1)) == 3
+    assert slots({"CPU": 64}, ResourcesConfig(gpus=0.5)) == 0

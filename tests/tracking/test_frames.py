@@ -1,0 +1,62 @@
+import os
+import sqlite3
+import sys
+
+import nbformat
+import pandas as pd
+import pytest
+from nbclient import NotebookClient
+
+import accum
+from tests.support import ROOT, Invented, outcome, point
+
+
+def test_the_frames_hold_what_the_folder_holds(swept):
+    stored, points = pd.read_csv(swept.folder / "points.csv"), accum.load_points(swept.folder)
+    pd.testing.assert_frame_equal(points[stored.columns], stored, check_dtype=False)
+    (sweep,) = accum.load_sweeps(swept.folder).to_dict("records")
+    assert sweep["best.drop"] in set(accum.load_trials(swept.folder)["drop"])
+    front, feasible = accum.pareto_front(points), points[points.feasible]
+    for _, row in front.iterrows():
+        assert not (
+            (feasible.accuracy_before > row.accuracy_before) & (feasible["drop"] > row["drop"])
+        ).any()
+    assert front["drop"].max() == feasible["drop"].max()
+
+
+def test_more_than_a_page_of_runs(tmp_path):
+    folder = Invented().trial(outcome(point())).save(tmp_path)
+    accum.load_trials(folder)
+    # A thousand copies of that run, made in SQL since MLflow would take a minute.
+    with sqlite3.connect(folder / "mlflow.db") as database:
+        for table in ("runs", "tags", "latest_metrics"):
+            columns = [row[1] for row in database.execute(f"PRAGMA table_info({table})")]
+            values = ", ".join(
+                "printf('%032d', n)" if c == "run_uuid" else f'"{c}"' for c in columns
+            )
+            numbers = (
+                "WITH RECURSIVE s(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM s WHERE n < 1000)"
+            )
+            database.execute(f"{numbers} INSERT INTO {table} SELECT {values} FROM {table}, s")
+    assert len(accum.load_trials(folder)) == 1001
+
+
+@pytest.mark.parametrize("name", ["pareto", "compare", "parameters"])
+def test_a_notebook_is_stored_clean_and_runs(name, swept, tmp_path, monkeypatch):
+    notebook = nbformat.read(ROOT / "analysis" / f"{name}.ipynb", 4)
+    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
+    sources = [str(swept.folder)]
+    if name == "compare":
+        other = (
+            Invented(defence__name="clip", name="$\\broken$")
+            .trial(outcome(point()))
+            .save(tmp_path / "other")
+        )
+        accum.report(other)
+        sources.append(str(other))
+    monkeypatch.setenv("ACCUM_SWEEPS", " | ".join(sources))
+    monkeypatch.setenv("PATH", f"{os.path.dirname(sys.executable)}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
+    NotebookClient(notebook, timeout=200, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)

@@ -1,0 +1,170 @@
+"""A real MLflow server and a real PostgreSQL on loopback."""
+
+import glob
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import urllib.request
+from contextlib import contextmanager
+
+import mlflow
+import pytest
+
+import accum
+from accum.redaction import redact
+from accum.tracking.databases import create_mlflow_db, sqlite_url
+from benchmarks.processes import Family
+from benchmarks.stores import disagreements
+from tests.support import (
+    QUICK,
+    accum_cli,
+    command,
+    free_port,
+    listening,
+    needs,
+    wait_for,
+    write_config,
+)
+
+PASSWORD = "hunter2-Secret"
+
+
+@contextmanager
+def serving(arguments, ready, **options):
+    server = subprocess.Popen(arguments, stdout=subprocess.DEVNULL, **options)
+    family = Family(server.pid)
+    try:
+        wait_for(ready, server)
+        family.note()
+        yield server
+    finally:
+        server.terminate()
+        server.wait(60)
+        server.survivors = family.survivors(10)
+        for process in server.survivors:
+            process.kill()
+
+
+def answers(port):
+    return (
+        listening(port) and urllib.request.urlopen(f"http://127.0.0.1:{port}/health").status == 200
+    )
+
+
+@pytest.fixture
+def postgres():
+    found = shutil.which("initdb") or max(
+        glob.glob("/usr/lib/postgresql/*/bin/initdb"), default=None
+    )
+    programs, port = os.path.dirname(needs(found, "PostgreSQL")), free_port()
+    user = {"user": "nobody"} if os.geteuid() == 0 else {}
+    with tempfile.TemporaryDirectory(dir="/tmp") as folder:
+        if user:
+            shutil.chown(folder, "nobody")
+        with open(f"{folder}/password", "w") as file:
+            file.write(PASSWORD)
+        setup = [
+            "-D",
+            "data",
+            "-U",
+            "accum",
+            "--pwfile",
+            "password",
+            "-A",
+            "scram-sha-256",
+            "-E",
+            "UTF8",
+            "--no-sync",
+        ]
+        subprocess.run(
+            [f"{programs}/initdb", *setup], cwd=folder, check=True, capture_output=True, **user
+        )
+        run = [
+            f"{programs}/postgres",
+            "-D",
+            "data",
+            "-h",
+            "127.0.0.1",
+            "-p",
+            str(port),
+            "-k",
+            folder,
+        ]
+        ready = [f"{programs}/pg_isready", "-q", "-h", "127.0.0.1", "-p", str(port)]
+        with serving(run, lambda: subprocess.call(ready) == 0, cwd=folder, **user):
+            yield f"postgresql+psycopg://accum:{PASSWORD}@127.0.0.1:{port}/postgres"
+
+
+def test_a_study_in_postgres_and_runs_on_a_server_that_was_down(postgres, tmp_path):
+    port, folder = free_port(), tmp_path / "out"
+    uri = f"http://me:{PASSWORD}@127.0.0.1:{port}"
+    config = write_config(
+        tmp_path / "a.yaml", QUICK | {"name": 'it\'s "a" `name`', "tracking": {"storage": postgres}}
+    )
+    down = accum_cli("sweep", config, "--out", folder, env={"MLFLOW_TRACKING_URI": uri})
+    assert down.returncode == 0 and "does not have every run yet" in down.stderr, down.stderr
+
+    create_mlflow_db(tmp_path / "server.db")
+    server = [
+        sys.executable,
+        "-m",
+        "mlflow",
+        "server",
+        "--host",
+        "127.0.0.1",
+        "--port",
+        str(port),
+        "--workers",
+        "1",
+    ]
+    server += ["--backend-store-uri", sqlite_url(tmp_path / "server.db")]
+    with serving(
+        server,
+        lambda: answers(port),
+        cwd=tmp_path,
+        env=os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"},
+    ):
+        up = accum_cli("sweep", config, "--out", folder, "--set", f"tracking.uri={uri}")
+        assert (up.returncode, up.stderr) == (0, "")
+        assert disagreements(folder, 4, postgres, uri) == []
+        assert len(accum.load_trials(uri, sweep='it\'s "a" `name`')) == 4
+    assert not (folder / "optuna.db").exists() and not (folder / "mlflow.db").exists()
+    written = [file for file in tmp_path.rglob("*") if file.is_file() and file != config]
+    assert [file for file in written if PASSWORD.encode() in file.read_bytes()] == []
+    assert PASSWORD not in down.stdout + down.stderr + up.stdout + str(accum.check(config))
+
+    with pytest.raises(accum.AccumError, match="cannot open") as raised:
+        accum.sweep(
+            config, {"tracking.storage": postgres.replace("Secret", "Wrong")}, out=tmp_path / "b"
+        )
+    assert "hunter2" not in str(raised.value)
+
+
+def test_the_ui_serves_runs_and_figures_of_a_moved_folder(copied):
+    port = free_port()
+    with serving(command("ui", copied, "--port", port), lambda: answers(port)) as server:
+        client = mlflow.MlflowClient(f"http://127.0.0.1:{port}")
+        experiment = client.get_experiment_by_name("small").experiment_id
+        assert len(client.search_runs([experiment], "tags.`accum.kind` = 'trial'")) == 8
+        (run,) = client.search_runs([experiment], "tags.`accum.kind` = 'summary'")
+        assert run.info.artifact_uri.startswith(copied.as_uri())
+        address = f"http://127.0.0.1:{port}/get-artifact?path=pareto.png&run_uuid={run.info.run_id}"
+        assert urllib.request.urlopen(address).read() == (copied / "pareto.png").read_bytes()
+        with pytest.raises(accum.InputError, match="another --port"):
+            accum.ui(copied, port)
+    assert (server.returncode, server.survivors) == (143, [])
+
+
+@pytest.mark.parametrize(
+    "uri",
+    [
+        "postgresql://me:p@ss/word@host/db",
+        "https://:word@host",
+        "postgresql://host/db?user=me&password=word",
+    ],
+)
+def test_redaction(uri):
+    assert "word" not in redact(f"cannot open {uri}: refused").replace("password=", "")
+    assert "host" in redact(uri) and redact("http://host:5000/a") == "http://host:5000/a"

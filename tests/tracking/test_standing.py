@@ -1,0 +1,41 @@
+from accum.tracking import identity
+from tests.support import Invented, outcome, point
+
+
+def test_an_infeasible_point_never_wins():
+    sweep = Invented().trial(outcome(point(5, drop=3), point(9, drop=80, feasible=False)))
+    assert sweep.trial(outcome(point(drop=2))).standing.best.params["attack.steps"] == 5
+
+
+def test_the_race_overrules_one_lucky_seed_before_anything_is_confirmed():
+    sweep = Invented(search__race=2, search__race_seeds=2)
+    sweep.trial(outcome(point(drop=80))).trial(outcome(point(drop=50))).trial(
+        outcome(point(drop=1))
+    )
+    (_, lucky), (_, steady) = sweep.standing.race
+    assert sweep.standing.confirmation == []
+    sweep.answer(lucky, [outcome(point(drop=70)), outcome(point(drop=90, feasible=False))])
+    sweep.answer(steady, [outcome(point(drop=40))] * 2)
+    standing = sweep.standing
+    assert (standing.best.job.trial, standing.race_means) == (1, {0: 35, 1: 40})
+    assert len({0, *(job.seed for job in [*steady, *standing.confirmation])}) == 1 + 2 + 5
+
+
+def test_only_an_attacker_that_chose_its_moment_may_wait_on_other_seeds():
+    for ending, wait in (("fired", 70), ("finished", 0)):
+        standing = Invented(attack__fire_at=30).trial(outcome(point(30), ending=ending)).standing
+        params = standing.confirmation[0].params
+        assert (params["attack.steps"], params["attack.wait"]) == (30, wait)
+
+
+def test_only_changes_of_meaning_count():
+    config = Invented(data__path="/a").config
+    free = {
+        "resources.cpus": 4,
+        "search.trials": 9,
+        "tracking.uri": "x",
+        "data.path": "/b",
+        "name": "n",
+    }
+    assert identity.differences(config, config.updated(free)) == []
+    assert identity.differences(config, config.updated({"seed": 1})) == ["seed: was 0, now 1"]
