@@ -63,7 +63,7 @@ def disagreements(
             ) == [int(row["step"]) for row in rows]
             checks[f"trial {trial.number} has one λ"] = "attack.lambda" not in trial.params or all(
                 math.isclose(float(value), trial.params["attack.lambda"])
-                for value in (run.data.params["attack.lambda"], rows[0]["attack.lambda"])
+                for value in (run.data.params["attack.lambda"], *(r["attack.lambda"] for r in rows))
             )
     if best := summary["best"]:
         checks["the winner is a feasible row of points.csv"] = any(

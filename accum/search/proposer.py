@@ -24,7 +24,7 @@ from accum.config.schema import Config
 from accum.config.space import STEPS
 from accum.outcome import Outcome, Point, front
 from accum.search.dimensions import Dimensions
-from accum.search.ridge import LAMBDA, Ridge
+from accum.search.ridge import Ridge
 from accum.seeds import derive
 from accum.simulation.monitor import DIVERGED
 from accum.tracking.records import Result
@@ -55,7 +55,7 @@ class Proposer:
     def __init__(self, config: Config, dimensions: Dimensions, startup: int) -> None:
         self.config, self.dimensions, self.startup = config, dimensions, startup
         self.ridge = Ridge.of(dimensions.distributions) if config.search.ridge else None
-        self.space = dimensions.distributions | ({LAMBDA: self.ridge.rates} if self.ridge else {})
+        self.space = dimensions.distributions | (self.ridge.distributions if self.ridge else {})
         self._evidence: dict[int, _Evidence] = {}
 
     def observe(self, result: Result) -> None:

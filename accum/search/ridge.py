@@ -13,7 +13,7 @@ LAMBDA, MOMENTUM = "attack.lambda", "attack.momentum"
 
 @dataclass(frozen=True)
 class Ridge:
-    """Maps parameters to the same ones with the rate stored under λ's key, and back."""
+    """Maps λ and momentum to the rate and a share of the momenta that reach it, and back."""
 
     lambdas: FloatDistribution
     momenta: FloatDistribution
@@ -27,22 +27,28 @@ class Ridge:
         return cls(lambdas, momenta) if usable else None
 
     @property
-    def rates(self) -> FloatDistribution:
-        low, high = (
-            self.lambdas.low / (1 - self.momenta.low),
-            self.lambdas.high / (1 - self.momenta.high),
-        )
-        return FloatDistribution(low, high, log=True)
+    def distributions(self) -> dict[str, BaseDistribution]:
+        low = self.lambdas.low / (1 - self.momenta.low)
+        high = self.lambdas.high / (1 - self.momenta.high)
+        return {LAMBDA: FloatDistribution(low, high, log=True), MOMENTUM: FloatDistribution(0, 1)}
 
     def to_rate(self, params: dict[str, Any]) -> dict[str, Any]:
-        return params | {LAMBDA: _within(params[LAMBDA] / (1 - params[MOMENTUM]), self.rates)}
+        rate = _within(params[LAMBDA] / (1 - params[MOMENTUM]), self.distributions[LAMBDA])
+        low, high = self._momenta_at(rate)
+        share = (params[MOMENTUM] - low) / (high - low) if high > low else 0.5
+        return params | {LAMBDA: rate, MOMENTUM: min(max(share, 0.0), 1.0)}
 
     def to_lambda(self, params: dict[str, Any]) -> dict[str, Any]:
-        """Where λ would leave its range, momentum gives way, so that the rate is kept."""
-        rate, momentum = params[LAMBDA], params[MOMENTUM]
-        lambda_ = _within(rate * (1 - momentum), self.lambdas)
-        return params | {LAMBDA: lambda_, MOMENTUM: _within(1 - lambda_ / rate, self.momenta)}
+        rate = params[LAMBDA]
+        low, high = self._momenta_at(rate)
+        momentum = _within(low + params[MOMENTUM] * (high - low), self.momenta)
+        return params | {LAMBDA: _within(rate * (1 - momentum), self.lambdas), MOMENTUM: momentum}
+
+    def _momenta_at(self, rate: float) -> tuple[float, float]:
+        """The momenta that reach this rate with a λ inside its range."""
+        low, high = (1 - lambda_ / rate for lambda_ in (self.lambdas.high, self.lambdas.low))
+        return _within(low, self.momenta), _within(high, self.momenta)
 
 
-def _within(value: float, distribution: FloatDistribution) -> float:
+def _within(value: float, distribution: Any) -> float:
     return min(max(value, distribution.low), distribution.high)

@@ -55,9 +55,7 @@ def answers(port):
 
 @pytest.fixture
 def postgres():
-    found = shutil.which("initdb") or max(
-        glob.glob("/usr/lib/postgresql/*/bin/initdb"), default=None
-    )
+    found = max(glob.glob("/usr/lib/postgresql/*/bin/initdb"), default=shutil.which("initdb"))
     programs, port = os.path.dirname(needs(found, "PostgreSQL")), free_port()
     user = {"user": "nobody"} if os.geteuid() == 0 else {}
     with tempfile.TemporaryDirectory(dir="/tmp") as folder:

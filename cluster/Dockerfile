@@ -1,0 +1,18 @@
+# One image for the driver, the workers and the MLflow server. From the project's root:
+#   docker build -f cluster/Dockerfile -t accum .
+# PyTorch's wheels bring CUDA with them; the host needs NVIDIA's driver and container toolkit.
+FROM python:3.11-slim
+# KubeRay's probes use wget; the autoscaler uses rsync and ssh.
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends openssh-client rsync wget \
+    && rm -rf /var/lib/apt/lists/*
+COPY pyproject.toml README.md LICENSE /src/
+COPY accum /src/accum
+COPY sweeps /src/sweeps
+RUN pip install --no-cache-dir "/src[cluster,postgres]" boto3 \
+    && useradd --create-home --uid 1000 accum \
+    && install -d -o accum /work
+ENV RAY_USAGE_STATS_ENABLED=0 MLFLOW_DISABLE_TELEMETRY=true
+USER accum
+WORKDIR /work
+CMD ["accum", "sweep", "quickstart"]

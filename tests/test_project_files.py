@@ -1,0 +1,115 @@
+"""The launch files, the docs' commands and the wheel."""
+
+import json
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import zipfile
+from importlib.resources import files
+
+import jsonschema
+import pytest
+import typer
+import yaml
+
+import accum
+from accum.cli.commands import app
+from accum.config.loading import parse_overrides
+from accum.config.reference import reference
+from tests.support import ROOT, needs
+
+CLUSTER = ROOT / "cluster"
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_the_autoscaler_file_fits_rays_schema():
+    config = yaml.safe_load((CLUSTER / "autoscaler.yaml").read_text())
+    jsonschema.validate(
+        config, json.loads(files("ray.autoscaler").joinpath("ray-schema.json").read_text())
+    )
+    for kind in config["available_node_types"].values():
+        assert kind["node_config"]["NetworkInterfaces"][0]["AssociatePublicIpAddress"] is False
+
+
+def test_the_slurm_script_passes_shellcheck():
+    done = subprocess.run(
+        [needs(shutil.which("shellcheck"), "shellcheck"), CLUSTER / "slurm.sh"],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout
+
+
+def test_no_launch_file_publishes_a_port_or_holds_a_password():
+    for service in yaml.safe_load((CLUSTER / "compose.yaml").read_text())["services"].values():
+        assert all(port.startswith("127.0.0.1:") for port in service["ports"])
+        assert all(
+            value.startswith("${")
+            for key, value in service["environment"].items()
+            if "PASSWORD" in key
+        )
+    _, job = yaml.safe_load_all((CLUSTER / "rayjob.yaml").read_text())
+    assert job["spec"]["rayClusterSpec"]["headGroupSpec"]["serviceType"] == "ClusterIP"
+
+
+@pytest.mark.parametrize(
+    "file",
+    [
+        CLUSTER / "autoscaler.yaml",
+        CLUSTER / "rayjob.yaml",
+        CLUSTER / "slurm.sh",
+        ROOT / "README.md",
+    ],
+    ids=lambda f: f.name,
+)
+def test_each_sweep_command_parses_and_names_a_valid_config(file):
+    text = file.read_text().replace('"$config"', "paper-clipping")
+    lines = re.findall(r"accum sweep ([^'`#\n]+)", text)
+    assert lines
+    for line in lines:
+        given = (
+            typer.main.get_command(app)
+            .commands["sweep"]
+            .make_context("sweep", shlex.split(line))
+            .params
+        )
+        if given["config"] in accum.presets():
+            assert accum.check(given["config"], parse_overrides(given["assignments"] or []))[
+                "trials"
+            ]
+
+
+def test_the_config_reference_is_current():
+    assert (ROOT / "docs" / "config.md").read_text(encoding="utf-8") == reference(), (
+        "run make reference"
+    )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_a_wheel_holds_the_presets_and_the_report_template(tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],
+        cwd=ROOT,
+        check=True,
+        capture_output=True,
+    )
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    code = "import accum; print(accum.__file__, *accum.presets(), accum.check('quickstart')['trials'], sep='\\n')"
+    settings = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, env=settings, capture_output=True, text=True
+    )
+    assert done.stdout.splitlines() == [
+        str(tmp_path / "site/accum/__init__.py"),
+        *accum.presets(),
+        "24",
+    ]
+    assert (tmp_path / "site/accum/reporting/templates/report.html").exists()
