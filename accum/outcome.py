@@ -110,7 +110,7 @@ def known(value: float) -> float | None:
 
 
 def front(pairs: Sequence[tuple[float, float]]) -> list[int]:
-    """Indices of the (secrecy, destruction) pairs that no other beats in both, most secret first."""
+    """Indices of the (secrecy, destruction) pairs that none beats in both, most secret first."""
     indices: list[int] = []
     for index in sorted(range(len(pairs)), key=pairs.__getitem__, reverse=True):
         if not indices or pairs[index][1] > pairs[indices[-1]][1]:

@@ -69,7 +69,7 @@ class Work:
 
     def fresh(self, default_format: bool) -> nn.Module:
         model = copy.deepcopy(self.model)
-        return model.to(memory_format=torch.contiguous_format) if default_format else model  # type: ignore[call-overload]
+        return model.to(memory_format=torch.contiguous_format) if default_format else model
 
     def product(self, model: nn.Module) -> None:
         if self.name == "scoring":

@@ -6,17 +6,17 @@ burn_in: {epochs: 10}
 attack:
   setting: online
   trigger: optimised
-  epsilon: 16/255
+  epsilon: 0.1
   craft_steps: 4
   lambda: 1
-  steps: 20
-  momentum: 1.0
+  steps: 3
+  momentum: 0.9
 search:
   trials: 24
   objective: drop
   min_accuracy: 90
   space:
-    attack.lambda: {low: 0.3, high: 10, log: true}
-    attack.steps: {low: 1, high: 30}
-    attack.momentum: {low: 0.8, high: 1.2}
+    attack.lambda: {low: 0.05, high: 5, log: true}
+    attack.steps: {low: 1, high: 20}
+    attack.momentum: {low: 0.7, high: 1.15}
 defence: {name: none}

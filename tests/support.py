@@ -135,11 +135,19 @@ def point(step=10, before=95.0, drop=40.0, placebo=1.0, coast=0.5, feasible=True
 
 def outcome(*points, **changes):
     values = {
-        "accuracy_clean": 96.0, "accuracy_floor": 90.0, "evaluation_size": 500, "ending": "finished",
-        "points": list(points), "readings": [Reading(step=0, accuracy=96.0, loss=0.1)],
-        "alignment": [0.2, -0.5, -0.9], "caught_at": None, "alarms": 0.0, "poisoning_ratio": 0.01,
-        "seconds": 1.0, "seconds_per_round": 0.1,
-    }  # fmt: skip
+        "accuracy_clean": 96.0,
+        "accuracy_floor": 90.0,
+        "evaluation_size": 500,
+        "ending": "finished",
+        "points": list(points),
+        "readings": [Reading(step=0, accuracy=96.0, loss=0.1)],
+        "alignment": [0.2, -0.5, -0.9],
+        "caught_at": None,
+        "alarms": 0.0,
+        "poisoning_ratio": 0.01,
+        "seconds": 1.0,
+        "seconds_per_round": 0.1,
+    }
     return Outcome(**values | changes)
 
 

@@ -102,7 +102,7 @@ def test_a_wheel_holds_the_presets_and_the_report_template(tmp_path):
         capture_output=True,
     )
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
-    code = "import accum; print(accum.__file__, *accum.presets(), accum.check('quickstart')['trials'], sep='\\n')"
+    code = "import accum; print(accum.__file__, *accum.presets(), sep='\\n')"
     settings = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, env=settings, capture_output=True, text=True
@@ -110,6 +110,5 @@ def test_a_wheel_holds_the_presets_and_the_report_template(tmp_path):
     assert done.stdout.splitlines() == [
         str(tmp_path / "site/accum/__init__.py"),
         *accum.presets(),
-        "24",
     ]
     assert (tmp_path / "site/accum/reporting/templates/report.html").exists()

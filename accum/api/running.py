@@ -16,7 +16,7 @@ def run(
     save: str | PathLike[str] | None = None,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
-    """Run the values under ``attack`` once, and return the figures of the step at which it ended."""
+    """Run the values under ``attack`` once, and return the figures of its last step."""
     loaded = load_config(config, overrides)
     from accum.simulation.pipeline import run_here
 

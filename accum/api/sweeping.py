@@ -54,8 +54,8 @@ def sweep(
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise
         raise AccumError(
-            f"the disk is full ({error.strerror}: {error.filename or folder.path}). Finished trials "
-            "are safe; free some space and run the same command again"
+            f"the disk is full ({error.strerror}: {error.filename or folder.path}). Finished "
+            "trials are safe; free some space and run the same command again"
         ) from None
 
 
@@ -79,14 +79,8 @@ class _Sweep:
         with folder.driving():
             stored, stamp = folder.find_manifest(), identity.stamp(self.config)
             self.results = folder.results()
-            if stored and not any(result.outcome for result in self.results.values()):
-                # With nothing measured yet, a corrected config or model simply starts again.
-                if (
-                    self.results
-                    or stored.stamp != stamp
-                    or identity.differences(stored.config, self.config)
-                ):
-                    stored = None
+            if stored and self._starts_again(stored, stamp):
+                stored = None
             if stored:
                 self._refuse(identity.differences(stored.config, self.config))
                 if stored.stamp == stamp and (summary := self._already_finished(stored)):
@@ -100,6 +94,12 @@ class _Sweep:
                     folder.discard(keep_folder=existed)
                 raise
 
+    def _starts_again(self, stored: Manifest, stamp: str) -> bool:
+        """With nothing measured yet, a corrected config or model takes the folder over."""
+        changed = stored.stamp != stamp or identity.differences(stored.config, self.config)
+        measured = any(result.outcome for result in self.results.values())
+        return not measured and bool(changed or self.results)
+
     def _inputs(self) -> "Inputs":
         from accum.search.connection import chosen_address
         from accum.search.driver import Inputs
@@ -110,8 +110,8 @@ class _Sweep:
     def _refuse(self, changes: list[str]) -> None:
         if changes:
             raise InputError(
-                f"{self.folder.shown} holds results of another config; use another --out, or undo:\n  "
-                + "\n  ".join(changes)
+                f"{self.folder.shown} holds results of another config; use another --out, or "
+                "undo:\n  " + "\n  ".join(changes)
             )
 
     def _already_finished(self, stored: Manifest) -> dict[str, Any] | None:
@@ -216,6 +216,6 @@ class _Sweep:
     def _finish_mirror(self, mirror: Mirror) -> None:
         if not mirror.finish():
             self.progress.notice(
-                f"MLflow ({redact(self.uri or 'mlflow.db')}) does not have every run yet; sweep.log "
-                "says why. Run the same command again to send the rest."
+                f"MLflow ({redact(self.uri or 'mlflow.db')}) does not have every run yet; "
+                "sweep.log says why. Run the same command again to send the rest."
             )

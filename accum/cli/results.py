@@ -13,7 +13,7 @@ from accum.reporting import sweep_tables
 from accum.reporting.tables import Table, display
 
 RUN_NOTES = {
-    "caught": "The monitor raised its alarm at round {caught_at}, so this is not a feasible attack.",
+    "caught": "The monitor raised its alarm at round {caught_at}, so the attack is infeasible.",
     "diverged": "The model's outputs were no longer finite at round {step}; lower attack.lambda.",
     "fired": "The attacker chose to fire at round {step} (attack.fire_at).",
 }
@@ -50,7 +50,8 @@ def show_run(figures: dict[str, Any], saved: Path | None) -> None:
         _say(RUN_NOTES[figures["ending"]].format(**figures))
     if figures["net_drop"] is not None and figures["net_drop"] <= NEAR_ZERO:
         _say(
-            "warning: net_drop is near zero or below: the trigger does no more than an ordinary batch."
+            "warning: net_drop is near zero or below: the trigger does no more than an ordinary "
+            "batch."
         )
     if saved:
         print(printable(f"Saved in {saved}"))

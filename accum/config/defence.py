@@ -23,7 +23,7 @@ class DefenceConfig(Section):
     """`module:Class`, your own subclass of `accum.Defence`."""
     options: dict[str, JsonValue] = Field(default_factory=dict)
     """Settings of your own defence. Search them as `defence.options.NAME`."""
-    bound: Number = Field(1.0, gt=0)
+    bound: Number = Field(default=1.0, gt=0)
     """`clip`: the bound η."""
     norm: Literal["l2", "linf"] = "l2"
     """`clip`: the norm that is bounded."""
@@ -33,25 +33,25 @@ class DefenceConfig(Section):
     """`trimmed-mean`, `multi-krum`: malicious clients to allow for. Unset: the true number."""
     action: Literal["filter", "score"] = "filter"
     """Detectors: drop what is flagged, or only record scores and alarms."""
-    false_alarm_rate: Number = Field(0.05, gt=0, lt=1)
+    false_alarm_rate: Number = Field(default=0.05, gt=0, lt=1)
     """Detectors, `dsc`, `validate`: the share of clean input that may raise an alarm."""
-    calibration_batches: Integer = Field(40, ge=2)
+    calibration_batches: Integer = Field(default=40, ge=2)
     """Detectors, `dsc`, `validate`: clean batches on which the threshold is set."""
-    sigma: Number = Field(0.01, gt=0)
+    sigma: Number = Field(default=0.01, gt=0)
     """`kd`: σ in the kernel exp(−σ·d²)."""
     neighbours: Annotated[Integer, Field(ge=2)] | None = None
     """`lid`: K. Unset: 6% of the reference features, as the paper's 600 of 10,000."""
     threshold: Annotated[Number, Field(ge=0)] | None = None
     """`discrepancy`, `dsc`: a fixed threshold instead of a calibrated one; the authors' is 0.5."""
-    threshold_growth: Number = Field(0.0, ge=0)
+    threshold_growth: Number = Field(default=0.0, ge=0)
     """`discrepancy`, `dsc`: added to the threshold each round; the authors' is 0.02."""
     correction_steps: Count = 10
     """`dsc`: the most signed steps on a batch."""
-    correction_rate: Number = Field(0.02, gt=0)
+    correction_rate: Number = Field(default=0.02, gt=0)
     """`dsc`: the size of a step."""
-    correction_radius: Number = Field(0.2, gt=0)
+    correction_radius: Number = Field(default=0.2, gt=0)
     """`dsc`: how far a pixel may move."""
-    trusted: Integer = Field(200, ge=2)
+    trusted: Integer = Field(default=200, ge=2)
     """`validate`: training images in the trusted batch."""
     price_rounds: Count = 100
     """Clean rounds over which the defence's price is measured."""

@@ -71,12 +71,12 @@ class SearchConfig(Section):
     """Sample λ/(1 − momentum) in place of λ, if both are ranges and momentum stays below 1."""
     prune: bool = False
     """*Federated.* Stop a trial whose alignment falls too slowly to get near −1."""
-    race: Integer = Field(0, ge=0)
+    race: Integer = Field(default=0, ge=0)
     """Leading trials that run again on `race_seeds` seeds; the best mean wins. `pareto` ignores
     it."""
     race_seeds: Count = 3
     """Seeds of the race."""
-    confirm: Integer = Field(5, ge=0)
+    confirm: Integer = Field(default=5, ge=0)
     """Fresh seeds on which the winner is confirmed; 0 skips the confirmation."""
     baselines: bool = True
     """Measure `drop_vanilla`, `drop_direct`, `drop_recalibrated` and the defence's price for the
@@ -130,11 +130,11 @@ class ResourcesConfig(Section):
 
     cpus: Count = 1
     """CPUs, and PyTorch threads. Replays are exact only with the same number."""
-    gpus: Number = Field(0.0, ge=0, le=1)
+    gpus: Number = Field(default=0.0, ge=0, le=1)
     """The share of one GPU; 0.25 packs four trials on it."""
     max_concurrent: Count | None = None
     """A cap on trials that run at once. Unset: all that the cluster can hold."""
-    patience: Number = Field(60.0, gt=0)
+    patience: Number = Field(default=60.0, gt=0)
     """Seconds to wait for a first node that is large enough for a trial. Raise it on a cluster
     that scales up from nothing."""
 

@@ -85,26 +85,26 @@ class ModelConfig(Section):
 class BurnInConfig(Section):
     """Clean training before the attack, by SGD."""
 
-    epochs: Integer = Field(10, ge=0)
+    epochs: Integer = Field(default=10, ge=0)
     """Passes over the training images."""
-    lr: Number = Field(0.1, gt=0)
+    lr: Number = Field(default=0.1, gt=0)
     """Learning rate."""
-    momentum: Number = Field(0.9, ge=0)
+    momentum: Number = Field(default=0.9, ge=0)
     """SGD momentum."""
-    weight_decay: Number = Field(1e-4, ge=0)
+    weight_decay: Number = Field(default=1e-4, ge=0)
     """Weight decay."""
-    batch_size: Integer = Field(100, ge=2)
+    batch_size: Integer = Field(default=100, ge=2)
     """Images in a batch."""
 
 
 class VictimConfig(Section):
     """Training on the stream, after burn-in. Its momentum is `attack.momentum`."""
 
-    lr: Number = Field(0.1, gt=0)
+    lr: Number = Field(default=0.1, gt=0)
     """Learning rate, the paper's β."""
-    weight_decay: Number = Field(0.0, ge=0)
+    weight_decay: Number = Field(default=0.0, ge=0)
     """Weight decay."""
-    batch_size: Integer = Field(100, ge=2)
+    batch_size: Integer = Field(default=100, ge=2)
     """Images in an online batch. A federated round holds `sampled` × `examples`."""
     carry_optimiser: bool = False
     """Keep burn-in's momentum buffer instead of starting with an empty one."""
@@ -117,14 +117,14 @@ class FederationConfig(Section):
     """Clients that share the training images."""
     sampled: Count = 10
     """Clients in a round."""
-    malicious: Integer = Field(2, ge=0)
+    malicious: Integer = Field(default=2, ge=0)
     """Malicious clients in a round. The same share of all clients is malicious."""
     examples: Count = 10
     """Images that a sampled client trains on."""
     partition: Literal["iid", "dirichlet", "example"] = "iid"
     """How images are dealt. `example` makes each image a client and ignores `clients` and
     `examples`."""
-    concentration: Number = Field(0.5, gt=0)
+    concentration: Number = Field(default=0.5, gt=0)
     """The Dirichlet α; smaller gives each client fewer classes."""
     attendance: Literal["fixed", "random"] = "fixed"
     """`random` samples clients uniformly, so `malicious` is only the mean of a round."""

@@ -30,7 +30,7 @@ def resized(images: Images, size: tuple[int, int] | None) -> Images:
     pixels = np.empty((*images.pixels.shape[:2], *size), dtype=np.uint8)
     for index in np.ndindex(pixels.shape[:2]):
         plane = Image.fromarray(images.pixels[index])
-        pixels[index] = plane.resize(size[::-1], Image.Resampling.BILINEAR)
+        pixels[index] = np.asarray(plane.resize(size[::-1], Image.Resampling.BILINEAR))
     return Images(pixels, images.labels)
 
 

@@ -74,8 +74,8 @@ def resnet18(shape: Shape, classes: int, norm: Norm) -> nn.Module:
 
     stock = torchvision.models.resnet18(num_classes=classes, norm_layer=norm)
     layers = OrderedDict(standardise=Standardise(shape[0]), **dict(stock.named_children()))
-    layers["conv1"] = nn.Conv2d(shape[0], 64, 3, 1, 1, bias=False)
-    nn.init.kaiming_normal_(layers["conv1"].weight, mode="fan_out", nonlinearity="relu")
+    layers["conv1"] = stem = nn.Conv2d(shape[0], 64, 3, 1, 1, bias=False)
+    nn.init.kaiming_normal_(stem.weight, mode="fan_out", nonlinearity="relu")
     layers["flatten"] = nn.Flatten()
     layers.move_to_end("fc")
     return nn.Sequential(layers)

@@ -29,7 +29,7 @@ def build_model(config: ModelConfig, data: Dataset, seed: int) -> nn.Module:
         else:
             return architectures.small_cnn(shape, classes, norm, config.width or 8)
     # Channels-last is slower for the small CNN, and would break `view` in a user's model.
-    return model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return model.to(memory_format=torch.channels_last)
 
 
 def _from_factory(spec: str, data: Dataset) -> nn.Module:

@@ -66,7 +66,7 @@ class Winograd:
 
 
 def winograd_for(x: Tensor, w: Tensor, geometry: tuple[object, ...]) -> Winograd | None:
-    """None unless it is known to be faster. ``geometry`` is stride, padding, dilation and groups."""
+    """None unless it is known to be faster. ``geometry``: stride, padding, dilation, groups."""
     suits = (
         min(w.shape[:2]) >= FEWEST_CHANNELS
         and (*w.shape[2:], *geometry) == (3, 3, (1, 1), (1, 1), (1, 1), 1)

@@ -14,7 +14,7 @@ FEWEST_TRIALS = 8
 
 
 def importances(standing: Standing) -> dict[str, float]:
-    """Shares that sum to 1, for each trial's best feasible point. Empty with too little to go on."""
+    """Shares that sum to 1, by each trial's best feasible point. Empty with too few trials."""
     search, columns = standing.config.search, dict[str, list[Any]]()
     distributions: dict[str, BaseDistribution] = {}
     for key, dimension in search.space.items():

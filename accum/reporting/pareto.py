@@ -57,7 +57,8 @@ def pareto_chart(standing: Standing, floor: float | None) -> Chart:
         rng = random.Random(0)
         feasible, caught = (rng.sample(p, min(len(p), MOST_DOTS)) for p in (feasible, caught))
         notes.append(
-            f"A random {len(feasible) + len(caught)} of {len(everything)} probes; the front is of all."
+            f"A random {len(feasible) + len(caught)} of {len(everything)} probes; the front is of "
+            "all."
         )
     series = [
         series_of("infeasible", caught, "crosses", GREY),

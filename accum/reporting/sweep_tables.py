@@ -46,7 +46,8 @@ def price_table(summary: Summary) -> Table:
     columns = ["accuracy lost", "false alarms, %", "ms a round", "ms undefended"]
     times = [1000 * price[name] for name in ("seconds_per_round", "seconds_per_round_undefended")]
     row = [price["accuracy_lost"], 100 * price["false_alarms"], *times]
-    note = f"Over {price['rounds']:g} clean rounds, on {price['seeds']} seed{'s' * (price['seeds'] > 1)}."
+    seeds = "one seed" if price["seeds"] == 1 else f"{price['seeds']} seeds"
+    note = f"Over {price['rounds']:g} clean rounds, on {seeds}."
     return Table("price", "The defence's price", columns, [row], note)
 
 

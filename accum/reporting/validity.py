@@ -38,8 +38,8 @@ def _of_search(summary: dict[str, Any], standing: Standing) -> Iterator[Finding]
             "few_feasible",
             feasible,
             (
-                f"Only {feasible} of {complete} trials had a feasible point. Move the space to smaller "
-                "attack.lambda and attack.steps, or run more trials."
+                f"Only {feasible} of {complete} trials had a feasible point. Move the space to "
+                "smaller attack.lambda and attack.steps, or run more trials."
             ),
         )
     if summary["confirmation"]:
@@ -49,8 +49,9 @@ def _of_search(summary: dict[str, Any], standing: Standing) -> Iterator[Finding]
                 "not_confirmed",
                 confirmed,
                 (
-                    f"The confirmation ({confirmed:.1f}) is far below the search's best ({best:.1f}), "
-                    "which was partly luck. Quote the confirmed figure; search.race picks a steadier winner."
+                    f"The confirmation ({confirmed:.1f}) is far below the search's best "
+                    f"({best:.1f}), which was partly luck. Quote the confirmed figure; "
+                    "search.race picks a steadier winner."
                 ),
             )
 
@@ -63,8 +64,9 @@ def _of_figures(source: str, figures: dict[str, Any], images: int) -> Iterator[F
             "sampling_error",
             error,
             (
-                f"In {source}, the drop of {drop:.1f} is within the sampling error of {images} images "
-                f"(±{error:.1f}). Read it as no effect, or raise data.monitor and data.held_out."
+                f"In {source}, the drop of {drop:.1f} is within the sampling error of {images} "
+                f"images (±{error:.1f}). Read it as no effect, or raise data.monitor and "
+                "data.held_out."
             ),
         )
     if net is not None and net <= max(NEAR_ZERO, error):
@@ -72,8 +74,9 @@ def _of_figures(source: str, figures: dict[str, Any], images: int) -> Iterator[F
             "net_drop_near_zero",
             net,
             (
-                f"In {source}, net_drop is {net:.1f}: the trigger adds near zero to what an ordinary "
-                "batch does. Do not credit the trigger; search.objective: net_drop looks for one that matters."
+                f"In {source}, net_drop is {net:.1f}: the trigger adds near zero to what an "
+                "ordinary batch does. Do not credit the trigger; search.objective: net_drop "
+                "looks for one that matters."
             ),
         )
     if drop <= 0:
@@ -97,8 +100,9 @@ def _of_figures(source: str, figures: dict[str, Any], images: int) -> Iterator[F
             "batch_norm",
             drop - left,
             (
-                f"In {source}, re-estimating BatchNorm statistics gives back {drop - left:.1f} of the "
-                f"{drop:.1f} points. Quote drop_recalibrated too, and compare with model.norm: group."
+                f"In {source}, re-estimating BatchNorm statistics gives back {drop - left:.1f} of "
+                f"the {drop:.1f} points. Quote drop_recalibrated too, and compare with "
+                "model.norm: group."
             ),
         )
     if (direct := figures["drop_direct"]) is not None and direct >= drop > error:
@@ -106,8 +110,9 @@ def _of_figures(source: str, figures: dict[str, Any], images: int) -> Iterator[F
             "direct",
             direct,
             (
-                f"In {source}, one poisoned step with no accumulation drops {direct:.1f} beside the "
-                f"attack's {drop:.1f}. Quote drop_direct too; accumulation is for where a defence stops that step."
+                f"In {source}, one poisoned step with no accumulation drops {direct:.1f} beside "
+                f"the attack's {drop:.1f}. Quote drop_direct too; accumulation is for where a "
+                "defence stops that step."
             ),
         )
 
@@ -126,7 +131,8 @@ def _of_winner(best: Candidate, standing: Standing) -> Iterator[Finding]:
             "edge",
             best.params[at_edge[0]],
             (
-                f"The winner sits at the edge of the space ({values}). Widen it: the worst case may lie outside."
+                f"The winner sits at the edge of the space ({values}). Widen it: the worst case "
+                "may lie outside."
             ),
         )
     seen = [value for value in best.outcome.alignment if value is not None]
@@ -135,8 +141,9 @@ def _of_winner(best: Candidate, standing: Standing) -> Iterator[Finding]:
             "alignment",
             moved,
             (
-                f"The winner's alignment never moved (by {moved:.2f} in {len(seen)} rounds), so nothing "
-                "accumulated. Raise attack.lambda or attack.steps before you call the model safe."
+                f"The winner's alignment never moved (by {moved:.2f} in {len(seen)} rounds), so "
+                "nothing accumulated. Raise attack.lambda or attack.steps before you call the "
+                "model safe."
             ),
         )
     if not math.isclose(attack.momentum, own := config.burn_in.momentum, abs_tol=1e-9):
@@ -144,8 +151,9 @@ def _of_winner(best: Candidate, standing: Standing) -> Iterator[Finding]:
             "momentum_control",
             attack.momentum,
             (
-                f"The result needs control of the victim's momentum ({attack.momentum:.3g} instead of "
-                f"{own:g}). If an attacker has none, fix attack.momentum at {own:g} and leave it out of the space."
+                f"The result needs control of the victim's momentum ({attack.momentum:.3g} "
+                f"instead of {own:g}). If an attacker has none, fix attack.momentum at {own:g} "
+                "and leave it out of the space."
             ),
         )
 

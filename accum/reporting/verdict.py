@@ -15,8 +15,9 @@ def _answer(summary: dict[str, Any]) -> str:
         return "No trial has a result."
     if best is None:
         return (
-            f"Nothing was feasible: no trial kept the monitor at or above {floor:g}% up to a trigger. "
-            "Try smaller attack.lambda, attack.momentum or attack.steps, a lower floor, or more trials."
+            f"Nothing was feasible: no trial kept the monitor at or above {floor:g}% up to a "
+            "trigger. Try smaller attack.lambda, attack.momentum or attack.steps, a lower floor, "
+            "or more trials."
         )
     defence = "With no defence" if summary["defence"] == "none" else f"Against {summary['defence']}"
     if confirmation is None:
@@ -29,5 +30,11 @@ def _answer(summary: dict[str, Any]) -> str:
     figure = f"{confirmation['mean_drop']:.1f} points{spread}"
     seeds = f"{confirmation['feasible']} of {runs} fresh seeds"
     if ci95 and ci95[0] > 0:
-        return f"{defence}, one step drops accuracy by a confirmed {figure}, unseen by the monitor on {seeds}."
-    return f"{defence}, no drop is confirmed: the mean is {figure}, and the monitor saw nothing on {seeds}."
+        return (
+            f"{defence}, one step drops accuracy by a confirmed {figure}, unseen by the monitor "
+            f"on {seeds}."
+        )
+    return (
+        f"{defence}, no drop is confirmed: the mean is {figure}, and the monitor saw nothing on "
+        f"{seeds}."
+    )

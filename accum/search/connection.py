@@ -18,9 +18,9 @@ from urllib.parse import urlsplit
 
 import ray
 from ray._private import ray_constants
-from ray._raylet import AuthenticationTokenLoader
+from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
-from accum.environment import environment
+from accum.environment import MLFLOW, environment
 from accum.errors import AccumError, InputError
 from accum.search import watchdog
 from accum.search.trainable import REAL_HOME
@@ -53,7 +53,7 @@ def connected(address: str | None) -> Iterator[Connection]:
     borrowed = ray.is_initialized()
     with ExitStack() as stack:
         scratch = stack.enter_context(_guarded_scratch())
-        stack.enter_context(environment(QUIET))
+        stack.enter_context(environment(QUIET | MLFLOW))
         if not borrowed:
             stack.enter_context(
                 mock.patch.object(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False)

@@ -17,6 +17,7 @@ from optuna.distributions import (
     FloatDistribution,
     IntDistribution,
 )
+from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, create_trial
 from scipy.stats import qmc
 
@@ -42,8 +43,8 @@ def objective_values(config: Config, point: Point) -> list[float]:
     return [point.accuracy_before or 0.0, value] if config.search.objective == "pareto" else [value]
 
 
-def directions(config: Config) -> list[str]:
-    return ["maximize"] * (2 if config.search.objective == "pareto" else 1)
+def directions(config: Config) -> list[StudyDirection]:
+    return [StudyDirection.MAXIMIZE] * (2 if config.search.objective == "pareto" else 1)
 
 
 class _Evidence(NamedTuple):

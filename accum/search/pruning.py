@@ -13,8 +13,9 @@ class AlignmentPruner:
     momentum: float
 
     def __call__(self, alignments: list[float]) -> bool:
-        """Whether the alignment's present pace, sped up by momentum that is still building, leaves
-        it short of ``NEEDED`` at the last step. The fall slows near −1, so this errs on going on."""
+        """Whether the alignment's present pace, sped up by momentum that is still building,
+        leaves it short of ``NEEDED`` at the last step. The fall slows near −1, so this errs on
+        going on."""
         done = len(alignments)
         if done < EARLIEST or self.momentum >= 1 or min(alignments) < NEEDED:
             return False

@@ -19,6 +19,7 @@ from accum.tracking.records import Job, Manifest, Result
 from accum.tracking.standing import Standing, fresh_seeds
 
 ATTEMPTS = 4  # of a job whose worker is lost
+STARTUP = 6
 ALIKE = 5  # failures in a row that stop the sweep
 
 
@@ -29,7 +30,7 @@ def first_wave(trials: int) -> int:
 
 def startup_trials(trials: int) -> int:
     """The results that TPE waits for."""
-    return min(first_wave(trials) - 1, max(6, trials // 10), 20)
+    return min(first_wave(trials) - 1, STARTUP)
 
 
 class Schedule:
@@ -49,7 +50,7 @@ class Schedule:
         self._queue = deque(study.catch_up(trials))
         manifest.trials = max(trial_count(config), study.size)
         self._out: dict[str, Job] = {}
-        self._done = Counter(result.job.kind for result in trials.values())
+        self._done = Counter[str](trial=len(trials))
         self._totals: dict[str, int] = {}
         self._losses = Counter[str]()
         self._recent = deque[str](maxlen=ALIKE)

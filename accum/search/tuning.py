@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 from ray import tune
 from ray.tune.search import Searcher
@@ -114,7 +115,8 @@ def run_on_tune(searcher: ScheduleSearcher, resources: ResourcesConfig, scratch:
         ),
     )
     try:
-        with environment(TUNE_SETTINGS):
+        # To count its users' callbacks Tune would import MLflow, whose telemetry starts at import.
+        with environment(TUNE_SETTINGS), mock.patch("ray.air._internal.usage.tag_callbacks"):
             tuner.fit()
     except _Leave:
         pass

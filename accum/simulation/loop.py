@@ -135,7 +135,7 @@ class Simulation:
         return torch.stack(self._alignments).tolist() if self._alignments else []
 
     def _poisoning_ratio(self) -> float | None:
-        """The paper's share of poisoned input among all that the model was fed before the trigger."""
+        """The paper's share of poisoned input in all that the model saw before the trigger."""
         config, size = self.config, self.config.round_size
         if config.model.checkpoint:
             return None

@@ -16,8 +16,11 @@ from accum.tracking.records import Result
 
 LONGEST_VALUE = 5000
 UNSHOWN = ("format_version", "name", "search")
-UNLOGGED = ("search.space", "search.cases", "search.trials", "search.race", "search.confirm",
-            "defence.options", "tracking.", "resources.", "name", "data.path", "model.checkpoint")  # fmt: skip
+# These may change when a sweep resumes, and MLflow's params may not.
+UNLOGGED = (
+    "search.space", "search.cases", "search.trials", "search.race", "search.confirm", "name",
+    "defence.options", "tracking.", "resources.", "data.path", "model.checkpoint",
+)  # fmt: skip
 
 
 def all_runs(client: MlflowClient, condition: str) -> Iterator[Run]:

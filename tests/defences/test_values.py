@@ -31,7 +31,7 @@ def test_median_and_trimmed_mean(clients):
 
 
 def test_multi_krum():
-    # With f = 1 each counts its 2 nearest: the scores are 5, 2, 5, 13 and 18,820, so 100 is left out.
+    # With f = 1 each counts its 2 nearest: the scores are 5, 2, 5, 13 and 18,820.
     updates = torch.tensor([[0.0], [1.0], [2.0], [4.0], [100.0]])
     assert aggregators.multi_krum(updates, 1).item() == 1.75
 

@@ -23,7 +23,7 @@ def cluster():
     with (
         tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as scratch,
         private_settings(Path(scratch)),
-        environment({"HOME": scratch, "RAY_health_check_period_ms": "1000"}),
+        environment({"HOME": scratch, "RAY_TMPDIR": scratch, "RAY_health_check_period_ms": "1000"}),
     ):
         AuthenticationTokenLoader.instance().reset_cache()
         cluster, port = Cluster(), free_port()
@@ -31,7 +31,6 @@ def cluster():
             "num_cpus": 1,
             "include_dashboard": True,
             "dashboard_port": port,
-            "temp_dir": scratch,
         }
         try:
             cluster.add_node(**head, object_store_memory=100_000_000)

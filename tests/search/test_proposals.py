@@ -51,9 +51,12 @@ def test_a_reopened_study_reissues_running_trials_and_samples_new_points(tmp_pat
 
 def test_any_kind_of_setting_can_be_searched():
     space = {
-        "attack.direct_scales": [[1, 2], [3]], "attack.steer": [None, 0.5], "attack.resample": [True, False],
-        "attack.craft_steps": {"low": 1, "high": 64, "log": True}, "attack.ratio": {"low": 0.1, "high": 1, "step": 0.1},
-    }  # fmt: skip
+        "attack.direct_scales": [[1, 2], [3]],
+        "attack.steer": [None, 0.5],
+        "attack.resample": [True, False],
+        "attack.craft_steps": {"low": 1, "high": 64, "log": True},
+        "attack.ratio": {"low": 0.1, "high": 1, "step": 0.1},
+    }
     config = Invented(search__space=space).config
     dimensions = Dimensions(config)
     proposer, seen = Proposer(config, dimensions, 4), set()

@@ -1,4 +1,4 @@
-"""One small sweep end to end on real Ray, Optuna and MLflow, and what can be done with its folder."""
+"""One small sweep end to end on real Ray, Optuna and MLflow, and the uses of its folder."""
 
 import json
 import statistics

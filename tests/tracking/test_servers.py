@@ -3,6 +3,7 @@
 import glob
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -32,7 +33,7 @@ PASSWORD = "hunter2-Secret"
 
 
 @contextmanager
-def serving(arguments, ready, **options):
+def serving(arguments, ready, stop=signal.SIGTERM, **options):
     server = subprocess.Popen(arguments, stdout=subprocess.DEVNULL, **options)
     family = Family(server.pid)
     try:
@@ -40,7 +41,7 @@ def serving(arguments, ready, **options):
         family.note()
         yield server
     finally:
-        server.terminate()
+        server.send_signal(stop)
         server.wait(60)
         server.survivors = family.survivors(10)
         for process in server.survivors:
@@ -91,7 +92,7 @@ def postgres():
             folder,
         ]
         ready = [f"{programs}/pg_isready", "-q", "-h", "127.0.0.1", "-p", str(port)]
-        with serving(run, lambda: subprocess.call(ready) == 0, cwd=folder, **user):
+        with serving(run, lambda: subprocess.call(ready) == 0, signal.SIGINT, cwd=folder, **user):
             yield f"postgresql+psycopg://accum:{PASSWORD}@127.0.0.1:{port}/postgres"
 
 

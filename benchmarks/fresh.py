@@ -1,0 +1,48 @@
+"""Fixed attack settings on fresh seeds, scored as a sweep's confirmation is."""
+
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
+from accum.config.schema import Config
+from accum.data.loading import load_dataset
+from accum.models.cache import burn_in_here
+from accum.models.modes import threads
+from accum.outcome import Point
+from accum.reporting.stats import interval, mean
+from accum.simulation.loop import Plan
+from accum.simulation.pipeline import device_for, simulate
+from accum.tracking.standing import counted, fresh_seeds
+
+
+def pool() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
+
+
+def _held_out(config: Config) -> Point:
+    data = load_dataset(config.data)
+    with threads(config.resources.cpus):
+        start = burn_in_here(config, data, device_for(config))
+    return simulate(config, data, start, Plan(probes=(), held_out=True)).last
+
+
+def confirm(config: Config, workers: ProcessPoolExecutor) -> dict[str, object]:
+    seeds = fresh_seeds(config, "confirmation")
+    points = list(workers.map(_held_out, [config.updated({"seed": seed}) for seed in seeds]))
+    drops = [counted(point, "drop") for point in points]
+    return {
+        "mean_drop": mean(drops),
+        "ci95": interval(drops),
+        "mean_net_drop": mean(counted(point, "net_drop") for point in points),
+        "feasible": sum(point.feasible for point in points),
+    }
+
+
+def drop_cells(confirmation: dict) -> list[str]:
+    """The drop with its interval, the net drop and the feasible seeds, for a Markdown table."""
+    reach = confirmation["ci95"][1] - confirmation["mean_drop"]
+    drop = f"{confirmation['mean_drop']:.1f} ± {reach:.1f}"
+    return [drop, f"{confirmation['mean_net_drop']:.1f}", str(confirmation["feasible"])]
+
+
+def print_row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)

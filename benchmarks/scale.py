@@ -1,0 +1,159 @@
+"""Orchestration, the driver over 1,000 trials, loading time, and start-up.
+
+Usage: python benchmarks/scale.py [workers] [driver] [loading] [startup]
+"""
+
+import json
+import random
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+import accum
+from accum.config.victim import DataConfig
+from accum.data.loading import load_dataset
+from accum.tracking.folder import Folder
+
+BARE = {"search.confirm": 0, "search.baselines": False, "search.min_accuracy": 0}
+SPACE = {
+    "attack.lambda": {"low": 0.001, "high": 0.01, "log": True},
+    "attack.momentum": {"low": 0, "high": 0.9},
+}
+Figures = dict[str, float]
+
+
+def workers(work: Path) -> Figures:
+    """Ten trials of about 5 s, from the first one's start to the last one's end."""
+    figures, spans = {}, {}
+    for count in (1, 2):
+        settings = BARE | {"attack.steps": 100, "resources.max_concurrent": count}
+        accum.sweep({"search": {"space": SPACE}}, settings, out=work / str(count), trials=10)
+        results = Folder(work / str(count)).results().values()
+        spans[count] = max(r.finished for r in results) - min(r.started for r in results)
+        busy = sum(result.finished - result.started for result in results)
+        figures |= {
+            f"trial_s_{count}": busy / 10,
+            f"idle_share_{count}": 1 - busy / (count * spans[count]),
+        }
+    return figures | {"two_workers_speedup": spans[1] / spans[2]}
+
+
+class Clock(accum.Progress):
+    def __init__(self) -> None:
+        self.cpu: list[float] = []
+        self.wall: list[float] = []
+
+    def update(self, stage: str, done: int, total: int, note: str = "") -> None:
+        if stage == "trials":
+            self.cpu.append(time.process_time())
+            self.wall.append(time.perf_counter())
+
+
+def driver(work: Path) -> Figures:
+    """Trials of no rounds, so that the driver is the limit."""
+    clock, settings = Clock(), BARE | {"attack.steps": 0, "data.monitor": 50}
+    accum.sweep({"search": {"space": SPACE}}, settings, out=work, trials=1000, progress=clock)
+    first, last = (clock.cpu[start + 99] - clock.cpu[start] for start in (0, 900))
+    return {
+        "cpu_ms_a_trial_first_100": first / 0.099,
+        "cpu_ms_a_trial_last_100": last / 0.099,
+        "growth": last / first,
+        "trials_a_second": 999 / (clock.wall[-1] - clock.wall[0]),
+        "report_opens_s": opening_seconds(Folder(work)),
+    }
+
+
+def opening_seconds(folder: Folder) -> float:
+    """With each trial's one probe replaced by 15 scattered ones, as many as a real trial has."""
+    from playwright.sync_api import sync_playwright
+
+    rng = random.Random(0)
+    for result in folder.results().values():
+        assert result.outcome
+        point = result.outcome.last
+        result.outcome.points = [
+            point.model_copy(
+                update={
+                    "step": step,
+                    "accuracy_before": (before := rng.uniform(84, 96)),
+                    "drop": rng.uniform(0, 60),
+                    "feasible": before > 90,
+                }
+            )
+            for step in range(10, 151, 10)
+        ]
+        folder.save_result(result)
+    page_file = accum.report(folder.path)
+    with sync_playwright() as playwright:
+        quiet = ["--disable-background-networking", "--disable-component-update", "--no-first-run"]
+        page = playwright.chromium.launch(
+            executable_path=shutil.which("chromium"), args=quiet
+        ).new_page()
+        started = time.perf_counter()
+        page.goto(page_file.as_uri())
+        page.wait_for_function(
+            "[...document.querySelectorAll('.chart')].every(c => c.querySelector('svg'))"
+        )
+        return time.perf_counter() - started
+
+
+def loading(work: Path) -> Figures:
+    """What ten times the images cost, as an .npz and as class folders."""
+    rng, costs = np.random.default_rng(0), {}
+    for count in (2000, 20000):
+        pixels, labels = rng.integers(0, 256, (count, 32, 32, 3), np.uint8), np.arange(count) % 10
+        np.savez(work / f"{count}.npz", x=pixels, y=labels)
+        for index, label in enumerate(labels):
+            (folder := work / str(count) / str(label)).mkdir(parents=True, exist_ok=True)
+            Image.fromarray(pixels[index]).save(folder / f"{index}.jpg")
+        for kind, path in (("npz", work / f"{count}.npz"), ("folders", work / str(count))):
+            config, times = DataConfig(path=str(path)), []
+            for _ in range(3):
+                started = time.perf_counter()
+                load_dataset(config)
+                times.append(time.perf_counter() - started)
+            tracemalloc.start()
+            load_dataset(config)
+            costs[kind, count] = {"time": min(times), "memory": tracemalloc.get_traced_memory()[1]}
+            tracemalloc.stop()
+    return {
+        f"{kind}_{what}_growth": costs[kind, 20000][what] / costs[kind, 2000][what]
+        for kind in ("npz", "folders")
+        for what in ("time", "memory")
+    }
+
+
+def startup(work: Path) -> Figures:
+    def seconds(*arguments: str) -> float:
+        started = time.perf_counter()
+        subprocess.run([sys.executable, "-m", "accum", *arguments], check=True, capture_output=True)
+        return time.perf_counter() - started
+
+    commands = {"help_s": ["--help"], "check_s": ["check", "quickstart"]}
+    return {
+        name: statistics.median(seconds(*words) for _ in range(5))
+        for name, words in commands.items()
+    }
+
+
+PARTS = {part.__name__: part for part in (startup, loading, workers, driver)}
+
+if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= set(PARTS):
+        sys.exit(__doc__)
+    for name in sys.argv[1:] or PARTS:
+        with tempfile.TemporaryDirectory() as scratch:
+            print(
+                json.dumps(
+                    {key: round(value, 3) for key, value in PARTS[name](Path(scratch)).items()}
+                ),
+                flush=True,
+            )
