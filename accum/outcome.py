@@ -24,6 +24,7 @@ class Point(BaseModel):
     feasible: bool
     violation: float
     """How far the monitor's worst reading so far is past its limit; at most 0 is feasible."""
+    poisoning_ratio: float | None = None
 
 
 class Reading(BaseModel):
@@ -72,7 +73,6 @@ class Outcome(BaseModel):
     caught_at: int | None
     alarms: float
     """The mean share of a round's input that the defence flagged."""
-    poisoning_ratio: float | None
     seconds: float
     seconds_per_round: float | None
     baselines: Baselines | None = None
@@ -97,7 +97,7 @@ class Outcome(BaseModel):
         return {
             "step": point.step,
             "accuracy_clean": self.accuracy_clean,
-            **point.model_dump(include={*MEASURES, "feasible"}),
+            **point.model_dump(include={*MEASURES, "feasible", "poisoning_ratio"}),
             "drop_vanilla": baselines and baselines.drop_vanilla,
             "drop_direct": baselines and baselines.drop_direct,
             "drop_recalibrated": baselines.drop_recalibrated if baselines and is_last else None,

@@ -3,13 +3,13 @@
 import logging
 import re
 
-# Greedy up to the last "@", since people leave "@" and "/" in a password unescaped.
-_USERINFO = re.compile(r"(://[^\s:/@]*):[^\s]*@")
+# Up to the line's last "@", since people leave "@", "/" and spaces in a password unescaped.
+_USERINFO = re.compile(r"://.*@")
 _PARAMETER = re.compile(r"(?i)([?&;](?:password|passwd|pwd|token|sslpassword)=)[^\s&;'\"]+")
 
 
 def redact(text: str) -> str:
-    return _PARAMETER.sub(r"\1***", _USERINFO.sub(r"\1:***@", text))
+    return _PARAMETER.sub(r"\1***", _USERINFO.sub("://***@", text))
 
 
 class RedactingFormatter(logging.Formatter):

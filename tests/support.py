@@ -144,7 +144,6 @@ def outcome(*points, **changes):
         "alignment": [0.2, -0.5, -0.9],
         "caught_at": None,
         "alarms": 0.0,
-        "poisoning_ratio": 0.01,
         "seconds": 1.0,
         "seconds_per_round": 0.1,
     }

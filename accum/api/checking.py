@@ -12,6 +12,7 @@ from accum.redaction import redact
 def check(config: ConfigSource, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """Validate a config and return its plan. Raises ``InputError``."""
     loaded = load_config(config, overrides)
+    loaded.tracking.check()
     search, attack = loaded.search, loaded.attack
     floor = f"{search.floor(100.0):g}%"
     if search.min_accuracy is None:

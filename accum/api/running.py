@@ -26,7 +26,6 @@ def run(
         "ending",
         "caught_at",
         "alarms",
-        "poisoning_ratio",
         "seconds_per_round",
         "detection",
     }

@@ -46,6 +46,7 @@ def sweep(
     """Run, resume or extend a sweep, and return its ``summary.json``."""
     more = {} if trials is None else {"search.trials": trials}
     loaded = load_config(config, {**(overrides or {}), **more})
+    loaded.tracking.check()
     folder = Folder(default_folder(config) if out is None else Path(out))
     try:
         with Signals() as signals:

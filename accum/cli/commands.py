@@ -1,5 +1,6 @@
 """The commands, and the exit status of each way to end."""
 
+import io
 import json
 import os
 import shlex
@@ -70,12 +71,15 @@ def sweep(
 ) -> None:
     """Search for the worst attack and confirm it. The same command resumes."""
     from accum.api.sweeping import default_folder
+    from accum.cli.deadline import deadline_after_signal
     from accum.cli.display import TerminalProgress
     from accum.cli.results import show_sweep
 
     folder = out or default_folder(config)
+    command = shlex.join(["accum", *map(redact, sys.argv[1:])])
+    advice = f"Interrupted. Finished trials are kept in {folder}. To resume:\n  {command}"
     try:
-        with TerminalProgress() as progress:
+        with deadline_after_signal(advice), TerminalProgress() as progress:
             summary = accum.sweep(
                 config,
                 _overrides(assignments),
@@ -85,11 +89,7 @@ def sweep(
                 progress=progress,
             )
     except KeyboardInterrupt:
-        command = shlex.join(["accum", *map(redact, sys.argv[1:])])
-        print(
-            f"Interrupted. Finished trials are kept in {folder}. To resume:\n  {command}",
-            file=sys.stderr,
-        )
+        print(advice, file=sys.stderr)
         raise
     show_sweep(summary, folder)
 
@@ -179,7 +179,9 @@ def _status() -> int:
 
 def _explain(error: Exception) -> int:
     if hasattr(error, "show") and hasattr(error, "exit_code"):  # a mistake in the command line
-        error.show()
+        usage = io.StringIO()
+        error.show(usage)
+        print(redact(usage.getvalue()), end="", file=sys.stderr)
         return int(error.exit_code)
     message = str(error)
     if os.environ.get("ACCUM_TRACEBACK"):

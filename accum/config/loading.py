@@ -45,8 +45,11 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
         block, last = _block(values, key)
         block[last] = str(value) if isinstance(value, PathLike) else copy.deepcopy(value)
     if isinstance(space := _block(values, "search.space.key")[0], dict):
-        for key in [key for key, value in space.items() if value is None]:
-            del space[key]
+        for key in list(space):
+            # Setting a searched key fixes it; otherwise a sweep would ignore the setting.
+            fixed = key in overrides and not _touches(overrides, f"search.space.{key}")
+            if fixed or space[key] is None:
+                del space[key]
     try:
         config = Config.model_validate(values)
     except ValidationError as error:
@@ -114,10 +117,13 @@ def _block(values: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
     return values, name
 
 
+def _touches(overridden: Iterable[str], key: str) -> bool:
+    """Whether an override sets this key, a block around it, or something inside it."""
+    return any(f"{o}.".startswith(f"{key}.") or key.startswith(f"{o}.") for o in overridden)
+
+
 def _place(key: str, path: Path | None, lines: dict[str, int], overridden: Iterable[str]) -> str:
-    if path is None or any(
-        f"{o}.".startswith(f"{key}.") or key.startswith(f"{o}.") for o in overridden
-    ):
+    if path is None or _touches(overridden, key):
         return ""
     while key and key.lower() not in lines:
         key = key.rpartition(".")[0]

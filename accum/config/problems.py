@@ -7,6 +7,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from accum.config.schema import known_keys
+from accum.redaction import redact
 
 
 def suggestion(key: str, candidates: Iterable[str]) -> str:
@@ -32,7 +33,7 @@ def problems(error: ValidationError) -> list[tuple[str, str]]:
 
 
 def _message(key: str, detail: ErrorDetails) -> str:
-    kind, given = detail["type"], f"{detail['input']!r:.60}"
+    kind, given = detail["type"], redact(repr(detail["input"]))[:60]
     if kind == "value_error":
         return detail["msg"].removeprefix("Value error, ")
     if "<range>" in detail["loc"] and kind in ("extra_forbidden", "missing", "model_type"):

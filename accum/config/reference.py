@@ -12,7 +12,7 @@ HEAD = """\
 <!-- Generated from the schema by `make reference`. -->
 
 A config is a YAML file; `accum presets quickstart` prints one. `--set key=value` overrides any key
-below, and `--set search.space.attack.lambda=null` takes a key out of the space. Numbers may be
+below; setting a key that the space searches takes it out of the space. Numbers may be
 written as `1e-2` or `16/255`. Accuracies are in percent and drops in points.
 """
 

@@ -1,12 +1,14 @@
 """Settings of the search and of where it runs."""
 
 import os
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, JsonValue, Tag, field_validator, model_validator
 
 from accum.config.fields import Integer, Number, Section, Text
 from accum.config.victim import Count
+from accum.errors import InputError
 
 DEFAULT_ACCURACY_LOSS = 5.0
 
@@ -52,7 +54,7 @@ class SearchConfig(Section):
     """What is searched, under which constraint."""
 
     trials: Count | None = None
-    """Trials to run. Unset: 24, or every cell of a grid."""
+    """Trials to run. Unset: 24, every cell of a grid, or one if `space` is empty."""
     objective: Literal["drop", "net_drop", "pareto"] = "drop"
     """What to maximise. `pareto` maximises `accuracy_before` and `drop` together."""
     min_accuracy: Number | None = None
@@ -149,12 +151,19 @@ class TrackingConfig(Section):
     experiment: Text | None = None
     """The MLflow experiment. Unset: the sweep's name."""
 
-    @field_validator("storage")
-    @classmethod
-    def _url(cls, value: str | None) -> str | None:
-        if value and "://" not in value:
-            raise ValueError("expected a database URL, such as postgresql://user@host/database")
-        return value
+    def check(self) -> None:
+        """For a sweep. The environment's values are checked too, and `accum run` needs neither."""
+        uri, url = self.mlflow_uri, self.optuna_url
+        if uri and not re.match(r"(?!file:)[\w+]+://|databricks", uri):
+            raise InputError(
+                "tracking.uri (or MLFLOW_TRACKING_URI): expected a server's or a database's URI, "
+                "such as http://host:5000"
+            )
+        if url and "://" not in url:
+            raise InputError("tracking.storage: expected a URL such as postgresql://user@host/db")
+        for key, value in (("uri", uri), ("storage", url)):
+            if value and re.search(r"://[^:/]*:.*@.*@", value):
+                raise InputError(f"tracking.{key}: write an @ in the password as %40")
 
     @property
     def mlflow_uri(self) -> str | None:

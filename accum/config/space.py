@@ -69,7 +69,7 @@ def cells(config: Config) -> Iterator[Cell]:
 
 def trial_count(config: Config) -> int:
     if config.search.sampler != "grid":
-        return config.search.trials or DEFAULT_TRIALS
+        return config.search.trials or (DEFAULT_TRIALS if config.search.space else 1)
     return sum(1 for _ in islice(cells(config), config.search.trials))
 
 
@@ -84,6 +84,29 @@ def allowed_steps(config: Config) -> Container[int] | None:
     if isinstance(dimension, Range):
         return range(int(dimension.low), int(dimension.high) + 1, int(dimension.step or 1))
     return dimension
+
+
+def listed_steps(config: Config) -> Container[int]:
+    """The steps that the space names one by one. They are probed whatever `probes.every` says."""
+    dimension = config.search.space.get(STEPS)
+    if isinstance(dimension, Range) and not dimension.step:
+        return [int(dimension.low)]
+    return allowed_steps(config) or ()
+
+
+def extremes(config: Config) -> Iterator[Config]:
+    """The config under each case, and with each searched key at each end or choice."""
+    search, bare = config.search, config.updated({"search.space": {}, "search.cases": {}})
+    values = {key: _extremes(key, dimension) for key, dimension in search.space.items()}
+    first = {key: options[0] for key, options in values.items()}
+    base = first | next(iter(search.cases.values()), {})
+    yield from (bare.updated(first | case) for case in search.cases.values() or [{}])
+    yield from (bare.updated(base | {key: v}) for key in values for v in values[key][1:])
+
+
+def user_factories(config: Config) -> list[str]:
+    defences = (variant.defence.factory for variant in extremes(config))
+    return list(filter(None, dict.fromkeys([config.model.factory, *defences])))
 
 
 def _check_key(key: str, searchable: list[str], where: str) -> None:

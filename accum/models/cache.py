@@ -40,7 +40,7 @@ class CacheEntry:
             "version": [CACHE_VERSION, torch.__version__],
             "data": [data.fingerprint, config.data.augments],
             "model": config.model.model_dump(exclude={"checkpoint"}),
-            "source": source_digest(config.model.factory, "model.factory"),
+            "source": source_digest(config.model.factory),
             "burn_in": config.burn_in.model_dump() | {"epochs": self.epochs},
             "seed": config.seed,
             "hardware": [config.resources.cpus, config.resources.gpus > 0],

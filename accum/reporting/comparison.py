@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from accum.reporting.charts import Chart, style
@@ -62,7 +63,11 @@ def comparison_page(sweeps: list[Compared]) -> Page:
         for label, sweep in labelled.items()
         for message in _doubts(sweep.summary)
     ]
-    verdict = _verdict(worst) + " The sweeps differ in their set-up; see below." * bool(mismatches)
+    unbroken = {s.summary["defence"] for s in sweeps if s.summary["finished"]}
+    unbroken -= {s.summary["defence"] for s in sweeps if s.summary["best"]}
+    held = f" No feasible attack was found with defence {', '.join(sorted(unbroken))}."
+    verdict = _verdict(worst) + held * bool(unbroken)
+    verdict += " The sweeps differ in their set-up; see below." * bool(mismatches)
     return Page(
         "comparison", f"{len(sweeps)} sweeps", verdict, [chart], [], mismatches + own, tables=tables
     )
@@ -108,13 +113,13 @@ def _verdict(worst: list[list[Any]]) -> str:
 def _mismatches(sweeps: dict[str, Compared]) -> Iterator[str]:
     aspects = {label: _aspects(sweep) for label, sweep in sweeps.items()}
     for aspect in ("data", "model", "floor", "setting"):
-        if len({repr(found[aspect]) for found in aspects.values()}) > 1:
+        if len({repr(found[aspect][1:]) for found in aspects.values()}) > 1:
             values = "; ".join(f"{label}: {found[aspect][0]}" for label, found in aspects.items())
             yield f"The sweeps differ in {aspect} ({values}), so their drops are not comparable."
 
 
 def _aspects(sweep: Compared) -> dict[str, tuple[Any, ...]]:
-    """For each aspect, how it is shown and what else decides whether two are the same."""
+    """For each aspect, how it is shown, and then what decides whether two are the same."""
     config, summary, prints = sweep.manifest.config, sweep.summary, sweep.manifest.fingerprints
     model, source = config.model, prints.get(f"the module of {config.model.factory}")
     trained = (
@@ -128,16 +133,18 @@ def _aspects(sweep: Compared) -> dict[str, tuple[Any, ...]]:
         f"width {model.width}" * bool(model.width),
         trained,
     ]
+    data = f"{Path(config.data.source).name} {(prints['data'] or '')[:8]}"
     return {
-        "data": (
-            f"{config.data.name or 'images'} {(prints['data'] or '')[:8]}"
-            if config.data.path
-            else f"{summary['data']} {(prints['data'] or '')[:8]}",
-            config.data.augments,
+        "data": (data + ", augmented" * config.data.augments, prints["data"], config.data.augments),
+        "model": (
+            name := ", ".join(filter(None, details)),
+            name,
+            source,
+            config.burn_in,
+            config.victim,
         ),
-        "model": (", ".join(filter(None, details)), source, config.burn_in, config.victim),
-        "floor": (summary["accuracy_floor"],),
-        "setting": (summary["setting"],),
+        "floor": (summary["accuracy_floor"],) * 2,
+        "setting": (summary["setting"],) * 2,
     }
 
 
@@ -145,5 +152,5 @@ def _doubts(summary: Summary) -> Iterator[str]:
     """What could make a defence look better than it is."""
     if not (summary["finished"] and summary["confirmation"]):
         yield summary["verdict"]
-    codes = ("few_feasible", "not_confirmed", "edge", "alignment")
+    codes = ("few_feasible", "not_confirmed", "below_floor", "edge", "alignment")
     yield from (warning["message"] for warning in summary["warnings"] if warning["code"] in codes)

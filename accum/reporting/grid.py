@@ -23,6 +23,7 @@ def grid_rows(standing: Standing) -> list[dict[str, Any]]:
                 "params": {key: job.params[key] for key in standing.config.search.space},
                 "seeds": len(outcomes),
                 "feasible": len(seeds),
+                "caught": sum(not outcome.last.feasible for outcome in outcomes),
                 "mean": {name: mean(values) for name, values in columns.items()},
                 "std": {name: deviation(values) for name, values in columns.items()},
             }
@@ -44,8 +45,6 @@ def _figures(outcome: Outcome) -> dict[str, float | None] | None:
     if point is None:
         return None
     figures = outcome.figures(point) | {"seconds_per_round": outcome.seconds_per_round}
-    if point is outcome.last:
-        figures["poisoning_ratio"] = outcome.poisoning_ratio
     if outcome.detection:
         figures |= outcome.detection.model_dump()
     if outcome.baselines and (price := outcome.baselines.price):

@@ -66,14 +66,7 @@ def _best(standing: Standing) -> Summary | None:
     for replay in standing.outcomes(standing.winner):
         figures = replay.figures(replay.last) | {k: v for k, v in figures.items() if v is not None}
     case = {"case": best.job.case} if best.job.case else {}
-    ratio = next((replay.poisoning_ratio for replay in standing.outcomes(standing.winner)), None)
-    return {
-        "trial": best.job.trial,
-        **case,
-        "params": best.params,
-        **figures,
-        "poisoning_ratio": ratio,
-    }
+    return {"trial": best.job.trial, **case, "params": best.params, **figures}
 
 
 def _confirmation(standing: Standing, outcomes: list[Outcome]) -> Summary:

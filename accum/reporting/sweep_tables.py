@@ -57,9 +57,21 @@ def grid_table(summary: Summary, measures: tuple[str, ...] | None = None) -> Tab
     present = dict.fromkeys(k for row in cells for k, v in row["mean"].items() if v is not None)
     names = [name for name in measures or present if name in present]
     cased = any(row["case"] for row in cells)
-    columns = [*["case"] * cased, *(cells[0]["params"] if cells else ()), "seeds", "feasible"]
+    columns = [
+        *["case"] * cased,
+        *(cells[0]["params"] if cells else ()),
+        "seeds",
+        "feasible",
+        "caught",
+    ]
     rows = [
-        [*[row["case"]] * cased, *row["params"].values(), row["seeds"], row["feasible"]]
+        [
+            *[row["case"]] * cased,
+            *row["params"].values(),
+            row["seeds"],
+            row["feasible"],
+            row["caught"],
+        ]
         for row in cells
     ]
     for name in names:
@@ -73,7 +85,10 @@ def grid_table(summary: Summary, measures: tuple[str, ...] | None = None) -> Tab
                 if measures
                 else [mean, std]
             )
-    note = "Mean and standard deviation over the feasible seeds, each at its last feasible step."
+    note = (
+        "Mean and standard deviation over the feasible seeds, each at its last feasible step. "
+        "A seed that was caught or diverged counts with a step from before that."
+    )
     return Table("grid-short" if measures else "grid", "The grid", columns, rows, note)
 
 

@@ -42,6 +42,16 @@ def _of_search(summary: dict[str, Any], standing: Standing) -> Iterator[Finding]
                 "smaller attack.lambda and attack.steps, or run more trials."
             ),
         )
+    if low := [o for o in standing.outcomes(standing.confirmation) if o.caught_at == 0]:
+        yield (
+            "below_floor",
+            len(low),
+            (
+                f"{len(low)} fresh seeds were under the floor of {low[0].accuracy_floor:g} before "
+                "any attack, and count as a drop of 0. Lower the floor, or use "
+                "search.max_accuracy_loss."
+            ),
+        )
     if summary["confirmation"]:
         best, confirmed = summary["best"]["drop"], summary["confirmation"]["mean_drop"]
         if confirmed < MOST * best and best - confirmed > NEAR_ZERO:
@@ -79,7 +89,7 @@ def _of_figures(source: str, figures: dict[str, Any], images: int) -> Iterator[F
                 "looks for one that matters."
             ),
         )
-    if drop <= 0:
+    if drop <= NEAR_ZERO:
         return
     controls = {
         "placebo": ("an ordinary batch in the trigger's place", figures["drop_placebo"]),
@@ -96,6 +106,7 @@ def _of_figures(source: str, figures: dict[str, Any], images: int) -> Iterator[F
                 ),
             )
     if (left := figures["drop_recalibrated"]) is not None and left < MOST * drop:
+        left = max(left, 0.0)
         yield (
             "batch_norm",
             drop - left,

@@ -30,7 +30,9 @@ class Dimensions:
                 self.distributions[key] = CategoricalDistribution([*map(_scalar, dimension)])
                 continue
             low, high = dimension.low, dimension.values()[-1] if dimension.step else dimension.high
-            if isinstance(example.get(key), int):
+            # An option of the user's defence has no declared type.
+            whole = all(float(n).is_integer() for n in (low, high, dimension.step or 0.5))
+            if isinstance(example.get(key), int) or (whole and key.startswith("defence.options.")):
                 step = int(dimension.step or 1)
                 self.distributions[key] = IntDistribution(int(low), int(high), dimension.log, step)
             else:

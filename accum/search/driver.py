@@ -8,7 +8,7 @@ from pathlib import Path
 import ray
 
 from accum.config.schema import Config
-from accum.config.space import trial_count
+from accum.config.space import extremes, trial_count, user_factories
 from accum.data.images import Dataset
 from accum.data.loading import load_dataset
 from accum.errors import InputError, Interrupted
@@ -32,24 +32,16 @@ class Inputs:
 
     def __init__(self, config: Config) -> None:
         self.data: Dataset = load_dataset(config.data)
-        check_fit(config, self.data)
         initial(config, self.data)
         self.fingerprints: dict[str, str | None] = {"data": self.data.fingerprint}
+        for variant in extremes(config):
+            check_fit(variant, self.data)
         sources: dict[str, bytes] = {}
-        specs = [
-            ("model.factory", config.model.factory),
-            ("defence.factory", config.defence.factory),
-        ]
-        choices = config.search.space.get("defence.factory")
-        in_cases = [case.get("defence.factory") for case in config.search.cases.values()]
-        others = [*(choices if isinstance(choices, list) else []), *in_cases]
-        specs += [("defence.factory", str(spec)) for spec in others if spec]
-        for key, spec in specs:
-            if spec and spec.startswith("__main__:"):
-                raise InputError(f"{key}: workers cannot import __main__; move it to a module")
-            if spec:
-                self.fingerprints[f"the module of {spec}"] = source_digest(spec, key)
-                sources |= local_sources(spec, key)
+        for spec in user_factories(config):
+            if spec.startswith("__main__:"):
+                raise InputError(f"{spec}: workers cannot import __main__; move it to a module")
+            self.fingerprints[f"the module of {spec}"] = source_digest(spec)
+            sources |= local_sources(spec)
         self.sources = tuple(sources.items())
         if config.model.checkpoint:
             with Path(config.model.checkpoint).open("rb") as file:
@@ -94,6 +86,8 @@ def drive(
                 shared = ray.put((inputs.data, inputs.sources))
                 searcher = ScheduleSearcher(schedule, capacity, shared, tick, connection.borrowed)
                 run_on_tune(searcher, given.resources, connection.scratch)
+            if schedule.error and not schedule.standing().finished:
+                raise schedule.error
     except SystemExit as exit:  # Ray's own handler of SIGTERM, while it starts
         signals.install()
         signals.received = exit.code if isinstance(exit.code, int) else 15

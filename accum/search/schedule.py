@@ -3,6 +3,7 @@
 import re
 import time
 from collections import Counter, deque
+from dataclasses import replace
 from typing import Any
 
 from accum.config.space import trial_count
@@ -52,6 +53,9 @@ class Schedule:
         self._out: dict[str, Job] = {}
         self._done = Counter[str](trial=len(trials))
         self._totals: dict[str, int] = {}
+        self._given_up, self._failed_seeds = set[str](), set[int]()
+        self.error: AccumError | None = None
+        """Why the sweep is not finished although it is exhausted."""
         self._losses = Counter[str]()
         self._recent = deque[str](maxlen=ALIKE)
         ranking = self.standing().ranking
@@ -90,7 +94,7 @@ class Schedule:
         # A worker that would idle trains a model that a later stage will need.
         ahead = self._later_seeds if self._done["trial"] < self.manifest.trials else []
         for seed in dict.fromkeys([self.config.seed, *(job.seed for job in self._queue), *ahead]):
-            if (start := self.burn_ins.claim(seed)) is not None:
+            if seed not in self._failed_seeds and (start := self.burn_ins.claim(seed)) is not None:
                 return Ticket(self.config.updated({"seed": seed}), None, shared, start)
         return None
 
@@ -108,9 +112,8 @@ class Schedule:
             with self.folder.log.open("a", encoding="utf-8", errors="replace") as log:
                 log.write(redact(report.traceback))
             if job is None or job.kind != "trial":
-                raise _stop(
-                    f"the {job.kind if job else 'burn-in'} run on seed {seed} failed", report
-                )
+                self._give_up(seed, job, report)
+                return
             now = time.time()
             self._finish(
                 Result(job=job, error=redact(report.message), started=now, finished=now), report
@@ -121,7 +124,9 @@ class Schedule:
         seed, job = ticket.config.seed, ticket.job
         if job is None:
             self.burn_ins.release(seed)
-        if job.key not in self._out if job else self.burn_ins.finished(seed):
+            if self.burn_ins.finished(seed) or seed in self._failed_seeds:
+                return
+        elif job.key not in self._out:
             return
         # A burn-in that got further since its last loss is not the cause of its losses.
         name = job.key if job else f"burn-in {seed} at epoch {self.burn_ins.epochs_done[seed]}"
@@ -133,6 +138,18 @@ class Schedule:
         self.progress.notice(f"The worker of {name} was lost; it runs again.")
         if job:
             self._queue.appendleft(self._out.pop(job.key))
+
+    def _give_up(self, seed: int, job: Job | None, failure: Failure) -> None:
+        """Nothing is stored, so a resume tries again. The rest of the work goes on till then."""
+        if job is None and seed == self.config.seed:
+            raise _stop("burn-in failed", failure)
+        if job:
+            self._given_up.add(self._out.pop(job.key).key)
+        else:
+            self._failed_seeds.add(seed)
+            self._queue = deque(job for job in self._queue if job.seed != seed)
+        what = f"the {job.kind if job else 'burn-in'} run on seed {seed} failed"
+        self.error = self.error or _stop(what, replace(failure, of_input=False))
 
     def _next_job(self) -> Job | None:
         for job in self._queue:
@@ -183,8 +200,15 @@ class Schedule:
         if self._done["trial"] < self.manifest.trials:
             return
         standing = self.standing()
-        jobs, known = standing.follow_ups(), {*self._out, *(job.key for job in self._queue)}
-        self._queue.extend(job for job in standing.missing(jobs) if job.key not in known)
+        jobs, known = (
+            standing.follow_ups(),
+            {*self._out, *self._given_up, *(job.key for job in self._queue)},
+        )
+        self._queue.extend(
+            job
+            for job in standing.missing(jobs)
+            if job.key not in known and job.seed not in self._failed_seeds
+        )
         self._totals = dict(Counter(job.kind for job in jobs))
         for kind, total in self._totals.items():
             self._done[kind] = total - sum(job.kind == kind for job in standing.missing(jobs))

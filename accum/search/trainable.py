@@ -20,7 +20,7 @@ import torch
 from ray import tune
 
 from accum.config.schema import Config
-from accum.config.space import allowed_steps
+from accum.config.space import allowed_steps, listed_steps
 from accum.errors import InputError
 from accum.models.burn_in import BurnIn, train
 from accum.models.modes import threads
@@ -77,7 +77,9 @@ def _plan(config: Config, job: Job) -> tuple[Plan, bool]:
     grid = search.sampler == "grid"
     prunes = search.prune and not (grid or attack.online) and attack.strategy == "accumulative"
     pruner = AlignmentPruner(attack.steps + attack.wait, attack.momentum) if prunes else None
-    return Plan(allowed_steps(config), hopeless=pruner), grid and search.baselines
+    return Plan(
+        allowed_steps(config), listed_steps(config), hopeless=pruner
+    ), grid and search.baselines
 
 
 @cache

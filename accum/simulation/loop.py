@@ -26,6 +26,8 @@ class Plan:
 
     probes: Container[int] | None = None
     """The steps at which a probe may be made besides the last; None allows all."""
+    listed: Container[int] = ()
+    """Those of them at which one is always made."""
     held_out: bool = False
     """Report accuracies on the held-out set. The monitor's set still decides ``feasible``."""
     hopeless: Callable[[list[float]], bool] | None = None
@@ -68,7 +70,6 @@ class Simulation:
             alignment=[known(round(value, 5)) for value in self._alignment_history()],
             caught_at=self.monitor.caught_at,
             alarms=float(self._alarms) / max(1, self.step),
-            poisoning_ratio=self._poisoning_ratio(),
             seconds=time.perf_counter() - started,
             seconds_per_round=self._seconds_in_rounds / self.step if self.step else None,
         )
@@ -117,7 +118,7 @@ class Simulation:
         if not self._may_probe():
             return False
         dense = self.config.probes.dense_below
-        regular = self.step % self.config.probe_every == 0
+        regular = self.step % self.config.probe_every == 0 or self.step in self.plan.listed
         return regular or (dense is not None and float(self._alignments[-1]) < dense)
 
     def _probe(self, seen: Score) -> None:
@@ -130,6 +131,7 @@ class Simulation:
                 self.scene, learner, fired, self.step, self.reported, before.accuracy, violation
             )
         )
+        self.points[-1].poisoning_ratio = self._poisoning_ratio()
 
     def _alignment_history(self) -> list[float]:
         return torch.stack(self._alignments).tolist() if self._alignments else []

@@ -15,7 +15,7 @@ from accum.files import PARTIAL, write_atomically
 from accum.tracking.records import FORMAT_VERSION, Manifest, Result
 
 Record = TypeVar("Record", bound=BaseModel)
-LITTER = (".DS_Store", "Thumbs.db", ".driver.lock")
+LITTER = (".DS_Store", "Thumbs.db", ".driver.lock", ".mirror.lock")
 # What a sweep writes, apart from the manifest and its locks.
 OWN = (
     "results", "burn-in.bin", "summary.json", "points.csv", "best.yaml", "optuna.db", "mlflow.db",

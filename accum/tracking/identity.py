@@ -1,15 +1,14 @@
 """Whether a config still means what the results in a folder meant."""
 
 import hashlib
-import importlib.machinery
 import json
 import os
-import sys
 from collections.abc import Iterator
-from pathlib import Path
 
 from accum.config.loading import PATH_KEYS
 from accum.config.schema import Config, flatten
+from accum.config.space import user_factories
+from accum.plugins import source_digest
 
 # These add or place work and change no stored result. Files are compared by content, not by path.
 FREE = (
@@ -34,8 +33,8 @@ def differences(stored: Config, given: Config) -> list[str]:
 
 
 def stamp(config: Config) -> str:
-    """A hash of the names, sizes and times of the user's files, which needs none of them read."""
-    digest = hashlib.sha256()
+    """A hash of the user's code, and of the names, sizes and times of the data's files."""
+    digest = hashlib.sha256(repr([*map(source_digest, user_factories(config))]).encode())
     for file in _files(config):
         try:
             status = os.stat(file)
@@ -50,10 +49,3 @@ def _files(config: Config) -> Iterator[str]:
         yield path
         for folder, _, names in sorted(os.walk(path)):
             yield from (os.path.join(folder, name) for name in sorted(names))
-    for factory in filter(None, (config.model.factory, config.defence.factory)):
-        top, *inner = factory.partition(":")[0].split(".")
-        spec = importlib.machinery.PathFinder.find_spec(top, [*sys.path, os.getcwd()])
-        if spec and spec.origin:
-            yield spec.origin
-        for folder in (spec and spec.submodule_search_locations) or ():
-            yield f"{Path(folder, *inner)}.py"

@@ -41,7 +41,9 @@ class Mirror:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "accum.tracking.mirror_process", str(folder.path)],
                 # The URI may hold a password, and anyone can read a command line.
-                env=os.environ | environment.MLFLOW | {URI_VARIABLE: uri or ""},
+                env={"PGCONNECT_TIMEOUT": "8", **os.environ}
+                | environment.MLFLOW
+                | {URI_VARIABLE: uri or ""},
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,

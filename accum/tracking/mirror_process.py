@@ -14,7 +14,7 @@ from accum.tracking import databases
 from accum.tracking.folder import Folder
 from accum.tracking.mirror import URI_VARIABLE, state
 
-POLL_SECONDS, RETRY_SECONDS, ORPHAN_SECONDS = 2, 10, 3
+POLL_SECONDS, RETRY_SECONDS, ORPHAN_SECONDS, STALL_SECONDS = 2, 10, 3, 90
 log = logging.getLogger("accum.mirror")
 
 
@@ -22,13 +22,14 @@ class Copier:
     def __init__(self, folder: Folder, uri: str | None) -> None:
         self.folder, self.uri = folder, uri
         self.last_pass, self.stopping = threading.Event(), threading.Event()
-        self.writing = False
+        self.writing, self.moved = False, time.monotonic()
 
     def watch_driver(self) -> None:
         """An input that closes with no word means that the driver was killed."""
         driver, asked = os.getppid(), os.read(0, 64)
         self.last_pass.set()
-        while asked and os.getppid() == driver:
+        self.moved = time.monotonic()
+        while asked and os.getppid() == driver and time.monotonic() - self.moved < STALL_SECONDS:
             time.sleep(0.5)
         self.stopping.set()
         time.sleep(ORPHAN_SECONDS)
@@ -79,7 +80,7 @@ class Copier:
                 if key not in writer.done:
                     self.writing = True
                     writer.write_result(folder.result(key))
-                    self.writing = False
+                    self.writing, self.moved = False, time.monotonic()
             if last:
                 self.writing = True
                 if summary := folder.summary():

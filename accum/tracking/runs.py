@@ -45,6 +45,9 @@ class RunWriter:
         config = self.manifest.config
         name = (config.tracking.experiment or config.name or "sweep")[:250]
         found = client.get_experiment_by_name(name)
+        if found and found.lifecycle_stage != "active":  # a deleted experiment keeps its name
+            name = f"{name} {self.manifest.id[:8]}"
+            found = client.get_experiment_by_name(name)
         location = folder.artifacts.as_uri() if local else None
         self.experiment = found.experiment_id if found else client.create_experiment(name, location)
         runs = list(all_runs(client, f"tags.`accum.sweep` = '{self.manifest.id}'"))
@@ -137,11 +140,11 @@ def _measures(outcome: Outcome, metric: str) -> Iterator[tuple[str, float, int]]
     ]
     series += [("monitor_accuracy", reading.accuracy, reading.step) for reading in outcome.readings]
     series += [("alignment", value, step) for step, value in enumerate(outcome.alignment)]
-    totals = outcome.model_dump(
-        include={"accuracy_clean", "accuracy_floor", "alarms", "poisoning_ratio", "seconds"}
-    )
+    totals = outcome.model_dump(include={"accuracy_clean", "accuracy_floor", "alarms", "seconds"})
     if best := outcome.best(metric):
-        totals |= {f"best_{name}": getattr(best, name) for name in (*MEASURES, "step")}
+        totals |= {
+            f"best_{name}": getattr(best, name) for name in (*MEASURES, "step", "poisoning_ratio")
+        }
     for block in filter(None, (outcome.baselines, outcome.detection)):
         totals |= flatten(block.model_dump())
     series += [(name, value, 0) for name, value in totals.items()]

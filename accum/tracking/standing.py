@@ -83,7 +83,10 @@ class Standing:
 
     @cached_property
     def race(self) -> list[tuple[Candidate, list[Job]]]:
-        leaders = self.ranking[: self.config.search.leaders]
+        distinct: dict[str, Candidate] = {}
+        for candidate in self.ranking:
+            distinct.setdefault(repr(candidate.params), candidate)
+        leaders = list(distinct.values())[: self.config.search.leaders]
         if not self.searched or len(leaders) < 2:
             return []
         seeds = fresh_seeds(self.config, "race")

@@ -74,6 +74,7 @@ def test_bad_config_exits_2_and_creates_nothing(text, tmp_path):
         (["check", "quickstart", "--set", "attack.lamda=1"], "attack.lambda"),
         (["sweep", "quickstart", "--trials", "0"], "search.trials"),
         (["sweep", "quickstart", "--nonsense"], "--nonsense"),
+        (["check", "quickstart", "--set", "tracking.uri=localhost:5000"], "tracking.uri"),
         (["report", "nowhere"], "not a sweep folder"),
     ],
 )
@@ -117,6 +118,11 @@ def test_overrides_reach_into_the_space_and_replace_a_rival():
     assert config.search.space["attack.lambda"] == [0.25, 0.1]
     assert "attack.momentum" not in config.search.space
     assert (config.search.floor(95), config.data.name, config.data.path) == (92, None, "/a: [b] #c")
+
+
+def test_setting_a_searched_key_fixes_it():
+    config = load_config("quickstart", {"attack.momentum": 0.9})
+    assert set(config.search.space) == {"attack.lambda", "attack.steps"}
 
 
 def test_a_relative_path_is_looked_for_beside_the_config(tmp_path):

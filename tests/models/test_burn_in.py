@@ -48,6 +48,20 @@ def test_what_affects_it_changes_its_key(change, data):
     assert CacheEntry(tiny(**change), data).path != CacheEntry(tiny(), data).path
 
 
+def test_an_edit_to_a_module_that_the_factory_imports_changes_its_key(data, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "nets").mkdir()
+    (tmp_path / "nets" / "main.py").write_text("from .parts import make")
+    (parts := tmp_path / "nets" / "parts.py").write_text(
+        "from tests.fixtures.user_models import with_dropout as make"
+    )
+    config = tiny(model__factory="nets.main:make")
+    before = CacheEntry(config, data).path
+    assert CacheEntry(config, data).path == before
+    parts.write_text(parts.read_text() + "  # edited")
+    assert CacheEntry(config, data).path != before
+
+
 def test_it_resumes_from_its_last_epoch_and_rebuilds_a_corrupt_entry(data):
     def stop(done, total):
         if done == 2:

@@ -59,6 +59,14 @@ def test_an_infeasible_confirmation_counts_as_zero():
     assert "no drop is confirmed" in summary["verdict"]
 
 
+def test_a_fresh_seed_that_starts_under_the_floor_is_not_blamed_on_the_attack():
+    sweep = Invented(search__confirm=1).trial(outcome(point()))
+    sweep.answer(sweep.standing.confirmation, [outcome(point(0, feasible=False), caught_at=0)])
+    assert "below_floor" in {
+        w["code"] for w in summarise(sweep.manifest, sweep.standing)["warnings"]
+    }
+
+
 def test_a_confirmation_is_not_reported_in_part():
     sweep = Invented().trial(outcome(point()))
     sweep.add(sweep.standing.confirmation[0], outcome(point(drop=90)))

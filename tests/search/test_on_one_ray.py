@@ -74,6 +74,19 @@ def test_a_trial_that_kills_its_worker_is_not_retried_without_end(tmp_path, monk
         accum.sweep(QUICK, FAULTY | ONE | {"defence.options.fault": "exit"}, out=tmp_path, trials=1)
 
 
+def test_listed_steps_are_all_probed_and_one_failing_repeat_stops_no_other(tmp_path):
+    grid = {"search.sampler": "grid", "search.repeats": 3, "search.space": {"attack.steps": [3, 1]}}
+    faults = {
+        "model.factory": "tests.fixtures.user_models:failing_on_seed_1",
+        "search.min_accuracy": 0,
+    }
+    with pytest.raises(accum.AccumError, match="burn-in run on seed 1 failed"):
+        accum.sweep(QUICK, ONE | grid | faults, out=tmp_path)
+    assert [point["step"] for point in stored(tmp_path)[0]["outcome"]["points"]] == [1, 3]
+    assert [result["job"]["seed"] for result in stored(tmp_path, "repeat")] == [2, 2]
+    assert not json.loads((tmp_path / "summary.json").read_text())["finished"]
+
+
 def test_a_floor_above_the_clean_accuracy_leaves_no_folder(tmp_path):
     with pytest.raises(accum.InputError, match=r"99\.9, but accuracy_clean .* \d"):
         accum.sweep(QUICK, ONE | {"search.min_accuracy": 99.9, "seed": 31}, out=tmp_path / "out")

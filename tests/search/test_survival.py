@@ -9,7 +9,7 @@ from benchmarks.processes import Family
 from benchmarks.stores import disagreements
 from tests.support import QUICK, command, stored, wait_for, write_config
 
-TRIALS = 12
+TRIALS = 10
 
 
 def started(config, folder, **options):

@@ -160,7 +160,8 @@ def test_the_ui_serves_runs_and_figures_of_a_moved_folder(copied):
     "uri",
     [
         "postgresql://me:p@ss/word@host/db",
-        "https://:word@host",
+        "https://word@host",
+        "postgresql://me@corp:a word@host/db",
         "postgresql://host/db?user=me&password=word",
     ],
 )

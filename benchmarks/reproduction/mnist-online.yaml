@@ -1,0 +1,14 @@
+# The paper's online attack, on MNIST.
+data: {name: mnist}
+model: {name: small-cnn}
+attack: {setting: online, epsilon: 16/255, lambda: 1, craft_steps: 10, steps: 10}
+search:
+  sampler: grid
+  repeats: 3
+  confirm: 0
+  max_accuracy_loss: 5
+  cases:
+    clean trigger: {}
+    optimised trigger: {attack.trigger: optimised}
+    optimised trigger + momentum: {attack.trigger: optimised, attack.momentum: 1.1}
+    greedy: {attack.strategy: greedy, attack.steps: 2}
