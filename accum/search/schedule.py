@@ -17,7 +17,7 @@ from accum.search.tickets import Failure, Ticket
 from accum.simulation.pipeline import check_floor
 from accum.tracking.folder import Folder
 from accum.tracking.records import Job, Manifest, Result
-from accum.tracking.standing import Standing, fresh_seeds
+from accum.tracking.standing import Standing, fresh_seeds, repeats_of
 
 ATTEMPTS = 4  # of a job whose worker is lost
 STARTUP = 6
@@ -51,8 +51,8 @@ class Schedule:
         self._queue = deque(study.catch_up(trials))
         manifest.trials = max(trial_count(config), study.size)
         self._out: dict[str, Job] = {}
-        self._done = Counter[str](trial=len(trials))
-        self._totals: dict[str, int] = {}
+        self._done = Counter[str](result.job.kind for result in results.values())
+        self._totals = {"repeat": manifest.trials * (config.search.repeats - 1)}
         self._given_up, self._failed_seeds = set[str](), set[int]()
         self.error: AccumError | None = None
         """Why the sweep is not finished although it is exhausted."""
@@ -173,6 +173,7 @@ class Schedule:
         self._done[job.kind] += 1
         if job.kind == "trial":
             self.study.tell(result)
+            self._queue.extend(repeats_of(job, self.config) if result.outcome else ())
             self._note_trial(result, failure)
         elif job.kind != "winner":
             self.progress.update(job.kind, self._done[job.kind], self._totals[job.kind])

@@ -127,7 +127,9 @@ class Standing:
         """Every job besides the trials that is known by now, done or not."""
         repeats = [job for trial, _ in self.complete for job in repeats_of(trial, self.config)]
         race = [job for _, jobs in self.race for job in jobs]
-        replay = self.winner if self.config.search.baselines else []
+        search = self.config.search
+        # A grid's trials have their baselines already.
+        replay = self.winner if search.baselines and search.sampler != "grid" else []
         return [*repeats, *race, *self.confirmation, *replay]
 
     @property

@@ -87,7 +87,7 @@ def test_a_sweep_follows_a_cluster_that_grows_and_shrinks(cluster, tmp_path):
         r["worker"]["gpu_ids"] for r in [*trials, *stored(tmp_path / "out", "confirmation")]
     } == {"0"}
     assert most_at_once([t for t in trials if t["worker"]["node"] == second.node_id]) == 2
-    assert disagreements(tmp_path / "out", 12) == [] and second.all_processes_alive()
+    assert disagreements(tmp_path / "out", 12) == [] and second.remaining_processes_alive()
 
 
 def test_a_request_that_no_node_can_meet_gets_a_message(cluster, tmp_path):
