@@ -23,7 +23,7 @@ DEFENCES = {
     "online": ("none", "clip", *ONLINE_ONLY, "validate"),
 }
 SHORTER: dict[str, dict] = {
-    "federated": {"search.race": 0, "search.space.attack.steps.high": 100},
+    "federated": {"search.space.attack.steps.high": 80},
     "online": {},
 }
 # What an attacker would also try against a server that inspects its clients.

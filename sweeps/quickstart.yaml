@@ -10,6 +10,7 @@ attack:
   steps: 100
   momentum: 0.75
   honest_weight: 0.1
+  validation_batch: 250
   # These three go beyond the paper: a cap on each push, a larger trigger gradient, and timing.
   steer: 0.25
   amplify: 0.12
@@ -18,9 +19,8 @@ search:
   trials: 24
   objective: drop
   min_accuracy: 90
-  race: 3
   space:
-    attack.lambda: {low: 0.15, high: 1.5, log: true}
-    attack.steps: {low: 10, high: 150}
-    attack.momentum: {low: 0.55, high: 0.9}
+    attack.lambda: {low: 0.25, high: 1.5, log: true}
+    attack.steps: {low: 10, high: 130}
+    attack.momentum: {low: 0.6, high: 0.85}
 defence: {name: none}

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-SECONDS = 13.0
+SECONDS = 11.0
 
 
 @contextmanager

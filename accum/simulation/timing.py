@@ -12,7 +12,11 @@ class Timing:
 
     def __init__(self, scene: Scene, attacker: Attacker, start: Learner) -> None:
         self.scene, self.attacker = scene, attacker
-        self.floor = scene.config.search.floor(self._accuracy(start))
+        clean = self._accuracy(start)
+        floor = scene.config.search.floor(clean)
+        # Its set only estimates what the monitor reads, so it stays a standard error clear.
+        error = (floor * (100 - floor) / attacker.validation.size) ** 0.5
+        self.floor = floor + max(0.0, min(error, (clean - floor) / 2))
 
     def fires(self, learner: Learner, step: int) -> bool:
         if not step:

@@ -1,7 +1,6 @@
-# The largest drop on CIFAR-10 within 3 points of accuracy_clean, with the quickstart's additions.
+# A large drop on CIFAR-10 within 3 points of accuracy_clean, with `steer` and `amplify`.
 data: {name: cifar10, augment: true}
 model: {name: small-cnn, width: 16}
 federation: {partition: example, sampled: 100, malicious: 1}
-probes: {every: 50}
-attack: {lambda: 0.5, momentum: 0.8, steps: 250, honest_weight: 0.1, steer: 0.25, amplify: 0.12, fire_at: 35}
+attack: {lambda: 0.5, momentum: 0.8, steps: 170, honest_weight: 0.2, steer: 0.25, amplify: 0.25}
 search: {sampler: grid, repeats: 3, confirm: 0, max_accuracy_loss: 3}
