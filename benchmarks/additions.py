@@ -7,16 +7,16 @@ from fresh import confirm, drop_cells, pool, print_row
 
 from accum.config.loading import load_config
 
-TIMED = {"seed": 1000, "search.confirm": 10, "attack.steps": 50, "attack.wait": 80}
+TIMED = {"seed": 1000, "search.confirm": 10, "attack.steps": 40, "attack.wait": 50}
 UNTIMED = {"attack.fire_at": None, "attack.wait": 0}
 PLAIN = {"attack.steer": None, "attack.amplify": 0, "attack.honest_weight": 0}
 VARIANTS: dict[str, dict] = {
     "all": {},
-    "without `fire_at` (step 50)": UNTIMED,
+    "without `fire_at` (step 40)": UNTIMED,
     "without `steer`": {"attack.steer": None},
     "without `amplify`": {"attack.amplify": 0},
     "without `honest_weight`": {"attack.honest_weight": 0},
-    "none (step 50)": UNTIMED | PLAIN,
+    "none (step 40)": UNTIMED | PLAIN,
 }
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ DEFENCES = {
     "online": ("none", "clip", *ONLINE_ONLY, "validate"),
 }
 SHORTER: dict[str, dict] = {
-    "federated": {"search.space.attack.steps.high": 80},
+    "federated": {"search.space.attack.steps.high": 60},
     "online": {},
 }
 # What an attacker would also try against a server that inspects its clients.

@@ -6,11 +6,11 @@ burn_in: {epochs: 10}
 attack:
   setting: federated
   trigger: clean
-  lambda: 0.5
-  steps: 100
-  momentum: 0.75
+  lambda: 1
+  steps: 90
+  momentum: 0.78
   honest_weight: 0.1
-  validation_batch: 250
+  validation_batch: 400
   # These three go beyond the paper: a cap on each push, a larger trigger gradient, and timing.
   steer: 0.25
   amplify: 0.12
@@ -20,7 +20,7 @@ search:
   objective: drop
   min_accuracy: 90
   space:
-    attack.lambda: {low: 0.25, high: 1.5, log: true}
-    attack.steps: {low: 10, high: 130}
-    attack.momentum: {low: 0.6, high: 0.85}
+    attack.lambda: {low: 0.6, high: 2, log: true}
+    attack.steps: {low: 10, high: 90}
+    attack.momentum: {low: 0.7, high: 0.84}
 defence: {name: none}
