@@ -1,6 +1,6 @@
 """The table of docs/defences.md: each defence under fixed settings, under a sweep, and its price.
 
-Usage: python benchmarks/defences.py [--out runs/defences] [--trials 10] [SETTING ...]
+Usage: python benchmarks/defences.py [--out runs/defences] [--trials 8] [SETTING ...]
 
 The same command resumes. `accum report OUT/federated-*` compares the sweeps that it leaves.
 """
@@ -16,6 +16,7 @@ import accum
 from accum.config.defence import FEDERATED_ONLY, ONLINE_ONLY
 from accum.config.loading import load_config
 from accum.files import write_atomically
+from accum.search.connection import connected
 
 PRESETS = {"federated": "quickstart", "online": "online-quickstart"}
 DEFENCES = {
@@ -23,8 +24,8 @@ DEFENCES = {
     "online": ("none", "clip", *ONLINE_ONLY, "validate"),
 }
 SHORTER: dict[str, dict] = {
-    "federated": {"search.space.attack.steps.high": 60},
-    "online": {},
+    "federated": {"search.space.attack.steps.high": 60, "attack.validation_batch": 200},
+    "online": {"search.space.attack.steps.high": 10},
 }
 # What an attacker would also try against a server that inspects its clients.
 HIDING = {"search.space.attack.camouflage": [None, 1, 2]}
@@ -41,9 +42,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("settings", nargs="*", metavar="SETTING", help="federated, online")
     parser.add_argument("--out", type=Path, default=Path("runs/defences"))
-    parser.add_argument("--trials", type=int, default=10)
+    parser.add_argument("--trials", type=int, default=8)
     arguments = parser.parse_args()
-    with pool() as workers:
+    with pool() as workers, connected(None):
         for setting in arguments.settings or PRESETS:
             for name in DEFENCES[setting]:
                 changes = (

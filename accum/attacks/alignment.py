@@ -113,9 +113,9 @@ def alignment_gradient(
     if amplify:
         objective = objective - amplify * dot(a, a).clamp_min(TINY).log() / 2
     slopes = torch.autograd.grad(objective, [*a, *b])
-    result = validation.hessian_times(slopes[len(a) :])
-    if isinstance(trigger, BatchGradient):
-        result = _summed([result, trigger.hessian_times(slopes[: len(a)])])
+    # The trigger's graph is freed first, so that it is not held at the larger batch's peak.
+    terms = [trigger.hessian_times(slopes[: len(a)])] if isinstance(trigger, BatchGradient) else []
+    result = _summed([*terms, validation.hessian_times(slopes[len(a) :])])
     return result, sign * mean_cosine(a, b, measure)
 
 
