@@ -7,7 +7,7 @@ from fresh import confirm, drop_cells, pool, print_row
 
 from accum.config.loading import load_config
 
-TIMED = {"seed": 1000, "search.confirm": 10, "attack.steps": 40, "attack.wait": 50}
+TIMED = {"seed": 1000, "search.confirm": 6, "attack.steps": 40, "attack.wait": 50}
 UNTIMED = {"attack.fire_at": None, "attack.wait": 0}
 PLAIN = {"attack.steer": None, "attack.amplify": 0, "attack.honest_weight": 0}
 VARIANTS: dict[str, dict] = {

@@ -63,7 +63,7 @@ def cliff(best: Candidate) -> Chart:
 def alignment(best: Candidate) -> Chart:
     values = best.outcome.alignment[: best.point.step]
     line = Series("alignment", list(range(len(values))), values, "line", charts.BLUE)
-    label = "cosine of trigger and validation gradients"
+    label = "cosine of the two gradients"
     return Chart(
         "alignment", "The winner's alignment", "round", label, [line], y_rules={"opposed": -1.0}
     )

@@ -28,11 +28,12 @@ class Capacity:
         self._ever_fitted = False
 
     def limit(self) -> int:
-        """Where nodes can join, a few more jobs than fit are queued: they wake the autoscaler."""
+        """A few more jobs than fit are queued. They wake an autoscaler, and without one Tune
+        would now and then end an idle actor and pay for a new one's imports."""
         if time.monotonic() - self._checked >= REFRESH_SECONDS:
             self._refresh()
         fitting = self._slots or 0
-        limit = fitting + max(1, fitting // 4) * self.can_grow
+        limit = fitting + max(1, fitting // 4)
         return min(limit, self.wanted.max_concurrent or limit)
 
     def _refresh(self) -> None:
