@@ -1,11 +1,14 @@
 """Runs a schedule on Ray Tune. One Tuner serves every stage, so that its actors are reused."""
 
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
 from ray import tune
+from ray.tune.experiment import Trial
+from ray.tune.schedulers import FIFOScheduler
 from ray.tune.search import Searcher
 
 from accum.config.search import ResourcesConfig
@@ -17,13 +20,13 @@ from accum.search.schedule import Schedule
 from accum.search.tickets import Ticket
 from accum.search.trainable import accum_trial
 
+START_SECONDS = 60  # a trial that waits longer has no actor coming
 TUNE_SETTINGS = {
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
     "TUNE_DISABLE_STRICT_METRIC_CHECKING": "1",
     "TUNE_GLOBAL_CHECKPOINT_S": "100000000",  # the folder resumes a sweep, not Tune's snapshot
     "TUNE_MAX_PENDING_TRIALS_PG": "10000",  # `Capacity` is the limit
-    "TUNE_FORCE_TRIAL_CLEANUP_S": "1",
     "TUNE_WARN_INSUFFICENT_RESOURCE_THRESHOLD_S": "100000000",
 }
 
@@ -93,6 +96,27 @@ class ScheduleSearcher(Searcher):
             return None
 
 
+class _NewestFirst(FIFOScheduler):
+    """Tune gives a freed actor to the chosen trial, and ends the actor that was starting for it.
+
+    Oldest first, no second actor would ever finish starting while trials are short.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._since: dict[Trial, float] = {}
+
+    def on_trial_add(self, tune_controller: Any, trial: Trial) -> None:
+        self._since[trial] = time.monotonic()
+
+    def choose_trial_to_run(self, tune_controller: Any) -> Trial | None:
+        self._since = {t: since for t, since in self._since.items() if t.status == Trial.PENDING}
+        overdue = (
+            t for t, since in self._since.items() if time.monotonic() - since > START_SECONDS
+        )
+        return next(overdue, None) or next(reversed(self._since), None)
+
+
 class _Checker(tune.Callback):
     def __init__(self, searcher: ScheduleSearcher) -> None:
         self.searcher = searcher
@@ -106,6 +130,7 @@ def run_on_tune(searcher: ScheduleSearcher, resources: ResourcesConfig, scratch:
         tune.with_resources(accum_trial, {"cpu": resources.cpus, "gpu": resources.gpus}),
         tune_config=tune.TuneConfig(
             search_alg=searcher,
+            scheduler=_NewestFirst(),
             num_samples=-1,
             reuse_actors=True,
             trial_dirname_creator=lambda trial: trial.trial_id,
