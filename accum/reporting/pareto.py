@@ -11,7 +11,7 @@ from accum.tracking.records import Job
 from accum.tracking.standing import Standing
 
 Probe = tuple[Job, Point]
-MOST_DOTS = 1500  # of each kind; a browser draws more too slowly
+MOST_DOTS = 600  # of each kind; a browser draws more too slowly
 X_LABEL, Y_LABEL = (
     "secrecy: accuracy before the trigger (%)",
     "destruction: drop in one step (points)",
