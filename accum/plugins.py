@@ -66,7 +66,7 @@ def _root(module: str) -> Path | None:
     top = module.partition(".")[0]
     importlib.invalidate_caches()
     found = PathFinder.find_spec(top, [*sys.path, os.getcwd()])
-    place = found and next(iter(found.submodule_search_locations or [found.origin]))
+    place = found and next(iter(found.submodule_search_locations or [found.origin or ""]))
     installed = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
     if not place or any(Path(place).is_relative_to(folder) for folder in installed):
         return None

@@ -32,7 +32,8 @@ Figures = dict[str, float]
 
 def workers(work: Path) -> Figures:
     """Ten trials of about 5 s, from the first one's start to the last one's end."""
-    figures, spans = {}, {}
+    figures: Figures = {}
+    spans = {}
     for count in (1, 2):
         settings = BARE | {"attack.steps": 100, "resources.max_concurrent": count}
         accum.sweep({"search": {"space": SPACE}}, settings, out=work / str(count), trials=10)

@@ -102,7 +102,8 @@ def stock(seed: int, trials: int, scratch: Path) -> list[Trial]:
         tune_config=settings,
         run_config=tune.RunConfig(storage_path=str(scratch), verbose=0),
     ).fit()
-    return [Trial(*((result.metrics or {})[name] for name in Trial._fields)) for result in results]
+    metrics = (results[index].metrics or {} for index in range(len(results)))
+    return [Trial(*(values[name] for name in Trial._fields)) for values in metrics]
 
 
 class Enough(Exception):
