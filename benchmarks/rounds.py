@@ -39,7 +39,9 @@ class Work:
     """One kind of work on random images. ``small`` is a few images in float64."""
 
     def __init__(self, name: str, small: bool = False) -> None:
-        batch, validation, scored = (10, 20, 20) if small else (100, 500, 2000)
+        batch, validation, scored = (
+            (10, 20, 20) if small else (100, 500, 2000 * (name == "scoring"))
+        )
         attack = {"setting": "federated", "lambda": 0.08, "validation_batch": validation}
         if name == "online":
             attack |= {

@@ -83,6 +83,7 @@ class BatchGradient:
 
     def hessian_times(self, vector: Tensors) -> list[Tensor]:
         product = self._backward(self._kept, vector)
+        self._kept = []
         for part in self._rebuilt:
             product = _summed([product, self._backward(self._graph(part), vector)])
         return product
@@ -115,7 +116,8 @@ def alignment_gradient(
     slopes = torch.autograd.grad(objective, [*a, *b])
     # The trigger's graph is freed first, so that it is not held at the larger batch's peak.
     terms = [trigger.hessian_times(slopes[: len(a)])] if isinstance(trigger, BatchGradient) else []
-    result = _summed([*terms, validation.hessian_times(slopes[len(a) :])])
+    slopes = slopes[len(a) :]
+    result = _summed([*terms, validation.hessian_times(slopes)])
     return result, sign * mean_cosine(a, b, measure)
 
 
