@@ -9,9 +9,8 @@ def test_an_infeasible_point_never_wins():
 
 def test_the_race_overrules_one_lucky_seed_before_anything_is_confirmed():
     sweep = Invented(search__race=2, search__race_seeds=2)
-    sweep.trial(outcome(point(drop=80))).trial(outcome(point(drop=50))).trial(
-        outcome(point(drop=1))
-    )
+    for drop in (80, 50, 1):
+        sweep.trial(outcome(point(drop=drop)), attack__lambda=drop / 100)
     (_, lucky), (_, steady) = sweep.standing.race
     assert sweep.standing.confirmation == []
     sweep.answer(lucky, [outcome(point(drop=70)), outcome(point(drop=90, feasible=False))])
