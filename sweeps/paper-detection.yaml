@@ -9,7 +9,7 @@ attack:
   validation_batch: 500
   steps: 10
   trigger: optimised
-defence: {action: score}
+defence: {action: score, sigma: 0.01}
 search:
   sampler: grid
   repeats: 3

@@ -83,6 +83,7 @@ class _Sweep:
             if stored and self._starts_again(stored, stamp):
                 stored = None
             if stored:
+                self.config = identity.continuing(stored.config, self.config)
                 self._refuse(identity.differences(stored.config, self.config))
                 if stored.stamp == stamp and (summary := self._already_finished(stored)):
                     return summary
@@ -169,19 +170,19 @@ class _Sweep:
 
         folder, due = self.folder, 0.0
 
+        def standing() -> Standing:
+            return Standing(manifest.config, self.results, manifest.trials)
+
         def refresh() -> None:
             """Keep the summary fresh, in no more than a fiftieth of the driver's time."""
             nonlocal due
             if (started := time.monotonic()) >= due:
-                write_records(
-                    folder, manifest, Standing(manifest.config, self.results, manifest.trials)
-                )
+                write_records(folder, manifest, standing())
                 due = started + max(REFRESH_SECONDS, 50 * (time.monotonic() - started))
 
         def conclude() -> dict[str, Any]:
-            standing = Standing(manifest.config, self.results, manifest.trials)
-            summary = write_records(folder, manifest, standing)
-            write_report(folder, standing, summary)
+            summary = write_records(folder, manifest, final := standing())
+            write_report(folder, final, summary)
             return summary
 
         with ExitStack() as stack:

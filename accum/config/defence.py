@@ -36,9 +36,11 @@ class DefenceConfig(Section):
     false_alarm_rate: Number = Field(default=0.05, gt=0, lt=1)
     """Detectors, `dsc`, `validate`: the share of clean input that may raise an alarm."""
     calibration_batches: Integer = Field(default=40, ge=2)
-    """Detectors, `dsc`, `validate`: clean batches on which the threshold is set."""
-    sigma: Number = Field(default=0.01, gt=0)
-    """`kd`: σ in the kernel exp(−σ·d²)."""
+    """Detectors, `dsc`, `validate`: clean batches on which the threshold is set; more are used if
+    `false_alarm_rate` needs them."""
+    sigma: Annotated[Number, Field(gt=0)] | None = None
+    """`kd`: σ in the kernel exp(−σ·d²). Unset: fitted to the reference features. The paper's is
+    0.01, for ResNet-18."""
     neighbours: Annotated[Integer, Field(ge=2)] | None = None
     """`lid`: K. Unset: 6% of the reference features, as the paper's 600 of 10,000."""
     threshold: Annotated[Number, Field(ge=0)] | None = None

@@ -37,6 +37,12 @@ class TrimmedMean(Defence):
         return trimmed_mean(updates, self.tolerated)
 
 
-class MultiKrum(TrimmedMean):
+class MultiKrum(Defence):
+    per_client = True
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.discards = context.tolerated
+
     def aggregate(self, updates: Tensor) -> Tensor:
-        return multi_krum(updates, self.tolerated)
+        return multi_krum(updates, self.discards)

@@ -46,6 +46,9 @@ class Defence:
     per_client = False
     """Whether the server looks at clients one by one. Only then are their updates computed."""
 
+    discards = 0
+    """With ``per_client``: how many whole rows ``aggregate`` leaves out. Each is an alarm."""
+
     def __init__(self, context: Context) -> None:
         self.config = context.config
 

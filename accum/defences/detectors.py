@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from functools import cached_property
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 from accum.config.defence import DefenceConfig
 from accum.data.images import Batch
 from accum.defences.base import Context, Defence, Screening
-from accum.defences.calibration import lower_threshold
+from accum.defences.calibration import calibration_batches, lower_threshold
 from accum.errors import InputError
 from accum.models.scoring import features
 
@@ -23,6 +24,20 @@ UNSEEN_CLASS = -1e9  # the score of an image whose predicted class has no refere
 def kernel_density(z: Tensor, references: Tensor, sigma: float) -> Tensor:
     """log of the mean of exp(−σ·d²)."""
     return (-sigma * torch.cdist(z, references).square()).logsumexp(1) - math.log(len(references))
+
+
+def fitted_sigma(classes: Iterable[Tensor]) -> float:
+    """The σ of the highest leave-one-out likelihood.
+
+    In many dimensions the nearest neighbour outweighs the rest, so the kernel's variance is the
+    mean squared distance to it, for each dimension.
+    """
+    variances = [
+        torch.cdist(z, z).fill_diagonal_(torch.inf).amin(1).square() / z.shape[1]
+        for z in classes
+        if len(z) > 1
+    ]
+    return 0.5 / max(float(torch.cat(variances).mean()), 1e-12) if variances else 1.0
 
 
 def local_dimension(z: Tensor, references: Tensor, neighbours: int) -> Tensor:
@@ -68,7 +83,8 @@ class Detector(Defence, ABC):
             raise InputError("the burn-in model classifies too few images to fit a detector")
         self.references, labels = z[correct].double(), trusted.y[correct]
         self.by_class = {int(c): self.references[labels == c] for c in labels.unique()}
-        batches = map(context.clean_batch, range(self.config.calibration_batches))
+        count = calibration_batches(context, context.clean_batch(0).size)
+        batches = map(context.clean_batch, range(count))
         clean = torch.cat([self.anomaly(self.extractor, batch) for batch in batches])
         self.threshold = lower_threshold(clean, self.config.false_alarm_rate)
 
@@ -90,8 +106,12 @@ class Detector(Defence, ABC):
 
 
 class KernelDensity(Detector):
+    @cached_property
+    def sigma(self) -> float:
+        return self.config.sigma or fitted_sigma(self.by_class.values())
+
     def density(self, z: Tensor, label: int) -> Tensor:
-        return kernel_density(z, self.by_class[label], self.config.sigma)
+        return kernel_density(z, self.by_class[label], self.sigma)
 
 
 class IntrinsicDimension(Detector):

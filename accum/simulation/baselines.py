@@ -16,7 +16,7 @@ from accum.outcome import Baselines, Price, known
 from accum.simulation.loop import Simulation
 from accum.simulation.probes import stepped, triggered
 from accum.simulation.scene import Scene
-from accum.simulation.victim import Victim
+from accum.simulation.victim import Round, Victim
 
 RECALIBRATION_BATCHES = 20
 PRICE_READINGS = 10
@@ -60,33 +60,41 @@ def _recalibrated_drop(ended: Simulation) -> float | None:
 
 
 def price(scene: Scene, images: Batch) -> Price:
-    """Both victims learn from the same clean rounds, with burn-in's momentum."""
-    accuracy, alarms, seconds = _clean_run(scene, scene.victim, images)
-    accuracy_undefended, _, seconds_undefended = _clean_run(scene, scene.undefended, images)
-    return Price(
-        rounds=scene.config.defence.price_rounds,
-        accuracy_lost=known(accuracy_undefended - accuracy),
-        false_alarms=alarms,
-        seconds_per_round=seconds,
-        seconds_per_round_undefended=seconds_undefended,
-    )
+    """Both victims learn from the same clean rounds, with burn-in's momentum.
 
-
-def _clean_run(scene: Scene, victim: Victim, images: Batch) -> tuple[float, float, float]:
-    """The mean accuracy over evenly spaced readings, the share of alarms, and a round's time."""
-    rounds, learner = (
-        scene.config.defence.price_rounds,
-        scene.learner(scene.config.burn_in.momentum),
-    )
-    accuracies, alarms, seconds = [], [], []
+    They take turns, so that a change in the machine's load slows both.
+    """
+    rounds = scene.config.defence.price_rounds
+    runs = defended, plain = _CleanRun(scene, scene.victim), _CleanRun(scene, scene.undefended)
+    lost = []
     for step in range(rounds):
         clean = scene.round(step)
-        with seeded(clean.seed, scene.device):
-            started = time.perf_counter()
-            alarms.append(float(victim.receive(learner, clean, Proposal(clean.batch))))
-            if scene.device.type == "cuda":
-                torch.cuda.synchronize(scene.device)
-            seconds.append(time.perf_counter() - started)
+        for run in runs:
+            run.advance(clean)
         if (rounds - 1 - step) % math.ceil(rounds / PRICE_READINGS) == 0:
-            accuracies.append(score(learner.model, images).accuracy)
-    return statistics.fmean(accuracies), statistics.fmean(alarms), statistics.median(seconds)
+            guarded, unguarded = (score(run.learner.model, images).accuracy for run in runs)
+            lost.append(unguarded - guarded)
+    return Price(
+        rounds=rounds,
+        accuracy_lost=known(statistics.fmean(lost)),
+        false_alarms=round(statistics.fmean(defended.alarms), 6),
+        seconds_per_round=statistics.median(defended.seconds),
+        seconds_per_round_undefended=statistics.median(plain.seconds),
+    )
+
+
+class _CleanRun:
+    def __init__(self, scene: Scene, victim: Victim) -> None:
+        self.device, self.victim = scene.device, victim
+        self.learner = scene.learner(scene.config.burn_in.momentum)
+        self.alarms: list[float] = []
+        self.seconds: list[float] = []
+
+    def advance(self, clean: Round) -> None:
+        with seeded(clean.seed, self.device):
+            started = time.perf_counter()
+            alarm = self.victim.receive(self.learner, clean, Proposal(clean.batch))
+            if self.device.type == "cuda":
+                torch.cuda.synchronize(self.device)
+            self.seconds.append(time.perf_counter() - started)
+        self.alarms.append(float(alarm))

@@ -81,7 +81,8 @@ class Victim:
                 honest = self.defence.clip_clients(sent)
                 sent = torch.cat([forge(target, honest, forged, attack, clean.seed), sent])
             counted = self.defence.clip_clients(sent)
-            return self.defence.aggregate(counted), (counted != sent).any(1).float().mean()
+            alarms = (counted != sent).any(1).sum().clamp(min=self.defence.discards)
+            return self.defence.aggregate(counted), alarms / clients
         if target is None or not forged:
             return flat(gradient(model, clean.batch)), 0.0
         # A server that only averages sees the masks cancel and the offset do its work, so the

@@ -54,7 +54,7 @@ class Folder:
         if not self.manifest_file.is_file():
             reason = "it has no sweep.json" if self.path.is_dir() else "there is no such folder"
             raise InputError(f"{self.path} is not a sweep folder: {reason}")
-        self.summary()
+        self.summary()  # refuses a newer one before anything overwrites it
         return _read(self.manifest_file, Manifest, "is this a sweep folder?")
 
     def summary(self) -> dict[str, Any] | None:
@@ -63,7 +63,7 @@ class Folder:
             summary = json.loads(self.summary_file.read_bytes())
         except (OSError, ValueError):
             return None
-        _check_version(summary, self.summary_file)
+        _check_version(summary, self.summary_file, FORMAT_VERSION)
         return summary if isinstance(summary, dict) else None
 
     def save_manifest(self, manifest: Manifest) -> None:
@@ -127,16 +127,16 @@ class Folder:
 def _read(file: Path, record: type[Record], advice: str) -> Record:
     try:
         values = json.loads(file.read_bytes())
-        _check_version(values, file)
+        _check_version(values, file, record.model_fields["format_version"].default)
         return record.model_validate(values)
     except (ValueError, ValidationError):
         raise InputError(f"{file} is damaged; {advice}") from None
 
 
-def _check_version(values: Any, file: Path) -> None:
+def _check_version(values: Any, file: Path, newest: int) -> None:
     version = values.get("format_version") if isinstance(values, dict) else None
-    if isinstance(version, int) and version > FORMAT_VERSION:
+    if isinstance(version, int) and version > newest:
         raise InputError(
-            f"{file} has format_version {version}, but this accum reads up to {FORMAT_VERSION}; "
+            f"{file} has format_version {version}, but this accum reads up to {newest}; "
             "upgrade accum"
         )

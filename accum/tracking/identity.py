@@ -16,6 +16,20 @@ FREE = (
     "search.race_seeds",
 )  # fmt: skip
 
+# Keys that are now unset by default, with the default that older folders hold.
+FORMER_DEFAULTS = {"defence.sigma": 0.01}
+
+
+def continuing(stored: Config, given: Config) -> Config:
+    """``given`` as it must be read to go on with a folder that began under a former default."""
+    return given.updated(
+        {
+            key: former
+            for key, former in FORMER_DEFAULTS.items()
+            if given.get(key) is None and stored.get(key) == former
+        }
+    )
+
 
 def differences(stored: Config, given: Config) -> list[str]:
     old, new = flatten(stored.plain()), flatten(given.plain())

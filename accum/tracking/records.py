@@ -10,7 +10,8 @@ from pydantic import BaseModel, Field
 from accum.config.schema import Config
 from accum.outcome import Outcome
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # of summary.json and of a result
+MANIFEST_VERSION = 2  # of sweep.json. Version 1 is the same, but always holds a defence.sigma
 Kind = Literal["trial", "repeat", "race", "winner", "confirmation"]
 
 
@@ -49,7 +50,7 @@ class Result(BaseModel):
 
 
 class Manifest(BaseModel):
-    format_version: int = FORMAT_VERSION
+    format_version: int = MANIFEST_VERSION
     id: str = Field(pattern="^[0-9a-f]+$")
     config: Config
     """Without `tracking.uri` and `tracking.storage`, which may hold passwords."""

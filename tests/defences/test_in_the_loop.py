@@ -7,7 +7,9 @@ from accum.attacks.base import Proposal
 from accum.config.defence import FEDERATED_ONLY, ONLINE_ONLY
 from accum.defences.discrepancy import discrepancy
 from accum.models.gradients import flat, gradient, weights
+from accum.models.scoring import score
 from accum.simulation.baselines import price
+from accum.simulation.scene import open_stream, streamed_and_trusted
 from accum.simulation.victim import client_updates
 from tests.support import CPU, TINY, scene_of, tiny
 
@@ -30,10 +32,9 @@ class Forgetful(accum.Defence):
 @pytest.mark.parametrize(("setting", "name"), CASES)
 def test_each_runs_with_only_its_name_and_reports_a_price(setting, name):
     figures = accum.run(TINY, {"attack.setting": setting, "defence.name": name, "attack.steps": 2})
-    assert figures["drop"] == pytest.approx(figures["accuracy_before"] - figures["accuracy_after"])
-    assert (
-        figures["price"]["accuracy_lost"] is not None and 0 <= figures["price"]["false_alarms"] <= 1
-    )
+    assert figures["feasible"] and figures["price"]["rounds"] == 5
+    if name in FEDERATED_ONLY:
+        assert figures["price"]["false_alarms"] == (0.2 if name == "multi-krum" else 0)
     assert (figures["detection"] is not None) == (name in ONLINE_ONLY)
 
 
@@ -54,6 +55,63 @@ def test_a_detector_filters_clean_images_at_its_stated_rate(name, data):
     assert kept.size == round(100 * (1 - flagged)) < 100
     scoring = scene_of(config.updated({"defence.action": "score"}), data).victim.defence
     assert scoring.screen(model, batch, 0).batch.size == 100
+
+
+@pytest.mark.parametrize("name", ["kd", "lid", "gda", "gmm"])
+def test_a_detector_scores_noisy_images_lower_and_flags_them(name, data):
+    scene = scene_of(tiny(attack__setting="online", defence__name=name), data)
+    clean, model, defence = scene.round(0).batch, scene.learner(0).model, scene.victim.defence
+    noise = torch.rand(clean.x.shape, generator=torch.Generator().manual_seed(0))
+    noisy = accum.Batch(0.4 * clean.x + 0.6 * noise, clean.y)
+    assert defence.anomaly(model, noisy).median() < defence.anomaly(model, clean).median()
+    assert defence.screen(model, noisy, 0).flagged > 3 * defence.config.false_alarm_rate
+
+
+def test_a_batch_is_skipped_while_its_discrepancy_is_above_the_growing_threshold(data):
+    config = tiny(attack__setting="online", defence__name="discrepancy")
+    scene = scene_of(config.updated({"defence.threshold_growth": 0.02}), data)
+    batch, model, defence = scene.round(0).batch, scene.learner(0).model, scene.victim.defence
+    found = float(discrepancy(defence.earlier, model, batch.x))
+    defence.threshold = found - 0.03
+    assert [defence.screen(model, batch, step).batch is None for step in (1, 2)] == [True, False]
+    assert defence.anomaly(model, batch).item() == -found
+
+
+@pytest.mark.parametrize("name", ["discrepancy", "validate"])
+@pytest.mark.parametrize(("rate", "batches"), [(0.3, 10), (0.04, 24)])
+def test_a_batch_threshold_keeps_its_rate_on_enough_clean_rounds(name, rate, batches, data):
+    config = tiny(attack__setting="online", defence__name=name, defence__false_alarm_rate=rate)
+    scene = scene_of(config, data)
+    streamed, _ = streamed_and_trusted(config, data)
+    calibration, defence = open_stream(config, streamed, "calibration", CPU), scene.victim.defence
+    learner, alarms = scene.learner(config.burn_in.momentum), 0
+    for step in range(batches):
+        batch, before = calibration.batch(step), learner.fork().model
+        learner.step(flat(gradient(learner.model, batch)))
+        alarms += defence.screen(before, batch, step).flagged
+        alarms += not defence.accepts(before, learner.model)
+    # The threshold is the k-th most extreme round, which itself passes.
+    assert alarms == int(rate * (batches + 1)) - 1
+
+
+def test_a_rate_too_small_to_calibrate_is_refused():
+    with pytest.raises(accum.InputError, match="takes 999999 clean batches"):
+        accum.run(TINY, {"defence.name": "validate", "defence.false_alarm_rate": 1e-6})
+
+
+def test_the_price_is_what_the_defended_victim_fails_to_learn(data):
+    config = tiny(
+        burn_in__epochs=1, model__norm="group", defence__name="clip", defence__bound=1e-12
+    )
+    scene, images = scene_of(config, data), data.monitor.batch(slice(None), CPU)
+    learner, gains = scene.learner(config.burn_in.momentum), []
+    frozen = score(learner.model, images).accuracy
+    for step in range(5):
+        learner.step(flat(gradient(learner.model.train(), scene.round(step).batch)))
+        gains.append(score(learner.model, images).accuracy - frozen)
+    found = price(scene, images)
+    assert found.false_alarms == 1
+    assert found.accuracy_lost == pytest.approx(sum(gains) / 5) and found.accuracy_lost != 0
 
 
 def test_sample_correction_is_signed_descent_that_stops_at_the_threshold(data):

@@ -8,6 +8,7 @@ import torch
 from scipy import special, stats
 from sklearn.covariance import ShrunkCovariance
 from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import GridSearchCV, LeaveOneOut
 from sklearn.neighbors import KernelDensity, NearestNeighbors
 
 from accum.defences import aggregators, detectors
@@ -31,9 +32,19 @@ def test_median_and_trimmed_mean(clients):
 
 
 def test_multi_krum():
-    # With f = 1 each counts its 2 nearest: the scores are 5, 2, 5, 13 and 18,820.
-    updates = torch.tensor([[0.0], [1.0], [2.0], [4.0], [100.0]])
-    assert aggregators.multi_krum(updates, 1).item() == 1.75
+    for rows in REFERENCES.reshape(6, 10, 5):
+        nearest = NearestNeighbors(n_neighbors=10 - 3 - 2).fit(rows).kneighbors()[0]
+        chosen = rows[(nearest**2).sum(1).argsort()[: 10 - 3]]
+        found = aggregators.multi_krum(torch.from_numpy(rows), 3)
+        np.testing.assert_allclose(found, chosen.mean(0))
+
+
+def test_the_fitted_sigma_has_the_highest_leave_one_out_likelihood():
+    points = RNG.normal(size=(30, 200)) * 7
+    sigma = detectors.fitted_sigma([torch.from_numpy(points)])
+    bandwidths = [share / (2 * sigma) ** 0.5 for share in (0.9, 1, 1.1)]
+    search = GridSearchCV(KernelDensity(), {"bandwidth": bandwidths}, cv=LeaveOneOut())
+    assert search.fit(points).best_index_ == 1
 
 
 def test_kernel_density():

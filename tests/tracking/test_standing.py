@@ -38,3 +38,10 @@ def test_only_changes_of_meaning_count():
     }
     assert identity.differences(config, config.updated(free)) == []
     assert identity.differences(config, config.updated({"seed": 1})) == ["seed: was 0, now 1"]
+
+
+def test_a_folder_begun_under_a_former_default_goes_on_with_it():
+    given = Invented().config
+    for sigma, changes in ((0.01, []), (0.5, ["defence.sigma: was 0.5, now null"])):
+        stored = given.updated({"defence.sigma": sigma})
+        assert identity.differences(stored, identity.continuing(stored, given)) == changes
