@@ -33,10 +33,7 @@ def checked(config: Config) -> Config:
             _check_key(key, keys, f"search.cases.{name}")
             if key in search.space:
                 raise InputError(f"search.cases.{name}: {key} is also in search.space")
-    # Trying values on a config without a space keeps the cost linear in the space's size.
-    bare = config.updated({"search.space": {}, "search.cases": {}})
-    values = {key: _extremes(key, dimension) for key, dimension in search.space.items()}
-    first = {key: options[0] for key, options in values.items()}
+    bare, values, first = _to_try(config)
     cases = {
         name: _canonical(bare, first | case, f"search.cases.{name}", case)
         for name, case in search.cases.items()
@@ -96,9 +93,7 @@ def listed_steps(config: Config) -> Container[int]:
 
 def extremes(config: Config) -> Iterator[Config]:
     """The config under each case, and with each searched key at each end or choice."""
-    search, bare = config.search, config.updated({"search.space": {}, "search.cases": {}})
-    values = {key: _extremes(key, dimension) for key, dimension in search.space.items()}
-    first = {key: options[0] for key, options in values.items()}
+    search, (bare, values, first) = config.search, _to_try(config)
     base = first | next(iter(search.cases.values()), {})
     yield from (bare.updated(first | case) for case in search.cases.values() or [{}])
     yield from (bare.updated(base | {key: v}) for key in values for v in values[key][1:])
@@ -117,8 +112,22 @@ def _check_key(key: str, searchable: list[str], where: str) -> None:
     raise InputError(f"{where}: the key {key} does not exist{suggestion(key, searchable)}")
 
 
+def _to_try(config: Config) -> tuple[Config, dict[str, list[Any]], dict[str, Any]]:
+    """The config without its space, each key's extreme values, and the first of each.
+
+    Trying values on a config without a space keeps the cost linear in the space's size.
+    """
+    bare = config.updated({"search.space": {}, "search.cases": {}})
+    values = {key: _extremes(key, dimension) for key, dimension in config.search.space.items()}
+    return bare, values, {key: options[0] for key, options in values.items()}
+
+
+def _size(dimension: Range | list[Any]) -> float:
+    return len(dimension) if isinstance(dimension, list) else dimension.size
+
+
 def _extremes(key: str, dimension: Range | list[Any]) -> list[Any]:
-    if not (len(dimension) if isinstance(dimension, list) else dimension.size) <= MOST_VALUES:
+    if not _size(dimension) <= MOST_VALUES:
         raise InputError(f"search.space: {key} has over {MOST_VALUES} values")
     if isinstance(dimension, list):
         return dimension
@@ -138,6 +147,6 @@ def _check_grid(config: Config) -> None:
     for key, dimension in config.search.space.items():
         if isinstance(dimension, Range) and dimension.step is None:
             raise InputError(f"search.space: in a grid, {key} needs a step or a list of choices")
-        sizes.append(len(dimension) if isinstance(dimension, list) else int(dimension.size))
+        sizes.append(int(_size(dimension)))
     if math.prod(sizes) > MOST_VALUES:
         raise InputError(f"search.space: the grid has {math.prod(sizes)} cells, over {MOST_VALUES}")
