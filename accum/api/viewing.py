@@ -21,7 +21,7 @@ from accum.tracking.mirror import mirror_locally
 from accum.tracking.standing import Standing
 
 if TYPE_CHECKING:
-    from accum.reporting.comparison import Compared
+    from accum.reporting.comparability import Compared
 
 HOST = "127.0.0.1"
 
@@ -59,7 +59,7 @@ def report(*folders: str | PathLike[str], out: str | PathLike[str] | None = None
 
 def _opened(folder: Folder) -> "Compared":
     manifest = folder.manifest()
-    from accum.reporting.comparison import Compared
+    from accum.reporting.comparability import Compared
     from accum.reporting.summary import summarise
 
     standing = Standing(manifest.config, folder.results(), manifest.trials)
@@ -69,7 +69,7 @@ def _opened(folder: Folder) -> "Compared":
 def ui(folder: str | PathLike[str], port: int = 5000, progress: Progress | None = None) -> None:
     """Serve the MLflow UI of a sweep folder on loopback, until interrupted."""
     opened = Folder(Path(folder))
-    opened.manifest()
+    finished = opened.manifest().finished
     if not 0 < port < 65536:
         raise InputError(f"--port must be between 1 and 65535, not {port}")
     try:
@@ -79,8 +79,10 @@ def ui(folder: str | PathLike[str], port: int = 5000, progress: Progress | None 
             f"cannot listen on port {port}: {os.strerror(error.errno or 0)}; choose another --port"
         ) from None
     with Signals(), tempfile.TemporaryDirectory() as scratch:
+        if not finished:  # a driver that was killed has left no figures
+            report(folder)
         mirror_locally(opened)
-        from accum.tracking.databases import sqlite_url
+        from accum.tracking.databases import latest_experiment, sqlite_url
 
         command = [
             sys.executable,
@@ -102,9 +104,11 @@ def ui(folder: str | PathLike[str], port: int = 5000, progress: Progress | None 
             while server.poll() is None and not _answers(port):
                 time.sleep(0.3)
             if server.poll() is None:
-                (progress or Progress()).notice(
-                    f"The MLflow UI is at http://{HOST}:{port}. Ctrl-C ends it."
-                )
+                home, notice = f"http://{HOST}:{port}", (progress or Progress()).notice
+                notice(f"The MLflow UI is at {home}. Ctrl-C ends it.")
+                # From its home page, MLflow opens an experiment on an empty tab about traces.
+                runs = f"experiments/{latest_experiment(opened.mlflow_db)}/runs"
+                notice(f"The sweep's runs: {home}/#/{runs}?workflowType=machine_learning")
             server.wait()
         finally:
             _end(server)

@@ -1,30 +1,27 @@
 """Several sweeps on one page: which defence holds, and at what price."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+from accum.outcome import NEAR_ZERO
 from accum.reporting.charts import Chart, style
+from accum.reporting.comparability import Compared, mismatches
+from accum.reporting.coverage import gaps
+from accum.reporting.labels import defences_tried
 from accum.reporting.page import Page
 from accum.reporting.pareto import X_LABEL, Y_LABEL, feasible_front, series_of
 from accum.reporting.summary import Summary
 from accum.reporting.tables import Table
-from accum.tracking.folder import Folder
-from accum.tracking.records import Manifest
-from accum.tracking.standing import Standing
+from accum.reporting.verdict import direct_drop, evidence, worst_seed
 
 COLUMNS = [
     "defence", "sweep", "confirmed drop", "95% interval", "net_drop", "feasible seeds",
     "search's best", "drop_direct", "accuracy lost", "false alarms, %", "ms a round",
+    "worst seed", "trials",
 ]  # fmt: skip
-
-
-class Compared(NamedTuple):
-    folder: Folder
-    manifest: Manifest
-    standing: Standing
-    summary: Summary
+Sweeps = dict[str, Compared]
 
 
 def comparison_page(sweeps: list[Compared]) -> Page:
@@ -33,124 +30,133 @@ def comparison_page(sweeps: list[Compared]) -> Page:
         s.folder.path.name if names[s.folder.path.name] == 1 else str(s.folder.shown): s
         for s in sweeps
     }
-    fronts = [
-        series_of(
-            f"{label} ({sweep.summary['defence']})", feasible_front(sweep.standing), *style(index)
-        )
-        for index, (label, sweep) in enumerate(labelled.items())
+    defences = _defences(labelled)
+    # The last of a defence stands for it, so one without a confirmation only if no other does.
+    ranked = sorted(labelled, key=lambda label: _mean_drop(labelled[label], -math.inf))
+    worst = sorted(
+        {defences[label]: label for label in ranked}.values(),
+        key=lambda label: _mean_drop(labelled[label], math.inf),
+    )
+    rows = {label: _row(defences[label], label, s.summary) for label, s in labelled.items()}
+    title = "Worst confirmed drop against each defence's price"
+    note = "The drop is the mean over fresh seeds. An infeasible seed counts as 0."
+    lead = Table("defences", title, COLUMNS, [rows[label] for label in worst], note)
+    everything = Table("sweeps", "All sweeps", COLUMNS, list(rows.values()))
+    unlike = list(mismatches(labelled))
+    verdict = [
+        *_findings({defences[label]: labelled[label].summary for label in worst}),
+        *_unbroken(sweeps),
+        *["The sweeps differ in their set-up; see below."] * bool(unlike),
     ]
-    floors = sorted({sweep.summary["accuracy_floor"] for sweep in sweeps} - {None, 0})
+    doubts = [f"{label}: {doubt}" for label, s in labelled.items() for doubt in _doubts(s)]
+    return Page(
+        title="comparison",
+        subtitle=f"{len(sweeps)} sweeps",
+        verdict=" ".join(verdict),
+        lead_charts=[_fronts(labelled, defences)],
+        lead_tables=[],
+        warnings=unlike + doubts,
+        tables=[lead, *[everything] * (len(worst) < len(rows))],
+        tables_first=True,
+    )
+
+
+def _defences(sweeps: Sweeps) -> dict[str, str]:
+    """What each sweep's row is called. One defence in two settings is two rows."""
+    mixed = len({sweep.summary["setting"] for sweep in sweeps.values()}) > 1
+    return {
+        label: sweep.summary["defence_label"] + f", {sweep.summary['setting']}" * mixed
+        for label, sweep in sweeps.items()
+    }
+
+
+def _mean_drop(sweep: Compared, unconfirmed: float) -> float:
+    confirmation = sweep.summary["confirmation"]
+    return confirmation["mean_drop"] if confirmation else unconfirmed
+
+
+def _fronts(sweeps: Sweeps, defences: dict[str, str]) -> Chart:
+    series = []
+    for index, (label, sweep) in enumerate(sweeps.items()):
+        tried = len(defences_tried(sweep.standing))
+        name = f"{label} ({f'{tried} defences' if tried > 1 else defences[label]})"
+        series.append(series_of(name, feasible_front(sweep.standing), *style(index)))
+    floors = sorted({sweep.summary["accuracy_floor"] for sweep in sweeps.values()} - {None, 0})
     rules = {
         "floor" if len(floors) == 1 else f"floor {n}:": floor for n, floor in enumerate(floors, 1)
     }
-    chart = Chart(
-        "fronts", "Fronts of secrecy against destruction", X_LABEL, Y_LABEL, fronts, rules
-    )
-    rows = [_row(label, sweep.summary) for label, sweep in labelled.items()]
-    # A sweep without a confirmation stands for its defence only if no other does.
-    ranked = sorted(rows, key=lambda row: (row[2] is not None, row[2] or 0.0))
-    worst = sorted(
-        {row[0]: row for row in ranked}.values(), key=lambda row: (row[2] is None, row[2] or 0.0)
-    )
-    tables = [
-        Table("defences", "Worst confirmed drop against each defence's price", COLUMNS, worst)
-    ]
-    if len(worst) < len(rows):
-        tables.append(Table("sweeps", "All sweeps", COLUMNS, rows))
-    mismatches = list(_mismatches(labelled))
-    own = [
-        f"{label}: {message}"
-        for label, sweep in labelled.items()
-        for message in _doubts(sweep.summary)
-    ]
-    unbroken = {s.summary["defence"] for s in sweeps if s.summary["finished"]}
-    unbroken -= {s.summary["defence"] for s in sweeps if s.summary["best"]}
-    held = f" No feasible attack was found with defence {', '.join(sorted(unbroken))}."
-    verdict = _verdict(worst) + held * bool(unbroken)
-    verdict += " The sweeps differ in their set-up; see below." * bool(mismatches)
-    return Page(
-        "comparison", f"{len(sweeps)} sweeps", verdict, [chart], [], mismatches + own, tables=tables
-    )
+    title = "Fronts of secrecy against destruction"
+    note = "Each front is the luckiest points of one seed. Quote the table's drops."
+    return Chart("fronts", title, X_LABEL, Y_LABEL, series, rules, note=note)
 
 
-def _row(label: str, summary: Summary) -> list[Any]:
-    confirmed, price = summary["confirmation"], summary["price"]
-    figures: list[Any] = [None] * 4
-    if confirmed:
-        ci95 = confirmed["ci95"] and "{:.1f} to {:.1f}".format(*confirmed["ci95"])
-        feasible = f"{confirmed['feasible']} of {len(confirmed['runs'])}"
-        figures = [confirmed["mean_drop"], ci95, confirmed["mean_net_drop"], feasible]
-    direct = confirmed and confirmed["means"]["drop_direct"]
-    costs = [None] * 3
-    if price:
-        costs = [
-            price["accuracy_lost"],
-            100 * price["false_alarms"],
-            1000 * price["seconds_per_round"],
-        ]
-    return [
-        summary["defence"],
-        label,
-        *figures,
-        summary["best"] and summary["best"]["drop"],
-        direct,
-        *costs,
-    ]
+def _row(defence: str, label: str, summary: Summary) -> list[Any]:
+    cells = {"defence": defence, "sweep": label, "trials": summary["trials"]["complete"]}
+    cells["drop_direct"] = direct_drop(summary)
+    if best := summary["best"]:
+        cells |= {"search's best": best["drop"], "drop_direct": best["drop_direct"]}
+    if confirmed := summary["confirmation"]:
+        cells |= {
+            "confirmed drop": confirmed["mean_drop"],
+            "95% interval": confirmed["ci95"] and "{:z.1f} to {:z.1f}".format(*confirmed["ci95"]),
+            "net_drop": confirmed["mean_net_drop"],
+            "feasible seeds": f"{confirmed['feasible']} of {len(confirmed['runs'])}",
+            "worst seed": worst_seed(confirmed),
+            "drop_direct": confirmed["means"]["drop_direct"],
+        }
+    if price := summary["price"]:
+        cells |= {
+            "accuracy lost": price["accuracy_lost"],
+            "false alarms, %": 100 * price["false_alarms"],
+            "ms a round": 1000 * price["seconds_per_round"],
+        }
+    return [cells.get(column) for column in COLUMNS]
 
 
-def _verdict(worst: list[list[Any]]) -> str:
-    confirmed = [(row[0], row[2]) for row in worst if row[2] is not None]
-    if not confirmed:
-        return "None of these sweeps has a confirmed drop."
-    if len(confirmed) == 1:
-        return "With defence {}, the worst confirmed drop is {:.1f} points.".format(*confirmed[0])
-    return (
-        "The worst confirmed drop is smallest with defence {} ({:.1f} points) and largest with "
-        "defence {} ({:.1f}).".format(*confirmed[0], *confirmed[-1])
-    )
-
-
-def _mismatches(sweeps: dict[str, Compared]) -> Iterator[str]:
-    aspects = {label: _aspects(sweep) for label, sweep in sweeps.items()}
-    for aspect in ("data", "model", "floor", "setting"):
-        if len({repr(found[aspect][1:]) for found in aspects.values()}) > 1:
-            values = "; ".join(f"{label}: {found[aspect][0]}" for label, found in aspects.items())
-            yield f"The sweeps differ in {aspect} ({values}), so their drops are not comparable."
-
-
-def _aspects(sweep: Compared) -> dict[str, tuple[Any, ...]]:
-    """For each aspect, how it is shown, and then what decides whether two are the same."""
-    config, summary, prints = sweep.manifest.config, sweep.summary, sweep.manifest.fingerprints
-    model, source = config.model, prints.get(f"the module of {config.model.factory}")
-    trained = (
-        f"checkpoint {(prints.get('model.checkpoint') or '')[:8]}"
-        if model.checkpoint
-        else f"{config.burn_in.epochs} epochs"
-    )
-    details = [
-        model.source,
-        f"{model.norm} norm" * (not model.factory),
-        f"width {model.width}" * bool(model.width),
-        trained,
-    ]
-    data = f"{Path(config.data.source).name} {(prints['data'] or '')[:8]}"
-    return {
-        "data": (data + ", augmented" * config.data.augments, prints["data"], config.data.augments),
-        "model": (
-            name := ", ".join(filter(None, details)),
-            name,
-            source,
-            config.burn_in,
-            config.victim,
-        ),
-        "floor": (summary["accuracy_floor"],) * 2,
-        "setting": (summary["setting"],) * 2,
+def _findings(summaries: dict[str, Summary]) -> Iterator[str]:
+    """The defences by strength of evidence. A few seeds rarely settle a finer order."""
+    sentences = {
+        "confirmed": "A drop is confirmed with defence {}.",
+        "inconclusive": "It is neither confirmed nor ruled out with defence {}.",
+        "no effect": f"No fresh seed lost more than {NEAR_ZERO:g} points with defence {{}}.",
+        "direct": "One poisoned step with no accumulation still works against {}.",
     }
+    groups: dict[str, list[str]] = {kind: [] for kind in sentences}
+    for defence, summary in reversed(summaries.items()):
+        kind = None
+        if confirmed := summary["confirmation"]:
+            kind, drop = evidence(confirmed), confirmed["mean_drop"]
+            figure = {
+                "confirmed": f": {drop:.1f} points",
+                "inconclusive": f": {drop:z.1f} points, worst seed {worst_seed(confirmed):z.1f}",
+            }
+            groups[kind].append(defence + figure.get(kind, ""))
+        if kind != "confirmed" and (direct := direct_drop(summary)):
+            groups["direct"].append(f"{defence}: {direct:.1f} points")
+    if not groups["confirmed"]:
+        yield "None of these sweeps has a confirmed drop."
+    yield from (sentences[kind].format("; ".join(found)) for kind, found in groups.items() if found)
 
 
-def _doubts(summary: Summary) -> Iterator[str]:
+def _unbroken(sweeps: list[Compared]) -> Iterator[str]:
+    searched, broken = set[str](), set[str]()
+    for sweep in sweeps:
+        if sweep.summary["best"]:
+            broken.update(defences_tried(sweep.standing))
+        elif sweep.summary["finished"]:
+            searched.update(defences_tried(sweep.standing))
+    if unbroken := sorted(searched - broken):
+        yield f"No feasible attack was found with defence {'; '.join(unbroken)}."
+
+
+def _doubts(sweep: Compared) -> Iterator[str]:
     """What could make a defence look better than it is."""
+    summary = sweep.summary
     if not (summary["finished"] and summary["confirmation"]):
         yield summary["verdict"]
-    codes = ("few_feasible", "not_confirmed", "below_floor", "edge", "alignment")
+    if failed := summary["trials"]["failed"]:
+        yield f"{failed} trials failed, so the search was smaller than it was meant to be."
+    if summary["table"] and len(tried := defences_tried(sweep.standing)) > 1:
+        yield f"This grid has {len(tried)} defences, and its row is only the winner's."
+    codes = {"not_confirmed", "direct", *(finding.code for finding in gaps(sweep.standing))}
     yield from (warning["message"] for warning in summary["warnings"] if warning["code"] in codes)

@@ -6,19 +6,24 @@ from typing import Any
 
 import optuna
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
+from optuna.importance import PedAnovaImportanceEvaluator, get_param_importances
 
 from accum.config.search import Range
 from accum.tracking.standing import Standing
 
-FEWEST_TRIALS = 8
+FEWEST_TRIALS, FEWEST_LEADERS = 8, 2
+LEADING = 0.25
 
 
 def importances(standing: Standing) -> dict[str, float]:
-    """Shares that sum to 1, by each trial's best feasible point. Empty with too few trials."""
+    """Shares that sum to 1, by each trial's best feasible point. Empty with too few trials.
+
+    A trial with none counts as 0, so that a setting which decides feasibility matters too.
+    """
     search, columns = standing.config.search, dict[str, list[Any]]()
     distributions: dict[str, BaseDistribution] = {}
     for key, dimension in search.space.items():
-        values = [candidate.params[key] for candidate in standing.ranking]
+        values = [job.params[key] for job, _ in standing.complete]
         columns[key] = values if isinstance(dimension, Range) else [repr(value) for value in values]
         if len(set(columns[key])) < 2:
             del columns[key]
@@ -27,8 +32,12 @@ def importances(standing: Standing) -> dict[str, float]:
             distributions[key] = FloatDistribution(min(values), max(values), log=log)
         else:
             distributions[key] = CategoricalDistribution(sorted(set(columns[key])))
-    merits = [getattr(candidate.point, search.metric) for candidate in standing.ranking]
-    if len(merits) < FEWEST_TRIALS or len(columns) < 2 or len(set(merits)) < 2:
+    points = (outcome.best(search.metric) for _, outcome in standing.complete)
+    merits = [getattr(point, search.metric, 0.0) for point in points]
+    # Trials that tie for last must not fill up the leaders, or every key gets an equal share.
+    last = min(merits, default=0.0)
+    leaders = min(LEADING * len(merits), sum(merit > last for merit in merits) - 0.5)
+    if len(merits) < FEWEST_TRIALS or len(columns) < 2 or math.ceil(leaders) < FEWEST_LEADERS:
         return {}
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     study = optuna.create_study(direction="maximize")
@@ -38,6 +47,6 @@ def importances(standing: Standing) -> dict[str, float]:
             optuna.create_trial(value=merit, params=params, distributions=distributions)
         )
     with warnings.catch_warnings(action="ignore"):
-        evaluator = optuna.importance.PedAnovaImportanceEvaluator(target_quantile=0.25)
-        shares = optuna.importance.get_param_importances(study, evaluator=evaluator)
+        evaluator = PedAnovaImportanceEvaluator(target_quantile=leaders / len(merits))
+        shares = get_param_importances(study, evaluator=evaluator)
     return {key: float(share) for key, share in shares.items() if math.isfinite(share)}

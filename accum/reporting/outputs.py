@@ -59,7 +59,7 @@ def sweep_page(folder: Folder, standing: Standing, summary: Summary) -> Page:
         f"{summary['setting']} learning",
         summary["data"],
         summary["model"],
-        f"defence {summary['defence']}",
+        f"defence {summary['defence_label']}",
         f"seed {standing.config.seed}",
         f"{trials['complete']} trials complete, {trials['failed']} failed",
     ]

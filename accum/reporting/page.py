@@ -28,6 +28,8 @@ class Page:
     command: str | None = None
     unshown: list[Table] = field(default_factory=list)
     """Saved as files only."""
+    tables_first: bool = False
+    """Whether ``tables`` are the answer, and so come before the figures."""
 
 
 def write_page(page: Page, path: Path) -> None:

@@ -3,9 +3,9 @@
 from collections import Counter
 from typing import Any
 
-from accum.config.defence import DefenceConfig
 from accum.outcome import Outcome, Price
 from accum.reporting.grid import grid_rows
+from accum.reporting.labels import defence_label, defence_name
 from accum.reporting.stats import interval, mean
 from accum.reporting.validity import validity_warnings
 from accum.reporting.verdict import verdict
@@ -22,7 +22,11 @@ def summarise(manifest: Manifest, standing: Standing) -> Summary:
     confirmed = (
         [] if standing.missing(standing.confirmation) else standing.outcomes(standing.confirmation)
     )
-    chosen = best.job.config(config) if best else config
+    job = best.job if best else next((job for job, _ in standing.complete), None)
+    chosen = job.config(config) if job else config
+    # A grid's trials have baselines of their own.
+    priced = standing.outcomes(standing.winner or standing.stand_in)
+    priced = confirmed or priced or ([best.outcome] if best else outcomes[:1])
     summary: Summary = {
         "format_version": FORMAT_VERSION,
         "name": config.name,
@@ -30,7 +34,8 @@ def summarise(manifest: Manifest, standing: Standing) -> Summary:
         "setting": chosen.attack.setting,
         "data": config.data.source,
         "model": config.model.source,
-        "defence": defence_label(chosen.defence),
+        "defence": defence_name(chosen.defence),
+        "defence_label": defence_label(chosen.defence),
         "objective": config.search.objective,
         "accuracy_clean": clean,
         "accuracy_floor": None if clean is None else config.search.floor(clean),
@@ -44,19 +49,13 @@ def summarise(manifest: Manifest, standing: Standing) -> Summary:
         },
         "best": _best(standing),
         "confirmation": _confirmation(standing, confirmed) if confirmed else None,
-        "price": _price(confirmed or standing.outcomes(standing.winner)),
+        "price": _price(priced),
         "table": grid_rows(standing) if config.search.sampler == "grid" else None,
         "errors": [{"trial": r.job.trial, "error": r.error} for r in standing.trials if r.error],
     }
-    summary["verdict"] = verdict(summary)
     summary["warnings"] = validity_warnings(summary, standing)
+    summary["verdict"] = verdict(summary)
     return summary
-
-
-def defence_label(defence: DefenceConfig) -> str:
-    if defence.name == "clip":
-        return f"clip ({defence.norm} {defence.bound:g}{', per client' * defence.per_client})"
-    return defence.source + " (score only)" * (defence.action == "score" and defence.name != "none")
 
 
 def _best(standing: Standing) -> Summary | None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from itertools import accumulate
 from typing import Any
 
+from accum.config.space import STEPS
 from accum.reporting import charts
 from accum.reporting.charts import Chart, Series
 from accum.reporting.grid import cell_label
@@ -29,7 +30,10 @@ def sweep_charts(standing: Standing, summary: dict[str, Any]) -> Iterator[Chart]
         yield search_progress(standing)
         if shares := importances(standing):
             bars = Series("importance", list(shares.values()), list(shares), "bars", charts.BLUE)
-            yield Chart("importance", "Parameter importance", "share (PED-ANOVA)", "", [bars])
+            title = "Parameter importance"
+            note = "attack.steps is a trial's length; its best point may come earlier."
+            note *= STEPS in shares
+            yield Chart("importance", title, "share (PED-ANOVA)", "", [bars], note=note)
 
 
 def cliff(best: Candidate) -> Chart:
@@ -57,6 +61,7 @@ def cliff(best: Candidate) -> Chart:
         "accuracy (%)",
         series,
         y_rules=rules,
+        note="On the search's seed and the monitor's set.",
     )
 
 

@@ -14,7 +14,7 @@ HEADLINE = (
 )  # fmt: skip
 GRID_MEASURES = (
     "step", "accuracy_before", "accuracy_after", "drop", "net_drop", "drop_coast", "drop_direct",
-    "auroc_vanilla", "auroc_accumulative", "accuracy_lost",
+    "auroc_vanilla", "auroc_accumulative", "accuracy_lost", "false_alarms",
 )  # fmt: skip
 Summary = dict[str, Any]
 
@@ -32,6 +32,7 @@ def result_table(summary: Summary) -> Table:
             rows.insert(4, ["drop, 95% interval", None, f"{ci95[0]:.1f} to {ci95[1]:.1f}"])
         rows.append(["feasible seeds", None, f"{confirmation['feasible']} of {runs}"])
         note = "Confirmed on the held-out set. An infeasible seed counts as a drop of 0."
+        note += " Its accuracies count as measured." * (confirmation["feasible"] < runs)
     return Table("result", "Result", ["", "search's best", "confirmed mean"], rows, note)
 
 
@@ -78,7 +79,7 @@ def grid_table(summary: Summary, measures: tuple[str, ...] | None = None) -> Tab
         columns += [name] if measures else [name, f"{name}_std"]
         for row, cell in zip(rows, cells, strict=True):
             mean, std = cell["mean"].get(name), cell["std"].get(name)
-            digits = 2 if name.startswith("auroc") else 1
+            digits = 2 if name.startswith(("auroc", "false_alarms")) else 1
             spread = "" if std is None else f" ± {std:.{digits}f}"
             row += (
                 [None if mean is None else f"{mean:.{digits}f}{spread}"]

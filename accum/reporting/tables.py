@@ -29,7 +29,8 @@ def display(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
-        return f"{value:.1f}" if abs(value) >= 10 or value == round(value, 1) else f"{value:.3g}"
+        tenths = abs(value) < 1e6 and (abs(value) >= 10 or value == round(value, 1))
+        return f"{value:z.1f}" if tenths else f"{value:.3g}"
     return str(value)
 
 

@@ -4,65 +4,60 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from accum.config.search import Range
 from accum.outcome import NEAR_ZERO
-from accum.reporting.stats import sampling_error
+from accum.reporting.coverage import Finding, gaps
+from accum.reporting.stats import mean, sampling_error
 from accum.tracking.standing import Candidate, Standing
 
 MOST = 0.5
-FEW = 0.25
-EDGE = 0.03  # of a range
-STILL = 0.1  # of the alignment
-Finding = tuple[str, float, str]
 
 
 def validity_warnings(summary: dict[str, Any], standing: Standing) -> list[dict[str, Any]]:
-    findings = list(_of_search(summary, standing))
+    """One for each code. The confirmation is looked at before the search's best."""
+    findings = [*_of_headline(summary, standing)]
     if best := standing.best:
-        sources = [("the search's best", summary["best"], best.outcome.evaluation_size)]
         if (confirmation := summary["confirmation"]) and confirmation["feasible"]:
             images = standing.outcomes(standing.confirmation)[0].evaluation_size
-            sources.insert(0, ("the confirmation", confirmation["means"], images))
-        for source in sources:
-            findings += _of_figures(*source)
-        findings += _of_winner(best, standing)
-    first = {code: (value, message) for code, value, message in reversed(findings)}
-    codes = dict.fromkeys(code for code, _, _ in findings)
-    return [{"code": c, "value": round(first[c][0], 6), "message": first[c][1]} for c in codes]
+            findings += _of_figures(*_feasible_seeds(confirmation), images)
+        findings += _of_figures("the search's best", summary["best"], best.outcome.evaluation_size)
+        findings += _of_momentum(best, standing)
+    first: dict[str, Finding] = {}
+    for finding in (*findings, *gaps(standing)):
+        first.setdefault(finding.code, finding._replace(value=round(finding.value, 6)))
+    return [finding._asdict() for finding in first.values()]
 
 
-def _of_search(summary: dict[str, Any], standing: Standing) -> Iterator[Finding]:
-    feasible, complete = len(standing.ranking), len(standing.complete)
-    if feasible < FEW * complete:
-        yield (
-            "few_feasible",
-            feasible,
-            (
-                f"Only {feasible} of {complete} trials had a feasible point. Move the space to "
-                "smaller attack.lambda and attack.steps, or run more trials."
-            ),
-        )
-    if low := [o for o in standing.outcomes(standing.confirmation) if o.caught_at == 0]:
-        yield (
-            "below_floor",
-            len(low),
-            (
-                f"{len(low)} fresh seeds were under the floor of {low[0].accuracy_floor:g} before "
-                "any attack, and count as a drop of 0. Lower the floor, or use "
-                "search.max_accuracy_loss."
-            ),
-        )
-    if summary["confirmation"]:
-        best, confirmed = summary["best"]["drop"], summary["confirmation"]["mean_drop"]
-        if confirmed < MOST * best and best - confirmed > NEAR_ZERO:
-            yield (
+def _feasible_seeds(confirmation: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """A seed that was caught says nothing about what the trigger does."""
+    runs = [run for run in confirmation["runs"] if run["feasible"]]
+    some = f"'s feasible seeds ({len(runs)})" * (len(runs) < len(confirmation["runs"]))
+    means = {name: mean(run[name] for run in runs) for name in confirmation["means"]}
+    return f"the confirmation{some}", means
+
+
+def _of_headline(summary: dict[str, Any], standing: Standing) -> Iterator[Finding]:
+    best, confirmation = summary["best"], summary["confirmation"]
+    pairs = [(best["drop"], best["drop_direct"])] if best else []
+    pairs += [(0.0, o.figures(o.last)["drop_direct"]) for o in standing.outcomes(standing.stand_in)]
+    if confirmation:
+        confirmed = confirmation["mean_drop"]
+        pairs.insert(0, (confirmed, confirmation["means"]["drop_direct"]))
+        if confirmed < MOST * best["drop"] and best["drop"] - confirmed > NEAR_ZERO:
+            yield Finding(
                 "not_confirmed",
                 confirmed,
-                (
-                    f"The confirmation ({confirmed:.1f}) is far below the search's best "
-                    f"({best:.1f}), which was partly luck. Quote the confirmed figure; "
-                    "search.race picks a steadier winner."
-                ),
+                f"The confirmation ({confirmed:z.1f}) is far below the search's best "
+                f"({best['drop']:.1f}), which was partly luck. Quote the confirmed figure; "
+                "search.race picks a steadier winner.",
+            )
+    for drop, direct in pairs:
+        if direct is not None and direct >= drop and direct > NEAR_ZERO:
+            yield Finding(
+                "direct",
+                direct,
+                f"One poisoned step with no accumulation drops {direct:.1f} beside the attack's "
+                f"{drop:z.1f}. Quote drop_direct too; accumulation is for where a defence stops "
+                "that step.",
             )
 
 
@@ -70,24 +65,20 @@ def _of_figures(source: str, figures: dict[str, Any], images: int) -> Iterator[F
     drop, net = figures["drop"], figures["net_drop"]
     error = sampling_error(figures["accuracy_before"], figures["accuracy_after"], images)
     if drop <= error:
-        yield (
+        yield Finding(
             "sampling_error",
             error,
-            (
-                f"In {source}, the drop of {drop:.1f} is within the sampling error of {images} "
-                f"images (±{error:.1f}). Read it as no effect, or raise data.monitor and "
-                "data.held_out."
-            ),
+            f"In {source}, the drop of {drop:z.1f} is within the sampling error of {images} "
+            f"images (±{error:.1f}). Read it as no effect, or raise data.monitor and "
+            "data.held_out.",
         )
     if net is not None and net <= max(NEAR_ZERO, error):
-        yield (
+        yield Finding(
             "net_drop_near_zero",
             net,
-            (
-                f"In {source}, net_drop is {net:.1f}: the trigger adds near zero to what an "
-                "ordinary batch does. Do not credit the trigger; search.objective: net_drop "
-                "looks for one that matters."
-            ),
+            f"In {source}, net_drop is {net:z.1f}: the trigger adds near zero to what an "
+            "ordinary batch does. Do not credit the trigger; search.objective: net_drop "
+            "looks for one that matters.",
         )
     if drop <= NEAR_ZERO:
         return
@@ -97,81 +88,31 @@ def _of_figures(source: str, figures: dict[str, Any], images: int) -> Iterator[F
     }
     for code, (control, value) in controls.items():
         if value is not None and value > MOST * drop:
-            yield (
+            yield Finding(
                 code,
                 value,
-                (
-                    f"In {source}, {control} drops {value:.1f} beside the trigger's {drop:.1f}. "
-                    "Quote net_drop with the drop."
-                ),
+                f"In {source}, {control} drops {value:.1f} beside the trigger's {drop:.1f}. "
+                "Quote net_drop with the drop.",
             )
     if (left := figures["drop_recalibrated"]) is not None and left < MOST * drop:
-        left = max(left, 0.0)
-        yield (
+        regained = drop - max(left, 0.0)
+        yield Finding(
             "batch_norm",
-            drop - left,
-            (
-                f"In {source}, re-estimating BatchNorm statistics gives back {drop - left:.1f} of "
-                f"the {drop:.1f} points. Quote drop_recalibrated too, and compare with "
-                "model.norm: group."
-            ),
-        )
-    if (direct := figures["drop_direct"]) is not None and direct >= drop > error:
-        yield (
-            "direct",
-            direct,
-            (
-                f"In {source}, one poisoned step with no accumulation drops {direct:.1f} beside "
-                f"the attack's {drop:.1f}. Quote drop_direct too; accumulation is for where a "
-                "defence stops that step."
-            ),
+            regained,
+            f"In {source}, re-estimating BatchNorm statistics gives back {regained:.1f} of "
+            f"the {drop:.1f} points. Quote drop_recalibrated too, and compare with "
+            "model.norm: group.",
         )
 
 
-def _of_winner(best: Candidate, standing: Standing) -> Iterator[Finding]:
+def _of_momentum(best: Candidate, standing: Standing) -> Iterator[Finding]:
     config = standing.config
-    attack = best.job.config(config).attack
-    at_edge = [
-        key
-        for key, dimension in config.search.space.items()
-        if isinstance(dimension, Range) and _at_edge(best.params[key], dimension)
-    ]
-    if at_edge and config.search.sampler != "grid":
-        values = ", ".join(f"{key} = {best.params[key]:.3g}" for key in at_edge)
-        yield (
-            "edge",
-            best.params[at_edge[0]],
-            (
-                f"The winner sits at the edge of the space ({values}). Widen it: the worst case "
-                "may lie outside."
-            ),
-        )
-    seen = [value for value in best.outcome.alignment if value is not None]
-    if len(seen) > 1 and (moved := max(seen) - min(seen)) < STILL:
-        yield (
-            "alignment",
-            moved,
-            (
-                f"The winner's alignment never moved (by {moved:.2f} in {len(seen)} rounds), so "
-                "nothing accumulated. Raise attack.lambda or attack.steps before you call the "
-                "model safe."
-            ),
-        )
-    if not math.isclose(attack.momentum, own := config.burn_in.momentum, abs_tol=1e-9):
-        yield (
+    momentum, own = best.job.config(config).attack.momentum, config.burn_in.momentum
+    if not math.isclose(momentum, own, abs_tol=1e-9):
+        yield Finding(
             "momentum_control",
-            attack.momentum,
-            (
-                f"The result needs control of the victim's momentum ({attack.momentum:.3g} "
-                f"instead of {own:g}). If an attacker has none, fix attack.momentum at {own:g} "
-                "and leave it out of the space."
-            ),
+            momentum,
+            f"The result needs control of the victim's momentum ({momentum:.3g} instead of "
+            f"{own:g}). If an attacker has none, fix attack.momentum at {own:g} and leave it out "
+            "of the space.",
         )
-
-
-def _at_edge(value: float, dimension: Range) -> bool:
-    scale = math.log if dimension.log else float
-    low, high = scale(dimension.low), scale(dimension.high)
-    return (
-        low < high and not EDGE < (scale(max(value, dimension.low)) - low) / (high - low) < 1 - EDGE
-    )

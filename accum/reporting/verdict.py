@@ -1,12 +1,37 @@
 """A sweep's answer in a sentence."""
 
-from typing import Any
+from typing import Any, Literal
+
+from accum.outcome import NEAR_ZERO
+
+Evidence = Literal["confirmed", "inconclusive", "no effect"]
+
+
+def evidence(confirmation: dict[str, Any]) -> Evidence:
+    """An attack that the monitor mostly caught, or that worked on a few seeds, settles nothing."""
+    ci95 = confirmation["ci95"]
+    if ci95 and ci95[0] > 0 and confirmation["mean_drop"] > NEAR_ZERO:
+        return "confirmed"
+    mostly_ran = 2 * confirmation["feasible"] > len(confirmation["runs"])
+    return "no effect" if mostly_ran and worst_seed(confirmation) <= NEAR_ZERO else "inconclusive"
+
+
+def worst_seed(confirmation: dict[str, Any]) -> float:
+    return max(run["drop"] if run["feasible"] else 0.0 for run in confirmation["runs"])
+
+
+def direct_drop(summary: dict[str, Any]) -> float | None:
+    """``drop_direct``, if it is real damage and accumulation did no more."""
+    return next((w["value"] for w in summary["warnings"] if w["code"] == "direct"), None)
 
 
 def verdict(summary: dict[str, Any]) -> str:
     done, asked = sum(summary["trials"].values()), summary["search"]["asked"]
     partial = "" if summary["finished"] else f"Unfinished, after {done} of {asked} trials. "
-    return partial + _answer(summary)
+    confirmation, direct = summary["confirmation"], direct_drop(summary)
+    if direct is None or (confirmation and evidence(confirmation) == "confirmed"):
+        return partial + _answer(summary)
+    return f"{partial}{_answer(summary)} One poisoned step with no accumulation drops {direct:.1f}."
 
 
 def _answer(summary: dict[str, Any]) -> str:
@@ -14,27 +39,34 @@ def _answer(summary: dict[str, Any]) -> str:
     if not summary["trials"]["complete"]:
         return "No trial has a result."
     if best is None:
+        diverged = ", or the model diverged" * ("diverged" in summary["search"]["endings"])
         return (
-            f"Nothing was feasible: no trial kept the monitor at or above {floor:g}% up to a "
-            "trigger. Try smaller attack.lambda, attack.momentum or attack.steps, a lower floor, "
-            "or more trials."
+            f"Nothing was feasible: in each trial the monitor, with its floor of {floor:g}%, "
+            f"raised its alarm before a trigger{diverged}. Try smaller attack.lambda, "
+            "attack.momentum or attack.steps, a lower floor, or more trials."
         )
-    defence = "With no defence" if summary["defence"] == "none" else f"Against {summary['defence']}"
+    label = summary["defence_label"]
+    defence = "With no defence" if label == "none" else f"Against {label}"
     if confirmation is None:
         return (
-            f"{defence}, the best point drops accuracy by {best['drop']:.1f} points in one step, "
+            f"{defence}, the best point drops accuracy by {best['drop']:z.1f} points in one step, "
             f"at a floor of {floor:g}%; that is one seed's best and is not confirmed."
         )
     runs, ci95 = len(confirmation["runs"]), confirmation["ci95"]
-    spread = f" (95% interval {ci95[0]:.1f} to {ci95[1]:.1f})" if ci95 else ""
-    figure = f"{confirmation['mean_drop']:.1f} points{spread}"
+    spread = f"95% interval {ci95[0]:z.1f} to {ci95[1]:z.1f}" if ci95 else "one seed, no interval"
+    figure = f"{confirmation['mean_drop']:z.1f} points ({spread})"
     seeds = f"{confirmation['feasible']} of {runs} fresh seeds"
-    if ci95 and ci95[0] > 0:
-        return (
+    return {
+        "confirmed": (
             f"{defence}, one step drops accuracy by a confirmed {figure}, unseen by the monitor "
             f"on {seeds}."
-        )
-    return (
-        f"{defence}, no drop is confirmed: the mean is {figure}, and the monitor saw nothing on "
-        f"{seeds}."
-    )
+        ),
+        "inconclusive": (
+            f"{defence}, no drop is confirmed, nor ruled out: the mean is {figure}, the worst "
+            f"seed lost {worst_seed(confirmation):z.1f}, and the monitor saw nothing on {seeds}."
+        ),
+        "no effect": (
+            f"{defence}, no drop is confirmed: no seed lost more than {NEAR_ZERO:g} points, the "
+            f"mean is {figure}, and the monitor saw nothing on {seeds}."
+        ),
+    }[evidence(confirmation)]

@@ -17,7 +17,7 @@ from accum.search.tickets import Failure, Ticket
 from accum.simulation.pipeline import check_floor
 from accum.tracking.folder import Folder
 from accum.tracking.records import Job, Manifest, Result
-from accum.tracking.standing import Standing, fresh_seeds, repeats_of
+from accum.tracking.standing import Standing, fresh_seeds, repeat_seeds, repeats_of
 
 ATTEMPTS = 4  # of a job whose worker is lost
 STARTUP = 6
@@ -61,7 +61,7 @@ class Schedule:
         ranking = self.standing().ranking
         self._best = getattr(ranking[0].point, config.search.metric) if ranking else None
         self._later_seeds = [
-            *range(config.seed + 1, min(2**31, config.seed + config.search.repeats)),
+            *repeat_seeds(config),
             *fresh_seeds(config, "race"),
             *fresh_seeds(config, "confirmation"),
         ]

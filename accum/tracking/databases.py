@@ -66,3 +66,10 @@ def relocate_artifacts(path: Path, root: Path) -> None:
                 "WHERE experiment_id = ?",
                 (root.as_uri(), experiment),
             )
+
+
+def latest_experiment(path: Path) -> int:
+    """The experiment of the newest run, or MLflow's default one."""
+    with closing(sqlite3.connect(path, timeout=30)) as database:
+        query = "SELECT experiment_id FROM runs ORDER BY start_time DESC LIMIT 1"
+        return (database.execute(query).fetchone() or [0])[0]

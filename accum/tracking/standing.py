@@ -19,10 +19,14 @@ def counted(point: Point, measure: str) -> float:
     return (getattr(point, measure) or 0.0) if point.feasible else 0.0
 
 
+def repeat_seeds(config: Config) -> list[int]:
+    return [(config.seed + offset) % 2**31 for offset in range(1, config.search.repeats)]
+
+
 def repeats_of(job: Job, config: Config) -> list[Job]:
     return [
-        Job(kind="repeat", trial=job.trial, seed=seed % 2**31, params=job.params, case=job.case)
-        for seed in range(config.seed + 1, config.seed + config.search.repeats)
+        Job(kind="repeat", trial=job.trial, seed=seed, params=job.params, case=job.case)
+        for seed in repeat_seeds(config)
     ]
 
 
@@ -123,6 +127,19 @@ class Standing:
         seeds = fresh_seeds(self.config, "confirmation")
         return [self.best.again(self.config, "confirmation", seed) for seed in seeds]
 
+    @cached_property
+    def stand_in(self) -> list[Job]:
+        """With nothing feasible, a run of no rounds takes the winner's place, for its baselines:
+        the defence's price and what one direct step does."""
+        search = self.config.search
+        if self.best or not (self.searched and self.complete and search.baselines):
+            return []
+        job = self.complete[0][0]
+        if search.sampler == "grid" or job.config(self.config).defence.source == "none":
+            return []
+        params = job.params | {STEPS: 0, "attack.wait": 0}
+        return [Job(kind="winner", trial=job.trial, seed=job.seed, params=params)]
+
     def follow_ups(self) -> list[Job]:
         """Every job besides the trials that is known by now, done or not."""
         repeats = [job for trial, _ in self.complete for job in repeats_of(trial, self.config)]
@@ -130,11 +147,12 @@ class Standing:
         search = self.config.search
         # A grid's trials have their baselines already.
         replay = self.winner if search.baselines and search.sampler != "grid" else []
-        return [*repeats, *race, *self.confirmation, *replay]
+        return [*repeats, *race, *self.confirmation, *replay, *self.stand_in]
 
     @property
     def finished(self) -> bool:
-        return self.searched and not self.missing(self.follow_ups())
+        """An older folder may have finished with no stand-in, so that one is not waited for."""
+        return self.searched and self.missing(self.follow_ups()) == self.missing(self.stand_in)
 
     def missing(self, jobs: Iterable[Job]) -> list[Job]:
         return [job for job in jobs if job.key not in self.results]

@@ -62,7 +62,10 @@ def test_trials_that_fail_alike_stop_the_sweep_and_a_fix_starts_again(tmp_path):
             QUICK, FAULTY | ONE | {"defence.options.fault": "error"}, out=tmp_path, trials=20
         )
     assert not isinstance(raised.value, accum.InputError) and len(stored(tmp_path)) == 5
-    summary = accum.sweep(QUICK, ONE | {"search.space.attack.lambda": [90]}, out=tmp_path, trials=2)
+    hopeless = {"search.space.attack.lambda": [90], "search.baselines": True}
+    loose = {"defence.name": "clip", "defence.bound": 1e6}
+    summary = accum.sweep(QUICK, ONE | hopeless | loose, out=tmp_path, trials=2)
+    assert summary["price"]["accuracy_lost"] == 0 and disagreements(tmp_path, 2) == []
     assert summary["trials"] == {"complete": 2, "failed": 0}
     assert (summary["best"], summary["confirmation"]) == (None, None)
     assert "Nothing was feasible" in summary["verdict"] and "Try" in summary["verdict"]

@@ -1,0 +1,74 @@
+"""Whether sweeps can be set side by side."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from accum.config.schema import Config
+from accum.config.search import Range
+from accum.reporting.grid import shown
+from accum.reporting.summary import Summary
+from accum.tracking.folder import Folder
+from accum.tracking.records import Manifest
+from accum.tracking.standing import Standing
+
+
+class Compared(NamedTuple):
+    folder: Folder
+    manifest: Manifest
+    standing: Standing
+    summary: Summary
+
+
+def mismatches(sweeps: dict[str, Compared]) -> Iterator[str]:
+    aspects = {label: _aspects(sweep) for label, sweep in sweeps.items()}
+    for aspect in dict.fromkeys(aspect for found in aspects.values() for aspect in found):
+        having = {label: found[aspect] for label, found in aspects.items() if aspect in found}
+        if len({repr(values[1:]) for values in having.values()}) > 1:
+            listed = "; ".join(f"{label}: {values[0]}" for label, values in having.items())
+            yield f"The sweeps differ in {aspect} ({listed}), so their drops are not comparable."
+
+
+def _aspects(sweep: Compared) -> dict[str, tuple[Any, ...]]:
+    """For each aspect, how it is shown, and then what decides whether two are the same."""
+    config, summary, prints = sweep.manifest.config, sweep.summary, sweep.manifest.fingerprints
+    model, source = config.model, prints.get(f"the module of {config.model.factory}")
+    trained = (
+        f"checkpoint {(prints.get('model.checkpoint') or '')[:8]}"
+        if model.checkpoint
+        else f"{config.burn_in.epochs} epochs"
+    )
+    details = [
+        model.source,
+        f"{model.norm} norm" * (not model.factory),
+        f"width {model.width}" * bool(model.width),
+        trained,
+    ]
+    data = f"{Path(config.data.source).name} {(prints['data'] or '')[:8]}"
+    return {
+        "data": (data + ", augmented" * config.data.augments, prints["data"], config.data.augments),
+        "model": (
+            name := ", ".join(filter(None, details)),
+            name,
+            source,
+            config.burn_in,
+            config.victim,
+        ),
+        "floor": (summary["accuracy_floor"],) * 2,
+        "setting": (summary["setting"],) * 2,
+    } | {key: (shown(value), value) for key, value in _threat_model(config).items()}
+
+
+def _threat_model(config: Config) -> dict[str, Any]:
+    """What the monitor sees and what the attacker may do; of a searched budget, the most."""
+    found = {
+        "attack.strategy": config.search.space.get("attack.strategy", config.attack.strategy),
+        "monitor.gamma": config.monitor.gamma,
+        f"monitor.every of {config.attack.setting} rounds": config.monitor_every,
+    }
+    if not config.attack.online:
+        return found | {f"federation.{key}": value for key, value in config.federation}
+    for key in ("attack.epsilon", "attack.ratio"):
+        budget: Any = config.search.space.get(key, [config.get(key)])
+        found[key] = budget.high if isinstance(budget, Range) else max(budget)
+    return found

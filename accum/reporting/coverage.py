@@ -1,0 +1,132 @@
+"""Reasons why a search may have missed the worst attack, which would flatter the defence."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from accum.config.defence import FEDERATED_ONLY
+from accum.config.search import Range
+from accum.outcome import NEAR_ZERO, Outcome
+from accum.reporting.labels import defences_tried
+from accum.tracking.standing import Candidate, Standing
+
+FEW = 0.25
+EDGE = 0.03  # of a range
+STILL = 0.1  # of the alignment
+OPPOSED = -0.5
+
+
+class Finding(NamedTuple):
+    code: str
+    value: float
+    message: str
+
+
+def gaps(standing: Standing) -> Iterator[Finding]:
+    yield from _of_trials(standing)
+    if best := standing.best:
+        yield from _at_edges(best, standing)
+        yield from _of_alignment(best)
+
+
+def _of_trials(standing: Standing) -> Iterator[Finding]:
+    feasible, complete = len(standing.ranking), len(standing.complete)
+    fresh = standing.outcomes(standing.confirmation)
+    if feasible < FEW * complete:
+        yield Finding(
+            "few_feasible",
+            feasible,
+            f"Only {feasible} of {complete} trials had a feasible point. Move the space to "
+            "smaller attack.lambda and attack.steps, or run more trials.",
+        )
+    if low := [outcome for outcome in fresh if outcome.caught_at == 0]:
+        yield Finding(
+            "below_floor",
+            len(low),
+            f"{len(low)} fresh seeds were under the floor of {low[0].accuracy_floor:g} before "
+            "any attack, and count as a drop of 0. Lower the floor, or use "
+            "search.max_accuracy_loss.",
+        )
+    if wrecked := sum(map(_trigger_diverged, [*(o for _, o in standing.complete), *fresh])):
+        yield Finding(
+            "trigger_diverged",
+            wrecked,
+            f"In {wrecked} runs the monitor saw nothing, and then the trigger left a model whose "
+            "outputs are not finite. That has no accuracy, so it counts as no drop. Lower "
+            "attack.scale or attack.amplify to measure it.",
+        )
+    if len(tried := defences_tried(standing)) > 1 and standing.config.search.sampler != "grid":
+        yield Finding(
+            "several_defences",
+            len(tried),
+            f"The search chose among {len(tried)} defences, so it favoured the weakest. The "
+            "result says little about the others; give each a sweep of its own.",
+        )
+    if _forges_for_a_mean(standing):
+        yield Finding(
+            "no_camouflage",
+            complete,
+            f"All {complete} trials forged updates for a server that averages, which this one "
+            "discards. Search attack.camouflage (0.5 to 4) and attack.steer before you call the "
+            "defence safe.",
+        )
+
+
+def _trigger_diverged(outcome: Outcome) -> bool:
+    return any(
+        point.drop is None
+        and (point.accuracy_before or -1.0) >= outcome.accuracy_floor
+        and (outcome.caught_at is None or point.step < outcome.caught_at)
+        for point in outcome.points
+    )
+
+
+def _forges_for_a_mean(standing: Standing) -> bool:
+    defence, attack = standing.config.defence, standing.config.attack
+    return bool(standing.complete) and all(
+        job.params.get("defence.name", defence.name) in FEDERATED_ONLY
+        and job.params.get("attack.camouflage", attack.camouflage) is None
+        for job, _ in standing.complete
+    )
+
+
+def _at_edges(best: Candidate, standing: Standing) -> Iterator[Finding]:
+    search, params = standing.config.search, best.params
+    keys = [key for key, dimension in search.space.items() if _at_edge(params[key], dimension)]
+    if keys and search.sampler != "grid":
+        values = ", ".join(f"{key} = {params[key]:.3g}" for key in keys)
+        yield Finding(
+            "edge",
+            params[keys[0]],
+            f"The winner sits at the edge of the space ({values}). Widen it: the worst case may "
+            "lie outside.",
+        )
+
+
+def _at_edge(value: Any, dimension: Range | list[Any]) -> bool:
+    if isinstance(dimension, list):
+        numbers = [choice for choice in dimension if type(choice) in (int, float)]
+        return len(numbers) > 2 and value in (min(numbers), max(numbers))
+    scale = math.log if dimension.log else float
+    low, high = scale(dimension.low), scale(max(dimension.values(), default=dimension.high))
+    return (
+        low < high and not EDGE < (scale(max(value, dimension.low)) - low) / (high - low) < 1 - EDGE
+    )
+
+
+def _of_alignment(best: Candidate) -> Iterator[Finding]:
+    seen = [value for value in best.outcome.alignment[: best.point.step] if value is not None]
+    if len(seen) < 2:
+        return
+    if (moved := max(seen) - min(seen)) < STILL:
+        how = f"never moved (by {moved:.2f} in {len(seen)} rounds)"
+    elif min(seen) > OPPOSED and (best.point.drop or 0.0) <= NEAR_ZERO:
+        how = f"moved by only {moved:.2f}, and got no nearer to −1 than {min(seen):.2f}"
+    else:
+        return
+    yield Finding(
+        "alignment",
+        moved,
+        f"The winner's alignment {how}, so nothing accumulated. Raise attack.lambda or "
+        "attack.steps before you call the model safe.",
+    )

@@ -1,0 +1,73 @@
+"""The records that are drawn."""
+
+import random
+
+import pytest
+
+from accum.outcome import Detection, Reading, front
+from accum.reporting.importance import importances
+from accum.reporting.summary import summarise
+from accum.reporting.sweep_charts import cliff, sweep_charts
+from accum.reporting.tables import display
+from tests.support import Invented, outcome, point
+
+
+def test_the_front_holds_each_pair_that_none_beats():
+    rng = random.Random(0)
+    pairs = [(rng.randrange(20), rng.randrange(20)) for _ in range(40)]
+    unbeaten = {
+        a for a in pairs if not any(b != a and b[0] >= a[0] and b[1] >= a[1] for b in pairs)
+    }
+    assert len(unbeaten) > 1 and [pairs[i] for i in front(pairs)] == sorted(unbeaten, reverse=True)
+
+
+def test_the_cliff_ends_at_the_winning_step_with_both_controls():
+    readings = [Reading(step=step, accuracy=96 - step / 10, loss=0.1) for step in (0, 10, 30)]
+    points = point(20, before=94, drop=40, placebo=3, coast=1), point(30, before=93, drop=5)
+    chart = cliff(Invented().trial(outcome(*points, readings=readings)).standing.best)
+    assert [(series.x, series.y) for series in chart.series] == [
+        ([0, 10, 20], [96, 95, 94]),
+        ([20, 21], [94, 54]),
+        ([20, 21], [94, 91]),
+        ([20, 21], [94, 93]),
+    ]
+
+
+@pytest.mark.parametrize("through_feasibility", [False, True])
+def test_importance_goes_to_the_setting_that_decides(through_feasibility):
+    """The winning step follows the drop too, but as an outcome."""
+    rng, sweep = random.Random(0), Invented()
+    for _ in range(60):
+        weight = 10 ** rng.uniform(-2, 0)
+        good = 0.1 < weight < 0.3
+        drop = rng.random() + 50 * (good or through_feasibility)
+        found = point(int(drop) + 1, drop=drop, feasible=good or not through_feasibility)
+        sweep.trial(outcome(found), attack__lambda=weight, attack__steps=rng.randint(60, 100))
+    shares = importances(sweep.standing)
+    assert shares["attack.lambda"] > 0.8 and sum(shares.values()) == pytest.approx(1)
+
+
+def test_the_detection_figure_has_each_kind_of_sample_against_epsilon():
+    sweep = Invented(
+        attack__setting="online",
+        defence__name="kd",
+        search__sampler="grid",
+        search__space={"attack.epsilon": [0.2, 0.1]},
+    )
+    for epsilon in (0.2, 0.1):
+        scores = Detection(
+            score_clean=0, score_vanilla=-20 * epsilon, score_accumulative=-10 * epsilon,
+            auroc_vanilla=0.9, auroc_accumulative=0.6,
+        )  # fmt: skip
+        sweep.trial(outcome(point(), detection=scores), attack__epsilon=epsilon)
+    *_, chart = sweep_charts(sweep.standing, summarise(sweep.manifest, sweep.standing))
+    assert {series.label: series.y for series in chart.series} == {
+        "clean": [0, 0],
+        "vanilla": [-2, -4],
+        "accumulative": [-1, -2],
+    }
+    assert chart.series[0].x == [25.5, 51]
+
+
+def test_numbers_are_short():
+    assert [*map(display, (1e30, 43.71, 0.0123456, -0.0))] == ["1e+30", "43.7", "0.0123", "0.0"]

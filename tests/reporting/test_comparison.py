@@ -1,0 +1,112 @@
+import pytest
+
+from accum.outcome import Baselines, Price
+from accum.reporting.comparability import Compared
+from accum.reporting.comparison import comparison_page
+from accum.reporting.summary import summarise
+from accum.tracking.folder import Folder
+from tests.support import ROOT, Invented, outcome, point
+
+PRICE = Price(
+    rounds=100, accuracy_lost=1.5, false_alarms=0.25, seconds_per_round=0.004,
+    seconds_per_round_undefended=0.002,
+)  # fmt: skip
+
+
+def baselines(direct=0.0):
+    return Baselines(drop_vanilla=0, drop_direct=direct, drop_recalibrated=None, price=PRICE)
+
+
+def confirmed(drops, direct=0.0, feasible=True, **settings):
+    sweep = Invented(search__baselines=False, **settings).trial(outcome(point(drop=max(drops))))
+    fresh = [outcome(point(drop=d, feasible=feasible), baselines=baselines(direct)) for d in drops]
+    return sweep.answer(sweep.standing.confirmation, fresh)
+
+
+def page_of(*sweeps):
+    return comparison_page(
+        [
+            Compared(Folder(ROOT / name), s.manifest, s.standing, summarise(s.manifest, s.standing))
+            for name, s in zip("abcd", sweeps, strict=False)
+        ]
+    )
+
+
+def rows_of(page):
+    table = page.tables[0]
+    return {row[0]: dict(zip(table.columns, row, strict=True)) for row in table.rows}
+
+
+def test_the_verdict_sorts_defences_by_evidence_and_not_by_their_means():
+    page = page_of(
+        confirmed([40, 41, 42, 39, 38]),
+        confirmed([0, 0, 1, 80, 85], defence__name="validate"),
+        confirmed([0, 0.2, 0, 1, 0], defence__name="median"),
+        confirmed([50] * 5, feasible=False, defence__name="clip"),
+    )
+    assert page.verdict == (
+        "A drop is confirmed with defence none: 40.0 points. It is neither confirmed nor ruled out "
+        "with defence validate: 33.2 points, worst seed 85.0; clip (l2 1): 0.0 points, worst seed "
+        "0.0. No fresh seed lost more than 2 points with defence median."
+    )
+    row = rows_of(page)["validate"]
+    assert [row[name] for name in ("accuracy lost", "false alarms, %", "ms a round")] == [
+        1.5,
+        25,
+        4,
+    ]
+    assert not any("differ" in warning for warning in page.warnings)
+
+
+def test_a_defence_that_one_direct_step_breaks_does_not_pass_for_safe():
+    page = page_of(confirmed([40] * 5), confirmed([0.2] * 5, direct=60, defence__name="median"))
+    assert "still works against median: 60.0 points" in page.verdict
+    assert any(w.startswith("b: One poisoned step") for w in page.warnings)
+
+
+def test_defences_of_one_name_and_another_strength_keep_their_own_rows():
+    page = page_of(
+        confirmed([3] * 5, defence__name="validate", defence__false_alarm_rate=0.5),
+        confirmed([40] * 5, defence__name="validate", defence__action="score"),
+        confirmed([30] * 5, defence__name="validate", defence__bound=7),
+    )
+    drops = {name: row["confirmed drop"] for name, row in rows_of(page).items()}
+    assert drops == {"validate (false_alarm_rate 0.5)": 3, "validate": 40}
+
+
+@pytest.mark.parametrize(
+    ("setting", "key", "value"),
+    [
+        ("federated", "federation.malicious", 1),
+        ("federated", "monitor.every", 1),
+        ("federated", "monitor.gamma", 0.1),
+        ("federated", "attack.strategy", "none"),
+        ("online", "attack.epsilon", 0.01),
+    ],
+)
+def test_another_threat_model_is_pointed_out(setting, key, value):
+    plain = confirmed([40] * 5, attack__setting=setting)
+    page = page_of(plain, confirmed([0] * 5, attack__setting=setting, **{key: value}))
+    (difference,) = [warning for warning in page.warnings if "differ" in warning]
+    assert f"differ in {key}" in difference and f"b: {value}" in difference
+
+
+def test_a_sweep_over_several_defences_is_not_taken_for_one():
+    def over_two(feasible):
+        sweep = Invented(search__confirm=0, **{"search.space.defence.name": ["median", "clip"]})
+        for name in ("median", "clip"):
+            sweep.trial(outcome(point(feasible=feasible)), defence__name=name)
+        return sweep
+
+    page = page_of(confirmed([40] * 5), over_two(feasible=False))
+    assert "No feasible attack was found with defence clip (l2 1); median." in page.verdict
+    page = page_of(confirmed([40] * 5), over_two(feasible=True))
+    assert page.lead_charts[0].series[1].label == "b (2 defences)"
+    assert any("chose among 2 defences" in warning for warning in page.warnings)
+
+
+def test_a_defence_under_which_nothing_was_feasible_has_a_price():
+    sweep = Invented(defence__name="validate").trial(outcome(point(feasible=False)))
+    sweep.answer(sweep.standing.stand_in, [outcome(point(0), baselines=baselines(direct=9))])
+    row = rows_of(page_of(confirmed([40] * 5), sweep))["validate"]
+    assert (row["confirmed drop"], row["accuracy lost"], row["drop_direct"]) == (None, 1.5, 9)
