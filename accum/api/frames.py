@@ -1,6 +1,7 @@
 """What MLflow holds of sweeps, as DataFrames."""
 
 import json
+import warnings
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
@@ -99,25 +100,28 @@ def _runs(sources: tuple[Source, ...], kind: str, sweep: str | None) -> Iterator
 
         from accum.tracking.runs import all_runs
 
-    found = []
+    found, empty = [], []
     for source in sources:
         try:
             with environment.environment(environment.MLFLOW):
                 client = MlflowClient(_uri(source))
-                # The name is compared here, since a user's text has no place in a filter.
-                runs = all_runs(client, f"tags.`accum.kind` = '{kind}' and status != 'RUNNING'")
-                found += [
-                    (client, run)
-                    for run in runs
-                    if sweep in (None, run.data.tags["accum.name"], run.data.tags["accum.sweep"])
-                ]
+                runs = [*all_runs(client, f"tags.`accum.kind` = '{kind}' and status != 'RUNNING'")]
         except MlflowException as error:
             raise AccumError(redact(f"cannot read MLflow at {source}: {error.message}")) from None
+        empty += [] if runs else [source]
+        # The name is compared here, since a user's text has no place in a filter.
+        found += [
+            (client, run)
+            for run in runs
+            if sweep in (None, run.data.tags["accum.name"], run.data.tags["accum.sweep"])
+        ]
     if not found:
         named = "" if sweep is None else f" named {sweep}"
         raise InputError(
             redact(f"{', '.join(map(str, sources))}: no {kind} runs of a sweep{named}")
         )
+    for source in empty:
+        warnings.warn(redact(f"{source} is left out: it has no {kind} runs yet"), stacklevel=3)
     return iter(found)
 
 

@@ -25,7 +25,9 @@ def state(folder: Folder, uri: str | None) -> str:
         folder.summary_file.read_text("utf-8", "replace") if folder.summary_file.exists() else ""
     )
     store = redact(uri) if uri else f"{folder.path} {folder.mlflow_db.exists()}"
-    return hashlib.sha256(ascii([store, folder.result_keys(), summary]).encode()).hexdigest()
+    figures = sorted(file.name for file in folder.path.glob("figures/*.png"))
+    held = [store, folder.result_keys(), summary, figures]
+    return hashlib.sha256(ascii(held).encode()).hexdigest()
 
 
 def is_current(folder: Folder, uri: str | None) -> bool:

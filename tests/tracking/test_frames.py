@@ -8,6 +8,7 @@ import pytest
 from nbclient import NotebookClient
 
 import accum
+from accum.tracking.databases import sqlite_url
 from tests.support import ROOT, Invented, outcome, point
 
 
@@ -38,14 +39,19 @@ def test_more_than_a_page_of_runs(tmp_path):
                 "WITH RECURSIVE s(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM s WHERE n < 1000)"
             )
             database.execute(f"{numbers} INSERT INTO {table} SELECT {values} FROM {table}, s")
-    assert len(accum.load_trials(folder)) == 1001
+    assert len(accum.load_trials(sqlite_url(folder / "mlflow.db"))) == 1001
+
+
+def test_a_source_with_no_runs_yet_is_not_left_out_silently(swept, tmp_path):
+    with pytest.warns(UserWarning, match="no summary runs yet"):
+        assert len(accum.load_sweeps(swept.folder, Invented().save(tmp_path))) == 1
 
 
 @pytest.mark.parametrize("name", ["pareto", "compare", "parameters"])
 def test_a_notebook_is_stored_clean_and_runs(name, swept, tmp_path, monkeypatch):
     notebook = nbformat.read(ROOT / "analysis" / f"{name}.ipynb", 4)
     assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
-    sources = [str(swept.folder)]
+    sources = [sqlite_url(swept.folder / "mlflow.db") if name == "pareto" else str(swept.folder)]
     if name == "compare":
         other = (
             Invented(defence__name="clip", name="$\\broken$")

@@ -1,6 +1,7 @@
 """A real MLflow server and a real PostgreSQL on loopback."""
 
 import glob
+import json
 import os
 import shutil
 import signal
@@ -15,7 +16,7 @@ import pytest
 
 import accum
 from accum.redaction import redact
-from accum.tracking.databases import create_mlflow_db, sqlite_url
+from accum.tracking.databases import create_mlflow_db, latest_experiment, sqlite_url
 from benchmarks.processes import Family
 from benchmarks.stores import disagreements
 from tests.support import (
@@ -141,11 +142,16 @@ def test_a_study_in_postgres_and_runs_on_a_server_that_was_down(postgres, tmp_pa
     assert "hunter2" not in str(raised.value)
 
 
-def test_the_ui_serves_runs_and_figures_of_a_moved_folder(copied):
+def test_the_ui_serves_runs_and_figures_of_a_moved_folder_whose_driver_was_killed(copied):
+    manifest = json.loads((copied / "sweep.json").read_text())
+    (copied / "sweep.json").write_text(json.dumps(manifest | {"finished": False}))
+    for derived in ("figures", "mlflow-artifacts"):
+        shutil.rmtree(copied / derived)
     port = free_port()
     with serving(command("ui", copied, "--port", port), lambda: answers(port)) as server:
         client = mlflow.MlflowClient(f"http://127.0.0.1:{port}")
         experiment = client.get_experiment_by_name("small").experiment_id
+        assert latest_experiment(copied / "mlflow.db") == int(experiment) != 0
         assert len(client.search_runs([experiment], "tags.`accum.kind` = 'trial'")) == 8
         (run,) = client.search_runs([experiment], "tags.`accum.kind` = 'summary'")
         assert run.info.artifact_uri.startswith(copied.as_uri())
