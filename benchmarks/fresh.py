@@ -40,8 +40,8 @@ def confirm(config: Config, workers: ProcessPoolExecutor) -> dict[str, object]:
 def drop_cells(confirmation: dict) -> list[str]:
     """The drop with its interval, the net drop and the feasible seeds, for a Markdown table."""
     reach = confirmation["ci95"][1] - confirmation["mean_drop"]
-    drop = f"{confirmation['mean_drop']:.1f} ± {reach:.1f}"
-    return [drop, f"{confirmation['mean_net_drop']:.1f}", str(confirmation["feasible"])]
+    drop = f"{confirmation['mean_drop']:z.1f} ± {reach:.1f}"
+    return [drop, f"{confirmation['mean_net_drop']:z.1f}", str(confirmation["feasible"])]
 
 
 def print_row(*cells: object) -> None:
