@@ -55,6 +55,9 @@ class DefenceConfig(Section):
     """`dsc`: how far a pixel may move."""
     trusted: Integer = Field(default=200, ge=2)
     """`validate`: training images in the trusted batch."""
+    rollback_momentum: Literal["clear", "restore"] | None = None
+    """`validate`, your own `accepts`: what a rollback does to the momentum buffer. A restored one
+    can get every later step rejected too. Unset: `clear` for `validate`, else `restore`."""
     price_rounds: Count = 100
     """Clean rounds over which the defence's price is measured."""
 
@@ -69,3 +72,8 @@ class DefenceConfig(Section):
     @property
     def source(self) -> str:
         return self.factory or self.name
+
+    @property
+    def clears_momentum(self) -> bool:
+        chosen = self.rollback_momentum
+        return chosen == "clear" if chosen else self.name == "validate"

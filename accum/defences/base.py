@@ -79,7 +79,10 @@ class Defence:
         return update
 
     def accepts(self, before: nn.Module, after: nn.Module) -> bool:
-        """Whether the step stands. If not, weights, buffers and momentum are rolled back."""
+        """Whether the step stands. If not, weights and buffers are rolled back.
+
+        ``defence.rollback_momentum`` says what becomes of the momentum.
+        """
         return True
 
     def anomaly(self, model: nn.Module, batch: Batch) -> Tensor | None:

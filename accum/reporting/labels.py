@@ -10,7 +10,7 @@ _DISCREPANCY = (*_CALIBRATED, "threshold", "threshold_growth")
 STRENGTH: dict[str, tuple[str, ...]] = {
     "trimmed-mean": ("tolerated",),
     "multi-krum": ("tolerated",),
-    "validate": (*_CALIBRATED, "trusted"),
+    "validate": (*_CALIBRATED, "trusted", "rollback_momentum"),
     "kd": (*_CALIBRATED, "sigma"),
     "lid": (*_CALIBRATED, "neighbours"),
     "gda": _CALIBRATED,

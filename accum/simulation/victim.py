@@ -66,6 +66,8 @@ class Victim:
         learner.step(bounded)
         if before and not self.defence.accepts(before.model, model):
             learner.restore(before)
+            if self.config.defence.clears_momentum:
+                learner.velocity = None
             return 1.0
         return alarm
 

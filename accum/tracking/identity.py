@@ -16,8 +16,8 @@ FREE = (
     "search.race_seeds",
 )  # fmt: skip
 
-# Keys that are now unset by default, with the default that older folders hold.
-FORMER_DEFAULTS = {"defence.sigma": 0.01}
+# Keys that are unset by default, with the value that they have in a folder of version 1.
+FORMER_DEFAULTS = {"defence.sigma": 0.01, "defence.rollback_momentum": "restore"}
 
 
 def continuing(stored: Config, given: Config) -> Config:

@@ -3,15 +3,15 @@
 import hashlib
 import json
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, model_validator
 
 from accum.config.schema import Config
 from accum.outcome import Outcome
 
 FORMAT_VERSION = 1  # of summary.json and of a result
-MANIFEST_VERSION = 2  # of sweep.json. Version 1 is the same, but always holds a defence.sigma
+MANIFEST_VERSION = 2  # of sweep.json
 Kind = Literal["trial", "repeat", "race", "winner", "confirmation"]
 
 
@@ -61,3 +61,9 @@ class Manifest(BaseModel):
     """Changes whenever the files behind ``fingerprints`` may have."""
     accuracy_clean: float | None = None
     finished: bool = False
+
+    @model_validator(mode="after")
+    def _migrated(self) -> Self:
+        if self.format_version == 1:
+            self.config = self.config.updated({"defence.rollback_momentum": "restore"})
+        return self

@@ -132,16 +132,18 @@ def test_sample_correction_is_signed_descent_that_stops_at_the_threshold(data):
     assert torch.equal(defence.screen(model, batch, 0).batch.x, batch.x)
 
 
-def test_validate_rolls_back_weights_buffers_and_momentum(data):
-    scene = scene_of(tiny(defence__name="validate"), data)
+@pytest.mark.parametrize("momentum", [None, "restore"])
+def test_validate_rolls_back_weights_and_buffers(momentum, data):
+    scene = scene_of(tiny(defence__name="validate", defence__rollback_momentum=momentum), data)
     learner, clean = scene.learner(0.9), scene.round(0)
+    learner.step(1e-3 * flat(gradient(learner.model, clean.batch)))
     before = learner.fork()
     harmful = -50 * flat(gradient(before.fork().model, data.validation.batch(slice(None), CPU)))
     assert scene.victim.receive(learner, clean, Proposal(clean.batch, harmful)) == 1
     torch.testing.assert_close(
         learner.model.state_dict(), before.model.state_dict(), rtol=0, atol=0
     )
-    assert learner.velocity is None
+    torch.testing.assert_close(learner.velocity, before.velocity if momentum else None)
     assert scene.victim.receive(learner, clean, Proposal(clean.batch, -harmful / 1e4)) == 0
 
 

@@ -1,5 +1,7 @@
+from accum.config.loading import load_config
 from accum.tracking import identity
-from tests.support import Invented, outcome, point
+from accum.tracking.folder import Folder
+from tests.support import ROOT, Invented, outcome, point
 
 
 def test_an_infeasible_point_never_wins():
@@ -45,3 +47,9 @@ def test_a_folder_begun_under_a_former_default_goes_on_with_it():
     for sigma, changes in ((0.01, []), (0.5, ["defence.sigma: was 0.5, now null"])):
         stored = given.updated({"defence.sigma": sigma})
         assert identity.differences(stored, identity.continuing(stored, given)) == changes
+
+
+def test_a_folder_of_version_1_keeps_the_rollback_that_made_its_results():
+    stored = Folder(ROOT / "tests/fixtures/format-1/sweep").manifest().config
+    given = load_config(ROOT / "tests/fixtures/format-1/config.yaml")
+    assert identity.continuing(stored, given).defence.rollback_momentum == "restore"
