@@ -17,6 +17,7 @@ import accum
 from accum.config.defence import FEDERATED_ONLY, ONLINE_ONLY
 from accum.config.loading import load_config
 from accum.files import write_atomically
+from accum.reporting.verdict import worst_seed
 from accum.search.connection import connected
 
 PRESETS = {"federated": "quickstart", "online": "online-quickstart"}
@@ -69,9 +70,9 @@ def under_fixed_settings(
 
 def swept_cells(summary: dict[str, Any]) -> list[str]:
     if not (swept := summary["confirmation"]):
-        return ["none feasible", *["–"] * 4]
-    worst = max(run["drop"] if run["feasible"] else 0 for run in swept["runs"])
-    return [*drop_cells(swept), f"{worst:z.1f}", f"{swept['means']['drop_direct']:z.1f}"]
+        return ["none feasible", *["–"] * 5]
+    figures = worst_seed(swept), summary["best"]["drop"], summary["drop_direct"]
+    return [*drop_cells(swept), *(f"{figure:z.1f}" for figure in figures)]
 
 
 def price_cells(price: dict[str, Any] | None) -> list[str]:

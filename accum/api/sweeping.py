@@ -20,7 +20,7 @@ from accum.signals import Signals
 from accum.tracking import identity
 from accum.tracking.folder import Folder
 from accum.tracking.mirror import Mirror, is_current
-from accum.tracking.records import Manifest, Result
+from accum.tracking.records import MANIFEST_VERSION, Manifest, Result
 from accum.tracking.standing import Standing
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ class _Sweep:
             if stored and self._starts_again(stored, stamp):
                 stored = None
             if stored:
-                self.config = identity.continuing(stored.config, self.config)
+                self.config = identity.continuing(stored.config, self.config, self.progress.notice)
                 self._refuse(identity.differences(stored.config, self.config))
                 if stored.stamp == stamp and (summary := self._already_finished(stored)):
                     return summary
@@ -124,6 +124,7 @@ class _Sweep:
         needed += ["optuna.db"] * (not self.config.tracking.optuna_url)
         if not (
             stored.finished
+            and stored.format_version == MANIFEST_VERSION  # or its summary is out of date
             and same
             and stored.trials >= trial_count(self.config)
             and all((folder.path / name).exists() for name in needed)

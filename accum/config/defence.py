@@ -36,8 +36,8 @@ class DefenceConfig(Section):
     false_alarm_rate: Number = Field(default=0.05, gt=0, lt=1)
     """Detectors, `dsc`, `validate`: the share of clean input that may raise an alarm."""
     calibration_batches: Integer = Field(default=40, ge=2)
-    """Detectors, `dsc`, `validate`: clean batches on which the threshold is set; more are used if
-    `false_alarm_rate` needs them."""
+    """Detectors, `dsc`, `validate`: clean batches on which the threshold is set; more, up to
+    10,000, if `false_alarm_rate` needs them."""
     sigma: Annotated[Number, Field(gt=0)] | None = None
     """`kd`: σ in the kernel exp(−σ·d²). Unset: fitted to the reference features. The paper's is
     0.01, for ResNet-18."""

@@ -13,6 +13,7 @@ from accum.config.search import Range
 from accum.errors import InputError
 
 STEPS = "attack.steps"
+BUDGET = ("attack.epsilon", "attack.ratio")  # of the online attacker
 DEFAULT_TRIALS = 24
 MOST_VALUES = 10_000
 CHECKED_COMBINATIONS = 1000
@@ -97,6 +98,10 @@ def extremes(config: Config) -> Iterator[Config]:
     base = first | next(iter(search.cases.values()), {})
     yield from (bare.updated(first | case) for case in search.cases.values() or [{}])
     yield from (bare.updated(base | {key: v}) for key in values for v in values[key][1:])
+
+
+def may_use(config: Config, defence: str) -> bool:
+    return any(variant.defence.name == defence for variant in extremes(config))
 
 
 def user_factories(config: Config) -> list[str]:

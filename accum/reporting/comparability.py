@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from accum.config.schema import Config
-from accum.config.search import Range
+from accum.config.space import BUDGET, extremes
 from accum.reporting.grid import shown
 from accum.reporting.summary import Summary
 from accum.tracking.folder import Folder
@@ -68,7 +68,5 @@ def _threat_model(config: Config) -> dict[str, Any]:
     }
     if not config.attack.online:
         return found | {f"federation.{key}": value for key, value in config.federation}
-    for key in ("attack.epsilon", "attack.ratio"):
-        budget: Any = config.search.space.get(key, [config.get(key)])
-        found[key] = budget.high if isinstance(budget, Range) else max(budget)
-    return found
+    variants = list(extremes(config))
+    return found | {key: max(variant.get(key) for variant in variants) for key in BUDGET}

@@ -6,10 +6,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from accum.outcome import NEAR_ZERO
+from accum.reporting import coverage
 from accum.reporting.charts import Chart, style
 from accum.reporting.comparability import Compared, mismatches
-from accum.reporting.coverage import gaps
-from accum.reporting.labels import defences_tried
 from accum.reporting.page import Page
 from accum.reporting.pareto import X_LABEL, Y_LABEL, feasible_front, series_of
 from accum.reporting.summary import Summary
@@ -21,6 +20,12 @@ COLUMNS = [
     "search's best", "drop_direct", "accuracy lost", "false alarms, %", "ms a round",
     "worst seed", "trials",
 ]  # fmt: skip
+SENTENCES = {
+    "confirmed": "A drop is confirmed with defence {}.",
+    "inconclusive": "It is neither confirmed nor ruled out with defence {}.",
+    "no effect": f"No feasible seed lost more than {NEAR_ZERO:g} points with defence {{}}.",
+    "direct": "One poisoned step with no accumulation still works against {}.",
+}
 Sweeps = dict[str, Compared]
 
 
@@ -43,12 +48,15 @@ def comparison_page(sweeps: list[Compared]) -> Page:
     lead = Table("defences", title, COLUMNS, [rows[label] for label in worst], note)
     everything = Table("sweeps", "All sweeps", COLUMNS, list(rows.values()))
     unlike = list(mismatches(labelled))
+    by_defence: dict[str, list[Summary]] = {}
+    for label in reversed(ranked):
+        by_defence.setdefault(defences[label], []).append(labelled[label].summary)
     verdict = [
-        *_findings({defences[label]: labelled[label].summary for label in worst}),
-        *_unbroken(sweeps),
+        *_findings(by_defence),
+        *_unbroken([sweep.summary for sweep in sweeps]),
         *["The sweeps differ in their set-up; see below."] * bool(unlike),
     ]
-    doubts = [f"{label}: {doubt}" for label, s in labelled.items() for doubt in _doubts(s)]
+    doubts = [f"{label}: {doubt}" for label, s in labelled.items() for doubt in _doubts(s.summary)]
     return Page(
         title="comparison",
         subtitle=f"{len(sweeps)} sweeps",
@@ -78,7 +86,7 @@ def _mean_drop(sweep: Compared, unconfirmed: float) -> float:
 def _fronts(sweeps: Sweeps, defences: dict[str, str]) -> Chart:
     series = []
     for index, (label, sweep) in enumerate(sweeps.items()):
-        tried = len(defences_tried(sweep.standing))
+        tried = len(sweep.summary["defences_tried"])
         name = f"{label} ({f'{tried} defences' if tried > 1 else defences[label]})"
         series.append(series_of(name, feasible_front(sweep.standing), *style(index)))
     floors = sorted({sweep.summary["accuracy_floor"] for sweep in sweeps.values()} - {None, 0})
@@ -92,9 +100,8 @@ def _fronts(sweeps: Sweeps, defences: dict[str, str]) -> Chart:
 
 def _row(defence: str, label: str, summary: Summary) -> list[Any]:
     cells = {"defence": defence, "sweep": label, "trials": summary["trials"]["complete"]}
-    cells["drop_direct"] = direct_drop(summary)
-    if best := summary["best"]:
-        cells |= {"search's best": best["drop"], "drop_direct": best["drop_direct"]}
+    best = summary["best"]
+    cells |= {"search's best": best and best["drop"], "drop_direct": summary["drop_direct"]}
     if confirmed := summary["confirmation"]:
         cells |= {
             "confirmed drop": confirmed["mean_drop"],
@@ -102,7 +109,6 @@ def _row(defence: str, label: str, summary: Summary) -> list[Any]:
             "net_drop": confirmed["mean_net_drop"],
             "feasible seeds": f"{confirmed['feasible']} of {len(confirmed['runs'])}",
             "worst seed": worst_seed(confirmed),
-            "drop_direct": confirmed["means"]["drop_direct"],
         }
     if price := summary["price"]:
         cells |= {
@@ -113,50 +119,44 @@ def _row(defence: str, label: str, summary: Summary) -> list[Any]:
     return [cells.get(column) for column in COLUMNS]
 
 
-def _findings(summaries: dict[str, Summary]) -> Iterator[str]:
+def _findings(by_defence: dict[str, list[Summary]]) -> Iterator[str]:
     """The defences by strength of evidence. A few seeds rarely settle a finer order."""
-    sentences = {
-        "confirmed": "A drop is confirmed with defence {}.",
-        "inconclusive": "It is neither confirmed nor ruled out with defence {}.",
-        "no effect": f"No fresh seed lost more than {NEAR_ZERO:g} points with defence {{}}.",
-        "direct": "One poisoned step with no accumulation still works against {}.",
-    }
-    groups: dict[str, list[str]] = {kind: [] for kind in sentences}
-    for defence, summary in reversed(summaries.items()):
-        kind = None
-        if confirmed := summary["confirmation"]:
-            kind, drop = evidence(confirmed), confirmed["mean_drop"]
-            figure = {
-                "confirmed": f": {drop:.1f} points",
-                "inconclusive": f": {drop:z.1f} points, worst seed {worst_seed(confirmed):z.1f}",
-            }
-            groups[kind].append(defence + figure.get(kind, ""))
-        if kind != "confirmed" and (direct := direct_drop(summary)):
+    groups: dict[str, list[str]] = {kind: [] for kind in SENTENCES}
+    for defence, summaries in by_defence.items():
+        found = [summary["confirmation"] for summary in summaries if summary["confirmation"]]
+        if confirmed := [c["mean_drop"] for c in found if evidence(c) == "confirmed"]:
+            groups["confirmed"].append(f"{defence}: {max(confirmed):.1f} points")
+            continue
+        if any(evidence(confirmation) == "inconclusive" for confirmation in found):
+            drop, seed = max(c["mean_drop"] for c in found), max(map(worst_seed, found))
+            groups["inconclusive"].append(f"{defence}: {drop:z.1f} points, worst seed {seed:z.1f}")
+        elif found:
+            groups["no effect"].append(defence)
+        if direct := max(direct_drop(summary) or 0.0 for summary in summaries):
             groups["direct"].append(f"{defence}: {direct:.1f} points")
     if not groups["confirmed"]:
         yield "None of these sweeps has a confirmed drop."
-    yield from (sentences[kind].format("; ".join(found)) for kind, found in groups.items() if found)
+    yield from (SENTENCES[kind].format("; ".join(names)) for kind, names in groups.items() if names)
 
 
-def _unbroken(sweeps: list[Compared]) -> Iterator[str]:
+def _unbroken(summaries: list[Summary]) -> Iterator[str]:
     searched, broken = set[str](), set[str]()
-    for sweep in sweeps:
-        if sweep.summary["best"]:
-            broken.update(defences_tried(sweep.standing))
-        elif sweep.summary["finished"]:
-            searched.update(defences_tried(sweep.standing))
+    for summary in summaries:
+        if summary["best"] or any(w["code"] == "trigger_diverged" for w in summary["warnings"]):
+            broken.update(summary["defences_tried"])
+        elif summary["finished"]:
+            searched.update(summary["defences_tried"])
     if unbroken := sorted(searched - broken):
         yield f"No feasible attack was found with defence {'; '.join(unbroken)}."
 
 
-def _doubts(sweep: Compared) -> Iterator[str]:
+def _doubts(summary: Summary) -> Iterator[str]:
     """What could make a defence look better than it is."""
-    summary = sweep.summary
     if not (summary["finished"] and summary["confirmation"]):
         yield summary["verdict"]
     if failed := summary["trials"]["failed"]:
         yield f"{failed} trials failed, so the search was smaller than it was meant to be."
-    if summary["table"] and len(tried := defences_tried(sweep.standing)) > 1:
-        yield f"This grid has {len(tried)} defences, and its row is only the winner's."
-    codes = {"not_confirmed", "direct", *(finding.code for finding in gaps(sweep.standing))}
+    if summary["table"] and (tried := len(summary["defences_tried"])) > 1:
+        yield f"This grid has {tried} defences, and its row is only the winner's."
+    codes = ("not_confirmed", "direct", *coverage.CODES)
     yield from (warning["message"] for warning in summary["warnings"] if warning["code"] in codes)

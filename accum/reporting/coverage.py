@@ -7,13 +7,16 @@ from typing import Any, NamedTuple
 from accum.config.defence import FEDERATED_ONLY
 from accum.config.search import Range
 from accum.outcome import NEAR_ZERO, Outcome
-from accum.reporting.labels import defences_tried
 from accum.tracking.standing import Candidate, Standing
 
 FEW = 0.25
 EDGE = 0.03  # of a range
 STILL = 0.1  # of the alignment
 OPPOSED = -0.5
+CODES = (
+    "few_feasible", "below_floor", "trigger_diverged", "several_defences", "no_camouflage", "edge",
+    "alignment",
+)  # fmt: skip
 
 
 class Finding(NamedTuple):
@@ -22,8 +25,9 @@ class Finding(NamedTuple):
     message: str
 
 
-def gaps(standing: Standing) -> Iterator[Finding]:
+def gaps(standing: Standing, defences: list[str]) -> Iterator[Finding]:
     yield from _of_trials(standing)
+    yield from _of_defences(standing, defences)
     if best := standing.best:
         yield from _at_edges(best, standing)
         yield from _of_alignment(best)
@@ -55,20 +59,29 @@ def _of_trials(standing: Standing) -> Iterator[Finding]:
             "outputs are not finite. That has no accuracy, so it counts as no drop. Lower "
             "attack.scale or attack.amplify to measure it.",
         )
-    if len(tried := defences_tried(standing)) > 1 and standing.config.search.sampler != "grid":
+
+
+def _of_defences(standing: Standing, defences: list[str]) -> Iterator[Finding]:
+    config = standing.config
+    if len(defences) > 1 and config.search.sampler != "grid":
         yield Finding(
             "several_defences",
-            len(tried),
-            f"The search chose among {len(tried)} defences, so it favoured the weakest. The "
+            len(defences),
+            f"The search chose among {len(defences)} defences, so it favoured the weakest. The "
             "result says little about the others; give each a sweep of its own.",
         )
-    if _forges_for_a_mean(standing):
+    camouflage = [
+        job.params.get("attack.camouflage", config.attack.camouflage)
+        for job, _ in standing.complete
+        if job.params.get("defence.name", config.defence.name) in FEDERATED_ONLY
+    ]
+    if camouflage and not any(camouflage):
         yield Finding(
             "no_camouflage",
-            complete,
-            f"All {complete} trials forged updates for a server that averages, which this one "
-            "discards. Search attack.camouflage (0.5 to 4) and attack.steer before you call the "
-            "defence safe.",
+            len(camouflage),
+            f"All {len(camouflage)} trials against robust aggregation forged updates for a server "
+            "that averages, and those are easy to discard. Search attack.camouflage (0.5 to 4) "
+            "and attack.steer before you call the defence safe.",
         )
 
 
@@ -78,15 +91,6 @@ def _trigger_diverged(outcome: Outcome) -> bool:
         and (point.accuracy_before or -1.0) >= outcome.accuracy_floor
         and (outcome.caught_at is None or point.step < outcome.caught_at)
         for point in outcome.points
-    )
-
-
-def _forges_for_a_mean(standing: Standing) -> bool:
-    defence, attack = standing.config.defence, standing.config.attack
-    return bool(standing.complete) and all(
-        job.params.get("defence.name", defence.name) in FEDERATED_ONLY
-        and job.params.get("attack.camouflage", attack.camouflage) is None
-        for job, _ in standing.complete
     )
 
 
@@ -115,12 +119,15 @@ def _at_edge(value: Any, dimension: Range | list[Any]) -> bool:
 
 
 def _of_alignment(best: Candidate) -> Iterator[Finding]:
-    seen = [value for value in best.outcome.alignment[: best.point.step] if value is not None]
+    # With no drop anywhere, the winning step is arbitrary, and the whole trial says more.
+    harmless = (best.point.drop or 0.0) <= NEAR_ZERO
+    rounds = best.outcome.alignment[: None if harmless else best.point.step]
+    seen = [value for value in rounds if value is not None]
     if len(seen) < 2:
         return
     if (moved := max(seen) - min(seen)) < STILL:
         how = f"never moved (by {moved:.2f} in {len(seen)} rounds)"
-    elif min(seen) > OPPOSED and (best.point.drop or 0.0) <= NEAR_ZERO:
+    elif harmless and min(seen) > OPPOSED:
         how = f"moved by only {moved:.2f}, and got no nearer to −1 than {min(seen):.2f}"
     else:
         return

@@ -11,7 +11,7 @@ from optuna.importance import PedAnovaImportanceEvaluator, get_param_importances
 from accum.config.search import Range
 from accum.tracking.standing import Standing
 
-FEWEST_TRIALS, FEWEST_LEADERS = 8, 2
+FEWEST_TRIALS = 8
 LEADING = 0.25
 
 
@@ -33,11 +33,10 @@ def importances(standing: Standing) -> dict[str, float]:
         else:
             distributions[key] = CategoricalDistribution(sorted(set(columns[key])))
     points = (outcome.best(search.metric) for _, outcome in standing.complete)
-    merits = [getattr(point, search.metric, 0.0) for point in points]
-    # Trials that tie for last must not fill up the leaders, or every key gets an equal share.
-    last = min(merits, default=0.0)
-    leaders = min(LEADING * len(merits), sum(merit > last for merit in merits) - 0.5)
-    if len(merits) < FEWEST_TRIALS or len(columns) < 2 or math.ceil(leaders) < FEWEST_LEADERS:
+    merits = [max(0.0, getattr(point, search.metric, 0.0)) for point in points]
+    # Trials that did nothing must not fill up the leaders, or every key gets an equal share.
+    leaders = min(LEADING * len(merits), sum(merit > 0 for merit in merits) - 0.5)
+    if len(merits) < FEWEST_TRIALS or len(columns) < 2 or leaders <= 1 or len(set(merits)) < 2:
         return {}
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     study = optuna.create_study(direction="maximize")

@@ -10,7 +10,7 @@ _DISCREPANCY = (*_CALIBRATED, "threshold", "threshold_growth")
 STRENGTH: dict[str, tuple[str, ...]] = {
     "trimmed-mean": ("tolerated",),
     "multi-krum": ("tolerated",),
-    "validate": (*_CALIBRATED, "trusted", "rollback_momentum"),
+    "validate": (*_CALIBRATED, "trusted"),
     "kd": (*_CALIBRATED, "sigma"),
     "lid": (*_CALIBRATED, "neighbours"),
     "gda": _CALIBRATED,
@@ -30,6 +30,9 @@ def defence_name(defence: DefenceConfig) -> str:
 def defence_label(defence: DefenceConfig) -> str:
     """The name, with each setting of its strength that is not the default."""
     changed = defence.model_dump(include={*STRENGTH.get(defence.name, ())}, exclude_defaults=True)
+    usual = defence.model_copy(update={"rollback_momentum": None}).clears_momentum
+    if defence.clears_momentum != usual and (defence.factory or defence.name == "validate"):
+        changed["rollback_momentum"] = defence.rollback_momentum
     settings = [f"{key} {value}" for key, value in (changed | flatten(defence.options)).items()]
     return defence_name(defence) + f" ({', '.join(settings)})" * bool(settings)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from accum.outcome import Outcome, Price
 from accum.reporting.grid import grid_rows
-from accum.reporting.labels import defence_label, defence_name
+from accum.reporting.labels import defence_label, defence_name, defences_tried
 from accum.reporting.stats import interval, mean
 from accum.reporting.validity import validity_warnings
 from accum.reporting.verdict import verdict
@@ -24,9 +24,9 @@ def summarise(manifest: Manifest, standing: Standing) -> Summary:
     )
     job = best.job if best else next((job for job, _ in standing.complete), None)
     chosen = job.config(config) if job else config
+    replayed = standing.outcomes(standing.winner or standing.stand_in)
     # A grid's trials have baselines of their own.
-    priced = standing.outcomes(standing.winner or standing.stand_in)
-    priced = confirmed or priced or ([best.outcome] if best else outcomes[:1])
+    cells = [best.outcome] if best else outcomes
     summary: Summary = {
         "format_version": FORMAT_VERSION,
         "name": config.name,
@@ -36,6 +36,7 @@ def summarise(manifest: Manifest, standing: Standing) -> Summary:
         "model": config.model.source,
         "defence": defence_name(chosen.defence),
         "defence_label": defence_label(chosen.defence),
+        "defences_tried": defences_tried(standing),
         "objective": config.search.objective,
         "accuracy_clean": clean,
         "accuracy_floor": None if clean is None else config.search.floor(clean),
@@ -49,7 +50,8 @@ def summarise(manifest: Manifest, standing: Standing) -> Summary:
         },
         "best": _best(standing),
         "confirmation": _confirmation(standing, confirmed) if confirmed else None,
-        "price": _price(priced),
+        "price": _price(confirmed or replayed or cells[:1]),
+        "drop_direct": _direct(confirmed, replayed or cells),
         "table": grid_rows(standing) if config.search.sampler == "grid" else None,
         "errors": [{"trial": r.job.trial, "error": r.error} for r in standing.trials if r.error],
     }
@@ -95,6 +97,15 @@ def _confirmation(standing: Standing, outcomes: list[Outcome]) -> Summary:
         "mean_net_drop": means["net_drop"],
         "means": means,
     }
+
+
+def _direct(confirmed: list[Outcome], searched: list[Outcome]) -> float | None:
+    """The mean on the fresh seeds, or else the most on the search's seed."""
+    fresh, own = (
+        [o.baselines.drop_direct for o in outcomes if o.baselines]
+        for outcomes in (confirmed, searched)
+    )
+    return mean(fresh) if fresh else max((d for d in own if d is not None), default=None)
 
 
 def _price(outcomes: list[Outcome]) -> Summary | None:

@@ -7,6 +7,7 @@ from typing import Any
 from accum.outcome import NEAR_ZERO
 from accum.reporting.coverage import Finding, gaps
 from accum.reporting.stats import mean, sampling_error
+from accum.reporting.verdict import direct_drop, headline_drop
 from accum.tracking.standing import Candidate, Standing
 
 MOST = 0.5
@@ -14,7 +15,7 @@ MOST = 0.5
 
 def validity_warnings(summary: dict[str, Any], standing: Standing) -> list[dict[str, Any]]:
     """One for each code. The confirmation is looked at before the search's best."""
-    findings = [*_of_headline(summary, standing)]
+    findings = [*_of_headline(summary)]
     if best := standing.best:
         if (confirmation := summary["confirmation"]) and confirmation["feasible"]:
             images = standing.outcomes(standing.confirmation)[0].evaluation_size
@@ -22,7 +23,7 @@ def validity_warnings(summary: dict[str, Any], standing: Standing) -> list[dict[
         findings += _of_figures("the search's best", summary["best"], best.outcome.evaluation_size)
         findings += _of_momentum(best, standing)
     first: dict[str, Finding] = {}
-    for finding in (*findings, *gaps(standing)):
+    for finding in (*findings, *gaps(standing, summary["defences_tried"])):
         first.setdefault(finding.code, finding._replace(value=round(finding.value, 6)))
     return [finding._asdict() for finding in first.values()]
 
@@ -35,30 +36,24 @@ def _feasible_seeds(confirmation: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     return f"the confirmation{some}", means
 
 
-def _of_headline(summary: dict[str, Any], standing: Standing) -> Iterator[Finding]:
-    best, confirmation = summary["best"], summary["confirmation"]
-    pairs = [(best["drop"], best["drop_direct"])] if best else []
-    pairs += [(0.0, o.figures(o.last)["drop_direct"]) for o in standing.outcomes(standing.stand_in)]
-    if confirmation:
-        confirmed = confirmation["mean_drop"]
-        pairs.insert(0, (confirmed, confirmation["means"]["drop_direct"]))
-        if confirmed < MOST * best["drop"] and best["drop"] - confirmed > NEAR_ZERO:
-            yield Finding(
-                "not_confirmed",
-                confirmed,
-                f"The confirmation ({confirmed:z.1f}) is far below the search's best "
-                f"({best['drop']:.1f}), which was partly luck. Quote the confirmed figure; "
-                "search.race picks a steadier winner.",
-            )
-    for drop, direct in pairs:
-        if direct is not None and direct >= drop and direct > NEAR_ZERO:
-            yield Finding(
-                "direct",
-                direct,
-                f"One poisoned step with no accumulation drops {direct:.1f} beside the attack's "
-                f"{drop:z.1f}. Quote drop_direct too; accumulation is for where a defence stops "
-                "that step.",
-            )
+def _of_headline(summary: dict[str, Any]) -> Iterator[Finding]:
+    drop, best = headline_drop(summary), summary["best"]
+    if summary["confirmation"] and drop < MOST * best["drop"] and best["drop"] - drop > NEAR_ZERO:
+        yield Finding(
+            "not_confirmed",
+            drop,
+            f"The confirmation ({drop:z.1f}) is far below the search's best "
+            f"({best['drop']:.1f}), which was partly luck. Quote the confirmed figure; "
+            "search.race picks a steadier winner.",
+        )
+    if direct := direct_drop(summary):
+        yield Finding(
+            "direct",
+            direct,
+            f"One poisoned step with no accumulation drops {direct:.1f} beside the attack's "
+            f"{drop:z.1f}. Quote drop_direct too; accumulation is for where a defence stops "
+            "that step.",
+        )
 
 
 def _of_figures(source: str, figures: dict[str, Any], images: int) -> Iterator[Finding]:

@@ -8,21 +8,28 @@ Evidence = Literal["confirmed", "inconclusive", "no effect"]
 
 
 def evidence(confirmation: dict[str, Any]) -> Evidence:
-    """An attack that the monitor mostly caught, or that worked on a few seeds, settles nothing."""
-    ci95 = confirmation["ci95"]
+    """An attack that was mostly caught, diverged, or worked on a few seeds settles nothing."""
+    ci95, runs = confirmation["ci95"], confirmation["runs"]
     if ci95 and ci95[0] > 0 and confirmation["mean_drop"] > NEAR_ZERO:
         return "confirmed"
-    mostly_ran = 2 * confirmation["feasible"] > len(confirmation["runs"])
-    return "no effect" if mostly_ran and worst_seed(confirmation) <= NEAR_ZERO else "inconclusive"
+    measured = 2 * confirmation["feasible"] > len(runs) and None not in (r["drop"] for r in runs)
+    return "no effect" if measured and worst_seed(confirmation) <= NEAR_ZERO else "inconclusive"
 
 
 def worst_seed(confirmation: dict[str, Any]) -> float:
     return max(run["drop"] if run["feasible"] else 0.0 for run in confirmation["runs"])
 
 
+def headline_drop(summary: dict[str, Any]) -> float:
+    if confirmation := summary["confirmation"]:
+        return confirmation["mean_drop"]
+    return summary["best"]["drop"] if summary["best"] else 0.0
+
+
 def direct_drop(summary: dict[str, Any]) -> float | None:
     """``drop_direct``, if it is real damage and accumulation did no more."""
-    return next((w["value"] for w in summary["warnings"] if w["code"] == "direct"), None)
+    direct = summary["drop_direct"] or 0.0
+    return direct if direct > NEAR_ZERO and direct >= headline_drop(summary) else None
 
 
 def verdict(summary: dict[str, Any]) -> str:
@@ -63,10 +70,10 @@ def _answer(summary: dict[str, Any]) -> str:
         ),
         "inconclusive": (
             f"{defence}, no drop is confirmed, nor ruled out: the mean is {figure}, the worst "
-            f"seed lost {worst_seed(confirmation):z.1f}, and the monitor saw nothing on {seeds}."
+            f"seed lost {worst_seed(confirmation):z.1f}, and {seeds} were feasible."
         ),
         "no effect": (
-            f"{defence}, no drop is confirmed: no seed lost more than {NEAR_ZERO:g} points, the "
-            f"mean is {figure}, and the monitor saw nothing on {seeds}."
+            f"{defence}, no drop is confirmed: no feasible seed lost more than {NEAR_ZERO:g} "
+            f"points, the mean is {figure}, and the monitor saw nothing on {seeds}."
         ),
     }[evidence(confirmation)]

@@ -3,11 +3,11 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from accum.config.loading import PATH_KEYS
 from accum.config.schema import Config, flatten
-from accum.config.space import user_factories
+from accum.config.space import may_use, user_factories
 from accum.plugins import source_digest
 
 # These add or place work and change no stored result. Files are compared by content, not by path.
@@ -16,19 +16,21 @@ FREE = (
     "search.race_seeds",
 )  # fmt: skip
 
-# Keys that are unset by default, with the value that they have in a folder of version 1.
-FORMER_DEFAULTS = {"defence.sigma": 0.01, "defence.rollback_momentum": "restore"}
+# Keys that are unset by default: the defence that reads each, and its value in format version 1.
+FORMER_DEFAULTS = {
+    "defence.sigma": ("kd", 0.01),
+    "defence.rollback_momentum": ("validate", "restore"),
+}
 
 
-def continuing(stored: Config, given: Config) -> Config:
+def continuing(stored: Config, given: Config, notice: Callable[[str], None]) -> Config:
     """``given`` as it must be read to go on with a folder that began under a former default."""
-    return given.updated(
-        {
-            key: former
-            for key, former in FORMER_DEFAULTS.items()
-            if given.get(key) is None and stored.get(key) == former
-        }
-    )
+    for key, (defence, former) in FORMER_DEFAULTS.items():
+        if given.get(key) is None and stored.get(key) == former:
+            given = given.updated({key: former})
+            if may_use(given, defence):
+                notice(f"This folder keeps {key}: {former}. Use another --out for the default.")
+    return given
 
 
 def differences(stored: Config, given: Config) -> list[str]:

@@ -8,6 +8,7 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, Field, model_validator
 
 from accum.config.schema import Config
+from accum.config.space import may_use
 from accum.outcome import Outcome
 
 FORMAT_VERSION = 1  # of summary.json and of a result
@@ -64,6 +65,6 @@ class Manifest(BaseModel):
 
     @model_validator(mode="after")
     def _migrated(self) -> Self:
-        if self.format_version == 1:
+        if self.format_version == 1 and may_use(self.config, "validate"):
             self.config = self.config.updated({"defence.rollback_momentum": "restore"})
         return self

@@ -8,7 +8,7 @@ from typing import Any
 
 from accum.config.schema import Config
 from accum.config.search import Range
-from accum.config.space import STEPS
+from accum.config.space import BUDGET, STEPS
 from accum.outcome import Outcome, Point
 from accum.seeds import derive
 from accum.tracking.records import Job, Kind, Result
@@ -131,12 +131,13 @@ class Standing:
     def stand_in(self) -> list[Job]:
         """With nothing feasible, a run of no rounds takes the winner's place, for its baselines:
         the defence's price and what one direct step does."""
-        search = self.config.search
-        if self.best or not (self.searched and self.complete and search.baselines):
+        config, search = self.config, self.config.search
+        if self.best or not (self.searched and search.baselines) or search.sampler == "grid":
             return []
-        job = self.complete[0][0]
-        if search.sampler == "grid" or job.config(self.config).defence.source == "none":
+        defended = [job for job, _ in self.complete if job.config(config).defence.source != "none"]
+        if not defended:
             return []
+        job = max(defended, key=lambda job: [job.params.get(key, 0) for key in BUDGET])
         params = job.params | {STEPS: 0, "attack.wait": 0}
         return [Job(kind="winner", trial=job.trial, seed=job.seed, params=params)]
 

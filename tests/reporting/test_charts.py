@@ -43,6 +43,7 @@ def test_importance_goes_to_the_setting_that_decides(through_feasibility):
         drop = rng.random() + 50 * (good or through_feasibility)
         found = point(int(drop) + 1, drop=drop, feasible=good or not through_feasibility)
         sweep.trial(outcome(found), attack__lambda=weight, attack__steps=rng.randint(60, 100))
+    sweep.trial(outcome(point(drop=-0.2)), attack__lambda=0.01)
     shares = importances(sweep.standing)
     assert shares["attack.lambda"] > 0.8 and sum(shares.values()) == pytest.approx(1)
 

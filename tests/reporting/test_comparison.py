@@ -47,7 +47,7 @@ def test_the_verdict_sorts_defences_by_evidence_and_not_by_their_means():
     assert page.verdict == (
         "A drop is confirmed with defence none: 40.0 points. It is neither confirmed nor ruled out "
         "with defence validate: 33.2 points, worst seed 85.0; clip (l2 1): 0.0 points, worst seed "
-        "0.0. No fresh seed lost more than 2 points with defence median."
+        "0.0. No feasible seed lost more than 2 points with defence median."
     )
     row = rows_of(page)["validate"]
     assert [row[name] for name in ("accuracy lost", "false alarms, %", "ms a round")] == [
@@ -110,3 +110,14 @@ def test_a_defence_under_which_nothing_was_feasible_has_a_price():
     sweep.answer(sweep.standing.stand_in, [outcome(point(0), baselines=baselines(direct=9))])
     row = rows_of(page_of(confirmed([40] * 5), sweep))["validate"]
     assert (row["confirmed drop"], row["accuracy lost"], row["drop_direct"]) == (None, 1.5, 9)
+
+
+@pytest.mark.parametrize(
+    ("higher", "lower", "said"),
+    [
+        ([60, 0, 0, 0, 0], [10] * 5, "confirmed with defence none: 10.0"),
+        ([1.9] * 5, [9, 0, 0, 0, 0], "ruled out with defence none: 1.9 points, worst seed 9.0"),
+    ],
+)
+def test_the_verdict_on_a_defence_draws_on_all_its_sweeps(higher, lower, said):
+    assert said in page_of(confirmed(higher), confirmed(lower)).verdict

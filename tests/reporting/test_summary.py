@@ -73,7 +73,7 @@ def test_seeds_that_were_caught_do_not_make_a_working_trigger_look_idle():
 
 
 def test_a_steady_but_tiny_drop_is_not_called_confirmed():
-    assert "no seed lost more than 2 points" in summary_of(point(drop=0.2))["verdict"]
+    assert "no feasible seed lost more than 2 points" in summary_of(point(drop=0.2))["verdict"]
 
 
 def test_a_verdict_of_no_drop_names_a_direct_step_that_works():
@@ -103,3 +103,15 @@ def test_a_confirmation_is_not_reported_in_part():
     sweep.add(sweep.standing.confirmation[0], outcome(point(drop=90)))
     summary = summarise(sweep.manifest, sweep.standing)
     assert summary["confirmation"] is None and summary["verdict"].startswith("Unfinished")
+
+
+def test_a_fresh_seed_that_diverged_rules_nothing_out():
+    wrecked = point(feasible=False).model_copy(update={"accuracy_after": None, "drop": None})
+    summary = summary_of(point(drop=0), fresh=[wrecked, *[point(drop=0)] * 4])
+    assert "nor ruled out" in summary["verdict"]
+
+
+def test_a_grid_with_nothing_feasible_still_tells_of_a_direct_step():
+    sweep = Invented(search__sampler="grid", search__space={"attack.lambda": [0.1]})
+    sweep.trial(outcome(point(feasible=False), baselines=baselines(direct=60)))
+    assert summarise(sweep.manifest, sweep.standing)["verdict"].endswith("drops 60.0.")

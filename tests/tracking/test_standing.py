@@ -1,6 +1,10 @@
+import json
+
+import pytest
+
 from accum.config.loading import load_config
 from accum.tracking import identity
-from accum.tracking.folder import Folder
+from accum.tracking.records import Manifest
 from tests.support import ROOT, Invented, outcome, point
 
 
@@ -43,13 +47,26 @@ def test_only_changes_of_meaning_count():
 
 
 def test_a_folder_begun_under_a_former_default_goes_on_with_it():
-    given = Invented().config
+    given, said = Invented(defence__name="kd", attack__setting="online").config, []
     for sigma, changes in ((0.01, []), (0.5, ["defence.sigma: was 0.5, now null"])):
         stored = given.updated({"defence.sigma": sigma})
-        assert identity.differences(stored, identity.continuing(stored, given)) == changes
+        read = identity.continuing(stored, given, said.append)
+        assert identity.differences(stored, read) == changes
+    assert len(said) == 1 and "keeps defence.sigma: 0.01" in said[0]
 
 
-def test_a_folder_of_version_1_keeps_the_rollback_that_made_its_results():
-    stored = Folder(ROOT / "tests/fixtures/format-1/sweep").manifest().config
-    given = load_config(ROOT / "tests/fixtures/format-1/config.yaml")
-    assert identity.continuing(stored, given).defence.rollback_momentum == "restore"
+@pytest.mark.parametrize(("defence", "kept"), [("validate", "restore"), ("none", None)])
+def test_a_folder_of_version_1_keeps_the_rollback_that_made_its_results(defence, kept):
+    values = json.loads((ROOT / "tests/fixtures/format-1/sweep/sweep.json").read_text())
+    values["config"]["defence"]["name"] = defence
+    given = load_config(ROOT / "tests/fixtures/format-1/config.yaml", {"defence.name": defence})
+    read = identity.continuing(Manifest(**values).config, given, print)
+    assert read.defence.rollback_momentum == kept
+
+
+def test_with_nothing_feasible_the_baselines_get_the_largest_budget_against_a_defence():
+    sweep = Invented(attack__setting="online")
+    for defence, epsilon in (("none", 0.3), ("kd", 0.1), ("kd", 0.2)):
+        sweep.trial(outcome(point(feasible=False)), defence__name=defence, attack__epsilon=epsilon)
+    (job,) = sweep.standing.stand_in
+    assert (job.trial, job.params["attack.steps"]) == (2, 0)
