@@ -43,6 +43,19 @@ DEFENDED = {
     "attack.trigger": ["clean", "poisoned"],
 }
 HIDING = {"attack.camouflage": {"low": 0.5, "high": 4, "log": True}}
+PARTICULAR: dict[str, dict[str, Any]] = {
+    # On the search's seed the drop leaps past every threshold at once, so a searched one comes out
+    # arbitrary, and a low one fires too early on other seeds.
+    "clip": {"attack.fire_at": [30]},
+    # The median lets little through in a round: after 120 the alignment is still falling.
+    "median": {
+        "attack.steps": {"low": 100, "high": 260},
+        "attack.momentum": {"low": 0.9, "high": 0.97},
+        "attack.steer": {"low": 0.7, "high": 4, "log": True},
+        "attack.fire_at": {"low": 4, "high": 25, "log": True},
+        "attack.camouflage": {"low": 0.5, "high": 2, "log": True},
+    },
+}
 
 
 def changes(setting: str, name: str) -> dict[str, Any]:
@@ -51,11 +64,7 @@ def changes(setting: str, name: str) -> dict[str, Any]:
         return common | {"search.space": ONLINE}
     if name == "none":
         return common
-    space = DEFENDED | (HIDING if name in FEDERATED_ONLY else {})
-    if name == "clip":
-        # On the search's seed the drop leaps past every threshold at once, so a searched one
-        # comes out arbitrary, and a low one fires too early on other seeds.
-        space["attack.fire_at"] = [30]
+    space = DEFENDED | (HIDING if name in FEDERATED_ONLY else {}) | PARTICULAR.get(name, {})
     return common | {"search.space": space, "attack.validation_batch": 200, "attack.scale": 10}
 
 
