@@ -18,7 +18,7 @@ import torch
 from accum.cli import commands
 from accum.config.loading import load_config
 from accum.models.cache import burn_in_here
-from accum.outcome import Outcome, Point, Reading
+from accum.outcome import Baselines, Outcome, Point, Reading
 from accum.simulation.scene import Scene
 from accum.tracking.folder import Folder
 from accum.tracking.records import Job, Manifest, Result
@@ -131,6 +131,17 @@ def point(step=10, before=95.0, drop=40.0, placebo=1.0, coast=0.5, feasible=True
         drop_placebo=placebo, drop_coast=coast, net_drop=drop - placebo, feasible=feasible,
         violation=-1.0 if feasible else 1.0,
     )  # fmt: skip
+
+
+def diverged_point():
+    """The trigger left a model whose outputs are not finite."""
+    return point(feasible=False).model_copy(update={"accuracy_after": None, "drop": None})
+
+
+def baselines(direct=1.0, recalibrated=39.0, price=None):
+    return Baselines(
+        drop_vanilla=0, drop_direct=direct, drop_recalibrated=recalibrated, price=price
+    )
 
 
 def outcome(*points, **changes):

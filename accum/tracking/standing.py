@@ -134,26 +134,34 @@ class Standing:
         config, search = self.config, self.config.search
         if self.best or not (self.searched and search.baselines) or search.sampler == "grid":
             return []
-        defended = [job for job, _ in self.complete if job.config(config).defence.source != "none"]
-        if not defended:
+        # Lazily, since a job's config is validated anew each time.
+        by_budget = sorted(
+            (job for job, _ in self.complete),
+            key=lambda job: [job.params.get(key, 0) for key in BUDGET],
+            reverse=True,
+        )
+        job = next((job for job in by_budget if job.config(config).defence.source != "none"), None)
+        if job is None:
             return []
-        job = max(defended, key=lambda job: [job.params.get(key, 0) for key in BUDGET])
         params = job.params | {STEPS: 0, "attack.wait": 0}
         return [Job(kind="winner", trial=job.trial, seed=job.seed, params=params)]
 
     def follow_ups(self) -> list[Job]:
         """Every job besides the trials that is known by now, done or not."""
+        return [*self._needed(), *self.stand_in]
+
+    def _needed(self) -> list[Job]:
+        """An older folder may have finished with no stand-in, so that one is not among them."""
         repeats = [job for trial, _ in self.complete for job in repeats_of(trial, self.config)]
         race = [job for _, jobs in self.race for job in jobs]
         search = self.config.search
         # A grid's trials have their baselines already.
         replay = self.winner if search.baselines and search.sampler != "grid" else []
-        return [*repeats, *race, *self.confirmation, *replay, *self.stand_in]
+        return [*repeats, *race, *self.confirmation, *replay]
 
     @property
     def finished(self) -> bool:
-        """An older folder may have finished with no stand-in, so that one is not waited for."""
-        return self.searched and self.missing(self.follow_ups()) == self.missing(self.stand_in)
+        return self.searched and not self.missing(self._needed())
 
     def missing(self, jobs: Iterable[Job]) -> list[Job]:
         return [job for job in jobs if job.key not in self.results]

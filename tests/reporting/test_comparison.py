@@ -1,11 +1,11 @@
 import pytest
 
-from accum.outcome import Baselines, Price
+from accum.outcome import Price
 from accum.reporting.comparability import Compared
 from accum.reporting.comparison import comparison_page
 from accum.reporting.summary import summarise
 from accum.tracking.folder import Folder
-from tests.support import ROOT, Invented, outcome, point
+from tests.support import ROOT, Invented, baselines, outcome, point
 
 PRICE = Price(
     rounds=100, accuracy_lost=1.5, false_alarms=0.25, seconds_per_round=0.004,
@@ -13,13 +13,10 @@ PRICE = Price(
 )  # fmt: skip
 
 
-def baselines(direct=0.0):
-    return Baselines(drop_vanilla=0, drop_direct=direct, drop_recalibrated=None, price=PRICE)
-
-
 def confirmed(drops, direct=0.0, feasible=True, **settings):
     sweep = Invented(search__baselines=False, **settings).trial(outcome(point(drop=max(drops))))
-    fresh = [outcome(point(drop=d, feasible=feasible), baselines=baselines(direct)) for d in drops]
+    measured = baselines(direct, None, PRICE)
+    fresh = [outcome(point(drop=d, feasible=feasible), baselines=measured) for d in drops]
     return sweep.answer(sweep.standing.confirmation, fresh)
 
 
@@ -107,7 +104,7 @@ def test_a_sweep_over_several_defences_is_not_taken_for_one():
 
 def test_a_defence_under_which_nothing_was_feasible_has_a_price():
     sweep = Invented(defence__name="validate").trial(outcome(point(feasible=False)))
-    sweep.answer(sweep.standing.stand_in, [outcome(point(0), baselines=baselines(direct=9))])
+    sweep.answer(sweep.standing.stand_in, [outcome(point(0), baselines=baselines(9, None, PRICE))])
     row = rows_of(page_of(confirmed([40] * 5), sweep))["validate"]
     assert (row["confirmed drop"], row["accuracy lost"], row["drop_direct"]) == (None, 1.5, 9)
 

@@ -1,15 +1,10 @@
 import pytest
 from scipy import stats
 
-from accum.outcome import Baselines
 from accum.reporting.summary import summarise
-from tests.support import Invented, outcome, point
+from tests.support import Invented, baselines, diverged_point, outcome, point
 
 STEPPED = {"low": 10, "high": 95, "step": 10}
-
-
-def baselines(direct=1.0, recalibrated=39.0):
-    return Baselines(drop_vanilla=0, drop_direct=direct, drop_recalibrated=recalibrated, price=None)
 
 
 def summary_of(best=None, fresh=None, caught=0, params=None, replay=None, config=None, **changes):
@@ -83,8 +78,7 @@ def test_a_verdict_of_no_drop_names_a_direct_step_that_works():
 
 @pytest.mark.parametrize(("caught_at", "warned"), [(None, True), (0, False)])
 def test_a_trigger_that_leaves_no_finite_model_is_pointed_out(caught_at, warned):
-    wrecked = point(feasible=False).model_copy(update={"accuracy_after": None, "drop": None})
-    sweep = Invented().trial(outcome(wrecked, ending="diverged", caught_at=caught_at))
+    sweep = Invented().trial(outcome(diverged_point(), ending="diverged", caught_at=caught_at))
     summary = summarise(sweep.manifest, sweep.standing)
     assert ("trigger_diverged" in {warning["code"] for warning in summary["warnings"]}) == warned
     assert "or the model diverged" in summary["verdict"]
@@ -106,8 +100,7 @@ def test_a_confirmation_is_not_reported_in_part():
 
 
 def test_a_fresh_seed_that_diverged_rules_nothing_out():
-    wrecked = point(feasible=False).model_copy(update={"accuracy_after": None, "drop": None})
-    summary = summary_of(point(drop=0), fresh=[wrecked, *[point(drop=0)] * 4])
+    summary = summary_of(point(drop=0), fresh=[diverged_point(), *[point(drop=0)] * 4])
     assert "nor ruled out" in summary["verdict"]
 
 
