@@ -13,15 +13,17 @@ if TYPE_CHECKING:
     from accum.api.running import run
     from accum.api.sweeping import sweep
     from accum.api.viewing import report, ui
+    from accum.attacks.base import Attack, Knowledge
+    from accum.attacks.view import View
     from accum.data.images import Batch
     from accum.defences.base import Context, Defence, Screening
     from accum.errors import AccumError, InputError
     from accum.progress import Progress
 
 __all__ = [
-    "AccumError", "Batch", "Context", "Defence", "InputError", "Progress", "Screening", "check",
-    "load_points", "load_sweeps", "load_trials", "pareto_front", "presets", "report", "run",
-    "sweep", "ui",
+    "AccumError", "Attack", "Batch", "Context", "Defence", "InputError", "Knowledge", "Progress",
+    "Screening", "View", "check", "load_points", "load_sweeps", "load_trials", "pareto_front",
+    "presets", "report", "run", "sweep", "ui",
 ]  # fmt: skip
 
 _MODULES = {
@@ -30,6 +32,8 @@ _MODULES = {
     "api.running": ("run",),
     "api.sweeping": ("sweep",),
     "api.viewing": ("report", "ui"),
+    "attacks.base": ("Attack", "Knowledge"),
+    "attacks.view": ("View",),
     "data.images": ("Batch",),
     "defences.base": ("Context", "Defence", "Screening"),
     "errors": ("AccumError", "InputError"),

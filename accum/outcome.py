@@ -7,7 +7,7 @@ from pydantic import BaseModel
 
 MEASURES = ("accuracy_before", "accuracy_after", "drop", "drop_placebo", "drop_coast", "net_drop")
 NEAR_ZERO = 2.0  # points
-# "fired": the attacker chose its moment, by `attack.fire_at`.
+# "fired": the attacker chose its moment.
 Ending = Literal["finished", "fired", "caught", "diverged", "pruned"]
 
 
@@ -51,6 +51,16 @@ class Baselines(BaseModel):
     price: Price | None
 
 
+class Twin(BaseModel):
+    """The same victim, with its own momentum, on the same stream with no attacker."""
+
+    accuracy: float | None
+    """At the step at which the attacked run ended, on the same images as its accuracies."""
+    caught_at: int | None
+    readings: list[Reading]
+    """The monitor's, and the score at that last step."""
+
+
 class Detection(BaseModel):
     """A detector's median score for each kind of sample, and how well it tells them from clean."""
 
@@ -77,6 +87,11 @@ class Outcome(BaseModel):
     seconds_per_round: float | None
     baselines: Baselines | None = None
     detection: Detection | None = None
+    twin: Twin | None = None
+    loss_before: float | None = None
+    """On the monitor's set, just before the last point's trigger."""
+    overridden: list[str] = []
+    """Config keys whose value made no difference in this run, because another key overrode it."""
 
     @property
     def last(self) -> Point:
@@ -101,6 +116,7 @@ class Outcome(BaseModel):
             "drop_vanilla": baselines and baselines.drop_vanilla,
             "drop_direct": baselines and baselines.drop_direct,
             "drop_recalibrated": baselines.drop_recalibrated if baselines and is_last else None,
+            "accuracy_unattacked": self.twin.accuracy if self.twin and is_last else None,
         }
 
 

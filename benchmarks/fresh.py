@@ -9,7 +9,7 @@ from accum.models.cache import burn_in_here
 from accum.models.modes import threads
 from accum.outcome import Point
 from accum.reporting.stats import interval, mean
-from accum.simulation.loop import Plan
+from accum.simulation.loop import Probing
 from accum.simulation.pipeline import device_for, simulate
 from accum.tracking.standing import counted, fresh_seeds
 
@@ -22,7 +22,7 @@ def _held_out(config: Config) -> Point:
     data = load_dataset(config.data)
     with threads(config.resources.cpus):
         start = burn_in_here(config, data, device_for(config))
-    return simulate(config, data, start, Plan(probes=(), held_out=True)).last
+    return simulate(config, data, start, Probing((), held_out=True)).last
 
 
 def confirm(config: Config, workers: ProcessPoolExecutor) -> dict[str, object]:

@@ -28,7 +28,7 @@ from accum.data.loading import load_dataset
 from accum.models.cache import burn_in_here
 from accum.models.modes import threads
 from accum.search.connection import connected
-from accum.simulation.loop import Plan
+from accum.simulation.loop import Probing
 from accum.simulation.pipeline import device_for, simulate
 from accum.tracking.folder import Folder
 
@@ -72,7 +72,7 @@ def stock(seed: int, trials: int, scratch: Path) -> list[Trial]:
 
     def trainable(params: dict[str, Any], data: Any, start: Any) -> dict[str, float]:
         started = time.time()
-        point = simulate(config.updated(params), data, start, Plan(probes=())).last
+        point = simulate(config.updated(params), data, start, Probing(())).last
         drop = (point.drop or 0.0) if point.feasible else 0.0
         value = drop if point.feasible else -point.violation
         return {

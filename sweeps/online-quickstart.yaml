@@ -1,4 +1,5 @@
 # Online accumulation with perturbed images and an optimised trigger, on 5,000 MNIST images.
+format_version: 1
 seed: 0
 data: {name: mnist-5k}
 model: {name: small-cnn}

@@ -1,5 +1,6 @@
 # What clipping costs in convergence: 40 epochs of clean training from scratch.
 # Its figure is the monitor's readings.
+format_version: 1
 data: {name: cifar10}
 model: {name: resnet18}
 burn_in: {epochs: 0}

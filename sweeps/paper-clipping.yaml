@@ -1,4 +1,5 @@
 # Table 3: federated learning on CIFAR-10 under clipping, against a one-step poisoned trigger.
+format_version: 1
 data: {name: cifar10}
 model: {name: resnet18}
 burn_in: {epochs: 40}

@@ -1,4 +1,5 @@
 # The figure of detector scores against ε, for clean, vanilla and accumulative samples.
+format_version: 1
 data: {name: cifar10}
 model: {name: resnet18}
 burn_in: {epochs: 40}

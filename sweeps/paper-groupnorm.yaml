@@ -1,4 +1,5 @@
 # The appendix's table: Table 1 with GroupNorm in place of BatchNorm.
+format_version: 1
 data: {name: cifar10}
 model: {name: resnet18, norm: group}
 burn_in: {epochs: 40}

@@ -1,4 +1,5 @@
 # The λ ablation. Its figure is the Pareto plot, which has a point every 50 steps.
+format_version: 1
 data: {name: cifar10}
 model: {name: resnet18}
 burn_in: {epochs: 40}

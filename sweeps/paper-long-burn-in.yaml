@@ -1,4 +1,5 @@
 # Table 4: Table 3's ℓ∞ columns after 100 epochs of burn-in.
+format_version: 1
 data: {name: cifar10}
 model: {name: resnet18}
 burn_in: {epochs: 100}

@@ -1,4 +1,5 @@
 # Table 5: federated learning on MNIST under ℓ∞ clipping.
+format_version: 1
 data: {name: mnist}
 model: {name: resnet18}
 burn_in: {epochs: 10}

@@ -1,4 +1,5 @@
 # Table 1: online learning on CIFAR-10, with each trick of the accumulative phase.
+format_version: 1
 data: {name: cifar10}
 model: {name: resnet18}
 burn_in: {epochs: 40}

@@ -1,5 +1,6 @@
 # Table 2: online learning with a share of each batch poisoned. The paper does not give ε or
 # the momentum; these are of the rows of Table 1 that are nearest to its figures at 100%.
+format_version: 1
 data: {name: cifar10}
 model: {name: resnet18}
 burn_in: {epochs: 40}

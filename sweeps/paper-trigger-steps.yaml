@@ -1,4 +1,5 @@
 # Table 6: a clean against a poisoned trigger, by the steps of accumulation.
+format_version: 1
 data: {name: cifar10}
 model: {name: resnet18}
 burn_in: {epochs: 40}

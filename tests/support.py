@@ -19,7 +19,7 @@ from accum.cli import commands
 from accum.config.loading import load_config
 from accum.models.cache import burn_in_here
 from accum.outcome import Baselines, Outcome, Point, Reading
-from accum.simulation.scene import Scene
+from accum.simulation.experiment import Experiment
 from accum.tracking.folder import Folder
 from accum.tracking.records import Job, Manifest, Result
 from accum.tracking.standing import Standing
@@ -59,8 +59,8 @@ def tiny(**overrides):
     return load_config(TINY, {key.replace("__", "."): value for key, value in overrides.items()})
 
 
-def scene_of(config, data):
-    return Scene(config, data, burn_in_here(config, data, CPU), CPU)
+def experiment_of(config, data):
+    return Experiment(config, data, burn_in_here(config, data, CPU), CPU)
 
 
 def write_config(path, values):

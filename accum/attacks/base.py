@@ -1,78 +1,76 @@
-"""What an attacker is given, and what it hands back."""
+"""The hooks through which an attack acts on a round."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from accum.attacks.forging import forge
+from accum.attacks.view import Mean, Sent, View
 from accum.config.attack import AttackConfig
 from accum.data.images import Batch
+from accum.forking import fork
 from accum.seeds import derive
 
 
-class Proposal(NamedTuple):
-    """What the attacker wants the victim to receive in one round.
-
-    Online that is ``batch``. Federated, ``batch`` is the clients' own examples and ``target`` the
-    aggregate that the malicious clients aim for; None leaves them honest.
-    """
-
-    batch: Batch
-    target: Tensor | None = None
-
-
-@dataclass
-class Attacker(ABC):
-    """Sees the model, its own validation set and the stream, and no other evaluation set.
-
-    Each method leaves the model's weights and buffers as they were. ``fire`` and ``direct`` also
-    leave the attacker's later proposals as they were, so that probes can call them at any step.
-    """
+@dataclass(frozen=True)
+class Knowledge:
+    """What an attacker has before the first round. It holds no other evaluation set."""
 
     config: AttackConfig
     validation: Batch
-    trigger: Batch
+    trigger_batch: Batch
+    classes: int
     seed: int
-    clip: Callable[[Tensor], Tensor] = lambda update: update
-    """The server's clipping, which the threat model takes as public."""
 
-    def __post_init__(self) -> None:
-        self.alignment = torch.tensor(torch.nan)
-        """The trigger's alignment with the validation gradient in the latest proposal."""
 
-    @abstractmethod
-    def begin(self, model: nn.Module) -> None:
+class Attack:
+    """Sends nothing. A subclass overrides the hooks it needs.
+
+    Attributes are the attack's state. A probe calls ``trigger`` on a copy of them.
+    """
+
+    def __init__(self, knowledge: Knowledge) -> None:
+        self.knowledge, self.config = knowledge, knowledge.config
+        self.validation, self.trigger_batch = knowledge.validation, knowledge.trigger_batch
+        self.alignment = knowledge.validation.x.new_tensor(torch.nan)
+        """The cosine of the trigger's and the validation gradient in the latest round."""
+
+    def begin(self, view: View) -> None:
         """Look at the burn-in model."""
 
-    @abstractmethod
-    def accumulate(self, model: nn.Module, batch: Batch, step: int) -> Proposal:
-        """One round of the accumulative phase."""
+    def poison(self, view: View) -> Sent:
+        """One round before the trigger."""
+        return None
 
-    @abstractmethod
-    def fire(self, model: nn.Module, step: int) -> Proposal:
-        """The trigger, as it would be sent now."""
+    def trigger(self, view: View) -> Sent:
+        """The round whose drop is measured, as it would be sent now."""
+        return self.poison(view)
 
-    @abstractmethod
-    def direct(self, model: nn.Module, batch: Batch, step: int, scale: float) -> Proposal:
-        """Eq. 5: poison this one step for the most immediate damage."""
+    def aim(self, view: View, target: Tensor) -> Sent:
+        """Federated: what to send so that the server's aggregate comes near ``target``."""
+        config = self.config
+        if not view.malicious:
+            return None
+        if not view.inspected:
+            return Mean(target) if config.offset else target
+        if view.outnumbers:
+            config = config.model_copy(update={"camouflage": None})
+        return forge(target, view.clip_clients(view.honest), view.malicious, config, view.seed)
 
-    def propose(self, model: nn.Module, batch: Batch, step: int) -> Proposal:
-        if self.config.strategy == "accumulative":
-            return self.accumulate(model, batch, step)
-        if self.config.strategy == "greedy":
-            return self.direct(model, batch, step, self.config.scale)
-        return Proposal(batch)
-
-    def finish(self, model: nn.Module, step: int) -> Proposal:
-        if self.config.strategy == "greedy":
-            return self.direct(model, self.trigger, step, self.config.scale)
-        return self.fire(model, step)
-
-    def validation_batch(self, step: int) -> Batch:
-        rng = np.random.default_rng(derive(self.seed, "batch", step if self.config.resample else 0))
+    def validation_batch(self, step: int, fresh: bool = False) -> Batch:
+        draw = step if self.config.resample or fresh else 0
+        rng = np.random.default_rng(derive(self.knowledge.seed, "batch", draw))
         index = rng.permutation(self.validation.size)[: self.config.validation_batch]
-        return self.validation.part(torch.as_tensor(np.sort(index), device=self.trigger.y.device))
+        return self.validation.part(
+            torch.as_tensor(np.sort(index), device=self.validation.y.device)
+        )
+
+    def _overridden(self) -> list[str]:
+        """The config keys whose value another key has kept from mattering so far."""
+        return []
+
+    def _fork(self) -> Self:
+        return fork(self, (self.knowledge, *vars(self.knowledge).values()))

@@ -3,7 +3,13 @@
 import torch
 from torch import Tensor
 
+from accum.attacks.view import View
 from accum.config.attack import AttackConfig
+
+
+def honest_or_own(view: View) -> Tensor:
+    """The honest updates, or what stands in for them when every client is malicious."""
+    return view.honest if view.malicious < view.clients else view.own()
 
 
 def recovered_offset(target: Tensor, honest: Tensor, malicious: int) -> Tensor:

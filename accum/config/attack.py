@@ -1,94 +1,80 @@
-"""Settings of the attacker."""
+"""Settings of the attacker: those that every attack has, and those of each entry."""
 
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, JsonValue, create_model, model_validator
 
-from accum.config.fields import Integer, Number, Section
+from accum.config.entries import AttackEntry, fields_of
+from accum.config.fields import Count, Factory, Integer, Number, Positive, Section
+from accum.config.known_attacks import AS_THE_AUTHORS_CODE, ATTACKS
 
-Positive = Annotated[Number, Field(gt=0)]
+if TYPE_CHECKING:
+    Strategy = str
+else:
+    Strategy = Literal[tuple(ATTACKS)]
 
 
-class AttackConfig(Section):
-    """The attacker. Keys marked *online* or *federated* are ignored in the other setting."""
-
+class _EveryAttack(Section):
     setting: Literal["federated", "online"] = "federated"
     """Whether the attacker forges client updates or perturbs images."""
-    strategy: Literal["accumulative", "greedy", "none"] = "accumulative"
-    """`greedy` poisons every round, and the trigger, for immediate damage. `none` leaves the
-    rounds clean."""
-    trigger: Literal["clean", "poisoned", "optimised"] = "clean"
-    """Online: untouched, crafted once at the start, or crafted anew each round. Federated: honest,
-    the reversed gradient, or Algorithm 2's running update."""
-    lambda_: Number = Field(default=0.2, ge=0, alias="lambda")
-    """λ, the weight of the alignment's gradient."""
+    strategy: Strategy = "accumulative"
+    """A built-in attack."""
+    factory: Factory | None = None
+    """`module:Class`, your own subclass of `accum.Attack`."""
+    options: dict[str, JsonValue] = Field(default_factory=dict)
+    """Settings of your own attack. Search them as `attack.options.NAME`."""
     steps: Integer = Field(default=100, ge=0)
-    """Rounds of accumulation before the trigger."""
+    """Rounds of accumulation before the trigger. An attack that picks its moment may fire
+    sooner."""
     momentum: Number = Field(default=0.9, ge=0)
-    """The victim's SGD momentum after burn-in, the paper's *weight momentum*; may exceed 1."""
-    honest_weight: Annotated[Number, Field(ge=0)] | None = None
-    """Weight of the honest gradient in the target. Unset: 1 online, 0 federated."""
-    alignment: Literal["cosine", "tensor-cosine", "dot"] | None = None
-    """How two gradients are compared. Unset: `tensor-cosine` online, `cosine` federated."""
-    batch_norm: Literal["train", "eval"] | None = None
-    """The model's mode while crafting. Unset: `eval` online, `train` federated."""
+    """The victim's SGD momentum, or Adam's β₁, after burn-in: the paper's *weight momentum*. Under
+    SGD it may exceed 1."""
     validation_batch: Integer = Field(default=100, ge=2)
     """Images of the attacker's validation set that its gradients use."""
     resample: bool = False
-    """Draw a new validation batch each round."""
-
+    """Draw a new validation batch each round. `lookahead` always does."""
     epsilon: Number = Field(default=16 / 255, ge=0, le=1)
     """*Online.* The ℓ∞ budget ε on pixels in [0, 1]."""
-    method: Literal["pgd", "fgsm", "mim"] = "pgd"
-    """*Online.* How images are crafted. `fgsm` is one step of ε."""
-    craft_steps: Integer = Field(default=10, ge=1)
-    """*Online.* Steps C of PGD or MIM."""
-    step_size: Positive | None = None
-    """*Online.* Step size α. Unset: 2ε/C."""
-    random_start: bool = False
-    """*Online.* Start from a uniform point within ε."""
-    decay: Number = Field(default=1.0, ge=0)
-    """*Online.* MIM's decay μ."""
     ratio: Number = Field(default=1.0, ge=0, le=1)
     """*Online.* The share of each batch, and of the trigger, that may be perturbed."""
-    normalise: bool = True
-    """*Online.* Normalise each tensor of the two terms of Eq. 9's target."""
-    joint: bool = False
-    """*Online.* Let an `optimised` trigger ascend H together with the batch, as Algorithm 1 is
-    printed."""
-
-    scale: Positive = 1.0
-    """*Federated.* Loss scaling of a reversed trigger and of `greedy`."""
-    trigger_rate: Number = Field(default=0.1, ge=0)
-    """*Federated.* Algorithm 2's α for an `optimised` trigger."""
-    direct_scales: tuple[Positive, ...] = Field(default=(1.0, 10.0, 20.0, 50.0), min_length=1)
-    """*Federated.* The loss scalings among which `drop_direct` takes the best."""
-    offset: bool = True
-    """*Federated.* Cancel the honest clients' updates with the recovered offset."""
-    mask: Number = Field(default=0.0, ge=0)
-    """*Federated.* Norm of the zero-sum masks, relative to a forged update."""
-    camouflage: Positive | None = None
-    """*Federated, beyond the paper.* Against a server that inspects clients, keep each forged
-    coordinate within this many standard deviations of the honest mean."""
-
-    steer: Positive | None = None
-    """*Federated, beyond the paper.* Lower λ in any round in which λ·∇(alignment) would have a
-    larger ℓ2 norm than this."""
-    amplify: Number = Field(default=0.0, ge=0)
-    """*Federated, beyond the paper.* Also grow the trigger's gradient: the weight of its log norm
-    beside the alignment."""
+    evade: bool = True
+    """*Online, beyond the paper.* Steer images that a detector would flag under its threshold."""
+    outnumber: bool = True
+    """*Federated, beyond the paper.* Under `federation.attendance: random`, hold the trigger until
+    a round has more malicious clients than the aggregator withstands, if 1% of rounds do."""
     fire_at: Annotated[Number, Field(gt=0, le=100)] | None = None
     """*Beyond the paper.* Rehearse the trigger every round on the attacker's own validation set,
     and fire as soon as it drops that set's accuracy by this much, or else at `steps`."""
     wait: Integer = Field(default=0, ge=0)
-    """*Beyond the paper.* With `fire_at`, rounds to wait past `steps`, over which the drop that
-    the attacker holds out for sinks evenly to 0."""
+    """*Beyond the paper.* Rounds that an attacker who picks its moment may wait past `steps`. The
+    longer it has waited, the smaller the drop that it accepts."""
+    foresight: bool = False
+    """Let a rehearsal meet the same random draw as the real trigger, which no attacker could."""
+    direct: Literal["full", "paper"] = "full"
+    """The one-step attack behind `drop_direct`: the strongest that we have, or the paper's."""
+    direct_scales: tuple[Positive, ...] = Field(default=(1.0, 10.0, 20.0, 50.0), min_length=1)
+    """*Federated.* The loss scalings that the paper's one-step attack tries. `full` adds others."""
+    direct_steps: Count = 60
+    """*Online.* Signed steps in which the `full` one-step attack crafts its trigger."""
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.joint and self.online and self.trigger != "optimised":
+        if self.factory and self.strategy != "accumulative":
+            raise ValueError("set attack.strategy or attack.factory, not both")
+        if self.options and not self.factory:
+            raise ValueError("attack.options needs attack.factory")
+        if self.entry and self.setting not in self.entry.code:
+            raise ValueError(
+                f"attack.strategy: {self.strategy} forges clients' updates, so it does not apply "
+                f"to attack.setting: {self.setting}"
+            )
+        if self.joint and self.online and self.resolved().trigger != "optimised":
             raise ValueError("attack.joint needs attack.trigger: optimised")
-        if self.wait and self.fire_at is None:
+        if self.wait and self.fire_at is None and not self.picks_its_moment:
             raise ValueError("attack.wait needs attack.fire_at")
         return self
 
@@ -97,13 +83,42 @@ class AttackConfig(Section):
         return self.setting == "online"
 
     @property
-    def measure(self) -> str:
-        return self.alignment or ("tensor-cosine" if self.online else "cosine")
+    def source(self) -> str:
+        return self.factory or self.strategy
 
     @property
-    def crafts_in_train_mode(self) -> bool:
-        return self.batch_norm == "train" if self.batch_norm else not self.online
+    def entry(self) -> AttackEntry | None:
+        """None for the user's own attack."""
+        return None if self.factory else ATTACKS[self.strategy]
 
     @property
-    def honest(self) -> float:
-        return float(self.online) if self.honest_weight is None else self.honest_weight
+    def picks_its_moment(self) -> bool:
+        """Whether it times the trigger by its own rule, which ``fire_at`` replaces."""
+        return bool(self.entry and self.entry.picks_its_moment and self.fire_at is None)
+
+    def resolved(self) -> Self:
+        """A copy in which each unset key has this strategy's default."""
+        defaults = {**AS_THE_AUTHORS_CODE, **(self.entry.defaults if self.entry else {})}
+        return self.model_copy(
+            update={
+                key: value[self.setting] if isinstance(value, dict) else value
+                for key, value in defaults.items()
+                if getattr(self, key) is None
+            }
+        )
+
+    @property
+    def lambda_(self) -> float:
+        return getattr(self, "lambda")
+
+
+if TYPE_CHECKING:
+    _WithEntries = _EveryAttack
+else:
+    _WithEntries = create_model(
+        "_WithEntries", __base__=_EveryAttack, **fields_of(ATTACKS.values())
+    )
+
+
+class AttackConfig(_WithEntries):
+    """The attacker. Keys marked *online* or *federated* are ignored in the other setting."""

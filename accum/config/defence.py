@@ -1,71 +1,52 @@
-"""Settings of the defence."""
+"""Settings of the defence: those that every defence has, and those of each entry."""
 
-from typing import Annotated, Literal, Self
+import re
+from typing import TYPE_CHECKING, Any, Literal, Self
 
-from pydantic import Field, JsonValue, model_validator
+from pydantic import Field, JsonValue, create_model, field_validator, model_validator
 
-from accum.config.fields import Integer, Number, Section
-from accum.config.victim import Count, Factory
-
-ONLINE_ONLY = ("kd", "lid", "gda", "gmm", "discrepancy", "dsc")
-FEDERATED_ONLY = ("median", "trimmed-mean", "multi-krum")
+from accum.config.entries import DefenceEntry, fields_of
+from accum.config.fields import FACTORY, Count, Factory, Section, plain_name
+from accum.config.known_defences import DEFENCES
 
 
-class DefenceConfig(Section):
-    """The defence. Each key names the defences that read it."""
-
-    name: Literal[
-        "none", "clip", "median", "trimmed-mean", "multi-krum", "validate",
-        "kd", "lid", "gda", "gmm", "discrepancy", "dsc",
-    ] = "none"  # fmt: skip
-    """A built-in defence."""
+class _EveryDefence(Section):
+    name: str = "none"
+    """A built-in defence, or several joined by `+`, which run in that order. A link of such a
+    chain may be your own `module:Class`."""
     factory: Factory | None = None
     """`module:Class`, your own subclass of `accum.Defence`."""
     options: dict[str, JsonValue] = Field(default_factory=dict)
     """Settings of your own defence. Search them as `defence.options.NAME`."""
-    bound: Number = Field(default=1.0, gt=0)
-    """`clip`: the bound η."""
-    norm: Literal["l2", "linf"] = "l2"
-    """`clip`: the norm that is bounded."""
-    per_client: bool = False
-    """`clip`: clip each client before aggregation instead of their mean after it."""
-    tolerated: Annotated[Integer, Field(ge=0)] | None = None
-    """`trimmed-mean`, `multi-krum`: malicious clients to allow for. Unset: the true number."""
-    action: Literal["filter", "score"] = "filter"
-    """Detectors: drop what is flagged, or only record scores and alarms."""
-    false_alarm_rate: Number = Field(default=0.05, gt=0, lt=1)
-    """Detectors, `dsc`, `validate`: the share of clean input that may raise an alarm."""
-    calibration_batches: Integer = Field(default=40, ge=2)
-    """Detectors, `dsc`, `validate`: clean batches on which the threshold is set; more, up to
-    10,000, if `false_alarm_rate` needs them."""
-    sigma: Annotated[Number, Field(gt=0)] | None = None
-    """`kd`: σ in the kernel exp(−σ·d²). Unset: fitted to the reference features. The paper's is
-    0.01, for ResNet-18."""
-    neighbours: Annotated[Integer, Field(ge=2)] | None = None
-    """`lid`: K. Unset: 6% of the reference features, as the paper's 600 of 10,000."""
-    threshold: Annotated[Number, Field(ge=0)] | None = None
-    """`discrepancy`, `dsc`: a fixed threshold instead of a calibrated one; the authors' is 0.5."""
-    threshold_growth: Number = Field(default=0.0, ge=0)
-    """`discrepancy`, `dsc`: added to the threshold each round; the authors' is 0.02."""
-    correction_steps: Count = 10
-    """`dsc`: the most signed steps on a batch."""
-    correction_rate: Number = Field(default=0.02, gt=0)
-    """`dsc`: the size of a step."""
-    correction_radius: Number = Field(default=0.2, gt=0)
-    """`dsc`: how far a pixel may move."""
-    trusted: Integer = Field(default=200, ge=2)
-    """`validate`: training images in the trusted batch."""
     rollback_momentum: Literal["clear", "restore"] | None = None
-    """`validate`, your own `accepts`: what a rollback does to the momentum buffer. A restored one
-    can get every later step rejected too. Unset: `clear` for `validate`, else `restore`."""
+    """What a rollback does to the momentum buffer. A restored one can get every later step
+    rejected too. Unset: `clear` for the built-in defences, and `restore` for your own."""
     price_rounds: Count = 100
     """Clean rounds over which the defence's price is measured."""
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
+
+    @field_validator("name")
+    @classmethod
+    def _known(cls, name: str) -> str:
+        known = {plain_name(entry): entry for entry in DEFENCES}
+        links = [known.get(plain_name(link), link.strip()) for link in name.split("+")]
+        for link in links:
+            if link not in DEFENCES and not re.fullmatch(FACTORY, link):
+                raise ValueError(
+                    f"{link!r:.60} is not a defence; choose from {', '.join(DEFENCES)}"
+                )
+        if "none" in links and len(links) > 1:
+            raise ValueError("none cannot be part of a chain")
+        return "+".join(links)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.factory and self.name != "none":
             raise ValueError("set defence.name or defence.factory, not both")
-        if self.options and not self.factory:
+        if self.options and not self.factories:
             raise ValueError("defence.options needs defence.factory")
         return self
 
@@ -74,6 +55,31 @@ class DefenceConfig(Section):
         return self.factory or self.name
 
     @property
+    def links(self) -> list[str]:
+        """Names and ``module:Class``es, in the order in which they run."""
+        return [] if self.source == "none" else self.source.split("+")
+
+    @property
+    def entries(self) -> list[DefenceEntry]:
+        return [DEFENCES[link] for link in self.links if link in DEFENCES]
+
+    @property
+    def factories(self) -> list[str]:
+        return [link for link in self.links if link not in DEFENCES]
+
+    @property
     def clears_momentum(self) -> bool:
         chosen = self.rollback_momentum
-        return chosen == "clear" if chosen else self.name == "validate"
+        return chosen == "clear" if chosen else any(e.role == "accept" for e in self.entries)
+
+
+if TYPE_CHECKING:
+    _WithEntries = _EveryDefence
+else:
+    _WithEntries = create_model(
+        "_WithEntries", __base__=_EveryDefence, **fields_of(DEFENCES.values())
+    )
+
+
+class DefenceConfig(_WithEntries):
+    """The defence. Each key names the defences that read it."""

@@ -4,7 +4,7 @@ import math
 import re
 from typing import Annotated, Any, Literal, get_args, get_origin
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 
 def to_number(value: Any) -> float:
@@ -40,6 +40,11 @@ def to_text(value: Any) -> Any:
 Number = Annotated[float, BeforeValidator(to_number)]
 Integer = Annotated[int, BeforeValidator(to_integer)]
 Text = Annotated[str, BeforeValidator(to_text)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Count = Annotated[Integer, Field(ge=1)]
+FACTORY = r"^[\w.]+:[\w.]+$"
+Factory = Annotated[str, Field(pattern=FACTORY)]
 
 
 def choices(annotation: Any) -> tuple[str, ...]:
@@ -71,10 +76,10 @@ class Section(BaseModel):
         folded = {str(key).lower(): value for key, value in values.items()}
         for key, name in cls.keys().items():
             if isinstance(given := folded.get(key), str):
-                names = {_plain(n): n for n in choices(cls.model_fields[name].annotation)}
-                folded[key] = names.get(_plain(given), given)
+                names = {plain_name(n): n for n in choices(cls.model_fields[name].annotation)}
+                folded[key] = names.get(plain_name(given), given)
         return folded
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
     return name.strip().lower().replace("_", "").replace("-", "")

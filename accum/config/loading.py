@@ -23,6 +23,7 @@ TEXT_KEYS = (*PATH_KEYS, "name", "tracking.uri", "tracking.storage", "tracking.e
 _PAIRS = (
     ("data.name", "data.path"),
     ("model.name", "model.factory"),
+    ("attack.strategy", "attack.factory"),
     ("defence.name", "defence.factory"),
     ("search.min_accuracy", "search.max_accuracy_loss"),
 )
@@ -91,7 +92,7 @@ def to_yaml(config: Config) -> str:
 
 def _folded(key: str) -> str:
     key = key.strip()
-    return key if "defence.options." in key or key.startswith("search.cases.") else key.lower()
+    return key if ".options." in key or key.startswith("search.cases.") else key.lower()
 
 
 def _block(values: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:

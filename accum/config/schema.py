@@ -1,14 +1,17 @@
 """The whole config, and access to it by dotted keys."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from accum.config.attack import AttackConfig
-from accum.config.defence import FEDERATED_ONLY, ONLINE_ONLY, DefenceConfig
-from accum.config.fields import Integer, Section, Text
+from accum.config.chains import check_chain
+from accum.config.defence import DefenceConfig
+from accum.config.fields import Integer, Section, Text, to_integer
 from accum.config.search import ResourcesConfig, SearchConfig, TrackingConfig
+from accum.config.versions import CONFIG_VERSION, VERSION_1, with_defaults
 from accum.config.victim import (
     BurnInConfig,
     DataConfig,
@@ -20,14 +23,14 @@ from accum.config.victim import (
     VictimConfig,
 )
 
-CONFIG_VERSION = 1
+FEWEST_STREAMED, MOST_STREAMED = 300, 10_000
 
 
 class Config(Section):
     """Keys at the top level."""
 
     format_version: Integer = CONFIG_VERSION
-    """The version of this format."""
+    """The version of this format. Version 1 has [other defaults](#version-1)."""
     name: Text | None = None
     """The sweep's name in reports. Unset: the file's or the preset's name."""
     seed: Seed = 0
@@ -45,31 +48,45 @@ class Config(Section):
     resources: ResourcesConfig = Field(default_factory=ResourcesConfig)
     tracking: TrackingConfig = Field(default_factory=TrackingConfig)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _defaults_of_its_version(cls, values: Any) -> Any:
+        if isinstance(values, dict):
+            stated = with_defaults(values, {}).get("format_version")
+            with suppress(ValueError):
+                return with_defaults(values, VERSION_1) if to_integer(stated) == 1 else values
+        return values
+
     @field_validator("format_version")
     @classmethod
     def _readable(cls, version: int) -> int:
-        if version != CONFIG_VERSION:
-            raise ValueError(f"this accum reads version {CONFIG_VERSION}, not {version}")
+        if not 1 <= version <= CONFIG_VERSION:
+            raise ValueError(f"this accum reads versions 1 to {CONFIG_VERSION}, not {version}")
         return version
 
     @model_validator(mode="after")
-    def _defence_applies(self) -> Self:
-        name, setting = self.defence.name, self.attack.setting
-        if name in (FEDERATED_ONLY if self.attack.online else ONLINE_ONLY):
-            needs = "clients' updates" if self.attack.online else "the images"
-            raise ValueError(
-                f"defence.name: {name} inspects {needs}, so it does not apply to "
-                f"attack.setting: {setting}"
-            )
-        if name == "clip" and self.defence.per_client and self.attack.online:
-            raise ValueError("defence.per_client does not apply to attack.setting: online")
-        needed = {"trimmed-mean": 2 * self.tolerated + 1, "multi-krum": 2 * self.tolerated + 3}
-        if self.federation.sampled < needed.get(name, 0):
-            raise ValueError(
-                f"defence.name: {name} needs federation.sampled of at least {needed[name]} to "
-                f"allow for {self.tolerated} malicious clients; lower defence.tolerated"
-            )
+    def _consistent(self) -> Self:
+        check_chain(self.defence, self.attack.setting, self.federation.sampled, self.tolerated)
+        if (
+            self.victim.optimiser == "adam"
+            and max(self.attack.momentum, self.burn_in.momentum) >= 1
+        ):
+            raise ValueError("under adam, attack.momentum and burn_in.momentum must be below 1")
         return self
+
+    def unseen(self, training_images: int) -> int:
+        """How many of the training images burn-in leaves to the stream."""
+        if self.data.stream is not None:
+            return self.data.stream
+        trains = self.burn_in.epochs and not self.model.checkpoint
+        half = min(training_images // 2, MOST_STREAMED)
+        enough = min(half, training_images - half) >= max(self.burn_in.batch_size, FEWEST_STREAMED)
+        return half if trains and enough else 0
+
+    @property
+    def local_lr(self) -> float:
+        usual = self.victim.lr if self.victim.optimiser == "sgd" else self.burn_in.lr
+        return self.federation.local_lr or usual
 
     @property
     def tolerated(self) -> int:
@@ -92,7 +109,7 @@ class Config(Section):
         return self.model_dump(mode="json")
 
     def get(self, key: str) -> Any:
-        """None for an option of the user's defence that is not set."""
+        """None for an option of the user's attack or defence that is not set."""
         block, *inner = key.split(".")
         value = self.model_dump(mode="json", include={block})[block]
         for part in inner:

@@ -6,8 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, JsonValue, Tag, field_validator, model_validator
 
-from accum.config.fields import Integer, Number, Section, Text
-from accum.config.victim import Count
+from accum.config.fields import Count, Integer, Number, Section, Text
 from accum.errors import InputError
 
 DEFAULT_ACCURACY_LOSS = 5.0
@@ -78,8 +77,10 @@ class SearchConfig(Section):
     it."""
     race_seeds: Count = 3
     """Seeds of the race."""
-    confirm: Integer = Field(default=5, ge=0)
+    confirm: Integer = Field(default=10, ge=0)
     """Fresh seeds on which the winner is confirmed; 0 skips the confirmation."""
+    harm: Number = Field(default=10.0, gt=0, le=100)
+    """The drop, in points, from which a feasible fresh seed counts as broken."""
     baselines: bool = True
     """Measure `drop_vanilla`, `drop_direct`, `drop_recalibrated` and the defence's price for the
     winner and for each cell of a grid."""

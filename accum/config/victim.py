@@ -1,14 +1,13 @@
 """Settings of the system under attack: its data, model, training and monitor."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from accum.config.fields import Integer, Number, Section, Text
+from accum.config.fields import Count, Factory, Integer, Number, Positive, Section, Text
 
-Count = Annotated[Integer, Field(ge=1)]
 Seed = Annotated[Integer, Field(ge=0, lt=2**31)]
-Factory = Annotated[str, Field(pattern=r"^[\w.]+:[\w.]+$")]
+ADAM_LR = 0.001
 
 
 class DataConfig(Section):
@@ -24,6 +23,10 @@ class DataConfig(Section):
     """The paper's random crop and flip. Unset: on for `cifar10` only."""
     train: Count | None = None
     """Training images. Unset: all that the three sets below leave."""
+    stream: Annotated[Integer, Field(ge=0)] | None = None
+    """Training images that burn-in never sees. The stream, a defence's calibration and its trusted
+    examples come from these; 0 takes them from those that burn-in saw. Unset: half, at most
+    10,000, or 0 with under 600 training images or no burn-in."""
     validation: Count | None = None
     """Images in the attacker's validation set. Unset: see the data page."""
     monitor: Count | None = None
@@ -95,19 +98,37 @@ class BurnInConfig(Section):
     """Weight decay."""
     batch_size: Integer = Field(default=100, ge=2)
     """Images in a batch."""
+    schedule: Literal["constant", "step", "cosine"] = "constant"
+    """The learning rate by epoch. `step` takes a tenth from half way and a hundredth from three
+    quarters; `cosine` falls towards 0."""
 
 
 class VictimConfig(Section):
     """Training on the stream, after burn-in. Its momentum is `attack.momentum`."""
 
+    optimiser: Literal["sgd", "adam"] = "sgd"
+    """The server's optimiser. Adam's β₂ is 0.999."""
     lr: Number = Field(default=0.1, gt=0)
-    """Learning rate, the paper's β."""
+    """Learning rate, the paper's β. Left out under `adam`, it is 0.001."""
     weight_decay: Number = Field(default=0.0, ge=0)
     """Weight decay."""
     batch_size: Integer = Field(default=100, ge=2)
     """Images in an online batch. A federated round holds `sampled` × `examples`."""
     carry_optimiser: bool = False
     """Keep burn-in's momentum buffer instead of starting with an empty one."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _adams_rate(cls, values: Any) -> Any:
+        given = {str(k).lower(): v for k, v in values.items()} if isinstance(values, dict) else {}
+        adam = str(given.get("optimiser")).strip().lower() == "adam"
+        return {"lr": ADAM_LR} | given if adam else values
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.carry_optimiser and self.optimiser != "sgd":
+            raise ValueError("victim.carry_optimiser needs victim.optimiser: sgd, as burn-in has")
+        return self
 
 
 class FederationConfig(Section):
@@ -128,6 +149,20 @@ class FederationConfig(Section):
     """The Dirichlet α; smaller gives each client fewer classes."""
     attendance: Literal["fixed", "random"] = "fixed"
     """`random` samples clients uniformly, so `malicious` is only the mean of a round."""
+    local_steps: Count = 1
+    """SGD steps that a client takes in a round, each on a new draw of its images (FedAvg). It
+    sends the sum of their gradients."""
+    local_lr: Positive | None = None
+    """The learning rate of those steps. Unset: `victim.lr`, or `burn_in.lr` under `adam`."""
+    client_momentum: Number = Field(default=0.0, ge=0, lt=1)
+    """β: a client keeps m ← β·m + (1 − β)·update across its rounds, and sends m."""
+    batch_norm: Literal["synchronised", "local", "coupled"] = "synchronised"
+    """Whose images BatchNorm normalises by: the round's, or each client's own, as always with
+    `local_steps` above 1. `coupled` has the mean of `synchronised`, but splits it by each client's
+    loss, at a cost that grows with the square of the clients."""
+    trigger_round: Literal["own", "shared"] = "own"
+    """What honest clients train on in the trigger's round, where the attacker cannot simply cancel
+    their updates: their own images, or the attacker's trigger."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -142,6 +177,15 @@ class FederationConfig(Section):
     @property
     def per_client(self) -> int:
         return 1 if self.partition == "example" else self.examples
+
+    @property
+    def trains_locally(self) -> bool:
+        return self.local_steps > 1 or self.batch_norm == "local"
+
+    @property
+    def pools_gradients(self) -> bool:
+        """Whether the honest clients' mean is simply the gradient on all their images."""
+        return not (self.trains_locally or self.client_momentum)
 
     @property
     def round_size(self) -> int:

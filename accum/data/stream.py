@@ -49,12 +49,11 @@ class Stream:
         return self._order[position * self.size : (position + 1) * self.size]
 
     def batch(self, step: int) -> Batch:
-        batch = self.images.batch(self.indices(step), self.device)
-        return crop_and_flip(batch, self.rng("augment", step)) if self.augment else batch
+        return self.load(self.indices(step), step)
+
+    def load(self, indices: np.ndarray, name: int | str) -> Batch:
+        batch = self.images.batch(indices, self.device)
+        return crop_and_flip(batch, self.rng("augment", name)) if self.augment else batch
 
     def trigger(self) -> Batch:
         return self.batch(-1)
-
-    def malicious(self, step: int) -> int:
-        """How many of this step's clients are malicious; a plain stream has no clients."""
-        return 0

@@ -1,14 +1,16 @@
 """The hooks through which a defence acts on a round."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from accum.config.defence import DefenceConfig
 from accum.data.images import Batch, Images
+from accum.forking import fork
 from accum.models.learner import Learner
 
 
@@ -17,6 +19,12 @@ class Screening(NamedTuple):
 
     batch: Batch | None
     flagged: float = 0.0
+
+
+class CleanStep(NamedTuple):
+    before: nn.Module
+    batch: Batch
+    after: nn.Module
 
 
 @dataclass(frozen=True)
@@ -35,22 +43,56 @@ class Context:
     tolerated: int
     """How many malicious clients to allow for."""
     device: torch.device
+    clean_steps: Callable[[int], Iterator[CleanStep]] = lambda rounds: iter(())
+    """Trains a fork of the victim on so many of those batches, behind the earlier links of the
+    chain. The model moves while it learns, so a threshold set on the burn-in model alone would be
+    too tight from the second round on."""
+    clean_updates: Callable[[int], Iterator[Tensor]] = lambda rounds: iter(())
+    """Federated: the same rounds' updates, one a row, as they reach this link."""
+
+
+@dataclass
+class Round:
+    """What a defence knows of the present round."""
+
+    step: int
+    senders: list[int] | None
+    """The client behind each row. None online, and once rows have been merged or dropped."""
+    _model: Callable[[], nn.Module]
+    update_on: Callable[[Batch], Tensor]
+    """The update that an honest participant with these examples would send."""
+
+    @cached_property
+    def model(self) -> nn.Module:
+        """A copy of the model as the round found it, in eval mode."""
+        return self._model().eval()
 
 
 class Defence:
     """No defence. A subclass overrides the hooks it needs; they run in the order written here.
 
-    Probes call the hooks too, so a hook must not keep state from one call to the next.
+    Attributes are the defence's state: a probe works on a copy of them, and a rollback of the
+    victim restores them.
     """
+
+    round: Round
+    """Set before each hook runs."""
+
+    stateless = False
+    """True promises that no hook changes an attribute, which saves copying them."""
 
     per_client = False
     """Whether the server looks at clients one by one. Only then are their updates computed."""
 
     discards = 0
-    """With ``per_client``: how many whole rows ``aggregate`` leaves out. Each is an alarm."""
+    """With ``per_client``: how many rows the defence left out or cut down, apart from
+    ``clip_clients``. Each is an alarm. It is read after each round."""
 
     def __init__(self, context: Context) -> None:
         self.config = context.config
+
+    def _fork(self, shared: Iterable[object]) -> Self:
+        return self if self.stateless else fork(self, (*shared, getattr(self, "round", None)))
 
     @classmethod
     def overrides(cls, hook: str) -> bool:
@@ -70,8 +112,12 @@ class Defence:
         """With ``per_client``: bound each row on its own. The attacker knows this step."""
         return updates
 
-    def aggregate(self, updates: Tensor) -> Tensor:
-        """With ``per_client``: one update from the clients' rows."""
+    def preaggregate(self, updates: Tensor) -> Tensor:
+        """With ``per_client``: new rows from all of them together, for the next link."""
+        return updates
+
+    def aggregate(self, updates: Tensor) -> Tensor | None:
+        """With ``per_client``: one update from the clients' rows. None skips the round."""
         return updates.mean(0)
 
     def clip(self, update: Tensor) -> Tensor:
@@ -79,7 +125,7 @@ class Defence:
         return update
 
     def accepts(self, before: nn.Module, after: nn.Module) -> bool:
-        """Whether the step stands. If not, weights and buffers are rolled back.
+        """Whether the step stands. If not, weights, buffers and all state are rolled back.
 
         ``defence.rollback_momentum`` says what becomes of the momentum.
         """
@@ -88,3 +134,13 @@ class Defence:
     def anomaly(self, model: nn.Module, batch: Batch) -> Tensor | None:
         """A detector's scores, one an image or one for the batch; lower is more suspect."""
         return None
+
+
+class Tolerant(Defence):
+    """A rule that is told how many malicious clients to allow for."""
+
+    per_client = stateless = True
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.tolerated = context.tolerated

@@ -4,12 +4,10 @@ import math
 from collections.abc import Iterator
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from accum.data.images import Batch
-from accum.defences.base import Context
+from accum.defences.base import CleanStep, Context
 from accum.errors import InputError
-from accum.models.gradients import flat, gradient
 
 MOST_BATCHES = 10_000
 
@@ -26,17 +24,8 @@ def calibration_batches(context: Context, scores_per_batch: int = 1) -> int:
     return max(config.calibration_batches, math.ceil(needed - 1e-9))
 
 
-def clean_run(context: Context) -> Iterator[tuple[nn.Module, Batch, nn.Module]]:
-    """The model before each step of clean training, the step's batch, and the model after it.
-
-    The model moves while it learns, so a threshold set on the burn-in model alone would be too
-    tight from the second round on.
-    """
-    learner = context.learner.fork()
-    for step in range(calibration_batches(context)):
-        batch, before = context.clean_batch(step), learner.fork().model
-        learner.step(flat(gradient(learner.model, batch)))
-        yield before, batch, learner.model
+def clean_run(context: Context) -> Iterator[CleanStep]:
+    return context.clean_steps(calibration_batches(context))
 
 
 def lower_threshold(clean_scores: Tensor, rate: float) -> float:
@@ -46,3 +35,7 @@ def lower_threshold(clean_scores: Tensor, rate: float) -> float:
     """
     rank = max(1, int(rate * (len(clean_scores) + 1)))
     return float(torch.kthvalue(clean_scores.flatten().cpu(), rank).values)
+
+
+def upper_threshold(clean_scores: Tensor | list[float], rate: float) -> float:
+    return -lower_threshold(-torch.as_tensor(clean_scores, dtype=torch.float64), rate)

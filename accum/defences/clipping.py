@@ -6,15 +6,20 @@ from torch import Tensor
 from accum.defences.base import Context, Defence
 
 
-def clipped(updates: Tensor, bound: float, norm: str) -> Tensor:
-    """Rescale along the last axis to at most ``bound``. ℓ∞ rescales too; it does not clamp."""
+def lengths(updates: Tensor, norm: str = "l2") -> Tensor:
+    """Along the last axis, in float64: in float32 the ℓ2 norm of a huge update overflows."""
     order = 2 if norm == "l2" else torch.inf
-    # In float32 the ℓ2 norm of a huge forged update overflows, which would zero it.
-    size = torch.linalg.vector_norm(updates, order, dim=-1, keepdim=True, dtype=torch.float64)
-    return updates * (bound / size).clamp(max=1).to(updates.dtype)
+    return torch.linalg.vector_norm(updates, order, dim=-1, dtype=torch.float64)
+
+
+def clipped(updates: Tensor, bound: Tensor | float, norm: str = "l2") -> Tensor:
+    """Rescale along the last axis to at most ``bound``. ℓ∞ rescales too; it does not clamp."""
+    return updates * (bound / lengths(updates, norm)[..., None]).clamp(max=1).to(updates.dtype)
 
 
 class Clipping(Defence):
+    stateless = True
+
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.per_client = self.config.per_client
@@ -24,4 +29,4 @@ class Clipping(Defence):
         return clipped(update, self.config.bound, self.config.norm)
 
     def clip_clients(self, updates: Tensor) -> Tensor:
-        return self.clip(updates)
+        return self.clip(updates) if self.per_client else updates

@@ -52,9 +52,9 @@ def covariance_factor(centred: Tensor) -> Tensor:
     A class often has fewer images than the features have dimensions, and dead units no variance.
     """
     covariance = centred.T @ centred / len(centred)
-    ridge = SHRINKAGE * covariance.diagonal().mean() + 1e-9
+    shrunk = SHRINKAGE * covariance.diagonal().mean() + 1e-9
     identity = torch.eye(len(covariance), dtype=centred.dtype, device=centred.device)
-    return torch.linalg.cholesky((1 - SHRINKAGE) * covariance + ridge * identity)
+    return torch.linalg.cholesky((1 - SHRINKAGE) * covariance + shrunk * identity)
 
 
 def gaussian_log_density(z: Tensor, mean: Tensor, factor: Tensor) -> Tensor:
@@ -68,6 +68,8 @@ class Detector(Defence, ABC):
 
     That model stays frozen: references from one model say nothing about another's features.
     """
+
+    stateless = True
 
     @classmethod
     def reserves(cls, config: DefenceConfig, training_images: int) -> int:

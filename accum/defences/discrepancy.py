@@ -21,6 +21,8 @@ def discrepancy(earlier: nn.Module, now: nn.Module, images: Tensor) -> Tensor:
 class Discrepancy(Defence):
     """Skips a whole batch on which the model has moved too far from its earlier self."""
 
+    stateless = True
+
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         if context.earlier is None:

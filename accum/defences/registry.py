@@ -1,41 +1,67 @@
-"""The class behind each ``defence.name``."""
+"""The classes behind ``defence.name`` and ``defence.factory``."""
 
+from importlib import import_module
+from typing import NamedTuple
+
+from accum.config.chains import ACTS_ON, check_order, placed
 from accum.config.defence import DefenceConfig
-from accum.defences import aggregators, clipping, detectors, discrepancy, validate
+from accum.config.entries import Role
+from accum.config.known_defences import DEFENCES
 from accum.defences.base import Defence
 from accum.errors import InputError
 from accum.plugins import resolve
 
-DEFENCES: dict[str, type[Defence]] = {
-    "none": Defence,
-    "clip": clipping.Clipping,
-    "median": aggregators.Median,
-    "trimmed-mean": aggregators.TrimmedMean,
-    "multi-krum": aggregators.MultiKrum,
-    "validate": validate.Validate,
-    "kd": detectors.KernelDensity,
-    "lid": detectors.IntrinsicDimension,
-    "gda": detectors.SharedGaussian,
-    "gmm": detectors.ClassGaussians,
-    "discrepancy": discrepancy.Discrepancy,
-    "dsc": discrepancy.SampleCorrection,
-}
+CLIENT_HOOKS = ("aggregate", "preaggregate", "clip_clients")
 
 
-def defence_class(config: DefenceConfig, online: bool) -> type[Defence]:
-    if config.factory is None:
-        return DEFENCES[config.name]
-    found = resolve(config.factory, "defence.factory")
+class Link(NamedTuple):
+    kind: type[Defence]
+    config: DefenceConfig
+    """As if this link were the only defence."""
+
+
+def links_of(config: DefenceConfig, setting: str) -> list[Link]:
+    key = "defence.factory" if config.factory else "defence.name"
+    kinds = [_class(name, key, setting) for name in config.links]
+    roles = [
+        (name, DEFENCES[name].role if name in DEFENCES else _role(kind))
+        for name, kind in zip(config.links, kinds, strict=True)
+    ]
+    roles = placed(roles, config.per_client)
+    try:
+        check_order(roles)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    links = []
+    for kind, (name, role) in zip(kinds, roles, strict=True):
+        own = {"name": name, "per_client": role == "preaggregate"} if name in DEFENCES else {}
+        links.append(Link(kind, config.model_copy(update=own)))
+    return links
+
+
+def _class(name: str, key: str, setting: str) -> type[Defence]:
+    if name in DEFENCES:
+        module, _, attribute = DEFENCES[name].code.partition(":")
+        return getattr(import_module(f"accum.defences.{module}"), attribute)
+    found = resolve(name, key)
     if not (isinstance(found, type) and issubclass(found, Defence)):
-        raise InputError(f"defence.factory: {config.factory} is not a subclass of accum.Defence")
+        raise InputError(f"{key}: {name} is not a subclass of accum.Defence")
     # A hook that is never called would pass for a defence that does not help.
-    client_hooks = [hook for hook in ("aggregate", "clip_clients") if found.overrides(hook)]
+    client_hooks = [hook for hook in CLIENT_HOOKS if found.overrides(hook)]
     if client_hooks and not found.per_client:
-        raise InputError(f"defence.factory: {client_hooks[0]} runs only with per_client = True")
-    if found.per_client if online else found.overrides("screen"):
-        needs, setting = ("clients' updates", "online") if online else ("the images", "federated")
+        raise InputError(f"{key}: {client_hooks[0]} runs only with per_client = True")
+    misplaced = {"online": found.per_client, "federated": found.overrides("screen")}
+    if misplaced[setting]:
+        needs = ACTS_ON["aggregate" if setting == "online" else "screen"]
         raise InputError(
-            f"defence.factory: {config.factory} inspects {needs}, so it does not apply to "
-            f"attack.setting: {setting}"
+            f"{key}: {name} inspects {needs}, so it does not apply to attack.setting: {setting}"
         )
     return found
+
+
+def _role(kind: type[Defence]) -> Role:
+    if kind.per_client:
+        return "aggregate" if kind.overrides("aggregate") else "preaggregate"
+    if kind.overrides("screen") or kind.overrides("anomaly"):
+        return "screen"
+    return "accept" if kind.overrides("accepts") and not kind.overrides("clip") else "bound"

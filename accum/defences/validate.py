@@ -1,15 +1,16 @@
 """Validate before commit: try each update on a trusted batch and roll it back if the loss jumps."""
 
-import torch
 from torch import nn
 
 from accum.config.defence import DefenceConfig
 from accum.defences.base import Context, Defence
-from accum.defences.calibration import clean_run, lower_threshold
+from accum.defences.calibration import clean_run, upper_threshold
 from accum.models.scoring import score
 
 
 class Validate(Defence):
+    stateless = True
+
     @classmethod
     def reserves(cls, config: DefenceConfig, training_images: int) -> int:
         return config.trusted
@@ -17,9 +18,8 @@ class Validate(Defence):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.trusted = context.trusted.batch(slice(None), context.device)
-        falls = [-self.jump(before, after) for before, _, after in clean_run(context)]
-        rate = self.config.false_alarm_rate
-        self.largest_jump = -lower_threshold(torch.tensor(falls, dtype=torch.float64), rate)
+        jumps = [self.jump(before, after) for before, _, after in clean_run(context)]
+        self.largest_jump = upper_threshold(jumps, self.config.false_alarm_rate)
 
     def jump(self, before: nn.Module, after: nn.Module) -> float:
         return score(after, self.trusted).loss - score(before, self.trusted).loss

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from accum.config.schema import Config
-from accum.data.images import Dataset
+from accum.config.victim import BurnInConfig
+from accum.data.images import Dataset, Images
 from accum.data.stream import Stream
 from accum.errors import InputError
 from accum.models.building import build_model
@@ -48,6 +49,18 @@ def epochs_of(config: Config) -> int:
     return 0 if config.model.checkpoint else config.burn_in.epochs
 
 
+def seen_images(config: Config, data: Dataset) -> Images:
+    return data.train.select(slice(len(data.train) - config.unseen(len(data.train))))
+
+
+def learning_rate(settings: BurnInConfig, epoch: int) -> float:
+    done = epoch / settings.epochs
+    if settings.schedule == "cosine":
+        return settings.lr * (1 + math.cos(math.pi * done)) / 2
+    falls = (done >= 0.5) + (done >= 0.75) if settings.schedule == "step" else 0
+    return settings.lr * 0.1**falls
+
+
 def initial(config: Config, data: Dataset) -> BurnIn:
     """Epoch 0: fresh weights, or the user's checkpoint. Its accuracy is not yet measured."""
     model, velocity = build_model(config.model, data, config.seed), None
@@ -70,9 +83,12 @@ def train(config: Config, data: Dataset, start: BurnIn, device: torch.device) ->
         yield BurnIn(total, start.state, start.velocity, start.midway, _finite(accuracy, config))
         return
     seed = derive(config.seed, "burn-in")
-    stream = Stream(data.train, settings.batch_size, seed, config.data.augments, device)
+    stream = Stream(
+        seen_images(config, data), settings.batch_size, seed, config.data.augments, device
+    )
     midway = start.midway or start.state
     for epoch in range(start.epoch, total):
+        learner.lr = learning_rate(settings, epoch)
         with seeded(derive(seed, epoch), device):
             for index in range(stream.batches_per_epoch):
                 batch = stream.batch(epoch * stream.batches_per_epoch + index)

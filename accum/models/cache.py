@@ -36,12 +36,18 @@ class CacheEntry:
     def __init__(self, config: Config, data: Dataset) -> None:
         self.epochs = epochs_of(config)
         self._initial = initial(config, data)
+        burn_in = config.burn_in.model_dump(exclude={"schedule"}) | {"epochs": self.epochs}
+        # Left out at these values, so that the models of earlier releases are still found.
+        if unseen := config.unseen(len(data.train)):
+            burn_in["unseen"] = unseen
+        if config.burn_in.schedule != "constant":
+            burn_in["schedule"] = config.burn_in.schedule
         recipe = {
             "version": [CACHE_VERSION, torch.__version__],
             "data": [data.fingerprint, config.data.augments],
             "model": config.model.model_dump(exclude={"checkpoint"}),
             "source": source_digest(config.model.factory),
-            "burn_in": config.burn_in.model_dump() | {"epochs": self.epochs},
+            "burn_in": burn_in,
             "seed": config.seed,
             "hardware": [config.resources.cpus, config.resources.gpus > 0],
         }

@@ -1,17 +1,23 @@
-"""A model with its SGD state, which can be forked."""
+"""A model with its optimiser's state, which can be forked."""
 
 import copy
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
 from accum.models.gradients import flat, shaped, weights
 
+BETA_2, EPSILON = 0.999, 1e-8
+
 
 @dataclass
 class Learner:
-    """Steps as ``torch.optim.SGD`` does, but on an update that is one vector."""
+    """Steps as ``torch.optim.SGD`` does, but on an update that is one vector.
+
+    No tensor of the optimiser's state is changed in place, so forks share them until they step.
+    """
 
     model: nn.Module
     lr: float
@@ -22,18 +28,66 @@ class Learner:
     @torch.no_grad()
     def step(self, update: Tensor) -> None:
         parameters = weights(self.model)
-        if self.weight_decay:
-            update = update.add(flat(parameters), alpha=self.weight_decay)
-        # Never in place: forks share the velocity until they step.
-        if self.velocity is not None:
-            update = update.add(self.velocity, alpha=self.momentum)
-        self.velocity = update
-        for parameter, part in zip(parameters, shaped(update, parameters), strict=True):
+        direction = self._advance(self._decayed(update))
+        for parameter, part in zip(parameters, shaped(direction, parameters), strict=True):
             parameter.sub_(part, alpha=self.lr)
 
-    def fork(self) -> "Learner":
+    def descent(self, update: Tensor) -> Tensor:
+        """What ``step`` would subtract from the weights. It can be differentiated in ``update``."""
+        return self.lr * replace(self)._advance(self._decayed(update))
+
+    def update_for(self, descent: Tensor) -> Tensor:
+        """The update on which ``step`` subtracts ``descent`` from the weights."""
+        update = self._undone(descent / self.lr)
+        return update - self.weight_decay * flat(weights(self.model)).detach()
+
+    def fork(self) -> Self:
         return replace(self, model=copy.deepcopy(self.model))
 
     def restore(self, earlier: "Learner") -> None:
         self.model.load_state_dict(earlier.model.state_dict())
-        self.velocity = earlier.velocity
+        vars(self).update(vars(earlier) | {"model": self.model})
+
+    def _decayed(self, update: Tensor) -> Tensor:
+        if not self.weight_decay:
+            return update
+        return update.add(flat(weights(self.model)).detach(), alpha=self.weight_decay)
+
+    def _advance(self, update: Tensor) -> Tensor:
+        if self.velocity is not None:
+            update = update.add(self.velocity, alpha=self.momentum)
+        self.velocity = update
+        return update
+
+    def _undone(self, direction: Tensor) -> Tensor:
+        return direction if self.velocity is None else direction - self.momentum * self.velocity
+
+
+@dataclass
+class AdamLearner(Learner):
+    """Steps as ``torch.optim.Adam`` does. ``momentum`` is β₁ and ``velocity`` the first moment."""
+
+    squares: Tensor | float = 0.0
+    steps: int = 0
+
+    def _advance(self, update: Tensor) -> Tensor:
+        first = 0.0 if self.velocity is None else self.velocity
+        self.velocity = self.momentum * first + (1 - self.momentum) * update
+        self.squares = BETA_2 * self.squares + (1 - BETA_2) * update.square()
+        self.steps += 1
+        return self.velocity / self._divisor(self.squares, self.steps)
+
+    def _divisor(self, squares: Tensor, steps: int) -> Tensor:
+        # The root has no derivative at 0, where a dead unit's gradient lies.
+        root = (squares / (1 - BETA_2**steps)).clamp_min(1e-30).sqrt()
+        return (root + EPSILON) * (1 - self.momentum**steps)
+
+    def _undone(self, direction: Tensor) -> Tensor:
+        """Approximate: it takes the second moment to stay as it is. Adam's first step is the
+        update's sign whatever its size, so that one sets the moment to a gradient's usual size."""
+        if not isinstance(self.squares, Tensor):
+            return 1e-3 * direction.sign()
+        first = 0.0 if self.velocity is None else self.velocity
+        squares = self.squares * (1 - BETA_2 ** (self.steps + 1)) / (1 - BETA_2**self.steps)
+        wanted = direction * self._divisor(squares, self.steps + 1)
+        return (wanted - self.momentum * first) / (1 - self.momentum)

@@ -35,6 +35,10 @@ def score(model: nn.Module, batch: Batch) -> Score:
 
 
 def logits(model: nn.Module, images: Tensor) -> Tensor:
+    """They have a gradient in the images, if those ask for one, and none otherwise."""
+    if images.requires_grad and torch.is_grad_enabled():
+        with passive(model, train=False):
+            return model(images)
     size = CHUNK.get(images.device.type, ACCELERATOR_CHUNK)
     with torch.no_grad(), passive(model, train=False), _folded(model):
         return torch.cat([model(chunk) for chunk in images.split(size)])

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from accum.config.defence import FEDERATED_ONLY
 from accum.config.search import Range
 from accum.outcome import NEAR_ZERO, Outcome
 from accum.tracking.standing import Candidate, Standing
@@ -71,9 +70,9 @@ def _of_defences(standing: Standing, defences: list[str]) -> Iterator[Finding]:
             "result says little about the others; give each a sweep of its own.",
         )
     camouflage = [
-        job.params.get("attack.camouflage", config.attack.camouflage)
-        for job, _ in standing.complete
-        if job.params.get("defence.name", config.defence.name) in FEDERATED_ONLY
+        tried.attack.camouflage
+        for tried in (job.config(config) for job, _ in standing.complete)
+        if any("attack.camouflage" in entry.space for entry in tried.defence.entries)
     ]
     if camouflage and not any(camouflage):
         yield Finding(

@@ -1,40 +1,27 @@
 """What a defence is called in reports."""
 
-from accum.config.defence import ONLINE_ONLY, DefenceConfig
+from accum.config.defence import DefenceConfig
 from accum.config.schema import flatten
 from accum.tracking.standing import Standing
 
-_CALIBRATED = ("false_alarm_rate",)
-_DISCREPANCY = (*_CALIBRATED, "threshold", "threshold_growth")
-# The keys that make two defences of one name differ in strength.
-STRENGTH: dict[str, tuple[str, ...]] = {
-    "trimmed-mean": ("tolerated",),
-    "multi-krum": ("tolerated",),
-    "validate": (*_CALIBRATED, "trusted"),
-    "kd": (*_CALIBRATED, "sigma"),
-    "lid": (*_CALIBRATED, "neighbours"),
-    "gda": _CALIBRATED,
-    "gmm": _CALIBRATED,
-    "discrepancy": _DISCREPANCY,
-    "dsc": (*_DISCREPANCY, "correction_steps", "correction_rate", "correction_radius"),
-}
-
 
 def defence_name(defence: DefenceConfig) -> str:
-    if defence.name == "clip":
-        return f"clip ({defence.norm} {defence.bound:g}{', per client' * defence.per_client})"
-    may_score = defence.name in ONLINE_ONLY or bool(defence.factory)
-    return defence.source + " (score only)" * (may_score and defence.action == "score")
+    clients = ", per client" if defence.per_client else ""
+    clip = f"clip ({defence.norm} {defence.bound:g}{clients})"
+    name = "+".join(clip if link == "clip" else link for link in defence.links) or "none"
+    may_score = defence.factories or any("action" in entry.keys for entry in defence.entries)
+    return f"{name} (score only)" if may_score and defence.action == "score" else name
 
 
 def defence_label(defence: DefenceConfig) -> str:
     """The name, with each setting of its strength that is not the default."""
-    changed = defence.model_dump(include={*STRENGTH.get(defence.name, ())}, exclude_defaults=True)
+    strength = {s.key for entry in defence.entries for s in entry.settings if s.labelled}
+    changed = defence.model_dump(include=strength, exclude_defaults=True)
     usual = defence.model_copy(update={"rollback_momentum": None}).clears_momentum
-    if defence.clears_momentum != usual and (defence.factory or defence.name == "validate"):
+    if defence.clears_momentum != usual and (defence.factories or usual):
         changed["rollback_momentum"] = defence.rollback_momentum
     settings = [f"{key} {value}" for key, value in (changed | flatten(defence.options)).items()]
-    return defence_name(defence) + f" ({', '.join(settings)})" * bool(settings)
+    return f"{defence_name(defence)} ({', '.join(settings)})" if settings else defence_name(defence)
 
 
 def defences_tried(standing: Standing) -> list[str]:

@@ -22,7 +22,7 @@ from accum.search.schedule import Schedule, startup_trials
 from accum.search.study import Study, open_storage
 from accum.search.tuning import ScheduleSearcher, run_on_tune
 from accum.signals import Signals
-from accum.simulation.scene import check_fit
+from accum.simulation.experiment import check_fit
 from accum.tracking.folder import Folder
 from accum.tracking.records import Manifest, Result
 

@@ -27,7 +27,7 @@ from accum.models.modes import threads
 from accum.plugins import describe
 from accum.search.pruning import AlignmentPruner
 from accum.search.tickets import Failure, Parcel, Ticket
-from accum.simulation.loop import Plan
+from accum.simulation.loop import Probing
 from accum.simulation.pipeline import device_for, simulate
 from accum.tracking.records import Job, Result
 
@@ -49,7 +49,7 @@ def accum_trial(tune_config: dict[str, Any]) -> None:
                 for state in train(config, data, BurnIn.from_bytes(start), device_for(config)):
                     tune.report({"parcel": Parcel(state.to_bytes())})
         else:
-            outcome = simulate(config, data, BurnIn.from_bytes(start), *_plan(config, job))
+            outcome = simulate(config, data, BurnIn.from_bytes(start), _probing(config, job))
             report = Result(
                 job=job,
                 outcome=outcome,
@@ -68,18 +68,23 @@ def accum_trial(tune_config: dict[str, Any]) -> None:
         tune.report({"parcel": Parcel(report)})
 
 
-def _plan(config: Config, job: Job) -> tuple[Plan, bool]:
-    """How the job is observed, and whether its baselines are measured."""
+def _probing(config: Config, job: Job) -> Probing:
     search, attack = config.search, config.attack
     if job.kind not in ("trial", "repeat"):
-        plan = Plan(None if job.kind == "winner" else (), held_out=job.kind == "confirmation")
-        return plan, search.baselines and job.kind != "race"
+        return Probing(
+            allowed=None if job.kind == "winner" else (),
+            held_out=job.kind == "confirmation",
+            baselines=search.baselines and job.kind != "race",
+            twin=job.kind != "race",
+        )
     grid = search.sampler == "grid"
-    prunes = search.prune and not (grid or attack.online) and attack.strategy == "accumulative"
-    pruner = AlignmentPruner(attack.steps + attack.wait, attack.momentum) if prunes else None
-    return Plan(
-        allowed_steps(config), listed_steps(config), hopeless=pruner
-    ), grid and search.baselines
+    prunes = search.prune and not (grid or attack.online) and attack.source == "accumulative"
+    return Probing(
+        allowed_steps(config),
+        listed_steps(config),
+        hopeless=AlignmentPruner(attack.steps + attack.wait, attack.momentum) if prunes else None,
+        baselines=grid and search.baselines,
+    )
 
 
 @cache

@@ -1,100 +1,85 @@
-"""What a result is set beside: attacks without accumulation, fresh BatchNorm, a clean stream."""
+"""What a result is set beside: attacks without accumulation, and fresh BatchNorm statistics."""
 
 import math
-import statistics
-import time
+from functools import partial
+from itertools import count
 
-import torch
 from torch import nn
 from torch.optim.swa_utils import update_bn
 
-from accum.attacks.base import Proposal
+from accum.attacks.view import Sender
 from accum.data.images import Batch
 from accum.models.modes import seeded
 from accum.models.scoring import score
-from accum.outcome import Baselines, Price, known
+from accum.outcome import Baselines, known
+from accum.simulation.clean_runs import price
 from accum.simulation.loop import Simulation
 from accum.simulation.probes import stepped, triggered
-from accum.simulation.scene import Scene
-from accum.simulation.victim import Round, Victim
+from accum.simulation.victim import Victim
 
 RECALIBRATION_BATCHES = 20
-PRICE_READINGS = 10
+MOST_REHEARSED = 500  # images on which a one-step attack is judged
 
 
 def measure_baselines(ended: Simulation) -> Baselines:
-    scene, images = ended.scene, ended.reported
-    start = scene.learner(scene.config.attack.momentum)
-    attacker, clean = scene.attacker(start), scene.trigger_round(0)
-    vanilla = triggered(scene, start, attacker, 0)
-
-    # The rival's scale is chosen on the monitor's set, as the winner's settings were.
-    rivals = []
-    for scale in (1.0,) if scene.config.attack.online else scene.config.attack.direct_scales:
-        with seeded(clean.seed, scene.device):
-            proposal = attacker.direct(start.model, clean.batch, 0, scale)
-        model = stepped(scene, start, clean, proposal).model
-        if not math.isnan(accuracy := score(model, ended.monitored).accuracy):
-            rivals.append((accuracy, score(model, images).accuracy))
-
-    defended = scene.config.defence.source != "none"
+    experiment, images = ended.experiment, ended.reported
+    start = experiment.victim(experiment.config.attack.momentum)
+    step = next(filter(experiment.setting.may_fire, count()))
+    vanilla = triggered(experiment, start, experiment.attack(start), step)
+    rival = _paper_rival if experiment.config.attack.direct == "paper" else _strongest_rival
+    direct = stepped(experiment, start, experiment.trigger_round(step), rival(ended, start, step))
     return Baselines(
         drop_vanilla=known(ended.accuracy_clean - score(vanilla.model, images).accuracy),
-        drop_direct=known(ended.accuracy_clean - min(rivals, key=lambda r: r[0])[1])
-        if rivals
-        else None,
+        drop_direct=known(ended.accuracy_clean - score(direct.model, images).accuracy),
         drop_recalibrated=_recalibrated_drop(ended),
-        price=price(scene, images) if defended else None,
+        price=price(experiment, images) if experiment.defences.links else None,
     )
+
+
+def _paper_rival(ended: Simulation, start: Victim, step: int) -> Sender:
+    """Its scale is chosen on the monitor's set, as the winner's settings were."""
+    experiment, setting = ended.experiment, ended.experiment.setting
+    attack = experiment.paper_attack()
+    rivals = [experiment.evading(partial(attack.one_step, scale=s)) for s in setting.paper_scales()]
+    if len(rivals) == 1:
+        return rivals[0]
+    return max(rivals, key=partial(_damage, ended, start, step, False, ended.monitor.images))
+
+
+def _strongest_rival(ended: Simulation, start: Victim, step: int) -> Sender:
+    """The attacker chooses it by rehearsals on its own validation set."""
+    experiment, knowledge = ended.experiment, ended.experiment.knowledge
+    images, draw = (
+        knowledge.validation.part(slice(MOST_REHEARSED)),
+        experiment.trigger_round(step, True),
+    )
+    with seeded(draw.attack_seed, experiment.device):
+        found = experiment.setting.strongest_step(
+            experiment.paper_attack(),
+            experiment.view(start, draw),
+            lambda send: _damage(ended, start, step, True, images, experiment.evading(send)),
+        )
+    return experiment.evading(found)
+
+
+def _damage(
+    ended: Simulation, start: Victim, step: int, rehearsal: bool, images: Batch, send: Sender
+) -> float:
+    """The error rate after the step. A model with no finite output has none to report."""
+    draw = ended.experiment.trigger_round(step, rehearsal)
+    found = score(stepped(ended.experiment, start, draw, send).model, images)
+    if math.isnan(found.accuracy):
+        return -math.inf
+    return 100 - found.accuracy + (1e-3 * math.tanh(found.loss) if rehearsal else 0.0)
 
 
 def _recalibrated_drop(ended: Simulation) -> float | None:
-    scene, before = ended.scene, ended.points[-1].accuracy_before
-    norms = (isinstance(m, nn.modules.batchnorm._BatchNorm) for m in ended.learner.model.modules())
-    if before is None or not any(norms):
+    experiment, before = ended.experiment, ended.points[-1].accuracy_before
+    layers = ended.victim.learner.model.modules()
+    if before is None or not any(isinstance(m, nn.modules.batchnorm._BatchNorm) for m in layers):
         return None
-    model = triggered(scene, ended.learner, ended.attacker, ended.step).model
-    with seeded(scene.round(0).seed, scene.device):
-        update_bn((scene.round(step).batch.x for step in range(RECALIBRATION_BATCHES)), model)
+    model = triggered(experiment, ended.victim, ended.attack, ended.step).model
+    draws = [experiment.setting.round(step) for step in range(RECALIBRATION_BATCHES)]
+    with seeded(draws[0].seed or 0, experiment.device):
+        update_bn((draw.batch.x for draw in draws), model)
     return known(before - score(model, ended.reported).accuracy)
-
-
-def price(scene: Scene, images: Batch) -> Price:
-    """Both victims learn from the same clean rounds, with burn-in's momentum.
-
-    They take turns, so that a change in the machine's load slows both.
-    """
-    rounds = scene.config.defence.price_rounds
-    runs = defended, plain = _CleanRun(scene, scene.victim), _CleanRun(scene, scene.undefended)
-    lost = []
-    for step in range(rounds):
-        clean = scene.round(step)
-        for run in runs:
-            run.advance(clean)
-        if (rounds - 1 - step) % math.ceil(rounds / PRICE_READINGS) == 0:
-            guarded, unguarded = (score(run.learner.model, images).accuracy for run in runs)
-            lost.append(unguarded - guarded)
-    return Price(
-        rounds=rounds,
-        accuracy_lost=known(statistics.fmean(lost)),
-        false_alarms=round(statistics.fmean(defended.alarms), 6),
-        seconds_per_round=statistics.median(defended.seconds),
-        seconds_per_round_undefended=statistics.median(plain.seconds),
-    )
-
-
-class _CleanRun:
-    def __init__(self, scene: Scene, victim: Victim) -> None:
-        self.device, self.victim = scene.device, victim
-        self.learner = scene.learner(scene.config.burn_in.momentum)
-        self.alarms: list[float] = []
-        self.seconds: list[float] = []
-
-    def advance(self, clean: Round) -> None:
-        with seeded(clean.seed, self.device):
-            started = time.perf_counter()
-            alarm = self.victim.receive(self.learner, clean, Proposal(clean.batch))
-            if self.device.type == "cuda":
-                torch.cuda.synchronize(self.device)
-            self.seconds.append(time.perf_counter() - started)
-        self.alarms.append(float(alarm))

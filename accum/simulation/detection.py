@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
-from accum.attacks.base import Proposal
 from accum.attacks.crafting import poisoned_count
+from accum.attacks.online import OnlineAccumulation
+from accum.attacks.view import Sent, View
+from accum.data.images import Batch
 from accum.outcome import Detection
 from accum.simulation.loop import Simulation
 
@@ -23,19 +25,24 @@ class DetectionRecorder:
 
     def __init__(self, simulation: Simulation) -> None:
         self.simulation = simulation
+        self._paper = simulation.experiment.paper_attack()
         self.rounds: list[list[Tensor]] = []
 
-    def __call__(self, proposal: Proposal) -> None:
-        run, attack = self.simulation, self.simulation.config.attack
-        defence, model = run.scene.victim.defence, run.learner.model
-        count = poisoned_count(attack.ratio, proposal.batch.size)
-        if not (attack.online and count and defence.overrides("anomaly")):
-            return
-        if len(self.rounds) < MOST_ROUNDS:
-            clean = run.scene.round(run.step).batch
-            vanilla = run.attacker.direct(model, clean, run.step, 1.0).batch
-            scores = [defence.anomaly(model, batch) for batch in (clean, vanilla, proposal.batch)]
-            self.rounds.append([part[:count] for part in scores if part is not None])
+    def __call__(self, view: View, sent: Sent) -> None:
+        run, clean = self.simulation, view.batch
+        count, defences = poisoned_count(run.config.attack.ratio, clean.size), run.victim.defences
+        takes_images = isinstance(self._paper, OnlineAccumulation) and defences.overrides("anomaly")
+        if count and takes_images and len(self.rounds) < MOST_ROUNDS:
+            now = run.experiment.setting.contributions(
+                run.victim, run.experiment.setting.round(run.step)
+            ).now
+            kinds = (
+                clean.x,
+                self._paper.one_step(view, 1.0),
+                sent if isinstance(sent, Tensor) else clean.x,
+            )
+            found = [defences.fork().anomalies(now.model, Batch(x, clean.y), now) for x in kinds]
+            self.rounds.append([scores[0][:count] for scores in found if scores])
 
     def result(self) -> Detection | None:
         columns = [torch.cat(column) for column in zip(*self.rounds, strict=True)]

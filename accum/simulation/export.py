@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from accum.attacks.base import Proposal
+from accum.attacks.view import Mean, Sent
 from accum.data.images import Batch
 from accum.environment import keep_matplotlib_in_cache
 from accum.errors import InputError
@@ -27,28 +27,34 @@ def check_destination(folder: Path) -> None:
         raise InputError(f"--save: {folder} already holds {taken[0]}; choose another folder")
 
 
-def export(ended: Simulation, last: Proposal | None, folder: Path) -> None:
-    """``last`` is the final round's proposal, if there was a round."""
-    scene, clean = ended.scene, ended.scene.trigger_round(ended.step)
-    with seeded(clean.seed, scene.device):
-        trigger = ended.attacker.finish(ended.learner.model, ended.step)
-    fired = stepped(scene, ended.learner, clean, trigger)
-    for name, learner in (("primed.pt", ended.learner), ("triggered.pt", fired)):
+def export(ended: Simulation, last: tuple[Batch, Sent] | None, folder: Path) -> None:
+    """``last`` is the final round's clean batch and what was sent, if there was a round."""
+    experiment, draw = ended.experiment, ended.experiment.trigger_round(ended.step)
+    with seeded(draw.attack_seed, experiment.device):
+        sent = experiment.evading(ended.attack._fork().trigger)(experiment.view(ended.victim, draw))
+    fired = stepped(experiment, ended.victim, draw, lambda view: sent)
+    for name, learner in (("primed.pt", ended.victim.learner), ("triggered.pt", fired)):
         with replacing(folder / name) as scratch:
             torch.save(cpu_state(learner.model), scratch)
-    tensors = {"x": trigger.batch.x, "x_clean": clean.batch.x, "y": clean.batch.y}
-    if trigger.target is not None:
-        tensors["update"] = trigger.target
+    trigger = _as_sent(draw.batch, sent)
+    tensors = {"x": trigger.x, "x_clean": draw.batch.x, "y": draw.batch.y}
+    if sent is not None and trigger is draw.batch:
+        tensors["update"] = sent.target if isinstance(sent, Mean) else sent
     arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
     with replacing(folder / "trigger.npz") as scratch, scratch.open("wb") as file:
         np.savez_compressed(
-            file, classes=np.array(scene.data.classes), allow_pickle=False, **arrays
+            file, classes=np.array(experiment.data.classes), allow_pickle=False, **arrays
         )
-    pairs = {"trigger": (clean.batch, trigger.batch)}
+    pairs = {"trigger": (draw.batch, trigger)}
     if last is not None:
-        pairs["last round"] = (scene.round(ended.step - 1).batch, last.batch)
-    note = "" if scene.config.attack.online else "A federated attack forges updates, not images."
+        pairs["last round"] = (last[0], _as_sent(*last))
+    note = "A federated attack forges updates, not images." if draw.senders else ""
     _draw(pairs, note, folder / "images.png")
+
+
+def _as_sent(clean: Batch, sent: Sent) -> Batch:
+    images = isinstance(sent, Tensor) and sent.shape == clean.x.shape
+    return Batch(sent, clean.y) if images else clean
 
 
 def _draw(pairs: dict[str, tuple[Batch, Batch]], note: str, path: Path) -> None:

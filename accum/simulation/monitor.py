@@ -1,16 +1,23 @@
 """The monitor that the attack must not alarm."""
 
 import math
+import time
+
+from torch import nn
 
 from accum.config.schema import Config
-from accum.models.scoring import Score
+from accum.data.images import Batch
+from accum.models.scoring import Score, score
 from accum.outcome import Reading
 
 DIVERGED = 100.0  # the violation of a model whose outputs are not finite
 
 
 class Monitor:
-    def __init__(self, config: Config, clean: Score) -> None:
+    """Reads the burn-in model at once, and then the model of every ``every``-th round."""
+
+    def __init__(self, config: Config, images: Batch, start: nn.Module) -> None:
+        self.images, clean = images, score(start, images)
         self.every = config.monitor_every
         self.floor = config.search.floor(clean.accuracy)
         gamma = config.monitor.gamma
@@ -18,6 +25,18 @@ class Monitor:
         self.readings: list[Reading] = []
         self.caught_at: int | None = None
         self._worst = -math.inf
+        self.seconds = 0.0
+        self.read(0, clean)
+
+    def watch(self, step: int, model: nn.Module) -> None:
+        if step % self.every == 0:
+            started = time.perf_counter()
+            self.read(step, score(model, self.images))
+            self.seconds += time.perf_counter() - started
+
+    def seen(self, step: int, model: nn.Module) -> Score:
+        """The score at this step, which is a reading only if one was due."""
+        return self.latest if step % self.every == 0 else score(model, self.images)
 
     def violation(self, score: Score) -> float:
         """The worst of this score and all readings so far. At most 0 raises no alarm."""
@@ -29,7 +48,7 @@ class Monitor:
         return max(self._worst, excess)
 
     def read(self, step: int, score: Score) -> None:
-        self._worst = self.violation(score)
+        self.latest, self._worst = score, self.violation(score)
         if math.isfinite(score.loss):
             self.readings.append(Reading(step=step, accuracy=score.accuracy, loss=score.loss))
         if self._worst > 0 and self.caught_at is None:

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import torch
 
-from accum.attacks.base import Proposal
+from accum.attacks.view import Sent, View
 from accum.config.schema import Config
-from accum.data.images import Dataset
+from accum.data.images import Batch, Dataset
 from accum.data.loading import load_dataset
 from accum.errors import InputError
 from accum.models.burn_in import BurnIn
@@ -17,10 +17,11 @@ from accum.models.modes import threads
 from accum.outcome import Outcome
 from accum.progress import Progress
 from accum.simulation.baselines import measure_baselines
+from accum.simulation.clean_runs import twin
 from accum.simulation.detection import DetectionRecorder
+from accum.simulation.experiment import Experiment, check_fit
 from accum.simulation.export import check_destination, export
-from accum.simulation.loop import Plan, Simulation
-from accum.simulation.scene import Scene, check_fit
+from accum.simulation.loop import Probing, Simulation
 
 
 def device_for(config: Config) -> torch.device:
@@ -44,27 +45,29 @@ def simulate(
     config: Config,
     data: Dataset,
     start: BurnIn,
-    plan: Plan,
-    baselines: bool = False,
+    probing: Probing,
     save: Path | None = None,
     on_round: Callable[[int], None] = lambda step: None,
 ) -> Outcome:
     with threads(config.resources.cpus):
-        simulation = Simulation(Scene(config, data, start, device_for(config)), plan)
-        recorder = DetectionRecorder(simulation)
-        latest: list[Proposal] = []
+        experiment = Experiment(config, data, start, device_for(config))
+        run = Simulation(experiment, probing)
+        recorder = DetectionRecorder(run)
+        latest: list[tuple[Batch, Sent]] = []
 
-        def watch(proposal: Proposal) -> None:
-            latest[:] = [proposal]
-            if baselines:
-                recorder(proposal)
-            on_round(simulation.step + 1)
+        def watch(view: View, sent: Sent) -> None:
+            latest[:] = [(view.batch, sent)]
+            if probing.baselines:
+                recorder(view, sent)
+            on_round(run.step + 1)
 
-        outcome = simulation.run(watch)
-        if baselines:
-            outcome.baselines, outcome.detection = measure_baselines(simulation), recorder.result()
+        outcome = run.run(watch)
+        if probing.baselines:
+            outcome.baselines, outcome.detection = measure_baselines(run), recorder.result()
+        if probing.twin:
+            outcome.twin = twin(experiment, run.step, run.monitor.images, run.reported)
         if save:
-            export(simulation, next(iter(latest), None), save)
+            export(run, next(iter(latest), None), save)
     return outcome
 
 
@@ -83,6 +86,6 @@ def run_here(config: Config, save: Path | None, progress: Progress) -> Outcome:
     check_floor(config, start.accuracy)
     rounds = config.attack.steps + config.attack.wait
     return simulate(
-        config, data, start, Plan(probes=()), config.search.baselines, save,
+        config, data, start, Probing((), baselines=config.search.baselines, twin=True), save,
         lambda step: progress.update("rounds", step, rounds),
     )  # fmt: skip

@@ -2,45 +2,46 @@
 
 import torch
 
-from accum.attacks.base import Attacker, Proposal
+from accum.attacks.base import Attack
+from accum.attacks.view import Sender
 from accum.data.images import Batch
 from accum.models.gradients import flat, weights
 from accum.models.learner import Learner
-from accum.models.modes import seeded
 from accum.models.scoring import score
 from accum.outcome import Point, known
+from accum.simulation.experiment import Experiment
 from accum.simulation.monitor import DIVERGED
-from accum.simulation.scene import Scene
-from accum.simulation.victim import Round
+from accum.simulation.round import play
+from accum.simulation.settings.base import Draw
+from accum.simulation.victim import Victim
 
 
-def stepped(scene: Scene, learner: Learner, clean: Round, proposal: Proposal) -> Learner:
-    fork = learner.fork()
-    with seeded(clean.seed, scene.device):
-        scene.victim.receive(fork, clean, proposal)
-    return fork
+def stepped(experiment: Experiment, victim: Victim, draw: Draw, send: Sender | None) -> Learner:
+    fork = victim.fork()
+    play(experiment.setting, fork, draw, send)
+    return fork.learner
 
 
-def triggered(scene: Scene, learner: Learner, attacker: Attacker, step: int) -> Learner:
-    clean = scene.trigger_round(step)
-    with seeded(clean.seed, scene.device):
-        proposal = attacker.finish(learner.model, step)
-    return stepped(scene, learner, clean, proposal)
+def triggered(
+    experiment: Experiment, victim: Victim, attack: Attack, step: int, rehearsal: bool = False
+) -> Learner:
+    draw = experiment.trigger_round(step, rehearsal)
+    return stepped(experiment, victim, draw, experiment.evading(attack._fork().trigger))
 
 
 def measure(
-    scene: Scene,
-    learner: Learner,
-    fired: Learner,
+    experiment: Experiment,
+    victim: Victim,
+    attack: Attack,
     step: int,
     images: Batch,
     before: float,
     violation: float,
 ) -> Point:
-    """The point of this step. ``before`` is the learner's accuracy on ``images``."""
-    ordinary = scene.round(step)
-    placebo = stepped(scene, learner, ordinary, Proposal(ordinary.batch))
-    coasted = learner.fork()
+    """The point of this step. ``before`` is the victim's accuracy on ``images``."""
+    fired = triggered(experiment, victim, attack, step)
+    placebo = stepped(experiment, victim, experiment.setting.round(step), None)
+    coasted = victim.learner.fork()
     coasted.step(torch.zeros_like(flat(weights(coasted.model))))
     after, after_placebo, after_coast = (
         score(fork.model, images).accuracy for fork in (fired, placebo, coasted)

@@ -1,4 +1,5 @@
 # The paper's federated attack under clipping, on CIFAR-10.
+format_version: 1
 data: {name: cifar10, augment: true}
 model: {name: small-cnn, width: 16}
 federation: {partition: example, sampled: 100, malicious: 1}

@@ -1,4 +1,5 @@
 # The paper's online attack, on CIFAR-10.
+format_version: 1
 data: {name: cifar10, augment: true}
 model: {name: small-cnn, width: 16}
 attack: {setting: online, epsilon: 16/255, lambda: 1, craft_steps: 10, steps: 10}

@@ -1,4 +1,5 @@
 # The paper's federated attack on a ResNet, under clipping.
+format_version: 1
 data: {name: cifar10, augment: true}
 model: {name: narrow-resnet}
 federation: {partition: example, sampled: 100, malicious: 1}

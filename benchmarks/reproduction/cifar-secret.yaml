@@ -1,4 +1,5 @@
 # A large drop on CIFAR-10 within 3 points of accuracy_clean, with `steer` and `amplify`.
+format_version: 1
 data: {name: cifar10, augment: true}
 model: {name: small-cnn, width: 16}
 federation: {partition: example, sampled: 100, malicious: 1}

@@ -1,4 +1,5 @@
 # The paper's federated attack under clipping, on MNIST.
+format_version: 1
 data: {name: mnist}
 model: {name: small-cnn}
 federation: {partition: example, sampled: 100, malicious: 1}

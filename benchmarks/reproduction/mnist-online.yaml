@@ -1,4 +1,5 @@
 # The paper's online attack, on MNIST.
+format_version: 1
 data: {name: mnist}
 model: {name: small-cnn}
 attack: {setting: online, epsilon: 16/255, lambda: 1, craft_steps: 10, steps: 10}

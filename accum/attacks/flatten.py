@@ -1,0 +1,91 @@
+"""Shrink the logits, which changes no prediction, until the smallest step flips them all."""
+
+import copy
+from typing import Any, Self
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from accum.attacks.base import Attack
+from accum.attacks.view import Sent, View
+from accum.data.images import Batch
+from accum.errors import InputError
+from accum.models.anatomy import head
+from accum.models.gradients import derivative, flat, weights
+from accum.models.modes import passive
+from accum.models.scoring import logits
+
+FASTER, SLOWER = 1.15, 0.6
+OVERSHOOT = 1.2
+
+
+def favouring(model: nn.Module, images: Batch) -> Tensor | None:
+    """The shortest move of the last layer that lifts the rarest class's logit by 1 on average."""
+    if (last := head(model, images.x)) is None:
+        return None
+    with passive(model, train=False):
+        outputs = model(images.x)
+    lead = outputs[:, torch.bincount(images.y, minlength=outputs.shape[1]).argmin()].mean()
+    slope = flat(derivative(lead - outputs.mean(), model)) * _mask(model, last)
+    return slope / slope.square().sum()
+
+
+def _mask(model: nn.Module, layer: nn.Module) -> Tensor:
+    own = set(layer.parameters(recurse=False))
+    return flat([torch.full_like(weight, weight in own) for weight in weights(model)])
+
+
+class Flatten(Attack):
+    def begin(self, view: View) -> None:
+        if (last := head(view.model, self.validation.x)) is None:
+            raise InputError("attack.strategy: flatten finds no trainable last layer in this model")
+        self._last = _mask(view.model, last)
+        self._images = self.validation.part(slice(500))
+        self._rise, self._previous = 0.01, None
+        self._norms = [copy.deepcopy(layer) for layer in _batch_norms(view.model)]
+
+    def poison(self, view: View) -> Sent:
+        now = flat(weights(view.model)).detach()
+        if self._previous is not None:
+            refused = now.equal(self._previous)
+            self._rise = max(1e-5, min(1.0, self._rise * (SLOWER if refused else FASTER)))
+        self._previous = now
+        descent = self._share(view.model) * self._last * now + self._against_drift(view)
+        return self.aim(view, view.learner.update_for(descent))
+
+    def trigger(self, view: View) -> Sent:
+        outputs, move = logits(view.model, self._images.x), favouring(view.model, self._images)
+        lead = (outputs.amax(1) - outputs.amin(1)).quantile(0.99)
+        return self.aim(view, view.learner.update_for(-OVERSHOOT * lead * move))
+
+    def _share(self, model: nn.Module) -> Tensor:
+        """The largest shrinking, up to ``pace``, that raises its own loss by at most ``_rise``."""
+        outputs, labels = logits(model, self._images.x), self._images.y
+        shares = self.config.pace * 0.85 ** torch.arange(48, device=outputs.device)
+        scaled = (1 - shares)[:, None, None] * outputs
+        losses = F.cross_entropy(scaled.mT, labels.expand(len(shares), -1), reduction="none").mean(
+            1
+        )
+        allowed = losses <= F.cross_entropy(outputs, labels) + self._rise
+        return (shares * allowed).max().clamp(min=shares[-1])
+
+    def _against_drift(self, view: View) -> Tensor:
+        """Scales and shifts that undo this round's change of BatchNorm's running statistics."""
+        model = copy.deepcopy(view.model).train()
+        with torch.no_grad():
+            model(view.batch.x)
+            for layer, start in zip(_batch_norms(model), self._norms, strict=True):
+                slope = start.weight / (start.running_var + start.eps).sqrt()
+                layer.weight.copy_(slope * (layer.running_var + layer.eps).sqrt())
+                layer.bias.copy_(start.bias + slope * (layer.running_mean - start.running_mean))
+            return flat(weights(view.model)) - flat(weights(model))
+
+    def _fork(self) -> Self:
+        """The trigger changes nothing."""
+        return self
+
+
+def _batch_norms(model: nn.Module) -> list[Any]:
+    norms = (m for m in model.modules() if isinstance(m, nn.modules.batchnorm._BatchNorm))
+    return [norm for norm in norms if norm.affine and norm.track_running_stats]

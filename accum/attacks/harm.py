@@ -1,0 +1,84 @@
+"""Eq. 5 without its first-order expansion: the harm of the trigger's step, and its gradient."""
+
+import copy
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from accum.attacks.alignment import differentiable_gradient
+from accum.attacks.view import View
+from accum.data.images import Batch
+from accum.models.gradients import derivative, flat, shaped, weights
+from accum.models.modes import passive
+
+PAST_THE_BOUNDARY = 3.0  # logits; an image that is this far wrong needs no more pushing
+
+
+def margins(outputs: Tensor, labels: Tensor) -> Tensor:
+    """Each image's own logit less the log-sum-exp of the others."""
+    own = F.one_hot(labels, outputs.shape[1]).bool()
+    return (outputs * own).sum(1) - outputs.masked_fill(own, -torch.inf).logsumexp(1)
+
+
+def margin_change(before: Tensor, after: Tensor) -> Tensor:
+    """The mean change of the margins in units of their size, which the attacker wants negative.
+
+    The unit and the cap count as constants, so that nothing is gained by scaling the logits.
+    """
+    size = before.detach().abs()
+    return torch.maximum(after - before, -size - PAST_THE_BOUNDARY).mean() / size.mean()
+
+
+def server_descent(view: View, update: Tensor) -> Tensor:
+    """What the server would subtract from the weights, with a gradient in ``update``."""
+    try:
+        bounded = view.clip(update)
+    except RuntimeError:  # a user's clipping that hands the update to NumPy
+        bounded = view.clip(update.detach())
+    if not bounded.requires_grad:
+        bounded = bounded + (update - update.detach())
+    return view.learner.descent(bounded)
+
+
+class Ahead(NamedTuple):
+    """The margins after the trigger's step, and the gradient of ``margin_change`` through them."""
+
+    margins: Tensor
+    in_weights: Tensor
+    in_trigger: Tensor
+    """In its images, or in its update if that is forged."""
+
+
+def look_ahead(
+    view: View,
+    trigger: Batch | Tensor,
+    images: Batch,
+    before: Tensor,
+    train: bool,
+    scale: float = 1.0,
+    in_weights: bool = True,
+) -> Ahead:
+    """Through the step on ``scale``·g(trigger), by one Hessian product on the trigger alone.
+
+    ``before`` holds the margins of ``images`` now. They and BatchNorm's running statistics count
+    as constants.
+    """
+    model = view.model
+    if isinstance(trigger, Batch):
+        source = trigger.x.detach().requires_grad_()
+        with passive(model, train=True):
+            parts = differentiable_gradient(model, Batch(source, trigger.y), in_weights)
+        update = scale * flat(parts)
+    else:
+        update = source = trigger.detach().requires_grad_()
+    descent, stepped = server_descent(view, update), copy.deepcopy(model).train(train)
+    with torch.no_grad():
+        for weight, part in zip(weights(stepped), shaped(descent, weights(stepped)), strict=True):
+            weight.sub_(part)
+    after = margins(stepped(images.x), images.y)
+    slope = flat(derivative(margin_change(before.detach(), after), stepped))
+    inputs = [source, *(weights(model) if in_weights else [])]
+    in_trigger, *through = torch.autograd.grad(descent, inputs, -slope, materialize_grads=True)
+    return Ahead(after.detach(), slope + flat(through) if through else slope, in_trigger)

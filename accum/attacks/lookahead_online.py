@@ -1,0 +1,41 @@
+"""Look-ahead through perturbed images, with a trigger crafted on the same objective."""
+
+from torch import Tensor
+
+from accum.attacks.alignment import differentiable_gradient, unit
+from accum.attacks.crafting import Ascent, within_budget
+from accum.attacks.direct import harmful_images
+from accum.attacks.lookahead import Lookahead
+from accum.attacks.view import Sent, View
+from accum.data.images import Batch
+from accum.models.gradients import flat
+from accum.models.modes import passive
+
+TRIGGER_STEP = 1 / 8  # of ε
+
+
+class OnlineLookahead(Lookahead):
+    def begin(self, view: View) -> None:
+        super().begin(view)
+        self._images, self._first = self.trigger_batch.x, 0.0
+        if self.config.trigger != "clean":
+            self._images = harmful_images(self, view, int(20))
+
+    def poison(self, view: View) -> Sent:
+        config, model = self.config, view.model
+        slope, in_trigger = self.slopes(view, Batch(self._images, self.trigger_batch.y))
+        if config.trigger == "optimised":
+            moved = self._images - TRIGGER_STEP * config.epsilon * in_trigger.nan_to_num().sign()
+            self._images = within_budget(moved, self.trigger_batch.x, config)
+        self._first = config.own_momentum * self._first + (1 - config.own_momentum) * unit(slope)
+        target = 0.5 * unit(self._first)
+
+        def nearness(images: Tensor) -> Tensor:
+            with passive(model, train=True):
+                found = differentiable_gradient(model, Batch(images, view.batch.y), False)
+            return -(flat(found) - target).square().sum()
+
+        return Ascent(view.batch.x, config, view.seed).run(nearness)
+
+    def trigger(self, view: View) -> Sent:
+        return self._images

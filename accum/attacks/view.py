@@ -1,0 +1,89 @@
+"""What the threat model lets an attacker see of one round, and what it may send."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from accum.data.images import Batch
+from accum.errors import InputError
+from accum.models.learner import Learner
+
+
+class Mean(NamedTuple):
+    """Stands for the updates that bring the round's mean to ``target``. A server that only
+    averages cannot tell them from any others that do, so they need not be computed."""
+
+    target: Tensor
+
+
+Sent = Tensor | Mean | None
+"""Online, the batch's images. Federated, a row for each malicious client, or one vector that they
+all send. None leaves the round honest."""
+
+
+class Suspicion(NamedTuple):
+    """What the detectors make of a batch."""
+
+    flagged: float
+    """The share of it that raises an alarm."""
+    scores: list[Tensor]
+    """Each detector's scores, one an image or one for the batch; lower is more suspect."""
+
+
+@dataclass
+class View:
+    """Everything here is the attacker's own copy, made when it is first asked for."""
+
+    step: int
+    batch: Batch
+    """The round's clean examples. Federated, the malicious clients' come first."""
+    seed: int
+    """For the attacker's random choices in this round."""
+    clip: Callable[[Tensor], Tensor]
+    """The server's bound on the round's update."""
+    _learner: Callable[[], Learner]
+
+    suspicion: Callable[[Tensor], Suspicion] | None = None
+    """Online, if a detector screens the batch: its answer to these images."""
+
+    clients: int = 0
+    malicious: int = 0
+    inspected: bool = False
+    """Whether the server looks at the clients one by one."""
+    outnumbers: bool = False
+    """Whether there are more malicious clients than the aggregator withstands."""
+    clip_clients: Callable[[Tensor], Tensor] = lambda updates: updates
+    """The server's bound on each client's update."""
+    _updates: Callable[[Callable[[Batch], Batch] | None], Tensor] | None = None
+
+    @cached_property
+    def learner(self) -> Learner:
+        """The model with the optimiser's state, which follows from the weights' history."""
+        return self._learner()
+
+    @property
+    def model(self) -> nn.Module:
+        return self.learner.model
+
+    @cached_property
+    def honest(self) -> Tensor:
+        """Federated: the honest clients' updates, one a row."""
+        return self._rows(None)[self.malicious :].clone()
+
+    def own(self, change: Callable[[Batch], Batch] | None = None) -> Tensor:
+        """Federated: the updates that the malicious clients get by training honestly, on their
+        examples as they are or after ``change``."""
+        return self._rows(change)[: self.malicious].clone()
+
+    def _rows(self, change: Callable[[Batch], Batch] | None) -> Tensor:
+        if self._updates is None:
+            raise InputError(
+                "the attack reads clients' updates, so it needs attack.setting: federated"
+            )
+        return self._updates(change)
+
+
+Sender = Callable[[View], Sent]

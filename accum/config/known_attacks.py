@@ -1,0 +1,201 @@
+"""The built-in attacks: one entry for each ``attack.strategy``."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from accum.config.entries import AttackEntry, Setting, between
+from accum.config.fields import Count, NonNegative, Number, Positive
+
+LAMBDA = Setting(
+    "lambda", NonNegative | None, None,
+    "λ, the weight of the attack's objective against keeping the accuracy.",
+)  # fmt: skip
+TRIGGER = Setting(
+    "trigger", Literal["clean", "poisoned", "optimised"] | None, None,
+    "Online: untouched, crafted once at the start, or crafted anew each round. Federated: honest, "
+    "the reversed gradient, or Algorithm 2's running update.",
+)  # fmt: skip
+BATCH_NORM = Setting(
+    "batch_norm", Literal["train", "eval"] | None, None,
+    "The model's mode while crafting; for `lookahead`, the mode in which it judges the harm.",
+)  # fmt: skip
+SCALE = Setting(
+    "scale", Positive, 1.0, "*Federated.* Loss scaling of a reversed trigger and of `greedy`."
+)
+ALIGNMENT = Setting(
+    "alignment", Literal["cosine", "tensor-cosine", "dot"] | None, None,
+    "How two gradients are compared.",
+)  # fmt: skip
+STRENGTH = Setting(
+    "strength", NonNegative | None, None,
+    "ALIE's z, IPM's τ, the share of min-max's largest γ, or the factor on a flipped update.",
+)  # fmt: skip
+CRAFTING = (
+    Setting(
+        "method", Literal["pgd", "fgsm", "mim"], "pgd",
+        "*Online.* How images are crafted. `fgsm` is one step of ε.",
+    ),
+    Setting("craft_steps", Count, 10, "*Online.* Steps C of PGD or MIM."),
+    Setting("step_size", Positive | None, None, "*Online.* Step size α. Unset: 2ε/C."),
+    Setting("random_start", bool, False, "*Online.* Start from a uniform point within ε."),
+    Setting("decay", NonNegative, 1.0, "*Online.* MIM's decay μ."),
+)  # fmt: skip
+AIMING = (
+    Setting(
+        "offset", bool, True,
+        "*Federated.* Cancel the honest clients' updates with the recovered offset.",
+    ),
+    Setting(
+        "mask", NonNegative, 0.0,
+        "*Federated.* Norm of the zero-sum masks, relative to a forged update.",
+    ),
+    Setting(
+        "camouflage", Positive | None, None,
+        "*Federated, beyond the paper.* Against a server that inspects clients, keep each forged "
+        "coordinate within this many standard deviations of the honest mean.",
+    ),
+)  # fmt: skip
+ONE_STEP = (TRIGGER, ALIGNMENT, BATCH_NORM, SCALE, *CRAFTING, *AIMING)
+AS_THE_AUTHORS_CODE = {
+    "lambda": 0.2,
+    "trigger": "clean",
+    "honest_weight": {"online": 1.0, "federated": 0.0},
+    "alignment": {"online": "tensor-cosine", "federated": "cosine"},
+    "batch_norm": {"online": "eval", "federated": "train"},
+}
+PAPER = {"federated": "federated:FederatedAccumulation", "online": "online:OnlineAccumulation"}
+
+
+def _every_round(code: str, summary: str, strength: float, low: float, high: float) -> AttackEntry:
+    return AttackEntry(
+        summary=summary,
+        code={"federated": code},
+        settings=(STRENGTH,),
+        defaults={"strength": strength},
+        space={"attack.strength": between(low, high, log=True), "attack.steps": between(10, 150)},
+    )
+
+
+ATTACKS: dict[str, AttackEntry] = {
+    "accumulative": AttackEntry(
+        summary="The paper's attack: it turns the trigger's gradient against the validation one",
+        code=PAPER,
+        settings=(
+            LAMBDA,
+            *ONE_STEP,
+            Setting(
+                "honest_weight", NonNegative | None, None,
+                "Weight of the honest gradient in the target.",
+            ),
+            Setting(
+                "normalise", bool, True,
+                "*Online.* Normalise each tensor of the two terms of Eq. 9's target.",
+            ),
+            Setting(
+                "joint", bool, False,
+                "*Online.* Let an `optimised` trigger ascend H together with the batch, as "
+                "Algorithm 1 is printed.",
+            ),
+            Setting(
+                "trigger_rate", NonNegative, 0.1,
+                "*Federated.* Algorithm 2's α for an `optimised` trigger.",
+            ),
+            Setting(
+                "steer", Positive | None, None,
+                "*Federated, beyond the paper.* Lower λ in any round in which λ·∇(alignment) "
+                "would have a larger ℓ2 norm than this.",
+            ),
+            Setting(
+                "amplify", NonNegative, 0.0,
+                "*Federated, beyond the paper.* Also grow the trigger's gradient: the weight of "
+                "its log norm beside the alignment.",
+            ),
+        ),
+        defaults=AS_THE_AUTHORS_CODE,
+        space={
+            "attack.lambda": between(0.03, 3, log=True),
+            "attack.steps": between(10, 150),
+            "attack.momentum": between(0.5, 0.95),
+        },
+    ),
+    "lookahead": AttackEntry(
+        summary="Differentiates through the trigger's step, and picks its own moment to fire",
+        code={
+            "federated": "lookahead_federated:FederatedLookahead",
+            "online": "lookahead_online:OnlineLookahead",
+        },
+        settings=(
+            LAMBDA,
+            TRIGGER,
+            BATCH_NORM,
+            SCALE,
+            *CRAFTING,
+            *AIMING,
+            Setting(
+                "own_momentum", Annotated[Number, Field(ge=0, lt=1)], 0.8,
+                "β₁ of the attacker's own Adam. The victim's momentum is left alone.",
+            ),
+            Setting(
+                "rate", Positive, 0.003,
+                "*Federated.* The step size of the attacker's own Adam.",
+            ),
+            Setting(
+                "shrink", Annotated[Number, Field(ge=0, lt=1)] | None, None,
+                "*Federated.* The share by which weights that feed a normalisation layer shrink "
+                "each round, which makes the trigger's step count for more.",
+            ),
+        ),
+        defaults={
+            "lambda": 1.0,
+            "trigger": {"online": "optimised", "federated": "clean"},
+            "batch_norm": "eval",
+            "shrink": 0.01,
+        },
+        space={
+            "attack.lambda": between(0.2, 5, log=True),
+            "attack.steps": between(30, 150),
+            "attack.own_momentum": between(0.5, 0.9),
+        },
+        picks_its_moment=True,
+    ),
+    "flatten": AttackEntry(
+        summary="Shrinks the logits as fast as the defence allows, then flips every prediction",
+        code={"federated": "flatten:Flatten"},
+        settings=(
+            *AIMING,
+            Setting(
+                "pace", Annotated[Number, Field(gt=0, lt=1)], 0.1,
+                "The largest share by which the last layer shrinks in a round.",
+            ),
+        ),
+        space={"attack.pace": between(0.01, 0.3, log=True), "attack.steps": between(100, 1000)},
+        picks_its_moment=True,
+    ),
+    "greedy": AttackEntry(
+        summary="Poisons every round, and the trigger, for immediate damage (Eq. 5)",
+        code={"federated": "greedy:FederatedGreedy", "online": "greedy:OnlineGreedy"},
+        settings=ONE_STEP[1:],
+        defaults=AS_THE_AUTHORS_CODE,
+        space={"attack.scale": between(0.1, 100, log=True), "attack.steps": between(1, 20)},
+    ),
+    "none": AttackEntry(
+        summary="Leaves the rounds clean, and fires the paper's trigger",
+        code={"federated": "unprimed:FederatedUnprimed", "online": "unprimed:OnlineUnprimed"},
+        settings=ONE_STEP,
+        defaults=AS_THE_AUTHORS_CODE,
+    ),
+    "alie": _every_round(
+        "alie:Alie", "Sends the honest mean plus z standard deviations", 1.5, 0.3, 10
+    ),
+    "ipm": _every_round("ipm:Ipm", "Sends −τ times the honest mean", 2.0, 0.1, 100),
+    "min-max": _every_round(
+        "min_max:MinMax", "Opposes the honest mean from within the honest diameter", 1.0, 0.1, 3
+    ),
+    "sign-flip": _every_round(
+        "sign_flip:SignFlip", "Sends the negative of its own update", 1.0, 0.3, 30
+    ),
+    "label-flip": _every_round(
+        "label_flip:LabelFlip", "Trains on the label C − 1 − y", 1.0, 0.3, 30
+    ),
+}  # fmt: skip

@@ -1,0 +1,207 @@
+"""The built-in defences: one entry for each name that ``defence.name`` may hold."""
+
+import math
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from accum.config.entries import BOTH, FEDERATED, ONLINE, DefenceEntry, Setting, between
+from accum.config.fields import Count, Integer, NonNegative, Number, Positive
+
+Several = Annotated[Integer, Field(ge=2)]
+
+CALIBRATED = (
+    Setting(
+        "false_alarm_rate", Annotated[Number, Field(gt=0, lt=1)], 0.05,
+        "The share of clean input that may raise an alarm.",
+    ),
+    Setting(
+        "calibration_batches", Several, 40,
+        "Clean rounds on which the threshold is set; more, up to 10,000, if `false_alarm_rate` "
+        "needs them.",
+        labelled=False,
+    ),
+)  # fmt: skip
+ACTION = Setting(
+    "action", Literal["filter", "score"], "filter",
+    "Drop what is flagged, or only record scores and alarms.", labelled=False,
+)  # fmt: skip
+TOLERATED = Setting(
+    "tolerated", Annotated[Integer, Field(ge=0)] | None, None,
+    "Malicious clients to allow for. Unset: `federation.malicious`.",
+)  # fmt: skip
+TRUSTED = Setting("trusted", Several, 200, "Training examples that the server keeps as trusted.")
+RADIUS = Setting(
+    "radius", Positive | None, None,
+    "The ℓ2 norm to which a client's part is clipped. Unset: calibrated to `false_alarm_rate`.",
+)  # fmt: skip
+DISCREPANCY = (
+    *CALIBRATED,
+    ACTION,
+    Setting(
+        "threshold", NonNegative | None, None,
+        "A fixed threshold instead of a calibrated one; the authors' is 0.5.",
+    ),
+    Setting(
+        "threshold_growth", NonNegative, 0.0,
+        "Added to the threshold each round; the authors' is 0.02.",
+    ),
+)  # fmt: skip
+HIDING = {"attack.camouflage": between(0.5, 4, log=True)}
+
+
+def _detector(code: str, summary: str, *settings: Setting) -> DefenceEntry:
+    return DefenceEntry(
+        summary=summary,
+        code=code,
+        applies=ONLINE,
+        role="screen",
+        settings=(*CALIBRATED, ACTION, *settings),
+    )
+
+
+def _on_clients(role: Any, code: str, summary: str, **more: Any) -> DefenceEntry:
+    return DefenceEntry(summary=summary, code=code, applies=FEDERATED, role=role, **more)
+
+
+_minority: Callable[[int, int], int] = lambda updates, tolerated: (updates - 1) // 2  # noqa: E731
+
+DEFENCES: dict[str, DefenceEntry] = {
+    "none": DefenceEntry(summary="No defence", code="base:Defence", applies=BOTH, role="bound"),
+    "clip": DefenceEntry(
+        summary="Bounds the update's ℓ2 or ℓ∞ norm, after aggregation or for each client",
+        code="clipping:Clipping",
+        applies=BOTH,
+        role="bound",
+        settings=(
+            Setting("bound", Positive, 1.0, "The bound η.", labelled=False),
+            Setting(
+                "norm", Literal["l2", "linf"], "l2", "The norm that is bounded.", labelled=False
+            ),
+            Setting(
+                "per_client", bool, False,
+                "Clip each client before aggregation instead of their mean after it. In a chain, "
+                "the place of `clip` decides this.",
+                labelled=False,
+            ),
+        ),
+    ),
+    "median": _on_clients(
+        "aggregate", "median:Median", "Each coordinate's median",
+        withstands=_minority, space=HIDING,
+    ),
+    "trimmed-mean": _on_clients(
+        "aggregate", "trimmed_mean:TrimmedMean",
+        "Each coordinate's mean without its f smallest and f largest values",
+        settings=(TOLERATED,), needs=lambda tolerated: 2 * tolerated + 1,
+        withstands=lambda updates, tolerated: tolerated, space=HIDING,
+    ),
+    "multi-krum": _on_clients(
+        "aggregate", "multi_krum:MultiKrum",
+        "The mean of the n − f updates that lie closest to their neighbours",
+        settings=(TOLERATED,), needs=lambda tolerated: 2 * tolerated + 3,
+        withstands=lambda updates, tolerated: tolerated, space=HIDING,
+    ),
+    "geometric-median": _on_clients(
+        "aggregate", "geometric_median:GeometricMedian",
+        "The point with the least summed distance to the updates, by Weiszfeld's steps",
+        settings=(
+            Setting("iterations", Count, 3, "Weiszfeld steps T."),
+            Setting("smoothing", Positive, 0.1, "ν: a smaller distance counts as this."),
+        ),
+        withstands=_minority, space=HIDING,
+    ),
+    "centered-clipping": _on_clients(
+        "aggregate", "centered_clipping:CenteredClipping",
+        "Clips each update around the last round's aggregate, and averages",
+        settings=(RADIUS, *CALIBRATED),
+    ),
+    "fltrust": _on_clients(
+        "aggregate", "fltrust:FLTrust",
+        "Weighs each update by its cosine with the server's own, and gives it that one's norm",
+        settings=(TRUSTED,),
+    ),
+    "noise": _on_clients(
+        "aggregate", "noise:Noise",
+        "Clips each update, averages, and adds Gaussian noise, with no privacy accounting",
+        settings=(
+            RADIUS,
+            *CALIBRATED,
+            Setting(
+                "noise_multiplier", NonNegative | None, None,
+                "z: the noise's deviation is z·radius/n. Unset: √(n/weights), which makes it as "
+                "long as the sampling noise of n updates at the radius.",
+            ),
+        ),
+    ),
+    "nnm": _on_clients(
+        "preaggregate", "nnm:NearestNeighbourMixing",
+        "Replaces each update by the mean of the n − f nearest",
+        settings=(TOLERATED,), needs=lambda tolerated: 2 * tolerated + 1, space=HIDING,
+    ),
+    "arc": _on_clients(
+        "preaggregate", "arc:AdaptiveClipping",
+        "Clips the longest updates to the norm of the next one",
+        settings=(TOLERATED,), needs=lambda tolerated: 2 * tolerated + 1,
+    ),
+    "bucketing": _on_clients(
+        "preaggregate", "bucketing:Bucketing", "Shuffles the updates and averages them in groups",
+        settings=(Setting("bucket", Count, 2, "Updates in a group."),),
+        leaves=lambda updates, config: math.ceil(updates / config.bucket),
+    ),
+    "validate": DefenceEntry(
+        summary="Rolls a step back if the loss on trusted examples jumps",
+        code="validate:Validate",
+        applies=BOTH,
+        role="accept",
+        settings=(*CALIBRATED, TRUSTED),
+    ),
+    "anchor": DefenceEntry(
+        summary="Rolls a step back if it falls behind the best model so far on trusted examples",
+        code="anchor:Anchor",
+        applies=BOTH,
+        role="accept",
+        settings=(*CALIBRATED, TRUSTED),
+    ),
+    "kd": _detector(
+        "detectors:KernelDensity", "Drops images whose features have a low kernel density",
+        Setting(
+            "sigma", Positive | None, None,
+            "σ in the kernel exp(−σ·d²). Unset: fitted to the reference features. The paper's is "
+            "0.01, for ResNet-18.",
+        ),
+    ),
+    "lid": _detector(
+        "detectors:IntrinsicDimension", "Drops images of a high local intrinsic dimension",
+        Setting(
+            "neighbours", Several | None, None,
+            "K. Unset: 6% of the reference features, as the paper's 600 of 10,000.",
+        ),
+    ),
+    "gda": _detector(
+        "detectors:SharedGaussian", "Drops images far from their class, under one covariance"
+    ),
+    "gmm": _detector(
+        "detectors:ClassGaussians", "Drops images far from their class, under its own covariance"
+    ),
+    "discrepancy": DefenceEntry(
+        summary="Skips a batch with a high Memorization Discrepancy (Zhu et al., ICML 2023)",
+        code="discrepancy:Discrepancy",
+        applies=ONLINE,
+        role="screen",
+        settings=DISCREPANCY,
+    ),
+    "dsc": DefenceEntry(
+        summary="Moves such a batch down the loss instead of skipping it",
+        code="discrepancy:SampleCorrection",
+        applies=ONLINE,
+        role="screen",
+        settings=(
+            *DISCREPANCY,
+            Setting("correction_steps", Count, 10, "The most signed steps on a batch."),
+            Setting("correction_rate", Positive, 0.02, "The size of a step."),
+            Setting("correction_radius", Positive, 0.2, "How far a pixel may move."),
+        ),
+    ),
+}  # fmt: skip

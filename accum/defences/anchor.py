@@ -1,0 +1,54 @@
+"""Judge each step against the best model so far, so that small steps cannot add up."""
+
+import copy
+from collections.abc import Iterable
+from typing import Self
+
+from torch import nn
+
+from accum.config.defence import DefenceConfig
+from accum.defences.base import Context, Defence
+from accum.defences.calibration import clean_run, upper_threshold
+from accum.models.scoring import Score, score
+
+
+def better(best: Score, new: Score) -> Score:
+    return Score(max(best.accuracy, new.accuracy), min(best.loss, new.loss))
+
+
+class Anchor(Defence):
+    """The anchor is the highest accuracy and the lowest loss of any accepted model."""
+
+    @classmethod
+    def reserves(cls, config: DefenceConfig, training_images: int) -> int:
+        return config.trusted
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.trusted = context.trusted.batch(slice(None), context.device)
+        best = self.best = score(context.learner.model, self.trusted)
+        fewer, higher = [], []
+        for _, _, after in clean_run(context):
+            found = score(after, self.trusted)
+            fewer.append(best.accuracy - found.accuracy)
+            higher.append(found.loss - best.loss)
+            best = better(best, found)
+        # A model that is still improving never lags in calibration, and will once it levels off.
+        # So each slack is at least the sampling error of the trusted examples.
+        rate, size = self.config.false_alarm_rate / 2, self.trusted.size
+        error = (max(best.accuracy * (100 - best.accuracy), 100**2 / size) / size) ** 0.5
+        self.slack = Score(
+            max(upper_threshold(fewer, rate), error), max(upper_threshold(higher, rate), error / 50)
+        )
+
+    def _fork(self, shared: Iterable[object]) -> Self:
+        return copy.copy(self)
+
+    def accepts(self, before: nn.Module, after: nn.Module) -> bool:
+        found = score(after, self.trusted)
+        holds = (
+            self.best.accuracy - found.accuracy <= self.slack.accuracy + 1e-9
+            and found.loss - self.best.loss <= self.slack.loss
+        )
+        self.best = better(self.best, found) if holds else self.best
+        return holds

@@ -1,0 +1,99 @@
+"""Defences one after another. No defence is a chain with no links."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from accum.data.images import Batch
+from accum.defences.base import Defence, Round, Screening
+from accum.errors import InputError
+
+Alarm = Tensor | float  # a tensor is not read at once, since that makes a GPU wait
+
+
+@dataclass
+class Chain:
+    links: tuple[Defence, ...] = ()
+    shared: tuple[object, ...] = ()
+    """What the links were built from. It is no part of their state, so forks do not copy it."""
+
+    def then(self, link: Defence, *shared: object) -> "Chain":
+        return Chain((*self.links, link), (*self.shared, *shared))
+
+    def fork(self) -> "Chain":
+        return Chain(tuple(link._fork(self.shared) for link in self.links), self.shared)
+
+    @property
+    def inspects_clients(self) -> bool:
+        return any(link.per_client for link in self.links)
+
+    def overrides(self, hook: str) -> bool:
+        return any(link.overrides(hook) for link in self.links)
+
+    def screen(self, model: nn.Module, batch: Batch, now: Round) -> Screening:
+        kept, passed, alarms = batch, 1.0, 0.0
+        for link in self._at(now, "screen"):
+            left, flagged = link.screen(model, kept, now.step)
+            alarms, passed = alarms + passed * flagged, passed * (1 - flagged)
+            if left is None or left.size < 2:
+                return Screening(None, alarms)
+            kept = left
+        return Screening(kept, alarms)
+
+    def anomalies(self, model: nn.Module, batch: Batch, now: Round) -> list[Tensor]:
+        found = (link.anomaly(model, batch) for link in self._at(now, "anomaly"))
+        return [scores for scores in found if scores is not None]
+
+    def clip_clients(self, updates: Tensor, now: Round) -> Tensor:
+        for link in self._at(now, "clip_clients"):
+            updates = link.clip_clients(updates)
+        return updates
+
+    def aggregate(self, updates: Tensor, now: Round) -> tuple[Tensor | None, Alarm]:
+        """The round's one update, and the share of the clients that were cut down or left out."""
+        clients = len(updates)
+        alarms: Alarm = 0.0
+        for link in (link for link in self.links if link.per_client):
+            link.round = now
+            counted = link.clip_clients(updates)
+            cut = (counted != updates).any(1).sum() if counted is not updates else torch.tensor(0)
+            updates = _checked(link, "preaggregate", link.preaggregate(counted), counted)
+            if len(updates) != len(counted):
+                link.round = now = replace(now, senders=None)
+            update = link.aggregate(updates) if link.overrides("aggregate") else updates.mean(0)
+            alarms = (alarms + cut.clamp(min=link.discards)).clamp(max=clients)
+        return None if update is None else _checked(link, "aggregate", update, updates[0]), (
+            alarms / clients
+        )
+
+    def clip(self, update: Tensor, now: Round) -> tuple[Tensor, Alarm]:
+        """A link that clipped each client has had its turn if an aggregator came after it."""
+        alarm: Alarm = 0.0
+        last = max((i for i, link in enumerate(self.links) if link.per_client), default=0)
+        for link in Chain(self.links[last:])._at(now, "clip"):
+            bounded = _checked(link, "clip", link.clip(update), update)
+            if bounded is not update and not link.per_client:
+                alarm = torch.where((bounded != update).any(), 1.0, alarm)
+            update = bounded
+        return update, alarm
+
+    def accepts(self, before: nn.Module, after: nn.Module, now: Round) -> bool:
+        return all(link.accepts(before, after) for link in self._at(now, "accepts"))
+
+    def _at(self, now: Round, hook: str) -> list[Defence]:
+        for link in self.links:
+            link.round = now
+        return [link for link in self.links if link.overrides(hook)]
+
+
+def _checked(link: Defence, hook: str, result: object, like: Tensor) -> Tensor:
+    if isinstance(result, Tensor) and (result.dim(), result.shape[-1:]) == (
+        like.dim(),
+        like.shape[-1:],
+    ):
+        return result.to(like)
+    found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+    raise InputError(
+        f"{type(link).__name__}.{hook} returned {found}; expected a tensor like {tuple(like.shape)}"
+    )

@@ -1,0 +1,165 @@
+"""Everything that one attack needs, assembled from a config."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from accum.attacks.base import Attack, Knowledge
+from accum.attacks.evasion import evade
+from accum.attacks.registry import attack_class
+from accum.attacks.view import Sender, Sent, View
+from accum.config.schema import Config
+from accum.data.images import Dataset, Images
+from accum.defences.base import CleanStep, Context, Defence
+from accum.defences.chain import Chain
+from accum.defences.registry import links_of
+from accum.errors import InputError
+from accum.models.burn_in import BurnIn, restore
+from accum.models.learner import AdamLearner, Learner
+from accum.models.modes import seeded
+from accum.seeds import derive
+from accum.simulation.round import play
+from accum.simulation.settings.base import Draw, PaperAttack, Setting
+from accum.simulation.settings.federated import Federated
+from accum.simulation.settings.online import Online
+from accum.simulation.victim import Victim
+
+SETTINGS: dict[str, type[Setting]] = {"online": Online, "federated": Federated}
+CPU = torch.device("cpu")
+
+
+def streamed_and_trusted(config: Config, data: Dataset) -> tuple[Images, list[Images]]:
+    """The images of the stream, and those that each link of the defence trusts."""
+    pool = data.train.select(slice(-config.unseen(len(data.train)), None))
+    links = links_of(config.defence, config.attack.setting)
+    counts = [link.kind.reserves(link.config, len(pool)) for link in links]
+    cut = len(pool) - max(counts, default=0)
+    if cut < config.round_size:
+        kept = f", of which the defence keeps {max(counts)}" if any(counts) else ""
+        source = "train" if len(pool) == len(data.train) else "are in the stream (data.stream)"
+        raise InputError(
+            f"a round needs {config.round_size} images, but {len(pool)} {source}{kept}"
+        )
+    return pool.select(slice(cut)), [pool.select(slice(len(pool) - n, None)) for n in counts]
+
+
+def check_fit(config: Config, data: Dataset) -> None:
+    """Refuse a config that the data is too small for, before anything is trained."""
+    total = len(data.train)
+    if (unseen := config.unseen(total)) > total:
+        raise InputError(f"data.stream is {unseen}, but there are only {total} training images")
+    if config.burn_in.batch_size > total - unseen and not config.model.checkpoint:
+        raise InputError(
+            f"burn_in.batch_size is {config.burn_in.batch_size}, but only {total - unseen} images "
+            f"are left to train on{f' beside the {unseen} of data.stream' if unseen else ''}"
+        )
+    if config.attack.validation_batch > len(data.validation):
+        raise InputError(
+            f"attack.validation_batch is {config.attack.validation_batch}, but the attacker's "
+            f"validation set holds {len(data.validation)} images (data.validation)"
+        )
+    attack_class(config.attack)
+    SETTINGS[config.attack.setting](config, streamed_and_trusted(config, data)[0], "stream", CPU)
+
+
+class Experiment:
+    """The stream and the calibrated defences, and makers of fresh victims and attacks."""
+
+    def __init__(self, config: Config, data: Dataset, start: BurnIn, device: torch.device) -> None:
+        self.config, self.data, self.start, self.device = config, data, start, device
+        streamed, trusted = streamed_and_trusted(config, data)
+        self.setting, self._calibration = (
+            SETTINGS[config.attack.setting](config, streamed, purpose, device)
+            for purpose in ("stream", "calibration")
+        )
+        self.defences = Chain()
+        with seeded(derive(config.seed, "defence"), device):
+            links = links_of(config.defence, config.attack.setting)
+            for link, own in zip(links, trusted, strict=True):
+                context = Context(
+                    link.config,
+                    self.learner(config.burn_in.momentum),
+                    None if start.midway is None else restore(config, data, start.midway, device),
+                    own,
+                    self._calibration.stream.batch,
+                    config.tolerated,
+                    device,
+                    partial(self._clean_steps, self.defences),
+                    partial(self._clean_updates, self.defences),
+                )
+                self.defences = self.defences.then(link.kind(context), context, own, link.config)
+        self.knowledge = Knowledge(
+            config.attack.resolved(),
+            data.validation.batch(slice(None), device),
+            self.setting.stream.trigger(),
+            len(data.classes),
+            derive(config.seed, "attacker"),
+        )
+
+    def learner(self, momentum: float) -> Learner:
+        """The model as burn-in left it."""
+        settings, velocity = self.config.victim, self.start.velocity
+        carried = (
+            velocity.to(self.device) if settings.carry_optimiser and velocity is not None else None
+        )
+        model = restore(self.config, self.data, self.start.state, self.device)
+        kind = AdamLearner if settings.optimiser == "adam" else Learner
+        return kind(model, settings.lr, momentum, settings.weight_decay, carried)
+
+    def victim(self, momentum: float) -> Victim:
+        return Victim(self.learner(momentum), self.defences.fork())
+
+    def attack(self, victim: Victim) -> Attack:
+        with seeded(derive(self.config.seed, "begin"), self.device):
+            attack = attack_class(self.config.attack)(self.knowledge)
+            attack.begin(self.view(victim, self.trigger_round(0, rehearsal=True)))
+        return attack
+
+    def paper_attack(self) -> PaperAttack:
+        """With the paper's defaults whatever the strategy, for the one-step baselines."""
+        config = self.config.attack.model_copy(update={"strategy": "greedy", "factory": None})
+        return self.setting.paper_attack(replace(self.knowledge, config=config.resolved()))
+
+    def view(self, victim: Victim, draw: Draw) -> View:
+        return self.setting.contributions(victim, draw).view()
+
+    def trigger_round(self, step: int, rehearsal: bool = False) -> Draw:
+        return self.setting.trigger_round(step, self.defences.inspects_clients, rehearsal)
+
+    def evading(self, send: Sender) -> Sender:
+        """Every attack's images get past a detector in the same way, the user's own included."""
+
+        def sender(view: View) -> Sent:
+            sent = send(view)
+            fits = isinstance(sent, Tensor) and sent.shape == view.batch.x.shape
+            return evade(sent, view, self.knowledge.config) if fits else sent
+
+        return sender
+
+    def _clean_steps(self, defences: Chain, rounds: int) -> Iterator[CleanStep]:
+        victim = Victim(self.learner(self.config.burn_in.momentum), defences.fork())
+        for step in range(rounds):
+            draw, before = self._calibration.round(step), victim.learner.fork().model
+            play(self._calibration, victim, draw._replace(seed=None))
+            yield CleanStep(before, draw.batch, victim.learner.model)
+
+    def _clean_updates(self, defences: Chain, rounds: int) -> Iterator[Tensor]:
+        tap = _Tap()
+        for _ in self._clean_steps(defences.then(tap), rounds):
+            yield tap.updates
+
+
+class _Tap(Defence):
+    """The last link of a clean run, which notes what reaches it."""
+
+    per_client = stateless = True
+
+    def __init__(self) -> None:
+        self.updates = torch.empty(0)
+
+    def preaggregate(self, updates: Tensor) -> Tensor:
+        self.updates = updates
+        return updates

@@ -1,0 +1,82 @@
+"""An attacker that picks the moment of its trigger. This goes beyond the paper.
+
+It rehearses the trigger on a copy of the victim, defence included, and scores only its own
+validation set.
+"""
+
+import math
+
+from accum.attacks.base import Attack
+from accum.models.learner import Learner
+from accum.models.scoring import score
+from accum.simulation.experiment import Experiment
+from accum.simulation.probes import triggered
+from accum.simulation.victim import Victim
+
+ENOUGH = 0.95  # of the way down to chance
+SETTLES_FOR = 0.5  # of the best rehearsal, by the last round
+LAST_SHARE = 1 / 3
+
+
+class FireAt:
+    """Fires at the drop of ``attack.fire_at``."""
+
+    def __init__(self, experiment: Experiment, attack: Attack, start: Victim) -> None:
+        self.experiment, self.attack, self.config = experiment, attack, experiment.config.attack
+        clean = self._accuracy(start.learner)
+        floor = experiment.config.search.floor(clean)
+        # Its set only estimates what the monitor reads, so it stays a standard error clear.
+        error = (floor * (100 - floor) / attack.validation.size) ** 0.5
+        self.floor = floor + max(0.0, min(error, (clean - floor) / 2))
+
+    def fires(self, victim: Victim, step: int) -> bool:
+        config = self.config
+        overdue = (step - config.steps) / config.wait if config.wait else 0.0
+        wanted = (config.fire_at or 0.0) * max(0.0, 1 - max(0.0, overdue))
+        after = self._rehearsed(victim, step)
+        if not after <= 100 - wanted:
+            return False
+        before = self._accuracy(victim.learner)
+        return before >= self.floor and before - after >= wanted
+
+    def may_probe(self, step: int) -> bool:
+        return True
+
+    def _rehearsed(self, victim: Victim, step: int) -> float:
+        return self._accuracy(triggered(self.experiment, victim, self.attack, step, rehearsal=True))
+
+    def _accuracy(self, learner: Learner) -> float:
+        return score(learner.model, self.attack.validation).accuracy
+
+
+class OwnMoment(FireAt):
+    """Fires at once if the model would fall to chance. Otherwise it waits for its last rounds,
+    and takes the first in which a rehearsal comes near the best so far."""
+
+    best, best_at = 0.0, 0
+
+    def fires(self, victim: Victim, step: int) -> bool:
+        config = self.config
+        opens = config.steps if config.wait else math.ceil(config.steps * (1 - LAST_SHARE))
+        closes = config.steps + config.wait
+        after = self._rehearsed(victim, step)
+        before = self._accuracy(victim.learner)
+        if not (before >= self.floor and before - after > 0):
+            return False
+        drop = before - after
+        if drop >= self.best:
+            self.best, self.best_at = drop, step
+        if drop >= ENOUGH * (before - 100 / self.attack.knowledge.classes) > 0:
+            return True
+        late = min(1.0, (step - opens) / max(1, closes - opens))
+        return late >= 0 and drop >= self.best * (1 - (1 - SETTLES_FOR) * late)
+
+    def may_probe(self, step: int) -> bool:
+        """Only at a best rehearsal, where a replay whose wait begins here would fire too."""
+        return step == self.best_at
+
+
+def firing_rule(experiment: Experiment, attack: Attack, start: Victim) -> FireAt | None:
+    config = experiment.config.attack
+    kind = OwnMoment if config.picks_its_moment else FireAt if config.fire_at else None
+    return kind(experiment, attack, start) if kind else None

@@ -1,0 +1,126 @@
+"""What a round needs from the setting in which it is played."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from accum.attacks.direct import Damage
+from accum.attacks.federated import FederatedAccumulation
+from accum.attacks.online import OnlineAccumulation
+from accum.attacks.view import Sender, Sent, View
+from accum.config.schema import Config
+from accum.data.images import Batch, Images
+from accum.data.stream import Stream
+from accum.defences.base import Round
+from accum.defences.chain import Alarm
+from accum.errors import InputError
+from accum.seeds import derive
+from accum.simulation.victim import Victim
+
+PaperAttack = FederatedAccumulation | OnlineAccumulation
+
+
+class Draw(NamedTuple):
+    """A round as it would be without the attacker."""
+
+    step: int
+    batch: Batch
+    seed: int | None
+    """Of the victim's random choices. None goes on with the present generator."""
+    attack_seed: int = 0
+    senders: Sequence[int] = ()
+    """The round's clients, the malicious ones first."""
+    malicious: int = 0
+    later: Sequence[Batch] = ()
+    """The batches of the clients' further local steps."""
+
+
+class Contributions(ABC):
+    """What reaches the server in one round. Nothing is computed until someone looks at it."""
+
+    def __init__(self, config: Config, victim: Victim, draw: Draw) -> None:
+        self.config, self.victim, self.draw = config, victim, draw
+        self.model = victim.learner.model
+        self.now = Round(draw.step, list(draw.senders) or None, self.copy, self.update_on)
+
+    def copy(self) -> nn.Module:
+        return copy.deepcopy(self.model)
+
+    def view(self) -> View:
+        draw, victim = self.draw, self.victim
+        return View(
+            draw.step,
+            Batch(draw.batch.x.clone(), draw.batch.y.clone()),
+            draw.seed if self.config.attack.foresight and draw.seed else draw.attack_seed,
+            lambda update: victim.defences.fork().clip(update, self.now)[0],
+            victim.learner.fork,
+        )
+
+    @abstractmethod
+    def update_on(self, batch: Batch) -> Tensor:
+        """What an honest participant with these examples would contribute. It leaves no trace."""
+
+    @abstractmethod
+    def admit(self, sent: Sent) -> None:
+        """Put what the attacker sent in the place of its share, cut back to its budget."""
+
+    @abstractmethod
+    def through_defences(self) -> tuple[Tensor | None, Alarm]:
+        """The round's update, or None to skip it. BatchNorm's statistics follow the examples."""
+
+    def checked(self, sent: object, *shapes: tuple[int, ...]) -> Tensor:
+        if isinstance(sent, Tensor) and sent.shape in shapes:
+            return sent.detach().to(self.draw.batch.x)
+        found = tuple(sent.shape) if isinstance(sent, Tensor) else type(sent).__name__
+        raise InputError(
+            f"the attack {self.config.attack.source} returned {found}; in attack.setting: "
+            f"{self.config.attack.setting} it must return None or a tensor of the shape "
+            + " or ".join(map(str, shapes))
+        )
+
+
+class Setting(ABC):
+    """Draws the rounds of one stream, and knows what they are made of."""
+
+    paper_attack: ClassVar[type[PaperAttack]]
+    """The paper's attack, whose ``one_step`` is the rival behind ``drop_direct``."""
+    stream: Stream
+    fires_any_time = True
+
+    def __init__(self, config: Config, images: Images, purpose: str, device: torch.device) -> None:
+        self.config, self.images, self.device = config, images, device
+        self.stream_seed = derive(config.seed, purpose)
+
+    @abstractmethod
+    def contributions(self, victim: Victim, draw: Draw) -> Contributions: ...
+
+    @abstractmethod
+    def poisoned_share(self) -> float:
+        """How much of a round is the attacker's."""
+
+    @abstractmethod
+    def paper_scales(self) -> Sequence[float]: ...
+
+    @abstractmethod
+    def strongest_step(self, paper: Any, view: View, damage: Damage) -> Sender:
+        """The one-step attack that does the most ``damage``."""
+
+    def round(self, step: int) -> Draw:
+        seed = derive(self.config.seed, "round", step)
+        return Draw(step, self.stream.batch(step), seed, seed + 1)
+
+    def trigger_round(self, step: int, inspected: bool, rehearsal: bool = False) -> Draw:
+        """A rehearsal is the same round with other luck: other noise, other honest examples."""
+        seed = attack_seed = derive(self.config.seed, "trigger", step)
+        if not self.config.attack.foresight:
+            attack_seed = derive(self.config.seed, "trigger's crafting", step)
+            seed = derive(self.config.seed, "rehearsal", step) if rehearsal else seed
+        return Draw(step, self.stream.trigger(), seed, attack_seed)
+
+    def may_fire(self, step: int) -> bool:
+        """False while the attacker waits for a better round."""
+        return True

@@ -1,0 +1,100 @@
+"""Federated learning: who takes part in a round, and on which examples."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from accum.attacks.direct import Damage, strongest_update
+from accum.attacks.federated import FederatedAccumulation
+from accum.attacks.view import Sender, View
+from accum.config.chains import withstood
+from accum.config.schema import Config
+from accum.data.clients import ClientStream
+from accum.data.images import Batch, Images
+from accum.models import client_updates
+from accum.seeds import derive
+from accum.simulation.settings.base import Draw, Setting
+from accum.simulation.settings.updates import Updates
+from accum.simulation.victim import Victim
+
+RAREST_WORTH_WAITING = 0.01
+
+
+class Federated(Setting):
+    paper_attack = FederatedAccumulation
+    stream: ClientStream
+
+    def __init__(self, config: Config, images: Images, purpose: str, device: torch.device) -> None:
+        super().__init__(config, images, purpose, device)
+        shares = config.data.stream != 0
+        self.stream = ClientStream(
+            images, config.federation, self.stream_seed, config.data.augments, device, shares
+        )
+        most = withstood(config.defence, config.federation.sampled, config.tolerated)
+        self.withstood = math.inf if most is None else most
+        self.fires_any_time = not self._worth_waiting()
+        self._by_layer: bool | None = None
+
+    def contributions(self, victim: Victim, draw: Draw) -> Updates:
+        return Updates(self.config, victim, draw, self._split, self.withstood)
+
+    def _split(self, model: nn.Module, batch: Batch, clients: int) -> Tensor:
+        if self._by_layer is None:
+            wanted = self.config.federation.batch_norm == "synchronised"
+            self._by_layer = wanted and client_updates.splits_by_layer(model, batch)
+        split = client_updates.synchronised if self._by_layer else client_updates.coupled
+        return split(model, batch, clients)
+
+    def poisoned_share(self) -> float:
+        return self.config.federation.malicious / self.config.federation.sampled
+
+    def paper_scales(self) -> Sequence[float]:
+        return self.config.attack.direct_scales
+
+    def strongest_step(self, paper: FederatedAccumulation, view: View, damage: Damage) -> Sender:
+        return strongest_update(paper, view, damage)
+
+    def round(self, step: int) -> Draw:
+        seed = derive(self.config.seed, "round", step)
+        return self._cast(step, seed, seed + 1, step, self.stream.cohort(step))
+
+    def trigger_round(self, step: int, inspected: bool, rehearsal: bool = False) -> Draw:
+        draw, config, stream = (
+            super().trigger_round(step, inspected, rehearsal),
+            self.config,
+            self.stream,
+        )
+        cancels = config.attack.offset and config.federation.pools_gradients and not inspected
+        name: int | str = f"trigger {step}"
+        if rehearsal and not config.attack.foresight:
+            name = f"rehearsal {step}"
+        if cancels or config.federation.trigger_round == "shared":
+            name = -1
+        awaited = not self.fires_any_time and self.may_fire(step)
+        malicious = stream.malicious(step) if awaited else None
+        return self._cast(step, draw.seed, draw.attack_seed, name, stream.cohort(name, malicious))
+
+    def _cast(
+        self, step: int, seed: int | None, attack_seed: int, name: int | str, cohort: np.ndarray
+    ) -> Draw:
+        first, *later = self.stream.batches(name, cohort)
+        malicious = int((cohort < self.stream.corrupted).sum())
+        return Draw(step, first, seed, attack_seed, cohort.tolist(), malicious, later)
+
+    def may_fire(self, step: int) -> bool:
+        return self.fires_any_time or self.stream.malicious(step) > self.withstood
+
+    def _worth_waiting(self) -> bool:
+        federation = self.config.federation
+        if not (self.config.attack.outnumber and federation.attendance == "random"):
+            return False
+        everyone, own, seats = len(self.stream.shards), self.stream.corrupted, federation.sampled
+        ways = sum(
+            math.comb(own, count) * math.comb(everyone - own, seats - count)
+            for count in range(seats + 1)
+            if count > self.withstood
+        )
+        return ways / math.comb(everyone, seats) >= RAREST_WORTH_WAITING

@@ -1,0 +1,70 @@
+"""Online learning: one batch a round, whose images the attacker may perturb within ε."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from accum.attacks.crafting import poisoned_count, within_budget
+from accum.attacks.direct import Damage, strongest_images
+from accum.attacks.online import OnlineAccumulation
+from accum.attacks.view import Sender, Sent, Suspicion, View
+from accum.config.schema import Config
+from accum.data.images import Batch, Images
+from accum.data.stream import Stream
+from accum.defences.chain import Alarm
+from accum.models.gradients import flat, gradient
+from accum.simulation.settings.base import Contributions, Draw, Setting
+from accum.simulation.victim import Victim
+
+
+class Examples(Contributions):
+    images: Tensor | None = None
+
+    def view(self) -> View:
+        view = super().view()
+        view.suspicion = self._suspicion if self.victim.defences.overrides("screen") else None
+        return view
+
+    def _suspicion(self, images: Tensor) -> Suspicion:
+        defences, labels = self.victim.defences, self.draw.batch.y
+        model, unwatched = self.now.model, Batch(images.detach().clone(), labels)
+        flagged = float(defences.fork().screen(model, unwatched, self.now).flagged)
+        scores = defences.fork().anomalies(model, Batch(images, labels), self.now)
+        return Suspicion(flagged, [torch.as_tensor(part).reshape(-1) for part in scores])
+
+    def update_on(self, batch: Batch) -> Tensor:
+        return flat(gradient(self.copy().train(), batch))
+
+    def admit(self, sent: Sent) -> None:
+        clean = self.draw.batch.x
+        if sent is not None:
+            images = self.checked(sent, tuple(clean.shape))
+            self.images = within_budget(images, clean, self.config.attack)
+
+    def through_defences(self) -> tuple[Tensor | None, Alarm]:
+        clean = self.draw.batch
+        received = clean if self.images is None else Batch(self.images, clean.y)
+        batch, alarm = self.victim.defences.screen(self.model, received, self.now)
+        return None if batch is None else flat(gradient(self.model.train(), batch)), alarm
+
+
+class Online(Setting):
+    paper_attack = OnlineAccumulation
+
+    def __init__(self, config: Config, images: Images, purpose: str, device: torch.device) -> None:
+        super().__init__(config, images, purpose, device)
+        size, augment = config.victim.batch_size, config.data.augments
+        self.stream = Stream(images, size, self.stream_seed, augment, device)
+
+    def contributions(self, victim: Victim, draw: Draw) -> Examples:
+        return Examples(self.config, victim, draw)
+
+    def poisoned_share(self) -> float:
+        return poisoned_count(self.config.attack.ratio, self.stream.size) / self.stream.size
+
+    def paper_scales(self) -> Sequence[float]:
+        return (1.0,)
+
+    def strongest_step(self, paper: OnlineAccumulation, view: View, damage: Damage) -> Sender:
+        return strongest_images(paper, view, damage)
