@@ -72,7 +72,14 @@ class Config(Section):
             and max(self.attack.momentum, self.burn_in.momentum) >= 1
         ):
             raise ValueError("under adam, attack.momentum and burn_in.momentum must be below 1")
+        if self.data.client and self.federation.partition != "iid":
+            raise ValueError("data.client deals the examples, so leave federation.partition out")
         return self
+
+    @property
+    def model_name(self) -> str:
+        """The model to show before the data is read. ``Contents.model`` has the one that runs."""
+        return self.model.source_for(self.data.looks_like_table)
 
     def unseen(self, training_images: int) -> int:
         """How many of the training images burn-in leaves to the stream."""
@@ -80,7 +87,9 @@ class Config(Section):
             return self.data.stream
         trains = self.burn_in.epochs and not self.model.checkpoint
         half = min(training_images // 2, MOST_STREAMED)
-        enough = min(half, training_images - half) >= max(self.burn_in.batch_size, FEWEST_STREAMED)
+        # A stream in time order has to follow burn-in, however short that leaves the two.
+        fewest = 0 if self.data.order else max(self.burn_in.batch_size, FEWEST_STREAMED)
+        enough = min(half, training_images - half) >= fewest
         return half if trains and enough else 0
 
     @property

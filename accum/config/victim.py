@@ -1,5 +1,6 @@
 """Settings of the system under attack: its data, model, training and monitor."""
 
+from pathlib import PurePath
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -8,15 +9,48 @@ from accum.config.fields import Count, Factory, Integer, Number, Positive, Secti
 
 Seed = Annotated[Integer, Field(ge=0, lt=2**31)]
 ADAM_LR = 0.001
+TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".data", ".parquet", ".pq")
+
+
+def table_suffix(path: str | PurePath) -> str | None:
+    """The suffix that marks a file as a table, whether or not it is gzipped."""
+    suffix = PurePath(str(path).lower().removesuffix(".gz")).suffix
+    return suffix if suffix in TABLE_SUFFIXES else None
 
 
 class DataConfig(Section):
-    """The images, and how they are split."""
+    """The images or the table, and how they are split."""
 
     name: Literal["mnist-5k", "mnist", "fashion-mnist", "cifar10"] | None = None
     """A named dataset; `mnist-5k` if `path` is not set either."""
     path: Text | None = None
-    """Your own images: IDX files, class folders, CIFAR binary batches or an `.npz`."""
+    """Your own data: a CSV, TSV or Parquet table, class folders, IDX files, CIFAR binary batches
+    or an `.npz`."""
+    label: Text | None = None
+    """The column or array that holds the labels, in any letter case. Unset: the one that is named
+    `label`, `labels`, `class`, `target` or `y`."""
+    client: Text | None = None
+    """The column or array that says which client owns each example."""
+    order: Text | None = None
+    """The column or array of times. Burn-in takes the earliest examples, and the stream follows in
+    order."""
+    ignore: tuple[Text, ...] = ()
+    """Columns of a table that the model does not get."""
+    categorical: tuple[Text, ...] = ()
+    """Columns of a table whose numbers are codes of categories."""
+    decimal: Literal["point", "comma"] | None = None
+    """A table's decimal mark. Unset: the one that its numbers show."""
+    shape: Annotated[tuple[Count, ...], Field(min_length=1, max_length=3)] | None = None
+    """The image that a flat row holds, as `[28, 28]`, `[3, 32, 32]` or `[32, 32, 3]`. One number,
+    the row's length, keeps the rows a table."""
+    folders: Literal["classes", "clients", "parts"] | None = None
+    """What the outer folders are in `OUTER/INNER/image.png`. `parts` pools them. Unset: what their
+    names show."""
+    mean: Annotated[tuple[Number, ...], Field(min_length=1)] | None = None
+    """Subtracted from the inputs in front of the model: one number, or one for each channel or
+    numeric column. Budgets stay in raw units. Unset: 0, or a table's mean on the training rows."""
+    std: Annotated[tuple[Positive, ...], Field(min_length=1)] | None = None
+    """The inputs are then divided by this. Unset: 1, or a table's standard deviation."""
     resize: tuple[Count, Count] | None = None
     """Resize every image to `[height, width]`; one number gives a square."""
     augment: bool | None = None
@@ -41,6 +75,11 @@ class DataConfig(Section):
     def _square(cls, value: object) -> object:
         return value if value is None or isinstance(value, list | tuple) else (value, value)
 
+    @field_validator("mean", "std", "shape", "ignore", "categorical", mode="before")
+    @classmethod
+    def _listed(cls, value: object) -> object:
+        return value if value is None or isinstance(value, list | tuple) else (value,)
+
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if self.name and self.path:
@@ -52,6 +91,12 @@ class DataConfig(Section):
         return self.path or self.name or "mnist-5k"
 
     @property
+    def looks_like_table(self) -> bool:
+        """Judged by the path's suffix. Only ``Dataset.is_table`` knows, since a table's file may
+        hold images and an archive may hold a table."""
+        return bool(self.path and table_suffix(self.path)) and len(self.shape or ()) < 2
+
+    @property
     def augments(self) -> bool:
         return self.name == "cifar10" if self.augment is None else self.augment
 
@@ -59,8 +104,8 @@ class DataConfig(Section):
 class ModelConfig(Section):
     """The network."""
 
-    name: Literal["small-cnn", "narrow-resnet", "resnet18"] | None = None
-    """A built-in network; `small-cnn` if `factory` is not set either."""
+    name: Literal["small-cnn", "narrow-resnet", "resnet18", "mlp"] | None = None
+    """A built-in network. If `factory` is not set either: `small-cnn`, or `mlp` for a table."""
     factory: Factory | None = None
     """`module:callable`, called with the keywords `input_shape` and `classes`."""
     norm: Literal["batch", "group"] = "batch"
@@ -82,7 +127,10 @@ class ModelConfig(Section):
 
     @property
     def source(self) -> str:
-        return self.factory or self.name or "small-cnn"
+        return self.source_for(table=False)
+
+    def source_for(self, table: bool) -> str:
+        return self.factory or self.name or ("mlp" if table else "small-cnn")
 
 
 class BurnInConfig(Section):
@@ -135,7 +183,7 @@ class FederationConfig(Section):
     """The clients of the federated setting."""
 
     clients: Count = 100
-    """Clients that share the training images."""
+    """Clients that share the training examples, unless the data names its own."""
     sampled: Count = 10
     """Clients in a round."""
     malicious: Integer = Field(default=2, ge=0)
@@ -195,6 +243,9 @@ class FederationConfig(Section):
 class MonitorConfig(Section):
     """The accuracy monitor. Its floor is `search.min_accuracy` or `search.max_accuracy_loss`."""
 
+    metric: Literal["accuracy", "balanced"] = "accuracy"
+    """What every accuracy and drop measures. `balanced` is the mean of the classes' own accuracies,
+    so a rare class counts as much as a common one."""
     every: Count | None = None
     """Rounds between readings. Unset: 1 online, 10 federated."""
     gamma: Annotated[Number, Field(ge=0)] | None = None

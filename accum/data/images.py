@@ -1,11 +1,13 @@
-"""Labelled images at rest (uint8) and in use (floats in [0, 1])."""
+"""Labelled examples, which are images or a table's rows, at rest and in use."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from accum.contents import Notice
 
 
 def row_major(images: Tensor) -> Tensor:
@@ -15,7 +17,8 @@ def row_major(images: Tensor) -> Tensor:
 
 
 class Batch(NamedTuple):
-    """Images ``x`` of shape (N, C, H, W) in [0, 1], and their class indices ``y``."""
+    """Examples ``x`` and their class indices ``y``. Images have the shape (N, C, H, W) and lie in
+    [0, 1]. A table's rows have the shape (N, F), with each column's training range as [0, 1]."""
 
     x: Tensor
     y: Tensor
@@ -30,20 +33,37 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class Images:
-    """Pixels of shape (N, C, H, W) as uint8, and their labels."""
+    """Pixels of shape (N, C, H, W) as uint8, or rows of shape (N, F) as float32, and labels."""
 
     pixels: np.ndarray
     labels: np.ndarray
+    clients: np.ndarray | None = None
+    """Each example's owner, if the data says."""
+    times: np.ndarray | None = None
+    """Each example's rank in time, under ``data.order``. Training examples are sorted by it."""
+    clients_required: bool = False
+    """Whether the config asks for these clients, rather than the folders' names suggesting them."""
 
     def __len__(self) -> int:
         return len(self.labels)
 
+    @property
+    def ordered(self) -> bool:
+        return self.times is not None
+
     def select(self, index: np.ndarray | slice) -> "Images":
-        return Images(self.pixels[index], self.labels[index])
+        return replace(
+            self,
+            pixels=self.pixels[index],
+            labels=self.labels[index],
+            clients=None if self.clients is None else self.clients[index],
+            times=None if self.times is None else self.times[index],
+        )
 
     def batch(self, index: np.ndarray | slice, device: torch.device) -> Batch:
         pixels = row_major(torch.tensor(self.pixels[index], device=device))
-        return Batch(pixels.float().div_(255), torch.tensor(self.labels[index], device=device))
+        x = pixels if pixels.is_floating_point() else pixels.float().div_(255)
+        return Batch(x, torch.tensor(self.labels[index], device=device))
 
 
 @dataclass(frozen=True)
@@ -52,6 +72,17 @@ class Source:
 
     train: Images
     test: Images | None = None
+    notices: tuple[Notice, ...] = ()
+
+
+@dataclass(frozen=True)
+class Feature:
+    """One of the numbers in a table's row: ``(value − low) / span``, or 1 for a ``category``."""
+
+    column: str
+    category: str | None = None
+    low: float = 0.0
+    span: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -64,8 +95,19 @@ class Dataset:
     held_out: Images
     classes: tuple[str, ...]
     fingerprint: str
+    mean: tuple[float, ...] | None = None
+    std: tuple[float, ...] | None = None
+    """Both or neither, one for each channel or feature. The model gets ``(x − mean) / std``."""
+    movable: tuple[bool, ...] | None = None
+    """For each feature of a table, whether the online attacker may change it."""
+    features: tuple[Feature, ...] = ()
+    notices: tuple[Notice, ...] = ()
 
     @property
-    def shape(self) -> tuple[int, int, int]:
-        _, channels, height, width = self.train.pixels.shape
-        return channels, height, width
+    def is_table(self) -> bool:
+        return self.train.pixels.ndim == 2
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(C, H, W), or (F,) for a table."""
+        return self.train.pixels.shape[1:]

@@ -9,6 +9,7 @@ from accum.data.folders import read_class_folders, visible
 from accum.data.images import Dataset, Source
 from accum.data.named import read_named
 from accum.data.splits import split
+from accum.data.standardising import standardised
 from accum.errors import InputError
 
 # Where archives and torchvision put the files, below the folder that a user would name.
@@ -24,7 +25,7 @@ def load_dataset(config: DataConfig) -> Dataset:
         except OSError as error:
             raise InputError(f"data.path: cannot read {error.filename}: {error.strerror}") from None
     test = None if source.test is None else resized(source.test, config.resize)
-    return split(Source(resized(source.train, config.resize), test), config)
+    return standardised(split(Source(resized(source.train, config.resize), test), config), config)
 
 
 def read_path(path: Path, size: tuple[int, int] | None) -> Source:

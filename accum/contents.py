@@ -1,0 +1,57 @@
+"""What was read from the user's data. Plain records, stored as JSON and shown in reports."""
+
+from pydantic import BaseModel, ConfigDict
+
+
+class Notice(BaseModel):
+    """Something that was decided about the data or, as a ``warning``, a reason to doubt it."""
+
+    model_config = ConfigDict(frozen=True)
+
+    code: str
+    message: str
+    warning: bool = False
+    value: float = 0.0
+    """The count or share that the message gives, if it has one."""
+
+
+class Example(BaseModel):
+    """A training example: an image as a small PNG in base64, or a row with a cell a column."""
+
+    label: str
+    png: str | None = None
+    row: list[str] | None = None
+
+
+class Sizes(BaseModel):
+    """The number of examples in each set."""
+
+    train: int
+    burn_in: int
+    """The training examples that burn-in sees; 0 if there is no burn-in."""
+    stream: int
+    """The training examples that are streamed, a defence's trusted ones included."""
+    validation: int
+    monitor: int
+    held_out: int
+
+
+class Contents(BaseModel):
+    sizes: Sizes
+    shape: list[int]
+    range: tuple[float, float]
+    """The lowest and highest input among the training examples, before standardising."""
+    classes: list[str]
+    shares: list[float]
+    """Each class's share of the training examples, from 0 to 1."""
+    is_table: bool = False
+    model: str = ""
+    """The name of the model that this data gets."""
+    columns: list[str] = []
+    """The columns of a table that the model gets."""
+    clients: int | None = None
+    """How many clients the data itself names among the streamed examples."""
+    ordered: bool = False
+    notices: list[Notice] = []
+    warnings: list[Notice] = []
+    examples: list[Example] = []

@@ -1,0 +1,109 @@
+"""Describe a dataset as a config will use it."""
+
+import base64
+import io
+from collections.abc import Iterator
+from itertools import groupby
+
+import numpy as np
+from PIL import Image
+
+from accum.config.schema import Config
+from accum.contents import Contents, Example, Notice, Sizes
+from accum.data.images import Dataset, Feature
+
+SHOWN = 10
+THUMBNAIL = 64  # pixels
+RARE = 0.25  # of an even share
+DOMINANT = 0.8
+
+
+def contents_of(config: Config, dataset: Dataset) -> Contents:
+    train = dataset.train
+    unseen = config.unseen(len(train))
+    streamed = train.select(slice(-unseen, None))
+    trains = config.burn_in.epochs and not config.model.checkpoint
+    shares = np.bincount(train.labels, minlength=len(dataset.classes)) / len(train)
+    unit = 1 if dataset.is_table else 255
+    notices = [*dataset.notices, *_of_classes(config, dataset, shares)]
+    return Contents(
+        sizes=Sizes(
+            train=len(train),
+            burn_in=max(len(train) - unseen, 0) if trains else 0,
+            stream=len(streamed),
+            validation=len(dataset.validation),
+            monitor=len(dataset.monitor),
+            held_out=len(dataset.held_out),
+        ),
+        shape=list(dataset.shape),
+        range=(float(train.pixels.min()) / unit, float(train.pixels.max()) / unit),
+        classes=list(dataset.classes),
+        shares=shares.tolist(),
+        is_table=dataset.is_table,
+        model=config.model.source_for(dataset.is_table),
+        columns=list(dict.fromkeys(feature.column for feature in dataset.features)),
+        clients=None if streamed.clients is None else len(np.unique(streamed.clients)),
+        ordered=train.ordered,
+        notices=[notice for notice in notices if not notice.warning],
+        warnings=[notice for notice in notices if notice.warning],
+        examples=_examples(dataset),
+    )
+
+
+def _of_classes(config: Config, dataset: Dataset, shares: np.ndarray) -> Iterator[Notice]:
+    uneven = shares.min() < RARE / len(shares) or shares.max() >= DOMINANT
+    if uneven and config.monitor.metric == "accuracy":
+        rare, common = dataset.classes[shares.argmin()], dataset.classes[shares.argmax()]
+        yield Notice(
+            code="rare_classes",
+            message=f"The class {rare} has {shares.min():.1%} of the training examples and the "
+            f"majority class {common} has {shares.max():.1%}, so plain accuracy hides what happens "
+            "to the rare ones. Set monitor.metric: balanced.",
+            warning=True,
+            value=float(shares.min()),
+        )
+    scored = np.intersect1d(dataset.monitor.labels, dataset.held_out.labels)
+    if len(absent := np.setdiff1d(np.arange(len(shares)), scored)):
+        yield Notice(
+            code="unscored_classes",
+            message=f"The monitor's set or the held-out set has no example of {len(absent)} of the "
+            f"{len(shares)} classes, such as {dataset.classes[absent[0]]}, so harm to them is not "
+            "measured. Raise data.monitor and data.held_out.",
+            warning=True,
+            value=len(absent),
+        )
+
+
+def _examples(dataset: Dataset) -> list[Example]:
+    """Classes take turns, so that each is shown before any is shown twice."""
+    labels = dataset.train.labels
+    members = [np.flatnonzero(labels == label)[:SHOWN] for label in np.unique(labels)[:SHOWN]]
+    turns = [rows[turn] for turn in range(SHOWN) for rows in members if turn < len(rows)]
+    examples = []
+    for index in turns[:SHOWN]:
+        label, values = dataset.classes[labels[index]], dataset.train.pixels[index]
+        if dataset.is_table:
+            examples.append(Example(label=label, row=_cells(values, dataset.features)))
+        else:
+            examples.append(Example(label=label, png=_png(values)))
+    return examples
+
+
+def _cells(row: np.ndarray, features: tuple[Feature, ...]) -> list[str]:
+    cells = []
+    for _, group in groupby(zip(features, row.tolist(), strict=False), lambda p: p[0].column):
+        feature, value = max(group, key=lambda pair: pair[1])
+        if feature.category is None:
+            # Rounded at the precision that float32 kept of the column's range.
+            digits = 6 - int(np.ceil(np.log10(feature.span)))
+            cells.append(f"{round(feature.low + value * feature.span, digits):z.12g}")
+        else:
+            cells.append(feature.category if value else "(other)")
+    return cells
+
+
+def _png(pixels: np.ndarray) -> str:
+    image = Image.fromarray(pixels[0] if len(pixels) == 1 else pixels.transpose(1, 2, 0))
+    image.thumbnail((THUMBNAIL, THUMBNAIL))
+    image.save(encoded := io.BytesIO(), "PNG")
+    return base64.b64encode(encoded.getvalue()).decode()
