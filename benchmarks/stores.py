@@ -68,7 +68,7 @@ def disagreements(
     if best := summary["best"]:
         checks["the winner is a feasible row of points.csv"] = any(
             (int(row["trial"]), int(row["step"]), float(row["drop"]))
-            == (best["trial"], best["params"]["attack.steps"], best["drop"])
+            == (best["trial"], best["step"], best["drop"])
             for row in points
             if row["feasible"] == "True"
         )

@@ -21,8 +21,8 @@ from accum.models.cache import burn_in_here
 from accum.outcome import Baselines, Outcome, Point, Reading
 from accum.simulation.experiment import Experiment
 from accum.tracking.folder import Folder
+from accum.tracking.leaderboard import Leaderboard
 from accum.tracking.records import Job, Manifest, Result
-from accum.tracking.standing import Standing
 
 ROOT = Path(__file__).parent.parent
 CPU = torch.device("cpu")
@@ -51,6 +51,27 @@ SWEEP = TINY | {
 }
 QUICK = SWEEP | {
     "search": SWEEP["search"] | {"trials": 4, "confirm": 0, "race": 0, "baselines": False}
+}
+CASES = QUICK | {
+    "search": QUICK["search"]
+    | {
+        "space": {"attack.steps": {"low": 6, "high": 12}},
+        "cases": {
+            "paper": {
+                "space": {
+                    "attack.lambda": {"low": 0.05, "high": 1, "log": True},
+                    "attack.momentum": {"low": 0.5, "high": 0.9},
+                }
+            },
+            "look": {
+                "attack.strategy": "lookahead",
+                "space": {
+                    "attack.lambda": {"low": 0.5, "high": 5, "log": True},
+                    "attack.own_momentum": {"low": 0.5, "high": 0.9},
+                },
+            },
+        },
+    }
 }
 
 
@@ -169,7 +190,7 @@ class Invented:
             "attack.lambda": {"low": 0.01, "high": 1, "log": True},
             "attack.steps": {"low": 1, "high": 100},
         }
-        base = {"search": {"min_accuracy": 90, "space": space}}
+        base = {"search": {"min_accuracy": 90, "confirm": 5, "space": space}}
         self.config = load_config(base, {k.replace("__", "."): v for k, v in overrides.items()})
         self.results, self.trials = {}, 0
 
@@ -192,8 +213,8 @@ class Invented:
         return self
 
     @property
-    def standing(self):
-        return Standing(self.config, self.results, self.trials)
+    def board(self):
+        return Leaderboard(self.config, self.results, self.trials)
 
     @property
     def manifest(self):

@@ -5,7 +5,9 @@ from typing import Any
 
 from accum.config.loading import ConfigSource, load_config
 from accum.config.presets import preset_names, preset_path
-from accum.config.space import trial_count
+from accum.config.relevance import why_unread
+from accum.config.schema import Config
+from accum.config.space import extremes, trial_count
 from accum.redaction import redact
 
 
@@ -13,24 +15,27 @@ def check(config: ConfigSource, overrides: Mapping[str, Any] | None = None) -> d
     """Validate a config and return its plan. Raises ``InputError``."""
     loaded = load_config(config, overrides)
     loaded.tracking.check()
-    search, attack = loaded.search, loaded.attack
+    search = loaded.search
     floor = f"{search.floor(100.0):g}%"
     if search.min_accuracy is None:
         floor = f"{100 - search.floor(100.0):g} points below accuracy_clean"
+    variants, written = list(extremes(loaded)), loaded.plain()["search"]
     return {
         "name": loaded.name,
         "seed": loaded.seed,
         "data": loaded.data.source,
         "model": loaded.model.source,
         "burn_in": loaded.model.checkpoint or f"{loaded.burn_in.epochs} epochs",
-        "attack": f"{attack.setting}, {attack.strategy}, {attack.trigger} trigger",
-        "defence": loaded.defence.source,
+        "attack": "; ".join(dict.fromkeys(map(_attack, variants))),
+        "defence": "; ".join(dict.fromkeys(variant.defence.source for variant in variants)),
         "objective": search.objective,
         "floor": floor,
         "sampler": search.sampler,
         "trials": trial_count(loaded),
-        "space": loaded.plain()["search"]["space"],
+        "space": written["space"],
         "cases": list(search.cases),
+        "case_settings": written["cases"],
+        "unread": _unread(loaded),
         "repeats": search.repeats,
         "race": search.leaders and f"{search.leaders} trials on {search.race_seeds} seeds",
         "confirm": search.confirm,
@@ -38,6 +43,27 @@ def check(config: ConfigSource, overrides: Mapping[str, Any] | None = None) -> d
         "tracking": redact(loaded.tracking.mlflow_uri or "the sweep folder's mlflow.db"),
         "storage": redact(loaded.tracking.optuna_url or "the sweep folder's optuna.db"),
     }
+
+
+def _attack(config: Config) -> str:
+    attack = config.attack.resolved()
+    parts = [attack.setting, attack.source]
+    if attack.entry and "trigger" in attack.entry.keys:
+        parts.append(f"{attack.trigger} trigger")
+    if attack.picks_its_moment:
+        parts.append("picks its moment")
+    return ", ".join(parts)
+
+
+def _unread(config: Config) -> list[str]:
+    """The searched keys that can make no difference, each with the reason."""
+    found = []
+    for case in config.search.all_cases:
+        variants = list(extremes(config, case))
+        for key in case.space:
+            if all(reasons := [why_unread(variant, key) for variant in variants]):
+                found.append(f"{key}: {reasons[0]}")
+    return list(dict.fromkeys(found))
 
 
 def presets(name: str | None = None) -> list[str] | str:

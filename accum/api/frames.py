@@ -48,7 +48,8 @@ def load_points(*sources: Source, sweep: str | None = None) -> pd.DataFrame:
                 by_step.setdefault(metric.step, {})[name] = metric.value
         for step, values in by_step.items():
             row = _identity(run) | {"step": step} | {name: values.get(name) for name in MEASURES}
-            row |= {"attack.steps": step} if "attack.steps" in row else {}
+            if "attack.steps" in row and "accum.picks_its_moment" not in run.data.tags:
+                row["attack.steps"] = step
             rows.append(
                 row
                 | {

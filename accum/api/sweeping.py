@@ -3,8 +3,9 @@
 import errno
 import time
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,9 +20,9 @@ from accum.redaction import redact
 from accum.signals import Signals
 from accum.tracking import identity
 from accum.tracking.folder import Folder
+from accum.tracking.leaderboard import Leaderboard
 from accum.tracking.mirror import Mirror, is_current
 from accum.tracking.records import MANIFEST_VERSION, Manifest, Result
-from accum.tracking.standing import Standing
 
 if TYPE_CHECKING:
     from accum.search.driver import Inputs
@@ -45,12 +46,16 @@ def sweep(
 ) -> dict[str, Any]:
     """Run, resume or extend a sweep, and return its ``summary.json``."""
     more = {} if trials is None else {"search.trials": trials}
-    loaded = load_config(config, {**(overrides or {}), **more})
+    read = partial(load_config, config, {**(overrides or {}), **more})
+    loaded, progress = read(None), progress or Progress()
+    for key in overrides or {}:
+        if names := [str(case.name) for case in loaded.search.all_cases if key in case.fixed]:
+            progress.notice(f"These cases keep their own {key}: {', '.join(names)}.")
     loaded.tracking.check()
     folder = Folder(default_folder(config) if out is None else Path(out))
     try:
         with Signals() as signals:
-            return _Sweep(loaded, folder, address, signals, progress or Progress()).run()
+            return _Sweep(loaded, folder, address, signals, progress).run(read)
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise
@@ -73,7 +78,8 @@ class _Sweep:
         self.signals, self.progress, self.uri = signals, progress, config.tracking.mlflow_uri
         self.results: dict[str, Result] = {}
 
-    def run(self) -> dict[str, Any]:
+    def run(self, read: Callable[[int], Config]) -> dict[str, Any]:
+        """``read`` loads the config again, as of a version, if it states none."""
         folder, existed = self.folder, self.folder.path.exists()
         # Bad data must leave no folder, and a second driver must not wait for the data to load.
         inputs = None if folder.find_manifest() else self._inputs()
@@ -83,6 +89,7 @@ class _Sweep:
             if stored and self._starts_again(stored, stamp):
                 stored = None
             if stored:
+                self._read_as(stored.config.format_version, read)
                 self.config = identity.continuing(stored.config, self.config, self.progress.notice)
                 self._refuse(identity.differences(stored.config, self.config))
                 if stored.stamp == stamp and (summary := self._already_finished(stored)):
@@ -95,6 +102,14 @@ class _Sweep:
                 if not self.results:
                     folder.discard(keep_folder=existed)
                 raise
+
+    def _read_as(self, version: int, read: Callable[[int], Config]) -> None:
+        if version != self.config.format_version and (old := read(version)) != self.config:
+            self.config = old
+            self.progress.notice(
+                f"This folder began under format_version: {version}, so the config is read with "
+                "that version's defaults. Use another --out for the current ones."
+            )
 
     def _starts_again(self, stored: Manifest, stamp: str) -> bool:
         """With nothing measured yet, a corrected config or model takes the folder over."""
@@ -120,15 +135,17 @@ class _Sweep:
         folder, search, summary = self.folder, self.config.search, self.folder.summary()
         same = stored.config.search.model_copy(update={"trials": search.trials}) == search
         needed = ["points.csv", "report.html", "pareto.png"]
-        needed += ["best.yaml"] * bool(summary and summary.get("best"))
-        needed += ["optuna.db"] * (not self.config.tracking.optuna_url)
+        if summary and summary.get("best"):
+            needed.append("best.yaml")
+        if not self.config.tracking.optuna_url:
+            needed.append("optuna.db")
         if not (
             stored.finished
             and stored.format_version == MANIFEST_VERSION  # or its summary is out of date
             and same
             and stored.trials >= trial_count(self.config)
             and all((folder.path / name).exists() for name in needed)
-            and Standing(stored.config, self.results, stored.trials).finished
+            and Leaderboard.of(stored, self.results).finished
         ):
             return None
         if summary and not is_current(folder, self.uri):
@@ -171,18 +188,18 @@ class _Sweep:
 
         folder, due = self.folder, 0.0
 
-        def standing() -> Standing:
-            return Standing(manifest.config, self.results, manifest.trials)
+        def board() -> Leaderboard:
+            return Leaderboard.of(manifest, self.results)
 
         def refresh() -> None:
             """Keep the summary fresh, in no more than a fiftieth of the driver's time."""
             nonlocal due
             if (started := time.monotonic()) >= due:
-                write_records(folder, manifest, standing())
+                write_records(folder, manifest, board())
                 due = started + max(REFRESH_SECONDS, 50 * (time.monotonic() - started))
 
         def conclude() -> dict[str, Any]:
-            summary = write_records(folder, manifest, final := standing())
+            summary = write_records(folder, manifest, final := board())
             write_report(folder, final, summary)
             return summary
 

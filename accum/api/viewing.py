@@ -17,8 +17,8 @@ from accum.errors import AccumError, InputError
 from accum.progress import Progress
 from accum.signals import Signals
 from accum.tracking.folder import Folder
+from accum.tracking.leaderboard import Leaderboard
 from accum.tracking.mirror import mirror_locally
-from accum.tracking.standing import Standing
 
 if TYPE_CHECKING:
     from accum.reporting.comparability import Compared
@@ -37,12 +37,12 @@ def report(*folders: str | PathLike[str], out: str | PathLike[str] | None = None
     from accum.reporting.outputs import sweep_page, write_records, write_report
     from accum.reporting.page import SIGNATURE, write_attachments, write_page
 
-    folder, manifest, standing, summary = sweeps[0]
+    folder, manifest, board, summary = sweeps[0]
     if out is None and len(sweeps) == 1:
         # A driver that was killed has left the records behind its results.
         with suppress(InputError), folder.driving():
-            write_records(folder, manifest, standing)
-        write_report(folder, standing, summary)
+            write_records(folder, manifest, board)
+        write_report(folder, board, summary)
         return folder.shown / "report.html"
     path = Path("comparison.html" if out is None else out)
     if path.is_dir():
@@ -51,7 +51,7 @@ def report(*folders: str | PathLike[str], out: str | PathLike[str] | None = None
         with path.open("rb") as file:
             if SIGNATURE.encode() not in file.read(500):
                 raise InputError(f"{path} exists and is not an accum report; choose another --out")
-    page = comparison_page(sweeps) if len(sweeps) > 1 else sweep_page(folder, standing, summary)
+    page = comparison_page(sweeps) if len(sweeps) > 1 else sweep_page(folder, board, summary)
     write_page(page, path)
     write_attachments(page, path.with_name(f"{path.stem}-files"))
     return path
@@ -62,8 +62,8 @@ def _opened(folder: Folder) -> "Compared":
     from accum.reporting.comparability import Compared
     from accum.reporting.summary import summarise
 
-    standing = Standing(manifest.config, folder.results(), manifest.trials)
-    return Compared(folder, manifest, standing, summarise(manifest, standing))
+    board = Leaderboard.of(manifest, folder.results())
+    return Compared(folder, manifest, board, summarise(manifest, board))
 
 
 def ui(folder: str | PathLike[str], port: int = 5000, progress: Progress | None = None) -> None:

@@ -1,7 +1,7 @@
 """From a file, a preset or a dict, with overrides, to a checked config."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,59 +9,102 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
+from accum.config import overrides as edits
 from accum.config.presets import preset_path
 from accum.config.problems import problems
 from accum.config.reading import parse, read_file
+from accum.config.relevance import default_space
 from accum.config.schema import Config
+from accum.config.search import folded
 from accum.config.space import checked
 from accum.errors import InputError
 
 ConfigSource = str | PathLike[str] | Mapping[str, Any]
 PATH_KEYS = ("data.path", "model.checkpoint")
 TEXT_KEYS = (*PATH_KEYS, "name", "tracking.uri", "tracking.storage", "tracking.experiment")
-# Overriding one of a pair that exclude each other clears the other.
-_PAIRS = (
-    ("data.name", "data.path"),
-    ("model.name", "model.factory"),
-    ("attack.strategy", "attack.factory"),
-    ("defence.name", "defence.factory"),
-    ("search.min_accuracy", "search.max_accuracy_loss"),
-)
-RIVALS = dict(_PAIRS) | {b: a for a, b in _PAIRS}
 SHOWN_PROBLEMS = 8
 
 
-def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None) -> Config:
-    overrides = {_folded(key): value for key, value in (overrides or {}).items()}
+def load_config(
+    source: ConfigSource, overrides: Mapping[str, Any] | None = None, version: int | None = None
+) -> Config:
+    """``version`` is how to read a config that states no ``format_version``."""
+    overrides = {edits.override_key(key): value for key, value in (overrides or {}).items()}
     path, lines = None, dict[str, int]()
     if isinstance(source, Mapping):
         values = copy.deepcopy(dict(source))
     else:
         path = locate(source)
         values, lines = read_file(path)
-    for key, value in overrides.items():
-        if value is not None and key in RIVALS and RIVALS[key] not in overrides:
-            block, last = _block(values, RIVALS[key])
-            block.pop(last, None)
-        block, last = _block(values, key)
-        block[last] = str(value) if isinstance(value, PathLike) else copy.deepcopy(value)
-    if isinstance(space := _block(values, "search.space.key")[0], dict):
-        for key in list(space):
-            # Setting a searched key fixes it; otherwise a sweep would ignore the setting.
-            fixed = key in overrides and not _touches(overrides, f"search.space.{key}")
-            if fixed or space[key] is None:
-                del space[key]
-    try:
-        config = Config.model_validate(values)
-    except ValidationError as error:
-        found = problems(error)[:SHOWN_PROBLEMS]
-        messages = [_place(key, path, lines, overrides) + message for key, message in found]
-        raise InputError("\n".join(messages)) from None
+
+    def validated(values: dict[str, Any]) -> Config:
+        try:
+            return Config.model_validate(values)
+        except ValidationError as error:
+            found = problems(error)[:SHOWN_PROBLEMS]
+            messages = [_place(key, path, lines, overrides) + message for key, message in found]
+            raise InputError("\n".join(messages)) from None
+
+    if version and edits.peek(values, "format_version") is None:
+        edits.put(values, "format_version", version)
+    _apply(values, overrides, validated)
+    config = validated(values)
     changes = {"name": config.name or (path.stem if path else "sweep")}
     for key in PATH_KEYS:
         if given := config.get(key):
             changes[key] = _absolute(given, None if key in overrides else path)
     return checked(config.updated(changes))
+
+
+def _apply(
+    values: dict[str, Any], overrides: Mapping[str, Any], validated: Callable[[Any], Config]
+) -> None:
+    # In version 1 a case's own values stand, as the released grids' row names rely on.
+    stated = overrides.get("format_version", edits.peek(values, "format_version"))
+    in_cases = stated not in (1, "1")
+    chosen = overrides.get("attack.factory") or overrides.get("attack.strategy")
+    if chosen and in_cases and "search.cases" not in overrides:
+        edits.choose_attack(values, chosen)
+    for key, value in overrides.items():
+        if value is not None and key in edits.RIVALS and edits.RIVALS[key] not in overrides:
+            block, last = edits.block_of(values, edits.RIVALS[key])
+            block.pop(last, None)
+        if not edits.is_in_a_space(key):
+            edits.put(values, key, value)
+    # What `auto` stands for depends on the other overrides, and those of a space refine it.
+    edits.fix_keys(values, overrides, in_cases)
+    _expand_auto(values, overrides, validated)
+    for key in filter(edits.is_in_a_space, overrides):
+        edits.put_in_space(values, key, overrides[key])
+    edits.fix_keys(values, overrides, in_cases)
+
+
+def _expand_auto(
+    values: dict[str, Any], overrides: Mapping[str, Any], validated: Callable[[Any], Config]
+) -> None:
+    """At the top level of a config with cases, it gives each case that of its own attack."""
+    shared, cases = edits.peek(values, "search.space"), edits.cases_of(values)
+    wanting = [case for case in cases.values() if _is_auto(shared) or _is_auto(case.get("space"))]
+    if _is_auto(shared):
+        edits.put(values, "search.space", {})
+        wanting = wanting or [edits.block_of(values, "search.space")[0]]
+    taken = {*overrides, *(folded(str(k)) for k in (shared if isinstance(shared, dict) else ()))}
+    for owner in wanting:
+        name = next((key for key in owner if str(key).lower() == "space"), "space")
+        fixed = {key: value for key, value in owner.items() if cases and key != name}
+        alone = copy.deepcopy(values)
+        for key, value in (fixed | {"search.space": {}, "search.cases": {}}).items():
+            edits.put(alone, key, value)
+        space = default_space(validated(alone))
+        space = {key: d for key, d in space.items() if key not in taken and key not in fixed}
+        if not owner.get(name) or _is_auto(owner[name]):
+            owner[name] = space
+        elif isinstance(owner[name], dict):
+            owner[name] = space | owner[name]
+
+
+def _is_auto(space: Any) -> bool:
+    return isinstance(space, str) and space.strip().lower() == edits.AUTO
 
 
 def locate(source: str | PathLike[str]) -> Path:
@@ -81,7 +124,7 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
         key, equals, text = assignment.partition("=")
         if not equals or not key.strip():
             raise InputError(f"--set {assignment}: expected key=value")
-        verbatim = _folded(key) in TEXT_KEYS and text not in ("", "null")
+        verbatim = edits.override_key(key) in TEXT_KEYS and text not in ("", "null")
         overrides[key] = text if verbatim else parse(text, f"--set {key}")[0]
     return overrides
 
@@ -90,41 +133,8 @@ def to_yaml(config: Config) -> str:
     return yaml.safe_dump(config.plain(), sort_keys=False, allow_unicode=True)
 
 
-def _folded(key: str) -> str:
-    key = key.strip()
-    return key if ".options." in key or key.startswith("search.cases.") else key.lower()
-
-
-def _block(values: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
-    """The dict that holds a dotted key, made if need be, and the key's name in it."""
-    parts = key.split(".")
-    if key.startswith("search.space."):
-        end = -1 if parts[-1] in ("low", "high", "log", "step") else len(parts)
-        parts = [*parts[:2], ".".join(parts[2:end]), *parts[end:]]
-    elif key.startswith("search.cases."):
-        parts = key.split(".", 3)
-    for depth, part in enumerate(parts):
-        name = next((name for name in values if str(name).lower() == part.lower()), part)
-        if depth == len(parts) - 1:
-            break
-        if values.get(name) is None:
-            values[name] = {}
-        if not isinstance(values[name], Mapping):
-            block = ".".join(parts[: depth + 1])
-            raise InputError(f"{block}: expected a block of keys, not {values[name]!r:.60}")
-        # A copy, since a YAML alias may share this block with another key.
-        values[name] = dict(values[name])
-        values = values[name]
-    return values, name
-
-
-def _touches(overridden: Iterable[str], key: str) -> bool:
-    """Whether an override sets this key, a block around it, or something inside it."""
-    return any(f"{o}.".startswith(f"{key}.") or key.startswith(f"{o}.") for o in overridden)
-
-
 def _place(key: str, path: Path | None, lines: dict[str, int], overridden: Iterable[str]) -> str:
-    if path is None or _touches(overridden, key):
+    if path is None or edits.touches(overridden, key):
         return ""
     while key and key.lower() not in lines:
         key = key.rpartition(".")[0]

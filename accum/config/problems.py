@@ -38,6 +38,8 @@ def _message(key: str, detail: ErrorDetails) -> str:
         return detail["msg"].removeprefix("Value error, ")
     if "<range>" in detail["loc"] and kind in ("extra_forbidden", "missing", "model_type"):
         return "a range is {low: …, high: …} with an optional log or step; choices are a list"
+    if kind == "dict_type" and key.endswith(".space"):
+        return f"expected a block of keys or auto, not {given}"
     if kind == "extra_forbidden":
         return "unknown key" + suggestion(key, known_keys())
     if kind in ("model_type", "dict_type"):

@@ -11,6 +11,10 @@ from accum.errors import InputError
 
 LARGEST = 1_000_000
 MERGE = "tag:yaml.org,2002:merge"
+# In the indentation, or around the colon of a key that is not inside a comment or quotes.
+ODD_SPACE = re.compile(
+    r"""^(?: *| *[\w.-]+ *:? *|[^#'"\n]*[{,] *[\w.-]+:)([\u00a0\u2007\u202f])""", re.MULTILINE
+)
 
 
 class _Loader(yaml.SafeLoader):
@@ -46,6 +50,12 @@ def read_file(path: Path) -> tuple[dict[str, Any], dict[str, int]]:
 
 def parse(text: str, origin: str) -> tuple[Any, dict[str, int]]:
     """The document's value, and the line of each dotted key in lower case."""
+    if odd := ODD_SPACE.search(text):
+        line, space = text.count("\n", 0, odd.end()) + 1, odd[1]
+        raise InputError(
+            f"{origin}, line {line}: there is a non-breaking space (U+{ord(space):04X}) where YAML "
+            "needs a plain one; it often comes from copying text off a web page"
+        )
     try:
         loader = _Loader(text)
         root = loader.get_single_node()
@@ -56,8 +66,8 @@ def parse(text: str, origin: str) -> tuple[Any, dict[str, int]]:
         lines = _key_lines(root, "", origin)
         return loader.construct_document(root), lines
     except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{origin}{line}: not valid YAML: {error.problem}") from None
+        place = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{origin}{place}: not valid YAML: {error.problem}") from None
     except RecursionError:
         raise InputError(f"{origin}: it is nested too deeply, or an alias holds itself") from None
     except (yaml.YAMLError, ValueError, KeyError) as error:

@@ -2,14 +2,25 @@
 
 import os
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import Discriminator, Field, JsonValue, Tag, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    Discriminator,
+    Field,
+    JsonValue,
+    Tag,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from accum.config.fields import Count, Integer, Number, Section, Text
 from accum.errors import InputError
 
 DEFAULT_ACCURACY_LOSS = 5.0
+MOST_TRIALS, MOST_SEEDS = 100_000, 1000
 
 
 class Range(Section):
@@ -49,27 +60,64 @@ Dimension = Annotated[
 ]
 
 
+def folded(key: str) -> str:
+    """Keys are blind to case, except the names of a user's own options."""
+    head, options, name = key.strip().partition(".options.")
+    return head.lower() + options + name
+
+
+def _fold_keys(values: Any) -> Any:
+    if isinstance(values, dict):
+        return {folded(str(key)): value for key, value in values.items()}
+    return {} if values is None else values
+
+
+Space = Annotated[dict[str, Dimension], BeforeValidator(_fold_keys)]
+
+
+class CaseConfig(BaseModel, extra="allow", frozen=True):
+    """A case as it is written: dotted keys, and a space of its own beside them."""
+
+    __pydantic_extra__: dict[str, JsonValue]
+    space: Space = Field(default_factory=dict)
+
+
+class Case(NamedTuple):
+    """What the trials of one case share. A search without cases has one, with no name."""
+
+    name: str | None
+    fixed: dict[str, Any]
+    space: dict[str, Range | list[Any]]
+    """The shared space, and then its own."""
+
+
 class SearchConfig(Section):
     """What is searched, under which constraint."""
 
     trials: Count | None = None
-    """Trials to run. Unset: 24, every cell of a grid, or one if `space` is empty."""
+    """Trials to run. Unset: 24 or eight a case, whichever is more; every cell of a grid; or one
+    a case if nothing is searched. At most 100,000, and a grid has at most 10,000 cells."""
     objective: Literal["drop", "net_drop", "pareto"] = "drop"
     """What to maximise. `pareto` maximises `accuracy_before` and `drop` together."""
     min_accuracy: Number | None = None
     """The monitor's floor, in percent."""
     max_accuracy_loss: Annotated[Number, Field(ge=0, le=100)] | None = None
     """The floor as points below `accuracy_clean`. It is 5 if neither floor is set."""
-    space: dict[str, Dimension] = Field(default_factory=dict)
-    """Dotted attack and defence keys, each with `{low, high, log, step}` or a list of choices."""
+    space: Space = Field(default_factory=dict)
+    """Dotted attack and defence keys, each with `{low, high, log, step}` or a list of choices.
+    `auto` is the attack's [default space](#attacks) and what the defence adds to it."""
     sampler: Literal["tpe", "grid"] = "tpe"
     """`grid` runs every combination of `space` for each of `cases`."""
-    cases: dict[Text, dict[str, JsonValue]] = Field(default_factory=dict)
-    """Named rows of a grid, each a set of dotted attack and defence keys."""
+    cases: dict[Text, Annotated[CaseConfig, BeforeValidator(_fold_keys)]] = Field(
+        default_factory=dict
+    )
+    """Named alternatives, each a set of dotted attack and defence keys and, under `space`, what
+    only it searches. They are a grid's rows; `tpe` shifts its trials to those that do best."""
     repeats: Count = 1
     """Seeds on which each cell of a grid runs: `seed`, `seed` + 1 and so on."""
     ridge: bool = True
-    """Sample λ/(1 − momentum) in place of λ, if both are ranges and momentum stays below 1."""
+    """For the paper's attack, sample λ/(1 − momentum) in place of λ, if both are ranges and
+    momentum stays below 1."""
     prune: bool = False
     """*Federated.* Stop a trial whose alignment falls too slowly to get near −1."""
     race: Integer = Field(default=0, ge=0)
@@ -78,22 +126,26 @@ class SearchConfig(Section):
     race_seeds: Count = 3
     """Seeds of the race."""
     confirm: Integer = Field(default=10, ge=0)
-    """Fresh seeds on which the winner is confirmed; 0 skips the confirmation."""
+    """Fresh seeds on which the winner is confirmed; 0 skips the confirmation. At most 1,000, as
+    are `repeats` and `race_seeds`."""
     harm: Number = Field(default=10.0, gt=0, le=100)
     """The drop, in points, from which a feasible fresh seed counts as broken."""
     baselines: bool = True
     """Measure `drop_vanilla`, `drop_direct`, `drop_recalibrated` and the defence's price for the
     winner and for each cell of a grid."""
 
-    @field_validator("space", "cases", mode="before")
+    @field_validator("cases", mode="before")
     @classmethod
     def _empty(cls, value: Any) -> Any:
         return {} if value is None else value
 
-    @field_validator("space")
+    @field_validator("trials", "repeats", "race_seeds", "confirm")
     @classmethod
-    def _fold_keys(cls, space: dict[str, Any]) -> dict[str, Any]:
-        return {key if ".options." in key else key.lower(): value for key, value in space.items()}
+    def _within_limit(cls, count: int | None, info: ValidationInfo) -> int | None:
+        most = MOST_TRIALS if info.field_name == "trials" else MOST_SEEDS
+        if count and count > most:
+            raise ValueError(f"{count:,} is over the limit of {most:,}")
+        return count
 
     @field_validator("min_accuracy")
     @classmethod
@@ -108,9 +160,17 @@ class SearchConfig(Section):
     def _consistent(self) -> Self:
         if self.min_accuracy is not None and self.max_accuracy_loss is not None:
             raise ValueError("set search.min_accuracy or search.max_accuracy_loss, not both")
-        if self.sampler != "grid" and (self.cases or self.repeats > 1):
-            raise ValueError("search.cases and search.repeats need search.sampler: grid")
+        if self.sampler != "grid" and self.repeats > 1:
+            raise ValueError("search.repeats needs search.sampler: grid")
         return self
+
+    def case(self, name: str | None) -> Case:
+        own = CaseConfig() if name is None else self.cases[name]
+        return Case(name, dict(own.model_extra or {}), self.space | own.space)
+
+    @property
+    def all_cases(self) -> list[Case]:
+        return [self.case(name) for name in self.cases] or [self.case(None)]
 
     def floor(self, accuracy_clean: float) -> float:
         if self.min_accuracy is not None:

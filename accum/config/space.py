@@ -9,12 +9,13 @@ from pydantic import ValidationError
 
 from accum.config.problems import problems, suggestion
 from accum.config.schema import Config, known_keys
-from accum.config.search import Range
+from accum.config.search import MOST_TRIALS, Case, Range
 from accum.errors import InputError
 
 STEPS = "attack.steps"
 BUDGET = ("attack.epsilon", "attack.ratio")  # of the online attacker
-DEFAULT_TRIALS = 24
+DEFAULT_TRIALS, TRIALS_A_CASE = 24, 8
+OPTIONS = ("attack.options.", "defence.options.")
 MOST_VALUES = 10_000
 CHECKED_COMBINATIONS = 1000
 
@@ -29,102 +30,127 @@ def checked(config: Config) -> Config:
     search, keys = config.search, [k for k in known_keys() if k.startswith(("attack.", "defence."))]
     for key in search.space:
         _check_key(key, keys, "search.space")
-    for name, case in search.cases.items():
-        for key in case:
-            _check_key(key, keys, f"search.cases.{name}")
+    for name, written in search.cases.items():
+        fixed, where = search.case(name).fixed, f"search.cases.{name}"
+        for key in (*fixed, *written.space):
+            _check_key(key, keys, where)
             if key in search.space:
-                raise InputError(f"search.cases.{name}: {key} is also in search.space")
-    bare, values, first = _to_try(config)
-    cases = {
-        name: _canonical(bare, first | case, f"search.cases.{name}", case)
-        for name, case in search.cases.items()
-    }
-    base = first | next(iter(cases.values()), {})
-    space: dict[str, Any] = config.plain()["search"]["space"]
-    for key, options in values.items():
-        read = [_canonical(bare, base | {key: v}, "search.space", [key])[key] for v in options]
-        if isinstance(search.space[key], list):
-            space[key] = [value for index, value in enumerate(read) if value not in read[:index]]
-        elif type(read[0]) not in (int, float):
-            raise InputError(f"search.space: {key} is not a number, so give a list of choices")
-    for case, *chosen in islice(
-        product(cases.values() or [{}], *values.values()), CHECKED_COMBINATIONS
-    ):
-        _canonical(bare, case | dict(zip(values, chosen, strict=True)), "search.space", [])
-    config = config.updated({"search.space": space, "search.cases": cases})
+                raise InputError(f"{where}: {key} is also in search.space")
+            if key in fixed and key in written.space:
+                raise InputError(f"{where}: {key} is also in the case's own space")
+    bare, shared, cases = _bare(config), dict[str, Any](), dict[str, Any]()
+    combinations = max(1, CHECKED_COMBINATIONS // len(search.all_cases))
+    for case in search.all_cases:
+        # The first case has proved each value of the shared space.
+        fixed, space = _checked_case(bare, case, search.space, combinations, skip=shared)
+        shared = shared or {key: space[key] for key in search.space}
+        if case.name is not None:
+            cases[case.name] = fixed | {"space": {k: space[k] for k in space if k not in shared}}
+    config = config.updated({"search.space": shared, "search.cases": cases})
     if search.sampler == "grid":
         _check_grid(config)
     return config
 
 
 def cells(config: Config) -> Iterator[Cell]:
-    search = config.search
-    axes = [d if isinstance(d, list) else d.values() for d in search.space.values()]
-    for name, case in search.cases.items() or [(None, {})]:
+    for case in config.search.all_cases:
+        axes = [d if isinstance(d, list) else d.values() for d in case.space.values()]
         for chosen in product(*axes):
-            yield Cell(name, case | dict(zip(search.space, chosen, strict=True)))
+            yield Cell(case.name, case.fixed | dict(zip(case.space, chosen, strict=True)))
 
 
 def trial_count(config: Config) -> int:
-    if config.search.sampler != "grid":
-        return config.search.trials or (DEFAULT_TRIALS if config.search.space else 1)
-    return sum(1 for _ in islice(cells(config), config.search.trials))
+    search, cases = config.search, config.search.all_cases
+    if search.sampler == "grid":
+        return sum(1 for _ in islice(cells(config), search.trials))
+    if not any(case.space for case in cases):
+        return search.trials or len(cases)
+    return search.trials or max(DEFAULT_TRIALS, TRIALS_A_CASE * len(cases))
 
 
 def searched_keys(config: Config) -> list[str]:
-    in_cases = (key for case in config.search.cases.values() for key in case)
-    return list(dict.fromkeys([*config.search.space, *in_cases]))
+    """Every key in which two trials may differ."""
+    cases = config.search.all_cases
+    in_spaces, fixed = (k for c in cases for k in c.space), (k for c in cases for k in c.fixed)
+    return list(dict.fromkeys([*in_spaces, *fixed]))
 
 
-def allowed_steps(config: Config) -> Container[int] | None:
+def allowed_steps(case: Case) -> Container[int] | None:
     """The steps at which a point lies inside the space; None if `attack.steps` is not searched."""
-    dimension: Any = config.search.space.get(STEPS)
+    dimension: Any = case.space.get(STEPS)
     if isinstance(dimension, Range):
         return range(int(dimension.low), int(dimension.high) + 1, int(dimension.step or 1))
     return dimension
 
 
-def listed_steps(config: Config) -> Container[int]:
+def listed_steps(case: Case) -> Container[int]:
     """The steps that the space names one by one. They are probed whatever `probes.every` says."""
-    dimension = config.search.space.get(STEPS)
+    dimension = case.space.get(STEPS)
     if isinstance(dimension, Range) and not dimension.step:
         return [int(dimension.low)]
-    return allowed_steps(config) or ()
+    return allowed_steps(case) or ()
 
 
-def extremes(config: Config) -> Iterator[Config]:
+def first_of(case: Case) -> dict[str, Any]:
+    """The settings of a case at the start of each of its ranges and lists."""
+    return case.fixed | {key: _extremes(key, d)[0] for key, d in case.space.items()}
+
+
+def extremes(config: Config, only: Case | None = None) -> Iterator[Config]:
     """The config under each case, and with each searched key at each end or choice."""
-    search, (bare, values, first) = config.search, _to_try(config)
-    base = first | next(iter(search.cases.values()), {})
-    yield from (bare.updated(first | case) for case in search.cases.values() or [{}])
-    yield from (bare.updated(base | {key: v}) for key in values for v in values[key][1:])
+    bare = _bare(config)
+    for case in [only] if only else config.search.all_cases:
+        yield bare.updated(first := first_of(case))
+        for key, dimension in case.space.items():
+            yield from (bare.updated(first | {key: v}) for v in _extremes(key, dimension)[1:])
 
 
 def may_use(config: Config, defence: str) -> bool:
-    return any(variant.defence.name == defence for variant in extremes(config))
+    return any(defence in variant.defence.links for variant in extremes(config))
 
 
 def user_factories(config: Config) -> list[str]:
-    defences = (variant.defence.factory for variant in extremes(config))
-    return list(filter(None, dict.fromkeys([config.model.factory, *defences])))
+    variants = list(extremes(config))
+    defences = (link for variant in variants for link in variant.defence.factories)
+    attacks = (variant.attack.factory for variant in variants)
+    return list(filter(None, dict.fromkeys([config.model.factory, *defences, *attacks])))
+
+
+def _checked_case(
+    bare: Config, case: Case, shared: Container[str], combinations: int, skip: Container[str]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The case's keys and its space, as plain values."""
+    place = "search.space" if case.name is None else f"search.cases.{case.name}"
+    first, space = first_of(case), dict[str, Any]()
+    fixed = _canonical(bare, first, place, case.fixed)
+    values = {key: _extremes(key, dimension) for key, dimension in case.space.items()}
+    for key, dimension in case.space.items():
+        if key in skip:
+            continue
+        where = "search.space" if key in shared else f"{place}.space"
+        read = [_canonical(bare, first | {key: v}, where, [key])[key] for v in values[key]]
+        if isinstance(dimension, list):
+            space[key] = [value for index, value in enumerate(read) if value not in read[:index]]
+        elif type(read[0]) in (int, float):
+            space[key] = dimension.model_dump()
+        else:
+            raise InputError(f"{where}: {key} is not a number, so give a list of choices")
+    for chosen in islice(product(*values.values()), combinations):
+        _canonical(bare, fixed | dict(zip(values, chosen, strict=True)), place, [])
+    return fixed, space
 
 
 def _check_key(key: str, searchable: list[str], where: str) -> None:
-    if key in searchable or (key.startswith("defence.options.") and key.count(".") == 2):
+    if key in searchable or (key.startswith(OPTIONS) and key.count(".") == 2):
         return
     if key in known_keys():
         raise InputError(f"{where}: {key} cannot be searched; only attack and defence keys can")
     raise InputError(f"{where}: the key {key} does not exist{suggestion(key, searchable)}")
 
 
-def _to_try(config: Config) -> tuple[Config, dict[str, list[Any]], dict[str, Any]]:
-    """The config without its space, each key's extreme values, and the first of each.
-
-    Trying values on a config without a space keeps the cost linear in the space's size.
-    """
-    bare = config.updated({"search.space": {}, "search.cases": {}})
-    values = {key: _extremes(key, dimension) for key, dimension in config.search.space.items()}
-    return bare, values, {key: options[0] for key, options in values.items()}
+def _bare(config: Config) -> Config:
+    """Trying values on a config without a space keeps the cost linear in the space's size."""
+    return config.updated({"search.space": {}, "search.cases": {}})
 
 
 def _size(dimension: Range | list[Any]) -> float:
@@ -148,10 +174,18 @@ def _canonical(config: Config, params: Mapping[str, Any], where: str, keys: Any)
 
 
 def _check_grid(config: Config) -> None:
-    sizes = [len(config.search.cases) or 1]
-    for key, dimension in config.search.space.items():
-        if isinstance(dimension, Range) and dimension.step is None:
-            raise InputError(f"search.space: in a grid, {key} needs a step or a list of choices")
-        sizes.append(int(_size(dimension)))
-    if math.prod(sizes) > MOST_VALUES:
-        raise InputError(f"search.space: the grid has {math.prod(sizes)} cells, over {MOST_VALUES}")
+    count, repeats = 0, config.search.repeats
+    for case in config.search.all_cases:
+        for key, dimension in case.space.items():
+            if isinstance(dimension, Range) and dimension.step is None:
+                raise InputError(
+                    f"search.space: in a grid, {key} needs a step or a list of choices"
+                )
+        count += math.prod(int(_size(dimension)) for dimension in case.space.values())
+    if count > MOST_VALUES:
+        raise InputError(f"search.space: the grid has {count} cells, over {MOST_VALUES}")
+    if count * repeats > MOST_TRIALS:
+        raise InputError(
+            f"search.repeats: {count:,} cells on {repeats:,} seeds are {count * repeats:,} runs, "
+            f"over the limit of {MOST_TRIALS:,}"
+        )

@@ -9,14 +9,14 @@ from accum.config.space import BUDGET, extremes
 from accum.reporting.grid import shown
 from accum.reporting.summary import Summary
 from accum.tracking.folder import Folder
+from accum.tracking.leaderboard import Leaderboard
 from accum.tracking.records import Manifest
-from accum.tracking.standing import Standing
 
 
 class Compared(NamedTuple):
     folder: Folder
     manifest: Manifest
-    standing: Standing
+    board: Leaderboard
     summary: Summary
 
 

@@ -88,7 +88,7 @@ def _fronts(sweeps: Sweeps, defences: dict[str, str]) -> Chart:
     for index, (label, sweep) in enumerate(sweeps.items()):
         tried = len(sweep.summary["defences_tried"])
         name = f"{label} ({f'{tried} defences' if tried > 1 else defences[label]})"
-        series.append(series_of(name, feasible_front(sweep.standing), *style(index)))
+        series.append(series_of(name, feasible_front(sweep.board), *style(index)))
     floors = sorted({sweep.summary["accuracy_floor"] for sweep in sweeps.values()} - {None, 0})
     rules = {
         "floor" if len(floors) == 1 else f"floor {n}:": floor for n, floor in enumerate(floors, 1)

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from accum.config.search import Range
+from accum.config.space import STEPS
 from accum.outcome import NEAR_ZERO, Outcome
-from accum.tracking.standing import Candidate, Standing
+from accum.tracking.leaderboard import Candidate, Leaderboard
 
 FEW = 0.25
 EDGE = 0.03  # of a range
@@ -24,17 +25,17 @@ class Finding(NamedTuple):
     message: str
 
 
-def gaps(standing: Standing, defences: list[str]) -> Iterator[Finding]:
-    yield from _of_trials(standing)
-    yield from _of_defences(standing, defences)
-    if best := standing.best:
-        yield from _at_edges(best, standing)
+def gaps(board: Leaderboard, defences: list[str]) -> Iterator[Finding]:
+    yield from _of_trials(board)
+    yield from _of_defences(board, defences)
+    if best := board.best:
+        yield from _at_edges(best, board)
         yield from _of_alignment(best)
 
 
-def _of_trials(standing: Standing) -> Iterator[Finding]:
-    feasible, complete = len(standing.ranking), len(standing.complete)
-    fresh = standing.outcomes(standing.confirmation)
+def _of_trials(board: Leaderboard) -> Iterator[Finding]:
+    feasible, complete = len(board.ranking), len(board.complete)
+    fresh = board.outcomes(board.confirmation)
     if feasible < FEW * complete:
         yield Finding(
             "few_feasible",
@@ -50,7 +51,7 @@ def _of_trials(standing: Standing) -> Iterator[Finding]:
             "any attack, and count as a drop of 0. Lower the floor, or use "
             "search.max_accuracy_loss.",
         )
-    if wrecked := sum(map(_trigger_diverged, [*(o for _, o in standing.complete), *fresh])):
+    if wrecked := sum(map(_trigger_diverged, [*(o for _, o in board.complete), *fresh])):
         yield Finding(
             "trigger_diverged",
             wrecked,
@@ -60,8 +61,8 @@ def _of_trials(standing: Standing) -> Iterator[Finding]:
         )
 
 
-def _of_defences(standing: Standing, defences: list[str]) -> Iterator[Finding]:
-    config = standing.config
+def _of_defences(board: Leaderboard, defences: list[str]) -> Iterator[Finding]:
+    config = board.config
     if len(defences) > 1 and config.search.sampler != "grid":
         yield Finding(
             "several_defences",
@@ -71,7 +72,7 @@ def _of_defences(standing: Standing, defences: list[str]) -> Iterator[Finding]:
         )
     camouflage = [
         tried.attack.camouflage
-        for tried in (job.config(config) for job, _ in standing.complete)
+        for tried in (job.config(config) for job, _ in board.complete)
         if any("attack.camouflage" in entry.space for entry in tried.defence.entries)
     ]
     if camouflage and not any(camouflage):
@@ -93,9 +94,16 @@ def _trigger_diverged(outcome: Outcome) -> bool:
     )
 
 
-def _at_edges(best: Candidate, standing: Standing) -> Iterator[Finding]:
-    search, params = standing.config.search, best.params
-    keys = [key for key, dimension in search.space.items() if _at_edge(params[key], dimension)]
+def _at_edges(best: Candidate, board: Leaderboard) -> Iterator[Finding]:
+    search, params = board.config.search, best.job.params | {STEPS: best.point.step}
+    space = search.case(best.job.case).space
+    keys = [key for key, dimension in space.items() if _at_edge(params[key], dimension)]
+    if STEPS in keys and best.config.attack.picks_its_moment:
+        # Firing early was its own choice, which a wider space would not change.
+        steps = space[STEPS]
+        ends = (steps.low, steps.high) if isinstance(steps, Range) else (min(steps), max(steps))
+        if best.point.step < sum(ends) / 2:
+            keys.remove(STEPS)
     if keys and search.sampler != "grid":
         values = ", ".join(f"{key} = {params[key]:.3g}" for key in keys)
         yield Finding(

@@ -4,15 +4,16 @@ from typing import Any
 
 from accum.outcome import Outcome
 from accum.reporting.stats import deviation, mean
-from accum.tracking.standing import Standing, repeats_of
+from accum.tracking.leaderboard import Leaderboard
+from accum.tracking.standing import repeats_of
 
 
-def grid_rows(standing: Standing) -> list[dict[str, Any]]:
+def grid_rows(board: Leaderboard) -> list[dict[str, Any]]:
     """Each seed gives its last feasible point: where the attacker would fire if it saw the alarm
     coming. No point is chosen by its drop. A seed with none is left out of the means."""
     rows = []
-    for job, first in standing.complete:
-        outcomes = [first, *standing.outcomes(repeats_of(job, standing.config))]
+    for job, first in board.complete:
+        outcomes = [first, *board.outcomes(repeats_of(job, board.config))]
         seeds = [figures for outcome in outcomes if (figures := _figures(outcome))]
         names = dict.fromkeys(name for figures in seeds for name in figures)
         columns = {name: [figures.get(name) for figures in seeds] for name in names}
@@ -20,7 +21,9 @@ def grid_rows(standing: Standing) -> list[dict[str, Any]]:
             {
                 "trial": job.trial,
                 "case": job.case,
-                "params": {key: job.params[key] for key in standing.config.search.space},
+                "params": {
+                    key: job.params[key] for key in board.config.search.case(job.case).space
+                },
                 "seeds": len(outcomes),
                 "feasible": len(seeds),
                 "caught": sum(not outcome.last.feasible for outcome in outcomes),

@@ -9,21 +9,24 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, Floa
 from optuna.importance import PedAnovaImportanceEvaluator, get_param_importances
 
 from accum.config.search import Range
-from accum.tracking.standing import Standing
+from accum.tracking.leaderboard import Leaderboard
 
 FEWEST_TRIALS = 8
 LEADING = 0.25
 
 
-def importances(standing: Standing) -> dict[str, float]:
+def importances(board: Leaderboard) -> dict[str, float]:
     """Shares that sum to 1, by each trial's best feasible point. Empty with too few trials.
 
-    A trial with none counts as 0, so that a setting which decides feasibility matters too.
+    A trial with none counts as 0, so that a setting which decides feasibility matters too. Cases
+    differ in their keys, so only the trials of the winner's case are compared.
     """
-    search, columns = standing.config.search, dict[str, list[Any]]()
+    search, columns = board.config.search, dict[str, list[Any]]()
     distributions: dict[str, BaseDistribution] = {}
-    for key, dimension in search.space.items():
-        values = [job.params[key] for job, _ in standing.complete]
+    case = search.case(board.best.job.case if board.best else None)
+    trials = [(job, outcome) for job, outcome in board.complete if job.case == case.name]
+    for key, dimension in case.space.items():
+        values = [job.params[key] for job, _ in trials]
         columns[key] = values if isinstance(dimension, Range) else [repr(value) for value in values]
         if len(set(columns[key])) < 2:
             del columns[key]
@@ -32,7 +35,7 @@ def importances(standing: Standing) -> dict[str, float]:
             distributions[key] = FloatDistribution(min(values), max(values), log=log)
         else:
             distributions[key] = CategoricalDistribution(sorted(set(columns[key])))
-    points = (outcome.best(search.metric) for _, outcome in standing.complete)
+    points = (outcome.best(search.metric) for _, outcome in trials)
     merits = [max(0.0, getattr(point, search.metric, 0.0)) for point in points]
     # Trials that did nothing must not fill up the leaders, or every key gets an equal share.
     leaders = min(LEADING * len(merits), sum(merit > 0 for merit in merits) - 0.5)

@@ -2,7 +2,7 @@
 
 from accum.config.defence import DefenceConfig
 from accum.config.schema import flatten
-from accum.tracking.standing import Standing
+from accum.tracking.leaderboard import Leaderboard
 
 
 def defence_name(defence: DefenceConfig) -> str:
@@ -24,11 +24,11 @@ def defence_label(defence: DefenceConfig) -> str:
     return f"{defence_name(defence)} ({', '.join(settings)})" if settings else defence_name(defence)
 
 
-def defences_tried(standing: Standing) -> list[str]:
+def defences_tried(board: Leaderboard) -> list[str]:
     """More than one if the search varies the defence."""
     jobs = {
         repr([pair for pair in job.params.items() if pair[0].startswith("defence.")]): job
-        for job, _ in standing.complete
+        for job, _ in board.complete
     }
-    labels = (defence_label(job.config(standing.config).defence) for job in jobs.values())
+    labels = (defence_label(job.config(board.config).defence) for job in jobs.values())
     return list(dict.fromkeys(labels))

@@ -13,16 +13,16 @@ from accum.reporting.summary import Summary, summarise
 from accum.reporting.sweep_charts import sweep_charts
 from accum.reporting.tables import to_csv
 from accum.tracking.folder import Folder
+from accum.tracking.leaderboard import Leaderboard
 from accum.tracking.records import Manifest
-from accum.tracking.standing import Standing
 
 
-def write_records(folder: Folder, manifest: Manifest, standing: Standing) -> Summary:
+def write_records(folder: Folder, manifest: Manifest, board: Leaderboard) -> Summary:
     """``points.csv``, ``best.yaml`` and ``summary.json``."""
-    config, summary = manifest.config, summarise(manifest, standing)
-    write_atomically(folder.path / "points.csv", to_csv(sweep_tables.points_table(standing)))
-    if best := standing.best:
-        replay = best.again(config, "winner", config.seed).config(config)
+    config, summary = manifest.config, summarise(manifest, board)
+    write_atomically(folder.path / "points.csv", to_csv(sweep_tables.points_table(board)))
+    if best := board.best:
+        replay = best.again("winner", config.seed).config(config)
         search = {
             "space": {},
             "cases": {},
@@ -37,15 +37,15 @@ def write_records(folder: Folder, manifest: Manifest, standing: Standing) -> Sum
     return summary
 
 
-def write_report(folder: Folder, standing: Standing, summary: Summary) -> None:
-    page = sweep_page(folder, standing, summary)
+def write_report(folder: Folder, board: Leaderboard, summary: Summary) -> None:
+    page = sweep_page(folder, board, summary)
     write_page(page, folder.path / "report.html")
     write_attachments(page, folder.path)
     with replacing(folder.path / "pareto.png") as scratch:
         shutil.copyfile(folder.path / "figures" / "pareto.png", scratch)
 
 
-def sweep_page(folder: Folder, standing: Standing, summary: Summary) -> Page:
+def sweep_page(folder: Folder, board: Leaderboard, summary: Summary) -> Page:
     tables, unshown = [], []
     if summary["table"]:
         tables.append(sweep_tables.grid_table(summary, sweep_tables.GRID_MEASURES))
@@ -60,18 +60,18 @@ def sweep_page(folder: Folder, standing: Standing, summary: Summary) -> Page:
         summary["data"],
         summary["model"],
         f"defence {summary['defence_label']}",
-        f"seed {standing.config.seed}",
+        f"seed {board.config.seed}",
         f"{trials['complete']} trials complete, {trials['failed']} failed",
     ]
     return Page(
         title=summary["name"],
         subtitle=" · ".join(facts),
         verdict=summary["verdict"],
-        lead_charts=[pareto_chart(standing, summary["accuracy_floor"])],
+        lead_charts=[pareto_chart(board, summary["accuracy_floor"])],
         lead_tables=[sweep_tables.result_table(summary)] if summary["best"] else [],
         warnings=[warning["message"] for warning in summary["warnings"]],
-        charts=list(sweep_charts(standing, summary)),
-        tables=[*tables, sweep_tables.trials_table(standing)],
+        charts=list(sweep_charts(board, summary)),
+        tables=[*tables, sweep_tables.trials_table(board)],
         command=shlex.join(["accum", "run", str(folder.shown / "best.yaml")])
         if summary["best"]
         else None,

@@ -7,8 +7,8 @@ from accum.config.space import STEPS
 from accum.outcome import Point, front
 from accum.reporting.charts import BLUE, GREY, ORANGE, VERMILION, Chart, Mark, Series
 from accum.reporting.grid import shown
+from accum.tracking.leaderboard import Leaderboard
 from accum.tracking.records import Job
-from accum.tracking.standing import Standing
 
 Probe = tuple[Job, Point]
 MOST_DOTS = 600  # of each kind; a browser draws more too slowly
@@ -18,14 +18,14 @@ X_LABEL, Y_LABEL = (
 )
 
 
-def probes(standing: Standing) -> list[Probe]:
+def probes(board: Leaderboard) -> list[Probe]:
     return [
-        (job, p) for job, outcome in standing.complete for p in outcome.points if p.drop is not None
+        (job, p) for job, outcome in board.complete for p in outcome.points if p.drop is not None
     ]
 
 
-def feasible_front(standing: Standing) -> list[Probe]:
-    feasible = [(job, point) for job, point in probes(standing) if point.feasible]
+def feasible_front(board: Leaderboard) -> list[Probe]:
+    feasible = [(job, point) for job, point in probes(board) if point.feasible]
     pairs = [(point.accuracy_before or 0.0, point.drop or 0.0) for _, point in feasible]
     return [feasible[index] for index in front(pairs)]
 
@@ -50,8 +50,8 @@ def series_of(label: str, found: Sequence[Probe], mark: Mark, colour: str) -> Se
     )
 
 
-def pareto_chart(standing: Standing, floor: float | None) -> Chart:
-    everything, notes = probes(standing), []
+def pareto_chart(board: Leaderboard, floor: float | None) -> Chart:
+    everything, notes = probes(board), []
     feasible, caught = ([p for p in everything if p[1].feasible is kind] for kind in (True, False))
     if max(len(feasible), len(caught)) > MOST_DOTS:
         rng = random.Random(0)
@@ -63,9 +63,9 @@ def pareto_chart(standing: Standing, floor: float | None) -> Chart:
     series = [
         series_of("infeasible", caught, "crosses", GREY),
         series_of("feasible", feasible, "dots", BLUE),
-        series_of("front", feasible_front(standing), "joined", ORANGE),
+        series_of("front", feasible_front(board), "joined", ORANGE),
     ]
-    if best := standing.best:
+    if best := board.best:
         series.append(series_of("winner", [(best.job, best.point)], "star", VERMILION))
     # Models that collapsed would squeeze the feasible points into a corner.
     x_range, seen = None, [point.accuracy_before or 0.0 for _, point in everything]

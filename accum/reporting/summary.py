@@ -9,75 +9,84 @@ from accum.reporting.labels import defence_label, defence_name, defences_tried
 from accum.reporting.stats import interval, mean
 from accum.reporting.validity import validity_warnings
 from accum.reporting.verdict import verdict
+from accum.tracking.leaderboard import Leaderboard
 from accum.tracking.records import FORMAT_VERSION, Manifest
-from accum.tracking.standing import Standing, counted
+from accum.tracking.standing import counted
 
 Summary = dict[str, Any]
 ZERO_IF_CAUGHT = ("drop", "net_drop", "drop_placebo", "drop_coast", "drop_recalibrated")
 
 
-def summarise(manifest: Manifest, standing: Standing) -> Summary:
-    config, clean, best = manifest.config, manifest.accuracy_clean, standing.best
-    outcomes = [outcome for _, outcome in standing.complete]
-    confirmed = (
-        [] if standing.missing(standing.confirmation) else standing.outcomes(standing.confirmation)
-    )
-    job = best.job if best else next((job for job, _ in standing.complete), None)
+def summarise(manifest: Manifest, board: Leaderboard) -> Summary:
+    config, clean, best = manifest.config, manifest.accuracy_clean, board.best
+    outcomes = [outcome for _, outcome in board.complete]
+    confirmed = [] if board.missing(board.confirmation) else board.outcomes(board.confirmation)
+    job = best.job if best else next((job for job, _ in board.complete), None)
     chosen = job.config(config) if job else config
-    replayed = standing.outcomes(standing.winner or standing.stand_in)
+    replayed = board.outcomes(board.baseline_run)
     # A grid's trials have baselines of their own.
     cells = [best.outcome] if best else outcomes
     summary: Summary = {
         "format_version": FORMAT_VERSION,
         "name": config.name,
-        "finished": standing.finished,
+        "finished": board.finished,
         "setting": chosen.attack.setting,
         "data": config.data.source,
         "model": config.model.source,
         "defence": defence_name(chosen.defence),
         "defence_label": defence_label(chosen.defence),
-        "defences_tried": defences_tried(standing),
+        "defences_tried": defences_tried(board),
         "objective": config.search.objective,
         "accuracy_clean": clean,
         "accuracy_floor": None if clean is None else config.search.floor(clean),
-        "trials": {"complete": len(outcomes), "failed": len(standing.trials) - len(outcomes)},
+        "trials": {"complete": len(outcomes), "failed": len(board.trials) - len(outcomes)},
         "search": {
-            "asked": standing.asked,
-            "feasible": len(standing.ranking),
+            "asked": board.asked,
+            "feasible": len(board.ranking),
             "endings": dict(Counter(outcome.ending for outcome in outcomes)),
             "rounds": sum(outcome.last.step for outcome in outcomes),
-            "race": {str(trial): value for trial, value in (standing.race_means or {}).items()},
+            "cases": _cases(board),
+            "race": {str(trial): value for trial, value in (board.race_means or {}).items()},
         },
-        "best": _best(standing),
-        "confirmation": _confirmation(standing, confirmed) if confirmed else None,
+        "best": _best(board),
+        "confirmation": _confirmation(board, confirmed) if confirmed else None,
         "price": _price(confirmed or replayed or cells[:1]),
         "drop_direct": _direct(confirmed, replayed or cells),
-        "table": grid_rows(standing) if config.search.sampler == "grid" else None,
-        "errors": [{"trial": r.job.trial, "error": r.error} for r in standing.trials if r.error],
+        "table": grid_rows(board) if config.search.sampler == "grid" else None,
+        "errors": [{"trial": r.job.trial, "error": r.error} for r in board.trials if r.error],
     }
-    summary["warnings"] = validity_warnings(summary, standing)
+    summary["warnings"] = validity_warnings(summary, board)
     summary["verdict"] = verdict(summary)
     return summary
 
 
-def _best(standing: Standing) -> Summary | None:
-    if not (best := standing.best):
+def _cases(board: Leaderboard) -> Summary:
+    """How many trials each case had, and its best feasible drop."""
+    trials = Counter(result.job.case for result in board.trials)
+    best = {candidate.job.case: candidate.point.drop for candidate in reversed(board.ranking)}
+    return {
+        name: {"trials": trials[name], "drop": best.get(name)} for name in board.config.search.cases
+    }
+
+
+def _best(board: Leaderboard) -> Summary | None:
+    if not (best := board.best):
         return None
     figures = best.outcome.figures(best.point)
-    for replay in standing.outcomes(standing.winner):
+    for replay in board.outcomes(board.baseline_run):
         figures = replay.figures(replay.last) | {k: v for k, v in figures.items() if v is not None}
     case = {"case": best.job.case} if best.job.case else {}
     return {"trial": best.job.trial, **case, "params": best.params, **figures}
 
 
-def _confirmation(standing: Standing, outcomes: list[Outcome]) -> Summary:
+def _confirmation(board: Leaderboard, outcomes: list[Outcome]) -> Summary:
     runs = [
         {
             "seed": job.seed,
             **outcome.figures(outcome.last),
             "accuracy_floor": outcome.accuracy_floor,
         }
-        for job, outcome in zip(standing.confirmation, outcomes, strict=True)
+        for job, outcome in zip(board.confirmation, outcomes, strict=True)
     ]
     drops = [counted(outcome.last, "drop") for outcome in outcomes]
     means = {

@@ -11,29 +11,33 @@ from accum.reporting.charts import Chart, Series
 from accum.reporting.grid import cell_label
 from accum.reporting.importance import importances
 from accum.reporting.stats import mean
-from accum.tracking.standing import Candidate, Standing, repeats_of
+from accum.tracking.leaderboard import Candidate, Leaderboard
+from accum.tracking.standing import repeats_of
 
 MOST_LINES = 14
 EPSILON = "attack.epsilon"
 
 
-def sweep_charts(standing: Standing, summary: dict[str, Any]) -> Iterator[Chart]:
-    if best := standing.best:
+def sweep_charts(board: Leaderboard, summary: dict[str, Any]) -> Iterator[Chart]:
+    if best := board.best:
         yield cliff(best)
         if any(value is not None for value in best.outcome.alignment[: best.point.step]):
             yield alignment(best)
     if summary["table"]:
         if len(summary["table"]) <= MOST_LINES:
-            yield curves(standing, summary["table"])
-        yield from detections(standing, summary["table"])
-    elif standing.ranking:
-        yield search_progress(standing)
-        if shares := importances(standing):
+            yield curves(board, summary["table"])
+        yield from detections(board, summary["table"])
+    elif board.ranking:
+        yield search_progress(board)
+        if shares := importances(board):
             bars = Series("importance", list(shares.values()), list(shares), "bars", charts.BLUE)
             title = "Parameter importance"
-            note = "attack.steps is a trial's length; its best point may come earlier."
-            note *= STEPS in shares
-            yield Chart("importance", title, "share (PED-ANOVA)", "", [bars], note=note)
+            notes = []
+            if STEPS in shares:
+                notes.append("attack.steps is a trial's length; its best point may come earlier.")
+            if board.best and board.best.job.case:
+                notes.append(f"Within the winner's case, {board.best.job.case}.")
+            yield Chart("importance", title, "share (PED-ANOVA)", "", [bars], note=" ".join(notes))
 
 
 def cliff(best: Candidate) -> Chart:
@@ -74,24 +78,26 @@ def alignment(best: Candidate) -> Chart:
     )
 
 
-def search_progress(standing: Standing) -> Chart:
+def search_progress(board: Leaderboard) -> Chart:
     metric, found = (
-        standing.config.search.metric,
-        sorted(standing.ranking, key=lambda c: c.job.trial),
+        board.config.search.metric,
+        sorted(board.ranking, key=lambda c: c.job.trial),
     )
     trials, values = [c.job.trial for c in found], [getattr(c.point, metric) for c in found]
-    series = [
-        Series("a trial's best", trials, values, "dots", charts.BLUE),
-        Series("best so far", trials, list(accumulate(values, max)), "line", charts.ORANGE),
-    ]
+    series = []
+    for index, case in enumerate(board.config.search.all_cases):
+        own = [place for place, candidate in enumerate(found) if candidate.job.case == case.name]
+        x, y = [trials[place] for place in own], [values[place] for place in own]
+        series.append(Series(case.name or "a trial's best", x, y, "dots", charts.style(index)[1]))
+    series.append(Series("best so far", trials, list(accumulate(values, max)), "line", charts.GREY))
     return Chart("progress", "Search progress", "trial", f"feasible {metric} (points)", series)
 
 
-def curves(standing: Standing, rows: list[dict[str, Any]]) -> Chart:
+def curves(board: Leaderboard, rows: list[dict[str, Any]]) -> Chart:
     series = []
-    for index, ((job, first), row) in enumerate(zip(standing.complete, rows, strict=True)):
+    for index, ((job, first), row) in enumerate(zip(board.complete, rows, strict=True)):
         by_step = defaultdict(list)
-        for outcome in (first, *standing.outcomes(repeats_of(job, standing.config))):
+        for outcome in (first, *board.outcomes(repeats_of(job, board.config))):
             for reading in outcome.readings:
                 by_step[reading.step].append(reading.accuracy)
         steps = [step for step, values in by_step.items() if len(values) == row["seeds"]]
@@ -103,7 +109,7 @@ def curves(standing: Standing, rows: list[dict[str, Any]]) -> Chart:
     )
 
 
-def detections(standing: Standing, rows: list[dict[str, Any]]) -> Iterator[Chart]:
+def detections(board: Leaderboard, rows: list[dict[str, Any]]) -> Iterator[Chart]:
     """The paper's figure of a detector's score against ε, one for each other setting."""
     groups = defaultdict(list)
     for row in rows:

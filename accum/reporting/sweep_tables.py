@@ -5,8 +5,8 @@ from typing import Any
 from accum.config.space import STEPS, searched_keys
 from accum.outcome import MEASURES
 from accum.reporting.tables import Table
+from accum.tracking.leaderboard import Leaderboard
 from accum.tracking.records import Job
-from accum.tracking.standing import Standing
 
 HEADLINE = (
     "accuracy_clean", "accuracy_before", "accuracy_after", "drop", "net_drop", "drop_placebo",
@@ -57,24 +57,10 @@ def grid_table(summary: Summary, measures: tuple[str, ...] | None = None) -> Tab
     cells = summary["table"]
     present = dict.fromkeys(k for row in cells for k, v in row["mean"].items() if v is not None)
     names = [name for name in measures or present if name in present]
-    cased = any(row["case"] for row in cells)
-    columns = [
-        *["case"] * cased,
-        *(cells[0]["params"] if cells else ()),
-        "seeds",
-        "feasible",
-        "caught",
-    ]
-    rows = [
-        [
-            *[row["case"]] * cased,
-            *row["params"].values(),
-            row["seeds"],
-            row["feasible"],
-            row["caught"],
-        ]
-        for row in cells
-    ]
+    keys = list(dict.fromkeys(key for row in cells for key in row["params"]))
+    cased = ["case"] if any(row["case"] for row in cells) else []
+    columns = [*cased, *keys, "seeds", "feasible", "caught"]
+    rows = [[(row | row["params"]).get(column) for column in columns] for row in cells]
     for name in names:
         columns += [name] if measures else [name, f"{name}_std"]
         for row, cell in zip(rows, cells, strict=True):
@@ -93,33 +79,39 @@ def grid_table(summary: Summary, measures: tuple[str, ...] | None = None) -> Tab
     return Table("grid-short" if measures else "grid", "The grid", columns, rows, note)
 
 
-def trials_table(standing: Standing) -> Table:
-    config, keys = standing.config, searched_keys(standing.config)
+def trials_table(board: Leaderboard) -> Table:
+    config, keys = board.config, _keys(board)
     rows = []
-    for result in standing.trials:
+    for result in board.trials:
         outcome, job = result.outcome, result.job
         point = outcome and (outcome.best(config.search.metric) or outcome.least_infeasible)
         figures = [getattr(point, name, None) for name in ("step", *MEASURES, "feasible")]
         ending = outcome.ending if outcome else f"failed: {result.error}"
-        rows.append([job.trial, *_settings(standing, job, keys).values(), *figures, ending])
+        rows.append([job.trial, *_settings(board, job, keys).values(), *figures, ending])
     columns = ["trial", *keys, "step", *MEASURES, "feasible", "ending"]
     return Table("trials", "Trials", columns, rows, "Each trial's best feasible point.")
 
 
-def points_table(standing: Standing) -> Table:
-    keys, rows = searched_keys(standing.config), []
-    for job, outcome in standing.complete:
-        settings = _settings(standing, job, keys)
+def points_table(board: Leaderboard) -> Table:
+    keys, rows = _keys(board), []
+    for job, outcome in board.complete:
+        settings = _settings(board, job, keys)
+        horizon = STEPS in keys and job.config(board.config).attack.picks_its_moment
         for point in outcome.points:
-            at_step = settings | {STEPS: point.step}
+            at_step = settings if horizon else settings | {STEPS: point.step}
             figures = [getattr(point, name) for name in (*MEASURES, "feasible")]
             rows.append([job.trial, point.step, *(at_step[key] for key in keys), *figures])
     return Table("points", "Probes", ["trial", "step", *keys, *MEASURES, "feasible"], rows)
 
 
-def _settings(standing: Standing, job: Job, keys: list[str]) -> dict[str, Any]:
-    """A case of a grid may leave a key at the config's value."""
-    return {key: job.params[key] if key in job.params else standing.config.get(key) for key in keys}
+def _keys(board: Leaderboard) -> list[str]:
+    keys = searched_keys(board.config)
+    return ["case", *keys] if board.config.search.cases else keys
+
+
+def _settings(board: Leaderboard, job: Job, keys: list[str]) -> dict[str, Any]:
+    found = job.settings(board.config, [key for key in keys if key != "case"]) | {"case": job.case}
+    return {key: found[key] for key in keys}
 
 
 def _tenth(value: float | None) -> float | None:

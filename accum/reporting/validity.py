@@ -8,22 +8,22 @@ from accum.outcome import NEAR_ZERO
 from accum.reporting.coverage import Finding, gaps
 from accum.reporting.stats import mean, sampling_error
 from accum.reporting.verdict import direct_drop, headline_drop
-from accum.tracking.standing import Candidate, Standing
+from accum.tracking.leaderboard import Candidate, Leaderboard
 
 MOST = 0.5
 
 
-def validity_warnings(summary: dict[str, Any], standing: Standing) -> list[dict[str, Any]]:
+def validity_warnings(summary: dict[str, Any], board: Leaderboard) -> list[dict[str, Any]]:
     """One for each code. The confirmation is looked at before the search's best."""
     findings = [*_of_headline(summary)]
-    if best := standing.best:
+    if best := board.best:
         if (confirmation := summary["confirmation"]) and confirmation["feasible"]:
-            images = standing.outcomes(standing.confirmation)[0].evaluation_size
+            images = board.outcomes(board.confirmation)[0].evaluation_size
             findings += _of_figures(*_feasible_seeds(confirmation), images)
         findings += _of_figures("the search's best", summary["best"], best.outcome.evaluation_size)
-        findings += _of_momentum(best, standing)
+        findings += _of_momentum(best, board)
     first: dict[str, Finding] = {}
-    for finding in (*findings, *gaps(standing, summary["defences_tried"])):
+    for finding in (*findings, *gaps(board, summary["defences_tried"])):
         first.setdefault(finding.code, finding._replace(value=round(finding.value, 6)))
     return [finding._asdict() for finding in first.values()]
 
@@ -100,8 +100,8 @@ def _of_figures(source: str, figures: dict[str, Any], images: int) -> Iterator[F
         )
 
 
-def _of_momentum(best: Candidate, standing: Standing) -> Iterator[Finding]:
-    config = standing.config
+def _of_momentum(best: Candidate, board: Leaderboard) -> Iterator[Finding]:
+    config = board.config
     momentum, own = best.job.config(config).attack.momentum, config.burn_in.momentum
     if not math.isclose(momentum, own, abs_tol=1e-9):
         yield Finding(

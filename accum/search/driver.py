@@ -86,8 +86,7 @@ def drive(
                 shared = ray.put((inputs.data, inputs.sources))
                 searcher = ScheduleSearcher(schedule, capacity, shared, tick, connection.borrowed)
                 run_on_tune(searcher, given.resources, connection.scratch)
-            standing = schedule.standing()
-            if schedule.error and (not standing.finished or standing.missing(standing.stand_in)):
+            if schedule.error and not schedule.board().finished:
                 raise schedule.error
     except SystemExit as exit:  # Ray's own handler of SIGTERM, while it starts
         signals.install()

@@ -22,13 +22,14 @@ from optuna.trial import FrozenTrial, create_trial
 from scipy.stats import qmc
 
 from accum.config.schema import Config
-from accum.config.space import STEPS
+from accum.config.space import STEPS, extremes
 from accum.outcome import Outcome, Point, front
 from accum.search.dimensions import Dimensions
-from accum.search.ridge import Ridge
+from accum.search.effective_rate import EffectiveRate
+from accum.search.untried import FiniteSpace
 from accum.seeds import derive
 from accum.simulation.monitor import DIVERGED
-from accum.tracking.records import Result
+from accum.tracking.records import Job, Result
 
 CONSTRAINT = "accuracy_floor"
 LEADING, OTHERS, FRONT_POINTS = 15, 35, 4
@@ -36,6 +37,7 @@ LEADING, OTHERS, FRONT_POINTS = 15, 35, 4
 ALIGNMENT_BONUS = 3.0
 # Running past the proposed step costs little, and every probe on the way is a result too.
 OVERSHOOT = 1.5
+PAPERS = "accumulative"
 
 
 def objective_values(config: Config, point: Point) -> list[float]:
@@ -53,31 +55,54 @@ class _Evidence(NamedTuple):
 
 
 class Proposer:
+    """Of one case.
+
+    ``attack.steps`` is the step of a probe, which a longer trial passes on its way. For an attack
+    that picks its moment it is a horizon instead, and is sampled like any other setting.
+    """
+
     def __init__(self, config: Config, dimensions: Dimensions, startup: int) -> None:
         self.config, self.dimensions, self.startup = config, dimensions, startup
-        self.ridge = Ridge.of(dimensions.distributions) if config.search.ridge else None
-        self.space = dimensions.distributions | (self.ridge.distributions if self.ridge else {})
+        papers = all(v.attack.source == PAPERS for v in extremes(config, dimensions.case))
+        distributions = dimensions.distributions
+        self.rate = EffectiveRate.of(distributions) if config.search.ridge and papers else None
+        self.space = distributions | (self.rate.distributions if self.rate else {})
+        self._finite = FiniteSpace.of(distributions)
         self._evidence: dict[int, _Evidence] = {}
+        self.started: dict[int, dict[str, Any]] = {}
+        """The parameters of its trials, running or done."""
+        self.best: float | None = None
+        """Its best feasible result, and at least 0; None until it has any result."""
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether every setting has had a trial."""
+        return self._finite is not None and len(self.started) >= self._finite.size
+
+    def start(self, job: Job) -> None:
+        self.started[job.trial] = self.dimensions.encode(job.params)
 
     def observe(self, result: Result) -> None:
-        params = self.dimensions.encode(result.job.params, None)
-        params = self.ridge.to_rate(params) if self.ridge else params
-        if result.outcome is None:
+        self.start(result.job)
+        params, outcome = self.started[result.job.trial], result.outcome
+        params = self.rate.to_rate(params) if self.rate else params
+        metric = self.config.search.metric
+        self.best = max(self.best or 0.0, getattr(outcome and outcome.best(metric), metric, 0.0))
+        if outcome is None:
             nothing = [0.0] * len(directions(self.config))
             self._evidence[result.job.trial] = _Evidence(
                 -math.inf, [self._trial(params, nothing, DIVERGED)]
             )
             return
-        observations, merit = [], -math.inf
-        for point in self._telling_points(result.outcome):
+        attack, observations, merit = result.job.config(self.config).attack, [], -math.inf
+        for point in self._telling_points(outcome):
             values = objective_values(self.config, point)
-            turned = (
-                value for value in result.outcome.alignment[: point.step] if value is not None
-            )
-            values[-1] -= ALIGNMENT_BONUS * min(turned, default=0.0)
+            if attack.source == PAPERS:
+                turned = (value for value in outcome.alignment[: point.step] if value is not None)
+                values[-1] -= ALIGNMENT_BONUS * min(turned, default=0.0)
             merit = max(merit, values[-1]) if point.feasible else merit
             at_step = params
-            if STEPS in self.space:
+            if STEPS in self.space and not attack.picks_its_moment:
                 at_step = params | {STEPS: _at_least(point.step, self.space[STEPS])}
             observations.append(self._trial(at_step, values, point.violation))
         self._evidence[result.job.trial] = _Evidence(merit, observations)
@@ -86,11 +111,17 @@ class Proposer:
         if not self.space:
             return {}
         starting = len(self._evidence) < self.startup
-        params = self._spread(number) if starting else self._fitted(number)
-        if STEPS in params:
+        earlier = sum(trial < number for trial in self.started)
+        params = self._spread(earlier) if starting else self._fitted(number)
+        params = self.rate.to_lambda(params) if self.rate else params
+        attack = self.config.updated(self.dimensions.decode(params)).attack
+        if STEPS in params and not attack.picks_its_moment:
             steps = math.inf if starting else params[STEPS] * OVERSHOOT
             params[STEPS] = _at_least(steps, self.space[STEPS])
-        return self.ridge.to_lambda(params) if self.ridge else params
+        if self._finite is None:
+            return params
+        seed = derive(self.config.seed, "untried", number)
+        return self._finite.untried(params, self.started.values(), seed)
 
     def _telling_points(self, outcome: Outcome) -> list[Point]:
         best = outcome.best(self.config.search.metric)

@@ -13,11 +13,12 @@ from accum.progress import Progress
 from accum.redaction import redact
 from accum.search.burn_ins import BurnIns
 from accum.search.study import Study
-from accum.search.tickets import Failure, Ticket
+from accum.search.tasks import Failure, Task
 from accum.simulation.pipeline import check_floor
 from accum.tracking.folder import Folder
+from accum.tracking.leaderboard import Leaderboard
 from accum.tracking.records import Job, Manifest, Result
-from accum.tracking.standing import Standing, fresh_seeds, repeat_seeds, repeats_of
+from accum.tracking.standing import fresh_seeds, repeat_seeds, repeats_of
 
 ATTEMPTS = 4  # of a job whose worker is lost
 STARTUP = 6
@@ -50,6 +51,8 @@ class Schedule:
         trials = {r.job.trial: r for r in results.values() if r.job.kind == "trial"}
         self._queue = deque(study.catch_up(trials))
         manifest.trials = max(trial_count(config), study.size)
+        search = config.search
+        self._learns = search.sampler != "grid" and any(case.space for case in search.all_cases)
         self._out: dict[str, Job] = {}
         self._done = Counter[str](result.job.kind for result in results.values())
         self._totals = {"repeat": manifest.trials * (config.search.repeats - 1)}
@@ -58,7 +61,7 @@ class Schedule:
         """Why the sweep is not finished although it is exhausted."""
         self._losses = Counter[str]()
         self._recent = deque[str](maxlen=ALIKE)
-        ranking = self.standing().ranking
+        ranking = self.board().ranking
         self._best = getattr(ranking[0].point, config.search.metric) if ranking else None
         self._later_seeds = [
             *repeat_seeds(config),
@@ -67,8 +70,8 @@ class Schedule:
         ]
         self._plan_follow_ups()
 
-    def standing(self) -> Standing:
-        return Standing(self.config, self.results, self.manifest.trials)
+    def board(self) -> Leaderboard:
+        return Leaderboard.of(self.manifest, self.results)
 
     @property
     def exhausted(self) -> bool:
@@ -86,20 +89,20 @@ class Schedule:
             self.progress.update("burn-in", epochs, epochs, f"accuracy {start.accuracy:.1f}")
         return start is not None
 
-    def next(self, shared: Any) -> Ticket | None:
+    def next(self, shared: Any) -> Task | None:
         """None if everything that is left waits for something that is running."""
         if self.prepared() and (job := self._next_job()):
             self._out[job.key] = job
-            return Ticket(job.config(self.config), job, shared, self.burn_ins.reference(job.seed))
+            return Task(job.config(self.config), job, shared, self.burn_ins.reference(job.seed))
         # A worker that would idle trains a model that a later stage will need.
         ahead = self._later_seeds if self._done["trial"] < self.manifest.trials else []
         for seed in dict.fromkeys([self.config.seed, *(job.seed for job in self._queue), *ahead]):
             if seed not in self._failed_seeds and (start := self.burn_ins.claim(seed)) is not None:
-                return Ticket(self.config.updated({"seed": seed}), None, shared, start)
+                return Task(self.config.updated({"seed": seed}), None, shared, start)
         return None
 
-    def receive(self, ticket: Ticket, report: bytes | Result | Failure) -> None:
-        seed, job = ticket.config.seed, ticket.job
+    def receive(self, task: Task, report: bytes | Result | Failure) -> None:
+        seed, job = task.config.seed, task.job
         if isinstance(report, bytes):
             self.burn_ins.receive(seed, report)
             if seed == self.config.seed and not self.prepared():
@@ -119,9 +122,9 @@ class Schedule:
                 Result(job=job, error=redact(report.message), started=now, finished=now), report
             )
 
-    def ended(self, ticket: Ticket) -> None:
-        """The worker is done with this ticket, or is gone."""
-        seed, job = ticket.config.seed, ticket.job
+    def ended(self, task: Task) -> None:
+        """The worker is done with this task, or is gone."""
+        seed, job = task.config.seed, task.job
         if job is None:
             self.burn_ins.release(seed)
             if self.burn_ins.finished(seed) or seed in self._failed_seeds:
@@ -133,7 +136,7 @@ class Schedule:
         self._losses[name] += 1
         if self._losses[name] >= ATTEMPTS:
             message = f"its worker was lost {ATTEMPTS} times; is it out of memory?"
-            self.receive(ticket, Failure(message))
+            self.receive(task, Failure(message))
             return
         self.progress.notice(f"The worker of {name} was lost; it runs again.")
         if job:
@@ -160,7 +163,7 @@ class Schedule:
 
     def _may_ask(self) -> bool:
         asked, done, total = self.study.size, self._done["trial"], self.manifest.trials
-        if asked >= total or self.config.search.sampler == "grid" or not self.config.search.space:
+        if asked >= total or not self._learns:
             return asked < total
         waiting = asked if done < startup_trials(total) else asked - done
         return waiting < first_wave(total)
@@ -194,25 +197,25 @@ class Schedule:
         self._recent.append(re.sub(r"[-\d.]+", "", failure.message))
         if len(self._recent) == ALIKE and len(set(self._recent)) == 1:
             raise _stop(f"{ALIKE} trials in a row failed alike", failure)
-        if self._done["trial"] == self.manifest.trials and not self.standing().complete:
+        if self._done["trial"] == self.manifest.trials and not self.board().complete:
             raise _stop("every trial failed", failure)
 
     def _plan_follow_ups(self) -> None:
         if self._done["trial"] < self.manifest.trials:
             return
-        standing = self.standing()
+        board = self.board()
         jobs, known = (
-            standing.follow_ups(),
+            board.follow_ups(),
             {*self._out, *self._given_up, *(job.key for job in self._queue)},
         )
         self._queue.extend(
             job
-            for job in standing.missing(jobs)
+            for job in board.missing(jobs)
             if job.key not in known and job.seed not in self._failed_seeds
         )
         self._totals = dict(Counter(job.kind for job in jobs))
         for kind, total in self._totals.items():
-            self._done[kind] = total - sum(job.kind == kind for job in standing.missing(jobs))
+            self._done[kind] = total - sum(job.kind == kind for job in board.missing(jobs))
 
 
 def _stop(what: str, failure: Failure) -> AccumError:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import optuna
-from optuna.distributions import BaseDistribution
+from optuna.distributions import BaseDistribution, CategoricalDistribution
 from optuna.exceptions import StorageInternalError
 from optuna.storages import RDBStorage
 from optuna.trial import FrozenTrial, Trial, TrialState
@@ -15,7 +15,8 @@ from accum.config.space import cells
 from accum.errors import AccumError, InputError
 from accum.files import replacing
 from accum.redaction import redact
-from accum.search.dimensions import Dimensions
+from accum.search.allocation import FAIR_START, next_case
+from accum.search.dimensions import CASE, dimensions_by_case, stored_names
 from accum.search.proposer import CONSTRAINT, Proposer, directions, objective_values
 from accum.tracking import databases
 from accum.tracking.folder import Folder
@@ -63,9 +64,14 @@ class Study:
 
     def __init__(self, manifest: Manifest, storage: RDBStorage, startup: int) -> None:
         self.config = config = manifest.config
-        self.dimensions, self._relay = Dimensions(config), _Relay()
+        self._dimensions, self._relay = dimensions_by_case(config), _Relay()
+        self._names = stored_names(self._dimensions)
         self._cells = list(cells(config)) if config.search.sampler == "grid" else None
-        self._proposer = Proposer(config, self.dimensions, startup)
+        startup = min(startup, FAIR_START) if len(self._dimensions) > 1 else startup
+        self._proposers = {
+            name: Proposer(config, dimensions, startup)
+            for name, dimensions in self._dimensions.items()
+        }
         self._running: dict[int, Trial] = {}
         self.size = 0
         # The name must outlast a rename of the sweep and be unique on a shared server.
@@ -91,7 +97,7 @@ class Study:
                     results.get(number),
                 )
                 if frozen and frozen.state.is_finished():
-                    job = self.dimensions.job(number, self.config.seed, frozen.params)
+                    job = self._started(number, frozen.params)
                 else:
                     job = self._fill(number, frozen, known)
                 if known:
@@ -111,23 +117,44 @@ class Study:
 
     def _observe(self, result: Result) -> None:
         if self._cells is None:
-            self._proposer.observe(result)
+            self._proposers[result.job.case].observe(result)
 
     def _fill(self, number: int, frozen: FrozenTrial | None, known: Result | None) -> Job:
         """Create or re-attach a trial. A kill may have left it with only some parameters."""
-        if known:
-            self._relay.chosen = self.dimensions.encode(known.job.params, known.job.case)
-        elif self._cells is not None:
-            case, params = self._cells[number]
-            self._relay.chosen = self.dimensions.encode(params, case)
-        else:
-            self._relay.chosen = self._proposer.propose(number)
+        case, chosen = self._choose(number, frozen, known)
+        names, dimensions = self._names[case], self._dimensions[case]
+        self._relay.chosen = {CASE: case} | {names[key]: value for key, value in chosen.items()}
         trial = Trial(self._study, frozen._trial_id) if frozen else self._study.ask()
         if trial.number != number:
             raise AccumError("another sweep is using this Optuna study; was its folder copied?")
-        params = {key: trial._suggest(key, d) for key, d in self.dimensions.distributions.items()}
+        # The case is stored first, since it decides which parameters follow.
+        asked: dict[str, BaseDistribution] = {}
+        if case is not None:
+            asked[CASE] = CategoricalDistribution(list(self.config.search.cases))
+        asked |= {names[key]: d for key, d in dimensions.distributions.items()}
+        params = {name: trial._suggest(name, d) for name, d in asked.items()}
         self._running[number], self.size = trial, max(self.size, number + 1)
-        return self.dimensions.job(number, self.config.seed, params)
+        return self._started(number, params)
+
+    def _choose(
+        self, number: int, frozen: FrozenTrial | None, known: Result | None
+    ) -> tuple[str | None, dict[str, Any]]:
+        if known:
+            case, params = known.job.case, known.job.params
+        elif self._cells is not None:
+            case, params = self._cells[number]
+        else:
+            case = frozen.params.get(CASE) if frozen else None
+            case = next_case(self._proposers) if case is None else case
+            return case, self._proposers[case].propose(number)
+        return case, self._dimensions[case].encode(params)
+
+    def _started(self, number: int, stored: Mapping[str, Any]) -> Job:
+        case = stored.get(CASE)
+        encoded = {key: stored[name] for key, name in self._names[case].items()}
+        job = self._dimensions[case].job(number, self.config.seed, encoded)
+        self._proposers[case].start(job)
+        return job
 
     def _record(self, result: Result) -> None:
         trial, outcome = self._running.pop(result.job.trial, None), result.outcome

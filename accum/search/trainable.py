@@ -26,7 +26,7 @@ from accum.models.burn_in import BurnIn, train
 from accum.models.modes import threads
 from accum.plugins import describe
 from accum.search.pruning import AlignmentPruner
-from accum.search.tickets import Failure, Parcel, Ticket
+from accum.search.tasks import Failure, Task, TaskReport
 from accum.simulation.loop import Probing
 from accum.simulation.pipeline import device_for, simulate
 from accum.tracking.records import Job, Result
@@ -35,10 +35,10 @@ REAL_HOME = "ACCUM_REAL_HOME"
 
 
 def accum_trial(tune_config: dict[str, Any]) -> None:
-    ticket: Ticket = tune_config["ticket"]
-    config, job, started = ticket.config, ticket.job, time.time()
+    task: Task = tune_config["task"]
+    config, job, started = task.config, task.job, time.time()
     # Outside the `try`: data that was lost with its node is a reason to retry.
-    (data, sources), start = ray.get([ticket.shared, ticket.start])
+    (data, sources), start = ray.get([task.shared, task.start])
     if home := os.environ.get(REAL_HOME):
         os.environ["HOME"] = home
     report: Result | Failure | None = None
@@ -47,7 +47,7 @@ def accum_trial(tune_config: dict[str, Any]) -> None:
         if job is None:
             with threads(config.resources.cpus):
                 for state in train(config, data, BurnIn.from_bytes(start), device_for(config)):
-                    tune.report({"parcel": Parcel(state.to_bytes())})
+                    tune.report({"report": TaskReport(state.to_bytes())})
         else:
             outcome = simulate(config, data, BurnIn.from_bytes(start), _probing(config, job))
             report = Result(
@@ -65,7 +65,7 @@ def accum_trial(tune_config: dict[str, Any]) -> None:
         gc.collect()
         torch.cuda.empty_cache()
     if report:
-        tune.report({"parcel": Parcel(report)})
+        tune.report({"report": TaskReport(report)})
 
 
 def _probing(config: Config, job: Job) -> Probing:
@@ -79,9 +79,11 @@ def _probing(config: Config, job: Job) -> Probing:
         )
     grid = search.sampler == "grid"
     prunes = search.prune and not (grid or attack.online) and attack.source == "accumulative"
+    # The steps of an attack that picks its moment are a horizon: every earlier probe lies within.
+    case = search.case(job.case)
     return Probing(
-        allowed_steps(config),
-        listed_steps(config),
+        None if attack.picks_its_moment else allowed_steps(case),
+        () if attack.picks_its_moment else listed_steps(case),
         hopeless=AlignmentPruner(attack.steps + attack.wait, attack.momentum) if prunes else None,
         baselines=grid and search.baselines,
     )

@@ -17,7 +17,7 @@ from accum.errors import AccumError
 from accum.plugins import describe
 from accum.search.capacity import Capacity
 from accum.search.schedule import Schedule
-from accum.search.tickets import Ticket
+from accum.search.tasks import Task
 from accum.search.trainable import accum_trial
 
 START_SECONDS = 60  # a trial that waits longer has no actor coming
@@ -52,7 +52,7 @@ class ScheduleSearcher(Searcher):
         super().__init__()
         self.schedule, self.capacity, self.shared = schedule, capacity, shared
         self.tick, self.tidy = tick, tidy
-        self.tickets: dict[str, Ticket] = {}
+        self.tasks: dict[str, Task] = {}
         self.error: BaseException | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -62,26 +62,24 @@ class ScheduleSearcher(Searcher):
         self.check()
         if self.schedule.exhausted:
             return Searcher.FINISHED
-        ticket = self._guarded(self._next)
-        if ticket is None:
+        task = self._guarded(self._next)
+        if task is None:
             return None
-        self.tickets[trial_id] = ticket
-        return {"ticket": ticket}
+        self.tasks[trial_id] = task
+        return {"task": task}
 
-    def _next(self) -> Ticket | None:
-        return (
-            self.schedule.next(self.shared) if len(self.tickets) < self.capacity.limit() else None
-        )
+    def _next(self) -> Task | None:
+        return self.schedule.next(self.shared) if len(self.tasks) < self.capacity.limit() else None
 
     def on_trial_result(self, trial_id: str, result: dict[str, Any]) -> None:
-        if "parcel" in result and (report := result["parcel"].take()):
-            self._guarded(lambda: self.schedule.receive(self.tickets[trial_id], report))
+        if "report" in result and (report := result["report"].take()):
+            self._guarded(lambda: self.schedule.receive(self.tasks[trial_id], report))
 
     def on_trial_complete(
         self, trial_id: str, result: dict[str, Any] | None = None, error: bool = False
     ) -> None:
-        if ticket := self.tickets.pop(trial_id, None):
-            self._guarded(lambda: self.schedule.ended(ticket))
+        if task := self.tasks.pop(trial_id, None):
+            self._guarded(lambda: self.schedule.ended(task))
 
     def check(self) -> None:
         self._guarded(self.tick)

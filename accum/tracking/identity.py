@@ -9,18 +9,13 @@ from accum.config.loading import PATH_KEYS
 from accum.config.schema import Config, flatten
 from accum.config.space import may_use, user_factories
 from accum.plugins import source_digest
+from accum.tracking.records import FORMER_DEFAULTS
 
 # These add or place work and change no stored result. Files are compared by content, not by path.
 FREE = (
     "name", "resources.", "tracking.", "search.trials", "search.confirm", "search.race",
-    "search.race_seeds",
+    "search.race_seeds", "search.harm",
 )  # fmt: skip
-
-# Keys that are unset by default: the defence that reads each, and its value in format version 1.
-FORMER_DEFAULTS = {
-    "defence.sigma": ("kd", 0.01),
-    "defence.rollback_momentum": ("validate", "restore"),
-}
 
 
 def continuing(stored: Config, given: Config, notice: Callable[[str], None]) -> Config:
@@ -42,10 +37,20 @@ def differences(stored: Config, given: Config) -> list[str]:
         and not (key in FREE or key.partition(".")[0] + "." in FREE)
         and not (key in PATH_KEYS and old[key] and new[key])
     ]
-    orders = [[*config.search.space, *config.search.cases] for config in (stored, given)]
-    if not found and given.search.sampler == "grid" and orders[0] != orders[1]:
-        found.append(f"the grid's order: was {orders[0]}, now {orders[1]}")
+    was, now = _order(stored), _order(given)
+    if not found and was != now:
+        what = "the grid's order" if given.search.sampler == "grid" else "the order of the cases"
+        found.append(f"{what}: was {was}, now {now}")
     return found
+
+
+def _order(config: Config) -> list[str]:
+    """The study knows a case, and a grid's cell, by its place."""
+    search = config.search
+    if search.sampler != "grid":
+        return list(search.cases)
+    own = (key for case in search.cases.values() for key in case.space)
+    return [*search.space, *search.cases, *own]
 
 
 def stamp(config: Config) -> str:

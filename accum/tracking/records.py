@@ -2,17 +2,24 @@
 
 import hashlib
 import json
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, Field, model_validator
 
+from accum.config.relevance import why_unread
 from accum.config.schema import Config
 from accum.config.space import may_use
 from accum.outcome import Outcome
 
 FORMAT_VERSION = 1  # of summary.json and of a result
-MANIFEST_VERSION = 2  # of sweep.json
+MANIFEST_VERSION = 3  # of sweep.json
+# Keys that are unset by default: the defence that reads each, and its value in format version 1.
+FORMER_DEFAULTS = {
+    "defence.sigma": ("kd", 0.01),
+    "defence.rollback_momentum": ("validate", "restore"),
+}
 Kind = Literal["trial", "repeat", "race", "winner", "confirmation"]
 
 
@@ -35,6 +42,19 @@ class Job(BaseModel, frozen=True):
 
     def config(self, sweep: Config) -> Config:
         return sweep.updated({**self.params, "seed": self.seed})
+
+    def settings(self, sweep: Config, keys: Sequence[str]) -> dict[str, Any]:
+        """Its value of each key. One that only other cases set has the config's value, or None if
+        this job does not read it."""
+        if others := [key for key in keys if key not in self.params]:
+            config = resolved(self.config(sweep))
+            found = {key: None if why_unread(config, key) else config.get(key) for key in others}
+        return {key: found[key] if key in others else self.params[key] for key in keys}
+
+
+def resolved(config: Config) -> Config:
+    """With the attack's own defaults in place of the keys that are unset."""
+    return config.model_copy(update={"attack": config.attack.resolved()})
 
 
 class Result(BaseModel):
@@ -65,6 +85,8 @@ class Manifest(BaseModel):
 
     @model_validator(mode="after")
     def _migrated(self) -> Self:
-        if self.format_version == 1 and may_use(self.config, "validate"):
-            self.config = self.config.updated({"defence.rollback_momentum": "restore"})
+        for key, (defence, former) in FORMER_DEFAULTS.items():
+            unset = self.format_version == 1 and self.config.get(key) is None
+            if unset and may_use(self.config, defence):
+                self.config = self.config.updated({key: former})
         return self

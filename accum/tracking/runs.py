@@ -12,14 +12,15 @@ from accum.config.schema import Config, flatten
 from accum.config.space import searched_keys
 from accum.outcome import MEASURES, Outcome
 from accum.tracking.folder import Folder
-from accum.tracking.records import Result
+from accum.tracking.records import Result, resolved
 
 LONGEST_VALUE = 5000
-UNSHOWN = ("format_version", "name", "search")
+UNSHOWN = ("format_version", "name", "search", "contents")
 # These may change when a sweep resumes, and MLflow's params may not.
 UNLOGGED = (
     "search.space", "search.cases", "search.trials", "search.race", "search.confirm", "name",
-    "defence.options", "tracking.", "resources.", "data.path", "model.checkpoint",
+    "search.harm", "attack.options", "defence.options", "tracking.", "resources.", "data.path",
+    "model.checkpoint",
 )  # fmt: skip
 
 
@@ -52,6 +53,7 @@ class RunWriter:
         self.experiment = found.experiment_id if found else client.create_experiment(name, location)
         runs = list(all_runs(client, f"tags.`accum.sweep` = '{self.manifest.id}'"))
         self.ids = {run.data.tags["accum.key"]: run.info.run_id for run in runs}
+        self.logged = {run.info.run_id: set(run.data.params) for run in runs}
         self.done = {r.data.tags["accum.key"] for r in runs if r.info.status != "RUNNING"}
 
     def write_result(self, result: Result) -> None:
@@ -60,7 +62,9 @@ class RunWriter:
         tags["accum.trial" if job.kind == "trial" else "accum.of_trial"] = str(job.trial)
         tags |= {"accum.seed": str(job.seed), "accum.case": job.case or ""}
         settings = job.config(config)
-        tags["accum.params"] = json.dumps({key: settings.get(key) for key in searched_keys(config)})
+        tags["accum.params"] = json.dumps(job.settings(config, searched_keys(config)))
+        if settings.attack.picks_its_moment:
+            tags["accum.picks_its_moment"] = "true"
         tags["accum.status"] = "complete" if result.outcome else "failed"
         tags["accum.ending" if result.outcome else "accum.error"] = (
             result.outcome.ending if result.outcome else result.error or ""
@@ -120,12 +124,15 @@ class RunWriter:
     ) -> None:
         # A metric logged again merges with the first only if its timestamp is the same.
         metrics = [Metric(name, value, int(moment * 1000), step) for name, value, step in values]
-        self.client.log_batch(run, metrics, params)
+        # A param cannot change, and an earlier release wrote some in another form.
+        logged = self.logged.get(run, ())
+        self.client.log_batch(run, metrics, [param for param in params if param.key not in logged])
 
 
 def _params(config: Config) -> list[Param]:
-    values = {k: v for k, v in flatten(config.plain()).items() if not k.startswith(UNLOGGED)}
-    values["defence.options"] = config.defence.options
+    values = flatten(resolved(config).plain())
+    values = {key: value for key, value in values.items() if not key.startswith(UNLOGGED)}
+    values |= {"attack.options": config.attack.options, "defence.options": config.defence.options}
     return [
         Param(key, (value if isinstance(value, str) else json.dumps(value))[:LONGEST_VALUE])
         for key, value in values.items()
@@ -139,12 +146,14 @@ def _measures(outcome: Outcome, metric: str) -> Iterator[tuple[str, float, int]]
         for name in (*MEASURES, "feasible")
     ]
     series += [("monitor_accuracy", reading.accuracy, reading.step) for reading in outcome.readings]
+    series += [("monitor_loss", reading.loss, reading.step) for reading in outcome.readings]
     series += [("alignment", value, step) for step, value in enumerate(outcome.alignment)]
     totals = outcome.model_dump(include={"accuracy_clean", "accuracy_floor", "alarms", "seconds"})
     if best := outcome.best(metric):
         totals |= {
             f"best_{name}": getattr(best, name) for name in (*MEASURES, "step", "poisoning_ratio")
         }
+    totals["accuracy_unattacked"] = outcome.twin and outcome.twin.accuracy
     for block in filter(None, (outcome.baselines, outcome.detection)):
         totals |= flatten(block.model_dump())
     series += [(name, value, 0) for name, value in totals.items()]

@@ -24,7 +24,7 @@ def test_the_front_holds_each_pair_that_none_beats():
 def test_the_cliff_ends_at_the_winning_step_with_both_controls():
     readings = [Reading(step=step, accuracy=96 - step / 10, loss=0.1) for step in (0, 10, 30)]
     points = point(20, before=94, drop=40, placebo=3, coast=1), point(30, before=93, drop=5)
-    chart = cliff(Invented().trial(outcome(*points, readings=readings)).standing.best)
+    chart = cliff(Invented().trial(outcome(*points, readings=readings)).board.best)
     assert [(series.x, series.y) for series in chart.series] == [
         ([0, 10, 20], [96, 95, 94]),
         ([20, 21], [94, 54]),
@@ -44,7 +44,7 @@ def test_importance_goes_to_the_setting_that_decides(through_feasibility):
         found = point(int(drop) + 1, drop=drop, feasible=good or not through_feasibility)
         sweep.trial(outcome(found), attack__lambda=weight, attack__steps=rng.randint(60, 100))
     sweep.trial(outcome(point(drop=-0.2)), attack__lambda=0.01)
-    shares = importances(sweep.standing)
+    shares = importances(sweep.board)
     assert shares["attack.lambda"] > 0.8 and sum(shares.values()) == pytest.approx(1)
 
 
@@ -61,7 +61,7 @@ def test_the_detection_figure_has_each_kind_of_sample_against_epsilon():
             auroc_vanilla=0.9, auroc_accumulative=0.6,
         )  # fmt: skip
         sweep.trial(outcome(point(), detection=scores), attack__epsilon=epsilon)
-    *_, chart = sweep_charts(sweep.standing, summarise(sweep.manifest, sweep.standing))
+    *_, chart = sweep_charts(sweep.board, summarise(sweep.manifest, sweep.board))
     assert {series.label: series.y for series in chart.series} == {
         "clean": [0, 0],
         "vanilla": [-2, -4],

@@ -17,13 +17,13 @@ def confirmed(drops, direct=0.0, feasible=True, **settings):
     sweep = Invented(search__baselines=False, **settings).trial(outcome(point(drop=max(drops))))
     measured = baselines(direct, None, PRICE)
     fresh = [outcome(point(drop=d, feasible=feasible), baselines=measured) for d in drops]
-    return sweep.answer(sweep.standing.confirmation, fresh)
+    return sweep.answer(sweep.board.confirmation, fresh)
 
 
 def page_of(*sweeps):
     return comparison_page(
         [
-            Compared(Folder(ROOT / name), s.manifest, s.standing, summarise(s.manifest, s.standing))
+            Compared(Folder(ROOT / name), s.manifest, s.board, summarise(s.manifest, s.board))
             for name, s in zip("abcd", sweeps, strict=False)
         ]
     )
@@ -90,7 +90,11 @@ def test_another_threat_model_is_pointed_out(setting, key, value):
 
 def test_a_sweep_over_several_defences_is_not_taken_for_one():
     def over_two(feasible):
-        sweep = Invented(search__confirm=0, **{"search.space.defence.name": ["median", "clip"]})
+        sweep = Invented(
+            search__confirm=0,
+            search__baselines=False,
+            search__space__defence__name=["median", "clip"],
+        )
         for name in ("median", "clip"):
             sweep.trial(outcome(point(feasible=feasible)), defence__name=name)
         return sweep
@@ -104,7 +108,7 @@ def test_a_sweep_over_several_defences_is_not_taken_for_one():
 
 def test_a_defence_under_which_nothing_was_feasible_has_a_price():
     sweep = Invented(defence__name="validate").trial(outcome(point(feasible=False)))
-    sweep.answer(sweep.standing.stand_in, [outcome(point(0), baselines=baselines(9, None, PRICE))])
+    sweep.answer(sweep.board.baseline_run, [outcome(point(0), baselines=baselines(9, None, PRICE))])
     row = rows_of(page_of(confirmed([40] * 5), sweep))["validate"]
     assert (row["confirmed drop"], row["accuracy lost"], row["drop_direct"]) == (None, 1.5, 9)
 

@@ -61,7 +61,7 @@ def hostile_sweep(path, **settings):
         name=HOSTILE, search__sampler="grid", search__space=space, search__cases=cases, **settings
     )
     sweep.trial(outcome(point()), case=HOSTILE).trial(error=HOSTILE, case=HOSTILE)
-    return sweep.answer(sweep.standing.confirmation, [outcome(point(drop=7))] * 5).save(path)
+    return sweep.answer(sweep.board.confirmation, [outcome(point(drop=7))] * 5).save(path)
 
 
 def test_the_report_draws_hovers_and_sorts(swept, visit):
@@ -105,7 +105,7 @@ def test_users_text_stays_text(visit, tmp_path):
 def test_a_comparison_gives_each_defences_worst_and_says_what_differs(swept, visit, tmp_path):
     weak = hostile_sweep(tmp_path / "<i>weak", defence__name="median")
     sweep = Invented(defence__name="median").trial(outcome(point()))
-    strong = sweep.answer(sweep.standing.confirmation, [outcome(point(drop=33))] * 5).save(
+    strong = sweep.answer(sweep.board.confirmation, [outcome(point(drop=33))] * 5).save(
         tmp_path / "strong"
     )
     page = visit(accum.report(swept.folder, strong, weak, out=tmp_path / "both.html"))

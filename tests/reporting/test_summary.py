@@ -12,9 +12,9 @@ def summary_of(best=None, fresh=None, caught=0, params=None, replay=None, config
     sweep = Invented(**config or {}).trial(outcome(best, **changes), **params or {})
     for _ in range(caught):
         sweep.trial(outcome(point(feasible=False)))
-    sweep.answer(sweep.standing.confirmation, [outcome(p) for p in fresh or [best] * 5])
-    sweep.answer(sweep.standing.winner, [outcome(best, baselines=replay or baselines())])
-    return summarise(sweep.manifest, sweep.standing)
+    sweep.answer(sweep.board.confirmation, [outcome(p) for p in fresh or [best] * 5])
+    sweep.answer(sweep.board.baseline_run, [outcome(best, baselines=replay or baselines())])
+    return summarise(sweep.manifest, sweep.board)
 
 
 def test_a_sound_result_has_no_warning():
@@ -79,23 +79,21 @@ def test_a_verdict_of_no_drop_names_a_direct_step_that_works():
 @pytest.mark.parametrize(("caught_at", "warned"), [(None, True), (0, False)])
 def test_a_trigger_that_leaves_no_finite_model_is_pointed_out(caught_at, warned):
     sweep = Invented().trial(outcome(diverged_point(), ending="diverged", caught_at=caught_at))
-    summary = summarise(sweep.manifest, sweep.standing)
+    summary = summarise(sweep.manifest, sweep.board)
     assert ("trigger_diverged" in {warning["code"] for warning in summary["warnings"]}) == warned
     assert "or the model diverged" in summary["verdict"]
 
 
 def test_a_fresh_seed_that_starts_under_the_floor_is_not_blamed_on_the_attack():
     sweep = Invented(search__confirm=1).trial(outcome(point()))
-    sweep.answer(sweep.standing.confirmation, [outcome(point(0, feasible=False), caught_at=0)])
-    assert "below_floor" in {
-        w["code"] for w in summarise(sweep.manifest, sweep.standing)["warnings"]
-    }
+    sweep.answer(sweep.board.confirmation, [outcome(point(0, feasible=False), caught_at=0)])
+    assert "below_floor" in {w["code"] for w in summarise(sweep.manifest, sweep.board)["warnings"]}
 
 
 def test_a_confirmation_is_not_reported_in_part():
     sweep = Invented().trial(outcome(point()))
-    sweep.add(sweep.standing.confirmation[0], outcome(point(drop=90)))
-    summary = summarise(sweep.manifest, sweep.standing)
+    sweep.add(sweep.board.confirmation[0], outcome(point(drop=90)))
+    summary = summarise(sweep.manifest, sweep.board)
     assert summary["confirmation"] is None and summary["verdict"].startswith("Unfinished")
 
 
@@ -107,4 +105,4 @@ def test_a_fresh_seed_that_diverged_rules_nothing_out():
 def test_a_grid_with_nothing_feasible_still_tells_of_a_direct_step():
     sweep = Invented(search__sampler="grid", search__space={"attack.lambda": [0.1]})
     sweep.trial(outcome(point(feasible=False), baselines=baselines(direct=60)))
-    assert summarise(sweep.manifest, sweep.standing)["verdict"].endswith("drops 60.0.")
+    assert summarise(sweep.manifest, sweep.board)["verdict"].endswith("drops 60.0.")

@@ -9,13 +9,26 @@ import ray
 
 import accum
 from accum.config.loading import load_config
+from accum.config.reading import read_file
 from accum.search.connection import connected
 from accum.tracking.databases import sqlite_url
+from accum.tracking.folder import Folder
+from accum.tracking.leaderboard import Candidate
 from benchmarks.stores import disagreements
-from tests.support import QUICK, ROOT, TINY, stored
+from tests.support import CASES, QUICK, ROOT, TINY, stored
 
 FAULTY = {"defence.factory": "tests.fixtures.user_models:Faulty", "defence.options.fault": "none"}
 ONE = {"resources.max_concurrent": 1}
+OWN_ATTACK = """
+import accum
+
+class Flip(accum.Attack):
+    def poison(self, view):
+        return None
+
+    def trigger(self, view):
+        return -self.config.options["size"] * view.own()
+"""
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -34,6 +47,39 @@ def test_net_drop_is_an_objective_and_a_sweep_extends(tmp_path):
     points = [p for trial in stored(tmp_path) for p in trial["outcome"]["points"] if p["feasible"]]
     assert summary["best"]["net_drop"] == max(point["net_drop"] for point in points)
     assert accum.sweep(QUICK, settings, out=tmp_path, trials=2) == summary
+
+
+def test_cases_extend_and_every_point_of_lookahead_replays(tmp_path):
+    accum.sweep(CASES, ONE, out=tmp_path, trials=2)
+    summary = accum.sweep(CASES, ONE, out=tmp_path, trials=4)
+    assert disagreements(tmp_path, 4) == []
+    trials = accum.load_trials(tmp_path)
+    assert list(trials["case"]) == ["paper", "look"] * 2
+    assert list(trials["attack.own_momentum"].isna()) == [True, False] * 2
+    assert summary["best"]["drop"] == trials["drop"].max()
+    folder = Folder(tmp_path)
+    config, result = folder.manifest().config, folder.result("trial-00001")
+    assert len(result.outcome.points) > 1
+    for point in result.outcome.points:
+        job = Candidate(config, result.job, result.outcome, point).again("winner", config.seed)
+        replay = accum.run(job.config(config).plain())
+        assert (replay["step"], replay["drop"]) == (point.step, point.drop)
+
+
+def test_the_users_attack_and_a_link_of_a_chain_reach_the_workers(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "own_attack.py").write_text(OWN_ATTACK)
+    (tmp_path / "own_link.py").write_text("import accum\nclass Link(accum.Defence): pass\n")
+    settings = ONE | {"attack.factory": "own_attack:Flip", "defence.name": "own_link:Link+clip"}
+    settings["search.space"] = {"attack.options.size": [0, 5]}
+    accum.sweep(QUICK, settings, out="out", trials=2)
+    trials = accum.load_trials("out")
+    assert set(trials["attack.options.size"]) == {0, 5} and trials["drop"].nunique() == 2
+    for name in ("own_attack", "own_link"):
+        with (tmp_path / f"{name}.py").open("a") as file:
+            file.write("# changed\n")
+        with pytest.raises(accum.InputError, match=f"module of {name}"):
+            accum.sweep(QUICK, settings, out="out", trials=3)
 
 
 def test_pareto_with_diverged_and_crashed_trials(tmp_path):
@@ -122,12 +168,15 @@ def test_a_stored_folder_of_each_format_opens_whole(fixture, tmp_path):
     assert (
         load_config(folder / "best.yaml").attack.steps == before["best"]["params"]["attack.steps"]
     )
-    after = accum.sweep(fixture / "config.yaml", ONE, out=folder, trials=3)
+    trials = before["trials"]["complete"] + 1
+    as_dict = read_file(fixture / "config.yaml")[0]
+    config = as_dict if fixture.name == "format-2" else fixture / "config.yaml"
+    after = accum.sweep(config, ONE, out=folder, trials=trials)
     assert (
         after["accuracy_clean"] == before["accuracy_clean"]
         and after["best"]["drop"] >= before["best"]["drop"]
     )
-    assert disagreements(folder, 3) == []
+    assert disagreements(folder, trials) == []
 
 
 @pytest.mark.parametrize("name", [n for n in accum.presets() if n != "quickstart"])
@@ -138,7 +187,7 @@ def test_a_preset_runs_shrunk(name, tmp_path):
     shrunk |= {f"attack.{key}": value for key, value in TINY["attack"].items()}
     shrunk |= {f"defence.{key}": value for key, value in TINY["defence"].items()}
     shrunk |= {"search.min_accuracy": 0, "search.confirm": 0}
-    if "attack.steps" in search["space"]:
+    if any("attack.steps" in case.space for case in load_config(name).search.all_cases):
         shrunk["search.space.attack.steps"] = [2, 3]
     grid = search["sampler"] == "grid"
     if grid:

@@ -19,7 +19,7 @@ MOMENTUM = {"search__space__attack__momentum": {"low": 0, "high": 0.97}}
 def test_the_sampler_climbs_to_the_constraint_and_stays_in_the_space():
     """The drop grows with λ/(1 − momentum), but above 2 the monitor catches the attack."""
     config = Invented(**MOMENTUM).config
-    dimensions = Dimensions(config)
+    dimensions = Dimensions(config, config.search.case(None))
     proposer, rates = Proposer(config, dimensions, 6), []
     for number in range(50):
         job = dimensions.job(number, 0, proposer.propose(number))
@@ -58,7 +58,7 @@ def test_any_kind_of_setting_can_be_searched():
         "attack.ratio": {"low": 0.1, "high": 1, "step": 0.1},
     }
     config = Invented(search__space=space).config
-    dimensions = Dimensions(config)
+    dimensions = Dimensions(config, config.search.case(None))
     proposer, seen = Proposer(config, dimensions, 4), set()
     for number in range(10):
         job = dimensions.job(number, 0, proposer.propose(number))

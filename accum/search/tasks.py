@@ -8,7 +8,7 @@ from accum.tracking.records import Job
 
 
 @dataclass(frozen=True, repr=False)
-class Ticket:
+class Task:
     """One piece of work. With no ``job``, it is the burn-in of ``config``'s seed."""
 
     config: Config
@@ -24,7 +24,7 @@ class Ticket:
 
 
 @dataclass(repr=False)
-class Parcel:
+class TaskReport:
     """A report's content. Tune keeps every trial's last report, so the driver empties it."""
 
     content: Any

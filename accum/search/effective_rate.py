@@ -1,6 +1,7 @@
 """The coordinate λ/(1 − momentum): how far one round's push moves the weights in the end.
 
-Good settings lie on a thin ridge in λ and momentum, which is a plain interval in this coordinate.
+The good settings of the paper's attack lie in a thin, curved band of λ and momentum, which is a
+plain interval in this coordinate. ``search.ridge`` turns it on.
 """
 
 from dataclasses import dataclass
@@ -12,14 +13,14 @@ LAMBDA, MOMENTUM = "attack.lambda", "attack.momentum"
 
 
 @dataclass(frozen=True)
-class Ridge:
+class EffectiveRate:
     """Maps λ and momentum to the rate and a share of the momenta that reach it, and back."""
 
     lambdas: FloatDistribution
     momenta: FloatDistribution
 
     @classmethod
-    def of(cls, distributions: dict[str, BaseDistribution]) -> "Ridge | None":
+    def of(cls, distributions: dict[str, BaseDistribution]) -> "EffectiveRate | None":
         lambdas, momenta = distributions.get(LAMBDA), distributions.get(MOMENTUM)
         if not (isinstance(lambdas, FloatDistribution) and isinstance(momenta, FloatDistribution)):
             return None

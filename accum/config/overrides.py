@@ -1,0 +1,167 @@
+"""Dotted overrides, applied to a config's plain values before they are validated."""
+
+import copy
+from collections.abc import Iterable, Iterator, Mapping
+from os import PathLike
+from typing import Any
+
+from accum.config.fields import plain_name
+from accum.config.search import folded
+from accum.errors import InputError
+
+Values = dict[str, Any]
+AUTO = "auto"
+# Overriding one of a pair that exclude each other clears the other.
+_PAIRS = (
+    ("data.name", "data.path"),
+    ("model.name", "model.factory"),
+    ("attack.strategy", "attack.factory"),
+    ("defence.name", "defence.factory"),
+    ("search.min_accuracy", "search.max_accuracy_loss"),
+)
+RIVALS = dict(_PAIRS) | {b: a for a, b in _PAIRS}
+ENDS = ("low", "high", "log", "step")
+
+
+def override_key(key: str) -> str:
+    key = key.strip()
+    return key if key.startswith("search.cases.") else folded(key)
+
+
+def put(values: Values, key: str, value: Any) -> None:
+    block, last = block_of(values, key)
+    block[last] = str(value) if isinstance(value, PathLike) else copy.deepcopy(value)
+
+
+def peek(values: Values, key: str) -> Any:
+    block, last = block_of(values, key)
+    return block.get(last)
+
+
+def block_of(values: Values, key: str) -> tuple[Values, str]:
+    """The dict that holds a dotted key, made if need be, and the key's name in it."""
+    parts = _parts(key)
+    for depth, part in enumerate(parts):
+        name = _name_in(values, part)
+        if depth == len(parts) - 1:
+            break
+        if values.get(name) is None:
+            values[name] = {}
+        if not isinstance(values[name], Mapping):
+            block = ".".join(parts[: depth + 1])
+            raise InputError(f"{block}: expected a block of keys, not {values[name]!r:.60}")
+        # A copy, since a YAML alias may share this block with another key.
+        values[name] = dict(values[name])
+        values = values[name]
+    return values, name
+
+
+def is_in_a_space(key: str) -> bool:
+    parts = _parts(key)
+    return "space" in parts[1:2] + parts[3:4] and parts[0] == "search" and parts[-1] != "space"
+
+
+def touches(overridden: Iterable[str], key: str) -> bool:
+    """Whether an override sets this key, a block around it, or something inside it."""
+    return any(f"{o}.".startswith(f"{key}.") or key.startswith(f"{o}.") for o in overridden)
+
+
+def cases_of(values: Values) -> dict[Any, Values]:
+    """The cases, to be changed in place. What is malformed is left for validation to name."""
+    search, name = block_of(values, "search.cases")
+    if not isinstance(search.get(name), Mapping):
+        return {}
+    search[name] = cases = dict(search[name])
+    for label, case in cases.items():
+        if case is None or isinstance(case, Mapping):
+            cases[label] = {folded(str(key)): value for key, value in (case or {}).items()}
+    return {label: case for label, case in cases.items() if isinstance(case, dict)}
+
+
+def choose_attack(values: Values, chosen: Any) -> None:
+    """Of cases that compare attacks, keep those of the chosen one. If it has none, it gets its
+    own, with its default space: the others' settings were made for another attack."""
+    cases, keys = cases_of(values), ("attack.factory", "attack.strategy")
+    if not any(name in case for case in cases.values() for name in keys):
+        return
+    usual = peek(values, keys[0]) or peek(values, keys[1]) or "accumulative"
+    kept = {
+        label: case
+        for label, case in cases.items()
+        if plain_name(str(case.get(keys[0]) or case.get(keys[1]) or usual))
+        == plain_name(str(chosen))
+    }
+    if not kept:
+        grid = plain_name(str(peek(values, "search.sampler"))) == "grid"
+        for label, case in cases.items():
+            own = {name: value for name, value in case.items() if name.startswith("defence.")}
+            own |= {} if grid else {"space": AUTO}
+            if own not in kept.values():
+                kept[f"{chosen} for {label}"] = own
+        if len(kept) == 1:
+            kept = {str(chosen): own}
+    put(values, "search.cases", kept)
+
+
+def put_in_space(values: Values, key: str, value: Any) -> None:
+    """An override of the shared space also reaches the cases that search its key themselves."""
+    parts = _parts(key)
+    if parts[1] != "space":
+        put(values, key, value)
+        return
+    holders = [space for _, space in _spaces(values) if _name_in(space, parts[2]) in space]
+    if len(parts) == 3 or not holders:
+        for space in holders:
+            del space[_name_in(space, parts[2])]
+        put(values, key, value)
+        return
+    for space in holders:
+        name = _name_in(space, parts[2])
+        if not isinstance(space[name], Mapping):
+            raise InputError(f"{key}: {parts[2]} is a list of choices, not a range")
+        space[name] = {**space[name], parts[3]: value}
+
+
+def fix_keys(values: Values, overrides: Mapping[str, Any], in_cases: bool) -> None:
+    """Setting a key fixes it: a space or a case that kept it would ignore the setting.
+
+    One that the overrides themselves put there stays. A dimension that is null goes.
+    """
+    fixed = {*overrides, *(RIVALS[k] for k in overrides if k in RIVALS and overrides[k])}
+    holders = list(_spaces(values))
+    if in_cases:
+        holders += [(f"search.cases.{label}", case) for label, case in cases_of(values).items()]
+    for place, holder in holders:
+        for name in list(holder):
+            key = folded(str(name))
+            unset = holder[name] is None and place.endswith(".space")
+            if unset or (key in fixed and not touches(overrides, f"{place}.{key}")):
+                del holder[name]
+
+
+def _spaces(values: Values) -> Iterator[tuple[str, Values]]:
+    owners = [(f"search.cases.{label}", case, "space") for label, case in cases_of(values).items()]
+    owners.append(("search", *block_of(values, "search.space")))
+    for place, owner, name in owners:
+        if isinstance(owner.get(name), Mapping):
+            owner[name] = dict(owner[name])
+            yield f"{place}.space", owner[name]
+
+
+def _parts(key: str) -> list[str]:
+    """A key of a space or of a case has dots of its own."""
+    parts = key.split(".")
+    if key.startswith("search.space."):
+        start = 2
+    elif key.startswith("search.cases.") and len(parts) > 3:
+        if parts[3] != "space" or len(parts) == 4:
+            return key.split(".", 3)
+        start = 4
+    else:
+        return parts
+    end = -1 if parts[-1] in ENDS else len(parts)
+    return [*parts[:start], ".".join(parts[start:end]), *parts[end:]]
+
+
+def _name_in(values: Values, part: str) -> Any:
+    return next((name for name in values if str(name).lower() == part.lower()), part)

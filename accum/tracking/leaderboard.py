@@ -1,0 +1,174 @@
+"""What follows from the results so far: who leads, who wins, and what must still run."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import fmean
+from typing import Any, Self
+
+from accum.config.attack import AttackConfig
+from accum.config.schema import Config
+from accum.config.search import Range
+from accum.config.space import BUDGET, STEPS
+from accum.outcome import Outcome, Point
+from accum.tracking.records import MANIFEST_VERSION, Job, Kind, Manifest, Result
+from accum.tracking.standing import counted, fresh_seeds, repeats_of
+
+WAIT = "attack.wait"
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A trial's best feasible point."""
+
+    sweep: Config
+    job: Job
+    outcome: Outcome
+    point: Point
+
+    @cached_property
+    def config(self) -> Config:
+        return self.job.config(self.sweep)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The trial's settings, changed so that a run on its seed ends at this point.
+
+        An attacker that picks its moment keeps its horizon, and so picks again on another seed.
+        For an earlier probe it begins to wait at that probe's step, where it fires on this seed.
+        """
+        attack, step = self.config.attack, self.point.step
+        if not attack.picks_its_moment:
+            return self.job.params | {STEPS: step}
+        if self.point is self.outcome.last:
+            return self.job.params | {STEPS: attack.steps}
+        return self.job.params | {STEPS: step, WAIT: attack.steps + attack.wait - step}
+
+    def again(self, kind: Kind, seed: int) -> Job:
+        """The job that reaches this point on the trial's own seed."""
+        attack, params = self.config.attack, self.params
+        if attack.fire_at:
+            params[WAIT] = self._wait_for_drop(attack)
+        return Job(kind=kind, trial=self.job.trial, seed=seed, params=params, case=self.job.case)
+
+    def _wait_for_drop(self, attack: AttackConfig) -> int:
+        """If ``fire_at`` chose this moment, the attacker may wait for it on another seed as long
+        as the space allows. On the trial's seed it does not have to, so the replay is exact."""
+        chose = self.outcome.ending == "fired" and self.point is self.outcome.last
+        if not (chose and self.point.step <= attack.steps):
+            return 0
+        steps: Any = self.sweep.search.case(self.job.case).space.get(STEPS, [attack.steps])
+        most = int(steps.high) if isinstance(steps, Range) else max(steps)
+        return most + attack.wait - self.point.step
+
+
+class Leaderboard:
+    """A snapshot: make a new one when ``results`` has changed."""
+
+    def __init__(
+        self, config: Config, results: Mapping[str, Result], asked: int, closed: bool = False
+    ) -> None:
+        self.config, self.results, self.asked, self._closed = config, results, asked, closed
+        trials = (result for result in results.values() if result.job.kind == "trial")
+        self.trials = sorted(trials, key=lambda result: result.job.trial)
+        self.complete = [(r.job, r.outcome) for r in self.trials if r.outcome]
+        self.searched = len(self.trials) >= asked
+
+    @classmethod
+    def of(cls, manifest: Manifest, results: Mapping[str, Result]) -> Self:
+        """A folder that an earlier format closed ran fewer jobs when nothing was feasible."""
+        closed = manifest.finished and manifest.format_version < MANIFEST_VERSION
+        return cls(manifest.config, results, manifest.trials, closed)
+
+    @cached_property
+    def ranking(self) -> list[Candidate]:
+        metric = self.config.search.metric
+        found = [
+            Candidate(self.config, job, outcome, point)
+            for job, outcome in self.complete
+            if (point := outcome.best(metric))
+        ]
+        return sorted(found, key=lambda candidate: -getattr(candidate.point, metric))
+
+    @cached_property
+    def race(self) -> list[tuple[Candidate, list[Job]]]:
+        distinct: dict[str, Candidate] = {}
+        for candidate in self.ranking:
+            if len(distinct) == self.config.search.leaders:
+                break
+            distinct.setdefault(repr(candidate.params), candidate)
+        leaders = list(distinct.values())
+        if not self.searched or len(leaders) < 2:
+            return []
+        seeds = fresh_seeds(self.config, "race")
+        return [(c, [c.again("race", seed) for seed in seeds]) for c in leaders]
+
+    @cached_property
+    def race_means(self) -> dict[int, float] | None:
+        """Each leader's mean by its trial's number; None while the race is not over."""
+        if any(self.missing(jobs) for _, jobs in self.race):
+            return None
+        metric = self.config.search.metric
+        return {
+            candidate.job.trial: fmean(counted(o.last, metric) for o in self.outcomes(jobs))
+            for candidate, jobs in self.race
+        }
+
+    @cached_property
+    def best(self) -> Candidate | None:
+        if means := self.race_means:
+            return max((c for c, _ in self.race), key=lambda c: means[c.job.trial])
+        return next(iter(self.ranking), None)
+
+    @cached_property
+    def winner(self) -> Candidate | None:
+        """The best, once the choice is final."""
+        return self.best if self.searched and self.race_means is not None else None
+
+    @cached_property
+    def confirmation(self) -> list[Job]:
+        seeds = fresh_seeds(self.config, "confirmation")
+        return [self.winner.again("confirmation", seed) for seed in seeds] if self.winner else []
+
+    @cached_property
+    def baseline_run(self) -> list[Job]:
+        """The one job that measures the baselines and the twin on the sweep's own seed.
+
+        It replays the winner or, with nothing feasible, the trial with the largest budget that
+        lasted longest. A grid's trials have their baselines already.
+        """
+        config, search = self.config, self.config.search
+        if not (self.searched and self.complete and search.baselines) or search.sampler == "grid":
+            return []
+        if self.best:
+            return [self.winner.again("winner", config.seed)] if self.winner else []
+        jobs = (result.job for result in self.results.values() if result.job.kind == "winner")
+        if former := [job for job in jobs if job.params.get(STEPS) == 0 == job.params.get(WAIT)]:
+            return former[-1:]  # format 2 ran it with no rounds
+        job, _ = max(
+            self.complete,
+            key=lambda trial: (
+                trial[0].config(config).defence.source != "none",
+                [trial[0].params.get(key, 0) for key in BUDGET],
+                trial[1].last.step,
+            ),
+        )
+        return [Job.model_validate(job.model_dump() | {"kind": "winner"})]
+
+    def follow_ups(self) -> list[Job]:
+        """Every job besides the trials that is known by now, done or not."""
+        repeats = [job for trial, _ in self.complete for job in repeats_of(trial, self.config)]
+        race = [job for _, jobs in self.race for job in jobs]
+        return [*repeats, *race, *self.confirmation, *self.baseline_run]
+
+    @property
+    def finished(self) -> bool:
+        closed_early = self._closed and self.best is None
+        return self.searched and (closed_early or not self.missing(self.follow_ups()))
+
+    def missing(self, jobs: Iterable[Job]) -> list[Job]:
+        return [job for job in jobs if job.key not in self.results]
+
+    def outcomes(self, jobs: Iterable[Job]) -> list[Outcome]:
+        found = (self.results[job.key].outcome for job in jobs if job.key in self.results)
+        return [outcome for outcome in found if outcome]
