@@ -4,12 +4,12 @@ from collections.abc import Iterable, Sequence
 from functools import reduce
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from accum.data.images import Batch
-from accum.models.gradients import derivative, gradient, weights
-from accum.models.second_order import SecondOrder
+from accum.models.fast_paths import FastPath, allows
+from accum.models.gradients import gradient, weights
+from accum.models.second_order import differentiable_gradient
 
 Tensors = Sequence[Tensor]
 TINY = 1e-30
@@ -48,15 +48,9 @@ def mean_cosine(a: Tensors, b: Tensors, measure: str) -> Tensor:
         return align(a, b, "cosine")
 
 
-def differentiable_gradient(model: nn.Module, batch: Batch, in_weights: bool) -> list[Tensor]:
-    """g(S), to be differentiated once more: in the weights, or else only in the images."""
-    with SecondOrder(in_weights):
-        outputs = model(batch.x)
-    return derivative(F.cross_entropy(outputs, batch.y), model, keep=True)
-
-
 def _parts(model: nn.Module, batch: Batch) -> list[Batch]:
-    size = batch.size if model.training else CHUNK
+    splits = batch.size > CHUNK and not model.training and allows(model, FastPath.CHUNKS)
+    size = CHUNK if splits else batch.size
     return [batch.part(slice(start, start + size)) for start in range(0, batch.size, size)]
 
 

@@ -1,16 +1,17 @@
-"""The built-in networks. Each takes images in [0, 1]."""
+"""The built-in networks. Each takes inputs in [0, 1], and ``front`` standardises those."""
 
 import math
+from collections import OrderedDict
 from collections.abc import Callable
 
-import torch
-from torch import Tensor, nn
+from torch import nn
+
+from accum.models.built_in import BuiltIn
+from accum.models.standardising import Standardise, customary
 
 Norm = Callable[[int], nn.Module]
-Shape = tuple[int, int, int]
-
-CIFAR_MEAN, CIFAR_STD = (0.4914, 0.4822, 0.4465), (0.2023, 0.1994, 0.2010)
-MNIST_MEAN, MNIST_STD = (0.1307,), (0.3081,)
+Shape = tuple[int, ...]
+Front = Standardise | None
 
 
 def group_norm(channels: int) -> nn.Module:
@@ -18,33 +19,17 @@ def group_norm(channels: int) -> nn.Module:
     return nn.GroupNorm(math.gcd(32, max(1, channels // 2), channels), channels)
 
 
-class Standardise(nn.Module):
-    """CIFAR-10's statistics for colour images and MNIST's for grey ones."""
-
-    mean: Tensor
-    std: Tensor
-
-    def __init__(self, channels: int) -> None:
-        super().__init__()
-        mean, std = (CIFAR_MEAN, CIFAR_STD) if channels == 3 else (MNIST_MEAN, MNIST_STD)
-        self.register_buffer("mean", torch.tensor(mean).view(-1, 1, 1), persistent=False)
-        self.register_buffer("std", torch.tensor(std).view(-1, 1, 1), persistent=False)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return (x - self.mean) / self.std
-
-
-def small_cnn(shape: Shape, classes: int, norm: Norm, width: int) -> nn.Module:
+def small_cnn(shape: Shape, classes: int, norm: Norm, width: int, front: Front) -> BuiltIn:
     """Three stride-2 convolutions and a linear layer; 11k weights on MNIST."""
     channels, height, breadth = shape
     layers: list[nn.Module] = []
     for wide in (width, 2 * width, 4 * width):
         layers += [nn.Conv2d(channels, wide, 3, 2, 1, bias=False), norm(wide), nn.ReLU(True)]
         channels, height, breadth = wide, (height + 1) // 2, (breadth + 1) // 2
-    return nn.Sequential(*layers, nn.Flatten(), nn.Linear(channels * height * breadth, classes))
+    return _behind(front, [*layers, nn.Flatten(), nn.Linear(channels * height * breadth, classes)])
 
 
-def narrow_resnet(shape: Shape, classes: int, norm: Norm, width: int) -> nn.Module:
+def narrow_resnet(shape: Shape, classes: int, norm: Norm, width: int, front: Front) -> BuiltIn:
     """One residual block in each of three stages."""
     from torchvision.models.resnet import BasicBlock
 
@@ -52,8 +37,8 @@ def narrow_resnet(shape: Shape, classes: int, norm: Norm, width: int) -> nn.Modu
         shortcut = nn.Sequential(nn.Conv2d(wide, 2 * wide, 1, 2, bias=False), norm(2 * wide))
         return BasicBlock(wide, 2 * wide, 2, shortcut, norm_layer=norm)
 
-    return nn.Sequential(
-        Standardise(shape[0]),
+    return BuiltIn(
+        front or customary(shape),
         nn.Conv2d(shape[0], width, 3, 1, 1, bias=False),
         norm(width),
         nn.ReLU(True),
@@ -66,16 +51,28 @@ def narrow_resnet(shape: Shape, classes: int, norm: Norm, width: int) -> nn.Modu
     )
 
 
-def resnet18(shape: Shape, classes: int, norm: Norm) -> nn.Module:
+def resnet18(shape: Shape, classes: int, norm: Norm, width: int, front: Front) -> BuiltIn:
     """The authors' variant: a 3×3 stride-1 stem with the max-pool kept, and torchvision's keys."""
-    from collections import OrderedDict
-
     import torchvision.models
 
     stock = torchvision.models.resnet18(num_classes=classes, norm_layer=norm)
-    layers = OrderedDict(standardise=Standardise(shape[0]), **dict(stock.named_children()))
-    layers["conv1"] = stem = nn.Conv2d(shape[0], 64, 3, 1, 1, bias=False)
+    layers = OrderedDict(standardise=front or customary(shape), **dict(stock.named_children()))
+    layers["conv1"] = stem = nn.Conv2d(shape[0], width, 3, 1, 1, bias=False)
     nn.init.kaiming_normal_(stem.weight, mode="fan_out", nonlinearity="relu")
     layers["flatten"] = nn.Flatten()
     layers.move_to_end("fc")
-    return nn.Sequential(layers)
+    return BuiltIn(layers)
+
+
+def mlp(shape: Shape, classes: int, norm: Norm, width: int, front: Front) -> BuiltIn:
+    """Two hidden layers, for rows or for images."""
+    layers: list[nn.Module] = [nn.Flatten()]
+    for inputs in (math.prod(shape), width):
+        layers += [nn.Linear(inputs, width, bias=False), norm(width), nn.ReLU(True)]
+    return _behind(front, [*layers, nn.Linear(width, classes)])
+
+
+def _behind(front: Front, layers: list[nn.Module]) -> BuiltIn:
+    """The layers keep their numbers, and so their keys, with or without a front."""
+    first = [] if front is None else [("standardise", front)]
+    return BuiltIn(OrderedDict([*first, *((str(n), layer) for n, layer in enumerate(layers))]))

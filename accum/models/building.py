@@ -1,5 +1,9 @@
 """From the ``model`` block of a config to a freshly initialised network."""
 
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
 import torch
 from torch import nn
 
@@ -7,46 +11,63 @@ from accum.config.victim import ModelConfig
 from accum.data.images import Dataset
 from accum.errors import InputError
 from accum.models import architectures
-from accum.models.gradients import weights
-from accum.models.modes import passive, seeded
-from accum.plugins import describe, resolve
+from accum.models.architectures import Front, Norm, Shape
+from accum.models.factory import blueprint
+from accum.models.modes import CPU, seeded
+from accum.models.size import check_size
+from accum.models.standardising import requested
 from accum.seeds import derive
 
-CPU = torch.device("cpu")
+
+class Network(NamedTuple):
+    make: Callable[[Shape, int, Norm, int, Front], nn.Module]
+    width: int
+    convolutional: bool = True
+    # It is slower for the small CNN, and would break `view` in a user's model.
+    channels_last: bool = False
+
+
+NETWORKS = {
+    "small-cnn": Network(architectures.small_cnn, 8),
+    "narrow-resnet": Network(architectures.narrow_resnet, 16, channels_last=True),
+    "resnet18": Network(architectures.resnet18, 64, channels_last=True),
+    "mlp": Network(architectures.mlp, 64, convolutional=False),
+}
+WIDEST = 10**7  # beyond this PyTorch cannot even describe the layers
 
 
 def build_model(config: ModelConfig, data: Dataset, seed: int) -> nn.Module:
     """On the CPU, so that the initial weights do not depend on the device."""
-    shape, classes = data.shape, len(data.classes)
-    norm = nn.BatchNorm2d if config.norm == "batch" else architectures.group_norm
-    with seeded(derive(seed, "initialisation"), CPU):
-        if config.factory:
-            return _from_factory(config.factory, data)
-        if config.name == "resnet18":
-            model = architectures.resnet18(shape, classes, norm)
-        elif config.name == "narrow-resnet":
-            model = architectures.narrow_resnet(shape, classes, norm, config.width or 16)
-        else:
-            return architectures.small_cnn(shape, classes, norm, config.width or 8)
-    # Channels-last is slower for the small CNN, and would break `view` in a user's model.
-    return model.to(memory_format=torch.channels_last)
-
-
-def _from_factory(spec: str, data: Dataset) -> nn.Module:
-    factory, classes = resolve(spec, "model.factory"), len(data.classes)
-    try:
-        model = factory(input_shape=data.shape, classes=classes)
-        if not isinstance(model, nn.Module):
-            raise TypeError(f"it returned {type(model).__name__}, not a torch.nn.Module")
-        with torch.no_grad(), passive(model.cpu(), train=False):
-            shape = tuple(model(data.train.batch(slice(2), CPU).x).shape)
-    except Exception as error:
+    seed = derive(seed, "initialisation")
+    if config.factory:
+        return blueprint(config.factory, data).build(seed)
+    name = config.name or ("mlp" if data.is_table else "small-cnn")
+    network, classes = NETWORKS[name], len(data.classes)
+    if data.is_table and network.convolutional:
         raise InputError(
-            f"model.factory: {spec} failed for input_shape={data.shape}, classes={classes}: "
-            f"{describe(error)}"
-        ) from None
-    if shape != (2, classes):
-        raise InputError(f"model.factory: 2 images give the shape {shape}, not (2, {classes})")
-    if not weights(model):
-        raise InputError(f"model.factory: {spec} has no trainable weights")
-    return model
+            f"model.name: {name} is a convolutional network and needs images, but the data is a "
+            "table; use model.name: mlp, or your own model.factory"
+        )
+    batch_norm = nn.BatchNorm2d if network.convolutional else nn.BatchNorm1d
+    group_norm = architectures.group_norm if network.convolutional else nn.LayerNorm
+    norm, width = (
+        batch_norm if config.norm == "batch" else group_norm,
+        config.width or network.width,
+    )
+    with seeded(seed, CPU):
+        _check_size(name, data.shape, classes, width)
+        model = network.make(data.shape, classes, norm, width, requested(data))
+    return model.to(memory_format=torch.channels_last) if network.channels_last else model
+
+
+@cache
+def _check_size(name: str, shape: Shape, classes: int, width: int) -> None:
+    subject, advice = (
+        f"{name} with model.width {width} on inputs of {shape} has",
+        "lower model.width",
+    )
+    if width > WIDEST:
+        check_size(width**2, f"{subject} over", advice)
+    with torch.device("meta"):
+        outline = NETWORKS[name].make(shape, classes, nn.Identity, width, None)
+    check_size(sum(weight.numel() for weight in outline.parameters()), subject, advice)

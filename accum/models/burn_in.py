@@ -1,5 +1,6 @@
 """Clean training before the attack, one epoch at a time so that it can resume."""
 
+import copy
 import io
 import math
 from collections.abc import Iterator
@@ -78,8 +79,9 @@ def train(config: Config, data: Dataset, start: BurnIn, device: torch.device) ->
     velocity = None if start.velocity is None else start.velocity.to(device)
     learner = Learner(model, settings.lr, settings.momentum, settings.weight_decay, velocity)
     monitor = data.monitor.batch(slice(None), device)
+    balanced = config.monitor.metric == "balanced"
     if start.epoch == total:
-        accuracy = score(model, monitor).accuracy
+        accuracy = score(model, monitor, balanced).accuracy
         yield BurnIn(total, start.state, start.velocity, start.midway, _finite(accuracy, config))
         return
     seed = derive(config.seed, "burn-in")
@@ -96,7 +98,7 @@ def train(config: Config, data: Dataset, start: BurnIn, device: torch.device) ->
         state = cpu_state(model)
         midway = state if epoch + 1 == total // 2 else midway
         assert learner.velocity is not None
-        accuracy = _finite(score(model, monitor).accuracy, config)
+        accuracy = _finite(score(model, monitor, balanced).accuracy, config)
         yield BurnIn(epoch + 1, state, learner.velocity.cpu(), midway, accuracy)
 
 
@@ -107,7 +109,10 @@ def restore(config: Config, data: Dataset, state: State, device: torch.device) -
 
 
 def cpu_state(model: nn.Module) -> State:
-    return {key: value.detach().cpu().clone() for key, value in model.state_dict().items()}
+    return {
+        key: value.detach().cpu().clone() if isinstance(value, Tensor) else copy.deepcopy(value)
+        for key, value in model.state_dict().items()
+    }
 
 
 def _finite(accuracy: float, config: Config) -> float:

@@ -12,6 +12,7 @@ from accum.config.schema import Config
 from accum.data.images import Dataset
 from accum.files import PARTIAL, cache_dir, write_atomically
 from accum.models.burn_in import BurnIn, epochs_of, initial, train
+from accum.models.factory import blueprint
 from accum.plugins import source_digest
 
 # Raise this when burn-in's arithmetic or the entry's layout changes; old entries are then unused.
@@ -42,7 +43,7 @@ class CacheEntry:
             burn_in["unseen"] = unseen
         if config.burn_in.schedule != "constant":
             burn_in["schedule"] = config.burn_in.schedule
-        recipe = {
+        recipe: dict[str, object] = {
             "version": [CACHE_VERSION, torch.__version__],
             "data": [data.fingerprint, config.data.augments],
             "model": config.model.model_dump(exclude={"checkpoint"}),
@@ -51,9 +52,15 @@ class CacheEntry:
             "seed": config.seed,
             "hardware": [config.resources.cpus, config.resources.gpus > 0],
         }
+        if data.mean:
+            recipe["standardised"] = [data.mean, data.std]
+        if config.monitor.metric == "balanced":
+            recipe["metric"] = config.monitor.metric
+        if config.model.factory and (care := blueprint(config.model.factory, data).special_care()):
+            recipe["care"] = care
         digest = hashlib.sha256(json.dumps(recipe, sort_keys=True).encode())
         for tensor in (*self._initial.state.values(), self._initial.velocity):
-            if tensor is not None:
+            if isinstance(tensor, torch.Tensor):
                 digest.update(tensor.reshape(-1).view(torch.uint8).numpy().data)
         self.path = cache_dir() / "burn-in" / f"{digest.hexdigest()[:32]}.bin"
         self.path.parent.mkdir(parents=True, exist_ok=True)

@@ -8,8 +8,10 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.nn.grad import conv2d_weight
 
 from accum.data.images import Batch
+from accum.models.fast_paths import FastPath, allows
 from accum.models.gradients import flat, gradient, weights
 from accum.models.learner import Learner
 from accum.models.modes import passive
@@ -31,7 +33,7 @@ def coupled(model: nn.Module, batch: Batch, clients: int) -> Tensor:
 def synchronised(model: nn.Module, batch: Batch, clients: int) -> Tensor:
     """What each device holds under ``nn.SyncBatchNorm``: the part of the round's gradient that
     flows through its own images. It takes one backward pass. See ``splits_by_layer``."""
-    calls: list[tuple[nn.Module, Tensor, Tensor]] = []
+    calls: list[tuple[Any, Tensor, Tensor]] = []
 
     def record(layer: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> Tensor:
         calls.append((layer, inputs[0].detach(), output))
@@ -52,7 +54,10 @@ def synchronised(model: nn.Module, batch: Batch, clients: int) -> Tensor:
 
 
 def splits_by_layer(model: nn.Module, batch: Batch) -> bool:
-    """Whether ``synchronised`` is right for this model, by plain autograd on four images."""
+    """Whether ``synchronised`` is right for this model. A model of ``build_model`` knows; any
+    other is compared with plain autograd on four images."""
+    if "fast_paths" in vars(model):
+        return allows(model, FastPath.BY_LAYER)
     model, batch = copy.deepcopy(model), batch.part(slice(4 if batch.size >= 4 else 2))
     try:
         with passive(model, train=False):
@@ -107,7 +112,7 @@ def _of_weight(layer: Any, x: Tensor, slope: Tensor, clients: int) -> Tensor:
         geometry = layer.stride, layer.padding, layer.dilation, layer.groups
         return torch.stack(
             [
-                nn.grad.conv2d_weight(own, layer.weight.shape, its, *geometry)
+                conv2d_weight(own, layer.weight.shape, its, *geometry)
                 for own, its in zip(x.chunk(clients), slope.chunk(clients), strict=True)
             ]
         )

@@ -1,10 +1,6 @@
 """Forward passes in eval mode: accuracy, loss, logits and penultimate features."""
 
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from itertools import pairwise
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
@@ -12,12 +8,14 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from accum.data.images import Batch
-from accum.errors import InputError
+from accum.models.anatomy import head_inputs
+from accum.models.fast_paths import FastPath, allows
+from accum.models.folding import folded
 from accum.models.modes import passive
-from accum.models.winograd import winograd_for
 
 CHUNK = {"cpu": 125}  # small enough for activations to stay in the processor's cache
 ACCELERATOR_CHUNK = 1000
+ROWS_CHUNK = 4000
 
 
 class Score(NamedTuple):
@@ -25,13 +23,23 @@ class Score(NamedTuple):
     loss: float
 
 
-def score(model: nn.Module, batch: Batch) -> Score:
-    """Accuracy in percent and mean loss. Both are NaN if any output is not finite."""
+def score(model: nn.Module, batch: Batch, balanced: bool = False) -> Score:
+    """Accuracy in percent and mean loss. Both are NaN if any output is not finite.
+
+    A ``balanced`` accuracy is the mean recall over the classes that the batch holds.
+    """
     outputs = logits(model, batch.x)
-    correct = (outputs.argmax(1) == batch.y).sum()
+    correct = outputs.argmax(1) == batch.y
     loss = F.cross_entropy(outputs, batch.y)
-    hits, mean_loss, finite = torch.stack([correct, loss, outputs.isfinite().all()]).tolist()
-    return Score(100 * hits / batch.size, mean_loss) if finite else Score(torch.nan, torch.nan)
+    hits, mean_loss, finite = torch.stack([correct.sum(), loss, outputs.isfinite().all()]).tolist()
+    if not finite:
+        return Score(torch.nan, torch.nan)
+    if not balanced:
+        return Score(100 * hits / batch.size, mean_loss)
+    sizes = batch.y.bincount().tolist()
+    recalled = batch.y[correct].bincount(minlength=len(sizes)).tolist()
+    recalls = [100 * right / size for right, size in zip(recalled, sizes, strict=True) if size]
+    return Score(sum(recalls) / len(recalls), mean_loss)
 
 
 def logits(model: nn.Module, images: Tensor) -> Tensor:
@@ -39,72 +47,15 @@ def logits(model: nn.Module, images: Tensor) -> Tensor:
     if images.requires_grad and torch.is_grad_enabled():
         with passive(model, train=False):
             return model(images)
-    size = CHUNK.get(images.device.type, ACCELERATOR_CHUNK)
-    with torch.no_grad(), passive(model, train=False), _folded(model):
-        return torch.cat([model(chunk) for chunk in images.split(size)])
+    size = ROWS_CHUNK if images.dim() == 2 else CHUNK.get(images.device.type, ACCELERATOR_CHUNK)
+    splits = len(images) > size and allows(model, FastPath.CHUNKS)
+    folding = folded(model) if allows(model, FastPath.FOLDING) else nullcontext()
+    with torch.no_grad(), passive(model, train=False), folding:
+        return torch.cat([model(chunk) for chunk in (images.split(size) if splits else [images])])
 
 
 def features(model: nn.Module, images: Tensor) -> tuple[Tensor, Tensor]:
-    """The input of the model's last linear layer, and the predicted classes."""
-    linear = [module for module in model.modules() if isinstance(module, nn.Linear)]
-    if not linear:
-        raise InputError("this defence reads the input of the last nn.Linear; the model has none")
-    seen: list[Tensor] = []
-    with linear[-1].register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0].flatten(1))):
+    """What the layer that gives the logits reads, and the predicted classes."""
+    with head_inputs(model, images) as seen:
         predicted = logits(model, images).argmax(1)
     return torch.cat(seen), predicted
-
-
-@dataclass
-class _FoldedConv:
-    conv: nn.Conv2d
-    weight: Tensor
-    bias: Tensor
-    kernels: Tensor | None = None
-
-    def __call__(self, x: Tensor) -> Tensor:
-        conv = self.conv
-        fast = winograd_for(x, self.weight, (conv.stride, conv.padding, conv.dilation, conv.groups))
-        if fast is None or conv.padding_mode != "zeros":
-            return conv._conv_forward(x, self.weight, self.bias)
-        if self.kernels is None:
-            self.kernels = fast.kernels.into(self.weight).mT
-        return fast.outputs.back(fast.inputs.into(x) @ self.kernels).add_(self.bias.view(-1, 1, 1))
-
-
-@contextmanager
-def _folded(model: nn.Module) -> Iterator[None]:
-    """Fold each BatchNorm into the convolution that is known to feed it and nothing else."""
-    pairs = list(_foldable(model))
-    try:
-        for conv, norm in pairs:
-            weight, bias = nn.utils.fuse_conv_bn_weights(
-                conv.weight, conv.bias, norm.running_mean, norm.running_var,  # type: ignore[arg-type]
-                norm.eps, norm.weight, norm.bias,
-            )  # fmt: skip
-            vars(conv)["forward"] = _FoldedConv(conv, weight, bias)
-            vars(norm)["forward"] = lambda x: x
-        yield
-    finally:
-        for module in (module for pair in pairs for module in pair):
-            vars(module).pop("forward", None)
-
-
-def _foldable(model: nn.Module) -> Iterator[tuple[nn.Conv2d, nn.BatchNorm2d]]:
-    modules = [module for _, module in model.named_modules(remove_duplicate=False)]
-    uses = Counter(modules)
-    # A container of the user's own may call the layers of a Sequential one by one.
-    if not all(type(m).__module__.startswith(("torch.", "torchvision.", "accum.")) for m in uses):
-        return
-    for parent in modules:
-        if type(parent).__name__ not in ("Sequential", "BasicBlock", "Bottleneck"):
-            continue
-        for conv, norm in pairwise(parent._modules.values()):
-            if (
-                type(conv) is nn.Conv2d
-                and type(norm) is nn.BatchNorm2d
-                and norm.track_running_stats
-                and uses[conv] == uses[norm] == 1
-                and not (conv._forward_pre_hooks or conv._forward_hooks)
-            ):
-                yield conv, norm

@@ -2,21 +2,32 @@
 
 PyTorch differentiates a convolution's gradient through slow transposed layouts and computes terms
 that nobody asked for, and it spells out BatchNorm's in some thirty passes over the activations.
-Inside ``SecondOrder`` any model uses the closed forms below. They stop at the second order.
+Inside ``SecondOrder`` a model uses the closed forms below. They stop at the second order.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd.function import Function, once_differentiable
 from torch.overrides import TorchFunctionMode
 
+from accum.data.images import Batch
+from accum.models.fast_paths import FastPath, allows
+from accum.models.gradients import derivative
 from accum.models.winograd import Winograd, winograd_for
 
 aten = torch.ops.aten
+
+
+def differentiable_gradient(model: nn.Module, batch: Batch, in_weights: bool) -> list[Tensor]:
+    """g(S), to be differentiated once more: in the weights, or else only in the images."""
+    with SecondOrder(in_weights) if allows(model, FastPath.CLOSED_FORMS) else nullcontext():
+        outputs = model(batch.x)
+    return derivative(F.cross_entropy(outputs, batch.y), model, keep=True)
 
 
 class SecondOrder(TorchFunctionMode):

@@ -1,0 +1,144 @@
+"""Compares each fast path with plain PyTorch on a user's model."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from accum.data.images import Batch
+from accum.models import client_updates
+from accum.models.fast_paths import FastPath
+from accum.models.folding import foldable
+from accum.models.gradients import flat, gradient, shaped, weights
+from accum.models.modes import apart, passive, threads
+from accum.models.scoring import logits
+from accum.models.second_order import differentiable_gradient
+from accum.models.user_model import UserModel
+from accum.plugins import describe
+
+Pairs = Iterator[tuple[Sequence[Tensor], Sequence[Tensor]]]
+"""What the fast path gives, and what plain PyTorch gives."""
+SINGLE_TOLERANCE, DOUBLE_TOLERANCE = 1e-4, 1e-6
+CLIENTS = 3
+
+
+class Verdicts:
+    """The fast paths that are right for one model. Each is tried when it is first asked for, on a
+    specimen of its own, so every process comes to the same answer whatever it did before."""
+
+    def __init__(self, specimen: Callable[[], UserModel], batch: Batch) -> None:
+        self._specimen, self._batch = specimen, batch
+        self._faults: dict[FastPath, str | None] = {}
+
+    def __contains__(self, path: object) -> bool:
+        return isinstance(path, FastPath) and self.fault(path) is None
+
+    def fault(self, path: FastPath) -> str | None:
+        if path not in self._faults:
+            with apart(), threads(1):
+                self._faults[path] = self._tried(path)
+        return self._faults[path]
+
+    def _tried(self, path: FastPath) -> str | None:
+        model, batch, compare = self._specimen(), self._batch, COMPARISONS[path]
+        try:
+            gap = _largest_gap(compare(model, batch))
+        except Exception as error:
+            return f"fails ({describe(error).splitlines()[0][:120]})"
+        if gap <= SINGLE_TOLERANCE:
+            return None
+        # A deep network magnifies rounding, which double precision tells from a real difference.
+        try:
+            precise = _largest_gap(compare(model.double(), Batch(batch.x.double(), batch.y)))
+        except Exception:
+            precise = gap
+        rounding = precise <= DOUBLE_TOLERANCE and not _is_autocast(model, batch)
+        return None if rounding else f"differs from plain PyTorch by {100 * gap:.2g}%"
+
+
+def _is_autocast(model: UserModel, batch: Batch) -> bool:
+    """Autocast leaves double precision alone, so a comparison in that says nothing of it."""
+    seen: list[bool] = []
+
+    def note(*_: object) -> None:
+        seen.append(torch.is_autocast_enabled("cpu"))
+
+    with torch.nn.modules.module.register_module_forward_pre_hook(note), torch.no_grad():
+        model(batch.x.double())
+    return any(seen)
+
+
+def _largest_gap(pairs: Pairs) -> float:
+    """Each tensor counts by its own size, unless it is so small that it holds only rounding."""
+    gaps = [torch.zeros((), dtype=torch.float64)]
+    for fast, plain in pairs:
+        floor = 1e-2 * flat(plain).double().norm() + 1e-300
+        for a, b in zip(fast, plain, strict=True):
+            gaps.append(((a - b).double().norm() / (b.double().norm() + floor)).detach())
+    return float(torch.stack(gaps).nan_to_num(torch.inf).max())
+
+
+def _closed_forms(model: UserModel, batch: Batch) -> Pairs:
+    """Winograd's convolution is among them wherever a run would use it."""
+    parameters = weights(model)
+    direction = [torch.randn_like(weight) for weight in parameters]
+
+    def products(train: bool, fast: bool, in_weights: bool, in_images: bool) -> list[list[Tensor]]:
+        model.fast_paths = (FastPath.CLOSED_FORMS,) if fast else ()
+        x = batch.x.detach().requires_grad_(in_images)
+        with apart(), passive(model, train):
+            first = differentiable_gradient(model, Batch(x, batch.y), in_weights)
+        inputs = [x] if in_images else []
+        inputs += parameters if in_weights else []
+        second = list(
+            torch.autograd.grad(flat(first) @ flat(direction), inputs, materialize_grads=True)
+        )
+        return [first, second[:1], second[1:]] if in_images else [first, second]
+
+    for train in (False, True):
+        try:
+            plain, uses = products(train, False, True, True), [(True, True), (False, True)]
+        except RuntimeError:  # no derivative in the images; the run may not need one
+            plain, uses = products(train, False, True, False), [(True, False)]
+        for use in uses:
+            found = products(train, True, *use)
+            yield from ((a, b) for a, b in zip(found, plain, strict=True) if a)
+
+
+def _folding(model: UserModel, batch: Batch) -> Pairs:
+    if any(foldable(model.eval())):
+        model.fast_paths = ()
+        plain = logits(model, batch.x)
+        model.fast_paths = (FastPath.FOLDING,)
+        yield [logits(model, batch.x)], [plain]
+
+
+def _chunks(model: UserModel, batch: Batch) -> Pairs:
+    """The last part of a large batch may be a single example."""
+    parts = [batch.part(rows) for rows in (slice(2), slice(2, -1), slice(-1, None))]
+    yield [torch.cat([logits(model, part.x) for part in parts])], [logits(model, batch.x)]
+    with passive(model, train=False):
+        shares = [flat(gradient(model, part)) * part.size / batch.size for part in parts]
+        whole = gradient(model, batch)
+    yield shaped(torch.stack(shares).sum(0), whole), whole
+
+
+def _by_layer(model: UserModel, batch: Batch) -> Pairs:
+    """In eval mode each row is its client's own gradient. In train mode only their mean is."""
+    like = weights(model)
+    for train in (False, True):
+        with apart(), passive(model, train):
+            rows = client_updates.synchronised(model, batch, CLIENTS)
+        with apart(), passive(model, train):
+            plain = client_updates.coupled(model, batch, CLIENTS)
+        if train:
+            rows, plain = rows.mean(0, keepdim=True), plain.mean(0, keepdim=True)
+        yield from ((shaped(a, like), shaped(b, like)) for a, b in zip(rows, plain, strict=True))
+
+
+COMPARISONS = {
+    FastPath.CLOSED_FORMS: _closed_forms,
+    FastPath.FOLDING: _folding,
+    FastPath.CHUNKS: _chunks,
+    FastPath.BY_LAYER: _by_layer,
+}

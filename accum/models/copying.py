@@ -1,0 +1,45 @@
+"""Two ways to fork a user's model where ``copy.deepcopy`` alone fails."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+
+def copied(net: nn.Module, memo: dict[int, Any]) -> nn.Module:
+    """A deep copy. A tensor that a pass left behind, as pruning does, loses its graph."""
+    with _Detaching():
+        return copy.deepcopy(net, memo)
+
+
+class _Detaching(TorchFunctionMode):
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        if func is Tensor.__deepcopy__ and not args[0].is_leaf:
+            return args[0].detach().clone()
+        return func(*args, **(kwargs or {}))
+
+
+@torch.no_grad()
+def filled(fresh: nn.Module, net: nn.Module) -> nn.Module:
+    """``fresh``, from the same factory, in the state of ``net``. This is for a model that holds
+    something with no copy, or a function that is tied to the original's layers."""
+    like = next(weight for weight in net.parameters() if weight.requires_grad)
+    fresh.to(like.device)
+    for new, old in zip(fresh.parameters(), net.parameters(), strict=True):
+        new.data = old.detach().clone()
+        new.requires_grad_(old.requires_grad)
+    for twin, layer in zip(fresh.modules(), net.modules(), strict=True):
+        twin.training = layer.training
+        for name, buffer in layer.named_buffers(recurse=False):
+            twin._buffers[name] = buffer.clone()
+        for name, value in vars(layer).items():
+            if isinstance(value, int | float | str):
+                vars(twin)[name] = value
+            elif isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+                vars(twin)[name] = value.detach().clone()
+    return fresh

@@ -1,0 +1,63 @@
+"""Walks over autograd's graph, and the way from a failure back to the layer that caused it."""
+
+import traceback
+from collections.abc import Container, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+def upstream(start: Any, stops: Container[Any] = ()) -> list[Any]:
+    """The nodes that ``start`` depends on, nearest first. Nothing behind ``stops`` is visited."""
+    found, seen = [start] if start else [], {start, None}
+    for node in found:
+        for earlier, _ in () if node in stops else node.next_functions:
+            if earlier not in seen:
+                seen.add(earlier)
+                found.append(earlier)
+    return found
+
+
+def hookable(model: nn.Module) -> list[nn.Module]:
+    return [layer for layer in model.modules() if not isinstance(layer, torch.jit.ScriptModule)]
+
+
+def label(model: nn.Module, layer: nn.Module | None) -> str:
+    name = next((name for name, module in model.named_modules() if module is layer), "")
+    return f"the layer `{name}` ({type(layer).__name__})" if name else "the model's own forward"
+
+
+def raised_in(model: nn.Module, error: BaseException) -> str:
+    """The innermost layer that was running when ``error`` was raised."""
+    layers = {id(layer): layer for layer in model.modules()}
+    owners = [frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return label(model, next((o for o in reversed(owners) if id(o) in layers), None))
+
+
+@contextmanager
+def makers(model: nn.Module) -> Iterator[dict[Any, nn.Module]]:
+    """Notes which layer makes each node of the graph during a forward pass."""
+    made: dict[Any, nn.Module] = {}
+    running = [model]
+
+    def claim(values: object) -> None:
+        for value in values if isinstance(values, tuple | list) else [values]:
+            if isinstance(value, Tensor):
+                for node in upstream(value.grad_fn, made):
+                    made.setdefault(node, running[-1])
+
+    def enter(layer: nn.Module, inputs: object) -> None:
+        claim(inputs)
+        running.append(layer)
+
+    def leave(layer: nn.Module, inputs: object, output: object) -> None:
+        claim(output)
+        running.pop()
+
+    with ExitStack() as hooks:
+        for layer in hookable(model):
+            hooks.enter_context(layer.register_forward_pre_hook(enter))
+            hooks.enter_context(layer.register_forward_hook(leave))
+        yield made

@@ -1,0 +1,118 @@
+"""Tries a model, before burn-in, on everything that the run will ask of it."""
+
+import warnings
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from accum.config.schema import Config
+from accum.data.images import Dataset
+from accum.errors import InputError
+from accum.models.building import build_model
+from accum.models.checkpoint import load_checkpoint
+from accum.models.derivatives import missing_derivative
+from accum.models.factory import Blueprint, blueprint
+from accum.models.fast_paths import FastPath
+from accum.models.graphs import raised_in
+from accum.models.modes import CPU, apart, passive
+from accum.models.scoring import features
+from accum.models.specimen import answer, same
+from accum.plugins import describe
+
+SECOND_ORDER_STRATEGIES = ("accumulative", "lookahead")
+DETECTORS = {"kd", "lid", "gda", "gmm"}
+
+
+def preflight(config: Config, data: Dataset) -> list[str]:
+    """The notices about the model. Raises ``InputError`` for what cannot work."""
+    with apart(), warnings.catch_warnings(action="ignore"):
+        model = build_model(config.model, data, config.seed)
+        if config.model.checkpoint:
+            load_checkpoint(Path(config.model.checkpoint), model)
+        _check_smallest_batch(config, data, model)
+        if not config.model.factory:
+            return []
+        known = blueprint(config.model.factory, data)
+        _check_rebuilt(config, data, known, model)
+        if DETECTORS & set(config.defence.links):
+            features(model, known.batch.x)
+        return known.notices + _derivatives(config, known) + _fallbacks(config, known)
+
+
+def _check_smallest_batch(config: Config, data: Dataset, model: nn.Module) -> None:
+    federation = config.federation
+    if config.attack.online or not federation.trains_locally or federation.per_client > 1:
+        return
+    try:
+        with torch.no_grad(), passive(model, train=True):
+            model(data.train.batch(slice(1), CPU).x)
+    except Exception as error:
+        raise InputError(
+            f"each client trains alone on one example, on which {raised_in(model, error)} fails "
+            f"({describe(error)}); raise federation.examples, or use a model without BatchNorm, "
+            "such as model.norm: group"
+        ) from None
+
+
+def _check_rebuilt(config: Config, data: Dataset, known: Blueprint, model: nn.Module) -> None:
+    """Every trial makes the model anew and loads a state dict into it."""
+    again, state = build_model(config.model, data, config.seed), model.state_dict()
+    start = f"model.factory: {known.spec}:"
+    if not config.model.checkpoint:
+        for key, value in again.state_dict().items():
+            if isinstance(value, Tensor) and not same(value, state[key]):
+                raise InputError(
+                    f"{start} two calls on one seed give different values for `{key}`; draw them "
+                    "from the global generator of PyTorch, NumPy or Python"
+                )
+    again.load_state_dict(state)
+    if not same(answer(again, known.batch, False), answer(model, known.batch, False)):
+        raise InputError(
+            f"{start} two of its models answer differently with the same state dict; keep every "
+            "tensor that it draws or learns in a parameter or a buffer"
+        )
+
+
+def _derivatives(config: Config, known: Blueprint) -> list[str]:
+    attack = config.attack
+    second_order = attack.strategy in SECOND_ORDER_STRATEGIES and not attack.factory
+    specimen = known.specimen()
+    problem = missing_derivative(specimen, known.batch, 2, attack.online)
+    if problem and (second_order or attack.online):
+        raise InputError(
+            f"model.factory: {known.spec}: {problem}. This attack differentiates the gradient; "
+            "write that step with ordinary PyTorch operators, or use a federated attack that "
+            "does not, such as attack.strategy: flatten"
+        )
+    if (
+        attack.online
+        and attack.joint
+        and (third := missing_derivative(specimen, known.batch, 3, True))
+    ):
+        raise InputError(f"model.factory: {known.spec}: {third}; set attack.joint: false")
+    return (
+        [f"Attacks that differentiate the gradient cannot run on this model: {problem}."]
+        if problem
+        else []
+    )
+
+
+def _fallbacks(config: Config, known: Blueprint) -> list[str]:
+    instead = dict.fromkeys(
+        (FastPath.CLOSED_FORMS, FastPath.FOLDING, FastPath.CHUNKS),
+        "Plain PyTorch is used instead, which takes more time or memory.",
+    )
+    federation = config.federation
+    if not (
+        config.attack.online or federation.trains_locally or federation.batch_norm == "coupled"
+    ):
+        instead[FastPath.BY_LAYER] = (
+            "Where single clients' updates are needed, each is the gradient of that client's loss, "
+            "as with federation.batch_norm: coupled."
+        )
+    return [
+        f"On this model, {path.value} {fault}. {remedy}"
+        for path, remedy in instead.items()
+        if (fault := known.verdicts.fault(path))
+    ]
