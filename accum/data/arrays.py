@@ -1,46 +1,99 @@
 """Bring arrays of images and labels, in the layouts that people have, into one form."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 from PIL import Image
 
-from accum.data.images import Images
+from accum.contents import Notice
+from accum.data.depth import eight_bit
+from accum.data.images import Images, Source
+from accum.data.limits import check_images
+from accum.data.transparency import Transparency, flattened
 from accum.errors import InputError
 
 CHANNELS = (1, 3, 4)
-CHUNK = 1024
 
 
-def as_images(pixels: np.ndarray, labels: np.ndarray, origin: str) -> Images:
-    labels = _labels(labels, origin)
-    if pixels.ndim not in (3, 4):
-        raise InputError(
-            f"{origin}: images have the shape {pixels.shape}; "
-            "expected (N, H, W), (N, H, W, C) or (N, C, H, W)"
-        )
-    if len(pixels) != len(labels):
-        raise InputError(f"{origin}: {len(pixels)} images but {len(labels)} labels")
-    if pixels.size == 0:
-        raise InputError(f"{origin}: holds no images")
-    return Images(_channels_first(_to_uint8(pixels, origin), origin), labels)
+def image_source(sets: list[Images], origin: str) -> Source:
+    """From training images, and perhaps test images, whose arrays are as the user saved them."""
+    sets = [_checked(images, origin) for images in sets]
+    arrays, notices = eight_bit([images.pixels for images in sets], origin)
+    arrays = [_channels_first(pixels, origin) for pixels in arrays]
+    alpha = Transparency()
+    for pixels in arrays:
+        for image in pixels if pixels.shape[1] == 4 else ():
+            alpha.see(image)
+    arrays = [
+        np.stack([flattened(image, alpha.ground) for image in pixels])
+        if pixels.shape[1] == 4
+        else pixels
+        for pixels in arrays
+    ]
+    sets = [replace(images, pixels=pixels) for images, pixels in zip(sets, arrays, strict=True)]
+    return Source.of(sets, [*notices, *alpha.notices(origin)])
 
 
-def resized(images: Images, size: tuple[int, int] | None) -> Images:
-    if size is None or images.pixels.shape[2:] == size:
+def unflattened(sets: list[Images], shape: tuple[int, ...], origin: str) -> Source:
+    """From rows that each hold an image of this shape."""
+    for images in sets:
+        if (length := images.pixels.shape[1]) != math.prod(shape):
+            raise InputError(
+                f"{origin}: data.shape {list(shape)} holds {math.prod(shape)} numbers, "
+                f"but a row has {length}"
+            )
+    source = image_source([replace(s, pixels=s.pixels.reshape(-1, *shape)) for s in sets], origin)
+    message = (
+        f"{origin}: each row was read as an image of {'×'.join(map(str, shape))}. "
+        f"data.shape sets another shape, and data.shape: {length} keeps the rows a table."
+    )
+    return source.noting(Notice(code="flat_images", message=message))
+
+
+def square(length: int) -> tuple[int, int] | None:
+    side = math.isqrt(length)
+    return (side, side) if side * side == length else None
+
+
+def resized(source: Source, size: tuple[int, int] | None, origin: str) -> Source:
+    if size is None:
+        return source
+    check_images(sum(map(len, source.sets)), source.train.pixels.shape[1], *size, origin)
+    return Source.of([_resized(images, size) for images in source.sets], source.notices)
+
+
+def _resized(images: Images, size: tuple[int, int]) -> Images:
+    if images.pixels.shape[2:] == size:
         return images
     pixels = np.empty((*images.pixels.shape[:2], *size), dtype=np.uint8)
     for index in np.ndindex(pixels.shape[:2]):
         plane = Image.fromarray(images.pixels[index])
         pixels[index] = np.asarray(plane.resize(size[::-1], Image.Resampling.BILINEAR))
-    return Images(pixels, images.labels)
+    return replace(images, pixels=pixels)
 
 
-def _labels(labels: np.ndarray, origin: str) -> np.ndarray:
+def _checked(images: Images, origin: str) -> Images:
+    pixels, labels = images.pixels, as_labels(images.labels, origin)
+    if pixels.ndim not in (3, 4):
+        raise InputError(
+            f"{origin}: images have the shape {pixels.shape}; "
+            "expected (N, H, W), (N, H, W, C), (N, C, H, W) or flat rows"
+        )
+    if len(pixels) != len(labels):
+        raise InputError(f"{origin}: {len(pixels)} images but {len(labels)} labels")
+    if pixels.size == 0:
+        raise InputError(f"{origin}: holds no images")
+    return replace(images, labels=labels)
+
+
+def as_labels(labels: np.ndarray, origin: str) -> np.ndarray:
     if labels.ndim == 2 and labels.shape[1] == 1:
         labels = labels[:, 0]
     elif labels.ndim == 2 and np.isin(labels, (0, 1)).all() and (labels.sum(1) == 1).all():
         labels = labels.argmax(1)
     if labels.ndim != 1:
-        raise InputError(f"{origin}: labels have the shape {labels.shape}; expected one an image")
+        raise InputError(f"{origin}: labels have the shape {labels.shape}; expected one an example")
     if labels.dtype.kind == "S":
         return np.char.decode(labels, "utf-8", "replace")
     if labels.dtype.kind == "f":
@@ -48,25 +101,6 @@ def _labels(labels: np.ndarray, origin: str) -> np.ndarray:
             raise InputError(f"{origin}: labels must be whole numbers or names")
         return labels.astype(np.int64)
     return labels
-
-
-def _to_uint8(pixels: np.ndarray, origin: str) -> np.ndarray:
-    if pixels.dtype == np.uint8:
-        return pixels
-    if pixels.dtype.kind not in "fiub":
-        raise InputError(f"{origin}: pixels are of type {pixels.dtype}, not numbers")
-    top = 1 if pixels.dtype.kind in "fb" else 255
-    low, high = pixels.min(), pixels.max()
-    if not 0 <= low <= high <= top:
-        raise InputError(
-            f"{origin}: pixels run from {low:g} to {high:g}; "
-            "expected floats in [0, 1] or integers in [0, 255]"
-        )
-    result = np.empty(pixels.shape, dtype=np.uint8)
-    for start in range(0, len(pixels), CHUNK):
-        chunk = pixels[start : start + CHUNK].astype(np.float32)
-        result[start : start + CHUNK] = np.rint(chunk * (255 / top))
-    return result
 
 
 def _channels_first(pixels: np.ndarray, origin: str) -> np.ndarray:
@@ -77,4 +111,4 @@ def _channels_first(pixels: np.ndarray, origin: str) -> np.ndarray:
         raise InputError(
             f"{origin}: cannot tell which axis of {pixels.shape} holds the 1, 3 or 4 channels"
         )
-    return (pixels if first else pixels.transpose(0, 3, 1, 2))[:, :3]
+    return pixels if first else pixels.transpose(0, 3, 1, 2)

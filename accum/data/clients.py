@@ -41,6 +41,22 @@ def partition(
     return shards
 
 
+def natural_shards(images: Images, config: FederationConfig) -> list[np.ndarray] | None:
+    """The examples of each client that the data names. None if they are to be dealt instead."""
+    if images.clients is None:
+        return None
+    order = np.argsort(images.clients, kind="stable")
+    shards = np.split(order, np.flatnonzero(np.diff(images.clients[order])) + 1)
+    if images.clients_required and config.partition != "iid":
+        raise InputError("the data's own clients deal the examples; leave federation.partition out")
+    if images.clients_required and len(shards) < config.sampled:
+        raise InputError(
+            f"federation.sampled is {config.sampled}, but the streamed examples belong to only "
+            f"{len(shards)} clients; lower federation.sampled and federation.malicious"
+        )
+    return shards if config.partition == "iid" and len(shards) >= config.sampled else None
+
+
 class ClientStream(Stream):
     """A round's batch is its clients' examples side by side, the malicious clients' first."""
 
@@ -55,7 +71,13 @@ class ClientStream(Stream):
     ) -> None:
         super().__init__(images, config.round_size, seed, augment, device)
         self.config = config
-        self.shards = partition(images.labels, config, self.rng("partition"), shares)
+        rng, natural = self.rng("partition"), natural_shards(images, config)
+        self.shards: list[np.ndarray] | np.ndarray
+        if natural is None:
+            self.shards = partition(images.labels, config, rng, shares)
+        else:
+            self.shards = [natural[client] for client in rng.permutation(len(natural))]
+        self._alike = natural is None and config.partition != "dirichlet"
         # Clients numbered below this are malicious, in every round.
         self.corrupted = round(len(self.shards) * config.malicious / config.sampled)
 
@@ -74,13 +96,35 @@ class ClientStream(Stream):
         return int((self.cohort(step) < self.corrupted).sum())
 
     def indices(self, step: int) -> np.ndarray:
-        return self._drawn(step, self.cohort(step))
+        return self._drawn(step, self.cohort(step), self._turn(step, 0))
 
     def batches(self, name: int | str, cohort: np.ndarray) -> list[Batch]:
         """One for each local step of these clients."""
         names = [name, *(f"{name}, local step {k}" for k in range(1, self.config.local_steps))]
-        return [self.load(self._drawn(each, cohort), each) for each in names]
+        return [
+            self.load(self._drawn(each, cohort, self._turn(name, k)), each)
+            for k, each in enumerate(names)
+        ]
 
-    def _drawn(self, name: int | str, cohort: np.ndarray) -> np.ndarray:
+    def _turn(self, name: int | str, local_step: int) -> int | None:
+        """A draw's place in time. None if it has none, or once the examples have run out."""
+        if not (self.images.ordered and isinstance(name, int) and name >= 0):
+            return None
+        turn = name * self.config.local_steps + local_step
+        return turn if turn < self.batches_per_epoch else None
+
+    def _drawn(self, name: int | str, cohort: np.ndarray, turn: int | None) -> np.ndarray:
         rng, count = self.rng("examples", name), self.config.per_client
-        return np.concatenate([rng.choice(self.shards[c], count, replace=False) for c in cohort])
+        if turn is not None and self._alike:
+            return rng.permutation(super().indices(turn))
+        drawn = []
+        for client in cohort:
+            shard = self.shards[client]
+            if turn is not None:
+                # Its latest examples at this time, or its first if it has too few so far.
+                shard = np.sort(shard)
+                end = max(count, int(np.searchsorted(shard, (turn + 1) * self.size)))
+                shard = shard[end - count : end]
+            # A client with too few examples repeats them, so that all weigh the same in a round.
+            drawn.append(np.resize(rng.choice(shard, min(count, len(shard)), replace=False), count))
+        return np.concatenate(drawn)

@@ -10,7 +10,8 @@ from PIL import Image
 
 from accum.config.schema import Config
 from accum.contents import Contents, Example, Notice, Sizes
-from accum.data.images import Dataset, Feature
+from accum.data.clients import natural_shards
+from accum.data.images import Dataset, Feature, Images
 
 SHOWN = 10
 THUMBNAIL = 64  # pixels
@@ -26,6 +27,7 @@ def contents_of(config: Config, dataset: Dataset) -> Contents:
     shares = np.bincount(train.labels, minlength=len(dataset.classes)) / len(train)
     unit = 1 if dataset.is_table else 255
     notices = [*dataset.notices, *_of_classes(config, dataset, shares)]
+    notices += [*_of_clients(config, streamed), *_of_order(config, streamed, bool(trains))]
     return Contents(
         sizes=Sizes(
             train=len(train),
@@ -74,6 +76,58 @@ def _of_classes(config: Config, dataset: Dataset, shares: np.ndarray) -> Iterato
         )
 
 
+def _of_clients(config: Config, streamed: Images) -> Iterator[Notice]:
+    if streamed.clients is None or config.attack.online:
+        return
+    federation, count = config.federation, len(np.unique(streamed.clients))
+    if (shards := natural_shards(streamed, federation)) is None:
+        reason = f"federation.partition is {federation.partition}"
+        if federation.partition == "iid":
+            reason = f"federation.sampled is {federation.sampled}"
+        yield Notice(
+            code="clients_pooled",
+            message=f"The data has {count} client folders, but {reason}, so their images were "
+            f"pooled and dealt anew. To keep them as the clients, set federation.sampled to at "
+            f"most {count} and leave federation.partition out.",
+            warning=True,
+            value=count,
+        )
+        return
+    message = f"The data's own {count} clients take the place of federation.clients."
+    yield Notice(code="natural_clients", message=message, value=count)
+    if small := sum(len(shard) < federation.examples for shard in shards):
+        yield Notice(
+            code="small_clients",
+            message=f"{small} of the {count} clients have fewer streamed examples than "
+            f"federation.examples ({federation.examples}), and repeat theirs to fill a round.",
+            warning=small > count / 2,
+            value=small,
+        )
+
+
+def _of_order(config: Config, streamed: Images, trains: bool) -> Iterator[Notice]:
+    if not streamed.ordered:
+        return
+    if trains and config.data.stream == 0:
+        yield Notice(
+            code="order_overlaps",
+            message="data.stream is 0, so the stream starts again at the earliest examples, which "
+            "burn-in has seen. Raise data.stream to let it follow burn-in in time.",
+            warning=True,
+        )
+    local_steps = 1 if config.attack.online else config.federation.local_steps
+    rounds = len(streamed) // (config.round_size * local_steps)
+    if rounds < config.attack.steps + config.attack.wait:
+        yield Notice(
+            code="order_runs_out",
+            message=f"The {len(streamed)} streamed examples last for at most {rounds} rounds in "
+            "time order. Later rounds draw from them again at random. Raise data.stream, or lower "
+            "attack.steps.",
+            warning=True,
+            value=rounds,
+        )
+
+
 def _examples(dataset: Dataset) -> list[Example]:
     """Classes take turns, so that each is shown before any is shown twice."""
     labels = dataset.train.labels
@@ -95,7 +149,7 @@ def _cells(row: np.ndarray, features: tuple[Feature, ...]) -> list[str]:
         feature, value = max(group, key=lambda pair: pair[1])
         if feature.category is None:
             # Rounded at the precision that float32 kept of the column's range.
-            digits = 6 - int(np.ceil(np.log10(feature.span)))
+            digits = int(np.floor(-np.log10(2e-7 * feature.span)))
             cells.append(f"{round(feature.low + value * feature.span, digits):z.12g}")
         else:
             cells.append(feature.category if value else "(other)")

@@ -1,5 +1,6 @@
 """Labelled examples, which are images or a table's rows, at rest and in use."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -67,12 +68,33 @@ class Images:
 
 
 @dataclass(frozen=True)
+class Column:
+    """A column of a table that the model gets. It holds numbers if it has no ``categories``."""
+
+    name: str
+    categories: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True)
 class Source:
     """A dataset as it was read: labels are still the user's own numbers or names."""
 
     train: Images
     test: Images | None = None
     notices: tuple[Notice, ...] = ()
+    columns: tuple[Column, ...] = ()
+    """Of a table, whose rows are not yet scaled or encoded."""
+
+    @classmethod
+    def of(cls, sets: list[Images], notices: Iterable[Notice] = ()) -> "Source":
+        return cls(sets[0], sets[1] if len(sets) > 1 else None, tuple(notices))
+
+    @property
+    def sets(self) -> list[Images]:
+        return [self.train] if self.test is None else [self.train, self.test]
+
+    def noting(self, *notices: Notice) -> "Source":
+        return replace(self, notices=(*self.notices, *notices))
 
 
 @dataclass(frozen=True)

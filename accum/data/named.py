@@ -60,4 +60,4 @@ def _from_torchvision(name: str) -> Source:
         pixels = np.asarray(loaded.data)
         pixels = pixels[:, None] if pixels.ndim == 3 else pixels.transpose(0, 3, 1, 2)
         sets.append(Images(pixels, np.asarray(loaded.targets)))
-    return Source(*sets)
+    return Source.of(sets)

@@ -1,6 +1,7 @@
 """The seeded, stratified split into four disjoint sets."""
 
 import hashlib
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,6 +27,8 @@ def stratified_order(labels: np.ndarray, rng: np.random.Generator) -> np.ndarray
 def split(source: Source, config: DataConfig) -> Dataset:
     """Take the evaluation sets from the test images if there are any, else from the only set."""
     classes, train, test = _index_labels(source)
+    train = _by_time(train)  # first, so that the order of the file's rows changes nothing
+    noun = "rows" if source.columns else "images"
     rng = np.random.default_rng(config.split_seed)
     pool = train if test is None else test
     open_to_all = len(pool) * (EVALUATION_SHARE if test is None else 1)
@@ -36,25 +39,32 @@ def split(source: Source, config: DataConfig) -> Dataset:
     needed = sum(sizes.values())
     if needed + (test is None) > len(pool):
         wanted = ", ".join(f"data.{name} {size}" for name, size in sizes.items())
-        kind = "images, with none left to train on" if test is None else "test images"
+        kind = f"{noun}, with none left to train on" if test is None else f"test {noun}"
         raise InputError(f"{config.source}: {wanted} need {needed} of its {len(pool)} {kind}")
     *parts, rest = np.split(stratified_order(pool.labels, rng), np.cumsum(list(sizes.values())))
     if test is not None:
         rest = stratified_order(train.labels, rng)
     if (config.train or 0) > len(rest):
         raise InputError(
-            f"{config.source}: data.train is {config.train}, but only {len(rest)} images are left"
+            f"{config.source}: data.train is {config.train}, but only {len(rest)} {noun} are left"
         )
-    sets = [train.select(rest[: config.train]), *(pool.select(part) for part in parts)]
-    return Dataset(sets[0], sets[1], sets[2], sets[3], classes, _fingerprint(sets))
+    sets = [_by_time(train.select(rest[: config.train])), *(pool.select(part) for part in parts)]
+    digest = "" if source.columns else fingerprint(sets)  # A table's is taken once it is encoded.
+    return Dataset(sets[0], sets[1], sets[2], sets[3], classes, digest, notices=source.notices)
+
+
+def _by_time(images: Images) -> Images:
+    if images.times is None:
+        return images
+    return images.select(np.argsort(images.times, kind="stable"))
 
 
 def _index_labels(source: Source) -> tuple[tuple[str, ...], Images, Images | None]:
     names, indices = np.unique(source.train.labels, return_inverse=True)
     if len(names) < 2:
-        raise InputError(f"the training images hold {len(names)} class; at least 2 are needed")
+        raise InputError(f"the training examples hold {len(names)} class; at least 2 are needed")
     classes = tuple(map(str, names))
-    train = Images(source.train.pixels, indices.astype(np.int64))
+    train = replace(source.train, labels=indices.astype(np.int64))
     if source.test is None:
         return classes, train, None
     if source.test.pixels.shape[1:] != train.pixels.shape[1:]:
@@ -64,15 +74,18 @@ def _index_labels(source: Source) -> tuple[tuple[str, ...], Images, Images | Non
         )
     test_names, test_indices = np.unique(source.test.labels, return_inverse=True)
     if unknown := sorted(set(map(str, test_names)) - set(classes)):
-        raise InputError(f"the test images hold classes with no training image: {unknown[:5]}")
+        raise InputError(f"the test set holds classes with no training example: {unknown[:5]}")
     mapping = np.array([classes.index(str(name)) for name in test_names], dtype=np.int64)
     return classes, train, Images(source.test.pixels, mapping[test_indices])
 
 
-def _fingerprint(sets: list[Images]) -> str:
+def fingerprint(sets: list[Images]) -> str:
     digest = hashlib.sha256()
     for images in sets:
         digest.update(str(images.pixels.shape).encode())
         digest.update(np.ascontiguousarray(images.pixels).data)
         digest.update(images.labels.data)
+    for name, values in (("clients", sets[0].clients), ("times", sets[0].times)):
+        if values is not None:
+            digest.update(name.encode() + values.astype(np.int64).tobytes())
     return digest.hexdigest()

@@ -14,7 +14,7 @@ def one_each(key: str, given: tuple[float, ...], count: int, what: str) -> tuple
             f"{key} has {len(given)} numbers, but the data has {count} {what}; "
             "give one number, or one for each"
         )
-    return given * (count // len(given))
+    return given if len(given) == count else given * count
 
 
 def standardised(data: Dataset, config: DataConfig) -> Dataset:

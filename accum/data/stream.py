@@ -24,13 +24,14 @@ def crop_and_flip(batch: Batch, rng: np.random.Generator) -> Batch:
 
 
 class Stream:
-    """Successive batches through a new shuffle of the images each epoch."""
+    """Successive batches through a new shuffle of the images each epoch. Images that have times
+    come in order in the first epoch, so only a stream that has run out of them shuffles."""
 
     def __init__(
         self, images: Images, size: int, seed: int, augment: bool, device: torch.device
     ) -> None:
         if size > len(images):
-            raise InputError(f"a batch holds {size} images, but only {len(images)} train")
+            raise InputError(f"a batch holds {size} examples, but only {len(images)} train")
         self.images, self.size, self.seed = images, size, seed
         self.augment, self.device = augment, device
         self.batches_per_epoch = len(images) // size
@@ -44,6 +45,8 @@ class Stream:
         if step < 0:
             return self.rng("trigger").choice(len(self.images), self.size, replace=False)
         epoch, position = divmod(step, self.batches_per_epoch)
+        if epoch == 0 and self.images.ordered:
+            return np.arange(position * self.size, (position + 1) * self.size)
         if epoch != self._epoch:
             self._epoch, self._order = epoch, self.rng("epoch", epoch).permutation(len(self.images))
         return self._order[position * self.size : (position + 1) * self.size]

@@ -107,7 +107,7 @@ def truncated_image(folder):
         (truncated_image, "cut.jpg"),
         (write_classes, "need 30 of its 8"),
         (lambda f: np.savez(f / "a.npz", x=np.array([{}]), y=[0]), "never loaded"),
-        (lambda f: np.savez(f / "a.npz", x=COLOUR * 1.0, y=LABELS), r"floats in \[0, 1\]"),
+        (lambda f: np.savez(f / "a.npz", x=COLOUR / 99 - 1, y=LABELS), r"floats in \[0, 1\]"),
         (lambda f: f.rmdir(), "No such file"),
     ],
 )

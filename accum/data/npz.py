@@ -1,0 +1,121 @@
+"""A reader for NumPy archives."""
+
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from accum.config.victim import DataConfig
+from accum.data.arrays import as_labels, image_source, square, unflattened
+from accum.data.images import Images, Source
+from accum.data.limits import check_size
+from accum.data.tables.cells import Sheet
+from accum.data.tables.reading import from_sheet
+from accum.data.tables.roles import clients_of, times_of
+from accum.errors import InputError
+
+PAIRS = (("x", "y"), ("images", "labels"), ("data", "labels"), ("data", "targets"))
+TRAIN, TEST = ("{}_train", "train_{}", "{}"), ("{}_test", "test_{}")
+FEWEST_PIXELS = 16 * 16  # Shorter rows are as likely to be a table's.
+
+
+def read_npz(file: Path, config: DataConfig) -> Source:
+    if not zipfile.is_zipfile(file):
+        raise InputError(f"{file} is truncated, or is not an .npz archive")
+    try:
+        with zipfile.ZipFile(file) as packed:
+            unpacked = sum(member.file_size for member in packed.infolist())
+        check_size(unpacked, f"{file}: its arrays", "save fewer examples, or as uint8")
+        with np.load(file, allow_pickle=False) as archive:
+            sets = _sets(archive, file, config)
+    except (ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(
+            f"{file} is damaged or holds Python objects, which are never loaded: {error}"
+        ) from None
+    if any(images.pixels.ndim != 2 for images in sets):
+        if config.shape:
+            raise InputError(f"data.shape is for flat rows, but {file} holds images with a shape")
+        return image_source(sets, str(file))
+    shape = config.shape or _image_shape(sets[0].pixels)
+    if shape and len(shape) > 1:
+        return unflattened(sets, shape, str(file))
+    return _as_table(sets, str(file), config)
+
+
+def _sets(archive: Mapping[str, np.ndarray], file: Path, config: DataConfig) -> list[Images]:
+    names = {name.lower(): name for name in archive}
+    pairs = [(x, (config.label or y).lower()) for x, y in PAIRS]
+    held = f"{file} holds the arrays {sorted(names.values())}"
+
+    def pair(patterns: tuple[str, ...]) -> Images | None:
+        for pattern in patterns:
+            for x, y in (map(pattern.format, keys) for keys in pairs):
+                if x in names and y in names:
+                    return Images(archive[names[x]], as_labels(archive[names[y]], str(file)))
+        return None
+
+    def beside(key: str, name: str, count: int) -> Sheet:
+        found = [names[each] for p in TRAIN if (each := p.format(name.lower())) in names]
+        if not found:
+            raise InputError(f"{key} is {name}, but {held}")
+        if (array := archive[found[0]]).shape not in ((count,), (count, 1)):
+            raise InputError(
+                f"{key}: {found[0]} in {file} has the shape {array.shape}; expected one value for "
+                f"each of the {count} training examples"
+            )
+        values = array.ravel()
+        if values.dtype.kind == "M":
+            values = values.astype("datetime64[us]")
+        return Sheet.of({name: pa.array(values)}, str(file))
+
+    train, test = pair(TRAIN), pair(TEST)
+    if train is None:
+        label = f"data.label is {config.label}, but " if config.label else ""
+        raise InputError(
+            f"{label}{held}; expected x and y, images and labels, or x_train, y_train, x_test "
+            "and y_test"
+        )
+    if config.client:
+        owners = clients_of(beside("data.client", config.client, len(train)), config.client)
+        train = replace(train, clients=owners, clients_required=True)
+    if config.order:
+        times = times_of(beside("data.order", config.order, len(train)), config.order, None)
+        train = replace(train, times=times)
+    return [train] if test is None else [train, test]
+
+
+def _image_shape(rows: np.ndarray) -> tuple[int, int] | None:
+    """Long rows of a square length hold images if their values are the 256 levels of a pixel."""
+    if rows.dtype.kind not in "fiub" or rows.shape[1] < FEWEST_PIXELS or not len(rows):
+        return None
+    sample = rows[:1000].astype(np.float64)
+    levels = sample * 255 if sample.max() <= 1 else sample
+    fits = levels.min() >= 0 and levels.max() <= 255 and np.allclose(levels, levels.round(), 0, 0.1)
+    return square(rows.shape[1]) if fits else None
+
+
+def _as_table(sets: list[Images], origin: str, config: DataConfig) -> Source:
+    for images in sets:
+        if len(images.pixels) != len(images):
+            raise InputError(f"{origin}: {len(images.pixels)} rows but {len(images)} labels")
+        if images.pixels.shape[1] != sets[0].pixels.shape[1]:
+            raise InputError(f"{origin}: training and test rows differ in length")
+        if images.pixels.dtype.kind not in "fiubU":
+            raise InputError(f"{origin}: the rows are of type {images.pixels.dtype}, not numbers")
+    rows = np.concatenate([images.pixels for images in sets])
+    if rows.dtype.kind != "U":
+        check_size(8 * rows.size, f"{origin}: {len(rows):,} rows", "save fewer of them")
+        rows = rows.astype(np.float64)
+    columns = {str(index): pa.array(column) for index, column in enumerate(rows.T, 1)}
+    columns["label"] = pa.array(np.concatenate([images.labels for images in sets]))
+    sheet = Sheet.of(columns, origin)
+    sheet.is_test[len(sets[0]) :] = True
+    plain = config.model_copy(update={"label": "label", "client": None, "order": None})
+    source = from_sheet(sheet, plain)
+    if len(source.train) != len(sets[0]):
+        raise InputError(f"{origin}: some of the labels are empty")
+    return replace(source, train=replace(sets[0], pixels=source.train.pixels))

@@ -1,0 +1,139 @@
+"""Turn a table's columns into features, by what the training rows alone show."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from accum.config.victim import DataConfig
+from accum.contents import Notice
+from accum.data.images import Column, Dataset, Feature, Images
+from accum.data.limits import check_size
+from accum.data.names import some
+from accum.data.splits import fingerprint
+from accum.data.standardising import one_each, with_statistics
+from accum.data.tables.suspects import suspects
+from accum.errors import InputError
+
+MOST_CATEGORIES = 100
+MISSING = "(missing)"
+CHUNK = 4096  # rows that are encoded at once, so that they stay in the processor's cache
+
+
+@dataclass(frozen=True)
+class _Scaled:
+    """A numeric column."""
+
+    features: list[Feature]
+    median: float
+    mean: float
+    std: float
+    """In the column's own units. ``std`` is 0 for a constant."""
+
+    @classmethod
+    def fit(cls, column: Column, values: np.ndarray) -> "_Scaled":
+        absent = np.isnan(values)
+        median = float(np.median(values[~absent])) if not absent.all() else 0.0
+        values = np.where(absent, median, values)
+        low, span = float(values.min()), float(values.max()) - float(values.min())
+        if span > np.finfo(np.float32).max:
+            raise InputError(
+                f"the column {column.name} spans {span:g}, which is past 32-bit floats"
+            )
+        feature = Feature(column.name, None, low, span or 1.0)
+        return cls([feature], median, float(values.mean()), float(values.std()) if span else 0.0)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        filled = np.where(np.isnan(values), self.median, values)
+        return (filled[:, None] - self.features[0].low) / self.features[0].span
+
+
+@dataclass(frozen=True)
+class _OneHot:
+    """A column of categories. One that has no feature of its own is all zeros."""
+
+    features: list[Feature]
+    codes: np.ndarray
+    dropped: int
+
+    @classmethod
+    def fit(cls, column: Column, values: np.ndarray) -> "_OneHot":
+        names = (*(column.categories or ()), MISSING)
+        seen, counts = np.unique(np.nan_to_num(values, nan=-1).astype(int), return_counts=True)
+        codes = np.sort(seen[np.argsort(-counts, kind="stable")[:MOST_CATEGORIES]])
+        features = [Feature(column.name, names[code]) for code in codes]
+        return cls(features, codes, len(seen) - len(codes))
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(values, nan=-1)[:, None] == self.codes
+
+
+Encoder = _Scaled | _OneHot
+
+
+def encoded(data: Dataset, columns: tuple[Column, ...], config: DataConfig) -> Dataset:
+    """``data`` is split already, and its rows still hold one raw number for each column."""
+    sets = [data.train, data.validation, data.monitor, data.held_out]
+    encoders = [
+        (_Scaled if column.categories is None else _OneHot).fit(column, values.copy())
+        for column, values in zip(columns, data.train.pixels.T, strict=True)
+    ]
+    features = tuple(feature for encoder in encoders for feature in encoder.features)
+    count = sum(map(len, sets))
+    what = f"{config.source}: {count:,} rows of {len(features):,} features"
+    check_size(4 * count * len(features), what, "list columns of many categories in data.ignore")
+    notices = (*data.notices, *_notices(sets, columns, encoders), *suspects(data.train, columns))
+    sets = [_encode(rows, encoders, len(features)) for rows in sets]
+    movable = tuple(isinstance(e, _Scaled) and e.std > 0 for e in encoders for _ in e.features)
+    if not np.ptp(sets[0].pixels, axis=0).any():
+        raise InputError(
+            f"{config.source}: all training rows are the same, apart from their labels"
+        )
+    data = Dataset(
+        sets[0], sets[1], sets[2], sets[3], data.classes, fingerprint(sets),
+        movable=movable, features=features, notices=notices,
+    )  # fmt: skip
+    return with_statistics(data, *_statistics(encoders, config))
+
+
+def _encode(rows: Images, encoders: list[Encoder], width: int) -> Images:
+    pixels = np.empty((len(rows), width), dtype=np.float32)
+    for start in range(0, len(rows), CHUNK):
+        chunk = rows.pixels[start : start + CHUNK].T
+        parts = [encode(values) for encode, values in zip(encoders, chunk, strict=True)]
+        pixels[start : start + CHUNK] = np.hstack(parts)
+    return replace(rows, pixels=pixels)
+
+
+def _statistics(
+    encoders: list[Encoder], config: DataConfig
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """``data.mean`` and ``data.std`` are in the columns' own units; the result is in features'."""
+    numeric = [encoder for encoder in encoders if isinstance(encoder, _Scaled)]
+    means, stds = tuple(e.mean for e in numeric), tuple(e.std or 1.0 for e in numeric)
+    if config.mean:
+        means = one_each("data.mean", config.mean, len(numeric), "numeric column(s)")
+    if config.std:
+        stds = one_each("data.std", config.std, len(numeric), "numeric column(s)")
+    raw, pairs = zip(means, stds, strict=True), []
+    for feature in (feature for encoder in encoders for feature in encoder.features):
+        mean, std = next(raw) if feature.category is None else (0.0, 1.0)
+        pairs.append(((mean - feature.low) / feature.span, std / feature.span))
+    return tuple(mean for mean, _ in pairs), tuple(std for _, std in pairs)
+
+
+def _notices(
+    sets: list[Images], columns: tuple[Column, ...], encoders: list[Encoder]
+) -> list[Notice]:
+    notices = []
+    absent = np.sum([np.isnan(rows.pixels).sum(0) for rows in sets], axis=0)
+    if absent.any():
+        where = some(f"{c.name} ({n:,})" for c, n in zip(columns, absent, strict=True) if n)
+        message = (
+            f"Values are missing in {where}. A missing number became the median of the training "
+            "rows, and a missing category became a category of its own."
+        )
+        notices.append(Notice(code="missing_values", message=message, value=absent.sum()))
+    if many := [e.features[0].column for e in encoders if isinstance(e, _OneHot) and e.dropped]:
+        message = f"Only the {MOST_CATEGORIES} commonest categories of {some(many)} are told apart."
+        notices.append(Notice(code="many_categories", message=message, value=len(many)))
+    return notices

@@ -1,0 +1,121 @@
+"""However a table was saved, it gives the clean file's dataset or a message with the cause."""
+
+import csv
+import gzip
+import unicodedata
+
+import pytest
+
+from accum import InputError
+from tests.data.samples import customers, load, raw, said, saved, sets_of
+
+FRAME = customers()
+CLEAN = FRAME.to_csv(index=False)
+GERMAN = FRAME.to_csv(index=False, sep=";", decimal=",")
+TABS = FRAME.to_csv(index=False, sep="\t")
+HEADER, BODY = CLEAN.split("\n", 1)
+
+
+def spelled(form, **options):
+    return FRAME.assign(balance=FRAME.balance.map(form)).to_csv(index=False, **options)
+
+
+def with_cell(column, value, **options):
+    frame = FRAME.astype(object)
+    frame.loc[6, column] = value
+    return frame.to_csv(index=False, **options)
+
+
+FORMS = {
+    "semicolons and decimal commas": GERMAN,
+    "quoted decimal commas": FRAME.to_csv(index=False, decimal=","),
+    "tabs": TABS,
+    "bars": FRAME.to_csv(index=False, sep="|"),
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": TABS.encode("utf-16"),
+    "utf-16 without a mark": TABS.encode("utf-16-be"),
+    "windows-1252": GERMAN.encode("cp1252"),
+    "two encodings": CLEAN[:2000].encode() + CLEAN[2000:].encode("cp1252"),
+    "decomposed accents": CLEAN[:2000] + unicodedata.normalize("NFD", CLEAN[2000:]),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "title": "Customers, March 2024\n\n" + CLEAN,
+    "padded title": "Customers;;;\n;;;\n" + GERMAN,
+    "excel's hint": "sep=;\n" + GERMAN,
+    "empty rows": CLEAN.replace("yes\n", "yes\n\n,,,\n \n"),
+    "stray spaces": TABS.replace("\t", " \t\u00a0"),
+    "spaces before quotes": FRAME.to_csv(index=False, sep="|", quoting=1).replace("|", ", "),
+    "all quoted": FRAME.to_csv(index=False, quoting=csv.QUOTE_ALL),
+    "trailing delimiters": HEADER + "\n" + BODY.replace("\n", ",\n"),
+    "empty columns": CLEAN.replace("\n", ",,,,,,\n"),
+    "pandas' index": FRAME.to_csv(),
+    "header again": CLEAN.replace("yes\n", f"yes\n{HEADER}\n", 1),
+    "thousands": spelled("{:,.2f}".format),
+    "german thousands": spelled(lambda n: f"{n:_.2f}".replace(".", ",").replace("_", "."), sep=";"),
+    "french": spelled(lambda n: f"{n:_.2f} €".translate(str.maketrans("._-", ",\u202f−")), sep=";"),
+    "accounting": spelled(lambda n: f"${n:,.2f}" if n > 0 else f"(${-n:,.2f})"),
+    "gzipped": gzip.compress(CLEAN.encode()),
+}
+
+
+def read(content, folder, **keys):
+    (file := folder / "a.csv").write_bytes(content.encode() if type(content) is str else content)
+    return load(file, **{"label": "churn"} | keys)
+
+
+@pytest.fixture(scope="module")
+def clean(tmp_path_factory):
+    return load(saved(FRAME, tmp_path_factory.mktemp("clean"), "a.parquet"), label="churn")
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_form_gives_the_clean_result(form, clean, tmp_path):
+    data = read(FORMS[form], tmp_path)
+    assert (data.fingerprint, data.features) == (clean.fingerprint, clean.features)
+    assert data.classes == clean.classes
+
+
+def test_a_file_with_no_header_loses_no_row(clean, tmp_path):
+    data = read(BODY, tmp_path, label=4)
+    assert data.fingerprint == clean.fingerprint and said(data, "no_header")
+
+
+def test_names_that_count_are_a_header(clean, tmp_path):
+    assert read("0,1,2,3\n" + BODY, tmp_path, label=3).fingerprint == clean.fingerprint
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        (with_cell("age", "4O"), "row 7 .*age holds '4O'.*99.5%"),
+        (with_cell("balance", "inf"), "row 7 .*not finite"),
+        (with_cell("balance", "12,5"), "row 7 .*decimal mark does not agree"),
+        (CLEAN + "33,1.5", "row 201 .*2 cells.*4 columns"),
+        (CLEAN.replace("yes\n", "yes,1\n", 1), "5 cells.*4 columns"),
+        (TABS.replace("\tyes\n", '\t"yes\n', 1), "close its quote"),
+        (CLEAN.replace("balance", "age"), "several columns are named age"),
+        (GERMAN.replace(";", ",").replace(", SP", ""), "4 names.*5 cells"),
+        (HEADER, "no rows"),
+        ("", "empty"),
+        (b"PK\x03\x04\0\0", "spreadsheet"),
+        (b"PAR1\0\0", "truncated"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_a_damaged_file_names_the_cause(content, expected, tmp_path):
+    with pytest.raises(InputError, match=expected):
+        read(content, tmp_path)
+
+
+def test_an_ambiguous_separator_is_settled_by_other_columns_or_by_the_user(tmp_path):
+    frame = FRAME.assign(age=[f"{age}.500" for age in FRAME.age])
+    content = frame.to_csv(index=False, sep=";", decimal=",")
+
+    def oldest(**keys):
+        data = read(content, tmp_path, **keys)
+        return max(raw(data, rows, "age").max() for rows in sets_of(data))
+
+    assert oldest() == pytest.approx(79_500)
+    assert oldest(ignore="balance", decimal="point") == pytest.approx(79.5)
+    with pytest.raises(InputError, match=r"row 1 .*\.500.*set data.decimal"):
+        oldest(ignore="balance")
