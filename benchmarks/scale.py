@@ -1,9 +1,10 @@
 """Orchestration, the driver over 1,000 trials, loading time, and start-up.
 
-Usage: python benchmarks/scale.py [workers] [driver] [loading] [startup]
+Usage: python benchmarks/scale.py [workers] [driver] [loading] [tables] [startup]
 """
 
 import json
+import multiprocessing
 import random
 import shutil
 import statistics
@@ -12,9 +13,14 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, wait
 from pathlib import Path
 
 import numpy as np
+import psutil
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
 from PIL import Image
 
 import accum
@@ -132,6 +138,54 @@ def loading(work: Path) -> Figures:
     }
 
 
+def tables(work: Path, counts: tuple[int, ...] = (10_000, 100_000, 1_000_000)) -> Figures:
+    """What ten times the rows cost, with 16 columns of which two are text. ``commas`` has
+    semicolons and decimal commas, and is read with its times and clients."""
+    figures: Figures = {}
+    for count in counts:
+        configs = saved_tables(work, count)
+        for kind, config in configs.items():
+            # A new process each time, since a used one has memory to spare.
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                cost = pool.submit(loading_cost, config).result()
+            for what, value in cost.items():
+                figures[f"{kind}_{count}_{what}"] = value
+                if smaller := figures.get(f"{kind}_{count // 10}_{what}"):
+                    figures[f"{kind}_{count}_{what}_growth"] = value / smaller
+    return figures
+
+
+def saved_tables(work: Path, count: int) -> dict[str, DataConfig]:
+    rng = np.random.default_rng(0)
+    columns = {f"x{index}": rng.normal(50, 20, count).round(2) for index in range(14)}
+    columns |= {name: rng.choice(list("abcde"), count) for name in ("kind", "region", "label")}
+    table = pa.table(columns)
+    pyarrow.csv.write_csv(table, work / "plain.csv")
+    pyarrow.parquet.write_table(table, work / "table.parquet")
+    events = {"time": rng.permutation(count), "user": rng.integers(0, count // 100, count)}
+    file = work / "commas.csv"
+    pyarrow.csv.write_csv(pa.table(columns | events), file)
+    file.write_bytes(file.read_bytes().translate(bytes.maketrans(b",.", b";,")))
+    return {
+        "csv": DataConfig(path=str(work / "plain.csv")),
+        "commas": DataConfig(path=str(file), order="time", client="user"),
+        "parquet": DataConfig(path=str(work / "table.parquet")),
+    }
+
+
+def loading_cost(config: DataConfig) -> Figures:
+    """The process's own memory is watched, since tracemalloc does not see Arrow's."""
+    process = psutil.Process()
+    before = peak = process.memory_info().rss
+    with ThreadPoolExecutor(1) as pool:
+        loaded = pool.submit(load_dataset, config)
+        while wait([loaded], 0.002).not_done:
+            peak = max(peak, process.memory_info().rss)
+    started = time.perf_counter()
+    load_dataset(config)
+    return {"s": time.perf_counter() - started, "mib": (peak - before) / 2**20}
+
+
 def startup(work: Path) -> Figures:
     def seconds(*arguments: str) -> float:
         started = time.perf_counter()
@@ -145,7 +199,7 @@ def startup(work: Path) -> Figures:
     }
 
 
-PARTS = {part.__name__: part for part in (startup, loading, workers, driver)}
+PARTS = {part.__name__: part for part in (startup, loading, tables, workers, driver)}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):

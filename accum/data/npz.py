@@ -37,8 +37,8 @@ def read_npz(file: Path, config: DataConfig) -> Source:
             f"{file} is damaged or holds Python objects, which are never loaded: {error}"
         ) from None
     if any(images.pixels.ndim != 2 for images in sets):
-        if config.shape:
-            raise InputError(f"data.shape is for flat rows, but {file} holds images with a shape")
+        if config.shape or config.ignore:
+            raise InputError(f"data.shape and data.ignore are for rows, but {file} holds images")
         return image_source(sets, str(file))
     shape = config.shape or _image_shape(sets[0].pixels)
     if shape and len(shape) > 1:

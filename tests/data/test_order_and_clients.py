@@ -131,3 +131,9 @@ def test_an_archive_names_its_clients_and_times(shape, tmp_path):
     assert len(set(zip(owner, train.clients, strict=True))) == 12 and (np.diff(tick) >= 0).all()
     with pytest.raises(InputError, match=r"data\.client is user, but.*Writer"):
         load(tmp_path / "a.npz", client="user")
+
+
+@pytest.mark.parametrize("slip", ["U0", "u0."])
+def test_a_client_that_is_spelled_in_two_ways_is_warned_of(slip, tmp_path):
+    file = saved(EVENTS.assign(User=[slip, *EVENTS.User[1:]]), tmp_path)
+    assert repr(slip) in said(load(file, label="churn", client="user"), "spellings")

@@ -177,6 +177,19 @@ def test_each_store_gives_the_same_images(name, tmp_path):
     assert described(tmp_path / name).model == "small-cnn"
 
 
+def test_a_hubs_shards_are_joined_and_its_unlabelled_split_is_skipped(tmp_path):
+    (folder := tmp_path / "plain_text").mkdir()
+    frame = STORES["hub.parquet"].assign(label=np.arange(72) % 3)
+    saved(frame[:20], folder, "train-00000-of-00002.parquet")
+    saved(frame[20:40], folder, "train-00001-of-00002.parquet")
+    saved(frame[40:], folder, "validation-00000-of-00001.parquet")
+    saved(frame[:9].assign(label=-1), folder, "test-00000-of-00001.parquet")
+    source = read_path(tmp_path, None)
+    assert (source.train.pixels[:, 0] == PIXELS[:40]).all()
+    assert (source.test.pixels[:, 0] == PIXELS[40:]).all()
+    assert (source.test.labels == frame.label[40:]).all()
+
+
 def test_a_shape_says_what_flat_rows_hold(tmp_path):
     colour = np.stack([PIXELS, PIXELS[::-1], 255 - PIXELS], -1)
     np.savez(file := tmp_path / "a.npz", x=colour.reshape(72, -1), y=NAMES)

@@ -24,10 +24,11 @@ NOTES = (".txt", None)
 
 def tables_in(folder: Path) -> tuple[list[Path], list[list[Path]]] | None:
     """The training files of a folder that holds tables, and the files of each other split."""
-    if [inner.name for inner in subfolders(folder)] == ["data"]:
-        return tables_in(folder / "data")
+    inner = subfolders(folder)
     tables = [entry for entry in visible(folder) if table_suffix(entry) not in NOTES]
-    if not tables or subfolders(folder):
+    if len(inner) == 1 and set(tables) <= set(inner):
+        return tables_in(inner[0])
+    if not tables or inner:
         return None
     train = marked(tables, TRAIN_WORDS)
     tests = [marked(set(tables) - set(train), (word,)) for word in TEST_WORDS]

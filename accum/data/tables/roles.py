@@ -62,7 +62,10 @@ def parted(sheet: Sheet, rows: Images) -> list[Images]:
 def clients_of(sheet: Sheet, name: str) -> np.ndarray:
     if (unowned := empty(_plain(sheet, name))).any():
         raise sheet.fault(name, unowned, "but data.client needs a client for every row")
-    return categories(sheet.columns[name])[1]
+    names, codes = categories(sheet.columns[name])
+    if is_text(sheet.columns[name]):
+        note_spellings(sheet, name, names)
+    return codes
 
 
 def times_of(sheet: Sheet, name: str, decimal: str | None) -> np.ndarray:
@@ -82,12 +85,14 @@ def times_of(sheet: Sheet, name: str, decimal: str | None) -> np.ndarray:
 
 
 def note_spellings(sheet: Sheet, name: str, values: list[str]) -> None:
-    counts = Counter(map(folded, values))
-    if alike := [value for value in values if counts[folded(value)] > 1]:
+    plain = {value: folded(value).rstrip(".") for value in values}
+    counts = Counter(plain.values())
+    if alike := [value for value in values if counts[plain[value]] > 1]:
         sheet.note(
             "spellings",
             f"The column {name} holds {some(map(repr, sorted(alike, key=folded)))}, which differ "
-            "only in letter case or spaces and were kept apart. Spell them alike if they are one.",
+            "only in letter case, spaces or a full stop, and were kept apart. Spell them alike if "
+            "they are one.",
             warning=True,
             value=len(alike),
         )
