@@ -49,6 +49,7 @@ FORMS = {
     "trailing delimiters": HEADER + "\n" + BODY.replace("\n", ",\n"),
     "empty columns": CLEAN.replace("\n", ",,,,,,\n"),
     "pandas' index": FRAME.to_csv(),
+    "index of joined frames": FRAME.set_axis(FRAME.index % 70).to_csv(),
     "header again": CLEAN.replace("yes\n", f"yes\n{HEADER}\n", 1),
     "thousands": spelled("{:,.2f}".format),
     "german thousands": spelled(lambda n: f"{n:_.2f}".replace(".", ",").replace("_", "."), sep=";"),

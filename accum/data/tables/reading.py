@@ -18,7 +18,7 @@ from accum.data.tables.suspects import looks_like_id
 from accum.errors import InputError
 
 # What pandas and R call the index that they save.
-INDEX_NAME = re.compile(r"Unnamed: \d+(\.\d+)?|__index_level_\d+__")
+INDEX_NAME = re.compile(r"Unnamed: 0(\.\d+)?|__index_level_\d+__")
 FEW_CATEGORIES = 20
 
 
@@ -51,7 +51,7 @@ def _usable(sheet: Sheet, chosen: set[str]) -> dict[str, pa.Array]:
     usable: dict[str, pa.Array] = {}
     for name, cells in sheet.columns.items():
         if missing(cells[:100]).all() and missing(cells).all():
-            if not INDEX_NAME.fullmatch(name):
+            if not name.startswith("Unnamed: "):
                 sheet.note("empty_column", f"The column {name} is empty and was left out.")
         elif name not in chosen and holds_dates(cells):
             message = f"The column {name} holds dates or times and was left out."
@@ -77,7 +77,7 @@ def _spread(sheet: Sheet, name: str) -> dict[str, pa.Array]:
 
 
 def _numbers(sheet: Sheet, name: str, values: np.ndarray) -> tuple[Column, np.ndarray] | None:
-    if INDEX_NAME.fullmatch(name) and looks_like_id("index", values[~sheet.is_test]):
+    if INDEX_NAME.fullmatch(name) and (values == values.round()).all():
         sheet.note("index_column", f"The column {name} only numbers the rows and was left out.")
         return None
     if looks_like_id(name, values[~sheet.is_test]):
