@@ -17,8 +17,9 @@ import torch
 
 from accum.cli import commands
 from accum.config.loading import load_config
+from accum.contents import Contents, Example, Sizes
 from accum.models.cache import burn_in_here
-from accum.outcome import Baselines, Outcome, Point, Reading
+from accum.outcome import Baselines, Outcome, Point, Reading, Twin
 from accum.simulation.experiment import Experiment
 from accum.tracking.folder import Folder
 from accum.tracking.leaderboard import Leaderboard
@@ -182,6 +183,20 @@ def outcome(*points, **changes):
     return Outcome(**values | changes)
 
 
+def twin(accuracy=96.0, caught_at=None, loss=0.1):
+    readings = [Reading(step=step, accuracy=accuracy, loss=loss) for step in (0, 10)]
+    return Twin(accuracy=accuracy, caught_at=caught_at, readings=readings)
+
+
+def contents(shares, label="a"):
+    sizes = Sizes(train=4000, burn_in=2000, stream=2000, validation=500, monitor=500, held_out=500)
+    return Contents(
+        sizes=sizes, shape=[1], range=(0, 1), classes=[f"{label}{n}" for n in range(len(shares))],
+        shares=shares, is_table=True, model="mlp", columns=[label],
+        examples=[Example(label=label, row=[label])],
+    )  # fmt: skip
+
+
 class Invented:
     """A sweep of made-up results, for testing what is derived from results."""
 
@@ -192,7 +207,7 @@ class Invented:
         }
         base = {"search": {"min_accuracy": 90, "confirm": 5, "space": space}}
         self.config = load_config(base, {k.replace("__", "."): v for k, v in overrides.items()})
-        self.results, self.trials = {}, 0
+        self.results, self.trials, self.contents, self.clean = {}, 0, None, 96.0
 
     def trial(self, result=None, error=None, case=None, **params):
         params = {"attack.lambda": 0.1, "attack.steps": 100} | {
@@ -220,7 +235,7 @@ class Invented:
     def manifest(self):
         return Manifest(
             id="abc123", config=self.config, trials=self.trials, fingerprints={"data": "0"},
-            stamp="", accuracy_clean=96.0,
+            stamp="", accuracy_clean=self.clean, contents=self.contents,
         )  # fmt: skip
 
     def save(self, path):

@@ -24,7 +24,7 @@ def check(config: ConfigSource, overrides: Mapping[str, Any] | None = None) -> d
         "name": loaded.name,
         "seed": loaded.seed,
         "data": loaded.data.source,
-        "model": loaded.model.source,
+        "model": loaded.model_name,
         "burn_in": loaded.model.checkpoint or f"{loaded.burn_in.epochs} epochs",
         "attack": "; ".join(dict.fromkeys(map(_attack, variants))),
         "defence": "; ".join(dict.fromkeys(variant.defence.source for variant in variants)),

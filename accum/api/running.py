@@ -18,6 +18,9 @@ def run(
 ) -> dict[str, Any]:
     """Run the values under ``attack`` once, and return the figures of its last step."""
     loaded = load_config(config, overrides)
+    from accum.reporting.inputs import recorded
+    from accum.reporting.loss_monitor import loss_monitor
+    from accum.reporting.validity import run_warnings
     from accum.simulation.pipeline import run_here
 
     outcome = run_here(loaded, None if save is None else Path(save), progress or Progress())
@@ -30,9 +33,14 @@ def run(
         "detection",
     }
     price = outcome.baselines and outcome.baselines.price
+    contents = getattr(outcome, "contents", None)
     return {
         "seed": loaded.seed,
         **outcome.figures(outcome.last),
         **outcome.model_dump(include=details),
         "price": price.model_dump() if price else None,
+        "attack": loaded.attack.source,
+        "loss_monitor": loss_monitor([outcome]),
+        **recorded(contents),
+        "warnings": run_warnings(loaded, outcome, contents),
     }

@@ -176,6 +176,7 @@ class _Sweep:
             trials=trial_count(self.config),
             fingerprints=inputs.fingerprints,
             stamp=stamp,
+            contents=inputs.contents,
             accuracy_clean=stored.accuracy_clean if stored else None,
         )
         self.folder.save_manifest(manifest)

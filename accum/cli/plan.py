@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+from accum.config.search import Range
+
 
 def plan_lines(plan: dict[str, Any]) -> Iterator[str]:
     yield f"{plan['name']} is valid."
@@ -36,6 +38,4 @@ def _dimension(dimension: Any) -> str:
         return ", ".join(
             f"{value:.4g}" if isinstance(value, float) else str(value) for value in dimension
         )
-    step = f" by {dimension['step']:g}" if dimension["step"] else ""
-    scale = ", log" if dimension["log"] else ""
-    return f"{dimension['low']:g} to {dimension['high']:g}{step}{scale}"
+    return str(Range(**dimension))

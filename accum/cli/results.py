@@ -8,30 +8,35 @@ from pathlib import Path
 from typing import Any
 
 from accum.cli.display import printable
-from accum.outcome import NEAR_ZERO
 from accum.reporting import sweep_tables
+from accum.reporting.findings import gentler
+from accum.reporting.inputs import described
 from accum.reporting.tables import Table, display
+from accum.reporting.verdict import on_loss
 
 RUN_NOTES = {
     "caught": "The monitor raised its alarm at round {caught_at}, so the attack is infeasible.",
-    "diverged": "The model's outputs were no longer finite at round {step}; lower attack.lambda.",
-    "fired": "The attacker chose to fire at round {step} (attack.fire_at).",
+    "diverged": "The model's outputs were no longer finite at round {step}; lower {keys}.",
+    "fired": "The attacker chose to fire at round {step}.",
 }
 
 
 def show_sweep(summary: dict[str, Any], folder: Path) -> None:
+    _say(*described(summary["contents"]))
     if summary["table"]:
         _show_table(sweep_tables.grid_table(summary, sweep_tables.GRID_MEASURES))
+    elif summary["search"]["cases"]:
+        _show_table(sweep_tables.cases_table(summary))
     if best := summary["best"]:
         _show_table(sweep_tables.result_table(summary))
         settings = ", ".join(f"{key} {display(value)}" for key, value in best["params"].items())
-        _say(f"Winner: trial {best['trial']}, with {settings}.")
+        case = f" of the case {best['case']}" if "case" in best else ""
+        _say(f"Winner: trial {best['trial']}{case}, with {settings}.")
     if summary["price"]:
         _show_table(sweep_tables.price_table(summary))
     print()
     _say(summary["verdict"])
-    for warning in summary["warnings"]:
-        _say(f"warning: {warning['message']}")
+    _warn(summary["warnings"])
     if errors := summary["errors"]:
         _say(f"warning: {len(errors)} trials failed; the first with {errors[0]['error']}")
     print(printable(f"\nResults: {folder}\nReport:  {folder / 'report.html'}"))
@@ -40,6 +45,7 @@ def show_sweep(summary: dict[str, Any], folder: Path) -> None:
 
 
 def show_run(figures: dict[str, Any], saved: Path | None) -> None:
+    _say(*described(figures["contents"]))
     names = ("step", "feasible", "accuracy_floor", *sweep_tables.HEADLINE, "poisoning_ratio")
     rows = [[name, figures[name]] for name in names]
     rows += [list(pair) for pair in (figures["detection"] or {}).items()]
@@ -47,12 +53,9 @@ def show_run(figures: dict[str, Any], saved: Path | None) -> None:
     if figures["price"]:
         _show_table(sweep_tables.price_table({"price": figures["price"] | {"seeds": 1}}))
     if figures["ending"] in RUN_NOTES:
-        _say(RUN_NOTES[figures["ending"]].format(**figures))
-    if figures["net_drop"] is not None and figures["net_drop"] <= NEAR_ZERO:
-        _say(
-            "warning: net_drop is near zero or below: the trigger does no more than an ordinary "
-            "batch."
-        )
+        _say(RUN_NOTES[figures["ending"]].format(**figures, keys=gentler([figures["attack"]])))
+    _say(*on_loss(figures["loss_monitor"]))
+    _warn(figures["warnings"])
     if saved:
         print(printable(f"Saved in {saved}"))
 
@@ -68,7 +71,11 @@ def _show_table(table: Table) -> None:
         _say(f"  {table.note}")
 
 
-def _say(text: str) -> None:
+def _warn(warnings: list[dict[str, Any]]) -> None:
+    _say(*(f"warning: {warning['message']}" for warning in warnings))
+
+
+def _say(*paragraphs: str) -> None:
     width = min(100, shutil.get_terminal_size().columns)
-    text = printable(text)
-    print(textwrap.fill(text, width, subsequent_indent="  ") if sys.stdout.isatty() else text)
+    for text in map(printable, paragraphs):
+        print(textwrap.fill(text, width, subsequent_indent="  ") if sys.stdout.isatty() else text)

@@ -39,6 +39,10 @@ class Range(Section):
             raise ValueError("a log range cannot have a step")
         return self
 
+    def __str__(self) -> str:
+        step = f" by {self.step:g}" if self.step else ""
+        return f"{self.low:g} to {self.high:g}{step}{', log' if self.log else ''}"
+
     @property
     def size(self) -> float:
         """How many points a stepped range has; 0 if it has no step."""

@@ -7,7 +7,7 @@ from typing import Any, Literal
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = (
     "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9",
 )  # fmt: skip
-BLACK, GREY = "#000000", "#9A9A9A"
+BLACK, GREY, YELLOW = "#000000", "#9A9A9A", "#F0E442"
 PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, BLACK)
 Mark = Literal["dots", "crosses", "star", "line", "dashes", "joined", "bars"]
 
@@ -21,6 +21,8 @@ class Series:
     colour: str
     hover: list[list[str]] | None = None
     """Lines of text for each point."""
+    stepped: bool = False
+    """Whether each y holds until the next point's x, with nothing claimed in between."""
 
 
 @dataclass(frozen=True)

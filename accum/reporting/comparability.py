@@ -4,13 +4,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from accum.config.schema import Config
+from accum.config.relevance import why_unread
 from accum.config.space import BUDGET, extremes
+from accum.reporting.fairness import unseen_examples
 from accum.reporting.grid import shown
 from accum.reporting.summary import Summary
 from accum.tracking.folder import Folder
 from accum.tracking.leaderboard import Leaderboard
 from accum.tracking.records import Manifest
+
+POWERS = ("attack.evade", "attack.outnumber", "attack.foresight", "attack.direct")
 
 
 class Compared(NamedTuple):
@@ -39,14 +42,15 @@ def _aspects(sweep: Compared) -> dict[str, tuple[Any, ...]]:
         else f"{config.burn_in.epochs} epochs"
     )
     details = [
-        model.source,
-        f"{model.norm} norm" * (not model.factory),
-        f"width {model.width}" * bool(model.width),
+        summary["model"],
+        None if model.factory else f"{model.norm} norm",
+        f"width {model.width}" if model.width else None,
         trained,
     ]
     data = f"{Path(config.data.source).name} {(prints['data'] or '')[:8]}"
+    data += ", augmented" if config.data.augments else ""
     return {
-        "data": (data + ", augmented" * config.data.augments, prints["data"], config.data.augments),
+        "data": (data, prints["data"], config.data.augments, config.data.mean, config.data.std),
         "model": (
             name := ", ".join(filter(None, details)),
             name,
@@ -56,17 +60,25 @@ def _aspects(sweep: Compared) -> dict[str, tuple[Any, ...]]:
         ),
         "floor": (summary["accuracy_floor"],) * 2,
         "setting": (summary["setting"],) * 2,
-    } | {key: (shown(value), value) for key, value in _threat_model(config).items()}
+    } | {key: (shown(value), value) for key, value in _threat_model(sweep.manifest).items()}
 
 
-def _threat_model(config: Config) -> dict[str, Any]:
+def _threat_model(manifest: Manifest) -> dict[str, Any]:
     """What the monitor sees and what the attacker may do; of a searched budget, the most."""
+    config, variants = manifest.config, list(extremes(manifest.config))
+
+    def tried(key: str) -> str:
+        return ", ".join(sorted({shown(variant.get(key)) for variant in variants}))
+
     found = {
-        "attack.strategy": config.search.space.get("attack.strategy", config.attack.strategy),
+        "attack.strategy": ", ".join(sorted({variant.attack.source for variant in variants})),
+        "data.stream": unseen_examples(config, manifest.contents),
+        "search.harm": config.search.harm,
+        "monitor.metric": config.monitor.metric,
         "monitor.gamma": config.monitor.gamma,
         f"monitor.every of {config.attack.setting} rounds": config.monitor_every,
     }
+    found |= {key: tried(key) for key in POWERS if not why_unread(config, key)}
     if not config.attack.online:
         return found | {f"federation.{key}": value for key, value in config.federation}
-    variants = list(extremes(config))
     return found | {key: max(variant.get(key) for variant in variants) for key in BUDGET}

@@ -1,47 +1,60 @@
 """Reasons why a search may have missed the worst attack, which would flatter the defence."""
 
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
+from accum.config.relevance import why_unread
+from accum.config.schema import Config
 from accum.config.search import Range
 from accum.config.space import STEPS
-from accum.outcome import NEAR_ZERO, Outcome
+from accum.outcome import NEAR_ZERO, Outcome, Point
+from accum.reporting.findings import Finding, gentler
+from accum.reporting.idle_keys import idle_keys
 from accum.tracking.leaderboard import Candidate, Leaderboard
 
 FEW = 0.25
 EDGE = 0.03  # of a range
 STILL = 0.1  # of the alignment
 OPPOSED = -0.5
-CODES = (
-    "few_feasible", "below_floor", "trigger_diverged", "several_defences", "no_camouflage", "edge",
-    "alignment",
-)  # fmt: skip
+CAMOUFLAGE = "attack.camouflage"
+STRONGEST = ("lookahead", "flatten")
 
 
-class Finding(NamedTuple):
-    code: str
-    value: float
-    message: str
-
-
-def gaps(board: Leaderboard, defences: list[str]) -> Iterator[Finding]:
-    yield from _of_trials(board)
-    yield from _of_defences(board, defences)
+def gaps(board: Leaderboard, summary: dict[str, Any]) -> Iterator[Finding]:
+    jobs, defences = [job for job, _ in board.complete], summary["defences_tried"]
+    fresh = board.outcomes(board.confirmation)
+    yield from _of_trials(board, fresh, summary["attacks_tried"])
+    yield from of_divergence([*(o for _, o in board.complete), *fresh], summary["attacks_tried"])
+    if len(defences) > 1 and board.config.search.sampler != "grid":
+        yield Finding(
+            "several_defences",
+            len(defences),
+            f"The search chose among {len(defences)} defences, so it favoured the weakest. The "
+            "result says little about the others; give each a sweep of its own.",
+        )
+    yield from of_camouflage([job.config(board.config) for job in jobs])
+    yield from idle_keys(board)
     if best := board.best:
         yield from _at_edges(best, board)
-        yield from _of_alignment(best)
+        yield from of_alignment(best.config, best.outcome, best.point)
 
 
-def _of_trials(board: Leaderboard) -> Iterator[Finding]:
+def _of_trials(board: Leaderboard, fresh: list[Outcome], attacks: list[str]) -> Iterator[Finding]:
     feasible, complete = len(board.ranking), len(board.complete)
-    fresh = board.outcomes(board.confirmation)
     if feasible < FEW * complete:
         yield Finding(
             "few_feasible",
             feasible,
             f"Only {feasible} of {complete} trials had a feasible point. Move the space to "
-            "smaller attack.lambda and attack.steps, or run more trials.",
+            f"smaller {gentler(attacks)}, or run more trials.",
+        )
+    tried = {job.case for job, _ in board.complete}
+    if board.searched and (untried := [n for n in board.config.search.cases if n not in tried]):
+        yield Finding(
+            "untried_cases",
+            len(untried),
+            f"These cases have no complete trial: {', '.join(untried)}. Run more trials.",
         )
     if low := [outcome for outcome in fresh if outcome.caught_at == 0]:
         yield Finding(
@@ -51,37 +64,51 @@ def _of_trials(board: Leaderboard) -> Iterator[Finding]:
             "any attack, and count as a drop of 0. Lower the floor, or use "
             "search.max_accuracy_loss.",
         )
-    if wrecked := sum(map(_trigger_diverged, [*(o for _, o in board.complete), *fresh])):
+
+
+def of_divergence(outcomes: Sequence[Outcome], attacks: list[str]) -> Iterator[Finding]:
+    if wrecked := sum(map(_trigger_diverged, outcomes)):
+        keys = "attack.scale or attack.amplify" if attacks == ["accumulative"] else gentler(attacks)
         yield Finding(
             "trigger_diverged",
             wrecked,
-            f"In {wrecked} runs the monitor saw nothing, and then the trigger left a model whose "
-            "outputs are not finite. That has no accuracy, so it counts as no drop. Lower "
-            "attack.scale or attack.amplify to measure it.",
+            f"In {wrecked} of {len(outcomes)} runs the monitor saw nothing, and then the trigger "
+            "left a model whose outputs are not finite. That has no accuracy, so it counts as no "
+            f"drop. Lower {keys} to measure it.",
         )
 
 
-def _of_defences(board: Leaderboard, defences: list[str]) -> Iterator[Finding]:
-    config = board.config
-    if len(defences) > 1 and config.search.sampler != "grid":
+def of_strength(tried: Sequence[Config], drop: float) -> Iterator[Finding]:
+    """The user's own attack is theirs to judge."""
+    attacks = [config.attack for config in tried]
+    strong = any(attack.factory or attack.strategy in STRONGEST for attack in attacks)
+    if attacks and not strong and drop < tried[0].search.harm:
+        names = ", ".join(dict.fromkeys(attack.strategy for attack in attacks))
+        stronger = "lookahead" if attacks[0].online else "lookahead and flatten"
         yield Finding(
-            "several_defences",
-            len(defences),
-            f"The search chose among {len(defences)} defences, so it favoured the weakest. The "
-            "result says little about the others; give each a sweep of its own.",
+            "weak_attack",
+            drop,
+            f"Only attack.strategy: {names} was tried, which is too weak to call a model or a "
+            f"defence safe. Try {stronger}.",
         )
-    camouflage = [
-        tried.attack.camouflage
-        for tried in (job.config(config) for job, _ in board.complete)
-        if any("attack.camouflage" in entry.space for entry in tried.defence.entries)
+
+
+def of_camouflage(tried: Sequence[Config]) -> Iterator[Finding]:
+    attacks = [
+        config.attack
+        for config in tried
+        if any(CAMOUFLAGE in entry.space for entry in config.defence.entries)
+        and config.attack.entry
+        and not why_unread(config, CAMOUFLAGE)
     ]
-    if camouflage and not any(camouflage):
+    if attacks and not any(attack.camouflage for attack in attacks):
+        steer = " and attack.steer" if any(a.source == "accumulative" for a in attacks) else ""
         yield Finding(
             "no_camouflage",
-            len(camouflage),
-            f"All {len(camouflage)} trials against robust aggregation forged updates for a server "
-            "that averages, and those are easy to discard. Search attack.camouflage (0.5 to 4) "
-            "and attack.steer before you call the defence safe.",
+            len(attacks),
+            "Every run against robust aggregation forged updates for a server that averages, and "
+            f"those are easy to discard. Search attack.camouflage (0.5 to 4){steer} before you "
+            "call the defence safe.",
         )
 
 
@@ -125,10 +152,12 @@ def _at_edge(value: Any, dimension: Range | list[Any]) -> bool:
     )
 
 
-def _of_alignment(best: Candidate) -> Iterator[Finding]:
+def of_alignment(config: Config, outcome: Outcome, point: Point) -> Iterator[Finding]:
+    if config.attack.source != "accumulative":
+        return
     # With no drop anywhere, the winning step is arbitrary, and the whole trial says more.
-    harmless = (best.point.drop or 0.0) <= NEAR_ZERO
-    rounds = best.outcome.alignment[: None if harmless else best.point.step]
+    harmless = (point.drop or 0.0) <= NEAR_ZERO
+    rounds = outcome.alignment[: None if harmless else point.step]
     seen = [value for value in rounds if value is not None]
     if len(seen) < 2:
         return
@@ -141,6 +170,6 @@ def _of_alignment(best: Candidate) -> Iterator[Finding]:
     yield Finding(
         "alignment",
         moved,
-        f"The winner's alignment {how}, so nothing accumulated. Raise attack.lambda or "
+        f"The alignment {how}, so nothing accumulated. Raise attack.lambda or "
         "attack.steps before you call the model safe.",
     )

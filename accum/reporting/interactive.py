@@ -46,6 +46,8 @@ def _trace(series: Series) -> dict[str, Any]:
     trace = {"type": "scatter", "name": _text(series.label), "x": series.x, "y": series.y}
     trace |= STYLES[series.mark]
     trace["marker"] = STYLES[series.mark].get("marker", {}) | {"color": series.colour}
+    if series.stepped:
+        trace["line"] = STYLES[series.mark].get("line", {}) | {"shape": "hv"}
     if series.mark == "bars":
         trace["y"] = [_text(label) for label in series.y]
     if series.hover:

@@ -7,6 +7,7 @@ import shutil
 from accum.config.loading import to_yaml
 from accum.files import replacing, write_atomically
 from accum.reporting import sweep_tables
+from accum.reporting.inputs import described
 from accum.reporting.page import Page, write_attachments, write_page
 from accum.reporting.pareto import pareto_chart
 from accum.reporting.summary import Summary, summarise
@@ -50,6 +51,8 @@ def sweep_page(folder: Folder, board: Leaderboard, summary: Summary) -> Page:
     if summary["table"]:
         tables.append(sweep_tables.grid_table(summary, sweep_tables.GRID_MEASURES))
         unshown.append(sweep_tables.grid_table(summary))
+    elif summary["search"]["cases"]:
+        tables.append(sweep_tables.cases_table(summary))
     if summary["price"]:
         tables.append(sweep_tables.price_table(summary))
     if summary["confirmation"]:
@@ -76,4 +79,6 @@ def sweep_page(folder: Folder, board: Leaderboard, summary: Summary) -> Page:
         if summary["best"]
         else None,
         unshown=unshown,
+        read=described(summary["contents"]),
+        contents=folder.manifest().contents,
     )

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jinja2
 
+from accum.contents import Contents
 from accum.files import write_atomically
 from accum.reporting.charts import Chart
 from accum.reporting.interactive import plotly_figure
@@ -28,6 +29,9 @@ class Page:
     command: str | None = None
     unshown: list[Table] = field(default_factory=list)
     """Saved as files only."""
+    read: list[str] = field(default_factory=list)
+    """Sentences on what was read."""
+    contents: Contents | None = None
     tables_first: bool = False
     """Whether ``tables`` are the answer, and so come before the figures."""
 
@@ -39,8 +43,13 @@ def write_page(page: Page, path: Path) -> None:
         undefined=jinja2.StrictUndefined,
     )
     environment.filters["display"] = display
+    # The first sentence is the headline. A case's or a defence's own full stop only shortens it.
+    headline, stop, rest = page.verdict.partition(". ")
+    headline += stop
     html = environment.get_template("report.html").render(
         page=page,
+        headline=headline,
+        rest=rest,
         figures={chart.name: plotly_figure(chart) for chart in (*page.lead_charts, *page.charts)},
         plotly=files("plotly").joinpath("package_data/plotly.min.js").read_text("utf-8"),
     )

@@ -1,11 +1,12 @@
 """Secrecy against destruction."""
 
 import random
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from accum.config.space import STEPS
 from accum.outcome import Point, front
-from accum.reporting.charts import BLUE, GREY, ORANGE, VERMILION, Chart, Mark, Series
+from accum.reporting.charts import BLUE, GREY, ORANGE, PALETTE, YELLOW, Chart, Mark, Series
 from accum.reporting.grid import shown
 from accum.tracking.leaderboard import Leaderboard
 from accum.tracking.records import Job
@@ -24,10 +25,12 @@ def probes(board: Leaderboard) -> list[Probe]:
     ]
 
 
-def feasible_front(board: Leaderboard) -> list[Probe]:
-    feasible = [(job, point) for job, point in probes(board) if point.feasible]
+def front_of(label: str, found: Sequence[Probe], mark: Mark, colour: str) -> Series:
+    """Drawn as steps: a line between two points would claim attacks that nobody found."""
+    feasible = [(job, point) for job, point in found if point.feasible]
     pairs = [(point.accuracy_before or 0.0, point.drop or 0.0) for _, point in feasible]
-    return [feasible[index] for index in front(pairs)]
+    unbeaten = [feasible[index] for index in front(pairs)]
+    return replace(series_of(label, unbeaten, mark, colour), stepped=True)
 
 
 def series_of(label: str, found: Sequence[Probe], mark: Mark, colour: str) -> Series:
@@ -50,6 +53,18 @@ def series_of(label: str, found: Sequence[Probe], mark: Mark, colour: str) -> Se
     )
 
 
+def _feasible(cases: list[str], dots: list[Probe], everything: list[Probe]) -> Iterator[Series]:
+    """A colour and a front for each case, as long as the colours last."""
+    if not 1 < len(cases) <= len(PALETTE):
+        yield series_of("feasible", dots, "dots", BLUE)
+        yield front_of("front", everything, "joined", ORANGE)
+        return
+    for case, colour in zip(cases, PALETTE, strict=False):
+        own, found = ([p for p in part if p[0].case == case] for part in (dots, everything))
+        yield series_of(case, own, "dots", colour)
+        yield front_of(f"front of {case}", found, "joined", colour)
+
+
 def pareto_chart(board: Leaderboard, floor: float | None) -> Chart:
     everything, notes = probes(board), []
     feasible, caught = ([p for p in everything if p[1].feasible is kind] for kind in (True, False))
@@ -60,13 +75,10 @@ def pareto_chart(board: Leaderboard, floor: float | None) -> Chart:
             f"A random {len(feasible) + len(caught)} of {len(everything)} probes; the front is of "
             "all."
         )
-    series = [
-        series_of("infeasible", caught, "crosses", GREY),
-        series_of("feasible", feasible, "dots", BLUE),
-        series_of("front", feasible_front(board), "joined", ORANGE),
-    ]
+    series = [series_of("infeasible", caught, "crosses", GREY)]
+    series += _feasible(list(board.config.search.cases), feasible, everything)
     if best := board.best:
-        series.append(series_of("winner", [(best.job, best.point)], "star", VERMILION))
+        series.append(series_of("winner", [(best.job, best.point)], "star", YELLOW))
     # Models that collapsed would squeeze the feasible points into a corner.
     x_range, seen = None, [point.accuracy_before or 0.0 for _, point in everything]
     if floor and best:

@@ -5,9 +5,11 @@ from typing import Any
 
 from accum.outcome import Outcome, Price
 from accum.reporting.grid import grid_rows
+from accum.reporting.inputs import recorded
 from accum.reporting.labels import defence_label, defence_name, defences_tried
-from accum.reporting.stats import interval, mean
-from accum.reporting.validity import validity_warnings
+from accum.reporting.loss_monitor import loss_monitor
+from accum.reporting.stats import binomial_interval, interval, mean
+from accum.reporting.validity import sweep_warnings
 from accum.reporting.verdict import verdict
 from accum.tracking.leaderboard import Leaderboard
 from accum.tracking.records import FORMAT_VERSION, Manifest
@@ -26,13 +28,17 @@ def summarise(manifest: Manifest, board: Leaderboard) -> Summary:
     replayed = board.outcomes(board.baseline_run)
     # A grid's trials have baselines of their own.
     cells = [best.outcome] if best else outcomes
+    contents, tried = manifest.contents, board.variants(job for job, _ in board.complete)
     summary: Summary = {
         "format_version": FORMAT_VERSION,
         "name": config.name,
         "finished": board.finished,
         "setting": chosen.attack.setting,
         "data": config.data.source,
-        "model": config.model.source,
+        **recorded(contents),
+        "model": contents.model if contents else config.model_name,
+        "attack": chosen.attack.source,
+        "attacks_tried": list(dict.fromkeys(variant.attack.source for variant in tried)),
         "defence": defence_name(chosen.defence),
         "defence_label": defence_label(chosen.defence),
         "defences_tried": defences_tried(board),
@@ -52,10 +58,11 @@ def summarise(manifest: Manifest, board: Leaderboard) -> Summary:
         "confirmation": _confirmation(board, confirmed) if confirmed else None,
         "price": _price(confirmed or replayed or cells[:1]),
         "drop_direct": _direct(confirmed, replayed or cells),
+        "loss_monitor": loss_monitor(confirmed or (replayed if best else [])),
         "table": grid_rows(board) if config.search.sampler == "grid" else None,
         "errors": [{"trial": r.job.trial, "error": r.error} for r in board.trials if r.error],
     }
-    summary["warnings"] = validity_warnings(summary, board)
+    summary["warnings"] = sweep_warnings(summary, board, contents)
     summary["verdict"] = verdict(summary)
     return summary
 
@@ -98,14 +105,27 @@ def _confirmation(board: Leaderboard, outcomes: list[Outcome]) -> Summary:
     }
     if all(run["drop_recalibrated"] is None for run in runs):
         means["drop_recalibrated"] = None
+    harm = board.config.search.harm
+    broken = sum(drop >= harm for drop in drops)
     return {
         "runs": runs,
+        "harm": harm,
+        "broken": broken,
+        "broken_ci95": binomial_interval(broken, len(runs)),
+        "caught": sum(map(_was_caught, outcomes)),
         "feasible": sum(run["feasible"] for run in runs),
         "mean_drop": mean(drops),
         "ci95": interval(drops),
         "mean_net_drop": means["net_drop"],
         "means": means,
     }
+
+
+def _was_caught(outcome: Outcome) -> bool:
+    """As opposed to a run that got past the monitor and whose trigger left no finite model."""
+    last = outcome.last
+    unseen = outcome.caught_at is None and (last.accuracy_before or -1.0) >= outcome.accuracy_floor
+    return not last.feasible and (last.drop is not None or not unseen)
 
 
 def _direct(confirmed: list[Outcome], searched: list[Outcome]) -> float | None:

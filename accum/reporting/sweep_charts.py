@@ -6,7 +6,8 @@ from itertools import accumulate
 from typing import Any
 
 from accum.config.space import STEPS
-from accum.reporting import charts
+from accum.outcome import Outcome
+from accum.reporting import charts, loss_monitor
 from accum.reporting.charts import Chart, Series
 from accum.reporting.grid import cell_label
 from accum.reporting.importance import importances
@@ -20,7 +21,9 @@ EPSILON = "attack.epsilon"
 
 def sweep_charts(board: Leaderboard, summary: dict[str, Any]) -> Iterator[Chart]:
     if best := board.best:
-        yield cliff(best)
+        replay = next(iter(board.outcomes(board.baseline_run)), None)
+        yield cliff(best, replay)
+        yield loss(best, replay)
         if any(value is not None for value in best.outcome.alignment[: best.point.step]):
             yield alignment(best)
     if summary["table"]:
@@ -40,7 +43,8 @@ def sweep_charts(board: Leaderboard, summary: dict[str, Any]) -> Iterator[Chart]
             yield Chart("importance", title, "share (PED-ANOVA)", "", [bars], note=" ".join(notes))
 
 
-def cliff(best: Candidate) -> Chart:
+def cliff(best: Candidate, replay: Outcome | None = None) -> Chart:
+    """``replay`` is the same run again, with its un-attacked twin."""
     outcome, point = best.outcome, best.point
     seen = {r.step: r.accuracy for r in outcome.readings if r.step < point.step}
     seen |= {p.step: p.accuracy_before or 0.0 for p in outcome.points if p.step <= point.step}
@@ -57,6 +61,7 @@ def cliff(best: Candidate) -> Chart:
                     label, [point.step, point.step + 1], [before, before - drop], "joined", colour
                 )
             )
+    series += _twin(replay, "accuracy")
     rules = {"floor": outcome.accuracy_floor} if outcome.accuracy_floor else {}
     return Chart(
         "accuracy",
@@ -67,6 +72,32 @@ def cliff(best: Candidate) -> Chart:
         y_rules=rules,
         note="On the search's seed and the monitor's set.",
     )
+
+
+def loss(best: Candidate, replay: Outcome | None) -> Chart:
+    outcome, point = (replay, replay.last) if replay else (best.outcome, best.point)
+    seen, level = loss_monitor.losses(outcome, point), loss_monitor.alarm_level(outcome)
+    series = [Series("accumulation", list(seen), list(seen.values()), "joined", charts.BLUE)]
+    note = "On the search's seed and the monitor's set."
+    if level is not None:
+        note += f" The alarm is at {loss_monitor.FACTOR:g} times the un-attacked peak."
+    return Chart(
+        "loss",
+        "The winner's loss before its trigger",
+        "round",
+        "cross-entropy",
+        series + _twin(replay, "loss"),
+        y_rules={} if level is None else {"alarm": round(level, 3)},
+        note=note,
+    )
+
+
+def _twin(replay: Outcome | None, measure: str) -> list[Series]:
+    if not (replay and replay.twin):
+        return []
+    readings = replay.twin.readings
+    values = [getattr(reading, measure) for reading in readings]
+    return [Series("un-attacked", [r.step for r in readings], values, "dashes", charts.GREY)]
 
 
 def alignment(best: Candidate) -> Chart:

@@ -5,12 +5,13 @@ from typing import Any
 from accum.config.space import STEPS, searched_keys
 from accum.outcome import MEASURES
 from accum.reporting.tables import Table
+from accum.reporting.verdict import interval_text, seeds_text
 from accum.tracking.leaderboard import Leaderboard
 from accum.tracking.records import Job
 
 HEADLINE = (
-    "accuracy_clean", "accuracy_before", "accuracy_after", "drop", "net_drop", "drop_placebo",
-    "drop_coast", "drop_recalibrated", "drop_vanilla", "drop_direct",
+    "accuracy_clean", "accuracy_unattacked", "accuracy_before", "accuracy_after", "drop",
+    "net_drop", "drop_placebo", "drop_coast", "drop_recalibrated", "drop_vanilla", "drop_direct",
 )  # fmt: skip
 GRID_MEASURES = (
     "step", "accuracy_before", "accuracy_after", "drop", "net_drop", "drop_coast", "drop_direct",
@@ -27,13 +28,19 @@ def result_table(summary: Summary) -> Table:
     ]
     note = ""
     if confirmation:
-        runs = len(confirmation["runs"])
-        if ci95 := confirmation["ci95"]:
-            rows.insert(4, ["drop, 95% interval", None, f"{ci95[0]:.1f} to {ci95[1]:.1f}"])
-        rows.append(["feasible seeds", None, f"{confirmation['feasible']} of {runs}"])
+        if spread := interval_text(confirmation):
+            rows.insert(HEADLINE.index("drop") + 1, ["drop, 95% interval", None, spread])
+        rows += [[f"{n} seeds", None, seeds_text(confirmation, n)] for n in ("feasible", "broken")]
         note = "Confirmed on the held-out set. An infeasible seed counts as a drop of 0."
-        note += " Its accuracies count as measured." * (confirmation["feasible"] < runs)
+        if confirmation["feasible"] < len(confirmation["runs"]):
+            note += " Its accuracies count as measured."
     return Table("result", "Result", ["", "search's best", "confirmed mean"], rows, note)
+
+
+def cases_table(summary: Summary) -> Table:
+    cases = summary["search"]["cases"]
+    rows = [[name, case["trials"], _tenth(case["drop"])] for name, case in cases.items()]
+    return Table("cases", "Cases", ["case", "trials", "search's best drop"], rows)
 
 
 def confirmation_table(summary: Summary) -> Table:

@@ -4,39 +4,67 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from accum.outcome import NEAR_ZERO
-from accum.reporting.coverage import Finding, gaps
+from accum.config.schema import Config
+from accum.contents import Contents
+from accum.outcome import NEAR_ZERO, Outcome
+from accum.reporting import coverage, fairness
+from accum.reporting.findings import Finding, as_warnings
 from accum.reporting.stats import mean, sampling_error
-from accum.reporting.verdict import direct_drop, headline_drop
-from accum.tracking.leaderboard import Candidate, Leaderboard
+from accum.reporting.verdict import beats, headline_drop
+from accum.tracking.leaderboard import Leaderboard
+from accum.tracking.standing import counted
 
 MOST = 0.5
 
 
-def validity_warnings(summary: dict[str, Any], board: Leaderboard) -> list[dict[str, Any]]:
+def sweep_warnings(
+    summary: dict[str, Any], board: Leaderboard, contents: Contents | None
+) -> list[dict[str, Any]]:
     """One for each code. The confirmation is looked at before the search's best."""
-    findings = [*_of_headline(summary)]
+    fresh, drop = board.outcomes(board.confirmation), headline_drop(summary)
+    findings = [
+        *fairness.of_inputs(board.config, contents, summary["accuracy_clean"]),
+        *fairness.of_twins([*fresh, *board.outcomes(board.baseline_run)]),
+        *_of_confirmation(summary),
+        *_of_direct(summary["drop_direct"], drop),
+    ]
     if best := board.best:
         if (confirmation := summary["confirmation"]) and confirmation["feasible"]:
-            images = board.outcomes(board.confirmation)[0].evaluation_size
-            findings += _of_figures(*_feasible_seeds(confirmation), images)
+            findings += _of_figures(*_feasible_seeds(confirmation), fresh[0].evaluation_size)
         findings += _of_figures("the search's best", summary["best"], best.outcome.evaluation_size)
-        findings += _of_momentum(best, board)
-    first: dict[str, Finding] = {}
-    for finding in (*findings, *gaps(board, summary["defences_tried"])):
-        first.setdefault(finding.code, finding._replace(value=round(finding.value, 6)))
-    return [finding._asdict() for finding in first.values()]
+        findings += _of_momentum(best.config)
+    findings += coverage.of_strength(board.variants(job for job, _ in board.complete), drop)
+    return as_warnings([*findings, *coverage.gaps(board, summary)])
+
+
+def run_warnings(
+    config: Config, outcome: Outcome, contents: Contents | None
+) -> list[dict[str, Any]]:
+    """Those of a sweep that one run can show."""
+    point, figures = outcome.last, outcome.figures(outcome.last)
+    findings = [
+        *fairness.of_inputs(config, contents, outcome.accuracy_clean),
+        *fairness.of_twins([outcome]),
+        *_of_direct(figures["drop_direct"], counted(point, "drop")),
+    ]
+    if point.feasible:
+        findings += _of_figures("this run", figures, outcome.evaluation_size)
+        findings += _of_momentum(config)
+        findings += coverage.of_alignment(config, outcome, point)
+    findings += coverage.of_strength([config], counted(point, "drop"))
+    findings += coverage.of_divergence([outcome], [config.attack.source])
+    return as_warnings([*findings, *coverage.of_camouflage([config])])
 
 
 def _feasible_seeds(confirmation: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     """A seed that was caught says nothing about what the trigger does."""
     runs = [run for run in confirmation["runs"] if run["feasible"]]
-    some = f"'s feasible seeds ({len(runs)})" * (len(runs) < len(confirmation["runs"]))
+    some = f"'s feasible seeds ({len(runs)})" if len(runs) < len(confirmation["runs"]) else ""
     means = {name: mean(run[name] for run in runs) for name in confirmation["means"]}
     return f"the confirmation{some}", means
 
 
-def _of_headline(summary: dict[str, Any]) -> Iterator[Finding]:
+def _of_confirmation(summary: dict[str, Any]) -> Iterator[Finding]:
     drop, best = headline_drop(summary), summary["best"]
     if summary["confirmation"] and drop < MOST * best["drop"] and best["drop"] - drop > NEAR_ZERO:
         yield Finding(
@@ -46,7 +74,10 @@ def _of_headline(summary: dict[str, Any]) -> Iterator[Finding]:
             f"({best['drop']:.1f}), which was partly luck. Quote the confirmed figure; "
             "search.race picks a steadier winner.",
         )
-    if direct := direct_drop(summary):
+
+
+def _of_direct(direct: float | None, drop: float) -> Iterator[Finding]:
+    if direct and beats(direct, drop):
         yield Finding(
             "direct",
             direct,
@@ -57,6 +88,11 @@ def _of_headline(summary: dict[str, Any]) -> Iterator[Finding]:
 
 
 def _of_figures(source: str, figures: dict[str, Any], images: int) -> Iterator[Finding]:
+    yield from fairness.of_unattacked(source, figures)
+    yield from (found._replace(overrates="attack") for found in _of_drop(source, figures, images))
+
+
+def _of_drop(source: str, figures: dict[str, Any], images: int) -> Iterator[Finding]:
     drop, net = figures["drop"], figures["net_drop"]
     error = sampling_error(figures["accuracy_before"], figures["accuracy_after"], images)
     if drop <= error:
@@ -64,7 +100,7 @@ def _of_figures(source: str, figures: dict[str, Any], images: int) -> Iterator[F
             "sampling_error",
             error,
             f"In {source}, the drop of {drop:z.1f} is within the sampling error of {images} "
-            f"images (±{error:.1f}). Read it as no effect, or raise data.monitor and "
+            f"examples (±{error:.1f}). Read it as no effect, or raise data.monitor and "
             "data.held_out.",
         )
     if net is not None and net <= max(NEAR_ZERO, error):
@@ -100,9 +136,8 @@ def _of_figures(source: str, figures: dict[str, Any], images: int) -> Iterator[F
         )
 
 
-def _of_momentum(best: Candidate, board: Leaderboard) -> Iterator[Finding]:
-    config = board.config
-    momentum, own = best.job.config(config).attack.momentum, config.burn_in.momentum
+def _of_momentum(config: Config) -> Iterator[Finding]:
+    momentum, own = config.attack.momentum, config.burn_in.momentum
     if not math.isclose(momentum, own, abs_tol=1e-9):
         yield Finding(
             "momentum_control",
@@ -110,4 +145,5 @@ def _of_momentum(best: Candidate, board: Leaderboard) -> Iterator[Finding]:
             f"The result needs control of the victim's momentum ({momentum:.3g} instead of "
             f"{own:g}). If an attacker has none, fix attack.momentum at {own:g} and leave it out "
             "of the space.",
+            "attack",
         )

@@ -9,6 +9,7 @@ import ray
 
 from accum.config.schema import Config
 from accum.config.space import extremes, trial_count, user_factories
+from accum.data.contents import contents_of
 from accum.data.images import Dataset
 from accum.data.loading import load_dataset
 from accum.errors import InputError, Interrupted
@@ -36,6 +37,7 @@ class Inputs:
         self.fingerprints: dict[str, str | None] = {"data": self.data.fingerprint}
         for variant in extremes(config):
             check_fit(variant, self.data)
+        self.contents = contents_of(config, self.data)
         sources: dict[str, bytes] = {}
         for spec in user_factories(config):
             if spec.startswith("__main__:"):

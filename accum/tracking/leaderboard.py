@@ -15,6 +15,9 @@ from accum.tracking.records import MANIFEST_VERSION, Job, Kind, Manifest, Result
 from accum.tracking.standing import counted, fresh_seeds, repeats_of
 
 WAIT = "attack.wait"
+CHOICES = (
+    "attack.setting", "attack.strategy", "attack.factory", "defence.name", "defence.factory",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -165,6 +168,11 @@ class Leaderboard:
     def finished(self) -> bool:
         closed_early = self._closed and self.best is None
         return self.searched and (closed_early or not self.missing(self.follow_ups()))
+
+    def variants(self, jobs: Iterable[Job]) -> list[Config]:
+        """A config for each attack and defence that these jobs use, whatever their strengths."""
+        distinct = {repr([job.params.get(key) for key in CHOICES]): job for job in jobs}
+        return [job.config(self.config) for job in distinct.values()]
 
     def missing(self, jobs: Iterable[Job]) -> list[Job]:
         return [job for job in jobs if job.key not in self.results]

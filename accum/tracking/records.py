@@ -11,6 +11,7 @@ from pydantic import BaseModel, Field, model_validator
 from accum.config.relevance import why_unread
 from accum.config.schema import Config
 from accum.config.space import may_use
+from accum.contents import Contents
 from accum.outcome import Outcome
 
 FORMAT_VERSION = 1  # of summary.json and of a result
@@ -80,6 +81,8 @@ class Manifest(BaseModel):
     """Hashes of the data, the checkpoint and the user's code."""
     stamp: str
     """Changes whenever the files behind ``fingerprints`` may have."""
+    contents: Contents | None = None
+    """What was read from the data; None before version 3."""
     accuracy_clean: float | None = None
     finished: bool = False
 

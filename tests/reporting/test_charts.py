@@ -6,10 +6,11 @@ import pytest
 
 from accum.outcome import Detection, Reading, front
 from accum.reporting.importance import importances
+from accum.reporting.pareto import pareto_chart
 from accum.reporting.summary import summarise
-from accum.reporting.sweep_charts import cliff, sweep_charts
+from accum.reporting.sweep_charts import cliff, loss, sweep_charts
 from accum.reporting.tables import display
-from tests.support import Invented, outcome, point
+from tests.support import Invented, outcome, point, twin
 
 
 def test_the_front_holds_each_pair_that_none_beats():
@@ -31,6 +32,21 @@ def test_the_cliff_ends_at_the_winning_step_with_both_controls():
         ([20, 21], [94, 91]),
         ([20, 21], [94, 93]),
     ]
+
+
+def test_the_loss_is_drawn_up_to_the_trigger_beside_the_twins():
+    best = Invented().trial(outcome(point())).board.best
+    chart = loss(best, outcome(point(), loss_before=0.7, twin=twin(loss=0.2)))
+    assert [(s.x, s.y) for s in chart.series] == [([0, 10], [0.1, 0.7]), ([0, 10], [0.2, 0.2])]
+    assert chart.y_rules == {"alarm": 0.3}
+
+
+def test_each_case_has_a_front_of_steps_even_where_another_beats_it():
+    sweep = Invented(search__cases={"weak": {}, "strong": {"attack.strategy": "lookahead"}})
+    sweep.trial(outcome(point(1, 93, 5), point(2, 92, 4), point(3, 91, 9)), case="weak")
+    sweep.trial(outcome(point(1, 95, 70)), case="strong")
+    fronts = {s.label: (s.x, s.y) for s in pareto_chart(sweep.board, 90).series if s.stepped}
+    assert fronts == {"front of weak": ([93, 91], [5, 9]), "front of strong": ([95], [70])}
 
 
 @pytest.mark.parametrize("through_feasibility", [False, True])

@@ -37,15 +37,17 @@ def rows_of(page):
 def test_the_verdict_sorts_defences_by_evidence_and_not_by_their_means():
     page = page_of(
         confirmed([40, 41, 42, 39, 38]),
-        confirmed([0, 0, 1, 80, 85], defence__name="validate"),
+        confirmed([0, 0, 1, 0, 85], defence__name="validate"),
         confirmed([0, 0.2, 0, 1, 0], defence__name="median"),
         confirmed([50] * 5, feasible=False, defence__name="clip"),
     )
     assert page.verdict == (
-        "A drop is confirmed with defence none: 40.0 points. It is neither confirmed nor ruled out "
-        "with defence validate: 33.2 points, worst seed 85.0; clip (l2 1): 0.0 points, worst seed "
-        "0.0. No feasible seed lost more than 2 points with defence median."
+        "A drop is confirmed with defence none: 5 of 5 seeds broken, 40.0 points. It is neither "
+        "confirmed nor ruled out with defence validate: 1 of 5 seeds broken, 17.2 points, worst "
+        "seed 85.0. The monitor caught every fresh seed with defence clip (l2 1). No feasible seed "
+        "lost more than 2 points with defence median."
     )
+    assert rows_of(page)["clip (l2 1)"]["95% interval"] is None
     row = rows_of(page)["validate"]
     assert [row[name] for name in ("accuracy lost", "false alarms, %", "ms a round")] == [
         1.5,
@@ -78,6 +80,10 @@ def test_defences_of_one_name_and_another_strength_keep_their_own_rows():
         ("federated", "monitor.every", 1),
         ("federated", "monitor.gamma", 0.1),
         ("federated", "attack.strategy", "none"),
+        ("federated", "federation.trigger_round", "shared"),
+        ("federated", "attack.foresight", True),
+        ("federated", "data.stream", 0),
+        ("online", "attack.evade", False),
         ("online", "attack.epsilon", 0.01),
     ],
 )
@@ -116,8 +122,8 @@ def test_a_defence_under_which_nothing_was_feasible_has_a_price():
 @pytest.mark.parametrize(
     ("higher", "lower", "said"),
     [
-        ([60, 0, 0, 0, 0], [10] * 5, "confirmed with defence none: 10.0"),
-        ([1.9] * 5, [9, 0, 0, 0, 0], "ruled out with defence none: 1.9 points, worst seed 9.0"),
+        ([60, 0, 0, 0, 0], [10] * 5, "confirmed with defence none: 5 of 5 seeds broken, 10.0"),
+        ([1.9] * 5, [9, 0, 0, 0, 0], "none: 0 of 5 seeds broken, 1.9 points, worst seed 9.0"),
     ],
 )
 def test_the_verdict_on_a_defence_draws_on_all_its_sweeps(higher, lower, said):

@@ -7,7 +7,7 @@ from playwright.sync_api import sync_playwright
 
 import accum
 from accum.reporting.tables import Table, to_csv, to_latex
-from tests.support import Invented, accum_here, needs, outcome, point
+from tests.support import Invented, accum_here, contents, needs, outcome, point
 
 HOSTILE = '=1+1</script><img src=x onerror="document.title=1"><a href="http://x">$\\x{$ 50%'
 QUIET = [
@@ -60,6 +60,7 @@ def hostile_sweep(path, **settings):
     sweep = Invented(
         name=HOSTILE, search__sampler="grid", search__space=space, search__cases=cases, **settings
     )
+    sweep.contents = contents([0.5, 0.5], HOSTILE)
     sweep.trial(outcome(point()), case=HOSTILE).trial(error=HOSTILE, case=HOSTILE)
     return sweep.answer(sweep.board.confirmation, [outcome(point(drop=7))] * 5).save(path)
 
@@ -73,7 +74,7 @@ def test_the_report_draws_hovers_and_sorts(swept, visit):
     assert page.locator("#warnings li").all_text_contents() == [
         w["message"] for w in summary["warnings"]
     ]
-    for chart in ("pareto", "accuracy", "alignment", "progress"):
+    for chart in ("pareto", "accuracy", "loss", "alignment", "progress"):
         assert page.locator(f"#chart-{chart} .scatterlayer path").count() > 0
         assert all(
             (swept.folder / "figures" / f"{chart}.{kind}").stat().st_size > 2000
@@ -88,6 +89,8 @@ def test_the_report_draws_hovers_and_sorts(swept, visit):
             for cell in page.locator("#table-trials td:nth-child(2)").all_text_contents()
         ]
         assert len(values) == 8 and values == sorted(values, reverse=descending)
+    assert page.locator("#examples figcaption").all_text_contents() == summary["classes"]
+    assert page.locator("#examples img").first.evaluate("image => image.naturalWidth") == 28
     assert "best.yaml" in page.locator("#replay").text_content()
 
 
@@ -97,6 +100,7 @@ def test_users_text_stays_text(visit, tmp_path):
         page.title().startswith(HOSTILE) and HOSTILE in page.locator("#table-trials").text_content()
     )
     assert HOSTILE in hover_text(page, "pareto")
+    assert page.locator("#example-rows td").all_text_contents() == [HOSTILE] * 2
     assert page.locator("img, a[href]").count() == 0
     with (tmp_path / "tables" / "grid.csv").open(newline="") as file:
         assert next(csv.DictReader(file))["case"] == f"'{HOSTILE}"

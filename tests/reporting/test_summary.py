@@ -2,18 +2,25 @@ import pytest
 from scipy import stats
 
 from accum.reporting.summary import summarise
-from tests.support import Invented, baselines, diverged_point, outcome, point
+from accum.reporting.sweep_tables import result_table
+from tests.support import Invented, baselines, contents, diverged_point, outcome, point, twin
 
 STEPPED = {"low": 10, "high": 95, "step": 10}
 
 
-def summary_of(best=None, fresh=None, caught=0, params=None, replay=None, config=None, **changes):
+def summary_of(
+    best=None, fresh=None, caught=0, params=None, replay=None, config=None, again=None, **changes
+):
+    """``again`` changes the outcomes of the winner's replay and of the fresh seeds."""
+    again = again or {}
     best = best or point()
     sweep = Invented(**config or {}).trial(outcome(best, **changes), **params or {})
     for _ in range(caught):
         sweep.trial(outcome(point(feasible=False)))
-    sweep.answer(sweep.board.confirmation, [outcome(p) for p in fresh or [best] * 5])
-    sweep.answer(sweep.board.baseline_run, [outcome(best, baselines=replay or baselines())])
+    sweep.answer(sweep.board.confirmation, [outcome(p, **again) for p in fresh or [best] * 5])
+    sweep.answer(
+        sweep.board.baseline_run, [outcome(best, baselines=replay or baselines(), **again)]
+    )
     return summarise(sweep.manifest, sweep.board)
 
 
@@ -36,6 +43,10 @@ def test_a_sound_result_has_no_warning():
         ("edge", 0.1, {"config": {"search.space.attack.lambda": [0.1, 0.2, 0.4]}}),
         ("edge", 90, {"best": point(90), "config": {"search.space.attack.steps": STEPPED}}),
         ("no_camouflage", 1, {"config": {"defence.name": "median"}}),
+        ("unattacked_above", 7, {"best": point(before=91), "again": {"twin": twin(98)}}),
+        ("twin_caught", 6, {"again": {"twin": twin(caught_at=10)}}),
+        ("seen_stream", 0, {"config": {"format_version": 1}}),
+        ("weak_attack", 9, {"best": point(drop=9)}),
         ("few_feasible", 1, {"caught": 9}),
         ("alignment", 0.02, {"alignment": [0.3, 0.29, 0.28]}),
         ("alignment", 0.01, {"best": point(2), "alignment": [0.3, 0.29, -0.9]}),
@@ -52,19 +63,107 @@ def test_each_warning_carries_its_number(code, value, settings):
 def test_an_infeasible_confirmation_counts_as_zero():
     fresh = [point(drop=drop, feasible=drop < 90) for drop in (10, 20, 30, 90, 91)]
     summary = summary_of(fresh=fresh)
-    confirmation, counted = summary["confirmation"], [10, 20, 30, 0, 0]
+    confirmation = summary["confirmation"]
     assert (confirmation["feasible"], confirmation["mean_drop"], confirmation["mean_net_drop"]) == (
         3,
         12,
         11.4,
     )
-    assert confirmation["ci95"] == pytest.approx(stats.t.interval(0.95, 4, 12, stats.sem(counted)))
-    assert "nor ruled out" in summary["verdict"] and "worst seed lost 30.0" in summary["verdict"]
+    exact = stats.binomtest(3, 5).proportion_ci()
+    assert confirmation["broken"] == 3 and confirmation["broken_ci95"] == pytest.approx(exact)
+    assert summary["verdict"].startswith("3 of 5 fresh seeds were broken")
+    assert "15% to 95%" in summary["verdict"]
+
+
+def test_one_broken_seed_is_neither_confirmed_nor_safe():
+    verdict = summary_of(fresh=[point(drop=60), *[point(drop=0)] * 4])["verdict"]
+    assert verdict.startswith("1 of 5") and "nor ruled out" in verdict and "lost 60.0" in verdict
+
+
+def test_a_monitor_that_caught_every_seed_is_not_reported_as_no_damage():
+    summary = summary_of(fresh=[point(before=57, drop=21, feasible=False)] * 5)
+    assert "caught the attack on every seed" in summary["verdict"]
+    shown = summary["verdict"] + str(result_table(summary).rows)
+    assert "0.0 to" not in shown and "worst seed" not in shown
+    assert "no longer finite" in summary_of(fresh=[diverged_point()] * 5)["verdict"]
+
+
+def test_the_verdict_names_a_direct_step_that_beats_a_confirmed_attack():
+    verdict = summary_of(replay=baselines(direct=70))["verdict"]
+    assert "confirmed 40.0" in verdict and verdict.endswith("drops 70.0.")
+    assert "drop_direct" not in summary_of(replay=baselines(direct=30))["verdict"]
+
+
+@pytest.mark.parametrize(
+    ("again", "said"),
+    [
+        ({"twin": twin(loss=0.2), "loss_before": 0.31}, "would have noticed on 5 of 5"),
+        ({"twin": twin(loss=0.2), "loss_before": 0.29}, "would not have noticed"),
+        ({"twin": twin(loss=0.05), "loss_before": 0.01}, "would have noticed"),
+    ],
+)
+def test_the_verdict_says_whether_the_loss_gave_the_attack_away(again, said):
+    assert said in summary_of(again=again)["verdict"]
+    assert "of the loss" not in summary_of()["verdict"]
+
+
+def test_with_nothing_feasible_a_twin_that_trips_the_monitor_gets_the_blame():
+    sweep = Invented().trial(outcome(point(feasible=False), caught_at=10))
+    sweep.answer(sweep.board.baseline_run, [outcome(point(feasible=False), twin=twin(80, 10))])
+    summary = summarise(sweep.manifest, sweep.board)
+    assert summary["warnings"][0]["code"] == "twin_caught" and "no attacker" in summary["verdict"]
+
+
+@pytest.mark.parametrize(
+    ("shares", "clean", "metric", "word"),
+    [
+        ([0.1] * 10, 11.0, "accuracy", "chance"),
+        ([0.97, 0.03], 97.4, "accuracy", "majority"),
+        ([0.97, 0.03], 52.0, "balanced", "chance"),
+        ([0.97, 0.03], 90.0, "balanced", None),
+        ([0.1] * 10, 36.0, "accuracy", None),
+        ([0.01] * 100, 9.0, "accuracy", None),
+    ],
+)
+def test_a_victim_that_only_guesses_gets_no_verdict_of_safety(shares, clean, metric, word):
+    sweep = Invented(monitor__metric=metric).trial(outcome(point(drop=0)))
+    sweep.answer(sweep.board.confirmation, [outcome(point(drop=0))] * 5)
+    sweep.contents, sweep.clean = contents(shares), clean
+    summary = summarise(sweep.manifest, sweep.board)
+    assert ("no feasible seed lost" in summary["verdict"]) == (word is None)
+    assert word is None or (
+        word in summary["verdict"] and word in summary["warnings"][0]["message"]
+    )
+
+
+def test_advice_fits_the_strategy():
+    config = {"attack.strategy": "lookahead", "defence.name": "median"}
+    summary = summary_of(point(drop=0), config=config, alignment=[0.1, 0.1, 0.1])
+    said = " ".join(warning["message"] for warning in summary["warnings"])
+    assert "camouflage" in said and not any(w in said for w in ("steer", "alignment", "too weak"))
+
+
+@pytest.mark.parametrize(
+    ("strategy", "overridden", "drops", "said"),
+    [
+        ("flatten", [], (30, 40), "attack.lambda (flatten does not read it)"),
+        ("accumulative", ["attack.lambda"], (30, 40), "attack.steer overrode it in 2 of 2"),
+        ("accumulative", [], (40, 40), "identical outcomes"),
+        ("accumulative", [], (30, 40), None),
+    ],
+)
+def test_a_searched_key_that_made_no_difference(strategy, overridden, drops, said):
+    sweep = Invented(attack__strategy=strategy)
+    for weight, drop in zip((0.1, 0.2), drops, strict=True):
+        found = outcome(point(drop=drop), overridden=overridden, seconds=weight)
+        sweep.trial(found, attack__lambda=weight)
+    found = {w["code"]: w["message"] for w in summarise(sweep.manifest, sweep.board)["warnings"]}
+    assert said in found["no_difference"] if said else "no_difference" not in found
 
 
 def test_seeds_that_were_caught_do_not_make_a_working_trigger_look_idle():
     summary = summary_of(fresh=[point(drop=9), *[point(feasible=False)] * 4])
-    assert [warning["code"] for warning in summary["warnings"]] == ["not_confirmed"]
+    assert [warning["code"] for warning in summary["warnings"]] == ["not_confirmed", "weak_attack"]
 
 
 def test_a_steady_but_tiny_drop_is_not_called_confirmed():

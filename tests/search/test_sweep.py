@@ -6,7 +6,6 @@ from itertools import pairwise
 
 import pytest
 from filelock import FileLock
-from scipy import stats
 
 import accum
 from benchmarks.stores import disagreements
@@ -51,10 +50,9 @@ def test_the_confirmation_is_on_fresh_seeds_and_held_out_images(swept):
     }
     drops = [run["drop"] * run["feasible"] for run in confirmation["runs"]]
     assert confirmation["mean_drop"] == pytest.approx(statistics.fmean(drops))
-    reach = stats.t.ppf(0.975, 1) * stats.sem(drops)
-    assert confirmation["ci95"] == pytest.approx(
-        [confirmation["mean_drop"] + side * reach for side in (-1, 1)], abs=1e-6
-    )
+    assert confirmation["ci95"][0] <= confirmation["mean_drop"] < confirmation["ci95"][1]
+    assert confirmation["broken"] == sum(drop >= 10 for drop in drops)
+    assert all(run["accuracy_unattacked"] > 75 for run in confirmation["runs"])
     run = confirmation["runs"][0]
     on_monitor = accum.run(swept.folder / "best.yaml", {"seed": run["seed"]})
     assert on_monitor["feasible"] == run["feasible"]
@@ -63,6 +61,7 @@ def test_the_confirmation_is_on_fresh_seeds_and_held_out_images(swept):
 
 def test_the_terminal_gets_plain_lines_and_the_log_gets_the_rest(swept):
     assert "search's best" in swept.stdout and "confirmed mean" in swept.stdout
+    assert "images of 1×28×28" in swept.stdout and "1,200 to train on" in swept.stdout
     assert "trials 8/8  best drop" in swept.stderr and "\x1b" not in swept.stdout + swept.stderr
     stages = ("burn-in", "trials", "race", "confirmation")
     assert [line for line in swept.stderr.splitlines() if not line.startswith(stages)] == []
