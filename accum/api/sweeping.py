@@ -122,7 +122,7 @@ class _Sweep:
         from accum.search.driver import Inputs
 
         self.address = chosen_address(self.address)
-        return Inputs(self.config)
+        return Inputs(self.config, self.progress)
 
     def _refuse(self, changes: list[str]) -> None:
         if changes:

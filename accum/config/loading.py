@@ -93,7 +93,7 @@ def _expand_auto(
         name = next((key for key in owner if str(key).lower() == "space"), "space")
         fixed = {key: value for key, value in owner.items() if cases and key != name}
         alone = copy.deepcopy(values)
-        for key, value in (fixed | {"search.space": {}, "search.cases": {}}).items():
+        for key, value in [*fixed.items(), ("search.space", None), ("search.cases", None)]:
             edits.put(alone, key, value)
         space = default_space(validated(alone))
         space = {key: d for key, d in space.items() if key not in taken and key not in fixed}

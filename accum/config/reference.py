@@ -67,7 +67,7 @@ def _own_defaults(key: str) -> str:
 
 
 def _attacks() -> Iterator[str]:
-    yield "## Attacks\n\nThe values of `attack.strategy`. `space: auto` searches the default space.\n"
+    yield "## Attacks\n\nThe values of `attack.strategy`, and what `space: auto` searches.\n"
     rows = (
         [f"`{name}`", entry.summary, ", ".join(entry.code), _space(entry.space)]
         for name, entry in ATTACKS.items()

@@ -82,7 +82,7 @@ Space = Annotated[dict[str, Dimension], BeforeValidator(_fold_keys)]
 class CaseConfig(BaseModel, extra="allow", frozen=True):
     """A case as it is written: dotted keys, and a space of its own beside them."""
 
-    __pydantic_extra__: dict[str, JsonValue]
+    __pydantic_extra__: dict[str, JsonValue] = Field(init=False)
     space: Space = Field(default_factory=dict)
 
 

@@ -30,7 +30,8 @@ def save_chart(chart: Chart, *paths: Path) -> None:
         if series.mark == "bars":
             axes.barh([_text(y) for y in series.y[::-1]], series.x[::-1], color=series.colour)
         elif series.x:
-            style = STYLES[series.mark] | ({"drawstyle": "steps-post"} if series.stepped else {})
+            style = dict(STYLES[series.mark])
+            style["drawstyle"] = "steps-post" if series.stepped else "default"
             handles += axes.plot(series.x, series.y, color=series.colour, **style)
             labels.append(_text(series.label))
     for draw, rules in ((axes.axvline, chart.x_rules), (axes.axhline, chart.y_rules)):

@@ -14,6 +14,7 @@ from accum.data.images import Dataset
 from accum.data.loading import load_dataset
 from accum.errors import InputError, Interrupted
 from accum.models.burn_in import initial
+from accum.models.preflight import preflight
 from accum.plugins import local_sources, source_digest
 from accum.progress import Progress
 from accum.search.burn_ins import BurnIns
@@ -31,12 +32,19 @@ from accum.tracking.records import Manifest, Result
 class Inputs:
     """The user's data and code, read and checked before anything is created."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, progress: Progress) -> None:
         self.data: Dataset = load_dataset(config.data)
-        initial(config, self.data)
         self.fingerprints: dict[str, str | None] = {"data": self.data.fingerprint}
+        # What a model must be able to do depends on the attack and the defence, not their numbers.
+        distinct: dict[tuple[str, ...], Config] = {}
         for variant in extremes(config):
             check_fit(variant, self.data)
+            attack = variant.attack
+            distinct.setdefault((attack.setting, attack.source, variant.defence.source), variant)
+        notices = [text for variant in distinct.values() for text in preflight(variant, self.data)]
+        for text in dict.fromkeys(notices):
+            progress.notice(text)
+        initial(config, self.data)
         self.contents = contents_of(config, self.data)
         sources: dict[str, bytes] = {}
         for spec in user_factories(config):
