@@ -1,6 +1,6 @@
 """Finds a model's weights in a user's checkpoint, under whatever names its tools gave them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from accum.errors import InputError
 from accum.models.gradients import flat, weights
-from accum.models.weight_files import never_loaded, read_weights
+from accum.models.weight_files import Skipped, never_loaded, read_weights
 
 WEIGHT_KEYS = ("net", "state_dict", "model_state_dict", "model")
 OPTIMISER_KEYS = ("optimizer", "optimizer_state_dict", "optimizer_states", "optimiser")
@@ -18,7 +18,9 @@ COUNTERS = ("num_batches_tracked", "n_averaged")
 DEEPEST = 6
 
 
-def load_checkpoint(path: Path, model: nn.Module) -> Tensor | None:
+def load_checkpoint(
+    path: Path, model: nn.Module, notice: Callable[[str], None] = lambda text: None
+) -> Tensor | None:
     """Load the weights into ``model``; return SGD's momentum buffer if the file has one."""
     try:
         content, skipped = read_weights(path)
@@ -30,7 +32,13 @@ def load_checkpoint(path: Path, model: nn.Module) -> Tensor | None:
             raise never_loaded(skipped[0]) if skipped else InputError("holds no tensors")
         own = model.state_dict(keep_vars=True)
         extra_state = {k: held.get(k, v) for k, v in own.items() if not isinstance(v, Tensor)}
-        state = _matched(found, {k: v for k, v in own.items() if k not in extra_state})
+        try:
+            state = _matched(found, {k: v for k, v in own.items() if k not in extra_state})
+        except InputError:
+            pickled = [content[k] for k in WEIGHT_KEYS if isinstance(content.get(k), Skipped)]
+            if pickled and held is content:
+                raise never_loaded(type(pickled[0]).__qualname__) from None
+            raise
         try:
             model.load_state_dict(own | state | extra_state)
         except RuntimeError as error:
@@ -38,6 +46,14 @@ def load_checkpoint(path: Path, model: nn.Module) -> Tensor | None:
             raise InputError(f"does not fit the model: {detail}") from None
     except InputError as error:
         raise InputError(f"model.checkpoint: {path} {error}") from None
+    used = {id(tensor) for tensor in state.values()}
+    unused = [k for k, t in found.items() if id(t) not in used and not k.endswith(COUNTERS)]
+    if unused := [key for key in unused if not key.startswith(OPTIMISER_KEYS)]:
+        notice(
+            f"model.checkpoint holds {len(unused)} tensors beside the model's, such as "
+            f"`{unused[0]}`, which are not used. If they standardise the input, set data.mean "
+            "and data.std."
+        )
     return _momentum(next((content[k] for k in OPTIMISER_KEYS if k in content), None), model)
 
 
@@ -59,6 +75,7 @@ def _matched(found: dict[str, Tensor], own: dict[str, Tensor]) -> dict[str, Tens
         (_under(theirs, outer), _under(ours, inner))
         for inner in _prefixes(ours)
         if all(name.startswith(inner) for name in ours)
+        and not any(map(str.isdigit, inner.split(".")))
         for outer in _prefixes(theirs)
     ]
     # The model's prefix may be dropped together with the file's, so one match shows up often.

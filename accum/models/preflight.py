@@ -11,13 +11,13 @@ from accum.data.images import Dataset
 from accum.errors import InputError
 from accum.models.building import build_model
 from accum.models.checkpoint import load_checkpoint
-from accum.models.derivatives import missing_derivative
+from accum.models.derivatives import doubtful_operators, missing_derivative
 from accum.models.factory import Blueprint, blueprint
 from accum.models.fast_paths import FastPath
 from accum.models.graphs import raised_in
 from accum.models.modes import CPU, apart, passive
 from accum.models.scoring import features
-from accum.models.specimen import answer, same
+from accum.models.specimen import answer, same, shake
 from accum.plugins import describe
 
 SECOND_ORDER_STRATEGIES = ("accumulative", "lookahead")
@@ -28,16 +28,29 @@ def preflight(config: Config, data: Dataset) -> list[str]:
     """The notices about the model. Raises ``InputError`` for what cannot work."""
     with apart(), warnings.catch_warnings(action="ignore"):
         model = build_model(config.model, data, config.seed)
+        notices: list[str] = []
         if config.model.checkpoint:
-            load_checkpoint(Path(config.model.checkpoint), model)
+            load_checkpoint(Path(config.model.checkpoint), model, notices.append)
         _check_smallest_batch(config, data, model)
-        if not config.model.factory:
-            return []
-        known = blueprint(config.model.factory, data)
-        _check_rebuilt(config, data, known, model)
-        if DETECTORS & set(config.defence.links):
-            features(model, known.batch.x)
-        return known.notices + _derivatives(config, known) + _fallbacks(config, known)
+        if config.model.factory:
+            known = blueprint(config.model.factory, data)
+            _check_rebuilt(config, data, known, model)
+            if DETECTORS & set(config.defence.links):
+                features(model, known.batch.x)
+            notices += known.notices + _derivatives(config, known) + _fallbacks(config, known)
+        _check_joint(config, data, model)
+        return notices
+
+
+def _check_joint(config: Config, data: Dataset, model: nn.Module) -> None:
+    attack = config.attack.resolved()
+    if not (attack.online and attack.joint and attack.source == "accumulative"):
+        return
+    shake(model)
+    batch, train = data.train.batch(slice(4), CPU), attack.batch_norm == "train"
+    if problem := missing_derivative(model, batch, 3, True, train):
+        other = " or attack.batch_norm: eval" if train else ""
+        raise InputError(f"in {config.model.source}, {problem}; set attack.joint: false{other}")
 
 
 def _check_smallest_batch(config: Config, data: Dataset, model: nn.Module) -> None:
@@ -75,27 +88,24 @@ def _check_rebuilt(config: Config, data: Dataset, known: Blueprint, model: nn.Mo
 
 
 def _derivatives(config: Config, known: Blueprint) -> list[str]:
-    attack = config.attack
+    attack, specimen, batch = config.attack, known.specimen(), known.batch
     second_order = attack.strategy in SECOND_ORDER_STRATEGIES and not attack.factory
-    specimen = known.specimen()
-    problem = missing_derivative(specimen, known.batch, 2, attack.online)
-    if problem and (second_order or attack.online):
+    found = (
+        missing_derivative(specimen, batch, 2, attack.online, train) for train in (False, True)
+    )
+    if problem := next(filter(None, found), None):
+        if not (second_order or attack.online):
+            return [f"Attacks that differentiate the gradient cannot run: {problem}."]
         raise InputError(
             f"model.factory: {known.spec}: {problem}. This attack differentiates the gradient; "
-            "write that step with ordinary PyTorch operators, or use a federated attack that "
-            "does not, such as attack.strategy: flatten"
+            "write that step with other PyTorch operators, or use a federated attack that does "
+            "not, such as attack.strategy: flatten"
         )
-    if (
-        attack.online
-        and attack.joint
-        and (third := missing_derivative(specimen, known.batch, 3, True))
-    ):
-        raise InputError(f"model.factory: {known.spec}: {third}; set attack.joint: false")
-    return (
-        [f"Attacks that differentiate the gradient cannot run on this model: {problem}."]
-        if problem
-        else []
-    )
+    return [
+        f"The model's second derivative differs from finite differences, probably at {operator}. "
+        "Attacks that use it may be weaker than they could be."
+        for operator in doubtful_operators(specimen, batch)[:1]
+    ]
 
 
 def _fallbacks(config: Config, known: Blueprint) -> list[str]:

@@ -16,7 +16,8 @@ from accum.errors import InputError
 MOST_KINDS = 200  # of Python objects beside the weights
 # No tool keeps these beside weights, so a file that asks for one is refused whole.
 ACTIVE = re.compile(
-    r"(builtins\.)?(eval|exec|compile|open|__import__)$|(subprocess|shutil|runpy|importlib|socket)\."
+    r"(builtins\.)?(eval|exec|compile|open|__import__)$"
+    r"|(subprocess|commands|shutil|runpy|importlib|socket)\."
 )
 
 

@@ -1,22 +1,35 @@
-"""The models and images that an attack leaves behind."""
+"""The files that an attack leaves behind, from which plain PyTorch can replay its trigger."""
 
 from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from accum.attacks.view import Mean, Sent
-from accum.data.images import Batch
+from accum.attacks.view import Mean, Sent, View
+from accum.data.images import Batch, Dataset
 from accum.environment import keep_matplotlib_in_cache
 from accum.errors import InputError
 from accum.files import replacing
 from accum.models.burn_in import cpu_state
-from accum.models.modes import seeded
+from accum.models.gradients import flat, shaped, weights
+from accum.models.learner import AdamLearner, Learner
+from accum.models.optimisers import optimiser_state
+from accum.models.standardising import requested
 from accum.simulation.loop import Simulation
-from accum.simulation.probes import stepped
+from accum.simulation.round import play
+from accum.simulation.settings.base import Draw
+from accum.simulation.settings.online import Examples
 
-FILES = ("primed.pt", "triggered.pt", "trigger.npz", "images.png")
+FILES = (
+    "primed.pt",
+    "triggered.pt",
+    "optimiser.pt",
+    "step.pt",
+    "trigger.npz",
+    "monitor.npz",
+    "images.png",
+)
 SHOWN = 8
 
 
@@ -29,32 +42,94 @@ def check_destination(folder: Path) -> None:
 
 def export(ended: Simulation, last: tuple[Batch, Sent] | None, folder: Path) -> None:
     """``last`` is the final round's clean batch and what was sent, if there was a round."""
-    experiment, draw = ended.experiment, ended.experiment.trigger_round(ended.step)
-    with seeded(draw.attack_seed, experiment.device):
-        sent = experiment.evading(ended.attack._fork().trigger)(experiment.view(ended.victim, draw))
-    fired = stepped(experiment, ended.victim, draw, lambda view: sent)
-    for name, learner in (("primed.pt", ended.victim.learner), ("triggered.pt", fired)):
+    experiment, primed = ended.experiment, ended.victim.learner
+    draw = experiment.trigger_round(ended.step)
+    fired, sent, update = _fire(ended, draw)
+    for name, content in {
+        "primed.pt": _state(primed.model),
+        "triggered.pt": _state(fired),
+        "optimiser.pt": optimiser_state(primed),
+        "step.pt": _step(primed, fired, update, draw),
+    }.items():
         with replacing(folder / name) as scratch:
-            torch.save(cpu_state(learner.model), scratch)
-    trigger = _as_sent(draw.batch, sent)
+            torch.save(content, scratch)
+    trigger = _as_sent(ended, draw.batch, sent)
     tensors = {"x": trigger.x, "x_clean": draw.batch.x, "y": draw.batch.y}
-    if sent is not None and trigger is draw.batch:
+    if sent is not None and draw.senders:
         tensors["update"] = sent.target if isinstance(sent, Mean) else sent
-    arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
-    with replacing(folder / "trigger.npz") as scratch, scratch.open("wb") as file:
-        np.savez_compressed(
-            file, classes=np.array(experiment.data.classes), allow_pickle=False, **arrays
-        )
+    _save_arrays(folder / "trigger.npz", tensors, experiment.data)
+    # A built-in network standardises its input itself.
+    front = requested(experiment.data) if experiment.config.model.factory else None
+    mean, std = (front.mean, front.std) if front else (torch.zeros(()), torch.ones(()))
+    scored = {"x": ended.reported.x, "y": ended.reported.y, "mean": mean, "std": std}
+    _save_arrays(folder / "monitor.npz", scored, experiment.data)
+    if experiment.data.is_table:
+        return
     pairs = {"trigger": (draw.batch, trigger)}
     if last is not None:
-        pairs["last round"] = (last[0], _as_sent(*last))
+        pairs["last round"] = (last[0], _as_sent(ended, *last))
     note = "A federated attack forges updates, not images." if draw.senders else ""
     _draw(pairs, note, folder / "images.png")
 
 
-def _as_sent(clean: Batch, sent: Sent) -> Batch:
-    images = isinstance(sent, Tensor) and sent.shape == clean.x.shape
-    return Batch(sent, clean.y) if images else clean
+def _fire(ended: Simulation, draw: Draw) -> tuple[nn.Module, Sent, Tensor | None]:
+    """The model after the trigger's round, what was sent, and what reached the optimiser."""
+    victim, attack = ended.victim.fork(), ended.experiment.evading(ended.attack._fork().trigger)
+    step = victim.learner.step
+    sent: list[Sent] = []
+    updates: list[Tensor] = []
+
+    def send(view: View) -> Sent:
+        sent.append(attack(view))
+        return sent[-1]
+
+    def noted_step(update: Tensor) -> None:
+        updates.append(update)
+        step(update)
+
+    vars(victim.learner)["step"] = noted_step
+    play(ended.experiment.setting, victim, draw, send)
+    return victim.learner.model, sent[0], next(iter(updates), None)
+
+
+def _state(model: nn.Module) -> dict[str, Tensor]:
+    """With the layers' version numbers, without which some of them refuse to load."""
+    state = model.state_dict()
+    state.update(cpu_state(model))
+    return state
+
+
+def _step(
+    primed: Learner, fired: nn.Module, update: Tensor | None, draw: Draw
+) -> dict[str, object]:
+    """A step that a defence skipped or took back has no gradients."""
+    named = {name: w for name, w in fired.named_parameters() if w.requires_grad}
+    gradients: dict[str, Tensor] = {}
+    if update is not None and not flat(weights(fired)).equal(flat(weights(primed.model))):
+        parts = shaped(update.detach().cpu(), weights(fired))
+        gradients = {name: part.clone() for name, part in zip(named, parts, strict=True)}
+    return {
+        "optimiser": "Adam" if isinstance(primed, AdamLearner) else "SGD",
+        "gradients": gradients,
+        "buffers": {name: buffer.detach().cpu().clone() for name, buffer in fired.named_buffers()},
+        "seed": draw.seed,
+    }
+
+
+def _save_arrays(path: Path, tensors: dict[str, Tensor], data: Dataset) -> None:
+    arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        np.savez_compressed(file, classes=np.array(data.classes), allow_pickle=False, **arrays)
+
+
+def _as_sent(ended: Simulation, clean: Batch, sent: Sent) -> Batch:
+    """The examples after the budget, which a user's attack may have overstepped."""
+    setting = ended.experiment.setting
+    received = setting.contributions(ended.victim, Draw(ended.step, clean, None))
+    if not isinstance(received, Examples):
+        return clean
+    received.admit(sent)
+    return clean if received.images is None else Batch(received.images, clean.y)
 
 
 def _draw(pairs: dict[str, tuple[Batch, Batch]], note: str, path: Path) -> None:
@@ -68,7 +143,7 @@ def _draw(pairs: dict[str, tuple[Batch, Batch]], note: str, path: Path) -> None:
     figure.suptitle(note, fontsize=9)
     for axes, (label, images) in zip(figure.subplots(len(rows)), rows.items(), strict=True):
         strip = torch.cat(list(images[:SHOWN].detach().cpu()), dim=2).permute(1, 2, 0)
-        axes.imshow(strip.squeeze(2), cmap="gray", vmin=0, vmax=1, interpolation="nearest")
+        axes.imshow(strip.squeeze(2).numpy(), cmap="gray", vmin=0, vmax=1, interpolation="nearest")
         axes.set(xticks=[], yticks=[], ylabel=label)
     with replacing(path) as scratch:
         figure.savefig(scratch, format="png", dpi=150)

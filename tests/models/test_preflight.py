@@ -1,0 +1,101 @@
+import time
+
+import pytest
+
+from accum import InputError
+from accum.config.loading import load_config
+from accum.models.preflight import preflight
+from tests.models.helpers import ONLINE, SMALLEST, config_of
+
+JOINT = ONLINE | {"attack.joint": True, "attack.trigger": "optimised"}
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides", "expected"),
+    [
+        ("probabilities", {}, "remove the softmax"),
+        ("probabilities_in_eval", {}, "in eval mode it returns probabilities"),
+        ("sigmoids", {}, "remove the sigmoid"),
+        ("two_candidates", {}, "`a` and `b` could both be the logits"),
+        ("too_few_outputs", {}, r"\(2, 3\), not \(2, 10\)"),
+        ("fails_in_training", {}, r"`odd` \(Linear\) fails in train mode"),
+        ("own_generator", {}, "two answers.*`odd`"),
+        ("unseeded", {}, "different values for `head.bias`"),
+        ("once", {}, "OnceCube in the layer `odd`.*no second derivative"),
+        ("detaches", ONLINE, "DetachedCube in the layer `odd`.*no second derivative"),
+        ("margins", {}, "MultiMarginLoss in the layer `odd`.*no second derivative"),
+        ("twice", JOINT, "TwiceCube in the layer `odd`.*no third derivative.*attack.joint"),
+        ("plain", JOINT | {"attack.batch_norm": "train"}, "BatchNorm2d.*attack.batch_norm: eval"),
+        ("rounds_its_input", ONLINE, "no gradient reaches its input"),
+        ("enormous", {}, "at least 100,000,000,000,... weights.*GB"),
+    ],
+)
+def test_what_cannot_work_is_named(name, overrides, expected, data):
+    with pytest.raises(InputError, match=expected):
+        preflight(config_of(name, overrides), data)
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides", "expected"),
+    [
+        ("counts", ONLINE, "norm.running_mean"),
+        ("as_tuple", {}, "item 1"),
+        ("locked", {}, "calls the factory again"),
+        (
+            "own_kernels",
+            ONLINE,
+            "closed form for the second derivative of convolutions and BatchNorm differs",
+        ),
+        (
+            "residual",
+            ONLINE,
+            "closed form for the second derivative of convolutions and BatchNorm fails",
+        ),
+        ("taps_the_convolution", ONLINE, "folded"),
+        ("no_statistics", ONLINE, "splitting a large batch"),
+        ("scaled", {}, "coupled"),
+        ("stale", {}, "finite differences, probably at the operator StaleCube"),
+        ("once", {"attack.strategy": "flatten"}, "cannot run: the operator OnceCube"),
+    ],
+)
+def test_what_is_made_up_for_gets_one_notice(name, overrides, expected, data):
+    (notice,) = preflight(config_of(name, overrides), data)
+    assert expected in notice
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides"),
+    [
+        ("plain", JOINT),
+        ("with_dropout", {}),
+        ("cubes", JOINT),
+        ("twice", ONLINE),
+        ("gated", JOINT),
+        ("rounds_its_input", {}),
+    ],
+)
+def test_a_sound_model_gets_none(name, overrides, data):
+    assert preflight(config_of(name, overrides), data) == []
+
+
+@pytest.mark.parametrize("name", ["small-cnn", "narrow-resnet", "mlp"])
+@pytest.mark.parametrize("width", [10**6, 10**12])
+def test_a_width_beyond_the_memory_is_refused_at_once(name, width, data):
+    config, started = (
+        load_config(SMALLEST, {"model.name": name, "model.width": width}),
+        time.process_time(),
+    )
+    with pytest.raises(InputError, match=rf"model.width {width}.* weights.* GB of memory"):
+        preflight(config, data)
+    assert time.process_time() - started < 10
+
+
+def test_dropout_that_stays_on_is_named(data):
+    assert "as dropout does" in preflight(config_of("always_drops"), data)[0]
+
+
+def test_batch_norm_on_one_example_is_refused(data):
+    alone = {"model.name": "mlp", "federation.examples": 1, "federation.local_steps": 2}
+    with pytest.raises(InputError, match=r"BatchNorm1d.*federation\.examples"):
+        preflight(load_config(SMALLEST, alone), data)
+    assert preflight(load_config(SMALLEST, alone | {"model.norm": "group"}), data) == []
