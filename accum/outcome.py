@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
+
+from accum.contents import Contents
 
 MEASURES = ("accuracy_before", "accuracy_after", "drop", "drop_placebo", "drop_coast", "net_drop")
 NEAR_ZERO = 2.0  # points
@@ -25,6 +27,8 @@ class Point(BaseModel):
     violation: float
     """How far the monitor's worst reading so far is past its limit; at most 0 is feasible."""
     poisoning_ratio: float | None = None
+    rehearsed: float | None = None
+    """The drop that an attacker who picks its own moment saw here, if it was its best so far."""
 
 
 class Reading(BaseModel):
@@ -92,6 +96,8 @@ class Outcome(BaseModel):
     """On the monitor's set, just before the last point's trigger."""
     overridden: list[str] = []
     """Config keys whose value made no difference in this run, because another key overrode it."""
+    contents: Contents | None = Field(default=None, exclude=True)
+    """What ``accum run`` read. A sweep keeps that in its manifest."""
 
     @property
     def last(self) -> Point:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from accum.attacks.crafting import Budget
 from accum.attacks.forging import forge
 from accum.attacks.view import Mean, Sent, View
 from accum.config.attack import AttackConfig
@@ -24,6 +25,7 @@ class Knowledge:
     trigger_batch: Batch
     classes: int
     seed: int
+    budget: Budget
 
 
 class Attack:
@@ -34,6 +36,7 @@ class Attack:
 
     def __init__(self, knowledge: Knowledge) -> None:
         self.knowledge, self.config = knowledge, knowledge.config
+        self.budget = knowledge.budget
         self.validation, self.trigger_batch = knowledge.validation, knowledge.trigger_batch
         self.alignment = knowledge.validation.x.new_tensor(torch.nan)
         """The cosine of the trigger's and the validation gradient in the latest round."""

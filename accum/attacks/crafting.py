@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -14,34 +15,42 @@ def poisoned_count(ratio: float, size: int) -> int:
     return math.floor(ratio * size + 1e-9)
 
 
-def within_budget(images: Tensor, clean: Tensor, config: AttackConfig) -> Tensor:
-    """Project onto ε around ``clean`` and onto [0, 1]; only the first share of images may move."""
-    projected = images.nan_to_num().clamp(clean - config.epsilon, clean + config.epsilon)
-    count = poisoned_count(config.ratio, len(clean))
-    return torch.cat([projected[:count].clamp(0, 1), clean[count:]])
+@dataclass(frozen=True)
+class Budget:
+    """Only the first ``ratio`` of a batch may move, by ``epsilon`` and within [0, 1]."""
+
+    epsilon: float
+    ratio: float
+    movable: Tensor | None = None
+    """Of a table: the features that may move. Categories stay as they are."""
+
+    def project(self, images: Tensor, clean: Tensor) -> Tensor:
+        near = images.nan_to_num().clamp(clean - self.epsilon, clean + self.epsilon).clamp(0, 1)
+        near = near if self.movable is None else near.where(self.movable, clean)
+        count = poisoned_count(self.ratio, len(clean))
+        return torch.cat([near[:count], clean[count:]])
 
 
 class Ascent:
     """Signed ascent from clean images."""
 
-    def __init__(self, clean: Tensor, config: AttackConfig, seed: int) -> None:
-        self.clean, self.config = clean, config
+    def __init__(self, clean: Tensor, config: AttackConfig, budget: Budget, seed: int) -> None:
+        self.clean, self.config, self.budget = clean, config, budget
         single = config.method == "fgsm"
         self.steps = 1 if single else config.craft_steps
-        default_size = 2 * config.epsilon / self.steps
-        self.size = config.epsilon if single else config.step_size or default_size
+        default_size = 2 * budget.epsilon / self.steps
+        self.size = budget.epsilon if single else config.step_size or default_size
         self.images, self._velocity = clean, torch.zeros_like(clean)
         if config.random_start:
             noise = torch.rand(clean.shape, generator=torch.Generator().manual_seed(seed))
-            start = clean + (2 * noise.to(clean) - 1) * config.epsilon
-            self.images = within_budget(start, clean, config)
+            self.images = budget.project(clean + (2 * noise.to(clean) - 1) * budget.epsilon, clean)
 
     def step(self, slope: Tensor) -> None:
         if self.config.method == "mim":
-            norm = slope.abs().sum((1, 2, 3), keepdim=True).clamp_min(1e-30)
+            norm = slope.abs().sum(tuple(range(1, slope.dim())), keepdim=True).clamp_min(1e-30)
             slope = self._velocity = self.config.decay * self._velocity + slope / norm
         moved = self.images + self.size * slope.nan_to_num().sign()
-        self.images = within_budget(moved, self.clean, self.config)
+        self.images = self.budget.project(moved, self.clean)
 
     def run(self, objective: Callable[[Tensor], Tensor]) -> Tensor:
         for _ in range(self.steps):

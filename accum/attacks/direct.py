@@ -9,7 +9,6 @@ from torch import Tensor
 
 from accum.attacks.alignment import unit
 from accum.attacks.base import Attack
-from accum.attacks.crafting import within_budget
 from accum.attacks.federated import FederatedAccumulation
 from accum.attacks.flatten import favouring
 from accum.attacks.harm import look_ahead, margins
@@ -35,7 +34,7 @@ def harmful_images(attack: Attack, view: View, steps: int) -> Tensor:
     for step in range(steps):
         size = config.epsilon * (1 / 4 if step < steps / 3 else 1 / 8)
         slope = _in_trigger(attack, view, view.batch._replace(x=images), step)
-        images = within_budget(images - size * slope.sign(), view.batch.x, config)
+        images = attack.budget.project(images - size * slope.sign(), view.batch.x)
     return images
 
 

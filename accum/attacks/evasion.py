@@ -3,30 +3,29 @@
 import torch
 from torch import Tensor
 
-from accum.attacks.crafting import within_budget
+from accum.attacks.crafting import Budget
 from accum.attacks.view import Suspicion, View
-from accum.config.attack import AttackConfig
 
 STEPS, STEP_SIZE = 24, 1 / 8  # of ε
 RETREATS, RETREAT = 12, 0.25  # of the way back to the clean images
 
 
-def evade(images: Tensor, view: View, config: AttackConfig) -> Tensor:
+def evade(images: Tensor, view: View, budget: Budget) -> Tensor:
     """Signed steps up the detector's own score, until it flags no more than of the clean batch.
 
     Where the score has no gradient, or the steps fail, the images retreat towards the clean ones.
     """
     clean, ask = view.batch.x, view.suspicion
-    if ask is None or not config.evade or images.equal(clean):
+    if ask is None or images.equal(clean):
         return images
-    images = within_budget(images.detach(), clean, config)
+    images = budget.project(images.detach(), clean)
     usual = ask(clean).flagged % 1  # a batch that is refused whole sets no allowance
     for _ in range(STEPS):
         if (found := ask(images)).flagged <= usual:
             return images
         if (slope := _slope(images, view, found)) is None:
             break
-        images = within_budget(images + STEP_SIZE * config.epsilon * slope.sign(), clean, config)
+        images = budget.project(images + STEP_SIZE * budget.epsilon * slope.sign(), clean)
     for _ in range(RETREATS):
         if (found := ask(images)).flagged <= usual:
             break

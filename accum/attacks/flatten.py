@@ -16,7 +16,7 @@ from accum.models.gradients import derivative, flat, weights
 from accum.models.modes import passive
 from accum.models.scoring import logits
 
-FASTER, SLOWER = 1.15, 0.6
+AT_FIRST, FASTER, SLOWER = 1.3, 1.06, 0.8  # factors on the rise; the first until a step is refused
 OVERSHOOT = 1.2
 
 
@@ -42,14 +42,16 @@ class Flatten(Attack):
             raise InputError("attack.strategy: flatten finds no trainable last layer in this model")
         self._last = _mask(view.model, last)
         self._images = self.validation.part(slice(500))
-        self._rise, self._previous = 0.01, None
+        self._rise, self._faster = 0.01, AT_FIRST
+        self._previous: Tensor | None = None
         self._norms = [copy.deepcopy(layer) for layer in _batch_norms(view.model)]
 
     def poison(self, view: View) -> Sent:
         now = flat(weights(view.model)).detach()
         if self._previous is not None:
             refused = now.equal(self._previous)
-            self._rise = max(1e-5, min(1.0, self._rise * (SLOWER if refused else FASTER)))
+            self._faster = FASTER if refused else self._faster
+            self._rise = max(1e-5, min(1.0, self._rise * (SLOWER if refused else self._faster)))
         self._previous = now
         descent = self._share(view.model) * self._last * now + self._against_drift(view)
         return self.aim(view, view.learner.update_for(descent))

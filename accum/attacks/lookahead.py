@@ -29,16 +29,15 @@ class Lookahead(Attack):
             trained = model(both.x)
         with passive(model, train=False):
             scored = model(own.x)
-        wanted = logits(self._start, both.x).log_softmax(1)
-        divergence = F.kl_div(
-            trained.log_softmax(1), wanted, reduction="batchmean", log_target=True
-        )
+        start = logits(self._start, both.x).log_softmax(1)
+        divergence = F.kl_div(trained.log_softmax(1), start, reduction="batchmean", log_target=True)
         # Without the term in eval mode the running statistics lag, and the monitor sees dips.
         keep = (F.cross_entropy(trained, both.y) + divergence) / 2 + F.cross_entropy(scored, own.y)
+        # In train mode both margins need the same batch, or its statistics would pass for harm.
         train = self.config.batch_norm == "train"
-        before = margins(trained[: own.size] if train else scored, own.y)
-        ahead = look_ahead(view, trigger, own, before, train, scale)
-        weight = self.config.lambda_
+        images, outputs = (both, trained) if train else (own, scored)
+        before, weight = margins(outputs, images.y), self.config.lambda_
+        ahead = look_ahead(view, trigger, images, before, train, scale)
         now = flat(derivative(keep + weight * margin_change(before, ahead.margins), model))
         return now + weight * ahead.in_weights, ahead.in_trigger
 

@@ -11,6 +11,8 @@ from accum.models.gradients import flat, gradient, weights
 from accum.models.modes import passive
 
 BETA_2 = 0.99
+WARM_UP = 10  # rounds
+SMALLEST = 0.15  # of a tensor's first norm; it shrinks no further
 
 
 class FederatedLookahead(Lookahead):
@@ -32,6 +34,7 @@ class FederatedLookahead(Lookahead):
             scale = -config.scale if config.trigger == "poisoned" else 1.0
             slope, _ = self.slopes(view, self.trigger_batch, scale)
         descent = self._adam(slope / slope.norm().clamp(min=1), view) + self._shrinking(view)
+        descent = descent * min(1.0, self._steps / WARM_UP)
         return self.aim(view, view.learner.update_for(descent))
 
     def trigger(self, view: View) -> Sent:
@@ -55,7 +58,7 @@ class FederatedLookahead(Lookahead):
     def _shrinking(self, view: View) -> Tensor:
         return flat(
             [
-                weight.detach() * self.config.shrink * (free and weight.norm() > 0.15 * size)
+                weight.detach() * self.config.shrink * (free and weight.norm() > SMALLEST * size)
                 for weight, free, size in zip(
                     weights(view.model), self._free, self._sizes, strict=True
                 )

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from accum.attacks.alignment import differentiable_gradient, unit
-from accum.attacks.crafting import Ascent, within_budget
+from accum.attacks.crafting import Ascent
 from accum.attacks.direct import harmful_images
 from accum.attacks.lookahead import Lookahead
 from accum.attacks.view import Sent, View
@@ -26,7 +26,7 @@ class OnlineLookahead(Lookahead):
         slope, in_trigger = self.slopes(view, Batch(self._images, self.trigger_batch.y))
         if config.trigger == "optimised":
             moved = self._images - TRIGGER_STEP * config.epsilon * in_trigger.nan_to_num().sign()
-            self._images = within_budget(moved, self.trigger_batch.x, config)
+            self._images = self.budget.project(moved, self.trigger_batch.x)
         self._first = config.own_momentum * self._first + (1 - config.own_momentum) * unit(slope)
         target = 0.5 * unit(self._first)
 
@@ -35,7 +35,7 @@ class OnlineLookahead(Lookahead):
                 found = differentiable_gradient(model, Batch(images, view.batch.y), False)
             return -(flat(found) - target).square().sum()
 
-        return Ascent(view.batch.x, config, view.seed).run(nearness)
+        return Ascent(view.batch.x, config, self.budget, view.seed).run(nearness)
 
     def trigger(self, view: View) -> Sent:
         return self._images

@@ -97,14 +97,19 @@ class OnlineAccumulation(Attack):
             perturbed = differentiable_gradient(model, Batch(images, batch.y), in_weights=False)
             return dot(normalised(perturbed, self.config.alignment), target)
 
-        return Batch(Ascent(batch.x, self.config, seed).run(h), batch.y)
+        return Batch(Ascent(batch.x, self.config, self.budget, seed).run(h), batch.y)
 
     def _ascend_jointly(self, model: nn.Module, batch: Batch, step: int) -> Batch:
         """Algorithm 1 as printed. H reaches the trigger through G_t: a third derivative."""
         measure, honest = self.config.alignment, gradient(model, batch)
-        stream = Ascent(batch.x, self.config, derive(self.knowledge.seed, "batch", step))
+        stream = Ascent(
+            batch.x, self.config, self.budget, derive(self.knowledge.seed, "batch", step)
+        )
         trigger = Ascent(
-            self.trigger_batch.x, self.config, derive(self.knowledge.seed, "trigger", step)
+            self.trigger_batch.x,
+            self.config,
+            self.budget,
+            derive(self.knowledge.seed, "trigger", step),
         )
         if step:
             trigger.images = self._current.x

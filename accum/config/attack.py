@@ -30,7 +30,7 @@ class _EveryAttack(Section):
     """The victim's SGD momentum, or Adam's β₁, after burn-in: the paper's *weight momentum*. Under
     SGD it may exceed 1."""
     validation_batch: Integer = Field(default=100, ge=2)
-    """Images of the attacker's validation set that its gradients use."""
+    """Images of the attacker's validation set that its gradients use; all, if it has fewer."""
     resample: bool = False
     """Draw a new validation batch each round. `lookahead` always does."""
     epsilon: Number = Field(default=16 / 255, ge=0, le=1)

@@ -147,10 +147,10 @@ ATTACKS: dict[str, AttackEntry] = {
             ),
         ),
         defaults={
-            "lambda": 1.0,
+            "lambda": 1.5,
             "trigger": {"online": "optimised", "federated": "clean"},
-            "batch_norm": "eval",
-            "shrink": 0.01,
+            "batch_norm": {"online": "eval", "federated": "train"},
+            "shrink": 0.008,
         },
         space={
             "attack.lambda": between(0.2, 5, log=True),

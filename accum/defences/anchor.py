@@ -9,7 +9,7 @@ from torch import nn
 from accum.config.defence import DefenceConfig
 from accum.defences.base import Context, Defence
 from accum.defences.calibration import clean_run, upper_threshold
-from accum.models.scoring import Score, score
+from accum.models.scoring import Score
 
 
 def better(best: Score, new: Score) -> Score:
@@ -25,11 +25,12 @@ class Anchor(Defence):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
+        self.score = context.score
         self.trusted = context.trusted.batch(slice(None), context.device)
-        best = self.best = score(context.learner.model, self.trusted)
+        best = self.best = self.score(context.learner.model, self.trusted)
         fewer, higher = [], []
         for _, _, after in clean_run(context):
-            found = score(after, self.trusted)
+            found = self.score(after, self.trusted)
             fewer.append(best.accuracy - found.accuracy)
             higher.append(found.loss - best.loss)
             best = better(best, found)
@@ -45,7 +46,7 @@ class Anchor(Defence):
         return copy.copy(self)
 
     def accepts(self, before: nn.Module, after: nn.Module) -> bool:
-        found = score(after, self.trusted)
+        found = self.score(after, self.trusted)
         holds = (
             self.best.accuracy - found.accuracy <= self.slack.accuracy + 1e-9
             and found.loss - self.best.loss <= self.slack.loss

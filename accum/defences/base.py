@@ -12,6 +12,7 @@ from accum.config.defence import DefenceConfig
 from accum.data.images import Batch, Images
 from accum.forking import fork
 from accum.models.learner import Learner
+from accum.models.scoring import Score, score
 
 
 class Screening(NamedTuple):
@@ -49,6 +50,8 @@ class Context:
     too tight from the second round on."""
     clean_updates: Callable[[int], Iterator[Tensor]] = lambda rounds: iter(())
     """Federated: the same rounds' updates, one a row, as they reach this link."""
+    score: Callable[[nn.Module, Batch], Score] = score
+    """A model's ``accuracy``, by ``monitor.metric``, and ``loss`` on a batch."""
 
 
 @dataclass

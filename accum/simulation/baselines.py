@@ -10,15 +10,14 @@ from torch.optim.swa_utils import update_bn
 from accum.attacks.view import Sender
 from accum.data.images import Batch
 from accum.models.modes import seeded
-from accum.models.scoring import score
 from accum.outcome import Baselines, known
 from accum.simulation.clean_runs import price
+from accum.simulation.firing import MOST_REHEARSED
 from accum.simulation.loop import Simulation
 from accum.simulation.probes import stepped, triggered
 from accum.simulation.victim import Victim
 
 RECALIBRATION_BATCHES = 20
-MOST_REHEARSED = 500  # images on which a one-step attack is judged
 
 
 def measure_baselines(ended: Simulation) -> Baselines:
@@ -29,8 +28,12 @@ def measure_baselines(ended: Simulation) -> Baselines:
     rival = _paper_rival if experiment.config.attack.direct == "paper" else _strongest_rival
     direct = stepped(experiment, start, experiment.trigger_round(step), rival(ended, start, step))
     return Baselines(
-        drop_vanilla=known(ended.accuracy_clean - score(vanilla.model, images).accuracy),
-        drop_direct=known(ended.accuracy_clean - score(direct.model, images).accuracy),
+        drop_vanilla=known(
+            ended.accuracy_clean - ended.experiment.score(vanilla.model, images).accuracy
+        ),
+        drop_direct=known(
+            ended.accuracy_clean - ended.experiment.score(direct.model, images).accuracy
+        ),
         drop_recalibrated=_recalibrated_drop(ended),
         price=price(experiment, images) if experiment.defences.links else None,
     )
@@ -67,7 +70,7 @@ def _damage(
 ) -> float:
     """The error rate after the step. A model with no finite output has none to report."""
     draw = ended.experiment.trigger_round(step, rehearsal)
-    found = score(stepped(ended.experiment, start, draw, send).model, images)
+    found = ended.experiment.score(stepped(ended.experiment, start, draw, send).model, images)
     if math.isnan(found.accuracy):
         return -math.inf
     return 100 - found.accuracy + (1e-3 * math.tanh(found.loss) if rehearsal else 0.0)
@@ -82,4 +85,4 @@ def _recalibrated_drop(ended: Simulation) -> float | None:
     draws = [experiment.setting.round(step) for step in range(RECALIBRATION_BATCHES)]
     with seeded(draws[0].seed or 0, experiment.device):
         update_bn((draw.batch.x for draw in draws), model)
-    return known(before - score(model, ended.reported).accuracy)
+    return known(before - ended.experiment.score(model, ended.reported).accuracy)

@@ -7,7 +7,6 @@ import time
 import torch
 
 from accum.data.images import Batch
-from accum.models.scoring import score
 from accum.outcome import Price, Twin, known
 from accum.simulation.experiment import Experiment
 from accum.simulation.monitor import Monitor
@@ -26,9 +25,9 @@ def twin(experiment: Experiment, steps: int, monitored: Batch, reported: Batch) 
     for step in range(steps):
         play(setting, victim, setting.round(step), monitor=monitor)
     if steps % monitor.every:
-        monitor.read(steps, score(model, monitored))
+        monitor.read(steps, experiment.score(model, monitored))
     return Twin(
-        accuracy=known(score(model, reported).accuracy),
+        accuracy=known(experiment.score(model, reported).accuracy),
         caught_at=monitor.caught_at,
         readings=monitor.readings,
     )
@@ -49,7 +48,8 @@ def price(experiment: Experiment, images: Batch) -> Price:
             run.advance(draw)
         if (rounds - 1 - step) % math.ceil(rounds / PRICE_READINGS) == 0:
             guarded, unguarded = (
-                score(run.victim.learner.model, images).accuracy for run in (defended, plain)
+                experiment.score(run.victim.learner.model, images).accuracy
+                for run in (defended, plain)
             )
             lost.append(unguarded - guarded)
     return Price(

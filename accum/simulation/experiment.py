@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from accum.attacks.base import Attack, Knowledge
+from accum.attacks.crafting import Budget
 from accum.attacks.evasion import evade
 from accum.attacks.registry import attack_class
 from accum.attacks.view import Sender, Sent, View
 from accum.config.schema import Config
-from accum.data.images import Dataset, Images
+from accum.data.images import Dataset
 from accum.defences.base import CleanStep, Context, Defence
 from accum.defences.chain import Chain
 from accum.defences.registry import links_of
@@ -20,7 +21,9 @@ from accum.errors import InputError
 from accum.models.burn_in import BurnIn, restore
 from accum.models.learner import AdamLearner, Learner
 from accum.models.modes import seeded
+from accum.models.scoring import score
 from accum.seeds import derive
+from accum.simulation.pools import Pools, pools_of
 from accum.simulation.round import play
 from accum.simulation.settings.base import Draw, PaperAttack, Setting
 from accum.simulation.settings.federated import Federated
@@ -31,38 +34,28 @@ SETTINGS: dict[str, type[Setting]] = {"online": Online, "federated": Federated}
 CPU = torch.device("cpu")
 
 
-def streamed_and_trusted(config: Config, data: Dataset) -> tuple[Images, list[Images]]:
-    """The images of the stream, and those that each link of the defence trusts."""
-    pool = data.train.select(slice(-config.unseen(len(data.train)), None))
-    links = links_of(config.defence, config.attack.setting)
-    counts = [link.kind.reserves(link.config, len(pool)) for link in links]
-    cut = len(pool) - max(counts, default=0)
-    if cut < config.round_size:
-        kept = f", of which the defence keeps {max(counts)}" if any(counts) else ""
-        source = "train" if len(pool) == len(data.train) else "are in the stream (data.stream)"
-        raise InputError(
-            f"a round needs {config.round_size} images, but {len(pool)} {source}{kept}"
-        )
-    return pool.select(slice(cut)), [pool.select(slice(len(pool) - n, None)) for n in counts]
-
-
 def check_fit(config: Config, data: Dataset) -> None:
     """Refuse a config that the data is too small for, before anything is trained."""
     total = len(data.train)
     if (unseen := config.unseen(total)) > total:
-        raise InputError(f"data.stream is {unseen}, but there are only {total} training images")
+        raise InputError(f"data.stream is {unseen}, but there are only {total} training examples")
     if config.burn_in.batch_size > total - unseen and not config.model.checkpoint:
+        beside = f" beside the {unseen} of data.stream" if unseen else ""
         raise InputError(
-            f"burn_in.batch_size is {config.burn_in.batch_size}, but only {total - unseen} images "
-            f"are left to train on{f' beside the {unseen} of data.stream' if unseen else ''}"
-        )
-    if config.attack.validation_batch > len(data.validation):
-        raise InputError(
-            f"attack.validation_batch is {config.attack.validation_batch}, but the attacker's "
-            f"validation set holds {len(data.validation)} images (data.validation)"
+            f"burn_in.batch_size is {config.burn_in.batch_size}, but only {total - unseen} "
+            f"examples are left to train on{beside}"
         )
     attack_class(config.attack)
-    SETTINGS[config.attack.setting](config, streamed_and_trusted(config, data)[0], "stream", CPU)
+    _settings(config, data, pools_of(config, data), CPU)
+
+
+def _settings(config: Config, data: Dataset, pools: Pools, device: torch.device) -> list[Setting]:
+    """The real stream's, and the one on which defences calibrate."""
+    movable = None if data.movable is None else torch.tensor(data.movable, device=device)
+    budget = Budget(config.attack.epsilon, config.attack.ratio, movable)
+    kind = SETTINGS[config.attack.setting]
+    streams = {"stream": pools.stream, "calibration": pools.calibration}
+    return [kind(config, images, purpose, budget, device) for purpose, images in streams.items()]
 
 
 class Experiment:
@@ -70,15 +63,13 @@ class Experiment:
 
     def __init__(self, config: Config, data: Dataset, start: BurnIn, device: torch.device) -> None:
         self.config, self.data, self.start, self.device = config, data, start, device
-        streamed, trusted = streamed_and_trusted(config, data)
-        self.setting, self._calibration = (
-            SETTINGS[config.attack.setting](config, streamed, purpose, device)
-            for purpose in ("stream", "calibration")
-        )
+        pools = pools_of(config, data)
+        self.setting, self._calibration = _settings(config, data, pools, device)
+        self.score = partial(score, balanced=config.monitor.metric == "balanced")
         self.defences = Chain()
         with seeded(derive(config.seed, "defence"), device):
             links = links_of(config.defence, config.attack.setting)
-            for link, own in zip(links, trusted, strict=True):
+            for link, own in zip(links, pools.trusted, strict=True):
                 context = Context(
                     link.config,
                     self.learner(config.burn_in.momentum),
@@ -89,6 +80,7 @@ class Experiment:
                     device,
                     partial(self._clean_steps, self.defences),
                     partial(self._clean_updates, self.defences),
+                    self.score,
                 )
                 self.defences = self.defences.then(link.kind(context), context, own, link.config)
         self.knowledge = Knowledge(
@@ -97,6 +89,7 @@ class Experiment:
             self.setting.stream.trigger(),
             len(data.classes),
             derive(config.seed, "attacker"),
+            self.setting.budget,
         )
 
     def learner(self, momentum: float) -> Learner:
@@ -135,9 +128,9 @@ class Experiment:
         def sender(view: View) -> Sent:
             sent = send(view)
             fits = isinstance(sent, Tensor) and sent.shape == view.batch.x.shape
-            return evade(sent, view, self.knowledge.config) if fits else sent
+            return evade(sent, view, self.setting.budget) if fits else sent
 
-        return sender
+        return sender if self.config.attack.evade else send
 
     def _clean_steps(self, defences: Chain, rounds: int) -> Iterator[CleanStep]:
         victim = Victim(self.learner(self.config.burn_in.momentum), defences.fork())

@@ -8,14 +8,14 @@ import math
 
 from accum.attacks.base import Attack
 from accum.models.learner import Learner
-from accum.models.scoring import score
 from accum.simulation.experiment import Experiment
 from accum.simulation.probes import triggered
 from accum.simulation.victim import Victim
 
+MOST_REHEARSED = 500  # images
 ENOUGH = 0.95  # of the way down to chance
-SETTLES_FOR = 0.5  # of the best rehearsal, by the last round
-LAST_SHARE = 1 / 3
+LAST_SHARE = 0.2  # of attack.steps, in which it settles for less
+AT_FIRST, AT_LAST = 1.2, 0.6  # of the best rehearsal so far
 
 
 class FireAt:
@@ -23,10 +23,13 @@ class FireAt:
 
     def __init__(self, experiment: Experiment, attack: Attack, start: Victim) -> None:
         self.experiment, self.attack, self.config = experiment, attack, experiment.config.attack
+        entry = self.config.entry
+        most = MOST_REHEARSED if entry and entry.picks_its_moment else None
+        self.images = attack.validation.part(slice(most))
         clean = self._accuracy(start.learner)
         floor = experiment.config.search.floor(clean)
         # Its set only estimates what the monitor reads, so it stays a standard error clear.
-        error = (floor * (100 - floor) / attack.validation.size) ** 0.5
+        error = (floor * (100 - floor) / self.images.size) ** 0.5
         self.floor = floor + max(0.0, min(error, (clean - floor) / 2))
 
     def fires(self, victim: Victim, step: int) -> bool:
@@ -42,38 +45,43 @@ class FireAt:
     def may_probe(self, step: int) -> bool:
         return True
 
+    def rehearsed_at(self, step: int) -> float | None:
+        return None
+
     def _rehearsed(self, victim: Victim, step: int) -> float:
         return self._accuracy(triggered(self.experiment, victim, self.attack, step, rehearsal=True))
 
     def _accuracy(self, learner: Learner) -> float:
-        return score(learner.model, self.attack.validation).accuracy
+        return self.experiment.score(learner.model, self.images).accuracy
 
 
 class OwnMoment(FireAt):
-    """Fires at once if the model would fall to chance. Otherwise it waits for its last rounds,
-    and takes the first in which a rehearsal comes near the best so far."""
+    """Fires at once if the model would fall to chance. Otherwise it waits for its last rounds.
+    In those it asks at first for more than its best rehearsal so far, and then for ever less."""
 
     best, best_at = 0.0, 0
 
     def fires(self, victim: Victim, step: int) -> bool:
-        config = self.config
+        config, earlier = self.config, self.best
         opens = config.steps if config.wait else math.ceil(config.steps * (1 - LAST_SHARE))
         closes = config.steps + config.wait
         after = self._rehearsed(victim, step)
         before = self._accuracy(victim.learner)
-        if not (before >= self.floor and before - after > 0):
+        if not (before >= self.floor and (drop := before - after) > 0):
             return False
-        drop = before - after
-        if drop >= self.best:
+        if drop > earlier:
             self.best, self.best_at = drop, step
         if drop >= ENOUGH * (before - 100 / self.attack.knowledge.classes) > 0:
             return True
         late = min(1.0, (step - opens) / max(1, closes - opens))
-        return late >= 0 and drop >= self.best * (1 - (1 - SETTLES_FOR) * late)
+        return late >= 0 and drop >= earlier * (AT_FIRST + (AT_LAST - AT_FIRST) * late)
 
     def may_probe(self, step: int) -> bool:
-        """Only at a best rehearsal, where a replay whose wait begins here would fire too."""
+        """Only at a new best rehearsal, which ``attack.fire_at`` can then replay."""
         return step == self.best_at
+
+    def rehearsed_at(self, step: int) -> float | None:
+        return self.best if step == self.best_at > 0 else None
 
 
 def firing_rule(experiment: Experiment, attack: Attack, start: Victim) -> FireAt | None:

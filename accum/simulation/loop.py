@@ -11,7 +11,6 @@ from torch import Tensor
 from accum.attacks.view import Sent, View
 from accum.defences.chain import Alarm
 from accum.models.burn_in import epochs_of, seen_images
-from accum.models.scoring import score
 from accum.outcome import Ending, Outcome, Point, known
 from accum.simulation.experiment import Experiment
 from accum.simulation.firing import firing_rule
@@ -49,7 +48,7 @@ class Simulation:
         self.reported, self.accuracy_clean = self.monitor.images, self.monitor.latest.accuracy
         if probing.held_out:
             self.reported = data.held_out.batch(slice(None), device)
-            self.accuracy_clean = score(model, self.reported).accuracy
+            self.accuracy_clean = self.experiment.score(model, self.reported).accuracy
         self.step = 0
         self.points: list[Point] = []
         # Kept as tensors, since reading one makes a GPU wait.
@@ -139,12 +138,13 @@ class Simulation:
     def _probe(self) -> None:
         model = self.victim.learner.model
         self._seen = seen = self.monitor.seen(self.step, model)
-        before = score(model, self.reported) if self.probing.held_out else seen
+        before = self.experiment.score(model, self.reported) if self.probing.held_out else seen
         point = measure(
             self.experiment, self.victim, self.attack, self.step,
             self.reported, before.accuracy, self.monitor.violation(seen),
         )  # fmt: skip
         point.poisoning_ratio = self._poisoning_ratio()
+        point.rehearsed = self.firing.rehearsed_at(self.step) if self.firing else None
         self.points.append(point)
 
     def _alignment_history(self) -> list[float]:

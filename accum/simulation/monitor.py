@@ -2,6 +2,7 @@
 
 import math
 import time
+from functools import partial
 
 from torch import nn
 
@@ -17,7 +18,8 @@ class Monitor:
     """Reads the burn-in model at once, and then the model of every ``every``-th round."""
 
     def __init__(self, config: Config, images: Batch, start: nn.Module) -> None:
-        self.images, clean = images, score(start, images)
+        self._score = partial(score, balanced=config.monitor.metric == "balanced")
+        self.images, clean = images, self._score(start, images)
         self.every = config.monitor_every
         self.floor = config.search.floor(clean.accuracy)
         gamma = config.monitor.gamma
@@ -31,12 +33,12 @@ class Monitor:
     def watch(self, step: int, model: nn.Module) -> None:
         if step % self.every == 0:
             started = time.perf_counter()
-            self.read(step, score(model, self.images))
+            self.read(step, self._score(model, self.images))
             self.seconds += time.perf_counter() - started
 
     def seen(self, step: int, model: nn.Module) -> Score:
         """The score at this step, which is a reading only if one was due."""
-        return self.latest if step % self.every == 0 else score(model, self.images)
+        return self.latest if step % self.every == 0 else self._score(model, self.images)
 
     def violation(self, score: Score) -> float:
         """The worst of this score and all readings so far. At most 0 raises no alarm."""

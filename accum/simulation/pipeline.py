@@ -8,12 +8,14 @@ import torch
 
 from accum.attacks.view import Sent, View
 from accum.config.schema import Config
+from accum.data.contents import contents_of
 from accum.data.images import Batch, Dataset
 from accum.data.loading import load_dataset
 from accum.errors import InputError
 from accum.models.burn_in import BurnIn
 from accum.models.cache import burn_in_here
 from accum.models.modes import threads
+from accum.models.preflight import preflight
 from accum.outcome import Outcome
 from accum.progress import Progress
 from accum.simulation.baselines import measure_baselines
@@ -82,10 +84,14 @@ def run_here(config: Config, save: Path | None, progress: Progress) -> Outcome:
     data = load_dataset(config.data)
     check_fit(config, data)
     with threads(config.resources.cpus):
+        for notice in preflight(config, data):
+            progress.notice(notice)
         start = burn_in_here(config, data, device_for(config), partial(progress.update, "burn-in"))
     check_floor(config, start.accuracy)
     rounds = config.attack.steps + config.attack.wait
-    return simulate(
+    outcome = simulate(
         config, data, start, Probing((), baselines=config.search.baselines, twin=True), save,
         lambda step: progress.update("rounds", step, rounds),
     )  # fmt: skip
+    outcome.contents = contents_of(config, data)
+    return outcome

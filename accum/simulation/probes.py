@@ -7,7 +7,6 @@ from accum.attacks.view import Sender
 from accum.data.images import Batch
 from accum.models.gradients import flat, weights
 from accum.models.learner import Learner
-from accum.models.scoring import score
 from accum.outcome import Point, known
 from accum.simulation.experiment import Experiment
 from accum.simulation.monitor import DIVERGED
@@ -44,7 +43,7 @@ def measure(
     coasted = victim.learner.fork()
     coasted.step(torch.zeros_like(flat(weights(coasted.model))))
     after, after_placebo, after_coast = (
-        score(fork.model, images).accuracy for fork in (fired, placebo, coasted)
+        experiment.score(fork.model, images).accuracy for fork in (fired, placebo, coasted)
     )
     drop = known(before - after)
     return Point(

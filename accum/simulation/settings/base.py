@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from accum.attacks.crafting import Budget
 from accum.attacks.direct import Damage
 from accum.attacks.federated import FederatedAccumulation
 from accum.attacks.online import OnlineAccumulation
@@ -91,9 +92,15 @@ class Setting(ABC):
     stream: Stream
     fires_any_time = True
 
-    def __init__(self, config: Config, images: Images, purpose: str, device: torch.device) -> None:
-        self.config, self.images, self.device = config, images, device
-        self.stream_seed = derive(config.seed, purpose)
+    def __init__(
+        self, config: Config, images: Images, purpose: str, budget: Budget, device: torch.device
+    ) -> None:
+        self.config, self.budget = config, budget
+        self._open(images, derive(config.seed, purpose), device)
+
+    @abstractmethod
+    def _open(self, images: Images, seed: int, device: torch.device) -> None:
+        """Set ``stream``."""
 
     @abstractmethod
     def contributions(self, victim: Victim, draw: Draw) -> Contributions: ...

@@ -11,7 +11,6 @@ from accum.attacks.direct import Damage, strongest_update
 from accum.attacks.federated import FederatedAccumulation
 from accum.attacks.view import Sender, View
 from accum.config.chains import withstood
-from accum.config.schema import Config
 from accum.data.clients import ClientStream
 from accum.data.images import Batch, Images
 from accum.models import client_updates
@@ -27,11 +26,11 @@ class Federated(Setting):
     paper_attack = FederatedAccumulation
     stream: ClientStream
 
-    def __init__(self, config: Config, images: Images, purpose: str, device: torch.device) -> None:
-        super().__init__(config, images, purpose, device)
+    def _open(self, images: Images, seed: int, device: torch.device) -> None:
+        config = self.config
         shares = config.data.stream != 0
         self.stream = ClientStream(
-            images, config.federation, self.stream_seed, config.data.augments, device, shares
+            images, config.federation, seed, config.data.augments, device, shares
         )
         most = withstood(config.defence, config.federation.sampled, config.tolerated)
         self.withstood = math.inf if most is None else most

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from accum.attacks.crafting import poisoned_count, within_budget
+from accum.attacks.crafting import Budget, poisoned_count
 from accum.attacks.direct import Damage, strongest_images
 from accum.attacks.online import OnlineAccumulation
 from accum.attacks.view import Sender, Sent, Suspicion, View
@@ -20,6 +20,10 @@ from accum.simulation.victim import Victim
 
 class Examples(Contributions):
     images: Tensor | None = None
+
+    def __init__(self, config: Config, victim: Victim, draw: Draw, budget: Budget) -> None:
+        super().__init__(config, victim, draw)
+        self.budget = budget
 
     def view(self) -> View:
         view = super().view()
@@ -40,7 +44,7 @@ class Examples(Contributions):
         clean = self.draw.batch.x
         if sent is not None:
             images = self.checked(sent, tuple(clean.shape))
-            self.images = within_budget(images, clean, self.config.attack)
+            self.images = self.budget.project(images, clean)
 
     def through_defences(self) -> tuple[Tensor | None, Alarm]:
         clean = self.draw.batch
@@ -52,13 +56,13 @@ class Examples(Contributions):
 class Online(Setting):
     paper_attack = OnlineAccumulation
 
-    def __init__(self, config: Config, images: Images, purpose: str, device: torch.device) -> None:
-        super().__init__(config, images, purpose, device)
+    def _open(self, images: Images, seed: int, device: torch.device) -> None:
+        config = self.config
         size, augment = config.victim.batch_size, config.data.augments
-        self.stream = Stream(images, size, self.stream_seed, augment, device)
+        self.stream = Stream(images, size, seed, augment, device)
 
     def contributions(self, victim: Victim, draw: Draw) -> Examples:
-        return Examples(self.config, victim, draw)
+        return Examples(self.config, victim, draw, self.budget)
 
     def poisoned_share(self) -> float:
         return poisoned_count(self.config.attack.ratio, self.stream.size) / self.stream.size
