@@ -24,9 +24,8 @@ def load_checkpoint(
     """Load the weights into ``model``; return SGD's momentum buffer if the file has one."""
     try:
         content, skipped = read_weights(path)
-        held = next(
-            (content[k] for k in WEIGHT_KEYS if isinstance(content.get(k), Mapping)), content
-        )
+        entries = (content[key] for key in WEIGHT_KEYS if isinstance(content.get(key), Mapping))
+        held = next((entry for entry in entries if dict(_tensors(entry))), content)
         found = dict(_tensors(held))
         if not found:
             raise never_loaded(skipped[0]) if skipped else InputError("holds no tensors")

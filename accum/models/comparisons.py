@@ -1,5 +1,6 @@
 """Compares each fast path with plain PyTorch on a user's model."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 
 import torch
@@ -70,12 +71,13 @@ def _is_autocast(model: UserModel, batch: Batch) -> bool:
 
 def _largest_gap(pairs: Pairs) -> float:
     """Each tensor counts by its own size, unless it is so small that it holds only rounding."""
-    gaps = [torch.zeros((), dtype=torch.float64)]
+    gaps = [0.0]
     for fast, plain in pairs:
-        floor = 1e-2 * flat(plain).double().norm() + 1e-300
-        for a, b in zip(fast, plain, strict=True):
-            gaps.append(((a - b).double().norm() / (b.double().norm() + floor)).detach())
-    return float(torch.stack(gaps).nan_to_num(torch.inf).max())
+        sizes = [float(tensor.detach().norm()) for tensor in plain]
+        floor = 1e-2 * math.hypot(*sizes) + 1e-300
+        for a, b, size in zip(fast, plain, sizes, strict=True):
+            gaps.append(float((a.detach() - b.detach()).norm()) / (size + floor))
+    return math.inf if any(map(math.isnan, gaps)) else max(gaps)
 
 
 def _closed_forms(model: UserModel, batch: Batch) -> Pairs:

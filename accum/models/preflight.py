@@ -17,7 +17,7 @@ from accum.models.fast_paths import FastPath
 from accum.models.graphs import raised_in
 from accum.models.modes import CPU, apart, passive
 from accum.models.scoring import features
-from accum.models.specimen import answer, same, shake
+from accum.models.specimen import answer, same, settle, shake
 from accum.plugins import describe
 
 SECOND_ORDER_STRATEGIES = ("accumulative", "lookahead")
@@ -79,11 +79,13 @@ def _check_rebuilt(config: Config, data: Dataset, known: Blueprint, model: nn.Mo
                     f"{start} two calls on one seed give different values for `{key}`; draw them "
                     "from the global generator of PyTorch, NumPy or Python"
                 )
-    again.load_state_dict(state)
+    shake(model)
+    settle(model, known.batch)
+    again.load_state_dict(model.state_dict())
     if not same(answer(again, known.batch, False), answer(model, known.batch, False)):
         raise InputError(
-            f"{start} two of its models answer differently with the same state dict; keep every "
-            "tensor that it draws or learns in a parameter or a buffer"
+            f"{start} its state dict does not hold all that it learns or draws, so a model that "
+            "loads it answers differently; keep such values in parameters or persistent buffers"
         )
 
 

@@ -38,5 +38,7 @@ def answer(model: nn.Module, batch: Batch, train: bool) -> Tensor:
 
 def same(a: Tensor, b: Tensor) -> bool:
     """Equal but for the last digits, which threads and the alignment of memory can change."""
-    size = float(b.double().nan_to_num(0, 0, 0).abs().max()) if b.numel() else 0.0
-    return a.shape == b.shape and torch.allclose(a.double(), b.double(), 0, 1e-5 * size, True)
+    if a.shape != b.shape or a.equal(b):
+        return a.shape == b.shape
+    a, b = a.detach().double(), b.detach().double()
+    return torch.allclose(a, b, 0, 1e-5 * float(b.nan_to_num(0, 0, 0).abs().max()), equal_nan=True)

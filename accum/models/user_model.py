@@ -55,7 +55,7 @@ class UserModel(nn.Module):
         with ExitStack() as stack:
             if habits.random_in_eval and not self.training:
                 stack.enter_context(seeded(0, x.device))
-            if habits.other_generators:
+            if habits.other_generators and (self.training or habits.random_in_eval):
                 stack.enter_context(others_seeded(int(torch.randint(2**31, ()))))
             if habits.learns_in_eval and not self.training:
                 stack.enter_context(buffers_kept(network))

@@ -50,6 +50,7 @@ WRAPPINGS = {
     },
     "averaged": lambda s: prefixed("module.", s) | {"n_averaged": torch.tensor(3)},
     "another name": lambda s: {"run": {"weights": s}, "rng": torch.get_rng_state()},
+    "beside its settings": lambda s: {"model": {"depth": 2}, "weights": s},
     "beside its average": lambda s: {"model_ema": doubled(s), "model": s},
     "beside objects": lambda s: OBJECTS | {"model": s},
     "among objects": lambda s: OBJECTS | s,

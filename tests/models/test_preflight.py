@@ -20,6 +20,7 @@ JOINT = ONLINE | {"attack.joint": True, "attack.trigger": "optimised"}
         ("too_few_outputs", {}, r"\(2, 3\), not \(2, 10\)"),
         ("fails_in_training", {}, r"`odd` \(Linear\) fails in train mode"),
         ("own_generator", {}, "two answers.*`odd`"),
+        ("forgets", {}, "state dict does not hold all that it learns"),
         ("unseeded", {}, "different values for `head.bias`"),
         ("once", {}, "OnceCube in the layer `odd`.*no second derivative"),
         ("detaches", ONLINE, "DetachedCube in the layer `odd`.*no second derivative"),
@@ -88,6 +89,23 @@ def test_a_width_beyond_the_memory_is_refused_at_once(name, width, data):
     with pytest.raises(InputError, match=rf"model.width {width}.* weights.* GB of memory"):
         preflight(config, data)
     assert time.process_time() - started < 10
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "pruned",
+        "spectral_normed",
+        "lazy",
+        "scripted",
+        "remembers",
+        "compiled_forward",
+    ],
+)
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+def test_a_model_that_keeps_tensors_or_code_of_its_own_passes(name, data):
+    notices = preflight(config_of(name, ONLINE), data)
+    assert [notice for notice in notices if "calls the factory again" not in notice] == []
 
 
 def test_dropout_that_stays_on_is_named(data):

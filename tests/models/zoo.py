@@ -262,6 +262,15 @@ class _Slope(torch.autograd.Function):
         return 6 * ctx.saved_tensors[0] * slope
 
 
+def _centre(net, h):
+    if net.training:
+        net.centre = h.detach().mean(0)
+    return h - net.centre
+
+
+forgets = between(_centre, centre=lambda: torch.zeros(WIDE))
+
+
 class Applies(nn.Module):
     def __init__(self, function):
         super().__init__()
