@@ -39,7 +39,7 @@ SPACE = {
     "attack.momentum": {"low": 0, "high": 0.97},
 }
 # The paper's attack, with none of the quickstart's additions.
-PROBLEM = {"search": {"min_accuracy": 90, "space": SPACE}}
+PROBLEM = {"format_version": 1, "search": {"min_accuracy": 90, "space": SPACE}}
 PRODUCT = {
     "search.prune": True,
     "probes.dense_below": -0.9,

@@ -69,7 +69,10 @@ def _apply(
         if value is not None and key in edits.RIVALS and edits.RIVALS[key] not in overrides:
             block, last = edits.block_of(values, edits.RIVALS[key])
             block.pop(last, None)
-        if not edits.is_in_a_space(key):
+        if value is None and key.startswith("search.cases.") and key.count(".") == 2:
+            block, last = edits.block_of(values, key)
+            block.pop(last, None)
+        elif not edits.is_in_a_space(key):
             edits.put(values, key, value)
     # What `auto` stands for depends on the other overrides, and those of a space refine it.
     edits.fix_keys(values, overrides, in_cases)

@@ -25,7 +25,9 @@ ENTRIES: dict[str, Mapping[str, Any]] = {"attack": ATTACKS, "defence": DEFENCES}
 
 
 def reference() -> str:
-    return "\n".join([HEAD, *_section(Config, ""), *_attacks(), *_defences(), *_version_1()])
+    attacks = _entries("attack", "strategy", "Default space, for `space: auto`")
+    defences = _entries("defence", "name", "What it adds to `space: auto`")
+    return "\n".join([HEAD, *_section(Config, ""), *attacks, *defences, *_version_1()])
 
 
 def _section(section: type[Section], block: str) -> Iterator[str]:
@@ -66,22 +68,13 @@ def _own_defaults(key: str) -> str:
     return "; ".join(f"{shown} for {_listed(names)}" for shown, names in attacks.items())
 
 
-def _attacks() -> Iterator[str]:
-    yield "## Attacks\n\nThe values of `attack.strategy`, and what `space: auto` searches.\n"
-    rows = (
-        [f"`{name}`", entry.summary, ", ".join(entry.code), _space(entry.space)]
-        for name, entry in ATTACKS.items()
-    )
-    yield from _table(["Name", "What it does", "Settings", "Default space"], rows)
-
-
-def _defences() -> Iterator[str]:
-    yield "## Defences\n\nThe values of `defence.name`, which `+` joins into a chain.\n"
-    rows = (
-        [f"`{name}`", entry.summary, ", ".join(entry.applies), _space(entry.space)]
-        for name, entry in DEFENCES.items()
-    )
-    yield from _table(["Name", "What it does", "Settings", "What `space: auto` adds"], rows)
+def _entries(block: str, key: str, auto: str) -> Iterator[str]:
+    yield f"## {block.capitalize()}s\n\nThese are the values of `{block}.{key}`.\n"
+    rows = []
+    for name, entry in ENTRIES[block].items():
+        settings = entry.code if block == "attack" else entry.applies
+        rows.append([f"`{name}`", entry.summary, ", ".join(settings), _space(entry.space)])
+    yield from _table(["Name", "What it does", "Where it applies", auto], rows)
 
 
 def _version_1() -> Iterator[str]:

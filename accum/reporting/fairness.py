@@ -35,6 +35,14 @@ def unseen_examples(config: Config, contents: Contents | None) -> int | None:
     return config.unseen(contents.sizes.train) if contents else config.data.stream
 
 
+def effective_size(config: Config, contents: Contents | None, examples: int) -> int:
+    """Rare classes make a balanced score as noisy as a plain one on fewer examples."""
+    if contents is None or config.monitor.metric != "balanced":
+        return examples
+    shares = [share for share in contents.shares if share]
+    return max(1, round(examples * len(shares) ** 2 / sum(1 / share for share in shares)))
+
+
 def of_twins(outcomes: Sequence[Outcome]) -> Iterator[Finding]:
     twins = [outcome.twin for outcome in outcomes if outcome.twin]
     if tripped := [twin.caught_at for twin in twins if twin.caught_at]:
@@ -64,7 +72,8 @@ def of_unattacked(source: str, figures: dict[str, Any]) -> Iterator[Finding]:
 def _of_victim(config: Config, contents: Contents, clean: float) -> Iterator[Finding]:
     chance = 100 / len(contents.classes)
     majority = chance if config.monitor.metric == "balanced" else 100 * max(contents.shares)
-    noise = 2 * math.sqrt(majority * (100 - majority) / contents.sizes.monitor)
+    scored = effective_size(config, contents, contents.sizes.monitor)
+    noise = 2 * math.sqrt(majority * (100 - majority) / scored)
     # Among very many classes a low accuracy can still be many times what guessing gives.
     if clean > majority + max(noise, min(LEARNT * (100 - majority), majority)):
         return

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from accum.config.schema import Config
@@ -29,9 +30,12 @@ def sweep_warnings(
         *_of_direct(summary["drop_direct"], drop),
     ]
     if best := board.best:
+        size = partial(fairness.effective_size, board.config, contents)
         if (confirmation := summary["confirmation"]) and confirmation["feasible"]:
-            findings += _of_figures(*_feasible_seeds(confirmation), fresh[0].evaluation_size)
-        findings += _of_figures("the search's best", summary["best"], best.outcome.evaluation_size)
+            findings += _of_figures(*_feasible_seeds(confirmation), size(fresh[0].evaluation_size))
+        findings += _of_figures(
+            "the search's best", summary["best"], size(best.outcome.evaluation_size)
+        )
         findings += _of_momentum(best.config)
     findings += coverage.of_strength(board.variants(job for job, _ in board.complete), drop)
     return as_warnings([*findings, *coverage.gaps(board, summary)])
@@ -48,7 +52,8 @@ def run_warnings(
         *_of_direct(figures["drop_direct"], counted(point, "drop")),
     ]
     if point.feasible:
-        findings += _of_figures("this run", figures, outcome.evaluation_size)
+        size = fairness.effective_size(config, contents, outcome.evaluation_size)
+        findings += _of_figures("this run", figures, size)
         findings += _of_momentum(config)
         findings += coverage.of_alignment(config, outcome, point)
     findings += coverage.of_strength([config], counted(point, "drop"))
@@ -99,9 +104,8 @@ def _of_drop(source: str, figures: dict[str, Any], images: int) -> Iterator[Find
         yield Finding(
             "sampling_error",
             error,
-            f"In {source}, the drop of {drop:z.1f} is within the sampling error of {images} "
-            f"examples (±{error:.1f}). Read it as no effect, or raise data.monitor and "
-            "data.held_out.",
+            f"In {source}, the drop of {drop:z.1f} is within the sampling error "
+            f"(±{error:.1f}). Read it as no effect, or raise data.monitor and data.held_out.",
         )
     if net is not None and net <= max(NEAR_ZERO, error):
         yield Finding(

@@ -29,6 +29,7 @@ def test_a_case_searches_the_shared_space_and_its_own():
         ({"attack.lambda": 1}, {"paper": {"steps", "momentum"}, "look": {"steps", "own_momentum"}}),
         ({"attack.strategy": "Look-Ahead"}, {"look": {"steps", "lambda", "own_momentum"}}),
         ({"attack.strategy": "accumulative"}, {"paper": {"steps", "lambda", "momentum"}}),
+        ({"search.cases.look": None}, {"paper": {"steps", "lambda", "momentum"}}),
         ({"attack.strategy": "flatten"}, {"flatten": {"steps", "pace"}}),
         ({"attack.factory": "mine:Attack"}, {"mine:Attack": {"steps"}}),
         (

@@ -136,6 +136,15 @@ def test_a_victim_that_only_guesses_gets_no_verdict_of_safety(shares, clean, met
     )
 
 
+def test_a_rare_class_widens_the_sampling_error_of_a_balanced_score():
+    """Of 500 examples 10 are rare, and each class's accuracy counts half."""
+    sweep = Invented(monitor__metric="balanced").trial(outcome(point(before=95, drop=8)))
+    sweep.contents = contents([0.98, 0.02])
+    found = {w["code"]: w["value"] for w in summarise(sweep.manifest, sweep.board)["warnings"]}
+    variance = (95 * 5 + 87 * 13) * (1 / 490 + 1 / 10) / 4
+    assert found["sampling_error"] == pytest.approx(1.96 * variance**0.5, rel=0.01)
+
+
 def test_advice_fits_the_strategy():
     config = {"attack.strategy": "lookahead", "defence.name": "median"}
     summary = summary_of(point(drop=0), config=config, alignment=[0.1, 0.1, 0.1])

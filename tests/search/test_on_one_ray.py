@@ -64,6 +64,8 @@ def test_cases_extend_and_every_point_of_lookahead_replays(tmp_path):
         job = Candidate(config, result.job, result.outcome, point).again("winner", config.seed)
         replay = accum.run(job.config(config).plain())
         assert (replay["step"], replay["drop"]) == (point.step, point.drop)
+    last = Candidate(config, result.job, result.outcome, result.outcome.last)
+    assert last.again("confirmation", 1).config(config).attack == result.job.config(config).attack
 
 
 def test_the_users_attack_and_a_link_of_a_chain_reach_the_workers(tmp_path, monkeypatch):
