@@ -33,7 +33,6 @@ def run(
         "detection",
     }
     price = outcome.baselines and outcome.baselines.price
-    contents = getattr(outcome, "contents", None)
     return {
         "seed": loaded.seed,
         **outcome.figures(outcome.last),
@@ -41,6 +40,6 @@ def run(
         "price": price.model_dump() if price else None,
         "attack": loaded.attack.source,
         "loss_monitor": loss_monitor([outcome]),
-        **recorded(contents),
-        "warnings": run_warnings(loaded, outcome, contents),
+        **recorded(outcome.contents),
+        "warnings": run_warnings(loaded, outcome, outcome.contents),
     }

@@ -38,14 +38,16 @@ class Candidate:
         """The trial's settings, changed so that a run on its seed ends at this point.
 
         An attacker that picks its moment keeps its horizon, and so picks again on another seed.
-        For an earlier probe it begins to wait at that probe's step, where it fires on this seed.
+        An earlier probe was at a best rehearsal so far, so asking for that drop fires there on
+        this seed. On another it waits for that drop, and then for less, until the same horizon.
         """
         attack, step = self.config.attack, self.point.step
         if not attack.picks_its_moment:
             return self.job.params | {STEPS: step}
         if self.point is self.outcome.last:
             return self.job.params | {STEPS: attack.steps}
-        return self.job.params | {STEPS: step, WAIT: attack.steps + attack.wait - step}
+        wait = attack.steps + attack.wait - step
+        return self.job.params | {STEPS: step, WAIT: wait, "attack.fire_at": self.point.rehearsed}
 
     def again(self, kind: Kind, seed: int) -> Job:
         """The job that reaches this point on the trial's own seed."""

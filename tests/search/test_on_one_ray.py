@@ -58,7 +58,8 @@ def test_cases_extend_and_every_point_of_lookahead_replays(tmp_path):
     assert list(trials["attack.own_momentum"].isna()) == [True, False] * 2
     assert summary["best"]["drop"] == trials["drop"].max()
     folder = Folder(tmp_path)
-    config, result = folder.manifest().config, folder.result("trial-00001")
+    looked = (result for result in folder.results().values() if result.job.case == "look")
+    config, result = folder.manifest().config, max(looked, key=lambda r: len(r.outcome.points))
     assert len(result.outcome.points) > 1
     for point in result.outcome.points:
         job = Candidate(config, result.job, result.outcome, point).again("winner", config.seed)

@@ -35,11 +35,12 @@ def test_only_an_attacker_that_chose_its_moment_may_wait_on_other_seeds():
 
 
 def test_an_attack_that_picks_its_moment_keeps_its_horizon_on_other_seeds():
-    for drops, expected in (((5, 50), (100, 7)), ((50, 5), (30, 77))):
+    for drops, expected in (((5, 50), (100, 7, None)), ((50, 5), (30, 77, 44))):
         found = outcome(point(30, drop=drops[0]), point(60, drop=drops[1]), ending="fired")
+        found.points[0].rehearsed = 44
         sweep = Invented(attack__strategy="lookahead", attack__wait=7).trial(found)
         attack = sweep.board.confirmation[0].config(sweep.config).attack
-        assert (attack.steps, attack.wait) == expected
+        assert (attack.steps, attack.wait, attack.fire_at) == expected
 
 
 @pytest.mark.parametrize(("version", "finished"), [(1, True), (2, True), (3, False)])
