@@ -32,7 +32,10 @@ def favouring(model: nn.Module, images: Batch) -> Tensor | None:
 
 
 def _mask(model: nn.Module, layer: nn.Module) -> Tensor:
-    own = set(layer.parameters(recurse=False))
+    own = {
+        *layer.parameters(recurse=False),
+        *getattr(layer, "parametrizations", nn.Module()).parameters(),
+    }
     return flat([torch.full_like(weight, weight in own) for weight in weights(model)])
 
 

@@ -1,5 +1,6 @@
 """The look-ahead attack's objective: keep the model as it is, and make the trigger's step harm it."""
 
+import os
 from typing import Self
 
 import torch
@@ -15,7 +16,14 @@ from accum.models.modes import passive
 from accum.models.scoring import logits
 
 
+def K(name, default):
+    return float(os.environ.get(name, default))
+
+
 class Lookahead(Attack):
+    flipped: Tensor
+    """The share of the right answers that the trigger would have turned in the latest round."""
+
     def begin(self, view: View) -> None:
         self._start = view.model
 
@@ -38,6 +46,8 @@ class Lookahead(Attack):
         images, outputs = (both, trained) if train else (own, scored)
         before, weight = margins(outputs, images.y), self.config.lambda_
         ahead = look_ahead(view, trigger, images, before, train, scale)
+        right = before > 0
+        self.flipped = (right & (ahead.margins < 0)).sum() / right.sum().clamp(min=1)
         now = flat(derivative(keep + weight * margin_change(before, ahead.margins), model))
         return now + weight * ahead.in_weights, ahead.in_trigger
 

@@ -11,24 +11,28 @@ from accum.data.images import Batch
 from accum.models.gradients import flat
 from accum.models.modes import passive
 
-TRIGGER_STEP = 1 / 8  # of ε
+FIRST_STEPS = 20  # on the trigger, before the first round
+TRIGGER_STEP = 1 / 8  # of ε, in each round
+STRIDE = 0.07  # the ℓ2 length of the move that it asks of the weights in a round
 
 
 class OnlineLookahead(Lookahead):
     def begin(self, view: View) -> None:
         super().begin(view)
-        self._images, self._first = self.trigger_batch.x, 0.0
+        self._images = self.trigger_batch.x
+        self._first: Tensor | float = 0.0
         if self.config.trigger != "clean":
-            self._images = harmful_images(self, view, int(20))
+            self._images = harmful_images(self, view, FIRST_STEPS)
 
     def poison(self, view: View) -> Sent:
-        config, model = self.config, view.model
+        config, model, beta = self.config, view.model, self.config.own_momentum
         slope, in_trigger = self.slopes(view, Batch(self._images, self.trigger_batch.y))
         if config.trigger == "optimised":
             moved = self._images - TRIGGER_STEP * config.epsilon * in_trigger.nan_to_num().sign()
             self._images = self.budget.project(moved, self.trigger_batch.x)
-        self._first = config.own_momentum * self._first + (1 - config.own_momentum) * unit(slope)
-        target = 0.5 * unit(self._first)
+        self._first = first = beta * self._first + (1 - beta) * unit(slope)
+        # This also cancels the victim's momentum, which would carry the model past the floor.
+        target = view.learner.update_for(STRIDE * unit(first))
 
         def nearness(images: Tensor) -> Tensor:
             with passive(model, train=True):

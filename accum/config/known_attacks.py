@@ -137,7 +137,7 @@ ATTACKS: dict[str, AttackEntry] = {
                 "β₁ of the attacker's own Adam. The victim's momentum is left alone.",
             ),
             Setting(
-                "rate", Positive, 0.003,
+                "rate", Positive, 0.0025,
                 "*Federated.* The step size of the attacker's own Adam.",
             ),
             Setting(
@@ -147,7 +147,7 @@ ATTACKS: dict[str, AttackEntry] = {
             ),
         ),
         defaults={
-            "lambda": 1.5,
+            "lambda": {"online": 0.5, "federated": 1.5},
             "trigger": {"online": "optimised", "federated": "clean"},
             "batch_norm": {"online": "eval", "federated": "train"},
             "shrink": 0.008,
