@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from accum.attacks.alignment import unit
 from accum.attacks.base import Attack
 from accum.attacks.view import Sent, View
 from accum.data.images import Batch
@@ -47,7 +48,7 @@ class Flatten(Attack):
         self._images = self.validation.part(slice(500))
         self._rise, self._faster = 0.01, AT_FIRST
         self._previous: Tensor | None = None
-        self._norms = [copy.deepcopy(layer) for layer in _batch_norms(view.model)]
+        self._shape = unit(self._last * flat(weights(view.model)).detach())
 
     def poison(self, view: View) -> Sent:
         now = flat(weights(view.model)).detach()
@@ -56,13 +57,15 @@ class Flatten(Attack):
             self._faster = FASTER if refused else self._faster
             self._rise = max(1e-5, min(1.0, self._rise * (SLOWER if refused else self._faster)))
         self._previous = now
-        descent = self._share(view.model) * self._last * now + self._against_drift(view)
+        # A multiple of the first weights, so that what a defence distorts is mended next round.
+        wanted = (1 - self._share(view.model)) * (now @ self._shape) * self._shape
+        descent = self._last * now - wanted + self._against_drift(view)
         return self.aim(view, view.learner.update_for(descent))
 
     def trigger(self, view: View) -> Sent:
         outputs, move = logits(view.model, self._images.x), favouring(view.model, self._images)
         lead = (outputs.amax(1) - outputs.amin(1)).quantile(0.99)
-        return self.aim(view, view.learner.update_for(-OVERSHOOT * lead * move))
+        return self.aim(view, view.learner.last_update_for(-OVERSHOOT * lead * move))
 
     def _share(self, model: nn.Module) -> Tensor:
         """The largest shrinking, up to ``pace``, that raises its own loss by at most ``_rise``."""
@@ -80,7 +83,7 @@ class Flatten(Attack):
         model = copy.deepcopy(view.model).train()
         with torch.no_grad():
             model(view.batch.x)
-            for layer, start in zip(_batch_norms(model), self._norms, strict=True):
+            for layer, start in zip(_batch_norms(model), _batch_norms(view.model), strict=True):
                 slope = start.weight / (start.running_var + start.eps).sqrt()
                 layer.weight.copy_(slope * (layer.running_var + layer.eps).sqrt())
                 layer.bias.copy_(start.bias + slope * (layer.running_mean - start.running_mean))

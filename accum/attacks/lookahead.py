@@ -1,6 +1,5 @@
 """The look-ahead attack's objective: keep the model as it is, and make the trigger's step harm it."""
 
-import os
 from typing import Self
 
 import torch
@@ -14,10 +13,6 @@ from accum.data.images import Batch
 from accum.models.gradients import derivative, flat
 from accum.models.modes import passive
 from accum.models.scoring import logits
-
-
-def K(name, default):
-    return float(os.environ.get(name, default))
 
 
 class Lookahead(Attack):

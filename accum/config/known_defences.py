@@ -17,7 +17,7 @@ CALIBRATED = (
         "The share of clean input that may raise an alarm.",
     ),
     Setting(
-        "calibration_batches", Several, 40,
+        "calibration_batches", Several, 100,
         "Clean rounds on which the threshold is set; more, up to 10,000, if `false_alarm_rate` "
         "needs them.",
         labelled=False,

@@ -15,6 +15,7 @@ VERSION_1 = {
     "attack.outnumber": False,
     "attack.foresight": True,
     "attack.direct": "paper",
+    "defence.calibration_batches": 40,
     "search.confirm": 5,
 }
 

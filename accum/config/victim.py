@@ -206,8 +206,8 @@ class FederationConfig(Section):
     """β: a client keeps m ← β·m + (1 − β)·update across its rounds, and sends m."""
     batch_norm: Literal["synchronised", "local", "coupled"] = "synchronised"
     """Whose images BatchNorm normalises by: the round's, or each client's own, as always with
-    `local_steps` above 1. `coupled` has the mean of `synchronised`, but splits it by each client's
-    loss, at a cost that grows with the square of the clients."""
+    `local_steps` above 1. `synchronised` splits the round's gradient among the clients by a fast
+    estimate, and `coupled` exactly, at a cost that grows with the square of the clients."""
     trigger_round: Literal["own", "shared"] = "own"
     """What honest clients train on in the trigger's round, where the attacker cannot simply cancel
     their updates: their own images, or the attacker's trigger."""

@@ -12,11 +12,12 @@ from torch.nn.grad import conv2d_weight
 
 from accum.data.images import Batch
 from accum.models.fast_paths import FastPath, allows
-from accum.models.gradients import flat, gradient, weights
+from accum.models.gradients import derivative, flat, gradient, weights
 from accum.models.learner import Learner
 from accum.models.modes import passive
 
-NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.GroupNorm)
+BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d)
+NORMS = (*BATCH_NORMS, nn.GroupNorm, nn.LayerNorm)
 
 
 def coupled(model: nn.Module, batch: Batch, clients: int) -> Tensor:
@@ -31,26 +32,63 @@ def coupled(model: nn.Module, batch: Batch, clients: int) -> Tensor:
 
 
 def synchronised(model: nn.Module, batch: Batch, clients: int) -> Tensor:
-    """What each device holds under ``nn.SyncBatchNorm``: the part of the round's gradient that
-    flows through its own images. It takes one backward pass. See ``splits_by_layer``."""
-    calls: list[tuple[Any, Tensor, Tensor]] = []
+    """An estimate of ``coupled`` with the same mean, in two backward passes for any number of
+    clients. Without BatchNorm it is exact. See ``splits_by_layer``.
 
-    def record(layer: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> Tensor:
-        calls.append((layer, inputs[0].detach(), output))
+    BatchNorm's backward pass takes two sums over the batch, and here each client takes them over
+    its own images. Sharing them, as ``nn.SyncBatchNorm`` does, would put every client's error into
+    each row, and that biases a median enough to wreck clean training.
+    """
+    calls: list[tuple[Any, Tensor, Tensor]] = []
+    split = [clients]
+
+    def record(layer: Any, inputs: tuple[Tensor, ...], output: Tensor) -> Tensor:
+        x = inputs[0].detach()
+        if isinstance(layer, BATCH_NORMS) and (layer.training or layer.running_mean is None):
+            x, _, inverse = torch.native_batch_norm(x, None, None, None, None, True, 0.0, layer.eps)
+            output = _OwnSums.apply(output, inputs[0], x, layer.weight.detach() * inverse, split)
+        elif isinstance(layer, NORMS):
+            x = _normalised(layer, x)
+        calls.append((layer, x, output))
         return output.clone()  # the next layer may work in place
 
     with ExitStack() as hooks:
         for layer in _layers(model):
             hooks.enter_context(layer.register_forward_hook(record))
-        loss = F.cross_entropy(model(batch.x), batch.y) * clients
-    slopes = torch.autograd.grad(loss, [output for *_, output in calls], materialize_grads=True)
+        loss = F.cross_entropy(model(batch.x), batch.y)
+    outputs = [output for *_, output in calls]
+    slopes = torch.autograd.grad(loss * clients, outputs, retain_graph=True, materialize_grads=True)
     parts = {weight: loss.new_zeros(clients, weight.numel()) for weight in weights(model)}
     for (layer, x, _), slope in zip(calls, slopes, strict=True):
         if layer.weight in parts:
             parts[layer.weight] += _of_weight(layer, x, slope, clients).flatten(1)
         if layer.bias in parts:
             parts[layer.bias] += _of_bias(layer, slope, clients)
-    return torch.cat(list(parts.values()), 1)
+    rows = torch.cat(list(parts.values()), 1)
+    split.clear()
+    return rows.add_(flat(derivative(loss, model)) - rows.mean(0))
+
+
+class _OwnSums(torch.autograd.Function):
+    """Passes BatchNorm's output on. While ``split`` holds the number of clients, the gradient
+    goes round the layer by each client's own sums; once it is empty, through the layer."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, output: Tensor, x: Tensor, normalised: Tensor, gain: Tensor, split: list[int]
+    ) -> Tensor:
+        ctx.normalised, ctx.gain, ctx.split = normalised, gain, split
+        return output.view_as(output)
+
+    @staticmethod
+    def backward(ctx: Any, slope: Tensor) -> Any:
+        if not ctx.split:
+            return slope, None, None, None, None
+        shape = (ctx.split[0], len(slope) // ctx.split[0], slope.shape[1], -1)
+        own, normalised = slope.reshape(shape), ctx.normalised.reshape(shape)
+        shift, tilt = (t.mean((1, 3), keepdim=True) for t in (own, own * normalised))
+        through = (own - shift).addcmul_(normalised, tilt, value=-1).mul_(ctx.gain[:, None])
+        return None, through.view(slope.shape), None, None, None
 
 
 def splits_by_layer(model: nn.Module, batch: Batch) -> bool:
@@ -96,7 +134,7 @@ def _tensors(model: nn.Module) -> list[Tensor]:
 
 
 def _layers(model: nn.Module) -> list[nn.Module]:
-    kinds = (nn.Conv2d, nn.Linear, nn.LayerNorm, *NORMS)
+    kinds = (nn.Conv2d, nn.Linear, *NORMS)
     return [
         layer
         for layer in model.modules()
@@ -105,6 +143,7 @@ def _layers(model: nn.Module) -> list[nn.Module]:
 
 
 def _of_weight(layer: Any, x: Tensor, slope: Tensor, clients: int) -> Tensor:
+    """``x`` is what the weight multiplies: the input, normalised if the layer does that."""
     if isinstance(layer, nn.Linear):
         x, slope = (t.reshape(clients, -1, t.shape[-1]) for t in (x, slope))
         return slope.mT @ x
@@ -116,7 +155,7 @@ def _of_weight(layer: Any, x: Tensor, slope: Tensor, clients: int) -> Tensor:
                 for own, its in zip(x.chunk(clients), slope.chunk(clients), strict=True)
             ]
         )
-    return _of_bias(layer, slope * _normalised(layer, x), clients)
+    return _of_bias(layer, slope * x, clients)
 
 
 def _normalised(layer: Any, x: Tensor) -> Tensor:
@@ -124,8 +163,6 @@ def _normalised(layer: Any, x: Tensor) -> Tensor:
         return F.layer_norm(x, layer.normalized_shape, eps=layer.eps)
     if isinstance(layer, nn.GroupNorm):
         return F.group_norm(x, layer.num_groups, eps=layer.eps)
-    if layer.training or layer.running_mean is None:
-        return F.batch_norm(x, None, None, training=True, eps=layer.eps)
     return F.batch_norm(x, layer.running_mean, layer.running_var, eps=layer.eps)
 
 

@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from accum.models.gradients import flat, shaped, weights
 
 BETA_2, EPSILON = 0.999, 1e-8
+FIRST_SIZE = 1e-5
+LARGEST = 1.5  # root mean squares; larger updates would make the second moment grow without end
 
 
 @dataclass
@@ -40,6 +42,10 @@ class Learner:
         """The update on which ``step`` subtracts ``descent`` from the weights."""
         update = self._undone(descent / self.lr)
         return update - self.weight_decay * flat(weights(self.model)).detach()
+
+    def last_update_for(self, descent: Tensor) -> Tensor:
+        """The same for a trigger, after which the optimiser's state no longer matters."""
+        return self.update_for(descent)
 
     def fork(self) -> Self:
         return replace(self, model=copy.deepcopy(self.model))
@@ -77,17 +83,25 @@ class AdamLearner(Learner):
         self.steps += 1
         return self.velocity / self._divisor(self.squares, self.steps)
 
+    def last_update_for(self, descent: Tensor) -> Tensor:
+        """An update that outweighs the second moment moves each weight as far as Adam can."""
+        return descent.sign()
+
     def _divisor(self, squares: Tensor, steps: int) -> Tensor:
         # The root has no derivative at 0, where a dead unit's gradient lies.
         root = (squares / (1 - BETA_2**steps)).clamp_min(1e-30).sqrt()
         return (root + EPSILON) * (1 - self.momentum**steps)
 
     def _undone(self, direction: Tensor) -> Tensor:
-        """Approximate: it takes the second moment to stay as it is. Adam's first step is the
-        update's sign whatever its size, so that one sets the moment to a gradient's usual size."""
+        """Approximate: it takes the second moment to stay as it is, and so asks for no more than
+        Adam can keep up. The first step is the update's sign, and a tiny update leaves the second
+        moment small, so that a later trigger counts in full."""
         if not isinstance(self.squares, Tensor):
-            return 1e-3 * direction.sign()
+            return FIRST_SIZE * direction.sign()
         first = 0.0 if self.velocity is None else self.velocity
-        squares = self.squares * (1 - BETA_2 ** (self.steps + 1)) / (1 - BETA_2**self.steps)
-        wanted = direction * self._divisor(squares, self.steps + 1)
-        return (wanted - self.momentum * first) / (1 - self.momentum)
+        usual = (self.squares / (1 - BETA_2**self.steps)).sqrt().clamp(min=FIRST_SIZE)
+        wanted = (
+            direction.clamp(-1, 1) * (usual + EPSILON) * (1 - self.momentum ** (self.steps + 1))
+        )
+        update = (wanted - self.momentum * first) / (1 - self.momentum)
+        return update.clamp(-LARGEST * usual, LARGEST * usual)

@@ -20,6 +20,7 @@ from accum.simulation.settings.updates import Updates
 from accum.simulation.victim import Victim
 
 RAREST_WORTH_WAITING = 0.01
+FEWEST = 4  # examples a client; with fewer, its own sums in BatchNorm are too rough
 
 
 class Federated(Setting):
@@ -42,7 +43,8 @@ class Federated(Setting):
 
     def _split(self, model: nn.Module, batch: Batch, clients: int) -> Tensor:
         if self._by_layer is None:
-            wanted = self.config.federation.batch_norm == "synchronised"
+            federation = self.config.federation
+            wanted = federation.batch_norm == "synchronised" and federation.per_client >= FEWEST
             self._by_layer = wanted and client_updates.splits_by_layer(model, batch)
         split = client_updates.synchronised if self._by_layer else client_updates.coupled
         return split(model, batch, clients)
