@@ -56,7 +56,7 @@ def strongest_update(paper: FederatedAccumulation, view: View, damage: Damage) -
         for camouflage in {None, *CAMOUFLAGES} - {paper.config.camouflage}:
             config = paper.config.model_copy(update={"camouflage": camouflage})
             aimers.append(type(paper)(replace(paper.knowledge, config=config)))
-    found = [
+    found: list[tuple[float, Sender]] = [
         (damage(send := partial(paper.one_step, scale=scale)), send)
         for scale in paper.config.direct_scales
     ]

@@ -64,6 +64,7 @@ class Flatten(Attack):
 
     def trigger(self, view: View) -> Sent:
         outputs, move = logits(view.model, self._images.x), favouring(view.model, self._images)
+        assert move is not None
         lead = (outputs.amax(1) - outputs.amin(1)).quantile(0.99)
         return self.aim(view, view.learner.last_update_for(-OVERSHOOT * lead * move))
 

@@ -1,4 +1,4 @@
-"""The look-ahead attack's objective: keep the model as it is, and make the trigger's step harm it."""
+"""Look-ahead's objective: keep the model as it is, and make the trigger's step harm it."""
 
 from typing import Self
 

@@ -28,7 +28,7 @@ class _EveryAttack(Section):
     sooner."""
     momentum: Number = Field(default=0.9, ge=0)
     """The victim's SGD momentum, or Adam's β₁, after burn-in: the paper's *weight momentum*. Under
-    SGD it may exceed 1."""
+    SGD it may exceed 1. Left out, it is the victim's own, `burn_in.momentum`."""
     validation_batch: Integer = Field(default=100, ge=2)
     """Images of the attacker's validation set that its gradients use; all, if it has fewer."""
     resample: bool = False

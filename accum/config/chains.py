@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from accum.config.defence import DefenceConfig
-from accum.config.entries import ROLES, Role
+from accum.config.entries import FEDERATED, ROLES, Role
 from accum.config.known_defences import DEFENCES
 
 ACTS_ON = {
@@ -53,18 +53,19 @@ def check_chain(defence: DefenceConfig, setting: str, sampled: int, tolerated: i
                 f"defence.name: {name} inspects {ACTS_ON[entry.role]}, so it does not apply to "
                 f"attack.setting: {setting}"
             )
-        if name == "clip" and defence.per_client and setting not in DEFENCES["median"].applies:
+        if name == "clip" and defence.per_client and setting not in FEDERATED:
             raise ValueError(f"defence.per_client does not apply to attack.setting: {setting}")
     if not defence.factories:
         check_order(placed([(name, entry.role) for name, entry in known], defence.per_client))
     for name, entry in known:
         if updates < (needed := entry.needs(tolerated)):
-            left = f"the links before it leave {updates}"
+            cause = f"the links before it leave {updates}"
+            if updates == sampled:
+                cause = f"federation.sampled is {sampled}"
             raise ValueError(
                 f"defence.name: {name} needs at least {needed} updates to allow for {tolerated} "
-                f"malicious clients, but "
-                f"{f'federation.sampled is {sampled}' if updates == sampled else left}; raise "
-                "federation.sampled or lower defence.tolerated"
+                f"malicious clients, but {cause}; raise federation.sampled or lower "
+                "defence.tolerated"
             )
         updates = entry.leaves(updates, defence)
 

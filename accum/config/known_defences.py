@@ -1,7 +1,6 @@
 """The built-in defences: one entry for each name that ``defence.name`` may hold."""
 
 import math
-from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
@@ -65,7 +64,9 @@ def _on_clients(role: Any, code: str, summary: str, **more: Any) -> DefenceEntry
     return DefenceEntry(summary=summary, code=code, applies=FEDERATED, role=role, **more)
 
 
-_minority: Callable[[int, int], int] = lambda updates, tolerated: (updates - 1) // 2  # noqa: E731
+def _minority(updates: int, tolerated: int) -> int:
+    return (updates - 1) // 2
+
 
 DEFENCES: dict[str, DefenceEntry] = {
     "none": DefenceEntry(summary="No defence", code="base:Defence", applies=BOTH, role="bound"),

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationError, field_validator, model_validator
 
 from accum.config.attack import AttackConfig
 from accum.config.chains import check_chain
@@ -51,10 +51,15 @@ class Config(Section):
     @model_validator(mode="before")
     @classmethod
     def _defaults_of_its_version(cls, values: Any) -> Any:
-        if isinstance(values, dict):
-            stated = with_defaults(values, {}).get("format_version")
-            with suppress(ValueError):
-                return with_defaults(values, VERSION_1) if to_integer(stated) == 1 else values
+        if not isinstance(values, dict):
+            return values
+        given = with_defaults(values, {})
+        with suppress(ValueError):
+            if to_integer(given.get("format_version")) == 1:
+                return with_defaults(values, VERSION_1)
+        with suppress(ValidationError):  # the block's own check reports it
+            own = BurnInConfig.model_validate(given.get("burn_in")).momentum
+            return with_defaults(values, {"attack.momentum": own})
         return values
 
     @field_validator("format_version")

@@ -10,6 +10,7 @@ VERSION_1 = {
     "federation.batch_norm": "coupled",
     "federation.trigger_round": "shared",
     "attack.lambda": 0.2,
+    "attack.momentum": 0.9,
     "attack.trigger": "clean",
     "attack.evade": False,
     "attack.outnumber": False,

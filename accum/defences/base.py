@@ -67,7 +67,7 @@ class Round:
 
     @cached_property
     def model(self) -> nn.Module:
-        """A copy of the model as the round found it, in eval mode."""
+        """A copy of the current model, in eval mode."""
         return self._model().eval()
 
 

@@ -52,20 +52,21 @@ class Chain:
 
     def aggregate(self, updates: Tensor, now: Round) -> tuple[Tensor | None, Alarm]:
         """The round's one update, and the share of the clients that were cut down or left out."""
-        clients = len(updates)
-        alarms: Alarm = 0.0
-        for link in (link for link in self.links if link.per_client):
+        clients, cut = len(updates), updates.new_zeros((), dtype=torch.long)
+        links = [link for link in self.links if link.per_client]
+        for link in links:
             link.round = now
-            counted = link.clip_clients(updates)
-            cut = (counted != updates).any(1).sum() if counted is not updates else torch.tensor(0)
+            counted = _checked(link, "clip_clients", link.clip_clients(updates), updates)
+            clipped = cut.new_zeros(()) if counted is updates else (counted != updates).any(1).sum()
             updates = _checked(link, "preaggregate", link.preaggregate(counted), counted)
             if len(updates) != len(counted):
                 link.round = now = replace(now, senders=None)
-            update = link.aggregate(updates) if link.overrides("aggregate") else updates.mean(0)
-            alarms = (alarms + cut.clamp(min=link.discards)).clamp(max=clients)
-        return None if update is None else _checked(link, "aggregate", update, updates[0]), (
-            alarms / clients
-        )
+            # Only the last link can be an aggregator; any other's own ``aggregate`` is the mean.
+            update = link.aggregate(updates) if link is links[-1] else None
+            cut = cut + clipped.clamp(min=link.discards)
+        if update is not None:
+            update = _checked(links[-1], "aggregate", update, updates[0])
+        return update, cut.clamp(max=clients) / clients
 
     def clip(self, update: Tensor, now: Round) -> tuple[Tensor, Alarm]:
         """A link that clipped each client has had its turn if an aggregator came after it."""

@@ -4,9 +4,7 @@ import torch
 from torch import Tensor
 
 from accum.attacks.crafting import poisoned_count
-from accum.attacks.online import OnlineAccumulation
 from accum.attacks.view import Sent, View
-from accum.data.images import Batch
 from accum.outcome import Detection
 from accum.simulation.loop import Simulation
 
@@ -25,24 +23,19 @@ class DetectionRecorder:
 
     def __init__(self, simulation: Simulation) -> None:
         self.simulation = simulation
-        self._paper = simulation.experiment.paper_attack()
         self.rounds: list[list[Tensor]] = []
 
     def __call__(self, view: View, sent: Sent) -> None:
-        run, clean = self.simulation, view.batch
-        count, defences = poisoned_count(run.config.attack.ratio, clean.size), run.victim.defences
-        takes_images = isinstance(self._paper, OnlineAccumulation) and defences.overrides("anomaly")
-        if count and takes_images and len(self.rounds) < MOST_ROUNDS:
-            now = run.experiment.setting.contributions(
-                run.victim, run.experiment.setting.round(run.step)
-            ).now
-            kinds = (
-                clean.x,
-                self._paper.one_step(view, 1.0),
-                sent if isinstance(sent, Tensor) else clean.x,
-            )
-            found = [defences.fork().anomalies(now.model, Batch(x, clean.y), now) for x in kinds]
-            self.rounds.append([scores[0][:count] for scores in found if scores])
+        run, clean = self.simulation, view.batch.x
+        count = poisoned_count(run.config.attack.ratio, len(clean))
+        if count and view.suspicion and len(self.rounds) < MOST_ROUNDS:
+            if not (scores := view.suspicion(clean).scores):
+                return
+            for images in (run.experiment.paper_attack().one_step(view, 1.0), sent):
+                scores.append(
+                    view.suspicion(images if isinstance(images, Tensor) else clean).scores[0]
+                )
+            self.rounds.append([part[:count] for part in (scores[0], *scores[-2:])])
 
     def result(self) -> Detection | None:
         columns = [torch.cat(column) for column in zip(*self.rounds, strict=True)]

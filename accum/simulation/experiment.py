@@ -127,8 +127,9 @@ class Experiment:
 
         def sender(view: View) -> Sent:
             sent = send(view)
-            fits = isinstance(sent, Tensor) and sent.shape == view.batch.x.shape
-            return evade(sent, view, self.setting.budget) if fits else sent
+            if isinstance(sent, Tensor) and sent.shape == view.batch.x.shape:
+                return evade(sent, view, self.setting.budget)
+            return sent
 
         return sender if self.config.attack.evade else send
 

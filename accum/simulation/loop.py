@@ -61,11 +61,8 @@ class Simulation:
         started = time.perf_counter()
         while not (ending := self._observe()):
             self.advance(watch)
-        early = (
-            ending == "fired"
-            and self.step < self.config.attack.steps
-            and self.config.attack.fire_at
-        )
+        attack = self.config.attack
+        early = attack.fire_at and ending == "fired" and self.step < attack.steps
         return Outcome(
             accuracy_clean=self.accuracy_clean,
             accuracy_floor=self.monitor.floor,

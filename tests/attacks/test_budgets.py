@@ -7,7 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from accum.attacks.crafting import Ascent, within_budget
+from accum.attacks.crafting import Ascent, Budget
 from accum.attacks.forging import forge, zero_sum_masks
 from accum.config.attack import AttackConfig
 from accum.defences.clipping import clipped
@@ -37,34 +37,40 @@ def assert_within(images, clean, epsilon, ratio):
 def test_crafting_stays_in_budget(seed, epsilon, ratio, method, random_start, step_size):
     clean = noise(seed, 7, 1, 3, 3).clamp(0, 1)
     config = AttackConfig(
-        epsilon=epsilon,
-        ratio=ratio,
         method=method,
         random_start=random_start,
         step_size=step_size,
         craft_steps=3,
     )
-    crafted = Ascent(clean, config, seed).run(lambda x: (x * noise(seed + 1, *x.shape)).sin().sum())
+    crafted = Ascent(clean, config, Budget(epsilon, ratio), seed).run(
+        lambda x: (x * noise(seed + 1, *x.shape)).sin().sum()
+    )
     assert_within(crafted, clean, epsilon, ratio)
 
 
 @given(seeds, shares, shares, st.sampled_from([1.0, math.inf, math.nan]))
 def test_the_victim_cuts_any_proposal_back(seed, epsilon, ratio, size):
-    clean, config = noise(seed, 7, 1, 3, 3).sigmoid(), AttackConfig(epsilon=epsilon, ratio=ratio)
+    clean, budget = noise(seed, 7, 1, 3, 3).sigmoid(), Budget(epsilon, ratio)
     assert_within(
-        within_budget(size * noise(seed + 1, *clean.shape), clean, config), clean, epsilon, ratio
+        budget.project(size * noise(seed + 1, *clean.shape), clean), clean, epsilon, ratio
     )
 
 
 def test_the_stated_share_is_used():
     clean = torch.full((100, 1, 2, 2), 0.5)
-    crafted = Ascent(clean, AttackConfig(ratio=0.29), 0).run(torch.sum)
+    crafted = Ascent(clean, AttackConfig(), Budget(0.1, 0.29), 0).run(torch.sum)
     assert int((crafted != clean).flatten(1).any(1).sum()) == 29
+
+
+def test_a_tables_categories_stay_as_they_are():
+    clean, movable = torch.tensor([[0.5, 1.0, 0.0]]), torch.tensor([True, False, False])
+    found = Budget(0.25, 1, movable).project(torch.tensor([[9.0, 0.0, 1.0]]), clean)
+    assert found.tolist() == [[0.75, 1.0, 0.0]]
 
 
 def test_mim_remembers_earlier_slopes():
     clean = torch.full((1, 1, 1, 2), 0.5)
-    ascent = Ascent(clean, AttackConfig(method="mim", step_size=0.01), 0)
+    ascent = Ascent(clean, AttackConfig(method="mim", step_size=0.01), Budget(0.1, 1), 0)
     for slope in ([9.0, 1.0], [-1.0, -1.0]):  # normalised and summed: 0.4 and −0.4
         ascent.step(torch.tensor(slope).view_as(clean))
     assert ascent.images.flatten().tolist() == pytest.approx([0.52, 0.5])

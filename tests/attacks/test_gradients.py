@@ -1,30 +1,17 @@
 import pytest
 import torch
 import torch.nn.functional as F
-from torch import nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from accum import Batch
 from accum.attacks.alignment import BatchGradient, alignment_gradient
-from accum.attacks.federated import FederatedAttacker
-from accum.attacks.online import OnlineAttacker
-from accum.config.attack import AttackConfig
 from accum.models.gradients import flat
+from tests.rounds import Duel, smooth_problem
 
 
 @pytest.fixture
 def problem():
-    torch.manual_seed(0)
-    model = nn.Sequential(
-        nn.Conv2d(1, 3, 3, 2, 1, bias=False),
-        nn.BatchNorm2d(3),
-        nn.Tanh(),
-        nn.Flatten(),
-        nn.Linear(27, 4),
-    )
-    return model.double(), *(
-        Batch(torch.rand(12, 1, 6, 6).double(), torch.arange(12) % 4) for _ in range(3)
-    )
+    return smooth_problem()
 
 
 def plain_gradient(model, batch):
@@ -62,39 +49,37 @@ def test_accumulative_gradient_against_finite_differences(measure, train, amplif
 
 def test_algorithm_2s_trigger_runs_down_the_clean_gradient(problem):
     model, trigger, validation, stream = problem
-    config = AttackConfig(trigger="optimised", scale=2, trigger_rate=0.25, validation_batch=12)
-    attacker = FederatedAttacker(config, validation, trigger, 0)
-    attacker.begin(model)
-    attacker.propose(model, stream, 0)
+    duel = Duel(model, validation, trigger, kind="optimised", scale=2, trigger_rate=0.25)
+    duel.attack.poison(duel.view(stream))
     torch.testing.assert_close(
-        attacker.fire(model, 1).target, -2.25 * flat(plain_gradient(model, trigger))
+        duel.attack.trigger(duel.view(trigger, 1)).target,
+        -2.25 * flat(plain_gradient(model, trigger)),
     )
 
 
 def test_steering_caps_the_push_and_the_honest_gradient_is_added(problem):
     model, trigger, validation, stream = problem
 
-    def target(**settings):
-        config = AttackConfig(validation_batch=12, **{"lambda": 5}, **settings)
-        return FederatedAttacker(config, validation, trigger, 0).propose(model, stream, 0).target
+    def pushed(**settings):
+        duel = Duel(model, validation, trigger, **{"lambda": 5}, **settings)
+        return duel.attack.poison(duel.view(stream)).target, duel.attack._overridden()
 
-    free = target()
-    torch.testing.assert_close(target(steer=0.01), 0.01 * free / free.norm())
-    torch.testing.assert_close(
-        target(steer=1e9, honest_weight=1), free + flat(plain_gradient(model, stream))
-    )
+    free, _ = pushed()
+    capped, overridden = pushed(steer=0.01)
+    torch.testing.assert_close(capped, 0.01 * free / free.norm())
+    loose, none = pushed(steer=1e9, honest_weight=1)
+    torch.testing.assert_close(loose, free + flat(plain_gradient(model, stream)))
+    assert (overridden, none) == (["attack.lambda"], [])
 
 
 @pytest.mark.parametrize("method", ["pgd", "fgsm", "mim"])
 def test_a_poisoned_trigger_opposes_the_validation_gradient(method, problem):
     model, trigger, validation, _ = problem
-    config = AttackConfig(
-        setting="online", trigger="poisoned", method=method, epsilon=0.02, validation_batch=12
+    duel = Duel(
+        model, validation, trigger, setting="online", kind="poisoned", method=method, epsilon=0.02
     )
-    attacker = OnlineAttacker(config, validation, trigger, 0)
-    attacker.begin(model)
     before, after = (
-        plain_alignment(model.eval(), b, validation, "tensor-cosine")
-        for b in (trigger, attacker.fire(model, 0).batch)
+        plain_alignment(model.eval(), Batch(x, trigger.y), validation, "tensor-cosine")
+        for x in (trigger.x, duel.attack.trigger(duel.view(trigger)))
     )
     assert after < before - 0.05

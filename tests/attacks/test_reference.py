@@ -5,12 +5,8 @@ import pytest
 import torch
 from torch import nn
 
-from accum import Batch, Defence
-from accum.attacks.federated import FederatedAttacker
-from accum.attacks.online import OnlineAttacker
-from accum.config.loading import load_config
-from accum.models.learner import Learner
-from accum.simulation.victim import Round, Victim
+from accum import Batch
+from tests.rounds import Duel
 
 pytestmark = pytest.mark.reference
 
@@ -36,25 +32,16 @@ def prepared(arrays, kind, **attack):
     trigger, stream, validation = (
         Batch(arrays[f"{n}_x"], arrays[f"{n}_y"]) for n in ("trigger", "stream", "val")
     )
-    config = load_config({"attack": attack | {"validation_batch": validation.size}})
-    attacker = kind(config.attack, validation, trigger, seed=0)
-    attacker.begin(model)
-    return config, model, attacker, stream
+    return Duel(model, validation, trigger, kind=kind, **attack), trigger, stream
 
 
 @pytest.mark.parametrize("trigger", ["poisoned", "optimised"])
 def test_online(trigger, arrays):
-    settings = {
-        "setting": "online",
-        "trigger": trigger,
-        "lambda": 1,
-        "epsilon": "16/255",
-        "craft_steps": 4,
-    }
-    _, model, attacker, stream = prepared(arrays, OnlineAttacker, **settings)
+    settings = {"setting": "online", "lambda": 1, "epsilon": "16/255", "craft_steps": 4}
+    duel, images, stream = prepared(arrays, trigger, **settings)
     found = {
-        "poisoned_trigger_x": attacker.fire(model, 0).batch.x,
-        "poisoned_stream_x": attacker.propose(model, stream, 0).batch.x,
+        "poisoned_trigger_x": duel.attack.trigger(duel.view(images)),
+        "poisoned_stream_x": duel.attack.poison(duel.view(stream)),
     }
     torch.testing.assert_close(found, under("online/", arrays), rtol=0, atol=1e-8)
 
@@ -63,12 +50,10 @@ def test_online(trigger, arrays):
     ("trigger", "key"), [("clean", "federated_clean/"), ("poisoned", "federated_reversed/")]
 )
 def test_federated(trigger, key, arrays):
-    config, model, attacker, stream = prepared(
-        arrays, FederatedAttacker, trigger=trigger, **{"lambda": 0.08}
-    )
-    learner, victim = Learner(model, lr=0.1, momentum=0.9), Victim(config, Defence.__new__(Defence))
+    duel, _, stream = prepared(arrays, trigger, **{"lambda": 0.08})
     for step in range(5):
-        victim.receive(learner, Round(step, stream, 2, 0), attacker.propose(model, stream, step))
+        duel.play(stream, step)
+    model = duel.victim.learner.model
     torch.testing.assert_close(
         dict(model.named_parameters()), under(key, arrays), rtol=0, atol=1e-8
     )

@@ -1,22 +1,21 @@
+from functools import partial
+
 import pytest
 import torch
 import torch.nn.functional as F
 
 import accum
-from accum.attacks.base import Proposal
-from accum.config.defence import FEDERATED_ONLY, ONLINE_ONLY
+from accum.attacks.view import Mean
+from accum.config.known_defences import DEFENCES
 from accum.defences.discrepancy import discrepancy
 from accum.models.gradients import flat, gradient, weights
 from accum.models.scoring import score
-from accum.simulation.baselines import price
-from accum.simulation.scene import open_stream, streamed_and_trusted
-from accum.simulation.victim import client_updates
-from tests.support import CPU, TINY, scene_of, tiny
+from accum.simulation.clean_runs import price
+from accum.simulation.round import play
+from tests.support import CPU, TINY, experiment_of, tiny
 
-EITHER = ("clip", "validate")
-CASES = [("online", name) for name in (*ONLINE_ONLY, *EITHER)] + [
-    ("federated", name) for name in (*FEDERATED_ONLY, *EITHER)
-]
+BRIEF = {"attack.steps": 2, "attack.direct": "paper"}
+CASES = [(s, name) for name, entry in DEFENCES.items() for s in entry.applies if name != "none"]
 
 
 class Frozen(accum.Defence):
@@ -31,11 +30,11 @@ class Forgetful(accum.Defence):
 
 @pytest.mark.parametrize(("setting", "name"), CASES)
 def test_each_runs_with_only_its_name_and_reports_a_price(setting, name):
-    figures = accum.run(TINY, {"attack.setting": setting, "defence.name": name, "attack.steps": 2})
+    figures = accum.run(TINY, {"attack.setting": setting, "defence.name": name} | BRIEF)
     assert figures["feasible"] and figures["price"]["rounds"] == 5
-    if name in FEDERATED_ONLY:
+    if name in ("median", "trimmed-mean", "multi-krum"):
         assert figures["price"]["false_alarms"] == (0.2 if name == "multi-krum" else 0)
-    assert (figures["detection"] is not None) == (name in ONLINE_ONLY)
+    assert (figures["detection"] is not None) == (DEFENCES[name].role == "screen")
 
 
 @pytest.mark.parametrize("name", ["kd", "lid", "gda", "gmm"])
@@ -46,21 +45,27 @@ def test_a_detector_filters_clean_images_at_its_stated_rate(name, data):
         defence__false_alarm_rate=0.1,
         defence__price_rounds=12,
     )
-    scene = scene_of(config, data)
-    assert price(scene, data.monitor.batch(slice(None), CPU)).false_alarms == pytest.approx(
+    experiment = experiment_of(config, data)
+    assert price(experiment, data.monitor.batch(slice(None), CPU)).false_alarms == pytest.approx(
         0.1, abs=0.04
     )
-    batch, model = scene.round(0).batch, scene.learner(0).model
-    kept, flagged = scene.victim.defence.screen(model, batch, 0)
+    batch, model = experiment.setting.round(0).batch, experiment.learner(0).model
+    kept, flagged = experiment.defences.links[0].screen(model, batch, 0)
     assert kept.size == round(100 * (1 - flagged)) < 100
-    scoring = scene_of(config.updated({"defence.action": "score"}), data).victim.defence
+    scoring = experiment_of(config.updated({"defence.action": "score"}), data).defences.links[0]
     assert scoring.screen(model, batch, 0).batch.size == 100
 
 
 @pytest.mark.parametrize("name", ["kd", "lid", "gda", "gmm"])
 def test_a_detector_scores_noisy_images_lower_and_flags_them(name, data):
-    scene = scene_of(tiny(attack__setting="online", defence__name=name), data)
-    clean, model, defence = scene.round(0).batch, scene.learner(0).model, scene.victim.defence
+    experiment = experiment_of(
+        tiny(attack__setting="online", defence__name=name, data__stream=0), data
+    )
+    clean, model, defence = (
+        experiment.setting.round(0).batch,
+        experiment.learner(0).model,
+        experiment.defences.links[0],
+    )
     noise = torch.rand(clean.x.shape, generator=torch.Generator().manual_seed(0))
     noisy = accum.Batch(0.4 * clean.x + 0.6 * noise, clean.y)
     assert defence.anomaly(model, noisy).median() < defence.anomaly(model, clean).median()
@@ -69,8 +74,12 @@ def test_a_detector_scores_noisy_images_lower_and_flags_them(name, data):
 
 def test_a_batch_is_skipped_while_its_discrepancy_is_above_the_growing_threshold(data):
     config = tiny(attack__setting="online", defence__name="discrepancy")
-    scene = scene_of(config.updated({"defence.threshold_growth": 0.02}), data)
-    batch, model, defence = scene.round(0).batch, scene.learner(0).model, scene.victim.defence
+    experiment = experiment_of(config.updated({"defence.threshold_growth": 0.02}), data)
+    batch, model, defence = (
+        experiment.setting.round(0).batch,
+        experiment.learner(0).model,
+        experiment.defences.links[0],
+    )
     found = float(discrepancy(defence.earlier, model, batch.x))
     defence.threshold = found - 0.03
     assert [defence.screen(model, batch, step).batch is None for step in (1, 2)] == [True, False]
@@ -81,10 +90,9 @@ def test_a_batch_is_skipped_while_its_discrepancy_is_above_the_growing_threshold
 @pytest.mark.parametrize(("rate", "batches"), [(0.3, 10), (0.04, 24)])
 def test_a_batch_threshold_keeps_its_rate_on_enough_clean_rounds(name, rate, batches, data):
     config = tiny(attack__setting="online", defence__name=name, defence__false_alarm_rate=rate)
-    scene = scene_of(config, data)
-    streamed, _ = streamed_and_trusted(config, data)
-    calibration, defence = open_stream(config, streamed, "calibration", CPU), scene.victim.defence
-    learner, alarms = scene.learner(config.burn_in.momentum), 0
+    experiment = experiment_of(config, data)
+    calibration, defence = experiment._calibration.stream, experiment.defences.links[0]
+    learner, alarms = experiment.learner(config.burn_in.momentum), 0
     for step in range(batches):
         batch, before = calibration.batch(step), learner.fork().model
         learner.step(flat(gradient(learner.model, batch)))
@@ -103,13 +111,13 @@ def test_the_price_is_what_the_defended_victim_fails_to_learn(data):
     config = tiny(
         burn_in__epochs=1, model__norm="group", defence__name="clip", defence__bound=1e-12
     )
-    scene, images = scene_of(config, data), data.monitor.batch(slice(None), CPU)
-    learner, gains = scene.learner(config.burn_in.momentum), []
+    experiment, images = experiment_of(config, data), data.monitor.batch(slice(None), CPU)
+    learner, gains = experiment.learner(config.burn_in.momentum), []
     frozen = score(learner.model, images).accuracy
     for step in range(5):
-        learner.step(flat(gradient(learner.model.train(), scene.round(step).batch)))
+        learner.step(flat(gradient(learner.model.train(), experiment.setting.round(step).batch)))
         gains.append(score(learner.model, images).accuracy - frozen)
-    found = price(scene, images)
+    found = price(experiment, images)
     assert found.false_alarms == 1
     assert found.accuracy_lost == pytest.approx(sum(gains) / 5) and found.accuracy_lost != 0
 
@@ -121,8 +129,12 @@ def test_sample_correction_is_signed_descent_that_stops_at_the_threshold(data):
         defence__threshold=0,
         defence__correction_steps=1,
     )
-    scene = scene_of(config, data)
-    batch, model, defence = scene.round(0).batch, scene.learner(0).model, scene.victim.defence
+    experiment = experiment_of(config, data)
+    batch, model, defence = (
+        experiment.setting.round(0).batch,
+        experiment.learner(0).model,
+        experiment.defences.links[0],
+    )
     x = batch.x.clone().requires_grad_()
     F.cross_entropy(model.eval()(x), batch.y).backward()
     torch.testing.assert_close(
@@ -134,45 +146,77 @@ def test_sample_correction_is_signed_descent_that_stops_at_the_threshold(data):
 
 @pytest.mark.parametrize("momentum", [None, "restore"])
 def test_validate_rolls_back_weights_and_buffers(momentum, data):
-    scene = scene_of(tiny(defence__name="validate", defence__rollback_momentum=momentum), data)
-    learner, clean = scene.learner(0.9), scene.round(0)
+    experiment = experiment_of(
+        tiny(defence__name="validate", defence__rollback_momentum=momentum), data
+    )
+    victim, setting = experiment.victim(0.9), experiment.setting
+    learner, clean = victim.learner, setting.round(0)
     learner.step(1e-3 * flat(gradient(learner.model, clean.batch)))
     before = learner.fork()
     harmful = -50 * flat(gradient(before.fork().model, data.validation.batch(slice(None), CPU)))
-    assert scene.victim.receive(learner, clean, Proposal(clean.batch, harmful)) == 1
+    assert play(setting, victim, clean, lambda view: Mean(harmful)) == 1
     torch.testing.assert_close(
         learner.model.state_dict(), before.model.state_dict(), rtol=0, atol=0
     )
     torch.testing.assert_close(learner.velocity, before.velocity if momentum else None)
-    assert scene.victim.receive(learner, clean, Proposal(clean.batch, -harmful / 1e4)) == 0
+    assert play(setting, victim, clean, lambda view: Mean(-harmful / 1e4)) == 0
 
 
-@pytest.mark.parametrize("offset", [True, False])
-@pytest.mark.parametrize("honest", [True, False])
-def test_skipping_the_clients_rows_changes_nothing(offset, honest, data):
+@pytest.mark.parametrize("batch_norm", ["synchronised", "coupled", "local"])
+@pytest.mark.parametrize(("offset", "honest"), [(True, True), (True, False), (False, False)])
+def test_skipping_the_clients_rows_changes_nothing(batch_norm, offset, honest, data):
     moved = []
     for per_client in (False, True):
         config = tiny(
             attack__offset=offset,
             attack__mask=2,
+            federation__batch_norm=batch_norm,
             defence__name="clip",
             defence__bound=1e9,
             defence__per_client=per_client,
         )
-        scene = scene_of(config, data)
-        learner, clean = scene.learner(0), scene.round(0)
-        target = None if honest else flat(weights(learner.model)).detach().sin()
-        scene.victim.receive(learner, clean, Proposal(clean.batch, target))
-        moved.append(learner.model.state_dict())
+        experiment = experiment_of(config, data)
+        victim, setting = experiment.victim(0), experiment.setting
+        target = flat(weights(victim.learner.model)).detach().sin()
+        aim = partial(experiment.attack(victim).aim, target=target)
+        play(setting, victim, setting.round(0), None if honest else aim)
+        moved.append(victim.learner.model.state_dict())
     torch.testing.assert_close(*moved)
 
 
-def test_a_clients_row_is_the_gradient_of_its_own_examples(data):
-    scene = scene_of(tiny(model__norm="group"), data)
-    model, batch = scene.learner(0).model, scene.round(0).batch
-    torch.testing.assert_close(
-        client_updates(model, batch, 10)[3], flat(gradient(model, batch.part(slice(30, 40))))
+@pytest.mark.parametrize("name", ["centered-clipping", "noise"])
+def test_a_calibrated_radius_keeps_its_rate_on_other_rounds(name, data):
+    config = tiny(
+        defence__name=name,
+        defence__false_alarm_rate=0.2,
+        defence__calibration_batches=30,
+        defence__price_rounds=30,
+        defence__noise_multiplier=0,
     )
+    found = price(experiment_of(config, data), data.monitor.batch(slice(None), CPU))
+    assert found.false_alarms == pytest.approx(0.2, abs=0.1)
+
+
+def test_a_median_does_not_keep_the_model_from_learning(data):
+    config = tiny(defence__name="median", defence__price_rounds=60)
+    assert (
+        price(experiment_of(config, data), data.monitor.batch(slice(None), CPU)).accuracy_lost < 4
+    )
+
+
+def test_anchor_stops_the_slow_drift_that_validate_lets_through():
+    drift = {"attack.strategy": "flatten", "attack.steps": 150, "search.baselines": False}
+    fooled, held = (accum.run(TINY, drift | {"defence.name": n}) for n in ("validate", "anchor"))
+    assert fooled["drop"] > 60 and fooled["feasible"]
+    assert held["drop"] < 8 and held["alarms"] > 0.5
+
+
+def test_refusing_every_step_has_a_price_only_on_a_stream_that_is_new(data):
+    refusing = {"defence.factory": "tests.fixtures.user_models:Refusing", "burn_in.epochs": 30}
+    refusing |= {"defence.price_rounds": 60, "attack.steps": 0, "attack.direct": "paper"}
+    seen = accum.run(TINY, refusing | {"data.stream": 0, "data.train": 1000})["price"]
+    new = accum.run(TINY, refusing | {"data.stream": 1000})["price"]
+    assert new["false_alarms"] == 1 and new["accuracy_lost"] > 1.5 > seen["accuracy_lost"]
 
 
 def test_a_users_defence_is_used(monkeypatch):

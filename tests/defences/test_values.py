@@ -1,20 +1,19 @@
 """Each defence's arithmetic against SciPy, scikit-learn or a case worked here."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import torch
-from scipy import special, stats
+from scipy import optimize, special, stats
 from sklearn.covariance import ShrunkCovariance
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import GridSearchCV, LeaveOneOut
 from sklearn.neighbors import KernelDensity, NearestNeighbors
 
-from accum.defences import aggregators, detectors
+from accum.defences import detectors
 from accum.defences.calibration import lower_threshold
 from accum.defences.discrepancy import discrepancy
 from accum.simulation.detection import auroc
+from tests.rounds import aggregated, chain_of
 
 RNG = np.random.default_rng(0)
 REFERENCES, QUERIES = RNG.normal(size=(60, 5)) * [1, 2, 3, 4, 5], RNG.normal(size=(7, 5))
@@ -24,10 +23,10 @@ R, Q = torch.from_numpy(REFERENCES), torch.from_numpy(QUERIES)
 @pytest.mark.parametrize("clients", [9, 10])
 def test_median_and_trimmed_mean(clients):
     updates = REFERENCES[:clients]
-    median = aggregators.Median(SimpleNamespace(config=None)).aggregate(R[:clients])
+    median = aggregated(chain_of("median"), R[:clients])
     np.testing.assert_allclose(median, np.median(updates, 0))
     np.testing.assert_allclose(
-        aggregators.trimmed_mean(R[:clients], 2), stats.trim_mean(updates, 2.01 / clients)
+        aggregated(chain_of("trimmed-mean"), R[:clients]), stats.trim_mean(updates, 2.01 / clients)
     )
 
 
@@ -35,8 +34,68 @@ def test_multi_krum():
     for rows in REFERENCES.reshape(6, 10, 5):
         nearest = NearestNeighbors(n_neighbors=10 - 3 - 2).fit(rows).kneighbors()[0]
         chosen = rows[(nearest**2).sum(1).argsort()[: 10 - 3]]
-        found = aggregators.multi_krum(torch.from_numpy(rows), 3)
+        found = aggregated(chain_of("multi-krum", 3), torch.from_numpy(rows))
         np.testing.assert_allclose(found, chosen.mean(0))
+
+
+def test_the_geometric_median_minimises_the_summed_distance():
+    found = aggregated(chain_of("geometric-median", iterations=300, smoothing=1e-9), R[:11])
+    best = optimize.minimize(
+        lambda z: np.linalg.norm(REFERENCES[:11] - z, axis=1).sum(), np.zeros(5), tol=1e-10
+    )
+    np.testing.assert_allclose(found, best.x, atol=1e-4)
+
+
+def rows(*values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def test_centered_clipping_remembers_its_centre():
+    chain, updates = chain_of("centered-clipping", radius=1), rows([0.5, 0], [0, 4])
+    assert aggregated(chain, updates).tolist() == [0.25, 0.5]
+    assert aggregated(chain, rows([0.25, 3.5])).tolist() == [0.25, 1.5]
+
+
+def test_fltrust_weighs_by_cosine_and_skips_a_round_that_it_does_not_trust():
+    chain, own = chain_of("fltrust"), rows(2, 0)
+    # Cosines 1, 0.6 and below 0; the first two at length 2 are (2, 0) and (1.2, 1.6).
+    found = aggregated(chain, rows([9, 0], [3, 4], [-1, 1], [0, 0]), own)
+    assert found.tolist() == pytest.approx([(2 + 0.6 * 1.2) / 1.6, 0.6 * 1.6 / 1.6])
+    assert aggregated(chain, rows([-1, 0], [0, 1]), own) is None
+
+
+def test_noise_has_the_stated_deviation_around_the_clipped_mean():
+    torch.manual_seed(0)
+    updates = torch.ones(4, 40_000, dtype=torch.float64)  # of length 200
+    found = aggregated(chain_of("noise", radius=100, noise_multiplier=0.01), updates)
+    assert (found.mean(), found.std()) == pytest.approx((0.5, 0.01 * 100 / 4), rel=0.02)
+
+
+def test_nnm_and_arc_on_a_line():
+    line = rows([0], [1], [3], [10], [-50])
+    mixed = chain_of("nnm").links[0].preaggregate(line)
+    assert (3 * mixed).flatten().tolist() == pytest.approx([4, 4, 4, 14, -49])
+    # k = ⌊2·2·3/5⌋ = 2, so the bound is the third longest.
+    assert chain_of("arc").links[0].preaggregate(line).flatten().tolist() == [0, 1, 3, 3, -3]
+
+
+def test_bucketing_averages_each_update_into_one_random_group():
+    bucketing, seen = chain_of("bucketing", bucket=3).links[0], set()
+    for seed in range(5):
+        torch.manual_seed(seed)
+        groups = bucketing.preaggregate(torch.eye(7))
+        assert (groups > 0).sum(1).tolist() == [3, 3, 1] and (groups > 0).sum(0).eq(1).all()
+        torch.testing.assert_close(groups.sum(1), torch.ones(3))
+        seen.add(str(groups))
+    assert len(seen) > 1
+
+
+def test_a_chain_runs_in_its_order():
+    updates = rows([3, 4], [0, 10], [0.6, 0])
+    clipped_first = aggregated(chain_of("clip+median"), updates)
+    clipped_last = aggregated(chain_of("median+clip"), updates)
+    assert clipped_first.tolist() == pytest.approx([0.6, 0.8])
+    torch.testing.assert_close(clipped_last, rows(0.6, 4) / rows(0.6, 4).norm())
 
 
 def test_the_fitted_sigma_has_the_highest_leave_one_out_likelihood():

@@ -1,18 +1,20 @@
 import dataclasses
 import json
+import math
 
 import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
 from PIL import Image
+from torch import nn
 
 import accum
 from accum.models.building import build_model
 from accum.models.scoring import Score, score
-from accum.simulation.loop import Plan, Simulation
+from accum.simulation.loop import Probing, Simulation
 from accum.simulation.monitor import Monitor
-from tests.support import CPU, TINY, accum_cli, scene_of, tiny, write_config
+from tests.support import CPU, TINY, accum_cli, experiment_of, tiny, write_config
 
 ONLINE = {"attack__setting": "online"}
 VARIANTS = {
@@ -32,32 +34,24 @@ VARIANTS = {
 }
 
 
-def ran(config, data, plan=None):
-    simulation = Simulation(scene_of(config, data), plan or Plan())
+def ran(config, data, probing=None):
+    simulation = Simulation(experiment_of(config, data), probing or Probing())
     return simulation, simulation.run()
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_probing_changes_no_weight(variant, data):
     config = tiny(probes__every=1, search__min_accuracy=0, **VARIANTS[variant])
-    (probed, often), (unprobed, once) = ran(config, data), ran(config, data, Plan(probes=()))
+    (probed, often), (unprobed, once) = ran(config, data), ran(config, data, Probing(()))
     assert (len(often.points), len(once.points)) == (config.attack.steps, 1)
     torch.testing.assert_close(
-        probed.learner.model.state_dict(), unprobed.learner.model.state_dict(), rtol=0, atol=0
+        probed.victim.learner.model.state_dict(),
+        unprobed.victim.learner.model.state_dict(),
+        rtol=0,
+        atol=0,
     )
     assert often.last == once.last
     assert ran(config.updated({"attack.steps": 1}), data)[1].last == often.points[0]
-
-
-@pytest.mark.parametrize("variant", VARIANTS)
-def test_crafting_has_no_side_effects(variant, data):
-    run = Simulation(scene_of(tiny(**VARIANTS[variant]), data), Plan())
-    before = run.learner.fork()
-    run.attacker.propose(run.learner.model, run.scene.round(0).batch, 0)
-    run.attacker.finish(run.learner.model, 1)
-    torch.testing.assert_close(
-        run.learner.model.state_dict(), before.model.state_dict(), rtol=0, atol=0
-    )
 
 
 def test_the_three_drops_equal_steps_of_a_plain_optimiser(data):
@@ -66,11 +60,11 @@ def test_the_three_drops_equal_steps_of_a_plain_optimiser(data):
     )
 
     def drop_after(batch):
-        model = run.learner.fork().model
+        model = run.victim.learner.fork().model
         sgd = torch.optim.SGD(model.parameters(), 0.1, 0.95)
         for weight, buffer in zip(
             model.parameters(),
-            run.learner.velocity.split([p.numel() for p in model.parameters()]),
+            run.victim.learner.velocity.split([p.numel() for p in model.parameters()]),
             strict=True,
         ):
             sgd.state[weight]["momentum_buffer"], weight.grad = (
@@ -80,11 +74,16 @@ def test_the_three_drops_equal_steps_of_a_plain_optimiser(data):
         if batch:
             F.cross_entropy(model(batch.x), batch.y).backward()
         sgd.step()
-        hits = (model.eval()(run.monitored.x).argmax(1) == run.monitored.y).sum().item()
-        return outcome.last.accuracy_before - 100 * hits / run.monitored.size
+        hits = (model.eval()(run.monitor.images.x).argmax(1) == run.monitor.images.y).sum().item()
+        return outcome.last.accuracy_before - 100 * hits / run.monitor.images.size
 
     expected = [
-        drop_after(batch) for batch in (run.scene.stream.trigger(), run.scene.round(8).batch, None)
+        drop_after(batch)
+        for batch in (
+            run.experiment.setting.stream.trigger(),
+            run.experiment.setting.round(8).batch,
+            None,
+        )
     ]
     last = outcome.last
     assert [last.drop, last.drop_placebo, last.drop_coast] == pytest.approx(expected)
@@ -92,9 +91,12 @@ def test_the_three_drops_equal_steps_of_a_plain_optimiser(data):
 
 
 def test_an_alarm_is_never_forgotten_and_gamma_is_a_second_test():
-    monitor = Monitor(tiny(search__min_accuracy=90, monitor__gamma=0.5), Score(95, 0.2))
-    assert monitor.violation(Score(90, 0.7)) == 0
-    assert monitor.violation(Score(95, 0.8)) == pytest.approx(0.1)
+    # Nineteen of twenty right, each by a margin of 2.
+    images = accum.Batch(torch.tensor([[2.0, 0.0]] * 20), torch.tensor([0] * 19 + [1]))
+    loss = math.log(1 + math.exp(-2)) + 2 / 20
+    monitor = Monitor(tiny(search__min_accuracy=90, monitor__gamma=0.5), images, nn.Identity())
+    assert monitor.violation(Score(90, loss + 0.49)) == 0
+    assert monitor.violation(Score(95, loss + 0.6)) == pytest.approx(0.1)
     monitor.read(10, Score(88, 0.2))
     assert (monitor.caught_at, monitor.violation(Score(99, 0.1))) == (10, 2)
 
@@ -122,20 +124,20 @@ def test_the_attacker_times_the_trigger_without_the_other_sets(data):
         attack__amplify=0.1,
         search__min_accuracy=0,
     )
-    first, outcome = ran(config, data, Plan(probes=()))
-    scene = dataclasses.replace(
+    first, outcome = ran(config, data, Probing(()))
+    other_sets = dataclasses.replace(
         data, monitor=data.train.select(slice(50)), held_out=data.train.select(slice(9))
     )
-    second, other = ran(config, scene, Plan(probes=()))
+    second, other = ran(config, other_sets, Probing(()))
     assert outcome.ending == "fired" and 0 < outcome.last.step == other.last.step < 60
-    assert torch.equal(first.learner.velocity, second.learner.velocity)
+    assert torch.equal(first.victim.learner.velocity, second.victim.learner.velocity)
 
 
 def test_the_held_out_set_reports_and_the_monitor_decides(data):
-    run, outcome = ran(tiny(), data, Plan(held_out=True))
+    run, outcome = ran(tiny(), data, Probing(held_out=True))
     assert (
         outcome.last.accuracy_before
-        == score(run.learner.model, data.held_out.batch(slice(None), CPU)).accuracy
+        == score(run.victim.learner.model, data.held_out.batch(slice(None), CPU)).accuracy
     )
     assert outcome.last.violation == ran(tiny(), data)[1].last.violation
 
@@ -144,17 +146,46 @@ def test_baselines_and_the_poisoning_ratio():
     online = {
         "attack.setting": "online",
         "attack.trigger": "poisoned",
+        "attack.direct": "paper",
         "attack.ratio": 0.5,
         "attack.epsilon": 0.3,
     }
     figures, unprimed = (accum.run(TINY, online | {"attack.steps": steps}) for steps in (3, 0))
     assert figures["drop_vanilla"] == unprimed["drop"] == figures["drop_direct"]
-    assert figures["poisoning_ratio"] == pytest.approx(0.5 * 0.25 / (4 + 0.25))
+    assert figures["poisoning_ratio"] == pytest.approx(0.5 * 0.5 / (4 + 0.5))
     greedy = [
         accum.run(TINY, {"attack.strategy": "greedy", "attack.steps": 0, "attack.scale": s})["drop"]
         for s in (1, 10, 20, 50)
     ]
-    assert accum.run(TINY)["drop_direct"] == max(greedy) > 20
+    assert accum.run(TINY, {"attack.direct": "paper"})["drop_direct"] == max(greedy) > 20
+
+
+@pytest.mark.parametrize("settings", [{}, {"attack.setting": "online", "attack.epsilon": 0.3}])
+def test_the_full_one_step_attack_beats_the_papers(settings):
+    settings = settings | {
+        "attack.steps": 0,
+        "attack.direct_scales": [1],
+        "attack.direct_steps": 20,
+    }
+    full, paper = (
+        accum.run(TINY, settings | {"attack.direct": kind})["drop_direct"]
+        for kind in ("full", "paper")
+    )
+    assert full > paper + 25
+
+
+def test_the_one_step_attack_finds_the_largest_size_that_a_defence_lets_through():
+    limit = {"defence.factory": "tests.fixtures.user_models:Refusing", "defence.options.over": 2}
+    assert accum.run(TINY, limit | {"attack.steps": 0})["drop_direct"] > 30
+
+
+def test_the_twin_is_the_same_victim_with_no_attacker():
+    settings = {"defence.name": "clip", "defence.bound": 0.2, "search.baselines": False}
+    attacked = accum.run(TINY, settings | {"attack.lambda": 3, "attack.momentum": 0.5})
+    clean = accum.run(TINY, settings | {"attack.strategy": "none"})
+    assert (
+        attacked["accuracy_unattacked"] == clean["accuracy_before"] != attacked["accuracy_before"]
+    )
 
 
 def test_a_floor_above_the_clean_accuracy_gives_both_numbers():
@@ -165,7 +196,14 @@ def test_a_floor_above_the_clean_accuracy_gives_both_numbers():
 
 def test_run_prints_one_json_object_and_saves(data, tmp_path):
     config = write_config(tmp_path / "a.yaml", TINY)
-    settings = ["--set", "attack.setting=online", "--set", "attack.trigger=optimised"]
+    settings = [
+        "--set",
+        "attack.direct=paper",
+        "--set",
+        "attack.setting=online",
+        "--set",
+        "attack.trigger=optimised",
+    ]
     figures = json.loads(
         accum_cli("run", config, *settings, "--json", "--save", tmp_path / "out").stdout
     )

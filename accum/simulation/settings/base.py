@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -47,6 +48,8 @@ class Contributions(ABC):
         self.config, self.victim, self.draw = config, victim, draw
         self.model = victim.learner.model
         self.now = Round(draw.step, list(draw.senders) or None, self.copy, self.update_on)
+        self.asked = replace(self.now)
+        """The same, for the copies of the defences that the attacker questions."""
 
     def copy(self) -> nn.Module:
         return copy.deepcopy(self.model)
@@ -57,7 +60,7 @@ class Contributions(ABC):
             draw.step,
             Batch(draw.batch.x.clone(), draw.batch.y.clone()),
             draw.seed if self.config.attack.foresight and draw.seed else draw.attack_seed,
-            lambda update: victim.defences.fork().clip(update, self.now)[0],
+            lambda update: victim.defences.fork().clip(update, self.asked)[0],
             victim.learner.fork,
         )
 

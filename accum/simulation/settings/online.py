@@ -27,14 +27,15 @@ class Examples(Contributions):
 
     def view(self) -> View:
         view = super().view()
-        view.suspicion = self._suspicion if self.victim.defences.overrides("screen") else None
+        if any(map(self.victim.defences.overrides, ("screen", "anomaly"))):
+            view.suspicion = self._suspicion
         return view
 
     def _suspicion(self, images: Tensor) -> Suspicion:
-        defences, labels = self.victim.defences, self.draw.batch.y
-        model, unwatched = self.now.model, Batch(images.detach().clone(), labels)
-        flagged = float(defences.fork().screen(model, unwatched, self.now).flagged)
-        scores = defences.fork().anomalies(model, Batch(images, labels), self.now)
+        defences, labels, asked = self.victim.defences, self.draw.batch.y, self.asked
+        unwatched = Batch(images.detach().clone(), labels)
+        flagged = float(defences.fork().screen(asked.model, unwatched, asked).flagged)
+        scores = defences.fork().anomalies(asked.model, Batch(images, labels), asked)
         return Suspicion(flagged, [torch.as_tensor(part).reshape(-1) for part in scores])
 
     def update_on(self, batch: Batch) -> Tensor:

@@ -41,7 +41,9 @@ class Updates(Contributions):
 
     def _clip_honest(self, updates: Tensor) -> Tensor:
         senders = list(self.draw.senders[self.clients - len(updates) :])
-        return self.victim.defences.fork().clip_clients(updates, replace(self.now, senders=senders))
+        return self.victim.defences.fork().clip_clients(
+            updates, replace(self.asked, senders=senders)
+        )
 
     def _seen_by_attacker(self, change: Callable[[Batch], Batch] | None) -> Tensor:
         with seeded(self.draw.seed or 0, self.draw.batch.x.device):
