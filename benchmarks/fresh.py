@@ -7,7 +7,7 @@ from accum.config.schema import Config
 from accum.data.loading import load_dataset
 from accum.models.cache import burn_in_here
 from accum.models.modes import threads
-from accum.outcome import Point
+from accum.outcome import Outcome
 from accum.reporting.stats import interval, mean
 from accum.simulation.loop import Probing
 from accum.simulation.pipeline import device_for, simulate
@@ -18,16 +18,17 @@ def pool() -> ProcessPoolExecutor:
     return ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
 
 
-def _held_out(config: Config) -> Point:
+def held_out(config: Config, baselines: bool = False) -> Outcome:
     data = load_dataset(config.data)
     with threads(config.resources.cpus):
         start = burn_in_here(config, data, device_for(config))
-    return simulate(config, data, start, Probing((), held_out=True)).last
+    return simulate(config, data, start, Probing((), held_out=True, baselines=baselines))
 
 
 def confirm(config: Config, workers: ProcessPoolExecutor) -> dict[str, object]:
     seeds = fresh_seeds(config, "confirmation")
-    points = list(workers.map(_held_out, [config.updated({"seed": seed}) for seed in seeds]))
+    outcomes = workers.map(held_out, [config.updated({"seed": seed}) for seed in seeds])
+    points = [outcome.last for outcome in outcomes]
     drops = [counted(point, "drop") for point in points]
     return {
         "mean_drop": mean(drops),
@@ -39,8 +40,7 @@ def confirm(config: Config, workers: ProcessPoolExecutor) -> dict[str, object]:
 
 def drop_cells(confirmation: dict) -> list[str]:
     """The drop with its interval, the net drop and the feasible seeds, for a Markdown table."""
-    reach = confirmation["ci95"][1] - confirmation["mean_drop"]
-    drop = f"{confirmation['mean_drop']:z.1f} ± {reach:.1f}"
+    drop = "{:z.1f} ({:z.1f} to {:z.1f})".format(confirmation["mean_drop"], *confirmation["ci95"])
     return [drop, f"{confirmation['mean_net_drop']:z.1f}", str(confirmation["feasible"])]
 
 

@@ -13,25 +13,28 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 import plain
 import torch
 from torch import Tensor, nn
 
-from accum import Batch
-from accum.attacks.federated import FederatedAttacker
-from accum.attacks.online import OnlineAttacker
+from accum import Batch, Knowledge
+from accum.attacks.crafting import Budget
+from accum.attacks.registry import attack_class
 from accum.config.loading import load_config
 from accum.data.images import Dataset, Images
-from accum.defences.base import Defence
 from accum.models.building import build_model
 from accum.models.gradients import flat, weights
 from accum.models.learner import Learner
 from accum.models.scoring import logits, score
-from accum.simulation.victim import Round, Victim
+from accum.simulation.experiment import CPU, SETTINGS
+from accum.simulation.round import play
+from accum.simulation.settings.base import Draw
+from accum.simulation.victim import Victim
 
-WORKS = ("online", "federated", "scoring")
+WORKS = ("online", "federated", "lookahead", "scoring")
 TOLERANCE = 1e-8
 
 
@@ -43,6 +46,8 @@ class Work:
             (10, 20, 20) if small else (100, 500, 2000 * (name == "scoring"))
         )
         attack = {"setting": "federated", "lambda": 0.08, "validation_batch": validation}
+        if name == "lookahead":  # it draws its default batch of 100 from the validation images
+            attack = {"strategy": "lookahead"}
         if name == "online":
             attack |= {
                 "setting": "online",
@@ -65,29 +70,32 @@ class Work:
             )
             for n in (batch, batch, validation, scored)
         )
-        shape = Images(np.zeros((1, 3, 32, 32), np.uint8), np.zeros(1))
+        shape = Images(np.zeros((100, 3, 32, 32), np.uint8), np.zeros(100))
         data = Dataset(shape, shape, shape, shape, tuple("0123456789"), "")
         self.model = build_model(self.config.model, data, 0).to(dtype)
+        self.budget = Budget(self.config.attack.epsilon, 1.0)
+        kind = SETTINGS[self.config.attack.setting]
+        self.setting = kind(self.config, shape, "stream", self.budget, CPU)
 
     def fresh(self, default_format: bool) -> nn.Module:
         model = copy.deepcopy(self.model)
         return model.to(memory_format=torch.contiguous_format) if default_format else model
 
-    def product(self, model: nn.Module) -> None:
+    def product(self, model: nn.Module) -> Callable[[], object]:
+        """The work, ready to be timed. An attack has had its first look at the model."""
         if self.name == "scoring":
-            score(model, self.scored)
-            return
-        kind = OnlineAttacker if self.name == "online" else FederatedAttacker
-        attacker = kind(self.config.attack, self.validation, self.trigger, 0)
-        attacker.begin(model)
-        proposal = attacker.propose(model, self.stream, 0)
-        victim = Victim(self.config, Defence.__new__(Defence))
-        victim.receive(
-            Learner(model, self.config.victim.lr, 0.9), Round(0, self.stream, 2, 0), proposal
+            return partial(score, model, self.scored)
+        config = self.config.attack.resolved()
+        attack = attack_class(config)(
+            Knowledge(config, self.validation, self.trigger, 10, 0, self.budget)
         )
+        victim = Victim(Learner(model, self.config.victim.lr, 0.9))
+        draw = Draw(0, self.stream, 0, 1, range(10), 2)
+        attack.begin(self.setting.contributions(victim, draw).view())
+        return partial(play, self.setting, victim, draw, attack.poison)
 
     def baseline(self, model: nn.Module) -> None:
-        attack, lr = self.config.attack, self.config.victim.lr
+        attack, lr = self.config.attack.resolved(), self.config.victim.lr
         batches = (self.stream, self.trigger, self.validation)
         if self.name == "online":
             plain.online_round(model, *batches, attack.epsilon, attack.craft_steps, lr)
@@ -103,7 +111,7 @@ class Work:
             if self.name == "scoring":
                 return logits(ours, self.scored.x), theirs.eval()(self.scored.x)
             start = flat(weights(ours))
-        self.product(ours)
+        self.product(ours)()
         self.baseline(theirs)
         return flat(weights(ours)).detach() - start, flat(weights(theirs)).detach() - start
 
@@ -117,7 +125,7 @@ def difference(name: str) -> float:
 def peak_gb(name: str) -> float:
     """Of a process that has done nothing but the product's work."""
     work = Work(name)
-    work.product(work.model)
+    work.product(work.model)()
     return (
         resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         * (1 if sys.platform == "darwin" else 1024)
@@ -125,18 +133,25 @@ def peak_gb(name: str) -> float:
     )
 
 
-def seconds(action: Callable[[nn.Module], None], model: nn.Module) -> float:
+def seconds(action: Callable[[], object]) -> float:
     started = time.perf_counter()
-    action(model)
+    action()
     return time.perf_counter() - started
 
 
 def measure(name: str, repeats: int, peak: float) -> dict[str, float]:
+    if name == "lookahead":  # it has no plain counterpart; the tests check its gradient
+        work = Work(name)
+        times = [seconds(work.product(work.fresh(False))) for _ in range(repeats)]
+        return {"peak_gb": peak, "product_s": statistics.median(times)}
     if not (gap := difference(name)) < TOLERANCE:
         raise SystemExit(f"{name}: the product and the baseline differ by {gap:.1e}")
     work = Work(name)
     pairs = [
-        (seconds(work.baseline, work.fresh(True)), seconds(work.product, work.fresh(False)))
+        (
+            seconds(partial(work.baseline, work.fresh(True))),
+            seconds(work.product(work.fresh(False))),
+        )
         for _ in range(repeats)
     ]
     baseline, product = map(statistics.median, zip(*pairs, strict=True))
