@@ -6,11 +6,12 @@ import importlib
 import os
 import sys
 import sysconfig
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from difflib import get_close_matches
 from functools import reduce
 from importlib.machinery import PathFinder
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from accum.errors import InputError
 
@@ -25,12 +26,38 @@ def resolve(spec: str, key: str) -> Callable[..., Any]:
     try:
         found: Any = reduce(getattr, attribute.split("."), importlib.import_module(module_name))
     except Exception as error:
-        missing = isinstance(error, ModuleNotFoundError)
-        hint = " (modules are found in the working directory and on PYTHONPATH)" * missing
+        hint = ""
+        if isinstance(error, ModuleNotFoundError):
+            hint = " (modules are found in the working directory and on PYTHONPATH)"
         raise InputError(f"{key}: cannot load {spec}: {describe(error)}{hint}") from None
     if not callable(found):
         raise InputError(f"{key}: {spec} is not callable")
     return found
+
+
+class MissingOption(InputError, KeyError):
+    __str__ = Exception.__str__
+
+
+class Options(dict[str, Any]):
+    """A plug-in's settings. One that is asked for and not set is named in the error."""
+
+    def __init__(self, block: str = "", values: Mapping[str, Any] | None = None) -> None:
+        super().__init__(values or {})
+        self.block = block
+
+    def __missing__(self, name: str) -> NoReturn:
+        given = f"; the options that are set are {', '.join(self)}" if self else ""
+        raise MissingOption(f"{self.block}.options.{name} is not set{given}")
+
+
+def misspelt_hook(kind: type, base: type, hooks: Iterable[str]) -> str | None:
+    """What to say of a method that is nearly a hook which the class leaves alone."""
+    own = [name for name in dir(kind) if not (hasattr(base, name) or name.startswith("_"))]
+    for hook in (hook for hook in hooks if getattr(kind, hook) is getattr(base, hook)):
+        if near := get_close_matches(hook, [n for n in own if callable(getattr(kind, n))], 1, 0.85):
+            return f"has a method {near[0]}, which is never called; did you mean {hook}?"
+    return None
 
 
 def local_sources(spec: str | None) -> dict[str, bytes]:

@@ -5,7 +5,7 @@ from importlib import import_module
 from accum.attacks.base import Attack
 from accum.config.attack import AttackConfig
 from accum.errors import InputError
-from accum.plugins import resolve
+from accum.plugins import misspelt_hook, resolve
 
 
 def attack_class(config: AttackConfig) -> type[Attack]:
@@ -15,6 +15,8 @@ def attack_class(config: AttackConfig) -> type[Attack]:
     found = resolve(config.source, "attack.factory")
     if not (isinstance(found, type) and issubclass(found, Attack)):
         raise InputError(f"attack.factory: {config.source} is not a subclass of accum.Attack")
+    if slip := misspelt_hook(found, Attack, ("begin", "poison", "trigger")):
+        raise InputError(f"attack.factory: {config.source} {slip}")
     # An attack that sends nothing would pass for a defence that holds.
     if found.poison is Attack.poison and found.trigger is Attack.trigger:
         raise InputError(f"attack.factory: {config.source} overrides neither poison nor trigger")

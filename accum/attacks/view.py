@@ -1,7 +1,7 @@
 """What the threat model lets an attacker see of one round, and what it may send."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -45,6 +45,9 @@ class View:
     clip: Callable[[Tensor], Tensor]
     """The server's bound on the round's update."""
     _learner: Callable[[], Learner]
+
+    rehearse: Callable[[Sent], nn.Module] = field(init=False)
+    """The model that sending this would leave, defences included, but with other random draws."""
 
     suspicion: Callable[[Tensor], Suspicion] | None = None
     """Online, if a detector screens the batch: its answer to these images."""

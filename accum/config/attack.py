@@ -18,7 +18,7 @@ class _EveryAttack(Section):
     setting: Literal["federated", "online"] = "federated"
     """Whether the attacker forges client updates or perturbs images."""
     strategy: Strategy = "accumulative"
-    """A built-in attack."""
+    """A built-in attack. It is ignored if `factory` is set."""
     factory: Factory | None = None
     """`module:Class`, your own subclass of `accum.Attack`."""
     options: dict[str, JsonValue] = Field(default_factory=dict)

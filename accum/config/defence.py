@@ -20,7 +20,7 @@ class _EveryDefence(Section):
     """Settings of your own defence. Search them as `defence.options.NAME`."""
     rollback_momentum: Literal["clear", "restore"] | None = None
     """What a rollback does to the momentum buffer. A restored one can get every later step
-    rejected too. Unset: `clear` for the built-in defences, and `restore` for your own."""
+    rejected too. Unset: `clear` if `validate` or `anchor` is a link, and otherwise `restore`."""
     price_rounds: Count = 100
     """Clean rounds over which the defence's price is measured."""
 

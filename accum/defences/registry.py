@@ -9,9 +9,10 @@ from accum.config.entries import Role
 from accum.config.known_defences import DEFENCES
 from accum.defences.base import Defence
 from accum.errors import InputError
-from accum.plugins import resolve
+from accum.plugins import Options, misspelt_hook, resolve
 
 CLIENT_HOOKS = ("aggregate", "preaggregate", "clip_clients")
+HOOKS = (*CLIENT_HOOKS, "screen", "anomaly", "clip", "accepts")
 
 
 class Link(NamedTuple):
@@ -34,7 +35,9 @@ def links_of(config: DefenceConfig, setting: str) -> list[Link]:
         raise InputError(str(error)) from None
     links = []
     for kind, (name, role) in zip(kinds, roles, strict=True):
-        own = {"name": name, "per_client": role == "preaggregate"} if name in DEFENCES else {}
+        own: dict[str, object] = {"options": Options("defence", config.options)}
+        if name in DEFENCES:
+            own = {"name": name, "per_client": role == "preaggregate"}
         links.append(Link(kind, config.model_copy(update=own)))
     return links
 
@@ -47,9 +50,11 @@ def _class(name: str, key: str, setting: str) -> type[Defence]:
     if not (isinstance(found, type) and issubclass(found, Defence)):
         raise InputError(f"{key}: {name} is not a subclass of accum.Defence")
     # A hook that is never called would pass for a defence that does not help.
+    if not any(map(found.overrides, HOOKS)) and (slip := misspelt_hook(found, Defence, HOOKS)):
+        raise InputError(f"{key}: {name} {slip}")
     client_hooks = [hook for hook in CLIENT_HOOKS if found.overrides(hook)]
     if client_hooks and not found.per_client:
-        raise InputError(f"{key}: {client_hooks[0]} runs only with per_client = True")
+        raise InputError(f"{key}: {name}: {client_hooks[0]} runs only with per_client = True")
     misplaced = {"online": found.per_client, "federated": found.overrides("screen")}
     if misplaced[setting]:
         needs = ACTS_ON["aggregate" if setting == "online" else "screen"]

@@ -22,9 +22,10 @@ from accum.models.burn_in import BurnIn, restore
 from accum.models.learner import AdamLearner, Learner
 from accum.models.modes import seeded
 from accum.models.scoring import score
+from accum.plugins import Options
 from accum.seeds import derive
 from accum.simulation.pools import Pools, pools_of
-from accum.simulation.round import play
+from accum.simulation.round import play, view_of
 from accum.simulation.settings.base import Draw, PaperAttack, Setting
 from accum.simulation.settings.federated import Federated
 from accum.simulation.settings.online import Online
@@ -82,9 +83,13 @@ class Experiment:
                     partial(self._clean_updates, self.defences),
                     self.score,
                 )
-                self.defences = self.defences.then(link.kind(context), context, own, link.config)
+                defence = link.kind(context)
+                vars(defence).setdefault("config", link.config)  # if its __init__ skipped ours
+                self.defences = self.defences.then(defence, context, own, link.config)
         self.knowledge = Knowledge(
-            config.attack.resolved(),
+            config.attack.resolved().model_copy(
+                update={"options": Options("attack", config.attack.options)}
+            ),
             data.validation.batch(slice(None), device),
             self.setting.stream.trigger(),
             len(data.classes),
@@ -108,6 +113,8 @@ class Experiment:
     def attack(self, victim: Victim) -> Attack:
         with seeded(derive(self.config.seed, "begin"), self.device):
             attack = attack_class(self.config.attack)(self.knowledge)
+            if "knowledge" not in vars(attack):
+                Attack.__init__(attack, self.knowledge)
             attack.begin(self.view(victim, self.trigger_round(0, rehearsal=True)))
         return attack
 
@@ -117,7 +124,7 @@ class Experiment:
         return self.setting.paper_attack(replace(self.knowledge, config=config.resolved()))
 
     def view(self, victim: Victim, draw: Draw) -> View:
-        return self.setting.contributions(victim, draw).view()
+        return view_of(self.setting, self.setting.contributions(victim, draw))
 
     def trigger_round(self, step: int, rehearsal: bool = False) -> Draw:
         return self.setting.trigger_round(step, self.defences.inspects_clients, rehearsal)

@@ -3,12 +3,14 @@
 from contextlib import nullcontext
 
 import torch
+from torch import nn
 
-from accum.attacks.view import Sender
+from accum.attacks.view import Sender, Sent, View
 from accum.defences.chain import Alarm
 from accum.models.modes import seeded
+from accum.seeds import derive
 from accum.simulation.monitor import Monitor
-from accum.simulation.settings.base import Draw, Setting
+from accum.simulation.settings.base import Contributions, Draw, Setting
 from accum.simulation.victim import Victim
 
 
@@ -29,7 +31,7 @@ def play(
     # 2. The attack, which sees only its view. 3. The budget, which trusts nothing that it sends.
     if attack:
         with seeded(draw.attack_seed, device):
-            contributions.admit(attack(contributions.view()))
+            contributions.admit(attack(view_of(setting, contributions)))
 
     with nullcontext() if draw.seed is None else seeded(draw.seed, device):
         before = victim.fork() if defences.overrides("accepts") else None
@@ -52,3 +54,15 @@ def play(
     if monitor:
         monitor.watch(draw.step + 1, learner.model)
     return alarm
+
+
+def view_of(setting: Setting, contributions: Contributions) -> View:
+    view, victim, draw = contributions.view(), contributions.victim, contributions.draw
+
+    def rehearse(sent: Sent) -> nn.Module:
+        fork = victim.fork()
+        play(setting, fork, draw._replace(seed=derive(draw.attack_seed, "luck")), lambda _: sent)
+        return fork.learner.model.eval()
+
+    view.rehearse = rehearse
+    return view
