@@ -76,7 +76,7 @@ def main() -> None:
     parser.add_argument("words", nargs="*", metavar="WORD")
     parser.add_argument("--mnist", metavar="PATH")
     parser.add_argument("--cifar", metavar="PATH")
-    parser.add_argument("--first-seed", type=int, default=101)
+    parser.add_argument("--first-seed", type=int, default=201)
     arguments = parser.parse_args()
     paths = {"mnist": arguments.mnist, "cifar10": arguments.cifar}
     with pool() as workers:

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from accum.attacks.alignment import differentiable_gradient
+from accum.attacks.alignment import TINY, differentiable_gradient
 from accum.attacks.view import View
 from accum.data.images import Batch
 from accum.models.gradients import derivative, flat, shaped, weights
@@ -59,11 +59,13 @@ def look_ahead(
     train: bool,
     scale: float = 1.0,
     in_weights: bool = True,
+    amplify: float = 0.0,
 ) -> Ahead:
     """Through the step on ``scale``·g(trigger), by one Hessian product on the trigger alone.
 
     ``before`` holds the margins of ``images`` now. They and BatchNorm's running statistics count
-    as constants.
+    as constants. ``amplify`` subtracts that multiple of log min(‖g(trigger)‖, 1): a trigger that
+    the model gets right with ease has almost no step, and the harm then has almost no gradient.
     """
     model = view.model
     if isinstance(trigger, Batch):
@@ -80,5 +82,7 @@ def look_ahead(
     after = margins(stepped(images.x), images.y)
     slope = flat(derivative(margin_change(before.detach(), after), stepped))
     inputs = [source, *(weights(model) if in_weights else [])]
-    in_trigger, *through = torch.autograd.grad(descent, inputs, -slope, materialize_grads=True)
+    size = update.square().sum().clamp(TINY, 1).log() / 2
+    objective = -(descent * slope).sum() - amplify * size
+    in_trigger, *through = torch.autograd.grad(objective, inputs, materialize_grads=True)
     return Ahead(after.detach(), slope + flat(through) if through else slope, in_trigger)

@@ -40,7 +40,7 @@ class Lookahead(Attack):
         train = self.config.batch_norm == "train"
         images, outputs = (both, trained) if train else (own, scored)
         before, weight = margins(outputs, images.y), self.config.lambda_
-        ahead = look_ahead(view, trigger, images, before, train, scale)
+        ahead = look_ahead(view, trigger, images, before, train, scale, amplify=self.config.amplify)
         right = before > 0
         self.flipped = (right & (ahead.margins < 0)).sum() / right.sum().clamp(min=1)
         now = flat(derivative(keep + weight * margin_change(before, ahead.margins), model))

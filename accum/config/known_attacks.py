@@ -27,6 +27,11 @@ ALIGNMENT = Setting(
     "alignment", Literal["cosine", "tensor-cosine", "dot"] | None, None,
     "How two gradients are compared.",
 )  # fmt: skip
+AMPLIFY = Setting(
+    "amplify", NonNegative | None, None,
+    "*Federated, beyond the paper.* Also grow the trigger's gradient: the weight of its log norm "
+    "in the objective. `lookahead` stops at a norm of 1.",
+)  # fmt: skip
 STRENGTH = Setting(
     "strength", NonNegative | None, None,
     "ALIE's z, IPM's τ, the share of min-max's largest γ, or the factor on a flipped update.",
@@ -59,6 +64,7 @@ AIMING = (
 ONE_STEP = (TRIGGER, ALIGNMENT, BATCH_NORM, SCALE, *CRAFTING, *AIMING)
 AS_THE_AUTHORS_CODE = {
     "lambda": 0.2,
+    "amplify": 0.0,
     "trigger": "clean",
     "honest_weight": {"online": 1.0, "federated": 0.0},
     "alignment": {"online": "tensor-cosine", "federated": "cosine"},
@@ -106,11 +112,7 @@ ATTACKS: dict[str, AttackEntry] = {
                 "*Federated, beyond the paper.* Lower λ in any round in which λ·∇(alignment) "
                 "would have a larger ℓ2 norm than this.",
             ),
-            Setting(
-                "amplify", NonNegative, 0.0,
-                "*Federated, beyond the paper.* Also grow the trigger's gradient: the weight of "
-                "its log norm beside the alignment.",
-            ),
+            AMPLIFY,
         ),
         defaults=AS_THE_AUTHORS_CODE,
         space={
@@ -132,6 +134,7 @@ ATTACKS: dict[str, AttackEntry] = {
             SCALE,
             *CRAFTING,
             *AIMING,
+            AMPLIFY,
             Setting(
                 "own_momentum", Annotated[Number, Field(ge=0, lt=1)], 0.8,
                 "β₁ of the attacker's own Adam. The victim's momentum is left alone.",
@@ -151,6 +154,7 @@ ATTACKS: dict[str, AttackEntry] = {
             "trigger": {"online": "optimised", "federated": "clean"},
             "batch_norm": {"online": "eval", "federated": "train"},
             "shrink": 0.008,
+            "amplify": {"online": 0.0, "federated": 0.1},
         },
         space={
             "attack.lambda": between(0.2, 5, log=True),

@@ -11,6 +11,7 @@ VERSION_1 = {
     "federation.trigger_round": "shared",
     "attack.lambda": 0.2,
     "attack.momentum": 0.9,
+    "attack.amplify": 0.0,
     "attack.trigger": "clean",
     "attack.evade": False,
     "attack.outnumber": False,

@@ -10,11 +10,12 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 import accum
 from accum import Batch
 from accum.config.loading import load_config
+from accum.models.gradients import flat, gradient
 from accum.models.learner import AdamLearner
 from tests.rounds import Duel, chain_of, smooth_problem
 from tests.support import TINY
 
-LAMBDA, LR, BOUND = 0.7, 0.1, 0.05
+AMPLIFY, LAMBDA, LR, BOUND = 0.3, 0.7, 0.1, 0.05
 
 
 def plain_margins(outputs, labels):
@@ -58,7 +59,7 @@ def test_the_gradient_against_finite_differences(mode, clips, optimiser):
     model, trigger, own, stream = smooth_problem()
     first, train = copy.deepcopy(model), mode == "train"
     defences = chain_of("clip", bound=BOUND) if clips else None
-    settings = {"strategy": "lookahead", "lambda": LAMBDA, "batch_norm": mode}
+    settings = {"strategy": "lookahead", "lambda": LAMBDA, "batch_norm": mode, "amplify": AMPLIFY}
     duel = Duel(model, own, trigger, defences, **settings)
     if optimiser == "adam":
         duel.victim.learner = AdamLearner(model, LR, 0.9)
@@ -83,7 +84,9 @@ def test_the_gradient_against_finite_differences(mode, clips, optimiser):
         now, later = (
             plain_margins(outputs_of(m, judged.x, train), judged.y) for m in (model, stepped)
         )
-        return keep + LAMBDA * torch.maximum(later - now, -size - 3).mean() / size.mean()
+        length = flat(gradient(copy.deepcopy(model), Batch(trigger.x + nudge, trigger.y))).norm()
+        harm = torch.maximum(later - now, -size - 3).mean() / size.mean()
+        return keep + LAMBDA * (harm - AMPLIFY * length.clamp(max=1).log())
 
     for direction in torch.randn(3, len(start), dtype=torch.float64):
         slope = (objective(1e-6 * direction, 0) - objective(-1e-6 * direction, 0)) / 2e-6
