@@ -12,7 +12,7 @@ from accum.attacks.forging import forge
 from accum.attacks.view import Mean, Sent, View
 from accum.config.attack import AttackConfig
 from accum.data.images import Batch
-from accum.forking import fork
+from accum.models.copying import fork
 from accum.seeds import derive
 
 

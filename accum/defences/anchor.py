@@ -6,8 +6,7 @@ from typing import Self
 
 from torch import nn
 
-from accum.config.defence import DefenceConfig
-from accum.defences.base import Context, Defence
+from accum.defences.base import Context, Trusting
 from accum.defences.calibration import clean_run, upper_threshold
 from accum.models.scoring import Score
 
@@ -16,17 +15,12 @@ def better(best: Score, new: Score) -> Score:
     return Score(max(best.accuracy, new.accuracy), min(best.loss, new.loss))
 
 
-class Anchor(Defence):
+class Anchor(Trusting):
     """The anchor is the highest accuracy and the lowest loss of any accepted model."""
-
-    @classmethod
-    def reserves(cls, config: DefenceConfig, training_images: int) -> int:
-        return config.trusted
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.score = context.score
-        self.trusted = context.trusted.batch(slice(None), context.device)
         best = self.best = self.score(context.learner.model, self.trusted)
         fewer, higher = [], []
         for _, _, after in clean_run(context):

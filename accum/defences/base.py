@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from accum.config.defence import DefenceConfig
 from accum.data.images import Batch, Images
-from accum.forking import fork
+from accum.models.copying import fork
 from accum.models.learner import Learner
 from accum.models.scoring import Score, score
 
@@ -147,3 +147,15 @@ class Tolerant(Defence):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.tolerated = context.tolerated
+
+
+class Trusting(Defence):
+    """A rule that keeps ``defence.trusted`` examples of its own."""
+
+    @classmethod
+    def reserves(cls, config: DefenceConfig, training_images: int) -> int:
+        return config.trusted
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.trusted = context.trusted.batch(slice(None), context.device)

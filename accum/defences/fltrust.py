@@ -2,21 +2,12 @@
 
 from torch import Tensor
 
-from accum.config.defence import DefenceConfig
-from accum.defences.base import Context, Defence
+from accum.defences.base import Trusting
 from accum.defences.clipping import lengths
 
 
-class FLTrust(Defence):
+class FLTrust(Trusting):
     per_client = stateless = True
-
-    @classmethod
-    def reserves(cls, config: DefenceConfig, training_images: int) -> int:
-        return config.trusted
-
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
-        self.trusted = context.trusted.batch(slice(None), context.device)
 
     def aggregate(self, updates: Tensor) -> Tensor | None:
         own = self.round.update_on(self.trusted)

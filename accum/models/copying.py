@@ -1,12 +1,28 @@
-"""Two ways to fork a user's model where ``copy.deepcopy`` alone fails."""
+"""Ways to fork a user's model, attack or defence where ``copy.deepcopy`` alone fails."""
 
 import copy
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
+
+Forked = TypeVar("Forked")
+
+
+def fork(original: Forked, shared: Iterable[object]) -> Forked:
+    """A deep copy, but for the ``shared`` objects and what has no copy, such as an open file."""
+    twin, memo = copy.copy(original), {id(thing): thing for thing in shared}
+    memo[id(original)] = twin
+    with _Detaching():
+        for name, value in vars(original).items():
+            with suppress(TypeError):
+                # A copy that fails half way must leave none of its parts in the memo.
+                vars(twin)[name] = copy.deepcopy(value, tried := dict(memo))
+                memo = tried
+    return twin
 
 
 def copied(net: nn.Module, memo: dict[int, Any]) -> nn.Module:

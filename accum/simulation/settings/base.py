@@ -4,6 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -47,12 +48,15 @@ class Contributions(ABC):
     def __init__(self, config: Config, victim: Victim, draw: Draw) -> None:
         self.config, self.victim, self.draw = config, victim, draw
         self.model = victim.learner.model
-        self.now = Round(draw.step, list(draw.senders) or None, self.copy, self.update_on)
+        # Nothing in it refers back to this object, which would keep the rows from being freed.
+        self.now = Round(
+            draw.step,
+            list(draw.senders) or None,
+            partial(copy.deepcopy, self.model),
+            partial(self.update_on, config, self.model),
+        )
         self.asked = replace(self.now)
         """The same, for the copies of the defences that the attacker questions."""
-
-    def copy(self) -> nn.Module:
-        return copy.deepcopy(self.model)
 
     def view(self) -> View:
         draw, victim = self.draw, self.victim
@@ -64,8 +68,9 @@ class Contributions(ABC):
             victim.learner.fork,
         )
 
+    @staticmethod
     @abstractmethod
-    def update_on(self, batch: Batch) -> Tensor:
+    def update_on(config: Config, model: nn.Module, batch: Batch) -> Tensor:
         """What an honest participant with these examples would contribute. It leaves no trace."""
 
     @abstractmethod

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from accum.attacks.crafting import Budget, poisoned_count
 from accum.attacks.direct import Damage, strongest_images
@@ -14,6 +14,7 @@ from accum.data.images import Batch, Images
 from accum.data.stream import Stream
 from accum.defences.chain import Alarm
 from accum.models.gradients import flat, gradient
+from accum.models.modes import passive
 from accum.simulation.settings.base import Contributions, Draw, Setting
 from accum.simulation.victim import Victim
 
@@ -38,8 +39,10 @@ class Examples(Contributions):
         scores = defences.fork().anomalies(asked.model, Batch(images, labels), asked)
         return Suspicion(flagged, [torch.as_tensor(part).reshape(-1) for part in scores])
 
-    def update_on(self, batch: Batch) -> Tensor:
-        return flat(gradient(self.copy().train(), batch))
+    @staticmethod
+    def update_on(config: Config, model: nn.Module, batch: Batch) -> Tensor:
+        with passive(model, train=True):
+            return flat(gradient(model, batch))
 
     def admit(self, sent: Sent) -> None:
         clean = self.draw.batch.x

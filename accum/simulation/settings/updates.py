@@ -73,11 +73,11 @@ class Updates(Contributions):
             rows = beta * before + (1 - beta) * rows
         return rows, buffers
 
-    def update_on(self, batch: Batch) -> Tensor:
-        batches = [batch] * self.config.federation.local_steps
-        return client_updates.trained_locally(
-            self.copy().train(), batches, 1, self.config.local_lr
-        )[0]
+    @staticmethod
+    def update_on(config: Config, model: nn.Module, batch: Batch) -> Tensor:
+        batches = [batch] * config.federation.local_steps
+        with passive(model, train=True):
+            return client_updates.trained_locally(model, batches, 1, config.local_lr)[0]
 
     def admit(self, sent: Sent) -> None:
         if sent is None or not self.draw.malicious:
@@ -109,12 +109,8 @@ class Updates(Contributions):
 
     def _pooled(self) -> Tensor:
         """The mean, from one pass over the round's examples and with no client's own row."""
-        model, batch, forged, malicious = (
-            self.model,
-            self.draw.batch,
-            self.forged,
-            self.draw.malicious,
-        )
+        model, batch = self.model, self.draw.batch
+        forged, malicious = self.forged, self.draw.malicious
         if forged is None:
             return flat(gradient(model, batch))
         if isinstance(forged, Mean):
@@ -129,9 +125,8 @@ class Updates(Contributions):
             honest = self.honest()[0][malicious:].sum(0)
             with torch.no_grad():
                 model(batch.x)
-        return (
-            (malicious * forged if forged.dim() == 1 else forged.sum(0)) + honest
-        ) / self.clients
+        sent = malicious * forged if forged.dim() == 1 else forged.sum(0)
+        return (sent + honest) / self.clients
 
 
 def _changed(batch: Batch, own: int, change: Callable[[Batch], Batch]) -> Batch:
