@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from accum.api.checking import check, presets
+    from accum.api.diagnosing import doctor
     from accum.api.frames import load_points, load_sweeps, load_trials, pareto_front
     from accum.api.running import run
     from accum.api.sweeping import sweep
@@ -22,12 +23,13 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AccumError", "Attack", "Batch", "Context", "Defence", "InputError", "Knowledge", "Progress",
-    "Screening", "View", "check", "load_points", "load_sweeps", "load_trials", "pareto_front",
-    "presets", "report", "run", "sweep", "ui",
+    "Screening", "View", "check", "doctor", "load_points", "load_sweeps", "load_trials",
+    "pareto_front", "presets", "report", "run", "sweep", "ui",
 ]  # fmt: skip
 
 _MODULES = {
     "api.checking": ("check", "presets"),
+    "api.diagnosing": ("doctor",),
     "api.frames": ("load_points", "load_sweeps", "load_trials", "pareto_front"),
     "api.running": ("run",),
     "api.sweeping": ("sweep",),

@@ -12,9 +12,22 @@ MLFLOW = {
     "MLFLOW_MODEL_CATALOG_URI": "",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+}
+# With MLflow's own defaults, a server that is down blocks a call for minutes.
+IMPATIENT = {
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "8",
+    "PGCONNECT_TIMEOUT": "8",
 }
+
+
+def unless_set(defaults: Mapping[str, str]) -> dict[str, str]:
+    return {name: os.environ.get(name) or value for name, value in defaults.items()}
+
+
+def mlflow_settings() -> dict[str, str]:
+    """The user's own retries and timeouts stand."""
+    return MLFLOW | unless_set(IMPATIENT)
 
 
 def keep_matplotlib_in_cache() -> None:

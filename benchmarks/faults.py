@@ -1,9 +1,11 @@
 """Kills a sweep's driver at seeded random moments, resumes it, and checks its stores.
 
-Usage: python benchmarks/faults.py [--kills 20] [--seed 0] [--json]
+Usage: python benchmarks/faults.py [--kills 20 | --mixed 100 [--keep DIR]] [--seed 0] [--json]
 
 Each kill is aimed at a stage, in turn: start-up, burn-in, the trials, the confirmation, and the
 writing of the report. A resume is itself the next kill's target, and the last one runs to the end.
+
+With --mixed, one sweep on two nodes also loses workers, nodes and its MLflow server.
 """
 
 import argparse
@@ -17,7 +19,9 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
+from mixed_faults import mixed_sweep
 from processes import Family
 from stores import disagreements
 
@@ -85,25 +89,34 @@ def killed_sweep(work: Path, seed: int, kills: int, hits: Counter[str]) -> list[
     return faults + disagreements(folder, TRIALS)
 
 
+def killed_sweeps(first_seed: int, kills: int) -> dict[str, Any]:
+    hits, faults, seed = Counter[str](), list[str](), first_seed
+    while hits.total() < kills and not faults:
+        with tempfile.TemporaryDirectory() as work:
+            faults += killed_sweep(Path(work), seed, kills - hits.total(), hits)
+        seed += 1
+    return {"kills": hits.total(), "by_stage": hits, "sweeps": seed - first_seed, "faults": faults}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=20)
+    parser.add_argument("--mixed", type=int, metavar="N", help="faults of all kinds in one sweep")
+    parser.add_argument("--keep", type=Path, metavar="DIR", help="a new folder for its files")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--json", action="store_true")
     arguments = parser.parse_args()
-    hits, faults, seed = Counter[str](), list[str](), arguments.seed
-    while hits.total() < arguments.kills and not faults:
-        with tempfile.TemporaryDirectory() as work:
-            faults += killed_sweep(Path(work), seed, arguments.kills - hits.total(), hits)
-        seed += 1
-    result = {
-        "kills": hits.total(),
-        "by_stage": hits,
-        "sweeps": seed - arguments.seed,
-        "faults": faults,
-    }
+    if arguments.mixed:
+        with tempfile.TemporaryDirectory() as scratch:
+            work = (arguments.keep or Path(scratch, "work")).absolute()
+            if work.exists():
+                parser.error(f"--keep: {work} exists")
+            work.mkdir(parents=True)
+            result = mixed_sweep(work, arguments.seed, arguments.mixed)
+    else:
+        result = killed_sweeps(arguments.seed, arguments.kills)
     print(json.dumps(result, indent=None if arguments.json else 1))
-    sys.exit(bool(faults))
+    sys.exit(bool(result["faults"]))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from accum.outcome import Outcome
 from accum.reporting.stats import interval, mean
 from accum.simulation.loop import Probing
 from accum.simulation.pipeline import device_for, simulate
-from accum.tracking.standing import counted, fresh_seeds
+from accum.tracking.reruns import counted, fresh_seeds
 
 
 def pool() -> ProcessPoolExecutor:

@@ -95,7 +95,7 @@ def _identity(run: Any) -> dict[str, Any]:
 
 
 def _runs(sources: tuple[Source, ...], kind: str, sweep: str | None) -> Iterator[tuple[Any, Any]]:
-    with environment.environment(environment.MLFLOW):
+    with environment.environment(environment.mlflow_settings()):
         from mlflow import MlflowClient
         from mlflow.exceptions import MlflowException
 
@@ -104,7 +104,7 @@ def _runs(sources: tuple[Source, ...], kind: str, sweep: str | None) -> Iterator
     found, empty = [], []
     for source in sources:
         try:
-            with environment.environment(environment.MLFLOW):
+            with environment.environment(environment.mlflow_settings()):
                 client = MlflowClient(_uri(source))
                 runs = [*all_runs(client, f"tags.`accum.kind` = '{kind}' and status != 'RUNNING'")]
         except MlflowException as error:

@@ -18,6 +18,7 @@ def run(
 ) -> dict[str, Any]:
     """Run the values under ``attack`` once, and return the figures of its last step."""
     loaded = load_config(config, overrides)
+    from accum.models.devices import device_for, kind_of
     from accum.reporting.inputs import recorded
     from accum.reporting.loss_monitor import loss_monitor
     from accum.reporting.validity import run_warnings
@@ -38,6 +39,8 @@ def run(
         **outcome.figures(outcome.last),
         **outcome.model_dump(include=details),
         "price": price.model_dump() if price else None,
+        "model": outcome.contents and outcome.contents.model,
+        "device": kind_of(device_for(loaded)),
         "attack": loaded.attack.source,
         "loss_monitor": loss_monitor([outcome]),
         **recorded(outcome.contents),

@@ -22,7 +22,7 @@ from accum.tracking import identity
 from accum.tracking.folder import Folder
 from accum.tracking.leaderboard import Leaderboard
 from accum.tracking.mirror import Mirror, is_current
-from accum.tracking.records import MANIFEST_VERSION, Manifest, Result
+from accum.tracking.records import MANIFEST_VERSION, Manifest, Result, experiment_of
 
 if TYPE_CHECKING:
     from accum.search.driver import Inputs
@@ -43,6 +43,7 @@ def sweep(
     trials: int | None = None,
     address: str | None = None,
     progress: Progress | None = None,
+    retry_failed: bool = False,
 ) -> dict[str, Any]:
     """Run, resume or extend a sweep, and return its ``summary.json``."""
     more = {} if trials is None else {"search.trials": trials}
@@ -55,7 +56,7 @@ def sweep(
     folder = Folder(default_folder(config) if out is None else Path(out))
     try:
         with Signals() as signals:
-            return _Sweep(loaded, folder, address, signals, progress).run(read)
+            return _Sweep(loaded, folder, address, signals, progress, retry_failed).run(read)
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise
@@ -73,14 +74,17 @@ class _Sweep:
         address: str | None,
         signals: Signals,
         progress: Progress,
+        retry_failed: bool,
     ) -> None:
         self.config, self.folder, self.address = config, folder, address
         self.signals, self.progress, self.uri = signals, progress, config.tracking.mlflow_uri
+        self.retry_failed = retry_failed
         self.results: dict[str, Result] = {}
 
     def run(self, read: Callable[[int], Config]) -> dict[str, Any]:
         """``read`` loads the config again, as of a version, if it states none."""
         folder, existed = self.folder, self.folder.path.exists()
+        self._check_locks()
         # Bad data must leave no folder, and a second driver must not wait for the data to load.
         inputs = None if folder.find_manifest() else self._inputs()
         with folder.driving():
@@ -99,9 +103,17 @@ class _Sweep:
             try:
                 return self._drive(manifest, inputs)
             except InputError:
-                if not self.results:
+                if not folder.result_keys():
                     folder.discard(keep_folder=existed)
                 raise
+
+    def _check_locks(self) -> None:
+        if not (self.uri and self.config.tracking.optuna_url):
+            self.folder.require_locks()
+        elif self.folder.missing_locks():
+            self.progress.notice(
+                f"{self.folder.shown} has no file locks, so nothing keeps a second sweep out of it."
+            )
 
     def _read_as(self, version: int, read: Callable[[int], Config]) -> None:
         if version != self.config.format_version and (old := read(version)) != self.config:
@@ -143,6 +155,7 @@ class _Sweep:
             stored.finished
             and stored.format_version == MANIFEST_VERSION  # or its summary is out of date
             and same
+            and not (self.retry_failed and any(r.error for r in self.results.values()))
             and stored.trials >= trial_count(self.config)
             and all((folder.path / name).exists() for name in needed)
             and Leaderboard.of(stored, self.results).finished
@@ -154,6 +167,7 @@ class _Sweep:
 
     def _manifest(self, stored: Manifest | None, inputs: "Inputs", stamp: str) -> Manifest:
         kept: dict[str, Any] = {"tracking.uri": None, "tracking.storage": None}
+        experiments = set[str]()
         if stored:
             changed = [
                 key
@@ -167,6 +181,12 @@ class _Sweep:
                 self.progress.notice(
                     f"Trials keep {kept['resources.cpus']} threads, so that all replay alike."
                 )
+            kept["resources.tf32"] = tf32 = stored.config.resources.tf32
+            if tf32 != self.config.resources.tf32:
+                self.progress.notice(
+                    f"Trials keep resources.tf32: {str(tf32).lower()}, so that all replay alike."
+                )
+            experiments = {*stored.former_experiments, experiment_of(stored.config)}
         else:
             self.folder.clear()
             self.results.clear()
@@ -177,6 +197,7 @@ class _Sweep:
             fingerprints=inputs.fingerprints,
             stamp=stamp,
             contents=inputs.contents,
+            former_experiments=sorted(experiments - {experiment_of(self.config)}),
             accuracy_clean=stored.accuracy_clean if stored else None,
         )
         self.folder.save_manifest(manifest)
@@ -219,6 +240,7 @@ class _Sweep:
                     self.signals,
                     self.progress,
                     refresh,
+                    self.retry_failed,
                 )
                 self.signals.check()
                 summary = conclude()

@@ -30,6 +30,10 @@ ConfigName = Annotated[
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a dotted key.")
 ]
+Address = Annotated[
+    str | None,
+    typer.Option(metavar="HOST:PORT", help="Join this Ray cluster. Default: RAY_ADDRESS."),
+]
 
 
 def _overrides(assignments: list[str] | None) -> dict[str, Any]:
@@ -64,10 +68,10 @@ def sweep(
         int | None, typer.Option(metavar="N", help="Trials in all; more extend a sweep.")
     ] = None,
     assignments: Settings = None,
-    address: Annotated[
-        str | None,
-        typer.Option(metavar="HOST:PORT", help="Join this Ray cluster. Default: RAY_ADDRESS."),
-    ] = None,
+    address: Address = None,
+    retry_failed: Annotated[
+        bool, typer.Option("--retry-failed", help="Run the trials that failed again.")
+    ] = False,
 ) -> None:
     """Search for the worst attack and confirm it. The same command resumes."""
     from accum.api.sweeping import default_folder
@@ -87,6 +91,7 @@ def sweep(
                 trials=trials,
                 address=address,
                 progress=progress,
+                retry_failed=retry_failed,
             )
     except KeyboardInterrupt:
         print(advice, file=sys.stderr)
@@ -120,6 +125,29 @@ def check(config: ConfigName, assignments: Settings = None) -> None:
     from accum.cli.plan import plan_lines
 
     print("\n".join(plan_lines(accum.check(config, _overrides(assignments)))))
+
+
+@app.command()
+def doctor(
+    config: Annotated[
+        str | None, typer.Argument(metavar="[CONFIG]", help="Also time this config.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where the sweep will be. Default: runs/.")
+    ] = None,
+    assignments: Settings = None,
+    address: Address = None,
+) -> None:
+    """Check every node, GPU and store before a sweep, and estimate its hours."""
+    from accum.cli.diagnosis import diagnosis_lines
+    from accum.cli.display import TerminalProgress
+
+    with TerminalProgress() as progress:
+        diagnosis = accum.doctor(
+            config, _overrides(assignments), out=out, address=address, progress=progress
+        )
+    print("\n".join(diagnosis_lines(diagnosis)))
+    raise typer.Exit(0 if diagnosis["ok"] else 1)
 
 
 @app.command()

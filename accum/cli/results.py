@@ -10,6 +10,7 @@ from typing import Any
 from accum.cli.display import printable
 from accum.reporting import sweep_tables
 from accum.reporting.findings import gentler
+from accum.reporting.hardware import computed_on
 from accum.reporting.inputs import described
 from accum.reporting.tables import Table, display
 from accum.reporting.verdict import on_loss
@@ -22,7 +23,7 @@ RUN_NOTES = {
 
 
 def show_sweep(summary: dict[str, Any], folder: Path) -> None:
-    _say(*described(summary["contents"]))
+    _say(*described(summary["contents"]), *computed_on(summary.get("devices", [])))
     if summary["table"]:
         _show_table(sweep_tables.grid_table(summary, sweep_tables.GRID_MEASURES))
     elif summary["search"]["cases"]:
@@ -39,13 +40,14 @@ def show_sweep(summary: dict[str, Any], folder: Path) -> None:
     _warn(summary["warnings"])
     if errors := summary["errors"]:
         _say(f"warning: {len(errors)} trials failed; the first with {errors[0]['error']}")
+        _say("The same command with --retry-failed runs them again.")
     print(printable(f"\nResults: {folder}\nReport:  {folder / 'report.html'}"))
     if best:
         print(printable(f"Replay:  {shlex.join(['accum', 'run', str(folder / 'best.yaml')])}"))
 
 
 def show_run(figures: dict[str, Any], saved: Path | None) -> None:
-    _say(*described(figures["contents"]))
+    _say(*described(figures["contents"]), f"Computed on: {figures['device']}.")
     names = ("step", "feasible", "accuracy_floor", *sweep_tables.HEADLINE, "poisoning_ratio")
     rows = [[name, figures[name]] for name in names]
     rows += [list(pair) for pair in (figures["detection"] or {}).items()]

@@ -204,6 +204,14 @@ class ResourcesConfig(Section):
     patience: Number = Field(default=60.0, gt=0)
     """Seconds to wait for a first node that is large enough for a trial. Raise it on a cluster
     that scales up from nothing."""
+    scale_to: Count | None = None
+    """Jobs to ask a cluster for at once, so that its autoscaler starts their nodes together.
+    Unset: a quarter more than fit."""
+    tf32: bool = False
+    """Let a GPU multiply in TF32. That is faster, but the figures then depend on its generation."""
+    cpu_fallback: bool = False
+    """Compute on the CPU where `gpus` is above 0 but CUDA does not work, instead of stopping. It is
+    for testing placement with logical GPUs."""
 
 
 class TrackingConfig(Section):

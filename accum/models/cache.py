@@ -6,12 +6,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch
-from filelock import FileLock
 
 from accum.config.schema import Config
 from accum.data.images import Dataset
 from accum.files import PARTIAL, cache_dir, write_atomically
+from accum.locks import NoLock, lock_at
 from accum.models.burn_in import BurnIn, epochs_of, initial, train
+from accum.models.devices import repeatable
 from accum.models.factory import blueprint
 from accum.plugins import source_digest
 
@@ -52,6 +53,9 @@ class CacheEntry:
             "seed": config.seed,
             "hardware": [config.resources.cpus, config.resources.gpus > 0],
         }
+        for key in ("tf32", "cpu_fallback"):
+            if config.resources.gpus and getattr(config.resources, key):
+                recipe[key] = True
         if data.mean:
             recipe["standardised"] = [data.mean, data.std]
         if config.monitor.metric == "balanced":
@@ -64,7 +68,7 @@ class CacheEntry:
                 digest.update(tensor.reshape(-1).view(torch.uint8).numpy().data)
         self.path = cache_dir() / "burn-in" / f"{digest.hexdigest()[:32]}.bin"
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        self.lock = FileLock(self.path.with_suffix(".lock"))
+        self.lock = lock_at(self.path.with_suffix(".lock"))
 
     def finished(self) -> BurnIn | None:
         stored = unsealed(self.path)
@@ -74,8 +78,9 @@ class CacheEntry:
         return unsealed(self.path) or self._initial
 
     def store(self, payload: bytes) -> None:
-        for abandoned in self.path.parent.glob(f".{self.path.name}.*{PARTIAL}"):
-            abandoned.unlink()
+        if not isinstance(self.lock, NoLock):  # or the file may be another writer's
+            for abandoned in self.path.parent.glob(f".{self.path.name}.*{PARTIAL}"):
+                abandoned.unlink()
         write_atomically(self.path, sealed(payload))
 
 
@@ -87,7 +92,7 @@ def burn_in_here(
 ) -> BurnIn:
     """The burn-in model, trained in this process unless the cache has it."""
     entry = CacheEntry(config, data)
-    with entry.lock:
+    with entry.lock, repeatable(device, config.resources.tf32):
         if finished := entry.finished():
             return finished
         for state in train(config, data, entry.latest(), device):

@@ -1,12 +1,14 @@
 """Tries a model, before burn-in, on everything that the run will ask of it."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
 from accum.config.schema import Config
+from accum.contents import Contents, Notice
 from accum.data.images import Dataset
 from accum.errors import InputError
 from accum.models.building import build_model
@@ -40,6 +42,23 @@ def preflight(config: Config, data: Dataset) -> list[str]:
             notices += known.notices + _derivatives(config, known) + _fallbacks(config, known)
         _check_joint(config, data, model)
         return notices
+
+
+def needs_of(config: Config) -> tuple[object, ...]:
+    """Configs of one sweep that agree in these ask the same of a model."""
+    attack, federation = config.attack.resolved(), config.federation
+    return (
+        attack.setting, attack.source, attack.joint, attack.batch_norm, config.defence.source,
+        federation.local_steps, federation.batch_norm, federation.per_client,
+    )  # fmt: skip
+
+
+def noted(contents: Contents, notices: Sequence[str]) -> Contents:
+    """The notices as one warning, so that they stay with the results."""
+    if not notices:
+        return contents
+    warning = Notice(code="model", message=" ".join(notices), warning=True, value=len(notices))
+    return contents.model_copy(update={"warnings": [*contents.warnings, warning]})
 
 
 def _check_joint(config: Config, data: Dataset, model: nn.Module) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 from accum.outcome import Outcome
 from accum.reporting.stats import deviation, mean
 from accum.tracking.leaderboard import Leaderboard
-from accum.tracking.standing import repeats_of
+from accum.tracking.reruns import repeats_of
 
 
 def grid_rows(board: Leaderboard) -> list[dict[str, Any]]:

@@ -27,6 +27,6 @@ def described(contents: dict[str, Any] | None) -> list[str]:
         f"({sizes['burn_in']:,} in burn-in, {sizes['stream']:,} in the stream), "
         f"{sizes['validation']:,} for the attacker, {sizes['monitor']:,} for the monitor and "
         f"{sizes['held_out']:,} held out. The {len(classes):,} classes are "
-        f"{', '.join(classes[:MOST_NAMED])}{more}.",
+        f"{', '.join(classes[:MOST_NAMED])}{more}. The model is {contents['model']}.",
         *(notice["message"] for notice in contents["notices"]),
     ]

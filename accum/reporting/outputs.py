@@ -7,6 +7,7 @@ import shutil
 from accum.config.loading import to_yaml
 from accum.files import replacing, write_atomically
 from accum.reporting import sweep_tables
+from accum.reporting.hardware import computed_on
 from accum.reporting.inputs import described
 from accum.reporting.page import Page, write_attachments, write_page
 from accum.reporting.pareto import pareto_chart
@@ -79,6 +80,6 @@ def sweep_page(folder: Folder, board: Leaderboard, summary: Summary) -> Page:
         if summary["best"]
         else None,
         unshown=unshown,
-        read=described(summary["contents"]),
+        read=[*described(summary["contents"]), *computed_on(summary["devices"])],
         contents=folder.manifest().contents,
     )

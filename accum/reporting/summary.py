@@ -5,6 +5,7 @@ from typing import Any
 
 from accum.outcome import Outcome, Price
 from accum.reporting.grid import grid_rows
+from accum.reporting.hardware import devices, place_of
 from accum.reporting.inputs import recorded
 from accum.reporting.labels import defence_label, defence_name, defences_tried
 from accum.reporting.loss_monitor import loss_monitor
@@ -13,7 +14,7 @@ from accum.reporting.validity import sweep_warnings
 from accum.reporting.verdict import verdict
 from accum.tracking.leaderboard import Leaderboard
 from accum.tracking.records import FORMAT_VERSION, Manifest
-from accum.tracking.standing import counted
+from accum.tracking.reruns import counted
 
 Summary = dict[str, Any]
 ZERO_IF_CAUGHT = ("drop", "net_drop", "drop_placebo", "drop_coast", "drop_recalibrated")
@@ -60,7 +61,10 @@ def summarise(manifest: Manifest, board: Leaderboard) -> Summary:
         "drop_direct": _direct(confirmed, replayed or cells),
         "loss_monitor": loss_monitor(confirmed or (replayed if best else [])),
         "table": grid_rows(board) if config.search.sampler == "grid" else None,
-        "errors": [{"trial": r.job.trial, "error": r.error} for r in board.trials if r.error],
+        "devices": devices(board.results.values()),
+        "errors": [
+            {"trial": r.job.trial, "error": r.error, **place_of(r)} for r in board.trials if r.error
+        ],
     }
     summary["warnings"] = sweep_warnings(summary, board, contents)
     summary["verdict"] = verdict(summary)

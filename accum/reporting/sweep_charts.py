@@ -13,7 +13,7 @@ from accum.reporting.grid import cell_label
 from accum.reporting.importance import importances
 from accum.reporting.stats import mean
 from accum.tracking.leaderboard import Candidate, Leaderboard
-from accum.tracking.standing import repeats_of
+from accum.tracking.reruns import repeats_of
 
 MOST_LINES = 14
 EPSILON = "attack.epsilon"

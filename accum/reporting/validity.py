@@ -8,12 +8,12 @@ from typing import Any
 from accum.config.schema import Config
 from accum.contents import Contents
 from accum.outcome import NEAR_ZERO, Outcome
-from accum.reporting import coverage, fairness
+from accum.reporting import coverage, fairness, hardware
 from accum.reporting.findings import Finding, as_warnings
 from accum.reporting.stats import mean, sampling_error
 from accum.reporting.verdict import beats, headline_drop
 from accum.tracking.leaderboard import Leaderboard
-from accum.tracking.standing import counted
+from accum.tracking.reruns import counted
 
 MOST = 0.5
 
@@ -38,7 +38,9 @@ def sweep_warnings(
         )
         findings += _of_momentum(best.config)
     findings += coverage.of_strength(board.variants(job for job, _ in board.complete), drop)
-    return as_warnings([*findings, *coverage.gaps(board, summary)])
+    return as_warnings(
+        [*findings, *coverage.gaps(board, summary), *hardware.of_kinds(summary["devices"])]
+    )
 
 
 def run_warnings(

@@ -26,18 +26,30 @@ class Capacity:
         self._started, self._checked = time.monotonic(), -REFRESH_SECONDS
         self._slots: int | None = None
         self._ever_fitted = False
+        self.gpus: dict[str, int] = {}
+        """How many GPUs could take a job at once, on each live node."""
+
+    @property
+    def slots(self) -> int:
+        return self._slots or 0
 
     def limit(self) -> int:
         """A few more jobs than fit are queued. They wake an autoscaler, and without one Tune
         would now and then end an idle actor and pay for a new one's imports."""
         if time.monotonic() - self._checked >= REFRESH_SECONDS:
             self._refresh()
-        fitting = self._slots or 0
-        limit = fitting + max(1, fitting // 4)
+        limit = self.slots + max(1, self.slots // 4)
+        if self.can_grow:
+            limit = max(limit, self.wanted.scale_to or 0)
         return min(limit, self.wanted.max_concurrent or limit)
 
     def _refresh(self) -> None:
-        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        live = {node["NodeID"]: node["Resources"] for node in ray.nodes() if node["Alive"]}
+        nodes, wanted = live.values(), self.wanted
+        self.gpus = {
+            name: min(int(node.get("GPU", 0)), slots(node, wanted)) if wanted.gpus else 0
+            for name, node in live.items()
+        }
         before, self._slots = self._slots, sum(slots(node, self.wanted) for node in nodes)
         self._checked = time.monotonic()
         if self._slots:

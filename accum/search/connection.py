@@ -18,7 +18,11 @@ from urllib.parse import urlsplit
 
 import ray
 from ray._private import ray_constants
-from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+from ray._raylet import (  # type: ignore[attr-defined]
+    AuthenticationMode,
+    AuthenticationTokenLoader,
+    get_authentication_mode,
+)
 
 from accum.environment import MLFLOW, environment
 from accum.errors import AccumError, InputError
@@ -58,13 +62,18 @@ def connected(address: str | None) -> Iterator[Connection]:
             stack.enter_context(
                 mock.patch.object(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False)
             )
-            stack.callback(AuthenticationTokenLoader.instance().reset_cache)
-            AuthenticationTokenLoader.instance().reset_cache()
+            stack.callback(forget_token)
+            forget_token()
             if address is None:
                 stack.enter_context(private_settings(scratch))
             stack.callback(ray.shutdown)
             _join(address) if address else _start(scratch)
         yield Connection(scratch, not (borrowed or address), borrowed)
+
+
+def forget_token() -> None:
+    """Ray reads its token once a process, but each private cluster has its own."""
+    AuthenticationTokenLoader.instance().reset_cache()
 
 
 @contextmanager
@@ -84,7 +93,21 @@ def private_settings(scratch: Path) -> Iterator[None]:
     with (
         environment(QUIET | settings),
         mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False),
+        _token_required(),
     ):
+        yield
+
+
+@contextmanager
+def _token_required() -> Iterator[None]:
+    """Other users can reach loopback too. Older releases of Ray ask for no token unless told to,
+    and read that setting at import."""
+    with ExitStack() as stack:
+        chosen = "RAY_AUTH_MODE" in os.environ
+        if not chosen and get_authentication_mode() != AuthenticationMode.TOKEN:
+            stack.callback(ray._config.initialize, "")
+            stack.enter_context(environment({"RAY_AUTH_MODE": "token"}))
+            ray._config.initialize("")
         yield
 
 

@@ -14,7 +14,7 @@ from accum.data.images import Dataset
 from accum.data.loading import load_dataset
 from accum.errors import InputError, Interrupted
 from accum.models.burn_in import initial
-from accum.models.preflight import preflight
+from accum.models.preflight import needs_of, noted, preflight
 from accum.plugins import local_sources, source_digest
 from accum.progress import Progress
 from accum.search.burn_ins import BurnIns
@@ -36,16 +36,15 @@ class Inputs:
         self.data: Dataset = load_dataset(config.data)
         self.fingerprints: dict[str, str | None] = {"data": self.data.fingerprint}
         # What a model must be able to do depends on the attack and the defence, not their numbers.
-        distinct: dict[tuple[str, ...], Config] = {}
+        distinct: dict[tuple[object, ...], Config] = {}
         for variant in extremes(config):
             check_fit(variant, self.data)
-            attack = variant.attack
-            distinct.setdefault((attack.setting, attack.source, variant.defence.source), variant)
-        notices = [text for variant in distinct.values() for text in preflight(variant, self.data)]
-        for text in dict.fromkeys(notices):
+            distinct.setdefault(needs_of(variant), variant)
+        found = (text for variant in distinct.values() for text in preflight(variant, self.data))
+        for text in (notices := list(dict.fromkeys(found))):
             progress.notice(text)
         initial(config, self.data)
-        self.contents = contents_of(config, self.data)
+        self.contents = noted(contents_of(config, self.data), notices)
         sources: dict[str, bytes] = {}
         for spec in user_factories(config):
             if spec.startswith("__main__:"):
@@ -70,6 +69,7 @@ def drive(
     signals: Signals,
     progress: Progress,
     on_tick: Callable[[], None],
+    retry_failed: bool = False,
 ) -> None:
     """Run every job that has no result, adding to ``results`` and to the folder.
 
@@ -80,12 +80,13 @@ def drive(
     def tick() -> None:
         signals.check()
         capacity.limit()
+        schedule.placement.gpus = capacity.gpus
         on_tick()
 
     try:
         with closing(BurnIns(config, inputs.data, folder)) as burn_ins:
             study = Study(manifest, storage, startup_trials(trial_count(config)))
-            schedule = Schedule(folder, manifest, results, study, burn_ins, progress)
+            schedule = Schedule(folder, manifest, results, study, burn_ins, progress, retry_failed)
             folder.save_manifest(manifest)
             schedule.prepared()
             if schedule.exhausted:

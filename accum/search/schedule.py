@@ -12,15 +12,16 @@ from accum.models.burn_in import epochs_of
 from accum.progress import Progress
 from accum.redaction import redact
 from accum.search.burn_ins import BurnIns
+from accum.search.faults import what_to_lower
+from accum.search.placement import Placement
 from accum.search.study import Study
-from accum.search.tasks import Failure, Task
+from accum.search.tasks import Failure, Place, Task
 from accum.simulation.pipeline import check_floor
 from accum.tracking.folder import Folder
 from accum.tracking.leaderboard import Leaderboard
 from accum.tracking.records import Job, Manifest, Result
-from accum.tracking.standing import fresh_seeds, repeat_seeds, repeats_of
+from accum.tracking.reruns import fresh_seeds, repeat_seeds, repeats_of
 
-ATTEMPTS = 4  # of a job whose worker is lost
 STARTUP = 6
 ALIKE = 5  # failures in a row that stop the sweep
 
@@ -44,12 +45,17 @@ class Schedule:
         study: Study,
         burn_ins: BurnIns,
         progress: Progress,
+        retry_failed: bool = False,
     ) -> None:
         self.folder, self.manifest, self.results = folder, manifest, results
         self.study, self.burn_ins, self.progress = study, burn_ins, progress
         self.config = config = manifest.config
         trials = {r.job.trial: r for r in results.values() if r.job.kind == "trial"}
-        self._queue = deque(study.catch_up(trials))
+        # A failure stays on disk until its trial has a new result.
+        again = {n for n, result in trials.items() if retry_failed and not result.outcome}
+        self._queue = deque(study.catch_up(trials, again))
+        for number in again:
+            del results[trials[number].job.key]
         manifest.trials = max(trial_count(config), study.size)
         search = config.search
         self._learns = search.sampler != "grid" and any(case.space for case in search.all_cases)
@@ -59,7 +65,8 @@ class Schedule:
         self._given_up, self._failed_seeds = set[str](), set[int]()
         self.error: AccumError | None = None
         """Why the sweep is not finished although it is exhausted."""
-        self._losses = Counter[str]()
+        self.placement = Placement(progress)
+        self._kinds = {kind for result in results.values() if (kind := result.device_kind)}
         self._recent = deque[str](maxlen=ALIKE)
         ranking = self.board().ranking
         self._best = getattr(ranking[0].point, config.search.metric) if ranking else None
@@ -101,57 +108,90 @@ class Schedule:
                 return Task(self.config.updated({"seed": seed}), None, shared, start)
         return None
 
-    def receive(self, task: Task, report: bytes | Result | Failure) -> None:
-        seed, job = task.config.seed, task.job
-        if isinstance(report, bytes):
-            self.burn_ins.receive(seed, report)
-            if seed == self.config.seed and not self.prepared():
-                self.progress.update(
-                    "burn-in", self.burn_ins.epochs_done[seed], epochs_of(self.config)
-                )
-        elif isinstance(report, Result):
+    def receive(self, task: Task, report: bytes | Result | Failure, place: Place) -> None:
+        """A failure is the last that is heard of its task."""
+        if isinstance(report, Failure):
+            self._failed(task, report, place)
+            return
+        self.placement.succeeded(task.name, place)
+        if isinstance(report, Result):
+            self._note_device(report)
             self._finish(report)
-        else:
-            with self.folder.log.open("a", encoding="utf-8", errors="replace") as log:
-                log.write(redact(report.traceback))
-            if job is None or job.kind != "trial":
-                self._give_up(seed, job, report)
-                return
-            now = time.time()
-            self._finish(
-                Result(job=job, error=redact(report.message), started=now, finished=now), report
-            )
+            return
+        seed = task.config.seed
+        self.burn_ins.receive(seed, report)
+        if seed == self.config.seed and not self.prepared():
+            self.progress.update("burn-in", self.burn_ins.epochs_done[seed], epochs_of(self.config))
 
-    def ended(self, task: Task) -> None:
-        """The worker is done with this task, or is gone."""
+    def ended(self, task: Task, place: Place | None) -> None:
+        """The worker is done with this task, or is gone. With no ``place`` it never began."""
         seed, job = task.config.seed, task.job
+        if job is None and self.burn_ins.finished(seed):
+            self.burn_ins.release(seed)
+        elif job is None or job.key in self._out:
+            self._failed(task, Failure("its worker was lost", fault="lost"), place)
+
+    def put_back(self, task: Task) -> None:
+        if task.job:
+            self._queue.appendleft(self._out.pop(task.job.key))
+        else:
+            self.burn_ins.release(task.config.seed)
+
+    def _failed(self, task: Task, failure: Failure, place: Place | None) -> None:
+        seed, job, where = task.config.seed, task.job, f" on {place}" if place else ""
+        if failure.no_cuda and place:
+            if not self.placement.has_computed(place):
+                raise InputError(f"on {place}, {failure.message}")
+            failure = Failure("CUDA no longer works", fault="device")  # as when a card drops out
+        with self.folder.log.open("a", encoding="utf-8", errors="replace") as log:
+            log.write(redact(f"{task.name} failed{where}: {failure.message}\n{failure.traceback}"))
+        if failure.fault:
+            if self.placement.failed(task.name, place):
+                lost = failure.fault == "lost"
+                what = "was lost" if lost else f"failed ({redact(failure.message)[:120]})"
+                self.progress.notice(f"The worker of {task.name}{where} {what}; it runs again.")
+                self.put_back(task)
+                return
+            failure = replace(failure, message=self._last_words(task, failure))
         if job is None:
             self.burn_ins.release(seed)
-            if self.burn_ins.finished(seed) or seed in self._failed_seeds:
-                return
-        elif job.key not in self._out:
+        if job is None or job.kind != "trial":
+            self._give_up(seed, job, failure, where)
             return
-        # A burn-in that got further since its last loss is not the cause of its losses.
-        name = job.key if job else f"burn-in {seed} at epoch {self.burn_ins.epochs_done[seed]}"
-        self._losses[name] += 1
-        if self._losses[name] >= ATTEMPTS:
-            message = f"its worker was lost {ATTEMPTS} times; is it out of memory?"
-            self.receive(task, Failure(message))
-            return
-        self.progress.notice(f"The worker of {name} was lost; it runs again.")
-        if job:
-            self._queue.appendleft(self._out.pop(job.key))
+        now, worker = time.time(), place.record() if place else {}
+        error = redact(failure.message)
+        self._finish(
+            Result(job=job, error=error, started=now, finished=now, worker=worker), failure
+        )
 
-    def _give_up(self, seed: int, job: Job | None, failure: Failure) -> None:
+    def _last_words(self, task: Task, failure: Failure) -> str:
+        times = f"{self.placement.attempts(task.name)} times"
+        lower = what_to_lower(task.config, burn_in=task.job is None)
+        if failure.fault == "lost":
+            return f"its worker was lost {times}; if it is out of memory, {lower}"
+        if failure.fault == "memory":
+            return f"it was tried {times} and fits in no device's memory; {lower}"
+        return f"its device failed {times}, last with {failure.message}; try `accum doctor`"
+
+    def _note_device(self, result: Result) -> None:
+        kind = result.device_kind
+        if kind and self._kinds and kind not in self._kinds:
+            self.progress.notice(
+                f"This folder's earlier results were computed on {', '.join(sorted(self._kinds))}, "
+                f"and {result.job.key} on {kind}. The same settings can give other figures there."
+            )
+        self._kinds.update(filter(None, [kind]))
+
+    def _give_up(self, seed: int, job: Job | None, failure: Failure, where: str) -> None:
         """Nothing is stored, so a resume tries again. The rest of the work goes on till then."""
         if job is None and seed == self.config.seed:
-            raise _stop("burn-in failed", failure)
+            raise _stop(f"burn-in failed{where}", failure)
         if job:
             self._given_up.add(self._out.pop(job.key).key)
         else:
             self._failed_seeds.add(seed)
             self._queue = deque(job for job in self._queue if job.seed != seed)
-        what = f"the {job.kind if job else 'burn-in'} run on seed {seed} failed"
+        what = f"the {job.kind if job else 'burn-in'} run on seed {seed} failed{where}"
         self.error = self.error or _stop(what, replace(failure, of_input=False))
 
     def _next_job(self) -> Job | None:

@@ -1,6 +1,6 @@
 """The stored Optuna study, which numbers the trials and holds their parameters."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,6 +9,7 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution
 from optuna.exceptions import StorageInternalError
 from optuna.storages import RDBStorage
 from optuna.trial import FrozenTrial, Trial, TrialState
+from sqlalchemy import text
 from sqlalchemy.exc import SQLAlchemyError
 
 from accum.config.space import cells
@@ -73,7 +74,7 @@ class Study:
             for name, dimensions in self._dimensions.items()
         }
         self._running: dict[int, Trial] = {}
-        self.size = 0
+        self._storage, self.size = storage, 0
         # The name must outlast a rename of the sweep and be unique on a shared server.
         with _explained():
             self._study = optuna.create_study(
@@ -84,12 +85,15 @@ class Study:
                 load_if_exists=True,
             )
 
-    def catch_up(self, results: Mapping[int, Result]) -> list[Job]:
-        """Tell the study what it missed, and return the trials that have no result."""
+    def catch_up(self, results: Mapping[int, Result], again: Container[int] = ()) -> list[Job]:
+        """Tell the study what it missed, and return the trials that have no result or that are
+        to run ``again``."""
+        settled = {number: result for number, result in results.items() if number not in again}
         with _explained():
+            self._reopen(but={number for number, result in settled.items() if not result.outcome})
             stored = self._study.get_trials(deepcopy=False)
             self.size, unfinished = len(stored), []
-            for result in results.values():
+            for result in settled.values():
                 self._observe(result)
             for number in range(max(len(stored), max(results, default=-1) + 1)):
                 frozen, known = (
@@ -100,8 +104,8 @@ class Study:
                     job = self._started(number, frozen.params)
                 else:
                     job = self._fill(number, frozen, known)
-                if known:
-                    self._record(known)
+                if number in settled:
+                    self._record(settled[number])
                 else:
                     unfinished.append(job)
         return unfinished
@@ -114,6 +118,19 @@ class Study:
         self._observe(result)
         with _explained():
             self._record(result)
+
+    def _reopen(self, but: Container[int]) -> None:
+        """Optuna has no call that takes a failure back, and a new trial would have a new number."""
+        study = self._storage.get_study_id_from_name(self._study.study_name)
+        failed = self._storage.get_all_trials(study, deepcopy=False, states=(TrialState.FAIL,))
+        statements = (
+            "UPDATE trials SET state = 'RUNNING', datetime_complete = NULL WHERE trial_id = :id",
+            "DELETE FROM trial_user_attributes WHERE trial_id = :id",
+        )
+        with self._storage.engine.begin() as database:
+            for trial in (trial for trial in failed if trial.number not in but):
+                for statement in statements:
+                    database.execute(text(statement), {"id": trial._trial_id})
 
     def _observe(self, result: Result) -> None:
         if self._cells is None:

@@ -1,10 +1,27 @@
 """What passes between the driver and a worker."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from accum.config.schema import Config
+from accum.search.faults import Fault
 from accum.tracking.records import Job
+
+
+class Place(NamedTuple):
+    """Where a worker is. It is a worker's first report."""
+
+    node: str
+    host: str
+    gpu: str
+    """Ray's id of the GPU on its node; empty if the worker has none."""
+
+    def __str__(self) -> str:
+        node = f"{self.host} (node {self.node[:8]})"
+        return f"GPU {self.gpu} of {node}" if self.gpu else node
+
+    def record(self) -> dict[str, str]:
+        return {"node": self.node, "host": self.host, "gpu_ids": self.gpu}
 
 
 @dataclass(frozen=True, repr=False)
@@ -17,6 +34,10 @@ class Task:
     """A reference to the dataset and the user's source files in Ray's object store."""
     start: Any
     """A reference to the burn-in state from which to go on."""
+
+    @property
+    def name(self) -> str:
+        return self.job.key if self.job else f"burn-in {self.config.seed}"
 
     def __deepcopy__(self, memo: object) -> Self:
         """Tune copies a trial's config many times."""
@@ -36,8 +57,9 @@ class TaskReport:
 
 @dataclass(frozen=True)
 class Failure:
-    """An error in the work itself, as opposed to a lost worker."""
-
     message: str
     traceback: str = ""
     of_input: bool = False
+    fault: Fault | None = None
+    """Set if the machine may be to blame rather than the work, so that another try may help."""
+    no_cuda: bool = False

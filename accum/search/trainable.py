@@ -6,6 +6,7 @@ import importlib
 import os
 import platform
 import shutil
+import socket
 import sys
 import tempfile
 import time
@@ -21,14 +22,17 @@ from ray import tune
 
 from accum.config.schema import Config
 from accum.config.space import allowed_steps, listed_steps
+from accum.data.images import Dataset
 from accum.errors import InputError
 from accum.models.burn_in import BurnIn, train
+from accum.models.devices import NoCuda, device_for, kind_of, repeatable
 from accum.models.modes import threads
 from accum.plugins import describe
+from accum.search.faults import fault_of
 from accum.search.pruning import AlignmentPruner
-from accum.search.tasks import Failure, Task, TaskReport
+from accum.search.tasks import Failure, Place, Task, TaskReport
 from accum.simulation.loop import Probing
-from accum.simulation.pipeline import device_for, simulate
+from accum.simulation.pipeline import simulate
 from accum.tracking.records import Job, Result
 
 REAL_HOME = "ACCUM_REAL_HOME"
@@ -36,39 +40,73 @@ REAL_HOME = "ACCUM_REAL_HOME"
 
 def accum_trial(tune_config: dict[str, Any]) -> None:
     task: Task = tune_config["task"]
-    config, job, started = task.config, task.job, time.time()
+    _report(here())  # returns once the driver lets the work run here
     # Outside the `try`: data that was lost with its node is a reason to retry.
     (data, sources), start = ray.get([task.shared, task.start])
+    report: Result | Failure | None
+    try:
+        adopt(sources)
+        report = _work(task, data, BurnIn.from_bytes(start))
+    except Exception as error:
+        report = _failure(error)
+    spoilt = isinstance(report, Failure) and (report.fault or report.no_cuda)
+    spoilt = spoilt or not _free_gpu_memory()
+    if report:
+        _report(report)
+    if spoilt:
+        # After most CUDA errors every later call raises too, and only a new process recovers.
+        os._exit(1)
+
+
+def here() -> Place:
+    node, gpus = ray.get_runtime_context().get_node_id(), ",".join(map(str, ray.get_gpu_ids()))
+    return Place(node, socket.gethostname(), gpus)
+
+
+def adopt(sources: tuple[tuple[str, bytes], ...]) -> None:
+    """Give this worker the user's home folder and modules."""
     if home := os.environ.get(REAL_HOME):
         os.environ["HOME"] = home
-    report: Result | Failure | None = None
-    try:
-        _install(sources)
-        if job is None:
-            with threads(config.resources.cpus):
-                for state in train(config, data, BurnIn.from_bytes(start), device_for(config)):
-                    tune.report({"report": TaskReport(state.to_bytes())})
-        else:
-            outcome = simulate(config, data, BurnIn.from_bytes(start), _probing(config, job))
-            report = Result(
-                job=job,
-                outcome=outcome,
-                started=started,
-                finished=time.time(),
-                worker=_worker(config),
-            )
-    except InputError as error:
-        report = Failure(str(error), of_input=True)
-    except Exception as error:
-        report = Failure(describe(error), traceback.format_exc())
+    _install(sources)
+
+
+def _report(content: Place | bytes | Result | Failure) -> None:
+    tune.report({"report": TaskReport(content)})
+
+
+def _work(task: Task, data: Dataset, start: BurnIn) -> Result | None:
+    config, job, started = task.config, task.job, time.time()
+    device = device_for(config)
+    if job is None:
+        with threads(config.resources.cpus), repeatable(device, config.resources.tf32):
+            for state in train(config, data, start, device):
+                _report(state.to_bytes())
+        return None
+    outcome = simulate(config, data, start, probing_of(config, job))
+    worker = here().record() | {"device": str(device), "device_kind": kind_of(device)} | _versions()
+    return Result(job=job, outcome=outcome, started=started, finished=time.time(), worker=worker)
+
+
+def _failure(error: Exception) -> Failure:
+    if fault := fault_of(error):
+        return Failure(describe(error).partition("\n")[0], traceback.format_exc(), fault=fault)
+    if isinstance(error, InputError):
+        return Failure(str(error), of_input=True, no_cuda=isinstance(error, NoCuda))
+    return Failure(describe(error), traceback.format_exc())
+
+
+def _free_gpu_memory() -> bool:
+    """False if CUDA no longer answers."""
     if torch.cuda.is_initialized():
         gc.collect()
-        torch.cuda.empty_cache()
-    if report:
-        tune.report({"report": TaskReport(report)})
+        try:
+            torch.cuda.empty_cache()
+        except RuntimeError:
+            return False
+    return True
 
 
-def _probing(config: Config, job: Job) -> Probing:
+def probing_of(config: Config, job: Job) -> Probing:
     search, attack = config.search, config.attack
     if job.kind not in ("trial", "repeat"):
         return Probing(
@@ -101,15 +139,6 @@ def _install(sources: tuple[tuple[str, bytes], ...]) -> None:
         (root / name).write_bytes(content)
     sys.path.insert(0, str(root))
     importlib.invalidate_caches()
-
-
-def _worker(config: Config) -> dict[str, str]:
-    return {
-        "node": ray.get_runtime_context().get_node_id(),
-        "device": str(device_for(config)),
-        "gpu_ids": ",".join(map(str, ray.get_gpu_ids())),
-        **_versions(),
-    }
 
 
 @cache

@@ -1,14 +1,11 @@
 """Runs a schedule on Ray Tune. One Tuner serves every stage, so that its actors are reused."""
 
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
 from ray import tune
-from ray.tune.experiment import Trial
-from ray.tune.schedulers import FIFOScheduler
 from ray.tune.search import Searcher
 
 from accum.config.search import ResourcesConfig
@@ -16,11 +13,11 @@ from accum.environment import environment
 from accum.errors import AccumError
 from accum.plugins import describe
 from accum.search.capacity import Capacity
+from accum.search.dispatch import Dispatcher
 from accum.search.schedule import Schedule
-from accum.search.tasks import Task
+from accum.search.tasks import Failure, Place, Task
 from accum.search.trainable import accum_trial
 
-START_SECONDS = 60  # a trial that waits longer has no actor coming
 TUNE_SETTINGS = {
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
@@ -53,6 +50,8 @@ class ScheduleSearcher(Searcher):
         self.schedule, self.capacity, self.shared = schedule, capacity, shared
         self.tick, self.tidy = tick, tidy
         self.tasks: dict[str, Task] = {}
+        self.places: dict[str, Place] = {}
+        """Of the tasks that have begun."""
         self.error: BaseException | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -62,7 +61,7 @@ class ScheduleSearcher(Searcher):
         self.check()
         if self.schedule.exhausted:
             return Searcher.FINISHED
-        task = self._guarded(self._next)
+        task = self.guarded(self._next)
         if task is None:
             return None
         self.tasks[trial_id] = task
@@ -71,48 +70,41 @@ class ScheduleSearcher(Searcher):
     def _next(self) -> Task | None:
         return self.schedule.next(self.shared) if len(self.tasks) < self.capacity.limit() else None
 
+    def arrived(self, trial_id: str, place: Place) -> bool:
+        """Whether the task may run there. If not, it goes back to the schedule."""
+        if self.schedule.placement.admits(self.tasks[trial_id].name, place):
+            self.places[trial_id] = place
+            return True
+        self.guarded(lambda: self.schedule.put_back(self.tasks.pop(trial_id)))
+        return False
+
     def on_trial_result(self, trial_id: str, result: dict[str, Any]) -> None:
-        if "report" in result and (report := result["report"].take()):
-            self._guarded(lambda: self.schedule.receive(self.tasks[trial_id], report))
+        report = result["report"].take() if "report" in result else None
+        if report is None or isinstance(report, Place):
+            return
+        task, place = self.tasks[trial_id], self.places[trial_id]
+        if isinstance(report, Failure):  # its job may be out again before this trial ends
+            del self.tasks[trial_id], self.places[trial_id]
+        self.guarded(lambda: self.schedule.receive(task, report, place))
 
     def on_trial_complete(
         self, trial_id: str, result: dict[str, Any] | None = None, error: bool = False
     ) -> None:
         if task := self.tasks.pop(trial_id, None):
-            self._guarded(lambda: self.schedule.ended(task))
+            place = self.places.pop(trial_id, None)
+            self.guarded(lambda: self.schedule.ended(task, place))
 
     def check(self) -> None:
-        self._guarded(self.tick)
+        self.guarded(self.tick)
         if self.error or (self.schedule.exhausted and not self.tidy):
             raise RuntimeError("the sweep stops") if self.tidy else _Leave
 
-    def _guarded(self, action: Callable[[], Any]) -> Any:
+    def guarded(self, action: Callable[[], Any]) -> Any:
         try:
             return None if self.error else action()
         except (Exception, KeyboardInterrupt) as error:
             self.error = error
             return None
-
-
-class _NewestFirst(FIFOScheduler):
-    """Tune gives a freed actor to the chosen trial, and ends the actor that was starting for it.
-
-    Oldest first, no second actor would ever finish starting while trials are short.
-    """
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._since: dict[Trial, float] = {}
-
-    def on_trial_add(self, tune_controller: Any, trial: Trial) -> None:
-        self._since[trial] = time.monotonic()
-
-    def choose_trial_to_run(self, tune_controller: Any) -> Trial | None:
-        self._since = {t: since for t, since in self._since.items() if t.status == Trial.PENDING}
-        overdue = (
-            t for t, since in self._since.items() if time.monotonic() - since > START_SECONDS
-        )
-        return next(overdue, None) or next(reversed(self._since), None)
 
 
 class _Checker(tune.Callback):
@@ -128,7 +120,7 @@ def run_on_tune(searcher: ScheduleSearcher, resources: ResourcesConfig, scratch:
         tune.with_resources(accum_trial, {"cpu": resources.cpus, "gpu": resources.gpus}),
         tune_config=tune.TuneConfig(
             search_alg=searcher,
-            scheduler=_NewestFirst(),
+            scheduler=Dispatcher(searcher),
             num_samples=-1,
             reuse_actors=True,
             trial_dirname_creator=lambda trial: trial.trial_id,
@@ -144,7 +136,7 @@ def run_on_tune(searcher: ScheduleSearcher, resources: ResourcesConfig, scratch:
     except _Leave:
         pass
     except Exception as error:
-        searcher._guarded(searcher.tick)
+        searcher.guarded(searcher.tick)
         if not searcher.error:
             raise AccumError(f"Ray Tune failed: {describe(error.__cause__ or error)}") from error
     if searcher.error:

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-import torch
-
 from accum.attacks.view import Sent, View
 from accum.config.schema import Config
 from accum.data.contents import contents_of
@@ -14,8 +12,9 @@ from accum.data.loading import load_dataset
 from accum.errors import InputError
 from accum.models.burn_in import BurnIn
 from accum.models.cache import burn_in_here
+from accum.models.devices import device_for, repeatable
 from accum.models.modes import threads
-from accum.models.preflight import preflight
+from accum.models.preflight import noted, preflight
 from accum.outcome import Outcome
 from accum.progress import Progress
 from accum.simulation.baselines import measure_baselines
@@ -24,14 +23,6 @@ from accum.simulation.detection import DetectionRecorder
 from accum.simulation.experiment import Experiment, check_fit
 from accum.simulation.export import check_destination, export
 from accum.simulation.loop import Probing, Simulation
-
-
-def device_for(config: Config) -> torch.device:
-    """Ray shows a trial only its own GPU, so that one is always the first."""
-    if not (config.resources.gpus and torch.cuda.is_available()):
-        return torch.device("cpu")
-    torch.backends.cudnn.deterministic, torch.backends.cudnn.benchmark = True, False
-    return torch.device("cuda", 0)
 
 
 def check_floor(config: Config, accuracy_clean: float) -> None:
@@ -51,8 +42,9 @@ def simulate(
     save: Path | None = None,
     on_round: Callable[[int], None] = lambda step: None,
 ) -> Outcome:
-    with threads(config.resources.cpus):
-        experiment = Experiment(config, data, start, device_for(config))
+    device = device_for(config)
+    with threads(config.resources.cpus), repeatable(device, config.resources.tf32):
+        experiment = Experiment(config, data, start, device)
         run = Simulation(experiment, probing)
         recorder = DetectionRecorder(run)
         latest: list[tuple[Batch, Sent]] = []
@@ -77,21 +69,18 @@ def run_here(config: Config, save: Path | None, progress: Progress) -> Outcome:
     """The whole pipeline in this process."""
     if save:
         check_destination(save)
-    if config.resources.gpus and not torch.cuda.is_available():
-        raise InputError(
-            "resources.gpus is above 0, but there is no GPU; add --set resources.gpus=0"
-        )
+    device = device_for(config)
     data = load_dataset(config.data)
     check_fit(config, data)
     with threads(config.resources.cpus):
-        for notice in preflight(config, data):
+        for notice in (notices := preflight(config, data)):
             progress.notice(notice)
-        start = burn_in_here(config, data, device_for(config), partial(progress.update, "burn-in"))
+        start = burn_in_here(config, data, device, partial(progress.update, "burn-in"))
     check_floor(config, start.accuracy)
     rounds = config.attack.steps + config.attack.wait
     outcome = simulate(
         config, data, start, Probing((), baselines=config.search.baselines, twin=True), save,
         lambda step: progress.update("rounds", step, rounds),
     )  # fmt: skip
-    outcome.contents = contents_of(config, data)
+    outcome.contents = noted(contents_of(config, data), notices)
     return outcome

@@ -6,10 +6,10 @@ from contextlib import closing
 from importlib.metadata import version
 from pathlib import Path
 
-from filelock import FileLock
 from sqlalchemy import URL
 
 from accum.files import cache_dir, replacing
+from accum.locks import lock_at, why_no_locks
 
 
 def sqlite_url(path: Path) -> str:
@@ -41,7 +41,9 @@ def create_mlflow_db(path: Path) -> None:
     """Copy an empty database from the cache: MLflow needs seconds to make one, in many steps."""
     template = cache_dir() / "mlflow" / f"empty-{version('mlflow')}.db"
     template.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(template.with_suffix(".lock")):
+    if why_no_locks(template.parent):  # SQLite cannot work in this cache
+        template = path.with_name(f".{template.name}")
+    with lock_at(template.with_suffix(".lock")):
         if not is_sound(template):
             from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 

@@ -1,17 +1,19 @@
 """The sweep folder on disk."""
 
 import json
+import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, Timeout
 from pydantic import BaseModel, ValidationError
 
 from accum.errors import InputError
 from accum.files import PARTIAL, write_atomically
+from accum.locks import NoLock, lock_at, why_no_locks
 from accum.tracking.records import FORMAT_VERSION, Manifest, Result
 
 Record = TypeVar("Record", bound=BaseModel)
@@ -82,15 +84,34 @@ class Folder:
     def save_result(self, result: Result) -> None:
         write_atomically(self.results_dir / f"{result.job.key}.json", result.model_dump_json())
 
-    def mirror_lock(self) -> FileLock:
-        return FileLock(self.path / ".mirror.lock")
+    @property
+    def nearest(self) -> Path:
+        """The folder or, until it exists, the one in which it will be made."""
+        return next(path for path in (self.path, *self.path.parents) if os.path.exists(path))
+
+    def missing_locks(self) -> str | None:
+        """Why files cannot be locked here."""
+        with suppress(OSError):  # writing there reports this better
+            return why_no_locks(self.nearest)
+        return None
+
+    def require_locks(self) -> None:
+        if reason := self.missing_locks():
+            raise InputError(
+                f"the file system of {self.path} has no file locks ({reason}), which optuna.db and "
+                "mlflow.db need; use a folder on a local disk, or set tracking.storage and "
+                "tracking.uri to servers"
+            )
+
+    def mirror_lock(self) -> BaseFileLock | NoLock:
+        return lock_at(self.path / ".mirror.lock")
 
     @contextmanager
     def driving(self) -> Iterator[None]:
         """Be the folder's only driver. The system frees the lock however the process ends."""
-        lock = FileLock(self.path / ".driver.lock")
         try:
             self.path.mkdir(parents=True, exist_ok=True)
+            lock = lock_at(self.path / ".driver.lock")
             lock.acquire(timeout=0)
         except Timeout:
             raise InputError(f"another accum sweep is already running in {self.path}") from None

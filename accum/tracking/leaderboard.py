@@ -12,7 +12,7 @@ from accum.config.search import Range
 from accum.config.space import BUDGET, STEPS
 from accum.outcome import Outcome, Point
 from accum.tracking.records import MANIFEST_VERSION, Job, Kind, Manifest, Result
-from accum.tracking.standing import counted, fresh_seeds, repeats_of
+from accum.tracking.reruns import counted, fresh_seeds, repeats_of
 
 WAIT = "attack.wait"
 CHOICES = (

@@ -43,9 +43,7 @@ class Mirror:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "accum.tracking.mirror_process", str(folder.path)],
                 # The URI may hold a password, and anyone can read a command line.
-                env={"PGCONNECT_TIMEOUT": "8", **os.environ}
-                | environment.MLFLOW
-                | {URI_VARIABLE: uri or ""},
+                env=os.environ | environment.mlflow_settings() | {URI_VARIABLE: uri or ""},
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,
@@ -77,6 +75,7 @@ def mirror_locally(folder: Folder) -> None:
     """Bring the folder's own ``mlflow.db`` up to date, unless a running sweep is doing that."""
     if is_current(folder, None):
         return
+    folder.require_locks()
     try:
         with folder.mirror_lock().acquire(timeout=0):
             pass

@@ -18,6 +18,18 @@ POLL_SECONDS, RETRY_SECONDS, ORPHAN_SECONDS, STALL_SECONDS = 2, 10, 3, 90
 log = logging.getLogger("accum.mirror")
 
 
+def longest_call() -> float:
+    """The seconds that one request may take under the user's settings of MLflow."""
+    try:
+        retries, timeout, backoff = (
+            float(os.environ.get(f"MLFLOW_HTTP_REQUEST_{name}", usual))
+            for name, usual in (("MAX_RETRIES", 0), ("TIMEOUT", 8), ("BACKOFF_FACTOR", 2))
+        )
+    except ValueError:  # MLflow refuses these too, and its words go to the log
+        return 0.0
+    return (retries + 1) * timeout + retries * min(120, backoff * 2 ** min(retries, 10))
+
+
 class Copier:
     def __init__(self, folder: Folder, uri: str | None) -> None:
         self.folder, self.uri = folder, uri
@@ -29,7 +41,8 @@ class Copier:
         driver, asked = os.getppid(), os.read(0, 64)
         self.last_pass.set()
         self.moved = time.monotonic()
-        while asked and os.getppid() == driver and time.monotonic() - self.moved < STALL_SECONDS:
+        stall = STALL_SECONDS + longest_call()
+        while asked and os.getppid() == driver and time.monotonic() - self.moved < stall:
             time.sleep(0.5)
         self.stopping.set()
         time.sleep(ORPHAN_SECONDS)
@@ -53,12 +66,8 @@ class Copier:
         return False
 
     def _follow(self) -> bool:
-        from mlflow import MlflowClient
-        from mlflow.store.db import utils
+        from accum.tracking.runs import RunWriter, open_client
 
-        from accum.tracking.runs import RunWriter
-
-        utils.MAX_RETRY_COUNT = 1  # or a database that is down is tried for two minutes
         logging.getLogger("mlflow").handlers.clear()
         logging.getLogger("mlflow").propagate = True
         folder = self.folder
@@ -69,7 +78,7 @@ class Copier:
                 databases.create_mlflow_db(folder.mlflow_db)
             databases.relocate_artifacts(folder.mlflow_db, folder.artifacts)
             os.chdir(folder.path)
-        client = MlflowClient(self.uri or "sqlite:///mlflow.db")
+        client = open_client(self.uri or "sqlite:///mlflow.db")
         writer = RunWriter(client, folder, local=not self.uri)
         while True:
             last = self.last_pass.wait(POLL_SECONDS)

@@ -58,6 +58,10 @@ def resolved(config: Config) -> Config:
     return config.model_copy(update={"attack": config.attack.resolved()})
 
 
+def experiment_of(config: Config) -> str:
+    return (config.tracking.experiment or config.name or "sweep")[:250]
+
+
 class Result(BaseModel):
     """A job's outcome, or else its error."""
 
@@ -69,6 +73,12 @@ class Result(BaseModel):
     finished: float
     worker: dict[str, str] = {}
     """Where it ran: the node, the device and the libraries' versions."""
+
+    @property
+    def device_kind(self) -> str | None:
+        """None for a failure. Earlier releases noted only whether it was the CPU."""
+        former = {"cpu": "CPU", "cuda:0": "an unnamed GPU"}
+        return self.worker.get("device_kind") or former.get(self.worker.get("device", ""))
 
 
 class Manifest(BaseModel):
@@ -83,6 +93,8 @@ class Manifest(BaseModel):
     """Changes whenever the files behind ``fingerprints`` may have."""
     contents: Contents | None = None
     """What was read from the data; None before version 3."""
+    former_experiments: list[str] = []
+    """The MLflow experiments that hold its runs from before it was renamed."""
     accuracy_clean: float | None = None
     finished: bool = False
 

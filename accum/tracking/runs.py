@@ -3,18 +3,22 @@
 import json
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
+from unittest import mock
 
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param, Run
+from mlflow.store.db import utils
 
 from accum.config.schema import Config, flatten
 from accum.config.space import searched_keys
 from accum.outcome import MEASURES, Outcome
 from accum.tracking.folder import Folder
-from accum.tracking.records import Result, resolved
+from accum.tracking.records import Result, experiment_of, resolved
 
 LONGEST_VALUE = 5000
+MOST_EXPERIMENTS = 100  # that Databricks takes in one search
 UNSHOWN = ("format_version", "name", "search", "contents")
 # These may change when a sweep resumes, and MLflow's params may not.
 UNLOGGED = (
@@ -25,10 +29,19 @@ UNLOGGED = (
 
 
 def all_runs(client: MlflowClient, condition: str) -> Iterator[Run]:
-    """From every experiment, since a sweep may have been renamed."""
     found = _pages(lambda token: client.search_experiments(page_token=token))
-    experiments = [experiment.experiment_id for experiment in found]
-    return _pages(lambda token: client.search_runs(experiments, condition, page_token=token))
+    return runs_in(client, [experiment.experiment_id for experiment in found], condition)
+
+
+def runs_in(client: MlflowClient, experiments: list[str], condition: str) -> Iterator[Run]:
+    for start in range(0, len(experiments), MOST_EXPERIMENTS):
+        search = partial(client.search_runs, experiments[start : start + MOST_EXPERIMENTS])
+        yield from _pages(lambda token: search(condition, page_token=token))  # noqa: B023
+
+
+def open_client(uri: str) -> MlflowClient:
+    with mock.patch.object(utils, "MAX_RETRY_COUNT", 1):  # or a database is tried for two minutes
+        return MlflowClient(uri)
 
 
 def _pages(fetch: Callable[[str | None], Any]) -> Iterator[Any]:
@@ -43,21 +56,37 @@ def _pages(fetch: Callable[[str | None], Any]) -> Iterator[Any]:
 class RunWriter:
     def __init__(self, client: MlflowClient, folder: Folder, local: bool) -> None:
         self.client, self.folder, self.manifest = client, folder, folder.manifest()
-        config = self.manifest.config
-        name = (config.tracking.experiment or config.name or "sweep")[:250]
-        found = client.get_experiment_by_name(name)
-        if found and found.lifecycle_stage != "active":  # a deleted experiment keeps its name
-            name = f"{name} {self.manifest.id[:8]}"
-            found = client.get_experiment_by_name(name)
+        name, found = self._find(experiment_of(self.manifest.config))
         location = folder.artifacts.as_uri() if local else None
-        self.experiment = found.experiment_id if found else client.create_experiment(name, location)
-        runs = list(all_runs(client, f"tags.`accum.sweep` = '{self.manifest.id}'"))
+        self.experiment = found[-1] if found else client.create_experiment(name, location)
+        former = [id for old in self.manifest.former_experiments for id in self._find(old)[1]]
+        experiments = list(dict.fromkeys([self.experiment, *former]))
+        runs = list(runs_in(client, experiments, f"tags.`accum.sweep` = '{self.manifest.id}'"))
         self.ids = {run.data.tags["accum.key"]: run.info.run_id for run in runs}
         self.logged = {run.info.run_id: set(run.data.params) for run in runs}
-        self.done = {r.data.tags["accum.key"] for r in runs if r.info.status != "RUNNING"}
+        self.done = {r.data.tags["accum.key"] for r in runs if r.info.status == "FINISHED"}
+        self._failures = {
+            run.data.tags["accum.key"]: run.info.end_time
+            for run in runs
+            if run.data.tags.get("accum.status") == "failed"
+        }
+        """When each ended. A trial that failed is never done, since it may be run again."""
+
+    def _find(self, name: str) -> tuple[str, list[str]]:
+        """The name to use, and the id if it exists. A deleted experiment keeps its name."""
+        found = self.client.get_experiment_by_name(name)
+        if found and found.lifecycle_stage != "active":
+            name = f"{name} {self.manifest.id[:8]}"
+            found = self.client.get_experiment_by_name(name)
+        return name, [found.experiment_id] if found else []
 
     def write_result(self, result: Result) -> None:
-        job, config = result.job, self.manifest.config
+        job, config, ended = result.job, self.manifest.config, int(result.finished * 1000)
+        if job.key in self._failures:
+            if not result.outcome and self._failures[job.key] == ended:
+                return
+            self.client.delete_run(self.ids.pop(job.key))
+            del self._failures[job.key]
         tags = {f"accum.{name}": value for name, value in result.worker.items()}
         tags["accum.trial" if job.kind == "trial" else "accum.of_trial"] = str(job.trial)
         tags |= {"accum.seed": str(job.seed), "accum.case": job.case or ""}
@@ -73,8 +102,11 @@ class RunWriter:
         run = self._open(job.key, job.kind, tags, result.started)
         self._log(run, list(values), _params(settings), result.finished)
         status = "FINISHED" if result.outcome else "FAILED"
-        self.client.set_terminated(run, status, int(result.finished * 1000))
-        self.done.add(job.key)
+        self.client.set_terminated(run, status, ended)
+        if result.outcome:
+            self.done.add(job.key)
+        else:
+            self._failures[job.key] = ended
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         """One run for the whole sweep, with its report. Its metrics' step is the trial count."""

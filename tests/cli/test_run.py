@@ -1,6 +1,12 @@
 import json
 
-from tests.support import TINY, accum_here, write_config
+import pytest
+
+from accum import InputError, Progress
+from accum.config.loading import load_config
+from accum.reporting.summary import summarise
+from accum.search.driver import Inputs
+from tests.support import TINY, Invented, accum_here, write_config
 
 
 def test_a_run_says_what_it_read_and_warns_as_a_sweep_does(tmp_path):
@@ -12,3 +18,21 @@ def test_a_run_says_what_it_read_and_warns_as_a_sweep_does(tmp_path):
     shown = accum_here("run", config).stdout
     assert all(f"warning: {warning['message']}" in shown for warning in figures["warnings"])
     assert "1,200 to train on" in shown and "accuracy_unattacked" in shown
+
+
+def test_what_is_noticed_about_a_model_stays_with_the_results(tmp_path):
+    settings = TINY | {"model": {"factory": "tests.models.zoo:as_tuple"}, "burn_in": {"epochs": 0}}
+    settings["search"] = {"baselines": False}
+    config = write_config(tmp_path / "a.yaml", settings)
+    figures, sweep = json.loads(accum_here("run", config, "--json").stdout), Invented()
+    assert (figures["model"], figures["device"]) == ("tests.models.zoo:as_tuple", "CPU")
+    sweep.contents = Inputs(load_config(config), Progress()).contents
+    for result in (figures, summarise(sweep.manifest, sweep.board)):
+        assert any(w["code"] == "model" and "item 1" in w["message"] for w in result["warnings"])
+
+
+def test_a_model_is_tried_on_each_searched_way_of_crafting():
+    settings = {"model.factory": "tests.models.zoo:twice", "attack.setting": "online"}
+    settings |= {"attack.trigger": "optimised", "search.space": {"attack.joint": [False, True]}}
+    with pytest.raises(InputError, match="no third derivative"):
+        Inputs(load_config(TINY, settings), Progress())

@@ -29,4 +29,5 @@ def test_presets_are_listed_and_printed():
 def test_help_names_every_command():
     done = accum_here("--help")
     assert done.returncode == 0
-    assert all(name in done.stdout for name in ("sweep", "run", "check", "presets", "report", "ui"))
+    commands = ("sweep", "run", "check", "doctor", "presets", "report", "ui")
+    assert all(name in done.stdout for name in commands)

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from unittest import mock
 
 import optuna
 import pytest
@@ -42,6 +43,7 @@ def test_net_drop_is_an_objective_and_a_sweep_extends(tmp_path):
     settings = ONE | {"search.objective": "net_drop"}
     accum.sweep(QUICK, settings, out=tmp_path, trials=2)
     first = stored(tmp_path)
+    settings["name"] = "renamed, so that its runs lie in two experiments"
     summary = accum.sweep(QUICK, settings, out=tmp_path, trials=6)
     assert stored(tmp_path)[:2] == first and disagreements(tmp_path, 6) == []
     points = [p for trial in stored(tmp_path) for p in trial["outcome"]["points"] if p["feasible"]]
@@ -121,9 +123,52 @@ def test_trials_that_fail_alike_stop_the_sweep_and_a_fix_starts_again(tmp_path):
 
 
 def test_a_trial_that_kills_its_worker_is_not_retried_without_end(tmp_path, monkeypatch):
-    monkeypatch.setattr("accum.search.schedule.ATTEMPTS", 2)
+    monkeypatch.setattr("accum.search.placement.ATTEMPTS", 2)
     with pytest.raises(accum.AccumError, match="lost 2 times"):
         accum.sweep(QUICK, FAULTY | ONE | {"defence.options.fault": "exit"}, out=tmp_path, trials=1)
+
+
+def test_a_trial_that_fits_nowhere_says_what_to_lower_and_can_run_again(tmp_path, monkeypatch):
+    monkeypatch.setattr("accum.search.placement.ATTEMPTS", 1)
+    settings = ONE | {
+        "defence.factory": "tests.devices.faulty:TooLarge",
+        "defence.options.notes": str(tmp_path),
+        "search.space.defence.options.large": [False, True],
+        "search.confirm": 1,
+    }
+    out, progress = tmp_path / "out", mock.Mock(accum.Progress)
+    (error,) = accum.sweep(QUICK, settings, out=out, trials=2)["errors"]
+    assert "lower federation.sampled" in error["error"] and error["host"] and error["node"]
+    (tmp_path / "more-memory").touch()
+    assert accum.sweep(QUICK, settings, out=out, trials=2)["errors"] == [error]
+    before = stored(out)
+    # As if the folder had begun on a GPU.
+    for file in out.glob("results/*.json"):
+        file.write_text(file.read_text().replace('"device_kind":"CPU"', '"device_kind":"A10G"'))
+    summary = accum.sweep(QUICK, settings, out=out, trials=2, retry_failed=True, progress=progress)
+    assert summary["trials"] == {"complete": 2, "failed": 0} and disagreements(out, 2) == []
+    assert [trial["job"] for trial in stored(out)] == [trial["job"] for trial in before]
+    assert stored(out)[1 - error["trial"]]["finished"] == before[1 - error["trial"]]["finished"]
+    assert "earlier results were computed on A10G" in str(progress.notice.call_args_list)
+    assert "mixed_devices" in {warning["code"] for warning in summary["warnings"]}
+
+
+def test_two_trials_run_at_once(tmp_path):
+    if ray.cluster_resources()["CPU"] < 2:
+        pytest.skip("it needs two CPUs")
+    meeting = {"factory": "tests.devices.faulty:MeetsAnother", "options": {"notes": str(tmp_path)}}
+    summary = accum.sweep(QUICK, {"defence": meeting}, out=tmp_path / "out", trials=2)
+    assert summary["trials"] == {"complete": 2, "failed": 0}, summary["errors"]
+
+
+def test_the_doctor_passes_a_sound_machine_and_estimates_a_sweep(tmp_path):
+    found = accum.doctor(CASES, out=tmp_path / "out")
+    assert found["ok"] and list(tmp_path.iterdir()) == [], found["checks"]
+    checked = {check["what"] for check in found["checks"]}
+    assert checked >= {"file locks", "Optuna", "MLflow", "versions", "a small round", "the sweep"}
+    estimate = found["estimate"]
+    assert (estimate["device"], estimate["trials"], estimate["trials_per_gpu"]) == ("CPU", 4, None)
+    assert estimate["hours"] > 0
 
 
 def test_listed_steps_are_all_probed_and_one_failing_repeat_stops_no_other(tmp_path):
@@ -184,12 +229,13 @@ def test_a_stored_folder_of_each_format_opens_whole(fixture, tmp_path):
 
 @pytest.mark.parametrize("name", [n for n in accum.presets() if n != "quickstart"])
 def test_a_preset_runs_shrunk(name, tmp_path):
-    """Its last case, which sets the most, with the last two values of its first axis."""
+    """Its last case, which sets the most, with the last two values of its first axis; or, under
+    TPE, one trial of each case."""
     search = load_config(name).plain()["search"]
     shrunk = ONE | {"data": TINY["data"], "model.name": "small-cnn", "burn_in.epochs": 4}
     shrunk |= {f"attack.{key}": value for key, value in TINY["attack"].items()}
     shrunk |= {f"defence.{key}": value for key, value in TINY["defence"].items()}
-    shrunk |= {"search.min_accuracy": 0, "search.confirm": 0}
+    shrunk |= {"search.min_accuracy": 0, "search.confirm": 0, "search.race": 0}
     if any("attack.steps" in case.space for case in load_config(name).search.all_cases):
         shrunk["search.space.attack.steps"] = [2, 3]
     grid = search["sampler"] == "grid"
@@ -197,6 +243,8 @@ def test_a_preset_runs_shrunk(name, tmp_path):
         shrunk |= {"search.cases": dict(list(search["cases"].items())[-1:]), "search.repeats": 2}
     summary = accum.sweep(name, shrunk, out=tmp_path, trials=2)
     assert summary["trials"] == {"complete": 2, "failed": 0} and summary["best"]
+    if not grid and len(search["cases"]) == 2:
+        assert [case["trials"] for case in summary["search"]["cases"].values()] == [1, 1]
     for row in summary["table"] if grid else ():
         seeds = [
             r

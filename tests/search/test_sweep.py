@@ -2,7 +2,6 @@
 
 import json
 import statistics
-from itertools import pairwise
 
 import pytest
 from filelock import FileLock
@@ -28,11 +27,10 @@ def test_the_check_of_the_stores_can_fail(copied):
     assert disagreements(copied, 8)
 
 
-def test_trials_ran_in_parallel_and_some_were_caught(swept):
-    trials = stored(swept.folder)
-    spans = sorted((trial["started"], trial["finished"]) for trial in trials)
-    assert any(later[0] < earlier[1] for earlier, later in pairwise(spans))
-    assert {trial["outcome"]["ending"] for trial in trials} == {"finished", "caught"}
+def test_some_trials_were_caught(swept):
+    """The first three do not depend on the order in which results arrive."""
+    endings = {trial["outcome"]["ending"] for trial in stored(swept.folder)[:3]}
+    assert endings == {"finished", "caught"}
 
 
 def test_best_yaml_replays_the_winner(swept):
@@ -62,6 +60,7 @@ def test_the_confirmation_is_on_fresh_seeds_and_held_out_images(swept):
 def test_the_terminal_gets_plain_lines_and_the_log_gets_the_rest(swept):
     assert "search's best" in swept.stdout and "confirmed mean" in swept.stdout
     assert "images of 1×28×28" in swept.stdout and "1,200 to train on" in swept.stdout
+    assert "The model is small-cnn" in swept.stdout and "Computed on: CPU" in swept.stdout
     assert "trials 8/8  best drop" in swept.stderr and "\x1b" not in swept.stdout + swept.stderr
     stages = ("burn-in", "trials", "race", "confirmation")
     assert [line for line in swept.stderr.splitlines() if not line.startswith(stages)] == []

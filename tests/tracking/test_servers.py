@@ -12,20 +12,28 @@ import urllib.request
 from contextlib import contextmanager
 
 import mlflow
+import optuna
 import pytest
 
 import accum
+from accum.config.search import TrackingConfig
+from accum.diagnosis.stores import store_checks
 from accum.redaction import redact
+from accum.search.study import Study, open_storage
 from accum.tracking.databases import create_mlflow_db, latest_experiment, sqlite_url
+from accum.tracking.folder import Folder
 from benchmarks.processes import Family
 from benchmarks.stores import disagreements
 from tests.support import (
     QUICK,
+    Invented,
     accum_cli,
     command,
     free_port,
     listening,
     needs,
+    outcome,
+    point,
     wait_for,
     write_config,
 )
@@ -129,6 +137,8 @@ def test_a_study_in_postgres_and_runs_on_a_server_that_was_down(postgres, tmp_pa
         up = accum_cli("sweep", config, "--out", folder, "--set", f"tracking.uri={uri}")
         assert (up.returncode, up.stderr) == (0, "")
         assert disagreements(folder, 4, postgres, uri) == []
+        checks = store_checks(TrackingConfig(uri=uri, storage=postgres), folder)
+        assert [check for check in checks if check.remedy] == []
         assert len(accum.load_trials(uri, sweep='it\'s "a" `name`')) == 4
     assert not (folder / "optuna.db").exists() and not (folder / "mlflow.db").exists()
     written = [file for file in tmp_path.rglob("*") if file.is_file() and file != config]
@@ -140,6 +150,18 @@ def test_a_study_in_postgres_and_runs_on_a_server_that_was_down(postgres, tmp_pa
             config, {"tracking.storage": postgres.replace("Secret", "Wrong")}, out=tmp_path / "b"
         )
     assert "hunter2" not in str(raised.value)
+
+
+def test_postgres_takes_a_failure_back(postgres, tmp_path):
+    sweep, storage = Invented().trial(error="it broke"), open_storage(Folder(tmp_path), postgres)
+    (failed,) = sweep.results.values()
+    assert Study(sweep.manifest, storage, 1).catch_up({0: failed}) == []
+    study = Study(sweep.manifest, storage, 1)
+    assert study.catch_up({0: failed}, again={0}) == [failed.job]
+    study.tell(failed.model_copy(update={"error": None, "outcome": outcome(point())}))
+    (trial,) = optuna.load_study(study_name=None, storage=storage).trials
+    assert (trial.state.name, trial.value, set(trial.user_attrs)) == ("COMPLETE", 40, {"point"})
+    storage.engine.dispose()
 
 
 def test_the_ui_serves_runs_and_figures_of_a_moved_folder_whose_driver_was_killed(copied):

@@ -1,0 +1,1 @@
+"""What ``accum doctor`` looks at."""

@@ -1,0 +1,133 @@
+"""Checks each node of the cluster, and each of its GPUs."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import ray
+from ray.exceptions import GetTimeoutError, RayError
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from accum.diagnosis import versions
+from accum.diagnosis.agreement import TOLERANCE, distance, small_round
+from accum.diagnosis.checks import Check, in_short
+from accum.models.devices import GPU, kind_of, why_no_cuda
+from accum.models.modes import CPU
+from accum.search.tasks import Place
+from accum.search.trainable import here
+
+ANSWER_SECONDS = 120
+HIDE = "If the card is at fault, leave it out of CUDA_VISIBLE_DEVICES when Ray starts on that node."
+
+
+class Examiner:
+    """An actor keeps its GPU, so that the next one on the node gets another."""
+
+    def place(self) -> Place:
+        return here()
+
+    def cuda(self) -> tuple[str | None, str]:
+        cause = why_no_cuda()
+        return cause, "" if cause else kind_of(GPU)
+
+    def round(self, on_gpu: bool) -> np.ndarray:
+        return small_round(GPU if on_gpu else CPU)
+
+
+def node_checks(with_gpus: bool) -> Iterator[Check]:
+    nodes = {
+        Place(node["NodeID"], node["NodeManagerHostname"], ""): node["Resources"]
+        for node in ray.nodes()
+        if node["Alive"]
+    }
+    ray.cloudpickle.register_pickle_by_value(versions)
+    ask, examiner = ray.remote(versions.installed), ray.remote(Examiner)
+    answers = {place: ask.options(**_on(place)).remote() for place in nodes}
+    own, expected, deadline = versions.installed(), small_round(CPU), _deadline()
+    working: list[tuple[Place, bool, Any]] = []
+    try:
+        for place, resources in nodes.items():
+            yield (check := _versions(place, answers[place], own, deadline))
+            if versions.MISSING in check.found or not resources.get("CPU"):
+                continue  # no trial can run there
+            gpus = int(resources.get("GPU", 0)) if with_gpus else 0
+            options = _on(place) | {"num_gpus": min(gpus, 1)}
+            actors = [examiner.options(**options).remote() for _ in range(gpus or 1)]
+            working += [(place, bool(gpus), actor) for actor in actors]
+        asked = [(place, _ask(actor, on_gpu)) for place, on_gpu, actor in working]
+        deadline = _deadline()
+        for place, questions in asked:
+            yield from _device(place, questions, expected, deadline)
+    finally:
+        for *_, actor in working:
+            ray.kill(actor)
+
+
+def _on(place: Place) -> dict[str, Any]:
+    return {"num_cpus": 0, "scheduling_strategy": NodeAffinitySchedulingStrategy(place.node, False)}
+
+
+def _deadline() -> float:
+    return time.monotonic() + ANSWER_SECONDS
+
+
+def _get(answer: Any, deadline: float) -> Any:
+    return ray.get(answer, timeout=max(1.0, deadline - time.monotonic()))
+
+
+def _versions(place: Place, answer: Any, own: dict[str, str], deadline: float) -> Check:
+    try:
+        return compared(place, _get(answer, deadline), own)
+    except RayError as error:
+        remedy = "Start Ray there from an environment like the driver's."
+        return Check(str(place), "versions", f"{versions.MISSING}: {in_short(error)}", remedy)
+
+
+def compared(place: Place, found: dict[str, str], own: dict[str, str]) -> Check:
+    """A PyTorch's build may differ, since the head needs no CUDA."""
+    wanted = [
+        f"{name} {version}"
+        for name, version in own.items()
+        if found[name].partition("+")[0] != version.partition("+")[0]
+    ]
+    listed = ", ".join(f"{name} {version}" for name, version in found.items())
+    remedy = f"Install what the driver has: {', '.join(wanted)}." if wanted else None
+    return Check(str(place), "versions", listed, remedy)
+
+
+def _ask(actor: Any, on_gpu: bool) -> tuple[Any, Any, Any]:
+    return actor.place.remote(), actor.cuda.remote() if on_gpu else None, actor.round.remote(on_gpu)
+
+
+def _device(
+    place: Place, questions: tuple[Any, Any, Any], expected: np.ndarray, deadline: float
+) -> Iterator[Check]:
+    (where, cuda, change), what = questions, "a worker"
+    try:
+        place = _get(where, deadline)
+        if cuda:
+            what = "CUDA"
+            cause, kind = _get(cuda, deadline)
+            if cause:
+                yield Check(str(place), what, "does not work", f"The likely cause is that {cause}.")
+                return
+            yield Check(str(place), what, kind)
+        what = "a small round"
+        yield judged(place, _get(change, deadline), expected)
+    except GetTimeoutError:
+        remedy = "A GPU there is busy with other work, or hangs. Try again when it is free."
+        yield Check(str(place), what, f"no answer in {ANSWER_SECONDS} s", remedy)
+    except RayError as error:
+        remedy = f"Look for other work on it with nvidia-smi. {HIDE}"
+        yield Check(str(place), what, in_short(error), remedy if cuda else "Reinstall accum there.")
+
+
+def judged(place: Place, change: np.ndarray, expected: np.ndarray) -> Check:
+    off = distance(change, expected)
+    remedy = (
+        f"It should be within {TOLERANCE:g}, so do not publish figures from it. Check that "
+        f"NVIDIA_TF32_OVERRIDE is not set. {HIDE}"
+    )
+    found = f"differs from the driver's CPU by {off:.1g} of its size"
+    return Check(str(place), "a small round", found, None if off <= TOLERANCE else remedy)

@@ -1,0 +1,121 @@
+"""Which device computes, and the settings under which its figures repeat."""
+
+import platform
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from accum.config.schema import Config
+from accum.environment import environment, unless_set
+from accum.errors import InputError
+from accum.models.modes import CPU
+
+GPU = torch.device("cuda", 0)  # Ray shows a trial only its own GPU, so that one is always the first
+DRIVER = Path("/dev/nvidiactl")
+OLDEST_DRIVER = {"12": 525, "13": 580}  # by CUDA's major version
+
+
+class NoCuda(InputError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(
+            f"resources.gpus is above 0, but there is no GPU that PyTorch can use: {cause}. "
+            "To compute on the CPU, add --set resources.gpus=0"
+        )
+
+
+def device_for(config: Config) -> torch.device:
+    if not config.resources.gpus:
+        return CPU
+    if (cause := why_no_cuda()) is None:
+        return GPU
+    if config.resources.cpu_fallback:
+        return CPU
+    raise NoCuda(cause)
+
+
+def kind_of(device: torch.device) -> str:
+    """Devices of one kind give the same figures."""
+    return torch.cuda.get_device_name(device) if device.type == "cuda" else device.type.upper()
+
+
+def why_no_cuda() -> str | None:
+    """The likely cause and its remedy. A card that is merely full or faulty raises instead."""
+    with warnings.catch_warnings(action="ignore"):
+        available = torch.cuda.is_available()
+    if not available:
+        return _why_unavailable()
+    try:
+        torch.ones(1, device=GPU).add(1).item()
+    except RuntimeError as error:
+        if "no kernel image" not in str(error):
+            raise
+        return (
+            f"PyTorch {torch.__version__} has no code for the {kind_of(GPU)}; install a build for "
+            "that generation of GPU"
+        )
+    return None
+
+
+def _why_unavailable() -> str:
+    if platform.system() == "Darwin":
+        return "Ray counts a Mac's GPU, but accum computes only with CUDA"
+    if not (cuda := torch.version.cuda):
+        return f"PyTorch {torch.__version__} was built without CUDA; install a CUDA build"
+    if not DRIVER.exists():
+        return (
+            "no NVIDIA device is visible; start a container with --gpus=all, or install the driver"
+        )
+    oldest = OLDEST_DRIVER.get(cuda.partition(".")[0])
+    needed = f"NVIDIA's driver {oldest} or later" if oldest else "a recent NVIDIA driver"
+    return (
+        f"PyTorch's CUDA {cuda} needs {needed}; check that with nvidia-smi, and that "
+        "CUDA_VISIBLE_DEVICES names a working GPU"
+    )
+
+
+@contextmanager
+def repeatable(device: torch.device, tf32: bool) -> Iterator[None]:
+    """The CPU needs none of this. The caller's own settings come back afterwards."""
+    with ExitStack() as stack:
+        if device.type != "cpu":
+            stack.callback(_set_precisions, [backend.fp32_precision for backend in _backends()])
+            _set_precisions(["tf32" if tf32 else "ieee"] * 3)
+            stack.enter_context(_deterministic())
+            # A device's own backward thread numbers the nodes that it makes from its own count.
+            # A third derivative would sum in an order that depends on what the process ran before.
+            stack.enter_context(torch.autograd.set_multithreading_enabled(False))
+        yield
+
+
+def _backends() -> list[Any]:
+    backends: Any = torch.backends
+    return [backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn]
+
+
+def _set_precisions(precisions: Sequence[str]) -> None:
+    """PyTorch has two sets of switches, and raises on reading the older if they disagree."""
+    torch.backends.cuda.matmul.allow_tf32 = precisions[0] == "tf32"
+    torch.backends.cudnn.allow_tf32 = precisions[1] == "tf32"
+    for backend, precision in zip(_backends(), precisions, strict=True):
+        backend.fp32_precision = precision
+
+
+@contextmanager
+def _deterministic() -> Iterator[None]:
+    """An operator with no deterministic form warns, since a user's model may need one."""
+    cudnn = torch.backends.cudnn
+    flags = cudnn.deterministic, cudnn.benchmark
+    enabled = torch.are_deterministic_algorithms_enabled()
+    warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
+    cudnn.deterministic, cudnn.benchmark = True, False
+    torch.use_deterministic_algorithms(True, warn_only=warn_only or not enabled)
+    try:
+        with environment(unless_set({"CUBLAS_WORKSPACE_CONFIG": ":4096:8"})):
+            yield
+    finally:
+        cudnn.deterministic, cudnn.benchmark = flags
+        torch.use_deterministic_algorithms(enabled, warn_only=warn_only)

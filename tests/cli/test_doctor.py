@@ -1,0 +1,57 @@
+"""The doctor's judgements. tests/search has it on real clusters."""
+
+import numpy as np
+import pytest
+
+from accum.config.search import TrackingConfig
+from accum.diagnosis.estimate import estimate
+from accum.diagnosis.nodes import compared, judged
+from accum.diagnosis.stores import store_checks
+from accum.diagnosis.timing import CaseTiming, Timing
+from accum.diagnosis.versions import installed
+from accum.search.tasks import Place
+from tests.support import Invented, accum_here, free_port
+
+PLACE = Place("node", "host", "1")
+
+
+def test_another_version_is_named_but_another_build_of_pytorch_is_not():
+    own = installed() | {"PyTorch": "2.9.0+cpu"}
+    assert compared(PLACE, own | {"PyTorch": "2.9.0+cu130"}, own).remedy is None
+    for name in own:
+        assert name in compared(PLACE, own | {name: "0"}, own).remedy
+
+
+@pytest.mark.parametrize(("factor", "agrees"), [(1 + 1e-5, True), (1.01, False), (np.nan, False)])
+def test_a_round_must_agree_with_the_cpus(factor, agrees):
+    expected = np.arange(5.0)
+    assert (judged(PLACE, factor * expected, expected).remedy is None) == agrees
+
+
+def test_the_estimate_adds_up_the_stages():
+    config = Invented(search__trials=20, search__confirm=7).config
+    timing = Timing("a GPU", 360, [CaseTiming(1, 720, 1800)], (5 * 10**9, 24 * 10**9))
+    found = estimate(config, timing, slots=4)
+    # Eight burn-ins, twenty trials and eight last runs, four at a time.
+    assert found["hours"] == pytest.approx(2 * 0.1 + 5 * 0.2 + 2 * 0.5)
+    assert found["trials_per_gpu"] == 4
+    # No more than half of the trials are out at once.
+    assert estimate(config, timing, slots=99)["hours"] == pytest.approx(0.1 + 2 * 0.2 + 0.5)
+
+
+def test_stores_that_are_down_get_a_remedy_and_show_no_password(tmp_path):
+    server = f"me:hunter2@127.0.0.1:{free_port()}"
+    tracking = TrackingConfig(uri=f"http://{server}", storage=f"postgresql+psycopg://{server}/db")
+    checks = {check.what: check for check in store_checks(tracking, tmp_path / "new" / "out")}
+    assert (
+        "tracking.storage" in checks["Optuna"].remedy and "tracking.uri" in checks["MLflow"].remedy
+    )
+    assert checks["file locks"].remedy is None and "hunter2" not in str(checks)
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_cluster_that_is_not_there_is_a_failed_check_and_bad_input_is_not(tmp_path):
+    done = accum_here("doctor", "--address", f"127.0.0.1:{free_port()}", "--out", tmp_path)
+    assert done.returncode == 1 and "FAILED  Ray" in done.stdout and "token" in done.stdout
+    assert accum_here("doctor", "--address", "no port", "--out", tmp_path).returncode == 2
+    assert accum_here("doctor", tmp_path / "missing.yaml").returncode == 2

@@ -1,0 +1,56 @@
+"""The configs that run on the pretend device. A new attack or defence joins them by itself."""
+
+from accum.config.known_attacks import ATTACKS
+from accum.config.known_defences import DEFENCES
+
+BASE = {
+    "data": {"validation": 30, "monitor": 30, "held_out": 30, "stream": 420},
+    "model": {"width": 2},
+    "burn_in": {"epochs": 8, "batch_size": 45, "lr": 0.05},
+    "victim": {"batch_size": 10, "lr": 0.05},
+    "federation": {"clients": 10, "sampled": 5, "malicious": 1, "examples": 2},
+    "attack": {"steps": 2, "validation_batch": 10, "craft_steps": 1},
+    "defence": {"calibration_batches": 4, "false_alarm_rate": 0.25, "price_rounds": 2},
+    "search": {"min_accuracy": 0, "baselines": False},
+}
+ONLINE, BASELINES = {"attack.setting": "online"}, {"search.baselines": True}
+LOOKAHEAD, MEDIAN = {"attack.strategy": "lookahead"}, {"defence.name": "median"}
+TABLE = {"data.path": "table.csv", "model.width": 8}
+CASES = {
+    **{
+        f"{name}, {setting}": {"attack.strategy": name, "attack.setting": setting}
+        for name, entry in ATTACKS.items()
+        for setting in entry.code
+    },
+    **{
+        f"against {name}, {setting}": {"defence.name": name, "attack.setting": setting}
+        for name, entry in DEFENCES.items()
+        for setting in entry.applies
+        if name != "none"
+    },
+    "joint": ONLINE | {"attack.joint": True, "attack.trigger": "optimised"},
+    "crafting": ONLINE | {"attack.method": "mim", "attack.random_start": True, "attack.ratio": 0.5},
+    "evasion": ONLINE | BASELINES | {"defence.name": "gda", "attack.evade": True},
+    "aiming": MEDIAN | {"attack.camouflage": 1, "attack.mask": 0.5, "attack.trigger": "optimised"},
+    "steering": {"attack.steer": 0.1, "attack.amplify": 0.1, "attack.fire_at": 50},
+    "chain": LOOKAHEAD | {"defence.name": "clip+nnm+trimmed-mean+anchor"},
+    "flatten in hiding": MEDIAN | {"attack.strategy": "flatten"},
+    "local steps": LOOKAHEAD | MEDIAN | {"federation.local_steps": 2},
+    "client momentum": MEDIAN | {"federation.client_momentum": 0.5},
+    "local BatchNorm": MEDIAN | {"federation.batch_norm": "local"},
+    "synchronised BatchNorm": MEDIAN | {"federation.batch_norm": "synchronised"} | LOOKAHEAD,
+    "coupled BatchNorm": MEDIAN | {"federation.batch_norm": "coupled"},
+    "GroupNorm": MEDIAN | {"model.norm": "group", "model.width": 4},
+    "uneven clients": {"federation.partition": "dirichlet", "federation.attendance": "random"},
+    "Adam": LOOKAHEAD | {"victim.optimiser": "adam"},
+    "Adam, online": ONLINE | LOOKAHEAD | {"victim.optimiser": "adam"},
+    "carried momentum": {"victim.carry_optimiser": True, "victim.weight_decay": 0.01},
+    "table": TABLE | MEDIAN | {"monitor.metric": "balanced"},
+    "table, online": TABLE | ONLINE | LOOKAHEAD,
+    "ResNet": {"model.name": "narrow-resnet", "data.augment": True, "burn_in.epochs": 1},
+    "standardised": {"data.mean": 0.5, "data.std": 0.3, "model.width": 3},
+    "own model": {"model.factory": "tests.fixtures.user_models:with_dropout", "model.width": None},
+    "baselines and twin": BASELINES | MEDIAN,
+    "baselines and twin, online": BASELINES | ONLINE | {"defence.name": "clip"},
+    "exported": ONLINE | {"attack.trigger": "poisoned"},
+}  # fmt: skip
