@@ -1,6 +1,7 @@
 # One image for the driver, the workers and the MLflow server. From the project's root:
 #   docker build -f cluster/Dockerfile -t accum .
-# PyTorch's wheels bring CUDA with them; the host needs NVIDIA's driver and container toolkit.
+# PyTorch's wheels bring CUDA with them; the host needs NVIDIA's container toolkit. For CUDA 13
+# it also needs driver 580 or later, and a Turing GPU (sm_75) or a later one.
 FROM python:3.11-slim
 # KubeRay's probes use wget; the autoscaler uses rsync and ssh.
 RUN apt-get update \

@@ -1,9 +1,13 @@
 # A CPU head with up to 8 spot GPU workers on AWS. Fill in each REPLACE, then, from inside the VPC:
 #   ray up cluster/autoscaler.yaml
-#   ray exec cluster/autoscaler.yaml --tmux 'accum sweep paper-clipping --address auto --out /home/accum/runs/clipping --set resources.gpus=1 --set resources.patience=1800'
+#   ray exec cluster/autoscaler.yaml 'accum doctor paper-clipping --address auto --set resources.gpus=1 --set resources.patience=1800'
+#   ray exec cluster/autoscaler.yaml --tmux 'accum sweep paper-clipping --address auto --out /home/accum/runs/clipping --set resources.gpus=1 --set resources.scale_to=8 --set resources.patience=1800'
 # The sweep folder lies on the head's disk: fetch it with `ray rsync-down` before `ray down`.
+# The AMI needs Docker, NVIDIA's container toolkit and, for PyTorch's CUDA 13 wheels, driver 580 or
+# later. Those wheels need a Turing GPU (sm_75) or a later one; the g5's A10G is sm_86.
 cluster_name: accum
 max_workers: 8
+upscaling_speed: 8  # or Ray starts five nodes and waits for them
 idle_timeout_minutes: 5
 provider:
   type: aws
@@ -14,6 +18,8 @@ auth:
 docker:
   image: REPLACE-with-the-image-of-cluster/Dockerfile
   container_name: accum
+  # Ray adds only --runtime=nvidia, which gives this image no GPU. The head has none to give.
+  worker_run_options: [--gpus=all]
 head_node_type: head
 available_node_types:
   head:

@@ -1,5 +1,7 @@
 # A sweep on KubeRay. Set the image in both places and make the token, then apply this file:
 #   kubectl create secret generic accum-ray --from-literal=auth_token="$(openssl rand -hex 32)"
+# It needs KubeRay 1.6 or later, and NVIDIA's device plugin. PyTorch's CUDA 13 wheels need driver
+# 580 or later, and a Turing GPU (sm_75) or a later one. rayVersion must be the image's.
 # A retry of the job resumes the sweep, since its folder is on the volume.
 apiVersion: v1
 kind: PersistentVolumeClaim
@@ -12,7 +14,7 @@ apiVersion: ray.io/v1
 kind: RayJob
 metadata: {name: accum}
 spec:
-  entrypoint: accum sweep paper-clipping --out /runs/clipping --set resources.gpus=1 --set resources.patience=1800
+  entrypoint: accum sweep paper-clipping --out /runs/clipping --set resources.gpus=1 --set resources.scale_to=8 --set resources.patience=1800
   # The submitter runs in the head's pod, where it reaches the dashboard on loopback.
   submissionMode: SidecarMode
   backoffLimit: 5
@@ -20,6 +22,7 @@ spec:
   rayClusterSpec:
     rayVersion: 2.61.0
     enableInTreeAutoscaling: true
+    autoscalerOptions: {upscalingMode: Default}  # no limit on the pods that start together
     authOptions: {mode: token, secretName: accum-ray}
     headGroupSpec:
       serviceType: ClusterIP

@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # A sweep on a Ray cluster that lives as long as one Slurm job. With accum's environment active:
 #   sbatch cluster/slurm.sh paper-clipping runs/clipping
-# A requeued or resubmitted job resumes the sweep.
+# A requeued or resubmitted job resumes the sweep. PyTorch's CUDA 13 wheels need NVIDIA's driver
+# 580 or later, and a Turing GPU (sm_75) or a later one.
 #SBATCH --job-name=accum
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=1
@@ -21,7 +22,8 @@ export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
 mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
 port=$((20000 + SLURM_JOB_ID % 10000))
 address=${nodes[0]}:$port
-step=(srun --overlap --nodes=1 --ntasks=1)
+# From Slurm 22.05 to 23.11, srun does not inherit the CPUs, and all trials would share one.
+step=(srun --overlap --nodes=1 --ntasks=1 --cpus-per-task="$SLURM_CPUS_PER_TASK")
 node=(--block --disable-usage-stats --num-cpus="$SLURM_CPUS_PER_TASK" --num-gpus="${SLURM_GPUS_ON_NODE:-0}")
 
 "${step[@]}" --nodelist="${nodes[0]}" ray start --head --port="$port" --include-dashboard=false \

@@ -34,6 +34,48 @@ def test_the_autoscaler_file_fits_rays_schema():
         assert kind["node_config"]["NetworkInterfaces"][0]["AssociatePublicIpAddress"] is False
 
 
+def test_the_launch_files_pass_on_their_gpus_and_cpus_and_ask_for_every_node():
+    text = (CLUSTER / "autoscaler.yaml").read_text()
+    config = yaml.safe_load(text)
+    assert config["docker"]["worker_run_options"] == ["--gpus=all"]
+    assert f"resources.scale_to={config['max_workers']} " in text
+    _, job = yaml.safe_load_all((CLUSTER / "rayjob.yaml").read_text())
+    (workers,) = job["spec"]["rayClusterSpec"]["workerGroupSpecs"]
+    assert f"resources.scale_to={workers['maxReplicas']} " in job["spec"]["entrypoint"]
+    assert re.search(r"\(srun .*--cpus-per-task", (CLUSTER / "slurm.sh").read_text())
+
+
+@pytest.mark.parametrize(
+    ("wheels", "said", "unsaid"),
+    [
+        (["pyyaml-6", "torch-2.99"], "There is no ray[tune]>=", "no torch"),
+        (["pyyaml-6"], "There is no torch>=", "network"),
+        ([], "check the network", "There is no"),
+    ],
+)
+def test_make_says_which_package_this_python_lacks(wheels, said, unsaid, tmp_path):
+    """A real pip, whose only source is a folder of empty wheels."""
+    for wheel in wheels:
+        name, version = wheel.split("-")
+        with zipfile.ZipFile(tmp_path / f"{wheel}-py3-none-any.whl", "w") as packed:
+            metadata = f"Metadata-Version: 2.1\nName: {name}\nVersion: {version}\n"
+            packed.writestr(f"{wheel}.dist-info/METADATA", metadata)
+            packed.writestr(f"{wheel}.dist-info/WHEEL", "Wheel-Version: 1.0\n")
+    settings = {k: v for k, v in os.environ.items() if not k.startswith("PIP_")}
+    settings |= {
+        "PIP_CONFIG_FILE": os.devnull,
+        "PIP_NO_INDEX": "1",
+        "PIP_FIND_LINKS": str(tmp_path),
+    }
+    make = [
+        needs(shutil.which("make"), "make"),
+        "why-not",
+        f"BIN={os.path.dirname(sys.executable)}",
+    ]
+    done = subprocess.run(make, cwd=ROOT, env=settings, capture_output=True, text=True)
+    assert said in done.stdout and unsaid not in done.stdout, done.stdout + done.stderr
+
+
 def test_the_slurm_script_passes_shellcheck():
     done = subprocess.run(
         [needs(shutil.which("shellcheck"), "shellcheck"), CLUSTER / "slurm.sh"],
