@@ -27,7 +27,7 @@ SHARES = {"driver": 0.12, "node": 0.12, "mlflow": 0.08}  # the rest kill a worke
 STRETCH = 60
 STALL_SECONDS = 240
 # A job that is killed again and again looks like one that kills its worker. A resume retries it.
-GIVEN_UP = "its worker was lost"
+GIVEN_UP = ": its worker was lost"
 CONFIG = {
     "data": {"train": 1200, "validation": 200, "monitor": 200, "held_out": 200},
     "burn_in": {"epochs": 6},
