@@ -50,6 +50,8 @@ def show_run(figures: dict[str, Any], saved: Path | None) -> None:
     _say(*described(figures["contents"]), f"Computed on: {figures['device']}.")
     names = ("step", "feasible", "accuracy_floor", *sweep_tables.HEADLINE, "poisoning_ratio")
     rows = [[name, figures[name]] for name in names]
+    if figures["alarms"]:
+        rows.append(["alarms, %", 100 * figures["alarms"]])
     rows += [list(pair) for pair in (figures["detection"] or {}).items()]
     _show_table(Table("run", "", ["", f"seed {figures['seed']}"], rows))
     if figures["price"]:
