@@ -32,6 +32,7 @@ ROWS: dict[str, tuple[int, Changes]] = {
     "mnist-5k, online, ε 0.25": (5, DETECTED | {"defence.name": "none"}),
     "mnist-5k, online, ε 0.25, `discrepancy`": (5, DETECTED),
     "mnist-5k, online, ε 0.25, `discrepancy`, no evasion": (5, DETECTED | {"attack.evade": False}),
+    "mnist-5k, `flatten`, a victim with Adam": (5, FLAT | {"victim.optimiser": "adam"}),
     "MNIST, `lookahead`": (5, MNIST | LOOK),
     "MNIST, `flatten`, `clip` at 0.1": (
         5,

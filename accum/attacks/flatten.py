@@ -58,7 +58,10 @@ class Flatten(Attack):
             self._rise = max(1e-5, min(1.0, self._rise * (SLOWER if refused else self._faster)))
         self._previous = now
         # A multiple of the first weights, so that what a defence distorts is mended next round.
-        wanted = (1 - self._share(view.model)) * (now @ self._shape) * self._shape
+        share = self._share(view.model).clamp(
+            max=view.learner.reach / (self._last * now).abs().max()
+        )
+        wanted = (1 - share) * (now @ self._shape) * self._shape
         descent = self._last * now - wanted + self._against_drift(view)
         return self.aim(view, view.learner.update_for(descent))
 

@@ -43,8 +43,13 @@ class Learner:
         update = self._undone(descent / self.lr)
         return update - self.weight_decay * flat(weights(self.model)).detach()
 
+    @property
+    def reach(self) -> float:
+        """How far the right updates can move one weight in each of many rounds."""
+        return torch.inf
+
     def last_update_for(self, descent: Tensor) -> Tensor:
-        """The same for a trigger, after which the optimiser's state no longer matters."""
+        """As ``update_for``, for a trigger, after which the optimiser's state no longer matters."""
         return self.update_for(descent)
 
     def fork(self) -> Self:
@@ -82,6 +87,10 @@ class AdamLearner(Learner):
         self.squares = BETA_2 * self.squares + (1 - BETA_2) * update.square()
         self.steps += 1
         return self.velocity / self._divisor(self.squares, self.steps)
+
+    @property
+    def reach(self) -> float:
+        return 0.8 * self.lr
 
     def last_update_for(self, descent: Tensor) -> Tensor:
         """An update that outweighs the second moment moves each weight as far as Adam can."""
