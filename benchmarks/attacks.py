@@ -13,7 +13,7 @@ from fresh import held_out, pool, print_row
 from accum.config.loading import load_config
 from accum.outcome import Outcome
 from accum.reporting.stats import mean
-from accum.tracking.standing import counted
+from accum.tracking.reruns import counted
 
 Changes = dict[str, Any]
 LOOK: Changes = {"attack.strategy": "lookahead", "attack.steps": 150}
