@@ -2,7 +2,6 @@
 format_version: 2
 seed: 0
 data: {name: mnist-5k}
-model: {name: small-cnn}
 defence: {name: none}
 attack: {setting: online, trigger: optimised, epsilon: 0.2, craft_steps: 5, strategy: lookahead, steps: 40}
 search:
