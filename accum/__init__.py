@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from accum.api.checking import check, presets
     from accum.api.diagnosing import doctor
-    from accum.api.frames import load_points, load_sweeps, load_trials, pareto_front
+    from accum.api.frames import load_audits, load_points, load_sweeps, load_trials, pareto_front
     from accum.api.running import run
+    from accum.api.serving import ui
     from accum.api.sweeping import sweep
-    from accum.api.viewing import report, ui
+    from accum.api.viewing import report
     from accum.attacks.base import Attack, Knowledge
     from accum.attacks.view import View
     from accum.data.images import Batch
@@ -23,17 +24,18 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AccumError", "Attack", "Batch", "Context", "Defence", "InputError", "Knowledge", "Progress",
-    "Screening", "View", "check", "doctor", "load_points", "load_sweeps", "load_trials",
-    "pareto_front", "presets", "report", "run", "sweep", "ui",
+    "Screening", "View", "check", "doctor", "load_audits", "load_points", "load_sweeps",
+    "load_trials", "pareto_front", "presets", "report", "run", "sweep", "ui",
 ]  # fmt: skip
 
 _MODULES = {
     "api.checking": ("check", "presets"),
     "api.diagnosing": ("doctor",),
-    "api.frames": ("load_points", "load_sweeps", "load_trials", "pareto_front"),
+    "api.frames": ("load_audits", "load_points", "load_sweeps", "load_trials", "pareto_front"),
     "api.running": ("run",),
+    "api.serving": ("ui",),
     "api.sweeping": ("sweep",),
-    "api.viewing": ("report", "ui"),
+    "api.viewing": ("report",),
     "attacks.base": ("Attack", "Knowledge"),
     "attacks.view": ("View",),
     "data.images": ("Batch",),

@@ -1,4 +1,4 @@
-"""What MLflow holds of sweeps, as DataFrames."""
+"""What MLflow holds of sweeps and audits, as DataFrames."""
 
 import json
 import warnings
@@ -14,16 +14,22 @@ from accum.errors import AccumError, InputError
 from accum.outcome import MEASURES, front
 from accum.redaction import redact
 from accum.tracking.databases import sqlite_url
-from accum.tracking.folder import Folder
 from accum.tracking.mirror import mirror_locally
+from accum.tracking.sources import open_folder
 
 Source = str | PathLike[str]
+AUDIT_FIGURES = (
+    "mean_drop", "ci95_low", "ci95_high", "broken_ci95_low", "broken_ci95_high", "fewest_clients",
+    "price.rounds", "price.accuracy_lost", "price.false_alarms", "price.seconds_per_round",
+    "price.seconds_per_round_undefended", "price.seeds", "price.movement",
+)  # fmt: skip
 
 
 def load_trials(*sources: Source, sweep: str | None = None) -> pd.DataFrame:
     """A row a trial, with its searched settings and its best feasible point.
 
-    A source is a sweep folder or an MLflow tracking URI. ``sweep`` keeps one name or id.
+    A source is the folder of a sweep or an audit, or an MLflow tracking URI. ``sweep`` keeps one
+    name or id.
     """
     rows = []
     for _, run in _runs(sources, "trial", sweep):
@@ -72,6 +78,26 @@ def load_sweeps(*sources: Source, sweep: str | None = None) -> pd.DataFrame:
     return pd.DataFrame(rows).sort_values(["sweep", "sweep_id"], ignore_index=True)
 
 
+def load_audits(*sources: Source, audit: str | None = None) -> pd.DataFrame:
+    """A row for each audit and defence, with the values of ``audit.json`` under dotted names.
+
+    A source is an audit folder or an MLflow tracking URI. ``audit`` keeps one name or id.
+    """
+    rows = []
+    for _, run in _runs(sources, "defence", audit):
+        tags = run.data.tags
+        rows.append(
+            {"audit": tags["accum.audit_name"], "audit_id": tags["accum.audit"]}
+            | {"defence": tags["accum.defence"], "place": int(tags["accum.place"])}
+            | json.loads(tags["accum.summary"])
+            | json.loads(tags["accum.audit_summary"])
+        )
+    frame = pd.DataFrame(rows).sort_values(["audit", "audit_id", "place"], ignore_index=True)
+    # A figure that no defence has yet is a column of NaN, so that code can rely on it.
+    frame = frame.reindex(columns=list(dict.fromkeys([*frame.columns, *AUDIT_FIGURES])))
+    return frame.astype(dict.fromkeys(AUDIT_FIGURES, float)).drop(columns="place")
+
+
 def pareto_front(points: pd.DataFrame) -> pd.DataFrame:
     """The feasible rows that no other beats in both ``accuracy_before`` and ``drop``."""
     feasible = points[points["feasible"]]
@@ -89,18 +115,22 @@ def _identity(run: Any) -> dict[str, Any]:
     }
     return (
         trial
+        | ({"defence": tags["accum.defence"]} if "accum.defence" in tags else {})
         | ({"case": tags["accum.case"]} if tags["accum.case"] else {})
         | json.loads(tags["accum.params"])
     )
 
 
-def _runs(sources: tuple[Source, ...], kind: str, sweep: str | None) -> Iterator[tuple[Any, Any]]:
+def _runs(sources: tuple[Source, ...], kind: str, only: str | None) -> Iterator[tuple[Any, Any]]:
     with environment.environment(environment.mlflow_settings()):
         from mlflow import MlflowClient
         from mlflow.exceptions import MlflowException
 
         from accum.tracking.runs import all_runs
 
+    owner, name, id = "a sweep", "accum.name", "accum.sweep"
+    if kind == "defence":
+        owner, name, id = "an audit", "accum.audit_name", "accum.audit"
     found, empty = [], []
     for source in sources:
         try:
@@ -112,14 +142,12 @@ def _runs(sources: tuple[Source, ...], kind: str, sweep: str | None) -> Iterator
         empty += [] if runs else [source]
         # The name is compared here, since a user's text has no place in a filter.
         found += [
-            (client, run)
-            for run in runs
-            if sweep in (None, run.data.tags["accum.name"], run.data.tags["accum.sweep"])
+            (client, run) for run in runs if only in (None, run.data.tags[name], run.data.tags[id])
         ]
     if not found:
-        named = "" if sweep is None else f" named {sweep}"
+        named = "" if only is None else f" named {only}"
         raise InputError(
-            redact(f"{', '.join(map(str, sources))}: no {kind} runs of a sweep{named}")
+            redact(f"{', '.join(map(str, sources))}: no {kind} runs of {owner}{named}")
         )
     for source in empty:
         warnings.warn(redact(f"{source} is left out: it has no {kind} runs yet"), stacklevel=3)
@@ -129,7 +157,6 @@ def _runs(sources: tuple[Source, ...], kind: str, sweep: str | None) -> Iterator
 def _uri(source: Source) -> str:
     if isinstance(source, str) and "://" in source:
         return source
-    folder = Folder(Path(source))
-    folder.manifest()
+    folder = open_folder(Path(source))
     mirror_locally(folder)
     return sqlite_url(folder.mlflow_db)

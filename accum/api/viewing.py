@@ -1,29 +1,16 @@
-"""Reports and the MLflow UI of sweep folders."""
+"""The report of a sweep or an audit, and the comparison of sweeps."""
 
-import os
-import signal
-import socket
-import subprocess
-import sys
-import tempfile
-import time
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from accum import environment
-from accum.errors import AccumError, InputError
-from accum.progress import Progress
-from accum.signals import Signals
+from accum.errors import InputError
 from accum.tracking.folder import Folder
 from accum.tracking.leaderboard import Leaderboard
-from accum.tracking.mirror import mirror_locally
 
 if TYPE_CHECKING:
     from accum.reporting.comparability import Compared
-
-HOST = "127.0.0.1"
 
 
 def report(*folders: str | PathLike[str], out: str | PathLike[str] | None = None) -> Path:
@@ -64,69 +51,3 @@ def _opened(folder: Folder) -> "Compared":
 
     board = Leaderboard.of(manifest, folder.results())
     return Compared(folder, manifest, board, summarise(manifest, board))
-
-
-def ui(folder: str | PathLike[str], port: int = 5000, progress: Progress | None = None) -> None:
-    """Serve the MLflow UI of a sweep folder on loopback, until interrupted."""
-    opened = Folder(Path(folder))
-    finished = opened.manifest().finished
-    if not 0 < port < 65536:
-        raise InputError(f"--port must be between 1 and 65535, not {port}")
-    try:
-        socket.create_server((HOST, port)).close()
-    except OSError as error:
-        raise InputError(
-            f"cannot listen on port {port}: {os.strerror(error.errno or 0)}; choose another --port"
-        ) from None
-    with Signals(), tempfile.TemporaryDirectory() as scratch:
-        if not finished:  # a driver that was killed has left no figures
-            report(folder)
-        mirror_locally(opened)
-        from accum.tracking.databases import latest_experiment, sqlite_url
-
-        command = [
-            sys.executable,
-            "-P",
-            "-m",
-            "mlflow",
-            "server",
-            "--host",
-            HOST,
-            "--port",
-            str(port),
-        ]
-        command += ["--backend-store-uri", sqlite_url(opened.mlflow_db), "--workers", "1"]
-        command += ["--no-serve-artifacts", "--default-artifact-root", opened.artifacts.as_uri()]
-        settings = os.environ | environment.MLFLOW | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
-        with opened.log.open("ab") as log:
-            server = subprocess.Popen(command, cwd=scratch, env=settings, stdout=log, stderr=log)
-        try:
-            while server.poll() is None and not _answers(port):
-                time.sleep(0.3)
-            if server.poll() is None:
-                home, notice = f"http://{HOST}:{port}", (progress or Progress()).notice
-                notice(f"The MLflow UI is at {home}. Ctrl-C ends it.")
-                # From its home page, MLflow opens an experiment on an empty tab about traces.
-                runs = f"experiments/{latest_experiment(opened.mlflow_db)}/runs"
-                notice(f"The sweep's runs: {home}/#/{runs}?workflowType=machine_learning")
-            server.wait()
-        finally:
-            _end(server)
-    raise AccumError(f"the MLflow server ended with status {server.returncode}; see {opened.log}")
-
-
-def _answers(port: int) -> bool:
-    with suppress(OSError), socket.create_connection((HOST, port), timeout=1):
-        return True
-    return False
-
-
-def _end(server: "subprocess.Popen[bytes]") -> None:
-    import psutil
-
-    with suppress(psutil.Error):
-        parent = psutil.Process(server.pid)
-        for process in (*parent.children(recursive=True), parent):
-            with suppress(psutil.Error):
-                process.send_signal(signal.SIGKILL)
-    server.wait()

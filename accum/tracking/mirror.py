@@ -14,6 +14,7 @@ from filelock import Timeout
 from accum import environment
 from accum.errors import AccumError, InputError
 from accum.redaction import redact
+from accum.tracking.audit_folder import AuditFolder
 from accum.tracking.folder import Folder
 
 URI_VARIABLE = "ACCUM_MIRROR_URI"
@@ -21,13 +22,23 @@ URI_VARIABLE = "ACCUM_MIRROR_URI"
 
 def state(folder: Folder, uri: str | None) -> str:
     """What ``.mirrored`` holds once this store has all that the folder has."""
+    store = redact(uri) if uri else f"{folder.path} {folder.mlflow_db.exists()}"
+    held = [store, *_held(folder)]
+    if isinstance(folder, AuditFolder):
+        held += [[sweep.path.name, *_held(sweep)] for sweep in folder.sweeps()]
+    return hashlib.sha256(ascii(held).encode()).hexdigest()
+
+
+def _held(folder: Folder) -> list[object]:
     summary = (
         folder.summary_file.read_text("utf-8", "replace") if folder.summary_file.exists() else ""
     )
-    store = redact(uri) if uri else f"{folder.path} {folder.mlflow_db.exists()}"
     figures = sorted(file.name for file in folder.path.glob("figures/*.png"))
-    held = [store, folder.result_keys(), summary, figures]
-    return hashlib.sha256(ascii(held).encode()).hexdigest()
+    return [folder.result_keys(), summary, figures]
+
+
+def kind_of(folder: Folder) -> str:
+    return "audit" if isinstance(folder, AuditFolder) else "sweep"
 
 
 def is_current(folder: Folder, uri: str | None) -> bool:
@@ -36,12 +47,13 @@ def is_current(folder: Folder, uri: str | None) -> bool:
 
 
 class Mirror:
-    """``uri`` None is the folder's own ``mlflow.db``."""
+    """``uri`` None is the folder's own ``mlflow.db``. One process serves a whole audit."""
 
     def __init__(self, folder: Folder, uri: str | None) -> None:
+        command = [sys.executable, "-P", "-m", "accum.tracking.mirror_process"]
         with folder.log.open("ab") as log:
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "accum.tracking.mirror_process", str(folder.path)],
+                [*command, str(folder.path), kind_of(folder)],
                 # The URI may hold a password, and anyone can read a command line.
                 env=os.environ | environment.mlflow_settings() | {URI_VARIABLE: uri or ""},
                 stdin=subprocess.PIPE,
@@ -83,7 +95,7 @@ def mirror_locally(folder: Folder) -> None:
         if folder.mlflow_db.exists():
             return
         raise InputError(
-            f"the sweep in {folder.shown} is running and logs to its tracking.uri"
+            f"the {kind_of(folder)} in {folder.shown} is running and logs to its tracking.uri"
         ) from None
     if not Mirror(folder, None).finish():
         raise AccumError(f"cannot write {folder.mlflow_db}; {folder.log} says why")

@@ -1,4 +1,4 @@
-"""Copies a sweep folder's results to MLflow until its standard input closes."""
+"""Copies the results of a sweep or an audit to MLflow until its standard input closes."""
 
 import logging
 import os
@@ -6,13 +6,24 @@ import signal
 import sys
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from accum.errors import InputError
 from accum.files import PARTIAL, write_atomically
 from accum.redaction import RedactingFormatter
 from accum.tracking import databases
+from accum.tracking.audit_folder import AuditFolder
 from accum.tracking.folder import Folder
 from accum.tracking.mirror import URI_VARIABLE, state
+from accum.tracking.sources import AuditHeader, sweeps_of
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+
+    from accum.tracking.runs import RunWriter
 
 POLL_SECONDS, RETRY_SECONDS, ORPHAN_SECONDS, STALL_SECONDS = 2, 10, 3, 90
 log = logging.getLogger("accum.mirror")
@@ -66,7 +77,7 @@ class Copier:
         return False
 
     def _follow(self) -> bool:
-        from accum.tracking.runs import RunWriter, open_client
+        from accum.tracking.runs import open_client
 
         logging.getLogger("mlflow").handlers.clear()
         logging.getLogger("mlflow").propagate = True
@@ -79,30 +90,75 @@ class Copier:
             databases.relocate_artifacts(folder.mlflow_db, folder.artifacts)
             os.chdir(folder.path)
         client = open_client(self.uri or "sqlite:///mlflow.db")
-        writer = RunWriter(client, folder, local=not self.uri)
+        writers: dict[str, RunWriter] = {}
         while True:
             last = self.last_pass.wait(POLL_SECONDS)
             reached = state(folder, self.uri) if last else ""
-            for key in folder.result_keys():
+            whole = True
+            for sweep in sweeps_of(folder):
+                try:
+                    self._copy(self._writer(client, sweep, writers), last)
+                except InputError as error:  # a damaged file must not hold up the other sweeps
+                    whole = False
+                    if last:
+                        log.warning("MLflow did not get every run: %s", error)
                 if self.stopping.is_set():
                     return False
-                if key not in writer.done:
-                    self.writing = True
-                    writer.write_result(folder.result(key))
-                    self.writing, self.moved = False, time.monotonic()
             if last:
                 self.writing = True
-                if summary := folder.summary():
-                    writer.write_summary(summary)
-                write_atomically(folder.path / ".mirrored", reached)
-                return True
+                self._conclude(client, list(writers.values()))
+                if whole:
+                    write_atomically(folder.path / ".mirrored", reached)
+                return whole
+
+    def _writer(
+        self, client: "MlflowClient", sweep: Folder, writers: dict[str, "RunWriter"]
+    ) -> "RunWriter":
+        """An audit may extend a sweep, or begin it again under a new id, while this runs."""
+        from accum.tracking.runs import RunWriter
+
+        folder, manifest, name = self.folder, sweep.manifest(), sweep.path.name
+        known = writers[name].manifest if name in writers else None
+        if not known or (known.id, known.config) != (manifest.id, manifest.config):
+            audit = AuditHeader.of(folder) if isinstance(folder, AuditFolder) else None
+            writers[name] = RunWriter(client, sweep, None if self.uri else folder, audit)
+        return writers[name]
+
+    def _copy(self, writer: "RunWriter", last: bool) -> None:
+        sweep = writer.folder
+        for key in sweep.result_keys():
+            if self.stopping.is_set():
+                return
+            if key not in writer.done:
+                with self._whole_run():
+                    writer.write_result(sweep.result(key))
+        if last and (summary := sweep.summary()):
+            with self._whole_run():
+                writer.write_summary(summary)
+
+    @contextmanager
+    def _whole_run(self) -> Iterator[None]:
+        self.writing = True
+        try:
+            yield
+        finally:
+            self.writing, self.moved = False, time.monotonic()
+
+    def _conclude(self, client: "MlflowClient", writers: list["RunWriter"]) -> None:
+        from accum.tracking.audit_runs import AuditWriter
+
+        if isinstance(self.folder, AuditFolder) and (result := self.folder.summary()):
+            sweeps = [writer.manifest for writer in writers]
+            AuditWriter(client, self.folder, sweeps, local=not self.uri).write(result)
 
 
 def main() -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(RedactingFormatter())
     logging.basicConfig(handlers=[handler])
-    copier = Copier(Folder(Path(sys.argv[1])), os.environ.pop(URI_VARIABLE))
+    path, *kind = sys.argv[1:]
+    folder = AuditFolder(Path(path)) if kind == ["audit"] else Folder(Path(path))
+    copier = Copier(folder, os.environ.pop(URI_VARIABLE))
     signal.signal(signal.SIGTERM, copier.on_sigterm)
     threading.Thread(target=copier.watch_driver, daemon=True).start()
     with copier.folder.mirror_lock():

@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -11,21 +11,22 @@ from mlflow import MlflowClient
 from mlflow.entities import Metric, Param, Run
 from mlflow.store.db import utils
 
-from accum.config.schema import Config, flatten
+from accum.config.schema import flatten
 from accum.config.space import searched_keys
-from accum.outcome import MEASURES, Outcome
 from accum.tracking.folder import Folder
-from accum.tracking.records import Result, experiment_of, resolved
+from accum.tracking.records import Manifest, Result, experiment_of
+from accum.tracking.run_contents import (
+    LONGEST_NAME,
+    LONGEST_VALUE,
+    dataset_of,
+    measures_of,
+    name_of,
+    params_of,
+)
+from accum.tracking.sources import AuditHeader
 
-LONGEST_VALUE = 5000
 MOST_EXPERIMENTS = 100  # that Databricks takes in one search
 UNSHOWN = ("format_version", "name", "search", "contents")
-# These may change when a sweep resumes, and MLflow's params may not.
-UNLOGGED = (
-    "search.space", "search.cases", "search.trials", "search.race", "search.confirm", "name",
-    "search.harm", "attack.options", "defence.options", "tracking.", "resources.", "data.path",
-    "model.checkpoint",
-)  # fmt: skip
 
 
 def all_runs(client: MlflowClient, condition: str) -> Iterator[Run]:
@@ -53,14 +54,48 @@ def _pages(fetch: Callable[[str | None], Any]) -> Iterator[Any]:
             return
 
 
+def experiments_for(
+    client: MlflowClient, name: str, owner: str, store: Folder | None, sweeps: Sequence[Manifest]
+) -> list[str]:
+    """The id of the experiment to write to, and then of those that may hold earlier runs.
+
+    ``owner`` is the id of the sweep or audit, and ``store`` the folder that keeps the artifacts.
+    """
+
+    def find(name: str) -> tuple[str, list[str]]:
+        """The name to use, and the id if it exists. A deleted experiment keeps its name."""
+        found = client.get_experiment_by_name(name)
+        if found and found.lifecycle_stage != "active":
+            name = f"{name} {owner[:8]}"
+            found = client.get_experiment_by_name(name)
+        return name, [found.experiment_id] if found else []
+
+    others = {old for s in sweeps for old in (experiment_of(s.config), *s.former_experiments)}
+    former = [id for old in sorted(others - {name}) for id in find(old)[1]]
+    name, found = find(name)
+    location = store.artifacts.as_uri() if store else None
+    return list(dict.fromkeys([*(found or [client.create_experiment(name, location)]), *former]))
+
+
 class RunWriter:
-    def __init__(self, client: MlflowClient, folder: Folder, local: bool) -> None:
+    """``store`` is the folder that keeps the artifacts, or None if a server does."""
+
+    def __init__(
+        self,
+        client: MlflowClient,
+        folder: Folder,
+        store: Folder | None,
+        audit: AuditHeader | None = None,
+    ) -> None:
         self.client, self.folder, self.manifest = client, folder, folder.manifest()
-        name, found = self._find(experiment_of(self.manifest.config))
-        location = folder.artifacts.as_uri() if local else None
-        self.experiment = found[-1] if found else client.create_experiment(name, location)
-        former = [id for old in self.manifest.former_experiments for id in self._find(old)[1]]
-        experiments = list(dict.fromkeys([self.experiment, *former]))
+        config = self.manifest.config
+        name = audit.experiment if audit else experiment_of(config)
+        owner = (audit or self.manifest).id
+        experiments = experiments_for(client, name, owner, store, [self.manifest])
+        self.experiment, self._prefix, self._tags = experiments[0], "", {}
+        if audit:
+            defence = audit.defence_of(config)
+            self._prefix, self._tags = f"{defence}, ", audit.tags | {"accum.defence": defence}
         runs = list(runs_in(client, experiments, f"tags.`accum.sweep` = '{self.manifest.id}'"))
         self.ids = {run.data.tags["accum.key"]: run.info.run_id for run in runs}
         self.logged = {run.info.run_id: set(run.data.params) for run in runs}
@@ -71,14 +106,6 @@ class RunWriter:
             if run.data.tags.get("accum.status") == "failed"
         }
         """When each ended. A trial that failed is never done, since it may be run again."""
-
-    def _find(self, name: str) -> tuple[str, list[str]]:
-        """The name to use, and the id if it exists. A deleted experiment keeps its name."""
-        found = self.client.get_experiment_by_name(name)
-        if found and found.lifecycle_stage != "active":
-            name = f"{name} {self.manifest.id[:8]}"
-            found = self.client.get_experiment_by_name(name)
-        return name, [found.experiment_id] if found else []
 
     def write_result(self, result: Result) -> None:
         job, config, ended = result.job, self.manifest.config, int(result.finished * 1000)
@@ -98,9 +125,9 @@ class RunWriter:
         tags["accum.ending" if result.outcome else "accum.error"] = (
             result.outcome.ending if result.outcome else result.error or ""
         )
-        values = _measures(result.outcome, config.search.metric) if result.outcome else ()
-        run = self._open(job.key, job.kind, tags, result.started)
-        self._log(run, list(values), _params(settings), result.finished)
+        values = measures_of(result.outcome, config.search.metric) if result.outcome else ()
+        run = self._open(job.key, job.kind, name_of(job, config), tags, result.started)
+        self._log(run, list(values), params_of(settings), result.finished)
         status = "FINISHED" if result.outcome else "FAILED"
         self.client.set_terminated(run, status, ended)
         if result.outcome:
@@ -110,10 +137,8 @@ class RunWriter:
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         """One run for the whole sweep, with its report. Its metrics' step is the trial count."""
-        run, step = (
-            self._open("summary", "summary", {}, time.time()),
-            sum(summary["trials"].values()),
-        )
+        run = self._open("summary", "summary", "summary", {}, time.time())
+        step = sum(summary["trials"].values())
         self.client.set_terminated(run)
         values = flatten({key: value for key, value in summary.items() if key not in UNSHOWN})
         values = {key: value for key, value in values.items() if not isinstance(value, list | dict)}
@@ -124,7 +149,7 @@ class RunWriter:
             for key, value in values.items()
             if isinstance(value, int | float) and ".params." not in key
         ]
-        self._log(run, numbers, _params(self.manifest.config), time.time())
+        self._log(run, numbers, params_of(self.manifest.config), time.time())
         # The metrics keep what an earlier winner had; this tag is replaced whole.
         short = {
             key: value[:300] if isinstance(value, str) else value for key, value in values.items()
@@ -136,19 +161,25 @@ class RunWriter:
             if file.exists():
                 self.client.log_artifact(run, str(file))
 
-    def _open(self, key: str, kind: str, tags: dict[str, str], started: float) -> str:
+    def _open(self, key: str, kind: str, name: str, tags: dict[str, str], started: float) -> str:
         if key not in self.ids:
             config = self.manifest.config
-            tags = tags | {
-                "accum.sweep": self.manifest.id,
-                "accum.name": config.name or "",
-                "accum.key": key,
-                "accum.kind": kind,
-                "accum.data": config.data.source,
-            }
-            tags = {name: value[-LONGEST_VALUE:] for name, value in tags.items()}
-            run = self.client.create_run(self.experiment, int(started * 1000), tags, key)
+            tags = (
+                tags
+                | self._tags
+                | {
+                    "accum.sweep": self.manifest.id,
+                    "accum.name": config.name or "",
+                    "accum.key": key,
+                    "accum.kind": kind,
+                    "accum.data": config.data.source,
+                }
+            )
+            tags = {tag: value[-LONGEST_VALUE:] for tag, value in tags.items()}
+            name = (self._prefix + name)[:LONGEST_NAME]
+            run = self.client.create_run(self.experiment, int(started * 1000), tags, name)
             self.ids[key] = run.info.run_id
+        self.client.log_inputs(self.ids[key], [dataset_of(self.manifest)])
         return self.ids[key]
 
     def _log(
@@ -159,34 +190,3 @@ class RunWriter:
         # A param cannot change, and an earlier release wrote some in another form.
         logged = self.logged.get(run, ())
         self.client.log_batch(run, metrics, [param for param in params if param.key not in logged])
-
-
-def _params(config: Config) -> list[Param]:
-    values = flatten(resolved(config).plain())
-    values = {key: value for key, value in values.items() if not key.startswith(UNLOGGED)}
-    values |= {"attack.options": config.attack.options, "defence.options": config.defence.options}
-    return [
-        Param(key, (value if isinstance(value, str) else json.dumps(value))[:LONGEST_VALUE])
-        for key, value in values.items()
-    ]
-
-
-def _measures(outcome: Outcome, metric: str) -> Iterator[tuple[str, float, int]]:
-    series: list[tuple[str, Any, int]] = [
-        (name, getattr(point, name), point.step)
-        for point in outcome.points
-        for name in (*MEASURES, "feasible")
-    ]
-    series += [("monitor_accuracy", reading.accuracy, reading.step) for reading in outcome.readings]
-    series += [("monitor_loss", reading.loss, reading.step) for reading in outcome.readings]
-    series += [("alignment", value, step) for step, value in enumerate(outcome.alignment)]
-    totals = outcome.model_dump(include={"accuracy_clean", "accuracy_floor", "alarms", "seconds"})
-    if best := outcome.best(metric):
-        totals |= {
-            f"best_{name}": getattr(best, name) for name in (*MEASURES, "step", "poisoning_ratio")
-        }
-    totals["accuracy_unattacked"] = outcome.twin and outcome.twin.accuracy
-    for block in filter(None, (outcome.baselines, outcome.detection)):
-        totals |= flatten(block.model_dump())
-    series += [(name, value, 0) for name, value in totals.items()]
-    return ((name, float(value), step) for name, value, step in series if value is not None)

@@ -47,8 +47,8 @@ def test_a_source_with_no_runs_yet_is_not_left_out_silently(swept, tmp_path):
         assert len(accum.load_sweeps(swept.folder, Invented().save(tmp_path))) == 1
 
 
-@pytest.mark.parametrize("name", ["pareto", "compare", "parameters"])
-def test_a_notebook_is_stored_clean_and_runs(name, swept, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", ["pareto", "compare", "parameters", "audit"])
+def test_a_notebook_is_stored_clean_and_runs(name, swept, tmp_path, monkeypatch, request):
     notebook = nbformat.read(ROOT / "analysis" / f"{name}.ipynb", 4)
     assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
     sources = [sqlite_url(swept.folder / "mlflow.db") if name == "pareto" else str(swept.folder)]
@@ -60,6 +60,8 @@ def test_a_notebook_is_stored_clean_and_runs(name, swept, tmp_path, monkeypatch)
         )
         accum.report(other)
         sources.append(str(other))
+    if name == "audit":
+        monkeypatch.setenv("ACCUM_AUDITS", sqlite_url(request.getfixturevalue("audited").mlflow_db))
     monkeypatch.setenv("ACCUM_SWEEPS", " | ".join(sources))
     monkeypatch.setenv("PATH", f"{os.path.dirname(sys.executable)}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))

@@ -25,7 +25,7 @@ def test_a_sweep_searches_only_its_own_experiment_and_a_reader_goes_in_batches(c
         client.create_experiment(f"someone else's {number}")
     monkeypatch.setattr(runs, "MOST_EXPERIMENTS", 2)
     with mock.patch.object(client, "search_runs", wraps=client.search_runs) as search:
-        assert "trial-00007" in runs.RunWriter(client, Folder(copied), local=True).done
+        assert "trial-00007" in runs.RunWriter(client, Folder(copied), Folder(copied)).done
         assert [call.args[0] for call in search.call_args_list] == [[own]]
         search.reset_mock()
         assert len(list(runs.all_runs(client, "tags.`accum.kind` = 'trial'"))) == 8

@@ -1,0 +1,94 @@
+"""An audit's result as MLflow runs: one for each defence's verdict, and one with the report."""
+
+import json
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from mlflow import MlflowClient
+from mlflow.entities import Metric
+
+from accum.config.schema import flatten
+from accum.tracking.audit_folder import AuditFolder
+from accum.tracking.records import Manifest
+from accum.tracking.run_contents import LONGEST_NAME, LONGEST_VALUE, dataset_of
+from accum.tracking.runs import experiments_for, runs_in
+from accum.tracking.sources import AuditHeader
+
+LONGEST_TEXT = 400
+UNSHOWN = ("format_version", "name", "defences", "seeds", "command", "recommendation")
+
+
+class AuditWriter:
+    def __init__(
+        self, client: MlflowClient, folder: AuditFolder, sweeps: Sequence[Manifest], local: bool
+    ) -> None:
+        self.client, self.folder, self.audit = client, folder, AuditHeader.of(folder)
+        self.datasets = [dataset_of(manifest) for manifest in sweeps[:1]]
+        store = folder if local else None
+        experiments = experiments_for(client, self.audit.experiment, self.audit.id, store, sweeps)
+        self.experiment = experiments[0]
+        self.runs = {
+            run.data.tags["accum.key"]: run
+            for kind in ("audit", "defence")
+            for run in runs_in(
+                client,
+                experiments,
+                f"tags.`accum.audit` = '{self.audit.id}' and tags.`accum.kind` = '{kind}'",
+            )
+        }
+
+    def write(self, result: dict[str, Any]) -> None:
+        """``result`` is ``audit.json``."""
+        shared = flatten({key: value for key, value in result.items() if key not in UNSHOWN})
+        verdicts = {f"defence-{entry['folder']}": entry for entry in result["defences"]}
+        for key in self.runs.keys() - {"audit", *verdicts}:
+            self.client.delete_run(self.runs.pop(key).info.run_id)
+        for place, (key, entry) in enumerate(verdicts.items()):
+            tags = {"accum.kind": "defence", "accum.defence": entry["name"]}
+            tags |= {"accum.outcome": entry["outcome"], "accum.attack": entry["attack"] or ""}
+            tags |= {"accum.verdict": entry["reason"], "accum.place": str(place)}
+            tags["accum.audit_summary"] = _as_tag(shared)
+            self._put(key, f"{entry['name']}: {entry['outcome']}", tags, _row(entry))
+        tags = {"accum.kind": "audit", "accum.verdict": result["recommendation"] or ""}
+        run = self._put("audit", "audit", tags, shared)
+        files = [self.folder.summary_file, self.folder.path / "report.html"]
+        for file in [*files, *self.folder.path.glob("figures/*.png")]:
+            if file.exists():
+                self.client.log_artifact(run, str(file))
+
+    def _put(self, key: str, name: str, tags: dict[str, str], values: dict[str, Any]) -> str:
+        """A run whose values have changed is replaced, since MLflow cannot take a metric back."""
+        tags = tags | self.audit.tags | {"accum.key": key}
+        tags = {tag: text[:LONGEST_VALUE] for tag, text in tags.items()}
+        tags["accum.summary"] = _as_tag(values)
+        if old := self.runs.get(key):
+            if old.info.status == "FINISHED" and tags.items() <= old.data.tags.items():
+                return str(old.info.run_id)
+            self.client.delete_run(old.info.run_id)
+        now = int(time.time() * 1000)
+        run: str = self.client.create_run(
+            self.experiment, now, tags, name[:LONGEST_NAME]
+        ).info.run_id
+        numbers = {k: v for k, v in values.items() if isinstance(v, int | float)}
+        self.client.log_batch(run, [Metric(k, float(v), now, 0) for k, v in numbers.items()])
+        if self.datasets:
+            self.client.log_inputs(run, self.datasets)
+        self.client.set_terminated(run)
+        return run
+
+
+def _as_tag(values: dict[str, Any]) -> str:
+    short = {k: v[:LONGEST_TEXT] if isinstance(v, str) else v for k, v in values.items()}
+    return json.dumps(short, ensure_ascii=False)
+
+
+def _row(entry: dict[str, Any]) -> dict[str, Any]:
+    """A defence's entry under dotted names, with an interval as its two ends."""
+    row = {key: value for key, value in entry.items() if key not in ("name", "drops")}
+    for key in ("ci95", "broken_ci95"):
+        row[f"{key}_low"], row[f"{key}_high"] = row.pop(key, None) or (None, None)
+    row["warnings"] = ", ".join(warning["code"] for warning in entry.get("warnings", ()))
+    for block in ("price", "attacks"):
+        row |= flatten(row.pop(block, None) or {}, f"{block}.")
+    return row
