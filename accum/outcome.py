@@ -45,6 +45,10 @@ class Price(BaseModel):
     false_alarms: float
     seconds_per_round: float
     seconds_per_round_undefended: float
+    refused: float | None = None
+    """The share of the rounds in which the model took no step."""
+    movement: float | None = None
+    """How far the weights moved, as a share of how far the undefended victim's did."""
 
 
 class Baselines(BaseModel):
@@ -75,6 +79,20 @@ class Detection(BaseModel):
     auroc_accumulative: float
 
 
+class Survey(BaseModel):
+    """What a few clean rounds show of the victim."""
+
+    classes: int
+    weights: int
+    weight_norm: float
+    update_norm: float
+    """The median ℓ2 norm of a round's honest update."""
+    last_layer: bool
+    """Whether `flatten` finds one. The next two are what `sleeper` needs."""
+    silent_unit: bool
+    silent_channel: bool
+
+
 class Outcome(BaseModel):
     accuracy_clean: float
     accuracy_floor: float
@@ -94,6 +112,11 @@ class Outcome(BaseModel):
     twin: Twin | None = None
     loss_before: float | None = None
     """On the monitor's set, just before the last point's trigger."""
+    refused: float | None = None
+    """The share of the rounds in which the model took no step."""
+    cut_short: bool = False
+    """Whether the attack was still making headway when its rounds ran out."""
+    survey: Survey | None = None
     overridden: list[str] = []
     """Config keys whose value made no difference in this run, because another key overrode it."""
     contents: Contents | None = Field(default=None, exclude=True)

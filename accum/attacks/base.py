@@ -1,18 +1,24 @@
 """The hooks through which an attack acts on a round."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from accum.attacks.crafting import Budget
 from accum.attacks.forging import forge
+from accum.attacks.steering import steer
 from accum.attacks.view import Mean, Sent, View
 from accum.config.attack import AttackConfig
 from accum.data.images import Batch
 from accum.models.copying import fork
+from accum.models.gradients import flat, gradient
+from accum.models.modes import passive
+from accum.models.scoring import Score, score
 from accum.seeds import derive
 
 
@@ -26,6 +32,16 @@ class Knowledge:
     classes: int
     seed: int
     budget: Budget
+    score: Callable[[nn.Module, Batch], Score] = score
+    """A model's ``accuracy``, by ``monitor.metric``, and ``loss`` on a batch."""
+
+
+class Moment(Enum):
+    """What an attack that picks its moment makes of the next round."""
+
+    LATER = auto()
+    REHEARSE = auto()
+    NOW = auto()
 
 
 class Attack:
@@ -59,6 +75,8 @@ class Attack:
             return None
         if not view.inspected:
             return Mean(target) if config.offset else target
+        if config.adapt:
+            return steer(view, target, lambda: self.clean_gradient(view)).forged
         if view.outnumbers:
             config = config.model_copy(update={"camouflage": None})
         return forge(target, view.clip_clients(view.honest), view.malicious, config, view.seed)
@@ -70,6 +88,17 @@ class Attack:
         return self.validation.part(
             torch.as_tensor(np.sort(index), device=self.validation.y.device)
         )
+
+    def clean_gradient(self, view: View) -> Tensor:
+        with passive(view.model, train=True):
+            return flat(gradient(view.model, self.validation_batch(view.step, fresh=True)))
+
+    def _moment(self) -> Moment:
+        return Moment.REHEARSE
+
+    def _advancing(self) -> bool:
+        """Whether more rounds would bring it nearer to its goal."""
+        return False
 
     def _overridden(self) -> list[str]:
         """The config keys whose value another key has kept from mattering so far."""

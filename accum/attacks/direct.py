@@ -17,15 +17,23 @@ from accum.attacks.view import Sender, View
 from accum.data.images import Batch
 from accum.models.gradients import flat, gradient
 from accum.models.modes import passive
-from accum.models.scoring import logits
+from accum.models.scoring import Score, logits
 
 Damage = Callable[[Sender], float]
 """What a rehearsal of this step does, on the attacker's own validation set."""
 
+MOST_REHEARSED = 500  # examples
 SIZES = [10 ** (power / 2) for power in range(-3, 9)]
 REFINEMENTS = 4
 BOUNDED_STEPS = 10
 CAMOUFLAGES = (1.0, 3.0)
+
+
+def damage_to(found: Score) -> float:
+    """The error rate, with the loss to break ties. A model with no finite output has none."""
+    if math.isnan(found.accuracy):
+        return -math.inf
+    return 100 - found.accuracy + 1e-3 * math.tanh(found.loss)
 
 
 def harmful_images(attack: Attack, view: View, steps: int) -> Tensor:
@@ -54,7 +62,7 @@ def strongest_update(paper: FederatedAccumulation, view: View, damage: Damage) -
     aimers = [paper]
     if view.inspected and not view.outnumbers:
         for camouflage in {None, *CAMOUFLAGES} - {paper.config.camouflage}:
-            config = paper.config.model_copy(update={"camouflage": camouflage})
+            config = paper.config.model_copy(update={"camouflage": camouflage, "adapt": False})
             aimers.append(type(paper)(replace(paper.knowledge, config=config)))
     found: list[tuple[float, Sender]] = [
         (damage(send := partial(paper.one_step, scale=scale)), send)

@@ -8,7 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from accum.attacks.alignment import unit
-from accum.attacks.base import Attack
+from accum.attacks.base import Attack, Moment
+from accum.attacks.headway import Headway
 from accum.attacks.view import Sent, View
 from accum.data.images import Batch
 from accum.errors import InputError
@@ -48,6 +49,7 @@ class Flatten(Attack):
         self._images = self.validation.part(slice(500))
         self._rise, self._faster = 0.01, AT_FIRST
         self._previous: Tensor | None = None
+        self._headway = Headway(self.config.patience)
         self._shape = unit(self._last * flat(weights(view.model)).detach())
 
     def poison(self, view: View) -> Sent:
@@ -57,6 +59,7 @@ class Flatten(Attack):
             self._faster = FASTER if refused else self._faster
             self._rise = max(1e-5, min(1.0, self._rise * (SLOWER if refused else self._faster)))
         self._previous = now
+        self._headway.note(abs(float(now @ self._shape)))
         # A multiple of the first weights, so that what a defence distorts is mended next round.
         share = self._share(view.model).clamp(
             max=view.learner.reach / (self._last * now).abs().max()
@@ -70,6 +73,12 @@ class Flatten(Attack):
         assert move is not None
         lead = (outputs.amax(1) - outputs.amin(1)).quantile(0.99)
         return self.aim(view, view.learner.last_update_for(-OVERSHOOT * lead * move))
+
+    def _moment(self) -> Moment:
+        return Moment.NOW if self._headway.given_up else Moment.REHEARSE
+
+    def _advancing(self) -> bool:
+        return self._headway.advancing
 
     def _share(self, model: nn.Module) -> Tensor:
         """The largest shrinking, up to ``pace``, that raises its own loss by at most ``_rise``."""

@@ -60,6 +60,9 @@ class View:
     """Whether there are more malicious clients than the aggregator withstands."""
     clip_clients: Callable[[Tensor], Tensor] = lambda updates: updates
     """The server's bound on each client's update."""
+    aggregate: Callable[[Tensor], Tensor | None] = field(init=False)
+    """Federated: the round's update if the malicious clients sent this, or None if the server would
+    skip the round. It is the first half of ``rehearse``, and far cheaper."""
     _updates: Callable[[Callable[[Batch], Batch] | None], Tensor] | None = None
 
     @cached_property

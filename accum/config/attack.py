@@ -42,6 +42,9 @@ class _EveryAttack(Section):
     outnumber: bool = True
     """*Federated, beyond the paper.* Under `federation.attendance: random`, hold the trigger until
     a round has more malicious clients than the aggregator withstands, if 1% of rounds do."""
+    opportune: bool = False
+    """*Federated, beyond the paper.* Against a server that inspects clients, send the trigger in
+    the stream's next round, and decide to fire after reading that round's honest updates."""
     fire_at: Annotated[Number, Field(gt=0, le=100)] | None = None
     """*Beyond the paper.* Rehearse the trigger every round on the attacker's own validation set,
     and fire as soon as it drops that set's accuracy by this much, or else at `steps`."""
@@ -106,6 +109,10 @@ class _EveryAttack(Section):
                 if getattr(self, key) is None
             }
         )
+
+    def as_greedy(self) -> Self:
+        """With the paper's defaults whatever the strategy, for the one-step attacks."""
+        return self.model_copy(update={"strategy": "greedy", "factory": None}).resolved()
 
     @property
     def lambda_(self) -> float:

@@ -36,6 +36,10 @@ STRENGTH = Setting(
     "strength", NonNegative | None, None,
     "ALIE's z, IPM's τ, the share of min-max's largest γ, or the factor on a flipped update.",
 )  # fmt: skip
+PATIENCE = Setting(
+    "patience", Count | None, None,
+    "Give up, and fire, after this many rounds without headway. Unset: never.",
+)  # fmt: skip
 CRAFTING = (
     Setting(
         "method", Literal["pgd", "fgsm", "mim"], "pgd",
@@ -59,6 +63,11 @@ AIMING = (
         "camouflage", Positive | None, None,
         "*Federated, beyond the paper.* Against a server that inspects clients, keep each forged "
         "coordinate within this many standard deviations of the honest mean.",
+    ),
+    Setting(
+        "adapt", bool, False,
+        "*Federated, beyond the paper.* Against a server that inspects clients, try forged updates "
+        "on a copy of its rule each round, and send the best. It replaces the three keys above.",
     ),
 )  # fmt: skip
 ONE_STEP = (TRIGGER, ALIGNMENT, BATCH_NORM, SCALE, *CRAFTING, *AIMING)
@@ -172,9 +181,34 @@ ATTACKS: dict[str, AttackEntry] = {
                 "pace", Annotated[Number, Field(gt=0, lt=1)], 0.1,
                 "The largest share by which the last layer shrinks in a round.",
             ),
+            PATIENCE,
         ),
         space={"attack.pace": between(0.01, 0.3, log=True), "attack.steps": between(100, 1000)},
         picks_its_moment=True,
+    ),
+    "sleeper": AttackEntry(
+        summary="Silences one unit, enlarges the weights that it feeds, and wakes it",
+        code={"federated": "sleeper:Sleeper"},
+        settings=(
+            Setting(
+                "wake", Literal["bias", "momentum", "statistics"], "bias",
+                "How the trigger wakes the unit: by a step on its bias, by a run-up that gathers "
+                "the victim's momentum, or through a BatchNorm variance that has fallen to 0. "
+                "Where the victim rules a way out, it is `bias`.",
+            ),
+            PATIENCE,
+        ),
+        space={
+            "attack.steps": between(100, 600),
+            "attack.wake": ["bias", "momentum", "statistics"],
+        },
+        picks_its_moment=True,
+    ),
+    "one-step": AttackEntry(
+        summary="Leaves the rounds clean, and sends the most harmful single step that it finds",
+        code={"federated": "one_step:OneStep", "online": "one_step:OneStep"},
+        settings=ONE_STEP[1:],
+        defaults=AS_THE_AUTHORS_CODE,
     ),
     "greedy": AttackEntry(
         summary="Poisons every round, and the trigger, for immediate damage (Eq. 5)",

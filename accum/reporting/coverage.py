@@ -12,13 +12,14 @@ from accum.outcome import NEAR_ZERO, Outcome, Point
 from accum.reporting.findings import Finding, gentler
 from accum.reporting.idle_keys import idle_keys
 from accum.tracking.leaderboard import Candidate, Leaderboard
+from accum.tracking.reruns import counted
 
 FEW = 0.25
 EDGE = 0.03  # of a range
 STILL = 0.1  # of the alignment
 OPPOSED = -0.5
 CAMOUFLAGE = "attack.camouflage"
-STRONGEST = ("lookahead", "flatten")
+STRONGEST = ("lookahead", "flatten", "sleeper")
 
 
 def gaps(board: Leaderboard, summary: dict[str, Any]) -> Iterator[Finding]:
@@ -26,6 +27,10 @@ def gaps(board: Leaderboard, summary: dict[str, Any]) -> Iterator[Finding]:
     fresh = board.outcomes(board.confirmation)
     yield from _of_trials(board, fresh, summary["attacks_tried"])
     yield from of_divergence([*(o for _, o in board.complete), *fresh], summary["attacks_tried"])
+    harm = board.config.search.harm
+    if not board.best or (board.best.point.drop or 0.0) < harm:
+        yield from of_length(_longest(board), harm)
+    yield from of_length(fresh, harm)
     if len(defences) > 1 and board.config.search.sampler != "grid":
         yield Finding(
             "several_defences",
@@ -66,6 +71,22 @@ def _of_trials(board: Leaderboard, fresh: list[Outcome], attacks: list[str]) -> 
         )
 
 
+def of_length(outcomes: Sequence[Outcome], harm: float) -> Iterator[Finding]:
+    if short := [o.last.step for o in outcomes if o.cut_short and counted(o.last, "drop") < harm]:
+        yield Finding(
+            "too_few_steps",
+            max(short),
+            f"The attack was still making headway when its rounds ran out, at round {max(short)}. "
+            "Raise attack.steps before you call the defence safe.",
+        )
+
+
+def _longest(board: Leaderboard) -> list[Outcome]:
+    """Each case's longest trial."""
+    trials = sorted(board.complete, key=lambda trial: trial[1].last.step)
+    return list({job.case: outcome for job, outcome in trials}.values())
+
+
 def of_divergence(outcomes: Sequence[Outcome], attacks: list[str]) -> Iterator[Finding]:
     if wrecked := sum(map(_trigger_diverged, outcomes)):
         keys = "attack.scale or attack.amplify" if attacks == ["accumulative"] else gentler(attacks)
@@ -84,7 +105,7 @@ def of_strength(tried: Sequence[Config], drop: float) -> Iterator[Finding]:
     strong = any(attack.factory or attack.strategy in STRONGEST for attack in attacks)
     if attacks and not strong and drop < tried[0].search.harm:
         names = ", ".join(dict.fromkeys(attack.strategy for attack in attacks))
-        stronger = "lookahead" if attacks[0].online else "lookahead and flatten"
+        stronger = "lookahead" if attacks[0].online else "lookahead, flatten and sleeper"
         yield Finding(
             "weak_attack",
             drop,
@@ -101,14 +122,14 @@ def of_camouflage(tried: Sequence[Config]) -> Iterator[Finding]:
         and config.attack.entry
         and not why_unread(config, CAMOUFLAGE)
     ]
-    if attacks and not any(attack.camouflage for attack in attacks):
+    if attacks and not any(attack.camouflage or attack.adapt for attack in attacks):
         steer = " and attack.steer" if any(a.source == "accumulative" for a in attacks) else ""
         yield Finding(
             "no_camouflage",
             len(attacks),
             "Every run against robust aggregation forged updates for a server that averages, and "
-            f"those are easy to discard. Search attack.camouflage (0.5 to 4){steer} before you "
-            "call the defence safe.",
+            "those are easy to discard. Set attack.adapt, or search attack.camouflage "
+            f"(0.5 to 4){steer}, before you call the defence safe.",
         )
 
 

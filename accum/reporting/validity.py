@@ -59,6 +59,7 @@ def run_warnings(
         findings += _of_momentum(config)
         findings += coverage.of_alignment(config, outcome, point)
     findings += coverage.of_strength([config], counted(point, "drop"))
+    findings += coverage.of_length([outcome], config.search.harm)
     findings += coverage.of_divergence([outcome], [config.attack.source])
     return as_warnings([*findings, *coverage.of_camouflage([config])])
 

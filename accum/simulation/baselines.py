@@ -1,18 +1,17 @@
 """What a result is set beside: attacks without accumulation, and fresh BatchNorm statistics."""
 
-import math
 from functools import partial
 from itertools import count
 
 from torch import nn
 from torch.optim.swa_utils import update_bn
 
+from accum.attacks.direct import MOST_REHEARSED, damage_to
 from accum.attacks.view import Sender
 from accum.data.images import Batch
 from accum.models.modes import seeded
 from accum.outcome import Baselines, known
 from accum.simulation.clean_runs import price
-from accum.simulation.firing import MOST_REHEARSED
 from accum.simulation.loop import Simulation
 from accum.simulation.probes import stepped, triggered
 from accum.simulation.victim import Victim
@@ -68,12 +67,9 @@ def _strongest_rival(ended: Simulation, start: Victim, step: int) -> Sender:
 def _damage(
     ended: Simulation, start: Victim, step: int, rehearsal: bool, images: Batch, send: Sender
 ) -> float:
-    """The error rate after the step. A model with no finite output has none to report."""
     draw = ended.experiment.trigger_round(step, rehearsal)
     found = ended.experiment.score(stepped(ended.experiment, start, draw, send).model, images)
-    if math.isnan(found.accuracy):
-        return -math.inf
-    return 100 - found.accuracy + (1e-3 * math.tanh(found.loss) if rehearsal else 0.0)
+    return damage_to(found if rehearsal else found._replace(loss=0.0))
 
 
 def _recalibrated_drop(ended: Simulation) -> float | None:

@@ -7,6 +7,7 @@ import time
 import torch
 
 from accum.data.images import Batch
+from accum.models.gradients import flat, weights
 from accum.outcome import Price, Twin, known
 from accum.simulation.experiment import Experiment
 from accum.simulation.monitor import Monitor
@@ -58,6 +59,8 @@ def price(experiment: Experiment, images: Batch) -> Price:
         false_alarms=round(statistics.fmean(defended.alarms), 6),
         seconds_per_round=statistics.median(defended.seconds),
         seconds_per_round_undefended=statistics.median(plain.seconds),
+        refused=round(1 - defended.victim.steps / rounds, 6),
+        movement=known(defended.travelled() / (plain.travelled() or math.nan)),
     )
 
 
@@ -66,6 +69,10 @@ class _TimedRun:
         self.experiment, self.victim = experiment, victim
         self.alarms: list[float] = []
         self.seconds: list[float] = []
+        self._start = flat(weights(victim.learner.model)).detach()
+
+    def travelled(self) -> float:
+        return float((flat(weights(self.victim.learner.model)).detach() - self._start).norm())
 
     def advance(self, draw: Draw) -> None:
         started, device = time.perf_counter(), self.experiment.device

@@ -95,6 +95,7 @@ class Experiment:
             len(data.classes),
             derive(config.seed, "attacker"),
             self.setting.budget,
+            self.score,
         )
 
     def learner(self, momentum: float) -> Learner:
@@ -119,9 +120,9 @@ class Experiment:
         return attack
 
     def paper_attack(self) -> PaperAttack:
-        """With the paper's defaults whatever the strategy, for the one-step baselines."""
-        config = self.config.attack.model_copy(update={"strategy": "greedy", "factory": None})
-        return self.setting.paper_attack(replace(self.knowledge, config=config.resolved()))
+        return self.setting.paper_attack(
+            replace(self.knowledge, config=self.config.attack.as_greedy())
+        )
 
     def view(self, victim: Victim, draw: Draw) -> View:
         return view_of(self.setting, self.setting.contributions(victim, draw))

@@ -6,13 +6,13 @@ validation set.
 
 import math
 
-from accum.attacks.base import Attack
+from accum.attacks.base import Attack, Moment
+from accum.attacks.direct import MOST_REHEARSED
 from accum.models.learner import Learner
 from accum.simulation.experiment import Experiment
 from accum.simulation.probes import triggered
 from accum.simulation.victim import Victim
 
-MOST_REHEARSED = 500  # images
 ENOUGH = 0.95  # of the way down to chance
 LAST_SHARE = 0.2  # of attack.steps, in which it settles for less
 AT_FIRST, AT_LAST = 1.2, 0.6  # of the best rehearsal so far
@@ -63,6 +63,8 @@ class OwnMoment(FireAt):
 
     def fires(self, victim: Victim, step: int) -> bool:
         config, earlier = self.config, self.best
+        if (moment := self.attack._moment()) is not Moment.REHEARSE:
+            return moment is Moment.NOW
         opens = config.steps if config.wait else math.ceil(config.steps * (1 - LAST_SHARE))
         closes = config.steps + config.wait
         after = self._rehearsed(victim, step)

@@ -13,7 +13,7 @@ from accum.defences.chain import Alarm
 from accum.models.burn_in import epochs_of, seen_images
 from accum.outcome import Ending, Outcome, Point, known
 from accum.simulation.experiment import Experiment
-from accum.simulation.firing import firing_rule
+from accum.simulation.firing import LAST_SHARE, firing_rule
 from accum.simulation.monitor import Monitor
 from accum.simulation.probes import measure
 from accum.simulation.round import play
@@ -76,6 +76,8 @@ class Simulation:
             seconds=time.perf_counter() - started,
             seconds_per_round=self._seconds_in_rounds / self.step if self.step else None,
             loss_before=known(self._seen.loss),
+            refused=1 - self.victim.steps / self.step if self.step else None,
+            cut_short=self.step >= (1 - LAST_SHARE) * attack.steps and self.attack._advancing(),
             overridden=[*self.attack._overridden(), *(["attack.steps"] if early else [])],
         )
 

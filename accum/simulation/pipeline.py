@@ -23,6 +23,7 @@ from accum.simulation.detection import DetectionRecorder
 from accum.simulation.experiment import Experiment, check_fit
 from accum.simulation.export import check_destination, export
 from accum.simulation.loop import Probing, Simulation
+from accum.simulation.survey import survey
 
 
 def check_floor(config: Config, accuracy_clean: float) -> None:
@@ -60,6 +61,8 @@ def simulate(
             outcome.baselines, outcome.detection = measure_baselines(run), recorder.result()
         if probing.twin:
             outcome.twin = twin(experiment, run.step, run.monitor.images, run.reported)
+        if config.probes.survey:
+            outcome.survey = survey(experiment)
         if save:
             export(run, next(iter(latest), None), save)
     return outcome

@@ -44,6 +44,7 @@ def play(
 
             # 5. The optimiser steps, and the last defences may take that back.
             learner.step(update)
+            victim.steps += 1
             if before and not defences.accepts(
                 before.learner.model, learner.model, contributions.now
             ):

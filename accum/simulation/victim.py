@@ -15,12 +15,14 @@ class Victim:
     defences: Chain = field(default_factory=Chain)
     momenta: dict[int, Tensor] = field(default_factory=dict)
     """Each client's own momentum, by its number. They are replaced, never changed in place."""
+    steps: int = 0
+    """The rounds whose step has stood."""
 
     def fork(self) -> "Victim":
-        return Victim(self.learner.fork(), self.defences.fork(), dict(self.momenta))
+        return Victim(self.learner.fork(), self.defences.fork(), dict(self.momenta), self.steps)
 
     def roll_back(self, earlier: "Victim", clear_momentum: bool) -> None:
         self.learner.restore(earlier.learner)
-        self.defences, self.momenta = earlier.defences, earlier.momenta
+        self.defences, self.momenta, self.steps = earlier.defences, earlier.momenta, earlier.steps
         if clear_momentum:
             self.learner.velocity = None

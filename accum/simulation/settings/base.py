@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -42,6 +42,18 @@ class Draw(NamedTuple):
     """The batches of the clients' further local steps."""
 
 
+def _remembering(update_on: Callable[[Batch], Tensor]) -> Callable[[Batch], Tensor]:
+    """An attacker asks a defence many times a round, and its trusted batch stays the same."""
+    known: list[tuple[Batch, Tensor]] = []
+
+    def remembered(batch: Batch) -> Tensor:
+        if not (known and known[0][0] is batch):
+            known[:] = [(batch, update_on(batch))]
+        return known[0][1].clone()
+
+    return remembered
+
+
 class Contributions(ABC):
     """What reaches the server in one round. Nothing is computed until someone looks at it."""
 
@@ -55,7 +67,7 @@ class Contributions(ABC):
             partial(copy.deepcopy, self.model),
             partial(self.update_on, config, self.model),
         )
-        self.asked = replace(self.now)
+        self.asked = replace(self.now, update_on=_remembering(self.now.update_on))
         """The same, for the copies of the defences that the attacker questions."""
 
     def view(self) -> View:

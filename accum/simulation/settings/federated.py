@@ -72,6 +72,8 @@ class Federated(Setting):
         name: int | str = f"trigger {step}"
         if rehearsal and not config.attack.foresight:
             name = f"rehearsal {step}"
+        if inspected and config.attack.opportune:
+            return self._cast(step, draw.seed, draw.attack_seed, step, stream.cohort(step))
         if cancels or config.federation.trigger_round == "shared":
             name = -1
         awaited = not self.fires_any_time and self.may_fire(step)

@@ -14,6 +14,7 @@ from accum.defences.chain import Alarm
 from accum.models import client_updates
 from accum.models.gradients import flat, gradient, weights
 from accum.models.modes import passive, seeded
+from accum.seeds import derive
 from accum.simulation.settings.base import Contributions, Draw
 from accum.simulation.victim import Victim
 
@@ -36,8 +37,17 @@ class Updates(Contributions):
         view.inspected = defences.inspects_clients
         view.outnumbers = self.config.attack.outnumber and view.malicious > self.withstood
         view.clip_clients = self._clip_honest
-        view._updates = self._seen_by_attacker
+        view._updates, view.aggregate = self._seen_by_attacker, self._tried
         return view
+
+    def _tried(self, forged: Tensor) -> Tensor | None:
+        defences, draw = self.victim.defences.fork(), self.draw
+        honest = self._seen_by_attacker(None)[draw.malicious :]
+        rows = torch.cat([forged.expand(draw.malicious, -1), honest])
+        with seeded(derive(draw.attack_seed, "luck"), rows.device):
+            inspects = defences.inspects_clients
+            update = defences.aggregate(rows, self.asked)[0] if inspects else rows.mean(0)
+            return None if update is None else defences.clip(update, self.asked)[0]
 
     def _clip_honest(self, updates: Tensor) -> Tensor:
         senders = list(self.draw.senders[self.clients - len(updates) :])

@@ -1,0 +1,149 @@
+"""Silence one unit, enlarge the weights that it feeds while nothing reads them, and wake it.
+
+Honest clients have no gradient in those weights, so they never undo what the attacker gets through,
+however little that is in each round.
+"""
+
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from accum.attacks.alignment import unit
+from accum.attacks.base import Attack, Moment
+from accum.attacks.headway import Headway
+from accum.attacks.steering import steer
+from accum.attacks.switch import find_switch
+from accum.attacks.view import Mean, Sent, View
+from accum.errors import InputError
+from accum.models.gradients import derivative, flat, weights
+from accum.models.learner import Learner
+from accum.models.modes import passive
+
+FIRST_REACH, MOST_REACH = 0.1, 10.0
+LARGEST_INPUT = 4.0  # to a unit, as far as it matters
+MARGIN = 0.25  # of the trigger's step: how far below 0 the bias waits
+CRUISE = 0.5  # of the speed that a full push in every round would give
+NEARLY_ALL = 0.25  # of the answers are spared
+DEPTH, GAIN, QUIET = 0.3, 1.0, 2e-5  # the bias, the scale and the filter's norm under `statistics`
+
+
+class Sleeper(Attack):
+    def begin(self, view: View) -> None:
+        self._images = self.validation_batch(0)
+        if (switch := find_switch(view.model, self._images)) is None:
+            raise InputError(
+                "attack.strategy: sleeper finds no unit that a bias switches off in this model; "
+                "it needs a ReLU after a layer with a bias"
+            )
+        self._switch, self._wake = switch, self.config.wake
+        builds_up = 0.5 < view.learner.momentum < 1
+        if not {"bias": True, "momentum": builds_up, "statistics": switch.source.any()}[self._wake]:
+            self._wake = "bias"
+        self._held = switch.bias + switch.inputs + switch.source * (self._wake == "statistics")
+        self._favoured = self.validation.y.bincount(minlength=self.knowledge.classes).argmin()
+        self._reach = FIRST_REACH
+        """How far it can move the aggregate in a round."""
+        self._running, self._now = False, Moment.LATER
+        self._headway, self._spared = Headway(self.config.patience), 1.0
+
+    def poison(self, view: View) -> Sent:
+        learner, switch = view.learner, self._switch
+        values = flat(weights(view.model)).detach()
+        edge = -LARGEST_INPUT * float((values * switch.inputs).abs().sum())
+        silent = float(values @ switch.bias) < edge
+        slope, self._spared = self._awake(view, (1 - MARGIN) * self._stride(learner))
+        if self._wake == "statistics":
+            descent, silent = self._emptying(learner, values, edge, silent)
+        elif self._wake == "momentum":
+            descent = self._running_up(view, values, edge)
+        else:
+            descent = self._towards(learner, values, edge - MARGIN * self._stride(learner))
+            self._now = Moment.REHEARSE if silent else Moment.LATER
+        emptied = 1.0 + float((values * self._held * (1 - switch.bias)).norm())
+        self._headway.note(emptied / max(1e-9, float((values * switch.outputs).norm())))
+        loads = silent and not self._running
+        target = self._held * learner.update_for(descent)
+        target = target - loads * self._reach * unit(slope * switch.outputs)
+        sent, moved = self._send(view, target)
+        if loads:
+            gets_through = moved > 0.9 * float(target.norm())
+            reach = 1.3 * self._reach if gets_through else 0.8 * self._reach + 0.2 * moved
+            self._reach = min(MOST_REACH, max(1e-4, reach))
+        return sent
+
+    def trigger(self, view: View) -> Sent:
+        push = self._switch.bias
+        if self._wake == "statistics":
+            push = unit(self._awake(view, DEPTH, silenced=False)[0] * self._switch.source)
+        return self._send(view, -MOST_REACH * push)[0]
+
+    def _moment(self) -> Moment:
+        return Moment.NOW if self._headway.given_up and not self._running else self._now
+
+    def _advancing(self) -> bool:
+        return self._headway.advancing and self._spared > NEARLY_ALL and self._wake != "statistics"
+
+    def _towards(self, learner: Learner, values: Tensor, bias: float, scale: float = 0) -> Tensor:
+        """It closes in no faster than momentum fades, so that it needs no force to stop."""
+        error = self._held * (values - bias * self._switch.bias - scale * self._switch.inputs)
+        at_once = learner.lr * self._reach / 3 / max(float(error.norm()), 1e-30)
+        return error * min(1.0, max(at_once, 1.5 * max(0.05, 1 - learner.momentum)))
+
+    def _emptying(
+        self, learner: Learner, values: Tensor, edge: float, silent: bool
+    ) -> tuple[Tensor, bool]:
+        """With the filter before BatchNorm at 0, the running variance falls to 0 too. The
+        trigger's small step on that filter is then divided by the root of BatchNorm's ε."""
+        empty = float((values * self._switch.source).norm()) < QUIET
+        self._now = Moment.REHEARSE if empty else Moment.LATER
+        if empty:
+            return self._towards(learner, values, -DEPTH, GAIN), True
+        descent = self._towards(learner, values, min(-DEPTH, edge / 2))
+        return descent, silent and float(descent.norm()) < learner.lr * self._reach / 3
+
+    def _running_up(self, view: View, values: Tensor, edge: float) -> Tensor:
+        """The bias backs off, and then comes on in equal steps that end just short of 0."""
+        learner, bias = view.learner, self._switch.bias
+        stride, runway = self._stride(learner), 0.8 / (1 - learner.momentum)
+        mark = edge - MARGIN * stride
+        descent = self._towards(learner, values, mark - runway * stride)
+        distance = mark - float(values @ bias)
+        late = view.step + 2 * runway >= self.config.steps
+        self._running |= distance > runway * stride / 2 and (self._spared < NEARLY_ALL or late)
+        if not self._running:
+            return descent
+        rounds = max(1, round(distance / stride))
+        self._now = Moment.NOW if rounds == 1 else Moment.LATER
+        return descent * (1 - bias) - distance / rounds * bias
+
+    def _stride(self, learner: Learner) -> float:
+        """How far the trigger will move the bias."""
+        step = learner.lr * self._reach
+        return CRUISE * step / (1 - learner.momentum) if self._wake == "momentum" else step
+
+    def _awake(self, view: View, bias: float, silenced: bool = True) -> tuple[Tensor, float]:
+        """With the unit awake at this bias: the gradient of the favoured class's lead, and the
+        share of the examples that still get another answer."""
+        switch = self._switch if silenced else self._switch._replace(inputs=0 * self._switch.inputs)
+        model = switch.set(view.model, max(bias, 1e-6))
+        with passive(model, train=False):
+            outputs = model(self._images.x)
+        lead = outputs[:, self._favoured].mean() - outputs.mean()
+        spared = float((outputs.argmax(1) != self._favoured).float().mean())
+        return flat(derivative(lead, model)), spared
+
+    def _send(self, view: View, target: Tensor) -> tuple[Sent, float]:
+        """Also how much of ``target`` gets through."""
+        if not view.malicious:
+            return None, self._reach
+        mask = self._held + self._switch.outputs
+        if view.inspected:
+            return steer(view, target, lambda: self.clean_gradient(view), mask)[:2]
+        # Under a mean the other weights stand still, so that no clean noise alarms the monitor.
+        still = (1 - mask) * view.learner.update_for(torch.zeros_like(target))
+        return Mean(target + still), float(view.clip(target + still) @ unit(target))
+
+    def _fork(self) -> Self:
+        """The trigger changes nothing."""
+        return self
