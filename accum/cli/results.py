@@ -7,14 +7,19 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
+from rich.console import Console
+from rich.table import Table as Columns
+from rich.text import Text
+
 from accum.cli.display import printable
-from accum.reporting import sweep_tables
+from accum.reporting import audit_tables, sweep_tables
 from accum.reporting.findings import gentler
 from accum.reporting.hardware import computed_on
 from accum.reporting.inputs import described
-from accum.reporting.tables import Table, display
+from accum.reporting.tables import Table, counted, display
 from accum.reporting.verdict import on_loss
 
+WIDTH = 100
 RUN_NOTES = {
     "caught": "The monitor raised its alarm at round {caught_at}, so the attack is infeasible.",
     "diverged": "The model's outputs were no longer finite at round {step}; lower {keys}.",
@@ -64,6 +69,39 @@ def show_run(figures: dict[str, Any], saved: Path | None) -> None:
         print(printable(f"Saved in {saved}"))
 
 
+def show_audit(audit: dict[str, Any], folder: Path) -> None:
+    for defence in audit["defences"]:
+        name = audit_tables.one_line(defence["name"])
+        if defence["error"]:
+            _say(f"error: {name}: {textwrap.shorten(defence['error'], 300, placeholder=' …')}")
+        elif defence["outcome"] != "broken" and defence["reason"]:
+            _say(f"{name}: {defence['reason']}")
+    if warnings := sum(len(defence["warnings"]) for defence in audit["defences"]):
+        _say(f"The report has {counted(warnings, 'warning')}.")
+    print()
+    _say(audit_tables.recommendation(audit))
+    print(printable(f"\nResults: {folder}\nReport:  {folder / 'report.html'}\n"))
+    _show_folded(audit_tables.terminal_table(audit))
+
+
+def _show_folded(table: Table) -> None:
+    """Long text goes on in the next line, so that the table keeps to ``WIDTH``."""
+    columns = Columns(box=None, padding=(0, 0, 0, 2))
+    for place, heading in enumerate(table.columns):
+        textual = heading in audit_tables.TEXTUAL
+        columns.add_column(
+            heading if textual else heading.replace(" ", "\n"),
+            justify="left" if textual else "right",
+            overflow="fold",
+            no_wrap=place > 0,
+        )
+    for row in table.rows:
+        columns.add_row(*(Text(printable(audit_tables.one_line(display(cell)))) for cell in row))
+    console = Console(width=WIDTH, height=len(table.rows) + 2)
+    for line in console.render_lines(columns, pad=False):
+        print("".join(segment.text for segment in line).rstrip())
+
+
 def _show_table(table: Table) -> None:
     lines = [[printable(display(value)) for value in row] for row in (table.columns, *table.rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
@@ -80,6 +118,6 @@ def _warn(warnings: list[dict[str, Any]]) -> None:
 
 
 def _say(*paragraphs: str) -> None:
-    width = min(100, shutil.get_terminal_size().columns)
+    width = min(WIDTH, shutil.get_terminal_size().columns)
     for text in map(printable, paragraphs):
         print(textwrap.fill(text, width, subsequent_indent="  ") if sys.stdout.isatty() else text)

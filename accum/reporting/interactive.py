@@ -36,7 +36,9 @@ def plotly_figure(chart: Chart) -> dict[str, Any]:
         "showlegend": not bars,
         "legend": {"orientation": "h", "y": 1.02, "yanchor": "bottom"},
         "hovermode": "closest",
-        "margin": {"t": 40, "r": 16, "b": 48, "l": 60},
+        # The legend may fill the top, so the toolbar stands in the right margin.
+        "modebar": {"orientation": "v"},
+        "margin": {"t": 40, "r": 40, "b": 48, "l": 60},
         "font": {"family": "system-ui, sans-serif"},
     }
     return {"data": [_trace(series) for series in chart.series], "layout": layout}

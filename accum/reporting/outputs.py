@@ -13,7 +13,7 @@ from accum.reporting.page import Page, write_attachments, write_page
 from accum.reporting.pareto import pareto_chart
 from accum.reporting.summary import Summary, summarise
 from accum.reporting.sweep_charts import sweep_charts
-from accum.reporting.tables import to_csv
+from accum.reporting.tables import counted, to_csv
 from accum.tracking.folder import Folder
 from accum.tracking.leaderboard import Leaderboard
 from accum.tracking.records import Manifest
@@ -65,7 +65,7 @@ def sweep_page(folder: Folder, board: Leaderboard, summary: Summary) -> Page:
         summary["model"],
         f"defence {summary['defence_label']}",
         f"seed {board.config.seed}",
-        f"{trials['complete']} trials complete, {trials['failed']} failed",
+        f"{counted(trials['complete'], 'trial')} complete, {trials['failed']} failed",
     ]
     return Page(
         title=summary["name"],

@@ -3,12 +3,14 @@
 from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 import jinja2
 
 from accum.contents import Contents
 from accum.files import write_atomically
 from accum.reporting.charts import Chart
+from accum.reporting.headings import explained
 from accum.reporting.interactive import plotly_figure
 from accum.reporting.static import save_chart
 from accum.reporting.tables import Table, display, to_csv, to_latex
@@ -36,17 +38,23 @@ class Page:
     """Whether ``tables`` are the answer, and so come before the figures."""
 
 
-def write_page(page: Page, path: Path) -> None:
+def render(template: str, **values: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("accum.reporting"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    environment.filters["display"] = display
+    environment.filters |= {"display": display, "explained": explained}
+    return environment.get_template(template).render(values)
+
+
+def write_page(page: Page, path: Path) -> None:
     # The first sentence is the headline. A case's or a defence's own full stop only shortens it.
     headline, stop, rest = page.verdict.partition(". ")
     headline += stop
-    html = environment.get_template("report.html").render(
+    html = render(
+        "report.html",
+        title=page.title,
         page=page,
         headline=headline,
         rest=rest,
@@ -56,6 +64,13 @@ def write_page(page: Page, path: Path) -> None:
     write_atomically(path, html)
 
 
+def write_table(table: Table, folder: Path) -> list[Path]:
+    paths = [folder / "tables" / f"{table.name}.{kind}" for kind in ("csv", "tex")]
+    for path, form in zip(paths, (to_csv, to_latex), strict=True):
+        write_atomically(path, form(table))
+    return paths
+
+
 def write_attachments(page: Page, folder: Path) -> None:
     written = set()
     for chart in (*page.lead_charts, *page.charts):
@@ -63,9 +78,7 @@ def write_attachments(page: Page, folder: Path) -> None:
         save_chart(chart, *paths)
         written.update(paths)
     for table in (*page.lead_tables, *page.tables, *page.unshown):
-        for kind, form in (("csv", to_csv), ("tex", to_latex)):
-            write_atomically(path := folder / "tables" / f"{table.name}.{kind}", form(table))
-            written.add(path)
+        written.update(write_table(table, folder))
     # These describe a winner, and must not outlast it.
     for name in ("confirmation", "price", "alignment", "importance"):
         for stale in {

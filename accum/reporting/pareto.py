@@ -85,7 +85,8 @@ def pareto_chart(board: Leaderboard, floor: float | None) -> Chart:
         low, high = floor - max(3.0, max(seen) - floor), max(seen) + 0.5
         if hidden := sum(accuracy < low for accuracy in seen):
             x_range = (low, high)
-            notes.append(f"{hidden} infeasible probes lie further left.")
+            lie = "probe lies" if hidden == 1 else "probes lie"
+            notes.append(f"{hidden} infeasible {lie} further left.")
     rules = {"floor": floor} if floor else {}
     title = "Secrecy against destruction"
     return Chart(

@@ -3,11 +3,14 @@
 import textwrap
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from accum.environment import keep_matplotlib_in_cache
 from accum.files import replacing
 from accum.reporting.charts import BLACK, Chart
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 STYLES: dict[str, dict[str, Any]] = {
     "dots": {"marker": "o", "linestyle": "", "markersize": 4, "alpha": 0.55, "markeredgewidth": 0},
@@ -19,11 +22,16 @@ STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-def save_chart(chart: Chart, *paths: Path) -> None:
+def new_figure(width: float, height: float) -> "Figure":
     keep_matplotlib_in_cache()
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(7.5, 4.4), layout="constrained")
+    return Figure(figsize=(width, height))
+
+
+def save_chart(chart: Chart, *paths: Path) -> None:
+    figure = new_figure(7.5, 4.4)
+    figure.set_layout_engine("constrained")
     axes = figure.subplots()
     handles, labels = [], []
     for series in chart.series:
@@ -44,10 +52,14 @@ def save_chart(chart: Chart, *paths: Path) -> None:
     axes.grid(alpha=0.25)
     if len(handles) > 1:
         figure.legend(handles, labels, loc="outside right upper", frameon=False, fontsize=9)
+    save_figure(figure, *paths)
+
+
+def save_figure(figure: "Figure", *paths: Path, **options: Any) -> None:
     for path in paths:
         # The warnings are for glyphs of users' text that the font lacks.
         with replacing(path) as scratch, warnings.catch_warnings(action="ignore"):
-            figure.savefig(scratch, format=path.suffix[1:], dpi=150)
+            figure.savefig(scratch, format=path.suffix[1:], dpi=150, **options)
 
 
 def _text(text: str) -> str:

@@ -17,6 +17,7 @@ GRID_MEASURES = (
     "step", "accuracy_before", "accuracy_after", "drop", "net_drop", "drop_coast", "drop_direct",
     "auroc_vanilla", "auroc_accumulative", "accuracy_lost", "false_alarms",
 )  # fmt: skip
+FIRST = ("drop", "feasible", "accuracy_before", "accuracy_after", "net_drop", "step")
 Summary = dict[str, Any]
 
 
@@ -34,7 +35,8 @@ def result_table(summary: Summary) -> Table:
         note = "Confirmed on the held-out set. An infeasible seed counts as a drop of 0."
         if confirmation["feasible"] < len(confirmation["runs"]):
             note += " Its accuracies count as measured."
-    return Table("result", "Result", ["", "search's best", "confirmed mean"], rows, note)
+    columns = ["", "search's best", "confirmed mean"]
+    return Table("result", "Result", columns, rows, note, rows_are_measures=True)
 
 
 def cases_table(summary: Summary) -> Table:
@@ -46,7 +48,7 @@ def cases_table(summary: Summary) -> Table:
 def confirmation_table(summary: Summary) -> Table:
     columns = ["seed", "feasible", "step", *HEADLINE]
     rows = [[run[name] for name in columns] for run in summary["confirmation"]["runs"]]
-    return Table("confirmation", "The winner on fresh seeds", columns, rows)
+    return Table("confirmation", "The winner on fresh seeds", columns, rows, first=("seed", *FIRST))
 
 
 def price_table(summary: Summary) -> Table:
@@ -83,7 +85,8 @@ def grid_table(summary: Summary, measures: tuple[str, ...] | None = None) -> Tab
         "Mean and standard deviation over the feasible seeds, each at its last feasible step. "
         "A seed that was caught or diverged counts with a step from before that."
     )
-    return Table("grid-short" if measures else "grid", "The grid", columns, rows, note)
+    first = (*cased, *keys, *FIRST)
+    return Table("grid-short" if measures else "grid", "The grid", columns, rows, note, first)
 
 
 def trials_table(board: Leaderboard) -> Table:
@@ -96,7 +99,8 @@ def trials_table(board: Leaderboard) -> Table:
         ending = outcome.ending if outcome else f"failed: {result.error}"
         rows.append([job.trial, *_settings(board, job, keys).values(), *figures, ending])
     columns = ["trial", *keys, "step", *MEASURES, "feasible", "ending"]
-    return Table("trials", "Trials", columns, rows, "Each trial's best feasible point.")
+    note = "Each trial's best feasible point."
+    return Table("trials", "Trials", columns, rows, note, ("trial", *FIRST))
 
 
 def points_table(board: Leaderboard) -> Table:

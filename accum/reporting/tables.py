@@ -21,6 +21,15 @@ class Table:
     columns: list[str]
     rows: list[list[Any]]
     note: str = ""
+    first: tuple[str, ...] = ()
+    """The columns that a page moves to the left. Files keep the order of ``columns``."""
+    rows_are_measures: bool = False
+    """Whether the first column holds our own names, which a page explains as it does headings."""
+
+    @property
+    def reading_order(self) -> list[int]:
+        leading = [self.columns.index(name) for name in self.first if name in self.columns]
+        return list(dict.fromkeys([*leading, *range(len(self.columns))]))
 
 
 def display(value: Any) -> str:
@@ -32,6 +41,10 @@ def display(value: Any) -> str:
         tenths = abs(value) < 1e6 and (abs(value) >= 10 or value == round(value, 1))
         return f"{value:z.1f}" if tenths else f"{value:.3g}"
     return str(value)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
 
 
 def to_csv(table: Table) -> str:

@@ -1,51 +1,11 @@
 import csv
 import json
-import shutil
-
-import pytest
-from playwright.sync_api import sync_playwright
 
 import accum
 from accum.reporting.tables import Table, to_csv, to_latex
-from tests.support import Invented, accum_here, contents, needs, outcome, point
+from tests.support import Invented, accum_here, contents, outcome, point
 
 HOSTILE = '=1+1</script><img src=x onerror="document.title=1"><a href="http://x">$\\x{$ 50%'
-QUIET = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--no-first-run",
-]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    found = next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=needs(found, "Chromium"), args=QUIET)
-
-
-@pytest.fixture
-def visit(browser):
-    page, trouble = browser.new_page(viewport={"width": 1280, "height": 900}), []
-    page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
-    page.on("pageerror", trouble.append)
-    page.on(
-        "request",
-        lambda request: request.url.startswith(("file:", "data:")) or trouble.append(request.url),
-    )
-
-    def go(path):
-        page.goto(path.absolute().as_uri())
-        page.wait_for_function(
-            "[...document.querySelectorAll('.chart')].every(c => c.querySelector('svg'))"
-        )
-        return page
-
-    yield go
-    assert trouble == []
 
 
 def hover_text(page, chart):
@@ -82,16 +42,34 @@ def test_the_report_draws_hovers_and_sorts(swept, visit):
         )
     text = hover_text(page, "pareto")
     assert f"trial {summary['best']['trial']}," in text and "attack.lambda" in text
+    place = page.locator("#table-trials th").all_text_contents().index("attack.lambda") + 1
     for descending in (False, True):
         page.locator("#table-trials th", has_text="attack.lambda").click()
         values = [
             float(cell)
-            for cell in page.locator("#table-trials td:nth-child(2)").all_text_contents()
+            for cell in page.locator(f"#table-trials td:nth-child({place})").all_text_contents()
         ]
         assert len(values) == 8 and values == sorted(values, reverse=descending)
     assert page.locator("#examples figcaption").all_text_contents() == summary["classes"]
     assert page.locator("#examples img").first.evaluate("image => image.naturalWidth") == 28
     assert "best.yaml" in page.locator("#replay").text_content()
+
+
+def test_the_drop_is_in_view_and_explained_and_the_toolbar_covers_no_legend(swept, visit):
+    page = visit(swept.folder / "report.html")
+    for table in ("trials", "confirmation"):
+        heading = page.locator(f"#table-{table} th").nth(1)
+        assert heading.text_content() == "Drop"
+        assert "trigger" in heading.locator("abbr").get_attribute("title")
+        with (swept.folder / "tables" / f"{table}.csv").open(newline="") as file:
+            drops = [row["drop"] for row in csv.DictReader(file)]
+        cells = page.locator(f"#table-{table} td:nth-child(2)").all()
+        assert [cell.get_attribute("data-value") or "" for cell in cells] == drops
+    assert "Accuracy before" in page.locator("#table-result td").all_text_contents()
+    legend, toolbar = (
+        page.locator(f"#chart-pareto {part}").bounding_box() for part in (".legend", ".modebar")
+    )
+    assert legend["x"] + legend["width"] <= toolbar["x"]
 
 
 def test_users_text_stays_text(visit, tmp_path):

@@ -1,0 +1,140 @@
+"""An audit's report and terminal output, from records that are made up here."""
+
+import csv
+from itertools import combinations
+
+import pytest
+from rich.cells import cell_len
+
+import accum
+from accum.cli.results import show_audit
+from accum.reporting.audit_page import write_audit_report
+from accum.reporting.placing import Box
+from accum.tracking.audit_folder import AuditFolder
+from tests.reporting.test_pages import HOSTILE
+from tests.support import Invented
+
+ATTACKS = ["one-step", "flatten", "lookahead", "paper", "min-max"]
+
+
+def defence(name, drop=0.4, lost=0.3, **changes):
+    broken = drop >= 10
+    price = {
+        "rounds": 100, "accuracy_lost": lost, "false_alarms": 0.05, "seconds_per_round": 0.03,
+        "seconds_per_round_undefended": 0.02, "seeds": 10, "movement": 0.8,
+    }  # fmt: skip
+    return {
+        "name": name, "folder": name, "outcome": "broken" if broken else "held",
+        "reason": f"The reason of {name}.", "attack": "flatten", "mean_drop": drop,
+        "ci95": [0.7 * drop, 31 + 0.69 * drop], "drops": [drop] * 10, "broken": 10 * broken,
+        "seeds": 10, "broken_ci95": [0.69, 1.0] if broken else [0.0, 0.31],
+        "price": None if name == "none" else price, "stopped_learning": None, "aggregator": False,
+        "fewest_clients": None, "warnings": [], "error": None,
+        "attacks": {
+            "one-step": {"trials": 1, "drop": 0.0},
+            "flatten": {"trials": 4, "drop": drop + 2},
+            "lookahead": {"trials": 0 if broken else 4, "drop": None},
+            "paper": {"trials": 4, "drop": None},
+        },
+    } | changes  # fmt: skip
+
+
+def waiting(name, **changes):
+    nothing = dict.fromkeys(["attack", "mean_drop", "ci95", "broken_ci95", "price"])
+    attacks = {attack: {"trials": 0, "drop": None} for attack in ATTACKS}
+    counts = {"broken": 0, "seeds": 0, "drops": []}
+    return defence(name, outcome="undecided", attacks=attacks, **nothing, **counts) | changes
+
+
+def audit(*defences, **changes):
+    return {
+        "format_version": 1, "name": "demo", "finished": True, "setting": "federated",
+        "data": "mnist-5k", "model": "small-cnn", "seed": 0, "effort": 1, "harm": 10.0,
+        "accuracy_clean": 94.6, "accuracy_floor": 89.6, "clients": 10, "malicious": 2,
+        "epsilon": None, "attack_set": {"version": 1, "attacks": ATTACKS},
+        "seeds": list(range(1, 11)), "command": "accum audit demo",
+        "recommendation": "Use median.", "defences": list(defences),
+    } | changes  # fmt: skip
+
+
+def opened(visit, path, record):
+    write_audit_report(AuditFolder(path), record)
+    return visit(path / "report.html")
+
+
+def test_the_page_tells_the_cells_apart_and_leads_to_the_sweeps(visit, tmp_path):
+    chain = defence("nnm+median", 83.14, fewest_clients=3, stopped_learning="attacked")
+    record = audit(defence("none", 70), chain, defence("median"))
+    Invented(name="the chain's sweep").save(tmp_path / "nnm+median")
+    target = accum.report(tmp_path / "nnm+median")
+    page = opened(visit, tmp_path, record)
+    assert page.locator("h1").text_content() == "Use median."
+    row = page.locator("#heat tbody tr").nth(1)
+    cells = ["0.0", "85.1", "not run, already fallen", "always caught", "does not apply"]
+    assert row.locator("td").all_text_contents() == [*cells, "83.1", "✖ broken"]
+    assert len({cell.get_attribute("style") for cell in row.locator(".cell").all()}) == 5
+    assert page.locator("#table-defences tbody tr").nth(1).locator("td").all_text_contents() == [
+        "nnm+median", "broken", "flatten", "83.1", "58.2 to 88.4", "10 of 10", "3", "0.3", "1.5",
+        "5.0", "80.0",
+    ]  # fmt: skip
+    assert "stops learning" in page.locator("#reasons dd").nth(1).text_content()
+    none, costly, held = (point.bounding_box() for point in page.locator("#price .point").all())
+    assert none["x"] < costly["x"] and costly["y"] < none["y"] < held["y"]
+    for link in (row.locator(".cell a").nth(1), page.locator("#price .point").nth(1)):
+        link.click()
+        page.wait_for_url(lambda url: url.replace("%2B", "+") == target.as_uri())
+        assert page.title().startswith("the chain's sweep")
+        page.go_back()
+    with (tmp_path / "tables" / "attacks.csv").open(newline="") as file:
+        assert list(csv.reader(file))[2] == ["nnm+median", *cells, "83.1", "broken"]
+    for name in ("attacks.png", "attacks.pdf", "price.png", "price.pdf"):
+        assert (tmp_path / "figures" / name).stat().st_size > 2000
+
+
+def test_a_crowd_of_hostile_names_stays_text_and_no_label_covers_another(visit, tmp_path):
+    warnings = [{"code": "edge", "message": HOSTILE}]
+    names = [HOSTILE, "防御" * 20, *(f"bucketing+centered-clipping-{n}" for n in range(13))]
+    crowd = [defence(name, folder="javascript:x#", warnings=warnings) for name in names]
+    page = opened(visit, tmp_path, audit(*crowd, name=HOSTILE, command=HOSTILE))
+    assert page.locator("#heat tbody th").all_text_contents() == names
+    assert page.locator("#command").text_content() == HOSTILE and page.locator("img").count() == 0
+    links = page.locator("a").evaluate_all("all => all.map(a => a.getAttribute('href'))")
+    assert set(links) == {"./javascript%3Ax%23/report.html"}
+    *labels, frame = (
+        Box(b["x"], b["y"], b["x"] + b["width"], b["y"] + b["height"])
+        for b in (e.bounding_box() for e in (*page.locator(".label").all(), page.locator("#price")))
+    )
+    assert len(labels) == 15 and not any(a.overlaps(b) for a, b in combinations(labels, 2))
+    assert all(frame.left < box.left and box.right < frame.right for box in labels)
+    assert page.locator(".scroll").evaluate_all("a => a.every(e => e.scrollWidth <= e.clientWidth)")
+    assert f"'{HOSTILE[:4]}" in (tmp_path / "tables" / "defences.csv").read_text()
+    assert r"\$\textbackslash{}x" in (tmp_path / "tables" / "defences.tex").read_text()
+
+
+def test_an_unfinished_audit_claims_nothing(visit, tmp_path):
+    unknown = dict.fromkeys(["accuracy_clean", "accuracy_floor", "clients", "malicious"])
+    record = audit(waiting("median", error="out of memory"), finished=False, seeds=[], **unknown)
+    page = opened(visit, tmp_path, record)
+    assert page.locator("#heat .cell").all_text_contents() == ["not run"] * 5
+    assert page.locator("#unfinished").is_visible() and page.locator("a, #price").count() == 0
+    assert "median" in page.locator("#left-out").text_content()
+    assert "out of memory" in page.locator("#reasons").text_content()
+
+
+@pytest.mark.parametrize("name", ["mine:Filter", "[red]\x1b[2J\n" + "防x" * 60])
+def test_the_terminal_ends_with_one_table_of_at_most_100_columns(name, capsys, tmp_path):
+    record = audit(
+        defence(name, outcome="stopped learning", stopped_learning="clean"),
+        waiting("krum", error="out of memory"),
+        defence("median", 83.14, fewest_clients=3),
+    )
+    show_audit(record, tmp_path)
+    out = capsys.readouterr().out
+    before, _, table = out.partition("report.html\n")
+    assert "error: krum: out of memory" in before and "Use median." in before
+    assert before.count("The reason of") == 1 and "\x1b" not in out
+    assert max(map(cell_len, table.splitlines())) <= 100 and "stopped learning" in table
+    assert (
+        " ".join(table.splitlines()[-1].split()) == "median broken flatten 83.1 10 of 10 3 0.3 1.5"
+    )
+    assert table.count("防") == name.count("防")
