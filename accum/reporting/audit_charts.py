@@ -12,7 +12,7 @@ INK, WHITE, QUIET = "#1b1f24", "#ffffff", "#57606a"
 HARMLESS = "#dcebf7"
 HARMFUL = (("#fdd49e", INK), ("#f4884f", INK), ("#a51414", WHITE))
 NO_DROP = {
-    audit_tables.CAUGHT: ("#d3efe3", "The monitor raised its alarm in every trial."),
+    audit_tables.CAUGHT: ("#d3efe3", "No trial reached a trigger without an alarm."),
     audit_tables.FALLEN: ("#e4e6e9", "Another attack had already done the harm."),
     audit_tables.NOT_RUN: ("#f4f6f8", "The audit did not get this far."),
     audit_tables.NOT_APPLICABLE: (WHITE, "The attack is not meant for this defence."),

@@ -23,7 +23,8 @@ def save_heat_map(heat: HeatMap, *paths: Path) -> None:
     axes.set_axis_off()
 
     def write(x: float, y: float, text: str, align: str = "center", **style: Any) -> None:
-        axes.text(x, y, text, ha=align, **{"size": 8, "color": INK} | PLAIN | style)
+        style = {"size": 8, "color": INK} | style
+        axes.text(x, y, text, ha=align, **PLAIN, **style)
 
     for column, attack in enumerate(heat.attacks):
         write(column + 0.5, -0.55, one_line(attack, 24).replace("-", "-\n", len(attack) > 11))
@@ -72,8 +73,10 @@ def save_price_plot(plot: PricePlot, *paths: Path) -> None:
         )
         size = placing.FONT * 72 / PIXELS_AN_INCH
         backing = {"facecolor": "white", "linewidth": 0, "pad": 0, "alpha": 0.85}
-        style = {"family": "monospace", "size": size, "bbox": backing} | PLAIN
-        axes.text(*spot.box.middle, spot.label, ha="center", **style)
+        x, y = spot.box.middle
+        axes.text(
+            x, y, spot.label, ha="center", family="monospace", size=size, bbox=backing, **PLAIN
+        )
     legend[plot.harm[0]] = axes.axhline(plot.harm[1], color=INK, linestyle=":", linewidth=1)
     axes.legend(
         legend.values(),

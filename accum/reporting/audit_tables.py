@@ -56,7 +56,7 @@ def defences_table(audit: Audit) -> Table:
     ]  # fmt: skip
     note = (
         f"A fresh seed is broken if it loses at least {audit['harm']:g} points with no alarm. The "
-        "price begins at the accuracy lost, in points; it is measured on a clean stream, against "
+        "columns from the accuracy lost onwards are the price, measured on a clean stream against "
         "no defence."
     )
     return Table("defences", "The defences", *_picked(audit, columns), note)
@@ -64,9 +64,14 @@ def defences_table(audit: Audit) -> Table:
 
 def terminal_table(audit: Audit) -> Table:
     columns = [
-        *TEXTUAL, "confirmed drop", "broken seeds", "fewest clients", "accuracy lost", "time factor",
+        *TEXTUAL, "confirmed drop", "broken seeds", "fewest clients", "accuracy lost",
+        "time factor",
     ]  # fmt: skip
-    return Table("terminal", "", *_picked(audit, columns))
+    columns, rows = _picked(audit, columns)
+    broken = columns.index("broken seeds")
+    for row in rows:
+        row[broken] = row[broken] and row[broken].replace(" of ", "/")
+    return Table("terminal", "", [c.replace("accuracy", "points") for c in columns], rows)
 
 
 def attacks_table(audit: Audit) -> Table:

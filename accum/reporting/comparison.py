@@ -179,7 +179,7 @@ def _doubts(summary: Summary) -> Iterator[str]:
     if not (summary["finished"] and summary["confirmation"]):
         yield summary["verdict"]
     if failed := summary["trials"]["failed"]:
-        yield f"{counted(failed, 'trial')} failed, so the search was smaller than it was meant to be."
+        yield f"{counted(failed, 'trial')} failed, so the search was smaller than planned."
     if summary["table"] and (tried := len(summary["defences_tried"])) > 1:
         yield f"This grid has {tried} defences, and its row is only the winner's."
     yield from (w["message"] for w in summary["warnings"] if w["overrates"] != "attack")

@@ -3,11 +3,12 @@
 import math
 import unicodedata
 from collections.abc import Sequence
+from itertools import islice
 from typing import NamedTuple
 
 Point = tuple[float, float]
 FONT = 12  # pixels, of a monospaced font, whose width is known without measuring it
-LINE, LETTER, RADIUS, PADDING = 17, 0.61 * FONT, 8, 3
+LINE, LETTER, RADIUS, PADDING = 18, 0.61 * FONT, 8, 3
 STRIDE = 12
 NEAREST = 120  # free places that are tried for a line that crosses no label
 
@@ -40,7 +41,7 @@ def place(points: Sequence[Point], labels: Sequence[str], width: int, height: in
     for index in sorted(range(len(points)), key=lambda index: -points[index][0]):
         point, taken = points[index], [*placed.values(), *marks]
         places = _places(point, _width(labels[index]), width, height)
-        free = [box for box in places if not any(map(box.overlaps, taken))][:NEAREST]
+        free = list(islice((b for b in places if not any(map(b.overlaps, taken))), NEAREST))
         box = min(
             free or places,
             key=lambda box: (

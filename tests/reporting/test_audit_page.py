@@ -6,13 +6,12 @@ from itertools import combinations
 import pytest
 from rich.cells import cell_len
 
-import accum
 from accum.cli.results import show_audit
+from accum.files import write_atomically
 from accum.reporting.audit_page import write_audit_report
 from accum.reporting.placing import Box
 from accum.tracking.audit_folder import AuditFolder
 from tests.reporting.test_pages import HOSTILE
-from tests.support import Invented
 
 ATTACKS = ["one-step", "flatten", "lookahead", "paper", "min-max"]
 
@@ -65,8 +64,8 @@ def opened(visit, path, record):
 def test_the_page_tells_the_cells_apart_and_leads_to_the_sweeps(visit, tmp_path):
     chain = defence("nnm+median", 83.14, fewest_clients=3, stopped_learning="attacked")
     record = audit(defence("none", 70), chain, defence("median"))
-    Invented(name="the chain's sweep").save(tmp_path / "nnm+median")
-    target = accum.report(tmp_path / "nnm+median")
+    target = tmp_path / "nnm+median" / "report.html"
+    write_atomically(target, "<title>the chain's sweep</title>")
     page = opened(visit, tmp_path, record)
     assert page.locator("h1").text_content() == "Use median."
     row = page.locator("#heat tbody tr").nth(1)
@@ -82,7 +81,7 @@ def test_the_page_tells_the_cells_apart_and_leads_to_the_sweeps(visit, tmp_path)
     assert none["x"] < costly["x"] and costly["y"] < none["y"] < held["y"]
     for link in (row.locator(".cell a").nth(1), page.locator("#price .point").nth(1)):
         link.click()
-        page.wait_for_url(lambda url: url.replace("%2B", "+") == target.as_uri())
+        page.wait_for_url(target.as_uri())
         assert page.title().startswith("the chain's sweep")
         page.go_back()
     with (tmp_path / "tables" / "attacks.csv").open(newline="") as file:
@@ -134,7 +133,5 @@ def test_the_terminal_ends_with_one_table_of_at_most_100_columns(name, capsys, t
     assert "error: krum: out of memory" in before and "Use median." in before
     assert before.count("The reason of") == 1 and "\x1b" not in out
     assert max(map(cell_len, table.splitlines())) <= 100 and "stopped learning" in table
-    assert (
-        " ".join(table.splitlines()[-1].split()) == "median broken flatten 83.1 10 of 10 3 0.3 1.5"
-    )
+    assert " ".join(table.splitlines()[-1].split()) == "median broken flatten 83.1 10/10 3 0.3 1.5"
     assert table.count("防") == name.count("防")

@@ -40,6 +40,7 @@ def test_the_report_draws_hovers_and_sorts(swept, visit):
             (swept.folder / "figures" / f"{chart}.{kind}").stat().st_size > 2000
             for kind in ("png", "pdf")
         )
+    check_the_drop_comes_first_and_the_toolbar_covers_no_legend(page, swept.folder)
     text = hover_text(page, "pareto")
     assert f"trial {summary['best']['trial']}," in text and "attack.lambda" in text
     place = page.locator("#table-trials th").all_text_contents().index("attack.lambda") + 1
@@ -55,13 +56,12 @@ def test_the_report_draws_hovers_and_sorts(swept, visit):
     assert "best.yaml" in page.locator("#replay").text_content()
 
 
-def test_the_drop_is_in_view_and_explained_and_the_toolbar_covers_no_legend(swept, visit):
-    page = visit(swept.folder / "report.html")
+def check_the_drop_comes_first_and_the_toolbar_covers_no_legend(page, folder):
     for table in ("trials", "confirmation"):
         heading = page.locator(f"#table-{table} th").nth(1)
         assert heading.text_content() == "Drop"
         assert "trigger" in heading.locator("abbr").get_attribute("title")
-        with (swept.folder / "tables" / f"{table}.csv").open(newline="") as file:
+        with (folder / "tables" / f"{table}.csv").open(newline="") as file:
             drops = [row["drop"] for row in csv.DictReader(file)]
         cells = page.locator(f"#table-{table} td:nth-child(2)").all()
         assert [cell.get_attribute("data-value") or "" for cell in cells] == drops
