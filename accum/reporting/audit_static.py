@@ -23,8 +23,8 @@ def save_heat_map(heat: HeatMap, *paths: Path) -> None:
     axes.set_axis_off()
 
     def write(x: float, y: float, text: str, align: str = "center", **style: Any) -> None:
-        style = {"size": 8, "color": INK} | style
-        axes.text(x, y, text, ha=align, **PLAIN, **style)
+        usual: dict[str, Any] = {"size": 8, "color": INK}
+        axes.text(x, y, text, ha=align, **PLAIN | usual | style)
 
     for column, attack in enumerate(heat.attacks):
         write(column + 0.5, -0.55, one_line(attack, 24).replace("-", "-\n", len(attack) > 11))

@@ -8,6 +8,7 @@ from rich.cells import cell_len
 
 from accum.cli.results import show_audit
 from accum.files import write_atomically
+from accum.reporting.audit_charts import WIDTH
 from accum.reporting.audit_page import write_audit_report
 from accum.reporting.placing import Box
 from accum.tracking.audit_folder import AuditFolder
@@ -99,12 +100,13 @@ def test_a_crowd_of_hostile_names_stays_text_and_no_label_covers_another(visit, 
     assert page.locator("#command").text_content() == HOSTILE and page.locator("img").count() == 0
     links = page.locator("a").evaluate_all("all => all.map(a => a.getAttribute('href'))")
     assert set(links) == {"./javascript%3Ax%23/report.html"}
-    *labels, frame = (
-        Box(b["x"], b["y"], b["x"] + b["width"], b["y"] + b["height"])
-        for b in (e.bounding_box() for e in (*page.locator(".label").all(), page.locator("#price")))
+    # The letters as the browser measures them, without their white halo.
+    measured = page.locator(".label").evaluate_all(
+        "all => all.map(e => e.getBBox()).map(b => [b.x, b.y, b.x + b.width, b.y + b.height])"
     )
+    labels = [Box(*box) for box in measured]
     assert len(labels) == 15 and not any(a.overlaps(b) for a, b in combinations(labels, 2))
-    assert all(frame.left < box.left and box.right < frame.right for box in labels)
+    assert all(box.left > 0 and box.right < WIDTH for box in labels)
     assert page.locator(".scroll").evaluate_all("a => a.every(e => e.scrollWidth <= e.clientWidth)")
     assert f"'{HOSTILE[:4]}" in (tmp_path / "tables" / "defences.csv").read_text()
     assert r"\$\textbackslash{}x" in (tmp_path / "tables" / "defences.tex").read_text()
