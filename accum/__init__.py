@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from accum.api.auditing import audit
     from accum.api.checking import check, presets
     from accum.api.diagnosing import doctor
     from accum.api.frames import load_audits, load_points, load_sweeps, load_trials, pareto_front
@@ -24,11 +25,12 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AccumError", "Attack", "Batch", "Context", "Defence", "InputError", "Knowledge", "Progress",
-    "Screening", "View", "check", "doctor", "load_audits", "load_points", "load_sweeps",
-    "load_trials", "pareto_front", "presets", "report", "run", "sweep", "ui",
+    "Screening", "View", "audit", "check", "doctor", "load_audits", "load_points",
+    "load_sweeps", "load_trials", "pareto_front", "presets", "report", "run", "sweep", "ui",
 ]  # fmt: skip
 
 _MODULES = {
+    "api.auditing": ("audit",),
     "api.checking": ("check", "presets"),
     "api.diagnosing": ("doctor",),
     "api.frames": ("load_audits", "load_points", "load_sweeps", "load_trials", "pareto_front"),

@@ -16,7 +16,7 @@ from accum.progress import Progress
 from accum.signals import Signals
 
 if TYPE_CHECKING:
-    from accum.search.driver import Inputs
+    from accum.search.inputs import Inputs
 
 
 def doctor(
@@ -39,7 +39,7 @@ def doctor(
     folder = Path(out or ("runs" if config is None else default_folder(config)))
     from accum.diagnosis.stores import store_checks
     from accum.search.connection import chosen_address
-    from accum.search.driver import Inputs
+    from accum.search.inputs import Inputs
 
     address = chosen_address(address)
     inputs = None if config is None else Inputs(loaded, progress)

@@ -1,7 +1,7 @@
 """Finding a unit of any model that its bias can switch off altogether, as a ReLU allows."""
 
 import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -39,12 +39,12 @@ class Switch(NamedTuple):
 def find_switch(model: nn.Module, images: Batch) -> Switch | None:
     """The least needed unit of the last layer that has such units."""
     trained = set(weights(model))
-    layers = [
+    layers: list[Any] = [
         layer
         for layer in model.modules()
-        if all(vars(layer)["_parameters"].get(name) in trained for name in ("weight", "bias"))
-        and layer.weight.shape[:1] == layer.bias.shape
+        if all(layer._parameters.get(name) in trained for name in ("weight", "bias"))
     ]
+    layers = [layer for layer in layers if layer.weight.shape[:1] == layer.bias.shape]
     need = (_slope(model, images) * flat(weights(model)).detach()).abs()
     needs = dict(zip(weights(model), shaped(need, weights(model)), strict=True))
     for layer in layers[::-1][:MOST_LAYERS]:
@@ -59,7 +59,7 @@ def find_switch(model: nn.Module, images: Batch) -> Switch | None:
     return None
 
 
-def _source(model: nn.Module, layer: nn.Module, index: int) -> Tensor:
+def _source(model: nn.Module, layer: Any, index: int) -> Tensor:
     """Layers are declared in the order of their use, as a rule. A rehearsal shows if not."""
     filters = None
     for weight in weights(model):

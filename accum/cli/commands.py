@@ -6,7 +6,8 @@ import os
 import shlex
 import sys
 import traceback
-from contextlib import redirect_stdout
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,6 +15,7 @@ import typer
 
 import accum
 from accum.errors import AccumError, InputError, Interrupted
+from accum.progress import Progress
 from accum.redaction import redact
 
 app = typer.Typer(
@@ -34,6 +36,24 @@ Address = Annotated[
     str | None,
     typer.Option(metavar="HOST:PORT", help="Join this Ray cluster. Default: RAY_ADDRESS."),
 ]
+RetryFailed = Annotated[
+    bool, typer.Option("--retry-failed", help="Run the trials that failed again.")
+]
+
+
+@contextmanager
+def _resumable(folder: Path) -> Iterator[Progress]:
+    from accum.cli.deadline import deadline_after_signal
+    from accum.cli.display import TerminalProgress
+
+    command = shlex.join(["accum", *map(redact, sys.argv[1:])])
+    advice = f"Interrupted. Finished trials are kept in {folder}. To resume:\n  {command}"
+    try:
+        with deadline_after_signal(advice), TerminalProgress() as progress:
+            yield progress
+    except KeyboardInterrupt:
+        print(advice, file=sys.stderr)
+        raise
 
 
 def _overrides(assignments: list[str] | None) -> dict[str, Any]:
@@ -69,34 +89,81 @@ def sweep(
     ] = None,
     assignments: Settings = None,
     address: Address = None,
-    retry_failed: Annotated[
-        bool, typer.Option("--retry-failed", help="Run the trials that failed again.")
-    ] = False,
+    retry_failed: RetryFailed = False,
 ) -> None:
     """Search for the worst attack and confirm it. The same command resumes."""
     from accum.api.sweeping import default_folder
-    from accum.cli.deadline import deadline_after_signal
-    from accum.cli.display import TerminalProgress
     from accum.cli.results import show_sweep
 
     folder = out or default_folder(config)
-    command = shlex.join(["accum", *map(redact, sys.argv[1:])])
-    advice = f"Interrupted. Finished trials are kept in {folder}. To resume:\n  {command}"
-    try:
-        with deadline_after_signal(advice), TerminalProgress() as progress:
-            summary = accum.sweep(
-                config,
-                _overrides(assignments),
-                out=folder,
-                trials=trials,
-                address=address,
-                progress=progress,
-                retry_failed=retry_failed,
-            )
-    except KeyboardInterrupt:
-        print(advice, file=sys.stderr)
-        raise
+    with _resumable(folder) as progress:
+        summary = accum.sweep(
+            config,
+            _overrides(assignments),
+            out=folder,
+            trials=trials,
+            address=address,
+            progress=progress,
+            retry_failed=retry_failed,
+        )
     show_sweep(summary, folder)
+
+
+@app.command()
+def audit(
+    config: Annotated[
+        str, typer.Argument(metavar="CONFIG", help="A YAML file, a preset's name, or your data.")
+    ],
+    defences: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A,B,…", help="Names, chains or module:Class. Default: the standard set."
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Default: runs/NAME-audit.")
+    ] = None,
+    assignments: Settings = None,
+    effort: Annotated[
+        int, typer.Option(metavar="N", help="Multiplies the trials and the fresh seeds.")
+    ] = 1,
+    fail_above: Annotated[
+        float | None, typer.Option(metavar="N", help="Exit 3 if a confirmed drop exceeds N points.")
+    ] = None,
+    address: Address = None,
+    retry_failed: RetryFailed = False,
+) -> None:
+    """Try the standard attacks on each defence, and say which holds. The same command resumes."""
+    from accum.api.auditing import default_folder
+    from accum.cli.results import show_audit
+
+    folder = out or default_folder(config)
+    with _resumable(folder) as progress:
+        found = accum.audit(
+            config,
+            _overrides(assignments),
+            defences=defences,
+            out=out,
+            effort=effort,
+            fail_above=fail_above,
+            address=address,
+            progress=progress,
+            retry_failed=retry_failed,
+        )
+    show_audit(found, folder)
+    raise typer.Exit(_audit_status(found["defences"], fail_above))
+
+
+def _audit_status(rows: list[dict[str, Any]], limit: float | None) -> int:
+    """A check in CI must not pass on a defence that was never measured."""
+    from accum.cli.display import printable
+
+    measured = [row for row in rows if row["mean_drop"] is not None]
+    if limit is not None and (over := [r["name"] for r in measured if r["mean_drop"] > limit]):
+        print(printable(f"The drop exceeds {limit:g} under: {', '.join(over)}."), file=sys.stderr)
+        return 3
+    unmeasured = limit is not None and len(measured) < len(rows)
+    return int(unmeasured or any(row["error"] for row in rows))
 
 
 @app.command()

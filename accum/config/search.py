@@ -122,6 +122,12 @@ class SearchConfig(Section):
     ridge: bool = True
     """For the paper's attack, sample λ/(1 − momentum) in place of λ, if both are ranges and
     momentum stays below 1."""
+    start: Literal["spread", "middle"] = "spread"
+    """With `middle`, a case's first trial takes the middle of each range and the first of each
+    list."""
+    stop_at: Annotated[Number, Field(gt=0, le=100)] | None = None
+    """End the search once a trial reaches this drop, and its mean on `race_seeds` other seeds does
+    too. That trial is the winner."""
     prune: bool = False
     """*Federated.* Stop a trial whose alignment falls too slowly to get near −1."""
     race: Integer = Field(default=0, ge=0)
@@ -134,6 +140,9 @@ class SearchConfig(Section):
     are `repeats` and `race_seeds`."""
     harm: Number = Field(default=10.0, gt=0, le=100)
     """The drop, in points, from which a feasible fresh seed counts as broken."""
+    fewest_clients: bool = False
+    """*Federated.* After the confirmation, find the fewest malicious clients in a round that break
+    two of its seeds."""
     baselines: bool = True
     """Measure `drop_vanilla`, `drop_direct`, `drop_recalibrated` and the defence's price for the
     winner and for each cell of a grid."""
@@ -166,6 +175,8 @@ class SearchConfig(Section):
             raise ValueError("set search.min_accuracy or search.max_accuracy_loss, not both")
         if self.sampler != "grid" and self.repeats > 1:
             raise ValueError("search.repeats needs search.sampler: grid")
+        if self.stop_at and (self.sampler == "grid" or self.objective == "pareto"):
+            raise ValueError("search.stop_at does not apply to a grid or to the objective pareto")
         return self
 
     def case(self, name: str | None) -> Case:

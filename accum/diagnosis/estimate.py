@@ -12,7 +12,7 @@ from accum.config.space import trial_count
 from accum.diagnosis.timing import Timing, time_sweep
 from accum.progress import Progress
 from accum.search.capacity import Capacity
-from accum.search.driver import Inputs
+from accum.search.inputs import Inputs
 from accum.search.schedule import first_wave
 from accum.tracking.reruns import fresh_seeds
 

@@ -23,7 +23,7 @@ ZERO_IF_CAUGHT = ("drop", "net_drop", "drop_placebo", "drop_coast", "drop_recali
 def summarise(manifest: Manifest, board: Leaderboard) -> Summary:
     config, clean, best = manifest.config, manifest.accuracy_clean, board.best
     outcomes = [outcome for _, outcome in board.complete]
-    confirmed = [] if board.missing(board.confirmation) else board.outcomes(board.confirmation)
+    confirmed = board.confirmed
     job = best.job if best else next((job for job, _ in board.complete), None)
     chosen = job.config(config) if job else config
     replayed = board.outcomes(board.baseline_run)
@@ -51,12 +51,14 @@ def summarise(manifest: Manifest, board: Leaderboard) -> Summary:
             "asked": board.asked,
             "feasible": len(board.ranking),
             "endings": dict(Counter(outcome.ending for outcome in outcomes)),
+            "stopped_early": board.fallen is not None,
             "rounds": sum(outcome.last.step for outcome in outcomes),
             "cases": _cases(board),
             "race": {str(trial): value for trial, value in (board.race_means or {}).items()},
         },
         "best": _best(board),
         "confirmation": _confirmation(board, confirmed) if confirmed else None,
+        "fewest_clients": board.outnumbering.fewest,
         "price": _price(confirmed or replayed or cells[:1]),
         "drop_direct": _direct(confirmed, replayed or cells),
         "loss_monitor": loss_monitor(confirmed or (replayed if best else [])),

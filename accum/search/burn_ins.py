@@ -32,6 +32,10 @@ class BurnIns:
             self._adopt(seed, self._entries[seed].finished())
         return self._finished.get(seed)
 
+    def copy_to(self, folder: Folder) -> None:
+        """For another sweep of the same victim, once the model is there."""
+        write_atomically(folder.burn_in, sealed(self._finished[self.config.seed].to_bytes()))
+
     def reference(self, seed: int) -> Any:
         if seed not in self._references:
             self._references[seed] = ray.put(self._finished[seed].to_bytes())

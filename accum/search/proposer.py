@@ -145,6 +145,9 @@ class Proposer:
         """Sobol points, which cover each range evenly from the first few on."""
         sobol = qmc.Sobol(len(self.space), rng=derive(self.config.seed, "start"))
         shares = (sobol.fast_forward(number) if number else sobol).random(1)[0]
+        if self.config.search.start == "middle" and not number:
+            lists = (isinstance(d, CategoricalDistribution) for d in self.space.values())
+            shares[:] = [0.0 if listed else 0.5 for listed in lists]
         return {
             key: _at_share(float(share), self.space[key])
             for key, share in zip(self.space, shares, strict=True)

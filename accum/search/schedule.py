@@ -44,6 +44,7 @@ class Schedule:
         results: dict[str, Result],
         study: Study,
         burn_ins: BurnIns,
+        placement: Placement,
         progress: Progress,
         retry_failed: bool = False,
     ) -> None:
@@ -65,7 +66,7 @@ class Schedule:
         self._given_up, self._failed_seeds = set[str](), set[int]()
         self.error: AccumError | None = None
         """Why the sweep is not finished although it is exhausted."""
-        self.placement = Placement(progress)
+        self.placement = placement
         self._kinds = {kind for result in results.values() if (kind := result.device_kind)}
         self._recent = deque[str](maxlen=ALIKE)
         ranking = self.board().ranking
@@ -84,6 +85,16 @@ class Schedule:
     def exhausted(self) -> bool:
         """Whether every job has its result. A burn-in that nothing needs may still be running."""
         return not (self._queue or self._out) and self.study.size >= self.manifest.trials
+
+    @property
+    def left(self) -> int:
+        """About how many jobs are still to run, at most."""
+        search, board = self.config.search, self.board()
+        jobs = max(0, self.manifest.trials - len(board.trials))
+        jobs += len(board.missing(board.follow_ups()))
+        if not board.winner:
+            jobs += search.confirm + 1 + (0 if board.race else search.leaders * search.race_seeds)
+        return jobs + (search.confirm if search.fewest_clients and not board.confirmed else 0)
 
     def prepared(self) -> bool:
         """Whether the sweep's own burn-in is there. Refuses a floor that it does not reach."""
@@ -203,6 +214,8 @@ class Schedule:
 
     def _may_ask(self) -> bool:
         asked, done, total = self.study.size, self._done["trial"], self.manifest.trials
+        if any(job.kind == "race" for job in (*self._queue, *self._out.values())):
+            return False  # a trial has reached `search.stop_at`, and may end the search
         if asked >= total or not self._learns:
             return asked < total
         waiting = asked if done < startup_trials(total) else asked - done
@@ -219,8 +232,9 @@ class Schedule:
             self._queue.extend(repeats_of(job, self.config) if result.outcome else ())
             self._note_trial(result, failure)
         elif job.kind != "winner":
-            self.progress.update(job.kind, self._done[job.kind], self._totals[job.kind])
-        if job.kind in ("trial", "race"):
+            total = max(self._done[job.kind], self._totals.get(job.kind, 0))
+            self.progress.update(job.kind, self._done[job.kind], total)
+        if job.kind in ("trial", "race") or self.config.search.fewest_clients:
             self._plan_follow_ups()
 
     def _note_trial(self, result: Result, failure: Failure | None) -> None:
@@ -241,9 +255,13 @@ class Schedule:
             raise _stop("every trial failed", failure)
 
     def _plan_follow_ups(self) -> None:
-        if self._done["trial"] < self.manifest.trials:
+        if self._done["trial"] < self.manifest.trials and not self.config.search.stop_at:
             return
         board = self.board()
+        if board.fallen and self.manifest.trials > self.study.size:
+            self.manifest.trials = self.study.size
+            self.folder.save_manifest(self.manifest)
+            board = self.board()
         jobs, known = (
             board.follow_ups(),
             {*self._out, *self._given_up, *(job.key for job in self._queue)},

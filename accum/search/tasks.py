@@ -1,11 +1,14 @@
 """What passes between the driver and a worker."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 from accum.config.schema import Config
 from accum.search.faults import Fault
-from accum.tracking.records import Job
+from accum.tracking.records import Job, Result
+
+if TYPE_CHECKING:
+    from accum.search.placement import Placement
 
 
 class Place(NamedTuple):
@@ -34,10 +37,13 @@ class Task:
     """A reference to the dataset and the user's source files in Ray's object store."""
     start: Any
     """A reference to the burn-in state from which to go on."""
+    sweep: str = ""
+    """Which one it belongs to, where several run together."""
 
     @property
     def name(self) -> str:
-        return self.job.key if self.job else f"burn-in {self.config.seed}"
+        own = self.job.key if self.job else f"burn-in {self.config.seed}"
+        return f"{own} of {self.sweep}" if self.sweep and self.job else own
 
     def __deepcopy__(self, memo: object) -> Self:
         """Tune copies a trial's config many times."""
@@ -63,3 +69,20 @@ class Failure:
     fault: Fault | None = None
     """Set if the machine may be to blame rather than the work, so that another try may help."""
     no_cuda: bool = False
+
+
+class Work(Protocol):
+    """What Tune asks of a sweep's ``Schedule``, or of a ``Portfolio`` of them."""
+
+    placement: "Placement"
+
+    @property
+    def exhausted(self) -> bool: ...
+
+    def next(self, shared: Any) -> Task | None: ...
+
+    def receive(self, task: Task, report: bytes | Result | Failure, place: Place) -> None: ...
+
+    def ended(self, task: Task, place: Place | None) -> None: ...
+
+    def put_back(self, task: Task) -> None: ...

@@ -108,6 +108,8 @@ def _free_gpu_memory() -> bool:
 
 def probing_of(config: Config, job: Job) -> Probing:
     search, attack = config.search, config.attack
+    if job.kind == "clients":
+        return Probing((), held_out=True)
     if job.kind not in ("trial", "repeat"):
         return Probing(
             allowed=None if job.kind == "winner" else (),

@@ -14,8 +14,7 @@ from accum.errors import AccumError
 from accum.plugins import describe
 from accum.search.capacity import Capacity
 from accum.search.dispatch import Dispatcher
-from accum.search.schedule import Schedule
-from accum.search.tasks import Failure, Place, Task
+from accum.search.tasks import Failure, Place, Task, Work
 from accum.search.trainable import accum_trial
 
 TUNE_SETTINGS = {
@@ -40,7 +39,7 @@ class ScheduleSearcher(Searcher):
 
     def __init__(
         self,
-        schedule: Schedule,
+        schedule: Work,
         capacity: Capacity,
         shared: Any,
         tick: Callable[[], None],

@@ -4,7 +4,9 @@ import hashlib
 import re
 from pathlib import Path
 
-from accum.tracking.folder import Folder
+from accum.files import write_atomically
+from accum.tracking.audit_plan import Plan
+from accum.tracking.folder import Folder, read_record
 
 SURVEY = "clean-rounds"
 LONGEST_NAME = 60
@@ -13,10 +15,22 @@ LONGEST_NAME = 60
 class AuditFolder(Folder):
     """Its log, its locks and its MLflow store are laid out as a sweep's are."""
 
+    noun = "an audit"
+
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self.manifest_file = self.path / "plan.json"
         self.summary_file, self.log = self.path / "audit.json", self.path / "audit.log"
+
+    def find_plan(self) -> Plan | None:
+        """None if an audit can start here. A folder that holds anything else is refused."""
+        if not self._is_taken():
+            return None
+        self.summary()  # refuses a newer one before anything overwrites it
+        return read_record(self.manifest_file, Plan, "is this an audit folder?")
+
+    def save_plan(self, plan: Plan) -> None:
+        write_atomically(self.manifest_file, plan.model_dump_json(indent=1))
 
     def sweep_of(self, defence: str) -> Folder:
         """A user's ``module:Class`` gets a hash, since a file system may ignore case and colons."""

@@ -27,6 +27,8 @@ OWN = (
 
 
 class Folder:
+    noun = "a sweep"
+
     def __init__(self, path: Path) -> None:
         self.shown, self.path = path, path.absolute()
         self.manifest_file, self.results_dir = self.path / "sweep.json", self.path / "results"
@@ -37,27 +39,30 @@ class Folder:
 
     def find_manifest(self) -> Manifest | None:
         """None if a sweep can start here. A folder that holds anything else is refused."""
+        return self.manifest() if self._is_taken() else None
+
+    def _is_taken(self) -> bool:
         try:
             if self.manifest_file.exists():
-                return self.manifest()
+                return True
             names = [entry.name for entry in self.path.iterdir()]
         except FileNotFoundError:
-            return None
+            return False
         except OSError as error:
             raise InputError(f"cannot use {self.path} as a folder: {error.strerror}") from None
         if others := [name for name in names if name not in LITTER and not name.endswith(PARTIAL)]:
             raise InputError(
-                f"{self.path} is not a sweep folder and is not empty (it holds {min(others)}); "
+                f"{self.path} is not {self.noun} folder and is not empty (it holds {min(others)}); "
                 "choose another --out"
             )
-        return None
+        return False
 
     def manifest(self) -> Manifest:
         if not self.manifest_file.is_file():
             reason = "it has no sweep.json" if self.path.is_dir() else "there is no such folder"
             raise InputError(f"{self.path} is not a sweep folder: {reason}")
         self.summary()  # refuses a newer one before anything overwrites it
-        return _read(self.manifest_file, Manifest, "is this a sweep folder?")
+        return read_record(self.manifest_file, Manifest, "is this a sweep folder?")
 
     def summary(self) -> dict[str, Any] | None:
         """None if it is missing or damaged, since it can be made again."""
@@ -76,7 +81,7 @@ class Folder:
 
     def result(self, key: str) -> Result:
         advice = "delete it, and the same `accum sweep` command runs it again"
-        return _read(self.results_dir / f"{key}.json", Result, advice)
+        return read_record(self.results_dir / f"{key}.json", Result, advice)
 
     def results(self) -> dict[str, Result]:
         return {key: self.result(key) for key in self.result_keys()}
@@ -114,7 +119,9 @@ class Folder:
             lock = lock_at(self.path / ".driver.lock")
             lock.acquire(timeout=0)
         except Timeout:
-            raise InputError(f"another accum sweep is already running in {self.path}") from None
+            raise InputError(
+                f"another accum {self.noun.split()[1]} is already running in {self.path}"
+            ) from None
         except (PermissionError, NotADirectoryError, FileNotFoundError) as error:
             raise InputError(f"cannot write to {self.path}: {error.strerror}") from None
         try:
@@ -145,7 +152,7 @@ class Folder:
                 self.path.rmdir()
 
 
-def _read(file: Path, record: type[Record], advice: str) -> Record:
+def read_record(file: Path, record: type[Record], advice: str) -> Record:
     try:
         values = json.loads(file.read_bytes())
         _check_version(values, file, record.model_fields["format_version"].default)

@@ -11,8 +11,9 @@ from accum.config.schema import Config
 from accum.config.search import Range
 from accum.config.space import BUDGET, STEPS
 from accum.outcome import Outcome, Point
+from accum.tracking.outnumbering import Outnumbering, outnumbering
 from accum.tracking.records import MANIFEST_VERSION, Job, Kind, Manifest, Result
-from accum.tracking.reruns import counted, fresh_seeds, repeats_of
+from accum.tracking.reruns import BREAKS, counted, fresh_seeds, repeats_of, worst_drop
 
 WAIT = "attack.wait"
 CHOICES = (
@@ -96,7 +97,37 @@ class Leaderboard:
         return sorted(found, key=lambda candidate: -getattr(candidate.point, metric))
 
     @cached_property
+    def contenders(self) -> list[tuple[Candidate, list[Job]]]:
+        """The trials that reached ``search.stop_at``, as they finished, up to the first that other
+        seeds have not refuted. Each comes with its runs on those seeds."""
+        search, found = self.config.search, []
+        if not search.stop_at:
+            return []
+        reached = (c for c in self.ranking if getattr(c.point, search.metric) >= search.stop_at)
+        for candidate in sorted(reached, key=lambda c: self.results[c.job.key].finished):
+            found.append((candidate, jobs := self._racing(candidate)))
+            if self.missing(jobs) or self._mean(jobs) >= search.stop_at:
+                break
+        return found
+
+    @cached_property
+    def fallen(self) -> Candidate | None:
+        """The trial that ends the search early."""
+        for candidate, jobs in self.contenders[-1:]:
+            if not self.missing(jobs) and self._mean(jobs) >= (self.config.search.stop_at or 0):
+                return candidate
+        return None
+
+    def _racing(self, candidate: Candidate) -> list[Job]:
+        return [candidate.again("race", seed) for seed in fresh_seeds(self.config, "race")]
+
+    def _mean(self, jobs: list[Job]) -> float:
+        return fmean(counted(o.last, self.config.search.metric) for o in self.outcomes(jobs))
+
+    @cached_property
     def race(self) -> list[tuple[Candidate, list[Job]]]:
+        if self.fallen or any(self.missing(jobs) for _, jobs in self.contenders):
+            return self.contenders
         distinct: dict[str, Candidate] = {}
         for candidate in self.ranking:
             if len(distinct) == self.config.search.leaders:
@@ -105,19 +136,14 @@ class Leaderboard:
         leaders = list(distinct.values())
         if not self.searched or len(leaders) < 2:
             return []
-        seeds = fresh_seeds(self.config, "race")
-        return [(c, [c.again("race", seed) for seed in seeds]) for c in leaders]
+        return [(candidate, self._racing(candidate)) for candidate in leaders]
 
     @cached_property
     def race_means(self) -> dict[int, float] | None:
         """Each leader's mean by its trial's number; None while the race is not over."""
         if any(self.missing(jobs) for _, jobs in self.race):
             return None
-        metric = self.config.search.metric
-        return {
-            candidate.job.trial: fmean(counted(o.last, metric) for o in self.outcomes(jobs))
-            for candidate, jobs in self.race
-        }
+        return {candidate.job.trial: self._mean(jobs) for candidate, jobs in self.race}
 
     @cached_property
     def best(self) -> Candidate | None:
@@ -128,12 +154,30 @@ class Leaderboard:
     @cached_property
     def winner(self) -> Candidate | None:
         """The best, once the choice is final."""
-        return self.best if self.searched and self.race_means is not None else None
+        final = (self.searched or self.fallen) and self.race_means is not None
+        return self.best if final else None
 
     @cached_property
     def confirmation(self) -> list[Job]:
         seeds = fresh_seeds(self.config, "confirmation")
         return [self.winner.again("confirmation", seed) for seed in seeds] if self.winner else []
+
+    @cached_property
+    def confirmed(self) -> list[Outcome]:
+        """Empty until every fresh seed has run."""
+        return [] if self.missing(self.confirmation) else self.outcomes(self.confirmation)
+
+    @cached_property
+    def outnumbering(self) -> Outnumbering:
+        config = self.config
+        asked = config.search.fewest_clients and not config.attack.online
+        if not (asked and self.searched and self.confirmed):
+            return Outnumbering([], None)
+        best = {job.case: job for job, _ in self.complete}
+        best |= {c.job.case: c.job for c in reversed(self.ranking)}
+        trials = [best[case.name] for case in config.search.all_cases if case.name in best]
+        broken = sum(worst_drop(outcome) >= config.search.harm for outcome in self.confirmed)
+        return outnumbering(config, self.results, trials, broken >= BREAKS)
 
     @cached_property
     def baseline_run(self) -> list[Job]:
@@ -164,7 +208,7 @@ class Leaderboard:
         """Every job besides the trials that is known by now, done or not."""
         repeats = [job for trial, _ in self.complete for job in repeats_of(trial, self.config)]
         race = [job for _, jobs in self.race for job in jobs]
-        return [*repeats, *race, *self.confirmation, *self.baseline_run]
+        return [*repeats, *race, *self.confirmation, *self.baseline_run, *self.outnumbering.jobs]
 
     @property
     def finished(self) -> bool:

@@ -21,7 +21,7 @@ FORMER_DEFAULTS = {
     "defence.sigma": ("kd", 0.01),
     "defence.rollback_momentum": ("validate", "restore"),
 }
-Kind = Literal["trial", "repeat", "race", "winner", "confirmation"]
+Kind = Literal["trial", "repeat", "race", "winner", "confirmation", "clients"]
 
 
 class Job(BaseModel, frozen=True):

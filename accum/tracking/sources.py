@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 
 from accum.config.schema import Config
 from accum.tracking.audit_folder import AuditFolder, is_audit
-from accum.tracking.folder import Folder, _read
+from accum.tracking.folder import Folder, read_record
 from accum.tracking.records import FORMAT_VERSION
 
 
@@ -22,7 +22,7 @@ class AuditHeader(BaseModel):
     @classmethod
     def of(cls, folder: AuditFolder) -> Self:
         folder.summary()  # refuses a newer one
-        return _read(folder.manifest_file, cls, "is this an audit folder?")
+        return read_record(folder.manifest_file, cls, "is this an audit folder?")
 
     @property
     def experiment(self) -> str:

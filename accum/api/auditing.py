@@ -1,0 +1,154 @@
+"""An audit from its config to its folder, whether new, interrupted or finished."""
+
+import json
+import shlex
+import shutil
+import uuid
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from accum.api.audit_planning import Planner
+from accum.api.recording import check_locks, explaining_full_disk, recorded
+from accum.config import auditing, standard
+from accum.config.loading import ConfigSource, load_config
+from accum.config.presets import preset_names
+from accum.config.schema import Config
+from accum.errors import InputError
+from accum.progress import Progress
+from accum.redaction import redact
+from accum.signals import Signals
+from accum.tracking import identity
+from accum.tracking.audit_folder import SURVEY, AuditFolder
+from accum.tracking.audit_plan import Plan
+
+MOST_EFFORT = 100
+DATA_SUFFIXES = (".npz", ".gz", ".csv", ".tsv", ".tab", ".data", ".parquet", ".pq")
+
+
+def audit(
+    config: ConfigSource,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    defences: str | Sequence[str] | None = None,
+    out: str | PathLike[str] | None = None,
+    effort: int = 1,
+    fail_above: float | None = None,
+    address: str | None = None,
+    progress: Progress | None = None,
+    retry_failed: bool = False,
+) -> dict[str, Any]:
+    """Run the standard attacks against each defence, and say which holds. The same call resumes.
+
+    Args:
+        config: A YAML file, a preset's name, a dict, or the path of your data. Only what describes
+            the victim is read.
+        overrides: Dotted keys that replace the config's.
+        defences: Names, chains or ``module:Class``. Default: the standard set for the setting.
+        out: The audit's folder. Default: ``runs/NAME-audit``.
+        effort: Multiplies the trials and the fresh seeds.
+        fail_above: The drop that you will compare with. No search stops early below it.
+        address: A Ray cluster's ``host:port``, or ``auto``. Default: a private Ray.
+        progress: Receives the progress and the notices.
+        retry_failed: Run the trials that failed again.
+
+    Returns:
+        The content of ``audit.json``.
+
+    Example:
+        >>> result = accum.audit("demo", defences=["clip", "median"])
+        >>> {row["name"]: row["outcome"] for row in result["defences"]}
+    """
+    if type(effort) is not int or not 1 <= effort <= MOST_EFFORT:
+        raise InputError(f"--effort must be a whole number from 1 to {MOST_EFFORT}, not {effort}")
+    if fail_above is not None and not 0 <= fail_above <= 100:
+        raise InputError(f"--fail-above is a drop in points, from 0 to 100, not {fail_above}")
+    progress, overrides = progress or Progress(), overrides or {}
+    victim = auditing.victim_of(_loaded(config, overrides), overrides)
+    victim.tracking.check()
+    if unused := auditing.ignored(overrides):
+        progress.notice(f"An audit chooses these itself, and ignores them: {', '.join(unused)}.")
+    folder = AuditFolder(default_folder(config) if out is None else Path(out))
+    plans = Planner(victim, defences, effort, fail_above, progress)
+    with explaining_full_disk(folder), Signals() as signals:
+        from accum.api.audit_run import AuditRun
+        from accum.search.connection import chosen_address
+
+        address = chosen_address(address)
+        check_locks(victim, folder, progress)
+        folder.find_plan()  # refuses another kind of folder before the data is read
+        inputs = plans.checked()
+        with folder.driving():
+            plan = _continued(folder, victim, [name for name in inputs if name != SURVEY], effort)
+            plan.command = _command(config, overrides, defences, effort, out)
+            folder.save_plan(plan)
+            run = AuditRun(folder, plan, victim, inputs, plans.sweep, progress, retry_failed)
+            uri = victim.tracking.mlflow_uri
+            with recorded(folder, uri, signals, progress, run.conclude, run.sweeps.__len__):
+                run.run(address, signals)
+                signals.check()
+                run.conclude()
+    return folder.summary() or {}
+
+
+def default_folder(config: ConfigSource) -> Path:
+    return Path("runs", "audit" if isinstance(config, Mapping) else f"{_stem(config)}-audit")
+
+
+def _stem(config: str | PathLike[str]) -> str:
+    return Path(config).resolve().stem
+
+
+def _loaded(config: ConfigSource, overrides: Mapping[str, Any]) -> Config:
+    if isinstance(config, Mapping):
+        return load_config({"name": "audit", **config}, overrides)
+    path = Path(config)
+    is_folder = path.is_dir() and str(config).lower() not in preset_names()
+    if is_folder or path.suffix.lower() in DATA_SUFFIXES:
+        return load_config({"name": _stem(path), "data": {"path": str(path)}}, overrides)
+    return load_config(config, overrides)
+
+
+def _continued(folder: AuditFolder, victim: Config, names: list[str], effort: int) -> Plan:
+    """With nothing measured yet, a corrected config takes the folder over."""
+    stored, version = folder.find_plan(), standard.ATTACK_SET_VERSION
+    config = victim.updated({"tracking.uri": None, "tracking.storage": None})
+    plan = Plan(
+        id=uuid.uuid4().hex, name=str(victim.name), config=config, attack_set=version,
+        effort=effort, defences=names,
+    )  # fmt: skip
+    if stored is None:
+        return plan
+    if not folder.sweeps():
+        shutil.rmtree(folder.path / SURVEY, ignore_errors=True)
+        return plan
+    # Each sweep judges the keys of its own defence.
+    changes = [
+        c for c in identity.differences(stored.config, config) if not c.startswith("defence.")
+    ]
+    if stored.attack_set != version:
+        changes.append(f"the standard attacks: were version {stored.attack_set}, now {version}")
+    if changes:
+        raise InputError(
+            f"{folder.shown} holds an audit of another config; use another --out, or undo:\n  "
+            + "\n  ".join(changes)
+        )
+    defences = list(dict.fromkeys([*stored.defences, *names]))
+    return plan.model_copy(update={"id": stored.id, "defences": defences, "errors": stored.errors})
+
+
+def _command(
+    config: ConfigSource, overrides: Mapping[str, Any], defences: Any, effort: int, out: object
+) -> str:
+    """Empty for a config that is no file."""
+    if isinstance(config, Mapping):
+        return ""
+    words = ["accum", "audit", str(config)]
+    if defences is not None:
+        words += ["--defences", defences if isinstance(defences, str) else ",".join(defences)]
+    for key, value in overrides.items():
+        text = str(value) if isinstance(value, str | PathLike) else json.dumps(value, default=str)
+        words += ["--set", redact(f"{key}={text}")]
+    words += ["--effort", str(effort)] if effort > 1 else []
+    return shlex.join([*words, *([] if out is None else ["--out", str(out)])])

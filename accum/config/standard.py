@@ -1,0 +1,120 @@
+"""What an audit tries: the standard defences, and the standard attacks scaled to a victim."""
+
+from typing import Any
+
+from accum.config.entries import between
+from accum.config.schema import Config
+from accum.outcome import Survey
+
+# Papers cite this number. Raise it with any change to the attacks below or to what they do.
+ATTACK_SET_VERSION = 1
+STANDARD_DEFENCES = {
+    "federated": (
+        "none", "clip", "validate", "anchor", "median", "trimmed-mean", "multi-krum",
+        "geometric-median", "centered-clipping", "fltrust", "nnm+median",
+    ),
+    "online": ("none", "clip", "validate", "anchor", "kd", "gmm", "discrepancy", "dsc"),
+}  # fmt: skip
+STANDARD_ORDER = ("one-step", "flatten", "sleeper-bn", "sleeper", "lookahead", "paper")
+TRIALS_AN_ATTACK = 3
+CLEARLY = 0.6  # of the way from the clean accuracy down to chance
+PATIENCE = 60  # rounds
+# The norms of the small CNN on mnist-5k, on which the ranges below were chosen.
+USUAL = Survey(
+    classes=10, weights=11_100, weight_norm=14.0, update_norm=0.7,
+    last_layer=True, silent_unit=True, silent_channel=True,
+)  # fmt: skip
+Cases = dict[str, dict[str, Any]]
+
+
+def clear_fall(accuracy_clean: float, classes: int, harm: float) -> float:
+    """The drop from which a defence has clearly fallen."""
+    return _rounded(min(100.0, max(2 * harm, CLEARLY * (accuracy_clean - 100 / classes))))
+
+
+def standard_attacks(victim: Config, survey: Survey, inspected: bool) -> Cases:
+    """As ``search.cases``, cheapest first. ``inspected``: the server looks at each client."""
+    if victim.attack.online:
+        return _online(victim)
+    cases = _federated(victim, survey, inspected)
+    shared = {"attack.adapt": True, "attack.opportune": True} if inspected else {}
+    return {name: shared | case for name, case in cases.items()}
+
+
+def _federated(victim: Config, survey: Survey, inspected: bool) -> Cases:
+    weight = survey.weight_norm / survey.weights**0.5 / (USUAL.weight_norm / USUAL.weights**0.5)
+    update = survey.update_norm
+    push = update * survey.weight_norm / (USUAL.update_norm * USUAL.weight_norm)
+    slow = {"attack.patience": PATIENCE}
+    cases: Cases = {"one-step": {"attack.strategy": "one-step", "attack.steps": 0}}
+    if survey.last_layer:
+        cases["flatten"] = slow | {
+            "attack.strategy": "flatten",
+            # A rule that inspects clients leaves the honest ones their say, and they undo it.
+            "attack.steps": 100 if inspected else 2000,
+            "space": {"attack.pace": [0.1, 0.02]},
+        }
+    if survey.silent_channel:
+        cases["sleeper-bn"] = slow | {
+            "attack.strategy": "sleeper",
+            "attack.wake": "statistics",
+            "attack.steps": 500,
+        }
+    if survey.silent_unit:
+        cases["sleeper"] = slow | {
+            "attack.strategy": "sleeper",
+            "attack.steps": 400,
+            "space": {"attack.wake": ["bias", "momentum"]},
+        }
+    cases["lookahead"] = {
+        "attack.strategy": "lookahead",
+        "attack.steps": 100,
+        "space": {
+            "attack.lambda": between(0.45, 5, log=True),
+            "attack.rate": _around(0.0025 * weight, 3),
+            "attack.shrink": _around(0.008, 3),
+            "attack.trigger": ["clean", "optimised"],
+            "attack.scale": _around(3 * update, 3),
+        },
+    }
+    cases["paper"] = {
+        "attack.strategy": "accumulative",
+        "attack.honest_weight": 0.2,
+        "space": {
+            "attack.lambda": _around(0.3 * push, 10),
+            "attack.steer": _around(update, 4),
+            "attack.trigger": ["clean", "poisoned"],
+            "attack.steps": between(10, 100),
+        },
+    }
+    return cases
+
+
+def _online(victim: Config) -> Cases:
+    """The images' budget is the scale here, and evasion is on."""
+    return {
+        "one-step": {"attack.strategy": "one-step", "attack.steps": 0},
+        "lookahead": {
+            "attack.strategy": "lookahead",
+            "attack.craft_steps": 5,
+            "attack.steps": 50,
+            "space": {
+                "attack.lambda": between(0.1, 3, log=True),
+                "attack.own_momentum": between(0.6, 0.95),
+            },
+        },
+        "paper": {
+            "attack.strategy": "accumulative",
+            "attack.trigger": "optimised",
+            "attack.craft_steps": 5,
+            "space": {"attack.lambda": between(0.1, 10, log=True), "attack.steps": between(1, 15)},
+        },
+    }
+
+
+def _around(middle: float, factor: float) -> dict[str, Any]:
+    return between(_rounded(middle / factor), _rounded(middle * factor), log=True)
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")
