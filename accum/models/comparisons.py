@@ -9,7 +9,6 @@ from torch import Tensor
 from accum.data.images import Batch
 from accum.models import client_updates
 from accum.models.fast_paths import FastPath
-from accum.models.folding import foldable
 from accum.models.gradients import flat, gradient, shaped, weights
 from accum.models.modes import apart, passive, threads
 from accum.models.scoring import logits
@@ -107,14 +106,6 @@ def _closed_forms(model: UserModel, batch: Batch) -> Pairs:
             yield from ((a, b) for a, b in zip(found, plain, strict=True) if a)
 
 
-def _folding(model: UserModel, batch: Batch) -> Pairs:
-    if any(foldable(model.eval())):
-        model.fast_paths = ()
-        plain = logits(model, batch.x)
-        model.fast_paths = (FastPath.FOLDING,)
-        yield [logits(model, batch.x)], [plain]
-
-
 def _chunks(model: UserModel, batch: Batch) -> Pairs:
     """The last part of a large batch may be a single example."""
     parts = [batch.part(rows) for rows in (slice(2), slice(2, -1), slice(-1, None))]
@@ -140,7 +131,6 @@ def _by_layer(model: UserModel, batch: Batch) -> Pairs:
 
 COMPARISONS = {
     FastPath.CLOSED_FORMS: _closed_forms,
-    FastPath.FOLDING: _folding,
     FastPath.CHUNKS: _chunks,
     FastPath.BY_LAYER: _by_layer,
 }

@@ -83,7 +83,7 @@ class Blueprint:
 
     def special_care(self) -> list[str]:
         """The ways in which it is run otherwise than an ordinary model during burn-in."""
-        refused = [p.name for p in (FastPath.CHUNKS, FastPath.FOLDING) if p not in self.verdicts]
+        refused = [] if FastPath.CHUNKS in self.verdicts else [FastPath.CHUNKS.name]
         return [name for name, has in asdict(self.habits).items() if has] + refused
 
     def _made(self, seed: int, limited: bool = False) -> UserModel:

@@ -9,7 +9,6 @@ class FastPath(Enum):
     """Each value names the shortcut for a notice."""
 
     CLOSED_FORMS = "the closed form for the second derivative of convolutions and BatchNorm"
-    FOLDING = "scoring with BatchNorm folded into the convolutions"
     CHUNKS = "splitting a large batch into parts in eval mode"
     BY_LAYER = "splitting a round's gradient among its clients in one backward pass"
 

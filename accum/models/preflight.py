@@ -131,7 +131,7 @@ def _derivatives(config: Config, known: Blueprint) -> list[str]:
 
 def _fallbacks(config: Config, known: Blueprint) -> list[str]:
     instead = dict.fromkeys(
-        (FastPath.CLOSED_FORMS, FastPath.FOLDING, FastPath.CHUNKS),
+        (FastPath.CLOSED_FORMS, FastPath.CHUNKS),
         "Plain PyTorch is used instead, which takes more time or memory.",
     )
     federation = config.federation

@@ -1,6 +1,5 @@
 """Forward passes in eval mode: accuracy, loss, logits and penultimate features."""
 
-from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
@@ -10,7 +9,6 @@ from torch import Tensor, nn
 from accum.data.images import Batch
 from accum.models.anatomy import head_inputs
 from accum.models.fast_paths import FastPath, allows
-from accum.models.folding import folded
 from accum.models.modes import passive
 
 CHUNK = {"cpu": 125}  # small enough for activations to stay in the processor's cache
@@ -49,8 +47,7 @@ def logits(model: nn.Module, images: Tensor) -> Tensor:
             return model(images)
     size = ROWS_CHUNK if images.dim() == 2 else CHUNK.get(images.device.type, ACCELERATOR_CHUNK)
     splits = len(images) > size and allows(model, FastPath.CHUNKS)
-    folding = folded(model) if allows(model, FastPath.FOLDING) else nullcontext()
-    with torch.no_grad(), passive(model, train=False), folding:
+    with torch.no_grad(), passive(model, train=False):
         return torch.cat([model(chunk) for chunk in (images.split(size) if splits else [images])])
 
 
