@@ -1,6 +1,7 @@
 """The baseline: a round as a careful researcher would write it in plain PyTorch.
 
-It uses double backward and the default memory format, and computes nothing twice.
+It uses double backward and computes nothing twice. Time it in each of ``FORMATS`` and take the
+faster, since that depends on the model, the work and the processor.
 """
 
 import torch
@@ -10,6 +11,11 @@ from torch import Tensor, nn
 from accum import Batch
 
 Tensors = list[Tensor]
+FORMATS = {"contiguous": torch.contiguous_format, "channels_last": torch.channels_last}
+
+
+def laid_out(batch: Batch, layout: torch.memory_format) -> Batch:
+    return Batch(batch.x.to(memory_format=layout), batch.y)
 
 
 def grad(model: nn.Module, batch: Batch, graph: bool = False) -> Tensors:

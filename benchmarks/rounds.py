@@ -1,6 +1,6 @@
-"""Times a round of the product beside the plain baseline, interleaved, on ResNet-18.
+"""Times a round of the product beside the plain baseline, interleaved.
 
-Usage: python benchmarks/rounds.py [--json] [--repeats N] [WORK ...]
+Usage: python benchmarks/rounds.py [--json] [--repeats N] [--model NAME] [--cpu-time] [WORK ...]
 """
 
 import argparse
@@ -35,13 +35,14 @@ from accum.simulation.settings.base import Draw
 from accum.simulation.victim import Victim
 
 WORKS = ("online", "federated", "lookahead", "scoring")
+MODELS = ("resnet18", "narrow-resnet", "small-cnn")
 TOLERANCE = 1e-8
 
 
 class Work:
     """One kind of work on random images. ``small`` is a few images in float64."""
 
-    def __init__(self, name: str, small: bool = False) -> None:
+    def __init__(self, name: str, model: str, small: bool = False) -> None:
         batch, validation, scored = (
             (10, 20, 20) if small else (100, 500, 2000 * (name == "scoring"))
         )
@@ -57,7 +58,7 @@ class Work:
             }
         self.name, self.config = (
             name,
-            load_config({"model": {"name": "resnet18"}, "attack": attack}),
+            load_config({"model": {"name": model}, "attack": attack}),
         )
         dtype, generator = (
             torch.float64 if small else torch.float32,
@@ -77,9 +78,8 @@ class Work:
         kind = SETTINGS[self.config.attack.setting]
         self.setting = kind(self.config, shape, "stream", self.budget, CPU)
 
-    def fresh(self, default_format: bool) -> nn.Module:
-        model = copy.deepcopy(self.model)
-        return model.to(memory_format=torch.contiguous_format) if default_format else model
+    def fresh(self) -> nn.Module:
+        return copy.deepcopy(self.model)
 
     def product(self, model: nn.Module) -> Callable[[], object]:
         """The work, ready to be timed. An attack has had its first look at the model."""
@@ -94,37 +94,39 @@ class Work:
         attack.begin(self.setting.contributions(victim, draw).view())
         return partial(play, self.setting, victim, draw, attack.poison)
 
-    def baseline(self, model: nn.Module) -> None:
+    def baseline(self, model: nn.Module, layout: torch.memory_format) -> Callable[[], object]:
+        """The same in plain PyTorch, with the model and the images in this memory format."""
+        model.to(memory_format=layout)
         attack, lr = self.config.attack.resolved(), self.config.victim.lr
-        batches = (self.stream, self.trigger, self.validation)
+        batches = [plain.laid_out(b, layout) for b in (self.stream, self.trigger, self.validation)]
         if self.name == "online":
-            plain.online_round(model, *batches, attack.epsilon, attack.craft_steps, lr)
-        elif self.name == "federated":
-            plain.federated_round(model, *batches, attack.lambda_, lr)
-        else:
-            plain.accuracy(model, self.scored)
+            steps = attack.craft_steps
+            return partial(plain.online_round, model, *batches, attack.epsilon, steps, lr)
+        if self.name == "federated":
+            return partial(plain.federated_round, model, *batches, attack.lambda_, lr)
+        return partial(plain.accuracy, model, plain.laid_out(self.scored, layout))
 
     def results(self) -> tuple[Tensor, Tensor]:
         """Both sides' change of the weights, or their logits."""
-        ours, theirs = self.fresh(False), self.fresh(True)
+        ours, theirs = self.fresh(), self.fresh().to(memory_format=torch.contiguous_format)
         with torch.no_grad():
             if self.name == "scoring":
                 return logits(ours, self.scored.x), theirs.eval()(self.scored.x)
             start = flat(weights(ours))
         self.product(ours)()
-        self.baseline(theirs)
+        self.baseline(theirs, torch.contiguous_format)()
         return flat(weights(ours)).detach() - start, flat(weights(theirs)).detach() - start
 
 
-def difference(name: str) -> float:
+def difference(name: str, model: str) -> float:
     """Compared in float64: in float32 a sign that rounding flips sends two PGD runs apart."""
-    ours, theirs = Work(name, small=True).results()
+    ours, theirs = Work(name, model, small=True).results()
     return float((ours - theirs).norm() / theirs.norm())
 
 
-def peak_gb(name: str) -> float:
+def peak_gb(name: str, model: str) -> float:
     """Of a process that has done nothing but the product's work."""
-    work = Work(name)
+    work = Work(name, model)
     work.product(work.model)()
     return (
         resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -133,34 +135,36 @@ def peak_gb(name: str) -> float:
     )
 
 
-def seconds(action: Callable[[], object]) -> float:
-    started = time.perf_counter()
+def seconds(action: Callable[[], object], clock: Callable[[], float]) -> float:
+    started = clock()
     action()
-    return time.perf_counter() - started
+    return clock() - started
 
 
-def measure(name: str, repeats: int, peak: float) -> dict[str, float]:
+def measure(name: str, model: str, repeats: int, peak: float, clock: Callable[[], float]) -> dict[str, float]:
     if name == "lookahead":  # it has no plain counterpart; the tests check its gradient
-        work = Work(name)
-        times = [seconds(work.product(work.fresh(False))) for _ in range(repeats)]
+        work = Work(name, model)
+        times = [seconds(work.product(work.fresh()), clock) for _ in range(repeats)]
         return {"peak_gb": peak, "product_s": statistics.median(times)}
-    if not (gap := difference(name)) < TOLERANCE:
+    if not (gap := difference(name, model)) < TOLERANCE:
         raise SystemExit(f"{name}: the product and the baseline differ by {gap:.1e}")
-    work = Work(name)
-    pairs = [
-        (
-            seconds(partial(work.baseline, work.fresh(True))),
-            seconds(work.product(work.fresh(False))),
-        )
+    work = Work(name, model)
+    turns = [
+        [
+            *(seconds(work.baseline(work.fresh(), each), clock) for each in plain.FORMATS.values()),
+            seconds(work.product(work.fresh()), clock),
+        ]
         for _ in range(repeats)
     ]
-    baseline, product = map(statistics.median, zip(*pairs, strict=True))
+    *baselines, product = map(statistics.median, zip(*turns, strict=True))
+    baseline = min(baselines)
     return {
         "speedup": baseline / product,
         "peak_gb": peak,
         "baseline_s": baseline,
         "product_s": product,
         "difference": gap,
+        **{f"{layout}_s": took for layout, took in zip(plain.FORMATS, baselines, strict=True)},
     }
 
 
@@ -169,6 +173,8 @@ def main() -> None:
     parser.add_argument("works", nargs="*", metavar="WORK", help=", ".join(WORKS))
     parser.add_argument("--json", action="store_true")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--model", choices=MODELS, default=MODELS[0])
+    parser.add_argument("--cpu-time", action="store_true", help="on one thread, for a busy machine")
     arguments = parser.parse_args()
     names = arguments.works or WORKS
     if unknown := set(names) - set(WORKS):
@@ -177,9 +183,12 @@ def main() -> None:
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:
-        peaks = list(pool.map(peak_gb, names))
+        peaks = list(pool.map(partial(peak_gb, model=arguments.model), names))
+    if arguments.cpu_time:
+        torch.set_num_threads(1)
+    clock = time.process_time if arguments.cpu_time else time.perf_counter
     results = {
-        name: measure(name, arguments.repeats, peak)
+        name: measure(name, arguments.model, arguments.repeats, peak, clock)
         for name, peak in zip(names, peaks, strict=True)
     }
     if arguments.json:
