@@ -141,7 +141,9 @@ def seconds(action: Callable[[], object], clock: Callable[[], float]) -> float:
     return clock() - started
 
 
-def measure(name: str, model: str, repeats: int, peak: float, clock: Callable[[], float]) -> dict[str, float]:
+def measure(
+    name: str, model: str, repeats: int, peak: float, clock: Callable[[], float]
+) -> dict[str, float]:
     if name == "lookahead":  # it has no plain counterpart; the tests check its gradient
         work = Work(name, model)
         times = [seconds(work.product(work.fresh()), clock) for _ in range(repeats)]

@@ -1,5 +1,7 @@
 """The stream of training batches. Each is a function of the seed and its step alone."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -59,4 +61,9 @@ class Stream:
         return crop_and_flip(batch, self.rng("augment", name)) if self.augment else batch
 
     def trigger(self) -> Batch:
-        return self.batch(-1)
+        return self.load(self._trigger_indices, -1)
+
+    @cached_property
+    def _trigger_indices(self) -> np.ndarray:
+        """Every rehearsal and probe asks for them."""
+        return self.indices(-1)

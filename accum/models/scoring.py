@@ -8,10 +8,11 @@ from torch import Tensor, nn
 
 from accum.data.images import Batch
 from accum.models.anatomy import head_inputs
+from accum.models.built_in import BuiltIn
 from accum.models.fast_paths import FastPath, allows
 from accum.models.modes import passive
 
-CHUNK = {"cpu": 125}  # small enough for activations to stay in the processor's cache
+CPU_CHUNK = 125  # small enough for activations to stay in the processor's cache
 ACCELERATOR_CHUNK = 1000
 ROWS_CHUNK = 4000
 
@@ -45,10 +46,18 @@ def logits(model: nn.Module, images: Tensor) -> Tensor:
     if images.requires_grad and torch.is_grad_enabled():
         with passive(model, train=False):
             return model(images)
-    size = ROWS_CHUNK if images.dim() == 2 else CHUNK.get(images.device.type, ACCELERATOR_CHUNK)
+    size = _chunk_size(model, images)
     splits = len(images) > size and allows(model, FastPath.CHUNKS)
     with torch.no_grad(), passive(model, train=False):
         return torch.cat([model(chunk) for chunk in (images.split(size) if splits else [images])])
+
+
+def _chunk_size(model: nn.Module, images: Tensor) -> int:
+    if images.dim() == 2:
+        return ROWS_CHUNK
+    if images.device.type != "cpu":
+        return ACCELERATOR_CHUNK
+    return 2 * CPU_CHUNK if isinstance(model, BuiltIn) and model.small_maps else CPU_CHUNK
 
 
 def features(model: nn.Module, images: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,6 +18,7 @@ from torch.overrides import TorchFunctionMode
 from accum.data.images import Batch
 from accum.models.fast_paths import FastPath, allows
 from accum.models.gradients import derivative
+from accum.models.graphs import upstream
 from accum.models.winograd import Winograd, winograd_for
 
 aten = torch.ops.aten
@@ -39,6 +40,7 @@ class SecondOrder(TorchFunctionMode):
     def __init__(self, in_weights: bool) -> None:
         super().__init__()
         self.in_weights = in_weights
+        self._first = True
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
@@ -47,7 +49,10 @@ class SecondOrder(TorchFunctionMode):
         if func is F.conv2d and len(args) == 7 and all(type(a) is tuple for a in args[3:6]):
             x, weight, bias, *geometry = args
             conv = winograd_for(x, weight, tuple(geometry)) or _Geometry(*geometry)
-            y = _Conv.apply(x, weight, conv, self.in_weights)
+            # The weights' gradient needs none in the images, which is the slowest to compute.
+            for_x = x.requires_grad and (not self._first or _follows_weights(x))
+            self._first = False
+            y = _Conv.apply(x, weight, conv, self.in_weights, for_x)
             return y if bias is None else y + bias.view(-1, 1, 1)
         if func is F.batch_norm and len(args) == 3:
             (x, mean, variance), scale, shift = args, kwargs["weight"], kwargs["bias"]
@@ -55,6 +60,11 @@ class SecondOrder(TorchFunctionMode):
                 running = None if kwargs["training"] else (mean, variance)
                 return _Norm.apply(x, scale, shift, running, kwargs["eps"], self.in_weights)
         return func(*args, **kwargs)
+
+
+def _follows_weights(x: Tensor) -> bool:
+    leaves = [getattr(node, "variable", None) for node in upstream(x.grad_fn)]
+    return any(isinstance(leaf, nn.Parameter) for leaf in (x, *leaves))
 
 
 class _Geometry(NamedTuple):
@@ -79,29 +89,37 @@ class _Geometry(NamedTuple):
 class _Conv(Function):
     @staticmethod
     def forward(
-        ctx: Any, x: Tensor, w: Tensor, conv: _Geometry | Winograd, in_weights: bool
+        ctx: Any, x: Tensor, w: Tensor, conv: _Geometry | Winograd, in_weights: bool, for_x: bool
     ) -> Tensor:
         ctx.save_for_backward(x, w)
-        ctx.conv, ctx.in_weights = conv, in_weights
+        ctx.conv, ctx.in_weights, ctx.for_x = conv, in_weights, for_x
         return conv.forward(x, w)
 
     @staticmethod
     def backward(ctx: Any, gy: Tensor) -> Any:
         x, w = ctx.saved_tensors
         if torch.is_grad_enabled():
-            return *_ConvGradient.apply(gy, x, w, ctx.conv, ctx.in_weights), None, None
-        return *ctx.conv.backward(gy, x, w, x.requires_grad, ctx.in_weights), None, None
+            gx, gw = _ConvGradient.apply(gy, x, w, ctx.conv, ctx.in_weights, ctx.for_x)
+        else:
+            gx, gw = ctx.conv.backward(gy, x, w, x.requires_grad, ctx.in_weights)
+        return gx, gw, None, None, None
 
 
 class _ConvGradient(Function):
     @staticmethod
     def forward(
-        ctx: Any, gy: Tensor, x: Tensor, w: Tensor, conv: _Geometry | Winograd, in_weights: bool
+        ctx: Any,
+        gy: Tensor,
+        x: Tensor,
+        w: Tensor,
+        conv: _Geometry | Winograd,
+        in_weights: bool,
+        for_x: bool,
     ) -> Any:
         ctx.save_for_backward(gy, x, w)
         ctx.set_materialize_grads(False)
         ctx.conv, ctx.in_weights = conv, in_weights
-        return conv.backward(gy, x, w, x.requires_grad, w.requires_grad)
+        return conv.backward(gy, x, w, for_x, w.requires_grad)
 
     @staticmethod
     @once_differentiable
@@ -114,7 +132,7 @@ class _ConvGradient(Function):
         if ggx is not None:
             d_gy = conv.forward(ggx, w) if d_gy is None else d_gy.add_(conv.forward(ggx, w))
             d_w = conv.backward(gy, ggx, w, False, ctx.in_weights)[1]
-        return d_gy, d_x, d_w, None, None
+        return d_gy, d_x, d_w, None, None, None
 
 
 class _Statistics(NamedTuple):

@@ -8,9 +8,11 @@ from torch import nn
 from accum import Batch
 from accum.attacks.alignment import BatchGradient
 from accum.models.building import build_model
+from accum.models.built_in import BuiltIn
 from accum.models.gradients import flat, gradient, weights
 from accum.models.learner import Learner
 from accum.models.scoring import logits
+from accum.models.second_order import differentiable_gradient
 from accum.models.winograd import winograd_for
 from tests.support import CPU, tiny
 
@@ -38,6 +40,25 @@ def test_hessian_product_equals_pytorchs_double_backward(name, norm, train, data
     expected = torch.autograd.grad(gradient(model, batch, keep=True), weights(model), vector)
     found = BatchGradient(model, batch).hessian_times(vector)
     assert (flat(found) - flat(expected)).norm() < 1e-9 * flat(expected).norm()
+
+
+@pytest.mark.parametrize("name", ["small-cnn", "narrow-resnet"])
+def test_the_gradients_derivative_in_the_images_equals_pytorchs(name, data):
+    model, batch = built(name, "batch", data)
+    batch.x.requires_grad_()
+    found, expected = (
+        torch.autograd.grad(flat(slope).square().sum(), batch.x)
+        for slope in (differentiable_gradient(model, batch, False), gradient(model, batch, True))
+    )
+    torch.testing.assert_close(found, expected)
+
+
+def test_weights_before_the_first_convolution_keep_their_gradient(data):
+    inner, batch = built("small-cnn", "batch", data)
+    model = BuiltIn(nn.BatchNorm2d(1).double(), *inner)
+    found = differentiable_gradient(model, batch, True)
+    assert found[0].any()
+    torch.testing.assert_close(found, gradient(model, batch))
 
 
 def test_a_chunked_batch_gives_the_same_product(data, monkeypatch):
