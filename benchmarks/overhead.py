@@ -79,7 +79,7 @@ class Ledger:
 
 @contextmanager
 def accounting(config: Config) -> Iterator[Ledger]:
-    places = {
+    places: dict[str, list[tuple[object, str]]] = {
         "pass": [(BuiltIn, "forward"), (torch.autograd, "grad")],
         "attack": [(attack_class(config.attack), "poison")],
         "rehearsals": [(FireAt, "fires"), (OwnMoment, "fires")],

@@ -98,13 +98,14 @@ class Work:
         """The same in plain PyTorch, with the model and the images in this memory format."""
         model.to(memory_format=layout)
         attack, lr = self.config.attack.resolved(), self.config.victim.lr
-        batches = [plain.laid_out(b, layout) for b in (self.stream, self.trigger, self.validation)]
+        lay = partial(plain.laid_out, layout=layout)
+        batches = lay(self.stream), lay(self.trigger), lay(self.validation)
         if self.name == "online":
             steps = attack.craft_steps
             return partial(plain.online_round, model, *batches, attack.epsilon, steps, lr)
         if self.name == "federated":
             return partial(plain.federated_round, model, *batches, attack.lambda_, lr)
-        return partial(plain.accuracy, model, plain.laid_out(self.scored, layout))
+        return partial(plain.accuracy, model, lay(self.scored))
 
     def results(self) -> tuple[Tensor, Tensor]:
         """Both sides' change of the weights, or their logits."""
