@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+import sqlite3
 import subprocess
 import sys
 import tempfile
@@ -16,7 +17,8 @@ from accum.api.viewing import report
 from accum.errors import AccumError, InputError
 from accum.progress import Progress
 from accum.signals import Signals
-from accum.tracking.mirror import kind_of, mirror_locally
+from accum.tracking.folder import Folder
+from accum.tracking.mirror import mirror_locally
 from accum.tracking.sources import open_folder, sweeps_of
 
 HOST = "127.0.0.1"
@@ -38,7 +40,9 @@ def ui(folder: str | PathLike[str], port: int = 5000, progress: Progress | None 
         for sweep in unfinished:  # a driver that was killed has left no figures
             report(sweep.shown)
         mirror_locally(opened)
-        from accum.tracking.databases import latest_experiment, sqlite_url
+        from accum.tracking.databases import sqlite_url
+
+        pages = _pages(opened)
 
         command = [
             sys.executable,
@@ -62,15 +66,26 @@ def ui(folder: str | PathLike[str], port: int = 5000, progress: Progress | None 
             if server.poll() is None:
                 home, notice = f"http://{HOST}:{port}", (progress or Progress()).notice
                 notice(f"The MLflow UI is at {home}. Ctrl-C ends it.")
-                # From its home page, MLflow opens an experiment on an empty tab about traces.
-                runs = f"experiments/{latest_experiment(opened.mlflow_db)}/runs"
-                notice(
-                    f"The {kind_of(opened)}'s runs: {home}/#/{runs}?workflowType=machine_learning"
-                )
+                for title, page in pages.items():
+                    notice(f"{title}: {home}/#/{page}")
             server.wait()
         finally:
             _end(server)
     raise AccumError(f"the MLflow server ended with status {server.returncode}; see {opened.log}")
+
+
+def _pages(folder: Folder) -> dict[str, str]:
+    from accum.tracking.databases import has_former_names
+    from accum.tracking.views import save_views
+
+    try:
+        if has_former_names(folder.mlflow_db):
+            mirror_locally(folder, even_if_current=True)
+        return save_views(folder)
+    except sqlite3.Error as error:
+        raise AccumError(
+            f"cannot use {folder.mlflow_db}: {error}; if it is damaged, delete it and it is rebuilt"
+        ) from None
 
 
 def _answers(port: int) -> bool:

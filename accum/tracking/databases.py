@@ -75,3 +75,29 @@ def latest_experiment(path: Path) -> int:
     with closing(sqlite3.connect(path, timeout=30)) as database:
         query = "SELECT experiment_id FROM runs ORDER BY start_time DESC LIMIT 1"
         return (database.execute(query).fetchone() or [0])[0]
+
+
+def latest_run(path: Path, kind: str) -> tuple[int, str] | None:
+    """The experiment and the id of the newest run with this ``accum.kind``."""
+    with closing(sqlite3.connect(path, timeout=30)) as database:
+        query = (
+            "SELECT experiment_id, run_uuid FROM runs JOIN tags USING (run_uuid) WHERE "
+            "lifecycle_stage = 'active' AND key = 'accum.kind' AND value = ? "
+            "ORDER BY start_time DESC LIMIT 1"
+        )
+        found: tuple[int, str] | None = database.execute(query, (kind,)).fetchone()
+        return found
+
+
+def has_former_names(path: Path) -> bool:
+    """Whether a job's run is named by its key, as earlier releases did."""
+    with closing(sqlite3.connect(path, timeout=30)) as database:
+        query = "SELECT 1 FROM runs WHERE lifecycle_stage = 'active' AND name GLOB '*-[0-9]*' AND "
+        query += "(run_uuid, name) IN (SELECT run_uuid, value FROM tags WHERE key = 'accum.key')"
+        return database.execute(query).fetchone() is not None
+
+
+def tag_experiment(path: Path, experiment: int, key: str, value: str) -> None:
+    with closing(sqlite3.connect(path, timeout=30)) as database, database:
+        query = "REPLACE INTO experiment_tags (experiment_id, key, value) VALUES (?, ?, ?)"
+        database.execute(query, (experiment, key, value))

@@ -83,9 +83,9 @@ class Mirror:
                 self._process.stdin.close()
 
 
-def mirror_locally(folder: Folder) -> None:
+def mirror_locally(folder: Folder, even_if_current: bool = False) -> None:
     """Bring the folder's own ``mlflow.db`` up to date, unless a running sweep is doing that."""
-    if is_current(folder, None):
+    if is_current(folder, None) and not even_if_current:
         return
     folder.require_locks()
     try:

@@ -100,6 +100,10 @@ class RunWriter:
         self.ids = {run.data.tags["accum.key"]: run.info.run_id for run in runs}
         self.logged = {run.info.run_id: set(run.data.params) for run in runs}
         self.done = {r.data.tags["accum.key"] for r in runs if r.info.status == "FINISHED"}
+        hashed = {r.info.run_name for r in runs if r.info.run_name == r.data.tags["accum.key"]}
+        self._former = {key: key in self.done for key in hashed}
+        """Earlier releases named a run by its key and gave it no data set. True if it is whole."""
+        self.done -= hashed
         self._failures = {
             run.data.tags["accum.key"]: run.info.end_time
             for run in runs
@@ -109,12 +113,19 @@ class RunWriter:
 
     def write_result(self, result: Result) -> None:
         job, config, ended = result.job, self.manifest.config, int(result.finished * 1000)
+        name = name_of(job, config)
+        if job.key in self._former:
+            self.client.log_inputs(self.ids[job.key], [dataset_of(self.manifest)])
+            self.client.set_tag(self.ids[job.key], "mlflow.runName", self._named(name))
+            if self._former.pop(job.key):
+                self.done.add(job.key)
+                return
         if job.key in self._failures:
             if not result.outcome and self._failures[job.key] == ended:
                 return
             self.client.delete_run(self.ids.pop(job.key))
             del self._failures[job.key]
-        tags = {f"accum.{name}": value for name, value in result.worker.items()}
+        tags = {f"accum.{key}": value for key, value in result.worker.items()}
         tags["accum.trial" if job.kind == "trial" else "accum.of_trial"] = str(job.trial)
         tags |= {"accum.seed": str(job.seed), "accum.case": job.case or ""}
         settings = job.config(config)
@@ -126,7 +137,7 @@ class RunWriter:
             result.outcome.ending if result.outcome else result.error or ""
         )
         values = measures_of(result.outcome, config.search.metric) if result.outcome else ()
-        run = self._open(job.key, job.kind, name_of(job, config), tags, result.started)
+        run = self._open(job.key, job.kind, name, tags, result.started)
         self._log(run, list(values), params_of(settings), result.finished)
         status = "FINISHED" if result.outcome else "FAILED"
         self.client.set_terminated(run, status, ended)
@@ -149,17 +160,22 @@ class RunWriter:
             for key, value in values.items()
             if isinstance(value, int | float) and ".params." not in key
         ]
-        self._log(run, numbers, params_of(self.manifest.config), time.time())
         # The metrics keep what an earlier winner had; this tag is replaced whole.
         short = {
             key: value[:300] if isinstance(value, str) else value for key, value in values.items()
         }
-        self.client.set_tag(run, "accum.summary", json.dumps(short, ensure_ascii=False))
+        tag = json.dumps(short, ensure_ascii=False)
+        if tag != self.client.get_run(run).data.tags.get("accum.summary"):
+            self._log(run, numbers, params_of(self.manifest.config), time.time())
+            self.client.set_tag(run, "accum.summary", tag)
         self.client.set_tag(run, "accum.verdict", summary["verdict"][:LONGEST_VALUE])
         files = [self.folder.path / name for name in ("summary.json", "best.yaml", "report.html")]
         for file in [*files, *self.folder.path.glob("figures/*.png")]:
             if file.exists():
                 self.client.log_artifact(run, str(file))
+
+    def _named(self, name: str) -> str:
+        return (self._prefix + name)[:LONGEST_NAME]
 
     def _open(self, key: str, kind: str, name: str, tags: dict[str, str], started: float) -> str:
         if key not in self.ids:
@@ -176,8 +192,9 @@ class RunWriter:
                 }
             )
             tags = {tag: value[-LONGEST_VALUE:] for tag, value in tags.items()}
-            name = (self._prefix + name)[:LONGEST_NAME]
-            run = self.client.create_run(self.experiment, int(started * 1000), tags, name)
+            run = self.client.create_run(
+                self.experiment, int(started * 1000), tags, self._named(name)
+            )
             self.ids[key] = run.info.run_id
         self.client.log_inputs(self.ids[key], [dataset_of(self.manifest)])
         return self.ids[key]

@@ -64,6 +64,8 @@ def test_a_moved_audit_takes_a_new_defence_and_a_new_verdict_with_nothing_double
     assert "mean_drop" not in after[f"{OWN}: undecided"].data.metrics
     del before[f"{OWN}: broken"]
     assert {name: after[name].info.run_id for name in before} == before
+    client = open_client(sqlite_url(folder.mlflow_db))
+    assert len(client.get_metric_history(before["none, summary"], "best.drop")) == 1
     assert is_current(folder, None)
     (folder.sweep_of("clip").results_dir / "trial-00003.json").unlink()
     assert not is_current(folder, None)
