@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from accum.errors import InputError
+from accum.tracking.audit_folder import AuditFolder, is_audit
 from accum.tracking.folder import Folder
 from accum.tracking.leaderboard import Leaderboard
 
@@ -14,10 +15,18 @@ if TYPE_CHECKING:
 
 
 def report(*folders: str | PathLike[str], out: str | PathLike[str] | None = None) -> Path:
-    """Write the report of one sweep, or the comparison of several, and return its path."""
-    sweeps = [
-        _opened(Folder(path)) for path in {Path(f).resolve(): Path(f) for f in folders}.values()
-    ]
+    """Write the report of one sweep or audit, or the comparison of sweeps, and return its path."""
+    paths = {Path(f).resolve(): Path(f) for f in folders}.values()
+    if audit := next(filter(is_audit, paths), None):
+        if len(paths) > 1:
+            raise InputError(
+                f"{audit} is an audit, and only sweeps can be compared; name the folders of its "
+                "defences instead"
+            )
+        if out is not None:
+            raise InputError("--out: an audit's report stays in its folder, beside its sweeps")
+        return _report_audit(AuditFolder(audit))
+    sweeps = [_opened(Folder(path)) for path in paths]
     if not sweeps:
         raise InputError("name at least one sweep folder")
     from accum.reporting.comparison import comparison_page
@@ -42,6 +51,17 @@ def report(*folders: str | PathLike[str], out: str | PathLike[str] | None = None
     write_page(page, path)
     write_attachments(page, path.with_name(f"{path.stem}-files"))
     return path
+
+
+def _report_audit(folder: AuditFolder) -> Path:
+    if not (result := folder.summary()):
+        raise InputError(
+            f"{folder.summary_file} is missing or damaged; the same `accum audit` command writes it"
+        )
+    from accum.reporting.audit_page import write_audit_report
+
+    write_audit_report(folder, result)
+    return folder.shown / "report.html"
 
 
 def _opened(folder: Folder) -> "Compared":

@@ -39,7 +39,7 @@ class View(NamedTuple):
                 "orderByAsc": False,
                 "selectedColumns": columns,
                 "columnOrder": columns,
-                "columnWidths": widths | {"attributes.`Run Name`": 310},
+                "columnWidths": widths,
             }
         )
 
@@ -49,7 +49,7 @@ def runs_view(folder: Folder) -> View:
     keys = (key for config in configs for key in searched_keys(config))
     # The options of a user's class are logged together, as one param.
     params = (key.rpartition(".")[0] if key.startswith(OPTIONS) else key for key in keys)
-    metrics = ["best_drop", "best_accuracy_before", "best_step"]
+    metrics = ["best_drop", "best_step"]
     return View("accum-runs", [], metrics, list(dict.fromkeys(params))[:MOST_SETTINGS])
 
 

@@ -9,7 +9,8 @@ import pytest
 import accum
 from accum.tracking.audit_folder import AuditFolder
 from accum.tracking.databases import sqlite_url
-from accum.tracking.mirror import Mirror, is_current
+from accum.tracking.mirror import is_current
+from accum.tracking.mirror_process import Copier
 from accum.tracking.runs import all_runs, open_client
 from tests.tracking.audits import NAME, OWN, add_sweep, conclude, planned, verdict
 
@@ -71,7 +72,9 @@ def test_a_moved_audit_takes_a_new_defence_and_a_new_verdict_with_nothing_double
     assert not is_current(folder, None)
 
 
-def test_a_damaged_sweep_does_not_keep_the_rest_from_another_store(audited, tmp_path, monkeypatch):
+def test_a_damaged_sweep_does_not_keep_the_rest_from_another_store(
+    audited, tmp_path, monkeypatch, caplog
+):
     folder = planned(tmp_path / "audit")
     add_sweep(folder, "clip").manifest_file.write_text("{")
     add_sweep(folder, "none")
@@ -80,10 +83,24 @@ def test_a_damaged_sweep_does_not_keep_the_rest_from_another_store(audited, tmp_
     client = open_client(uri)
     client.delete_experiment(client.get_experiment_by_name(NAME).experiment_id)
     monkeypatch.chdir(tmp_path)  # where such a store keeps its artifacts
-    assert not Mirror(folder, uri).finish() and not is_current(folder, uri)
-    assert "sweep.json is damaged" in folder.log.read_text() and not folder.mlflow_db.exists()
+    copier = Copier(folder, uri)
+    copier.last_pass.set()
+    assert not copier.run() and not is_current(folder, uri)
+    assert "sweep.json is damaged" in caplog.text and not folder.mlflow_db.exists()
     assert len(accum.load_trials(uri)) == 4 and len(accum.load_audits(uri)) == 1
     assert len({run.info.experiment_id for run in all_runs(client, "")}) == 1
+
+
+def test_report_writes_an_audits_page_again(tmp_path):
+    folder = planned(tmp_path / "audit")
+    with pytest.raises(accum.InputError, match="missing or damaged"):
+        accum.report(folder.path)
+    conclude(folder, verdict(folder, OWN))
+    assert OWN in accum.report(folder.path).read_text(encoding="utf-8")
+    with pytest.raises(accum.InputError, match="only sweeps can be compared"):
+        accum.report(add_sweep(folder, "none").path, folder.path)
+    with pytest.raises(accum.InputError, match="stays in its folder"):
+        accum.report(folder.path, out=tmp_path / "elsewhere.html")
 
 
 @pytest.mark.parametrize(
