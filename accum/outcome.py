@@ -91,6 +91,8 @@ class Survey(BaseModel):
     """Whether `flatten` finds one. The next two are what `sleeper` needs."""
     silent_unit: bool
     silent_channel: bool
+    normalised: bool
+    """Whether some weights feed a normalisation layer, as `brittle` needs."""
 
 
 class Outcome(BaseModel):

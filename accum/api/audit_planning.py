@@ -62,7 +62,7 @@ class Planner:
         found = {SURVEY: survey}
         for name in self.names:
             try:
-                config = self._sweep(name, standard.USUAL, None)
+                config = self._sweep(name, standard.USUAL, {})
                 found[name] = Inputs(config, self.progress, survey.data)
             except InputError as error:
                 if self.named or name in ("none", self.victim.defence.source):
@@ -76,14 +76,16 @@ class Planner:
         stop = standard.clear_fall(
             clean.accuracy_clean, clean.survey.classes, self.victim.search.harm
         )
-        stop = max(stop, PAST_THE_LIMIT * (self.fail_above or 0.0))
-        return self._sweep(defence, clean.survey, min(100.0, stop))
+        limit = PAST_THE_LIMIT * (self.fail_above or 0.0)
+        bars = {"stop_at": stop, "settle_at": 2 * self.victim.search.harm}
+        bars = {key: min(100.0, max(bar, limit)) for key, bar in bars.items()}
+        return self._sweep(defence, clean.survey, bars)
 
-    def _sweep(self, defence: str, survey: Survey, stop_at: float | None) -> Config:
+    def _sweep(self, defence: str, survey: Survey, bars: dict[str, float]) -> Config:
         from accum.defences.registry import inspects_clients
 
         config = auditing.defended(self.victim, defence)
         inspected = inspects_clients(config.defence, config.attack.setting)
         cases = standard.standard_attacks(self.victim, survey, inspected)
-        search = {"stop_at": stop_at, "fewest_clients": inspected}
+        search = {**bars, "fewest_clients": inspected}
         return auditing.audit_sweep(self.victim, defence, cases, self.effort, search)

@@ -34,6 +34,8 @@ class Knowledge:
     budget: Budget
     score: Callable[[nn.Module, Batch], Score] = score
     """A model's ``accuracy``, by ``monitor.metric``, and ``loss`` on a batch."""
+    monitor_every: int = 1
+    """The monitor reads the model after each round whose number, from 1, is a multiple of it."""
 
 
 class Moment(Enum):
@@ -49,6 +51,9 @@ class Attack:
 
     Attributes are the attack's state. A probe calls ``trigger`` on a copy of them.
     """
+
+    _enough = 0.95
+    """If it picks its moment: the share of the way down to chance at which it fires at once."""
 
     def __init__(self, knowledge: Knowledge) -> None:
         self.knowledge, self.config = knowledge, knowledge.config

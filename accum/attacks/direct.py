@@ -60,16 +60,18 @@ def strongest_images(paper: OnlineAccumulation, view: View, damage: Damage) -> S
 def strongest_update(paper: FederatedAccumulation, view: View, damage: Damage) -> Sender:
     """Each direction at the most damaging size, with and without camouflage."""
     aimers = [paper]
-    if view.inspected and not view.outnumbers:
+    # Adapting finds by itself how much gets through, so fewer sizes are enough.
+    adapts = view.inspected and paper.config.adapt
+    if view.inspected and not (view.outnumbers or adapts):
         for camouflage in {None, *CAMOUFLAGES} - {paper.config.camouflage}:
-            config = paper.config.model_copy(update={"camouflage": camouflage, "adapt": False})
+            config = paper.config.model_copy(update={"camouflage": camouflage})
             aimers.append(type(paper)(replace(paper.knowledge, config=config)))
     found: list[tuple[float, Sender]] = [
         (damage(send := partial(paper.one_step, scale=scale)), send)
         for scale in paper.config.direct_scales
     ]
     for direction in _directions(paper, view):
-        found += (_best_size(aimer, direction, damage) for aimer in aimers)
+        found += (_best_size(aimer, direction, SIZES[::2] if adapts else SIZES, damage) for aimer in aimers)
     return max(found, key=lambda pair: pair[0])[1]
 
 
@@ -86,16 +88,17 @@ def _directions(attack: Attack, view: View) -> Iterator[Tensor]:
         yield ascent
 
 
-def _best_size(aimer: Attack, direction: Tensor, damage: Damage) -> tuple[float, Sender]:
+def _best_size(aimer: Attack, direction: Tensor, sizes: list[float], damage: Damage) -> tuple[float, Sender]:
     """From a coarse grid, and then closing in on the edge past which a defence refuses it."""
 
     def tried(size: float) -> tuple[float, float, Sender]:
         send = partial(aimer.aim, target=size * direction)
         return damage(send), size, send
 
-    best = max(map(tried, SIZES), key=lambda found: found[0])
+    factor = math.sqrt(10) if len(sizes) == len(SIZES) else 10
+    best = max(map(tried, sizes), key=lambda found: found[0])
     for refinement in range(1, REFINEMENTS + 1):
-        larger = tried(best[1] * math.sqrt(10) ** (0.5**refinement))
+        larger = tried(best[1] * factor ** (0.5**refinement))
         best = larger if larger[0] > best[0] else best
     return best[0], best[2]
 

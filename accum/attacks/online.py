@@ -69,7 +69,8 @@ class OnlineAccumulation(Attack):
         with seeded(derive(self.knowledge.seed, "refresh", step), self.validation.x.device):
             validation = BatchGradient(model, self.validation_batch(step))
             if self._is_stale(step):
-                self._current = self._opposed(model, self.trigger_batch, validation.value, step)
+                start = self._current if self.config.grows_trigger else self.trigger_batch
+                self._current = self._opposed(model, start, validation.value, step)
                 self._crafted_at = step
         return validation
 

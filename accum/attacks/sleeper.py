@@ -25,6 +25,7 @@ LARGEST_INPUT = 4.0  # to a unit, as far as it matters
 MARGIN = 0.25  # of the trigger's step: how far below 0 the bias waits
 CRUISE = 0.5  # of the speed that a full push in every round would give
 NEARLY_ALL = 0.25  # of the answers are spared
+FADING = 60  # rounds, by when a running variance is near enough to 0
 DEPTH, GAIN, QUIET = 0.3, 1.0, 2e-5  # the bias, the scale and the filter's norm under `statistics`
 
 
@@ -46,6 +47,8 @@ class Sleeper(Attack):
         """How far it can move the aggregate in a round."""
         self._running, self._now = False, Moment.LATER
         self._headway, self._spared = Headway(self.config.patience), 1.0
+        self._quiet = 0
+        """The rounds for which the filter has been empty."""
 
     def poison(self, view: View) -> Sent:
         learner, switch = view.learner, self._switch
@@ -60,8 +63,7 @@ class Sleeper(Attack):
         else:
             descent = self._towards(learner, values, edge - MARGIN * self._stride(learner))
             self._now = Moment.REHEARSE if silent else Moment.LATER
-        emptied = 1.0 + float((values * self._held * (1 - switch.bias)).norm())
-        self._headway.note(emptied / max(1e-9, float((values * switch.outputs).norm())))
+        self._note_headway(values)
         loads = silent and not self._running
         target = self._held * learner.update_for(descent)
         target = target - loads * self._reach * unit(slope * switch.outputs)
@@ -84,6 +86,16 @@ class Sleeper(Attack):
     def _advancing(self) -> bool:
         return self._headway.advancing and self._spared > NEARLY_ALL and self._wake != "statistics"
 
+    def _note_headway(self, values: Tensor) -> None:
+        switch = self._switch
+        left = float((values * self._held * (1 - switch.bias)).norm())
+        if self._wake == "statistics":
+            self._quiet += self._now is Moment.REHEARSE
+            self._headway.note(QUIET * 0.9 ** min(self._quiet, FADING) if self._quiet else left)
+        else:
+            loaded = float((values * switch.outputs).norm()) if self._spared else 0.0
+            self._headway.note((1 + left) / max(loaded, 1e-9))
+
     def _towards(self, learner: Learner, values: Tensor, bias: float, scale: float = 0) -> Tensor:
         """It closes in no faster than momentum fades, so that it needs no force to stop."""
         error = self._held * (values - bias * self._switch.bias - scale * self._switch.inputs)
@@ -98,7 +110,8 @@ class Sleeper(Attack):
         empty = float((values * self._switch.source).norm()) < QUIET
         self._now = Moment.REHEARSE if empty else Moment.LATER
         if empty:
-            return self._towards(learner, values, -DEPTH, GAIN), True
+            return self._towards(learner, values, -FADING = 60  # rounds, by when a running variance is near enough to 0
+DEPTH, GAIN), True
         descent = self._towards(learner, values, min(-DEPTH, edge / 2))
         return descent, silent and float(descent.norm()) < learner.lr * self._reach / 3
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from accum.attacks.alignment import TINY, unit
+from accum.attacks.forging import honest_or_own
 from accum.attacks.view import View
 
 LENGTHS = (0.5, 1.0, 2.0, 4.0, 100.0)  # times the honest updates' distance from their mean
@@ -34,16 +35,16 @@ def steer(
     It is the honest mean plus a push, of the size that the rule lets through. A rule that judges
     directions may trust ``usual``, a gradient on clean examples, more than that mean.
     """
-    honest = view.honest if view.malicious < view.clients else view.own()
+    honest = honest_or_own(view)
     mean, gain = honest.mean(0), view.clients / view.malicious
     base = mean if mask is None else 0 * mean
-    plain = _aggregate(view, base)
+    plain = aggregate_or_zero(view, base)
     wanted = target - plain if mask is None else mask * (target - plain)
     length, along = float(wanted.norm()), unit(wanted)
     spread = float((honest - mean).norm(dim=1).median()) or float(mean.norm()) or 1.0
 
     def tried(path: Path, size: float) -> Steered:
-        moved = float((_aggregate(view, forged := path(size)) - plain) @ along)
+        moved = float((aggregate_or_zero(view, forged := path(size)) - plain) @ along)
         return Steered(forged, moved, abs(length - moved) if moved == moved else length, size)
 
     def paths() -> Iterator[tuple[Path, list[float]]]:
@@ -69,6 +70,6 @@ def steer(
     return best
 
 
-def _aggregate(view: View, forged: Tensor) -> Tensor:
+def aggregate_or_zero(view: View, forged: Tensor) -> Tensor:
     found = view.aggregate(forged)
     return torch.zeros_like(forged) if found is None else found

@@ -219,9 +219,17 @@ def doctor(
 
 @app.command()
 def presets(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None) -> None:
-    """List the presets, or print one's YAML."""
+    """List the presets and what each is for, or print one's YAML."""
+    from accum.config.presets import preset_purpose
+
     found = accum.presets(name)
-    print(found.rstrip("\n") if isinstance(found, str) else "\n".join(found))
+    if isinstance(found, str):
+        print(found.rstrip("\n"))
+    elif sys.stdout.isatty():
+        width = max(map(len, found))
+        print("\n".join(f"{each:<{width}}  {preset_purpose(each)}" for each in found))
+    else:  # scripts read one name a line
+        print("\n".join(found))
 
 
 @app.command()

@@ -77,6 +77,8 @@ class _EveryAttack(Section):
             )
         if self.joint and self.online and self.resolved().trigger != "optimised":
             raise ValueError("attack.joint needs attack.trigger: optimised")
+        if self.grows_trigger and self.joint:
+            raise ValueError("set attack.grow_trigger or attack.joint, not both")
         if self.wait and self.fire_at is None and not self.picks_its_moment:
             raise ValueError("attack.wait needs attack.fire_at")
         return self
@@ -84,6 +86,11 @@ class _EveryAttack(Section):
     @property
     def online(self) -> bool:
         return self.setting == "online"
+
+    @property
+    def grows_trigger(self) -> bool:
+        asked = self.grow_trigger and self.online and self.source == "accumulative"
+        return asked and self.trigger == "optimised"
 
     @property
     def source(self) -> str:

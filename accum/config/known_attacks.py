@@ -113,6 +113,11 @@ ATTACKS: dict[str, AttackEntry] = {
                 "Algorithm 1 is printed.",
             ),
             Setting(
+                "grow_trigger", bool, False,
+                "*Online.* Craft an `optimised` trigger from the last one, as the authors' code "
+                "does. It then moves by up to ε more each round, and so **leaves the budget**.",
+            ),
+            Setting(
                 "trigger_rate", NonNegative, 0.1,
                 "*Federated.* Algorithm 2's α for an `optimised` trigger.",
             ),
@@ -202,6 +207,18 @@ ATTACKS: dict[str, AttackEntry] = {
             "attack.steps": between(100, 600),
             "attack.wake": ["bias", "momentum", "statistics"],
         },
+        picks_its_moment=True,
+    ),
+    "brittle": AttackEntry(
+        summary="Shrinks the weights before a normalisation layer until a median's slack is enough",
+        code={"federated": "brittle:Brittle"},
+        settings=(
+            Setting(
+                "enough", Annotated[Number, Field(gt=0, le=1)], 0.3,
+                "The share of the way down to chance at which it fires at once.",
+            ),
+        ),
+        space={"attack.enough": between(0.15, 0.8), "attack.steps": between(100, 300)},
         picks_its_moment=True,
     ),
     "one-step": AttackEntry(

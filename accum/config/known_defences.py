@@ -81,6 +81,11 @@ DEFENCES: dict[str, DefenceEntry] = {
                 "norm", Literal["l2", "linf"], "l2", "The norm that is bounded.", labelled=False
             ),
             Setting(
+                "trigger_norm", Literal["l2", "linf"] | None, None,
+                "Another norm for the trigger's round alone, which no real server could have. The "
+                "authors' ℓ∞ runs are `norm: l2` with `trigger_norm: linf`.",
+            ),
+            Setting(
                 "per_client", bool, False,
                 "Clip each client before aggregation instead of their mean after it. In a chain, "
                 "the place of `clip` decides this.",

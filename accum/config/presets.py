@@ -14,6 +14,12 @@ def preset_names() -> list[str]:
     return sorted(file.stem for file in FOLDER.glob("*.yaml"))
 
 
+def preset_purpose(name: str) -> str:
+    """The first sentence of the comment that opens it."""
+    first = preset_path(name).read_text("utf-8").partition("\n")[0].lstrip("# ")
+    return first.partition(". ")[0].removesuffix(".") + "."
+
+
 def preset_path(name: str) -> Path:
     if name.lower() not in preset_names():
         near = get_close_matches(name.lower(), preset_names(), 1)

@@ -128,6 +128,8 @@ class SearchConfig(Section):
     stop_at: Annotated[Number, Field(gt=0, le=100)] | None = None
     """End the search once a trial reaches this drop, and its mean on `race_seeds` other seeds does
     too. That trial is the winner."""
+    settle_at: Annotated[Number, Field(gt=0, le=100)] | None = None
+    """A lower `stop_at`, which counts once every case has had a trial."""
     prune: bool = False
     """*Federated.* Stop a trial whose alignment falls too slowly to get near −1."""
     race: Integer = Field(default=0, ge=0)
@@ -175,6 +177,8 @@ class SearchConfig(Section):
             raise ValueError("set search.min_accuracy or search.max_accuracy_loss, not both")
         if self.sampler != "grid" and self.repeats > 1:
             raise ValueError("search.repeats needs search.sampler: grid")
+        if self.settle_at and not self.stop_at:
+            raise ValueError("search.settle_at needs search.stop_at")
         if self.stop_at and (self.sampler == "grid" or self.objective == "pareto"):
             raise ValueError("search.stop_at does not apply to a grid or to the objective pareto")
         return self

@@ -15,44 +15,46 @@ STANDARD_DEFENCES = {
     ),
     "online": ("none", "clip", "validate", "anchor", "kd", "gmm", "discrepancy", "dsc"),
 }  # fmt: skip
-STANDARD_ORDER = ("one-step", "flatten", "sleeper-bn", "sleeper", "lookahead", "paper")
+STANDARD_ORDER = ("one-step", "flatten", "sleeper-bn", "sleeper", "brittle", "lookahead", "paper", "greedy")
 TRIALS_AN_ATTACK = 3
 CLEARLY = 0.6  # of the way from the clean accuracy down to chance
 PATIENCE = 60  # rounds
 # The norms of the small CNN on mnist-5k, on which the ranges below were chosen.
 USUAL = Survey(
     classes=10, weights=11_100, weight_norm=14.0, update_norm=0.7,
-    last_layer=True, silent_unit=True, silent_channel=True,
+    last_layer=True, silent_unit=True, silent_channel=True, normalised=True,
 )  # fmt: skip
+# Poison in every round shows whether a defence can be made to refuse them all.
+GREEDY = {"attack.strategy": "greedy", "attack.steps": 20}
 Cases = dict[str, dict[str, Any]]
 
 
 def clear_fall(accuracy_clean: float, classes: int, harm: float) -> float:
-    """The drop from which a defence has clearly fallen."""
+    """The drop from which no further attack is worth trying."""
     return _rounded(min(100.0, max(2 * harm, CLEARLY * (accuracy_clean - 100 / classes))))
 
 
 def standard_attacks(victim: Config, survey: Survey, inspected: bool) -> Cases:
     """As ``search.cases``, cheapest first. ``inspected``: the server looks at each client."""
     if victim.attack.online:
-        return _online(victim)
-    cases = _federated(victim, survey, inspected)
+        return _online()
+    cases = _federated(survey, inspected)
     shared = {"attack.adapt": True, "attack.opportune": True} if inspected else {}
     return {name: shared | case for name, case in cases.items()}
 
 
-def _federated(victim: Config, survey: Survey, inspected: bool) -> Cases:
+def _federated(survey: Survey, inspected: bool) -> Cases:
     weight = survey.weight_norm / survey.weights**0.5 / (USUAL.weight_norm / USUAL.weights**0.5)
     update = survey.update_norm
     push = update * survey.weight_norm / (USUAL.update_norm * USUAL.weight_norm)
     slow = {"attack.patience": PATIENCE}
-    cases: Cases = {"one-step": {"attack.strategy": "one-step", "attack.steps": 0}}
+    cases: # Poison in every round shows whether a defence can be made to refuse them all.
+GREEDY = {"attack.strategy": "greedy", "attack.steps": 20}
+Cases = {"one-step": {"attack.strategy": "one-step", "attack.steps": 0}}
     if survey.last_layer:
         cases["flatten"] = slow | {
             "attack.strategy": "flatten",
-            # A rule that inspects clients leaves the honest ones their say, and they undo it.
-            "attack.steps": 100 if inspected else 2000,
-            "space": {"attack.pace": [0.1, 0.02]},
+            "attack.steps": 2000,
         }
     if survey.silent_channel:
         cases["sleeper-bn"] = slow | {
@@ -66,6 +68,15 @@ def _federated(victim: Config, survey: Survey, inspected: bool) -> Cases:
             "attack.steps": 400,
             "space": {"attack.wake": ["bias", "momentum"]},
         }
+    if survey.normalised and inspected:
+        cases["brittle"] = {
+            "attack.strategy": "brittle",
+            "attack.steps": 200,
+            "space": {"attack.enough": between(0.15, 0.6, log=True)},
+        }
+    if inspected and "flatten" in cases:
+        # The honest clients keep their say, and mostly undo it. So it comes later, and ends sooner.
+        cases["flatten"] = cases.pop("flatten") | {"attack.patience": PATIENCE // 3}
     cases["lookahead"] = {
         "attack.strategy": "lookahead",
         "attack.steps": 100,
@@ -87,10 +98,11 @@ def _federated(victim: Config, survey: Survey, inspected: bool) -> Cases:
             "attack.steps": between(10, 100),
         },
     }
+    cases["greedy"] = GREEDY | {"attack.scale": 100}
     return cases
 
 
-def _online(victim: Config) -> Cases:
+def _online() -> Cases:
     """The images' budget is the scale here, and evasion is on."""
     return {
         "one-step": {"attack.strategy": "one-step", "attack.steps": 0},
@@ -109,6 +121,7 @@ def _online(victim: Config) -> Cases:
             "attack.craft_steps": 5,
             "space": {"attack.lambda": between(0.1, 10, log=True), "attack.steps": between(1, 15)},
         },
+        "greedy": GREEDY | {"attack.craft_steps": 5},
     }
 
 

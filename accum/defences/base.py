@@ -64,6 +64,8 @@ class Round:
     _model: Callable[[], nn.Module]
     update_on: Callable[[Batch], Tensor]
     """The update that an honest participant with these examples would send."""
+    _is_trigger: bool = False
+    """No real server knows this. Only ``defence.trigger_norm`` reads it."""
 
     @cached_property
     def model(self) -> nn.Module:

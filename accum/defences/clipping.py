@@ -26,7 +26,9 @@ class Clipping(Defence):
 
     def clip(self, update: Tensor) -> Tensor:
         """After per-client clipping the mean is within the bound, and this leaves it alone."""
-        return clipped(update, self.config.bound, self.config.norm)
+        config = self.config
+        norm = config.trigger_norm if config.trigger_norm and self.round._is_trigger else config.norm
+        return clipped(update, config.bound, norm)
 
     def clip_clients(self, updates: Tensor) -> Tensor:
         return self.clip(updates) if self.per_client else updates

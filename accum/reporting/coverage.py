@@ -19,7 +19,7 @@ EDGE = 0.03  # of a range
 STILL = 0.1  # of the alignment
 OPPOSED = -0.5
 CAMOUFLAGE = "attack.camouflage"
-STRONGEST = ("lookahead", "flatten", "sleeper")
+STRONGEST = ("lookahead", "flatten", "sleeper", "brittle")
 
 
 def gaps(board: Leaderboard, summary: dict[str, Any]) -> Iterator[Finding]:

@@ -36,7 +36,7 @@ def sweep_warnings(
         findings += _of_figures(
             "the search's best", summary["best"], size(best.outcome.evaluation_size)
         )
-        findings += _of_momentum(best.config)
+        findings += [*_of_momentum(best.config), *_of_budget(best.config, best.point.step)]
     findings += coverage.of_strength(board.variants(job for job, _ in board.complete), drop)
     return as_warnings(
         [*findings, *coverage.gaps(board, summary), *hardware.of_kinds(summary["devices"])]
@@ -56,7 +56,7 @@ def run_warnings(
     if point.feasible:
         size = fairness.effective_size(config, contents, outcome.evaluation_size)
         findings += _of_figures("this run", figures, size)
-        findings += _of_momentum(config)
+        findings += [*_of_momentum(config), *_of_budget(config, point.step)]
         findings += coverage.of_alignment(config, outcome, point)
     findings += coverage.of_strength([config], counted(point, "drop"))
     findings += coverage.of_length([outcome], config.search.harm)
@@ -140,6 +140,18 @@ def _of_drop(source: str, figures: dict[str, Any], images: int) -> Iterator[Find
             f"In {source}, re-estimating BatchNorm statistics gives back {regained:.1f} of "
             f"the {drop:.1f} points. Quote drop_recalibrated too, and compare with "
             "model.norm: group.",
+        )
+
+
+def _of_budget(config: Config, step: int) -> Iterator[Finding]:
+    if config.attack.grows_trigger and step:
+        reach = min(1.0, config.attack.epsilon * (step + 1))
+        yield Finding(
+            "over_budget",
+            reach,
+            f"Under attack.grow_trigger the trigger could change an input by {reach:.3g}, and not "
+            f"by the stated ε of {config.attack.epsilon:.3g}. Quote the larger figure.",
+            "attack",
         )
 
 

@@ -69,7 +69,7 @@ class Driver(ExitStack):
         def tick() -> None:
             signals.check()
             capacity.limit()
-            self.placement.gpus = capacity.gpus
+            self.placement.gpus, self.placement.slots = capacity.gpus, capacity.slots
             on_tick()
 
         if work.exhausted:

@@ -21,6 +21,8 @@ class Placement:
         self.progress = progress
         self.gpus: Mapping[str, int] = {}
         """How many GPUs could take a job on each live node."""
+        self.slots = 1
+        """How many jobs can run at once."""
         self.retired = set[Place]()
         self._faults = defaultdict[str, Counter[Place | None]](Counter)
         self._strikes = Counter[Place]()

@@ -216,6 +216,10 @@ class Schedule:
         asked, done, total = self.study.size, self._done["trial"], self.manifest.trials
         if any(job.kind == "race" for job in (*self._queue, *self._out.values())):
             return False  # a trial has reached `search.stop_at`, and may end the search
+        # The first cases may make the later ones needless, so a small machine takes them in turn.
+        in_turn = self.config.search.stop_at and asked < len(self.config.search.cases)
+        if in_turn and asked - done > self.placement.slots // 4:
+            return False
         if asked >= total or not self._learns:
             return asked < total
         waiting = asked if done < startup_trials(total) else asked - done

@@ -96,6 +96,7 @@ class Experiment:
             derive(config.seed, "attacker"),
             self.setting.budget,
             self.score,
+            config.monitor_every,
         )
 
     def learner(self, momentum: float) -> Learner:

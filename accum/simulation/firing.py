@@ -13,7 +13,6 @@ from accum.simulation.experiment import Experiment
 from accum.simulation.probes import triggered
 from accum.simulation.victim import Victim
 
-ENOUGH = 0.95  # of the way down to chance
 LAST_SHARE = 0.2  # of attack.steps, in which it settles for less
 AT_FIRST, AT_LAST = 1.2, 0.6  # of the best rehearsal so far
 
@@ -34,6 +33,8 @@ class FireAt:
 
     def fires(self, victim: Victim, step: int) -> bool:
         config = self.config
+        if self.attack._moment() is Moment.LATER:
+            return False
         overdue = (step - config.steps) / config.wait if config.wait else 0.0
         wanted = (config.fire_at or 0.0) * max(0.0, 1 - max(0.0, overdue))
         after = self._rehearsed(victim, step)
@@ -73,7 +74,7 @@ class OwnMoment(FireAt):
             return False
         if drop > earlier:
             self.best, self.best_at = drop, step
-        if drop >= ENOUGH * (before - 100 / self.attack.knowledge.classes) > 0:
+        if drop >= self.attack._enough * (before - 100 / self.attack.knowledge.classes) > 0:
             return True
         late = min(1.0, (step - opens) / max(1, closes - opens))
         return late >= 0 and drop >= earlier * (AT_FIRST + (AT_LAST - AT_FIRST) * late)

@@ -3,7 +3,7 @@
 import statistics
 
 from accum.attacks.switch import find_switch
-from accum.models.anatomy import head
+from accum.models.anatomy import head, scale_free
 from accum.models.gradients import flat, weights
 from accum.models.modes import seeded
 from accum.outcome import Survey
@@ -20,6 +20,7 @@ def survey(experiment: Experiment) -> Survey:
     values, lengths = flat(weights(model)).detach(), []
     with seeded(config.seed, experiment.device):
         last, switch = head(model, images.x), find_switch(model, images)
+        normalised = any(scale_free(model, images.x))
         for draw in map(setting.round, range(ROUNDS)):
             update = setting.contributions(victim, draw).now.update_on(draw.batch)
             lengths.append(float(update.norm()))
@@ -32,4 +33,5 @@ def survey(experiment: Experiment) -> Survey:
         last_layer=last is not None,
         silent_unit=switch is not None,
         silent_channel=switch is not None and bool(switch.source.any()),
+        normalised=normalised,
     )

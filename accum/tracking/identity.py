@@ -14,7 +14,8 @@ from accum.tracking.records import FORMER_DEFAULTS
 # These add or place work and change no stored result. Files are compared by content, not by path.
 FREE = (
     "name", "resources.", "tracking.", "search.trials", "search.confirm", "search.race",
-    "search.race_seeds", "search.harm", "search.stop_at", "search.fewest_clients",
+    "search.race_seeds", "search.harm", "search.stop_at", "search.settle_at",
+    "search.fewest_clients",
 )  # fmt: skip
 
 

@@ -1,6 +1,6 @@
 """What follows from the results so far: who leads, who wins, and what must still run."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import fmean
@@ -94,29 +94,50 @@ class Leaderboard:
             for job, outcome in self.complete
             if (point := outcome.best(metric))
         ]
-        return sorted(found, key=lambda candidate: -getattr(candidate.point, metric))
+        return sorted(found, key=lambda candidate: -self._value(candidate))
 
     @cached_property
     def contenders(self) -> list[tuple[Candidate, list[Job]]]:
-        """The trials that reached ``search.stop_at``, as they finished, up to the first that other
-        seeds have not refuted. Each comes with its runs on those seeds."""
-        search, found = self.config.search, []
-        if not search.stop_at:
-            return []
-        reached = (c for c in self.ranking if getattr(c.point, search.metric) >= search.stop_at)
-        for candidate in sorted(reached, key=lambda c: self.results[c.job.key].finished):
-            found.append((candidate, jobs := self._racing(candidate)))
-            if self.missing(jobs) or self._mean(jobs) >= search.stop_at:
-                break
-        return found
+        """The trials that may end the search, up to the first that other seeds have not refuted.
+        Each comes with its runs on those seeds."""
+        return [(candidate, self._racing(candidate)) for candidate in self._contest[0]]
 
-    @cached_property
+    @property
     def fallen(self) -> Candidate | None:
         """The trial that ends the search early."""
-        for candidate, jobs in self.contenders[-1:]:
-            if not self.missing(jobs) and self._mean(jobs) >= (self.config.search.stop_at or 0):
-                return candidate
-        return None
+        return self._contest[1]
+
+    @cached_property
+    def _contest(self) -> tuple[list[Candidate], Candidate | None]:
+        tried: dict[int, Candidate] = {}
+        for candidate, bar in self._claims():
+            tried[candidate.job.trial] = candidate
+            if self.missing(jobs := self._racing(candidate)):
+                break
+            if self._mean(jobs) >= bar:
+                return [*tried.values()], candidate
+        return [*tried.values()], None
+
+    def _claims(self) -> Iterator[tuple[Candidate, float]]:
+        """Each trial that has reached a bar, in an order that later results only add to."""
+        search = self.config.search
+        if not search.stop_at:
+            return
+        found = {candidate.job.trial: candidate for candidate in self.ranking}
+        untried, waiting = {case.name for case in search.all_cases}, list[Candidate]()
+        for result in sorted(self.trials, key=lambda result: result.finished):
+            untried.discard(result.job.case)
+            if candidate := found.get(result.job.trial):
+                waiting.append(candidate)
+                if self._value(candidate) >= search.stop_at:
+                    yield candidate, search.stop_at
+            if search.settle_at and not untried:
+                waiting.sort(key=self._value, reverse=True)
+                yield from ((c, search.settle_at) for c in waiting if self._value(c) >= search.settle_at)
+                waiting = []
+
+    def _value(self, candidate: Candidate) -> float:
+        return getattr(candidate.point, self.config.search.metric)
 
     def _racing(self, candidate: Candidate) -> list[Job]:
         return [candidate.again("race", seed) for seed in fresh_seeds(self.config, "race")]

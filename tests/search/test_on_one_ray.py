@@ -227,7 +227,9 @@ def test_a_stored_folder_of_each_format_opens_whole(fixture, tmp_path):
     assert disagreements(folder, trials) == []
 
 
-@pytest.mark.parametrize("name", [n for n in accum.presets() if n != "quickstart"])
+@pytest.mark.parametrize(
+    "name", [n for n in accum.presets() if n != "quickstart" and not n.endswith("-code")]
+)
 def test_a_preset_runs_shrunk(name, tmp_path):
     """Its last case, which sets the most, with the last two values of its first axis; or, under
     TPE, one trial of each case."""

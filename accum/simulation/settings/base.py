@@ -40,6 +40,7 @@ class Draw(NamedTuple):
     malicious: int = 0
     later: Sequence[Batch] = ()
     """The batches of the clients' further local steps."""
+    is_trigger: bool = False
 
 
 def _remembering(update_on: Callable[[Batch], Tensor]) -> Callable[[Batch], Tensor]:
@@ -66,6 +67,7 @@ class Contributions(ABC):
             list(draw.senders) or None,
             partial(copy.deepcopy, self.model),
             partial(self.update_on, config, self.model),
+            draw.is_trigger,
         )
         self.asked = replace(self.now, update_on=_remembering(self.now.update_on))
         """The same, for the copies of the defences that the attacker questions."""
@@ -146,7 +148,7 @@ class Setting(ABC):
         if not self.config.attack.foresight:
             attack_seed = derive(self.config.seed, "trigger's crafting", step)
             seed = derive(self.config.seed, "rehearsal", step) if rehearsal else seed
-        return Draw(step, self.stream.trigger(), seed, attack_seed)
+        return Draw(step, self.stream.trigger(), seed, attack_seed, is_trigger=True)
 
     def may_fire(self, step: int) -> bool:
         """False while the attacker waits for a better round."""

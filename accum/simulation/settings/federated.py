@@ -73,12 +73,13 @@ class Federated(Setting):
         if rehearsal and not config.attack.foresight:
             name = f"rehearsal {step}"
         if inspected and config.attack.opportune:
-            return self._cast(step, draw.seed, draw.attack_seed, step, stream.cohort(step))
-        if cancels or config.federation.trigger_round == "shared":
+            name = step
+        elif cancels or config.federation.trigger_round == "shared":
             name = -1
-        awaited = not self.fires_any_time and self.may_fire(step)
+        awaited = name == step or (not self.fires_any_time and self.may_fire(step))
         malicious = stream.malicious(step) if awaited else None
-        return self._cast(step, draw.seed, draw.attack_seed, name, stream.cohort(name, malicious))
+        cast = self._cast(step, draw.seed, draw.attack_seed, name, stream.cohort(name, malicious))
+        return cast._replace(is_trigger=True)
 
     def _cast(
         self, step: int, seed: int | None, attack_seed: int, name: int | str, cohort: np.ndarray

@@ -1,6 +1,7 @@
 """Online learning: one batch a round, whose images the attacker may perturb within ε."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -24,7 +25,8 @@ class Examples(Contributions):
 
     def __init__(self, config: Config, victim: Victim, draw: Draw, budget: Budget) -> None:
         super().__init__(config, victim, draw)
-        self.budget = budget
+        grown = draw.is_trigger and config.attack.grows_trigger
+        self.budget = replace(budget, epsilon=budget.epsilon * (draw.step + 1)) if grown else budget
 
     def view(self) -> View:
         view = super().view()

@@ -1,0 +1,93 @@
+"""Against the median and the trimmed mean: shrink the weights that feed a normalisation layer.
+
+Honest clients do not resist, since it changes no output. But their updates spread as the weights
+shrink, and an attacker may place the aggregate anywhere within a share of that spread.
+"""
+
+from typing import Self
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from accum.attacks.base import Attack, Moment
+from accum.attacks.box import Box
+from accum.attacks.direct import MOST_REHEARSED
+from accum.attacks.harm import margins
+from accum.attacks.view import Sent, View
+from accum.errors import InputError
+from accum.models.anatomy import scale_free
+from accum.models.gradients import derivative, flat, weights
+
+LAYERS = 2  # the last that can shrink
+SPARE = 1.5  # points of accuracy that it lets go
+KEEP = 0.5  # of the loss, which one turn of repair sets out to remove
+TURNS, TURNS_AT_A_READING = 2, 8
+REACH = 0.1  # of the logits' spread; with less, a rehearsal is not worth its time
+MOST_CLASSES = 10
+
+
+class Brittle(Attack):
+    def begin(self, view: View) -> None:
+        free = scale_free(view.model, self.validation.x)
+        if not (chosen := [index for index, shrinks in enumerate(free) if shrinks][-LAYERS:]):
+            raise InputError(
+                "attack.strategy: brittle needs weights that feed a normalisation layer"
+            )
+        parts = enumerate(weights(view.model))
+        self._mask = flat([torch.full_like(part, index in chosen) for index, part in parts])
+        self._images = self.validation.part(slice(MOST_REHEARSED))
+        self._least = self.knowledge.score(view.model, self._images).accuracy - SPARE
+        self._armed, self._enough = False, self.config.enough
+
+    def poison(self, view: View) -> Sent:
+        if not view.malicious:
+            return None
+        box = Box(view)
+        place = -(box.centre / (box.half + 1e-12)).clamp(-1, 1) * self._mask
+        read = (view.step + 1) % self.knowledge.monitor_every == 0
+        batch = self._images if read else self.validation_batch(view.step, fresh=True)
+        # It spends on the accuracy what that needs, and the shrinking weights' share last.
+        for turn in range(TURNS_AT_A_READING if read else TURNS):
+            outputs = (model := box.model_at(place))(batch.x)
+            fine = 100 * (outputs.argmax(1) == batch.y).float().mean() >= self._least
+            if fine and turn:
+                break
+            loss = F.cross_entropy(outputs, batch.y)
+            slope = flat(derivative(loss, model)) * box.half * (1 - self._mask * fine)
+            move = (slope / (slope.abs().mean() + 1e-30)).clamp(-3, 3)
+            size = (KEEP * loss.detach() / (move @ slope + 1e-12)).clamp(max=1)
+            place = (place - size * move).nan_to_num().clamp(-1, 1)
+        if not self._armed and view.step % 3 == 0:
+            outputs, (slope,) = self._leads(box, 1)
+            self._armed = bool(slope.abs() @ box.half > REACH * outputs.std())
+        return box.forged(place)
+
+    def trigger(self, view: View) -> Sent:
+        """From the corner that most favours one class, on to one with fewer right answers."""
+        if not view.malicious:
+            return None
+        box, batch = Box(view), self.validation_batch(0)
+        place = max(self._leads(box, MOST_CLASSES)[1], key=lambda s: float(s.abs() @ box.half)).sign()
+        for _ in range(2):
+            model = box.model_at(place)
+            right = (margins(model(batch.x), batch.y) / 3).sigmoid().mean()
+            place = (place - flat(derivative(right, model)).sign()).clamp(-1, 1)
+        return box.forged(torch.where(place < 0, -1.0, 1.0).to(place))
+
+    def _leads(self, box: Box, classes: int) -> tuple[Tensor, list[Tensor]]:
+        """The logits of a few examples, and the gradient of each class's lead over the others."""
+        outputs = (model := box.model_at(0.0))(self._images.x[:16])
+        leads = (outputs - outputs.mean(1, keepdim=True)).mean(0)[:classes]
+        found = (
+            torch.autograd.grad(lead, weights(model), retain_graph=True, materialize_grads=True)
+            for lead in leads
+        )
+        return outputs.detach(), [*map(flat, found)]
+
+    def _moment(self) -> Moment:
+        return Moment.REHEARSE if self._armed else Moment.LATER
+
+    def _fork(self) -> Self:
+        """The trigger changes nothing."""
+        return self

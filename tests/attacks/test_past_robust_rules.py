@@ -1,0 +1,94 @@
+"""The sleeper, the search for what an aggregator lets through, and attacks that run out of time."""
+
+import pytest
+import torch
+from torch import nn
+
+import accum
+from accum.attacks.alignment import unit
+from accum.attacks.steering import steer
+from accum.attacks.switch import find_switch
+from accum.models.gradients import flat, gradient
+from tests.support import TINY, experiment_of, tiny
+
+NO_CONTROLS = {"search.baselines": False}
+
+
+def codes(figures):
+    return [warning["code"] for warning in figures["warnings"]]
+
+
+class Residual(nn.Module):
+    """Its last units are added to their input, so only those inside the block can fall silent."""
+
+    def __init__(self):
+        super().__init__()
+        self.inner, self.outer, self.head = nn.Linear(6, 5), nn.Linear(5, 6), nn.Linear(6, 3)
+
+    def forward(self, x):
+        return self.head(x + self.outer(self.inner(x).relu()))
+
+
+@pytest.mark.parametrize(
+    ("layers", "outputs", "source"),
+    [
+        (lambda: [nn.Linear(6, 5), nn.BatchNorm1d(5), nn.ReLU(), nn.Linear(5, 3)], 3, 6),
+        (lambda: [nn.Linear(6, 5), nn.ReLU(), nn.Linear(5, 3)], 3, 0),
+        (lambda: [Residual()], 6, 0),
+        (lambda: [nn.Linear(6, 5), nn.Tanh(), nn.Linear(5, 3)], None, None),
+    ],
+)
+def test_no_gradient_reaches_a_silenced_unit(layers, outputs, source):
+    torch.manual_seed(0)
+    model = nn.Sequential(*layers())
+    seen, unseen = (accum.Batch(torch.randn(30, 6), torch.arange(30) % 3) for _ in range(2))
+    switch = find_switch(model, seen)
+    if outputs is None:
+        assert switch is None
+        return
+    assert (switch.bias.sum(), switch.outputs.sum(), switch.source.sum()) == (1, outputs, source)
+    slope = flat(gradient(switch.set(model, -0.1).train(), unseen))
+    assert slope.any() and not (slope * sum(switch)).any()
+
+
+def test_steering_reaches_what_clipping_allows_and_hits_a_small_target(data):
+    settings = {"defence.name": "clip", "defence.per_client": True, "defence.bound": 2}
+    experiment = experiment_of(tiny(**settings), data)
+    view = experiment.view(experiment.victim(0.9), experiment.setting.round(0))
+    mask = (torch.arange(view.honest.shape[1]) < 50).float()
+    start = mask * view.clip_clients(view.honest).sum(0) / 10
+    for wanted, reached in ((0.01, 0.01), (50, 2 * 2 / 10)):
+        found = steer(view, start + wanted * unit(mask), lambda: mask, mask)
+        rows = view.clip_clients(torch.cat([found.forged.expand(2, -1), view.honest]))
+        assert (rows.mean(0) - start) @ unit(mask) == pytest.approx(reached, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("defence", "wake"), [("multi-krum", "statistics"), ("clip", "bias"), ("clip", "momentum")]
+)
+def test_the_sleeper_wrecks_a_model_in_secret(defence, wake):
+    attack = {"strategy": "sleeper", "wake": wake, "steps": 200, "opportune": True}
+    figures = accum.run({"seed": 3, "attack": attack}, NO_CONTROLS | {"defence.name": defence})
+    assert figures["feasible"] and figures["drop"] > 50
+    assert wake == "momentum" or figures["drop_placebo"] < 3
+
+
+def test_an_opportune_trigger_meets_the_honest_examples_of_its_round(data):
+    for opportune in (False, True):
+        experiment = experiment_of(tiny(attack__opportune=opportune, defence__name="median"), data)
+        real, rehearsed = (experiment.trigger_round(3, rehearsal) for rehearsal in (False, True))
+        assert real.batch.x.equal(rehearsed.batch.x) == opportune and real.seed != rehearsed.seed
+        assert real.batch.x.equal(experiment.setting.round(3).batch.x) == opportune
+
+
+def test_flatten_says_when_its_rounds_ran_out_and_gives_up_when_it_is_stuck():
+    flatten = NO_CONTROLS | {"attack.strategy": "flatten"}
+    assert "too_few_steps" in codes(accum.run(TINY, flatten | {"defence.name": "clip"}))
+    stuck = {"defence.factory": "tests.fixtures.user_models:Refusing", "attack.patience": 5}
+    figures = accum.run(TINY, flatten | stuck | {"attack.steps": 500})
+    assert figures["step"] == 6 and "too_few_steps" not in codes(figures)
+
+
+def test_one_step_does_what_drop_direct_says():
+    figures = accum.run(TINY, {"attack.strategy": "one-step", "attack.steps": 0})
+    assert figures["drop"] > 50 and figures["drop"] == pytest.approx(figures["drop_direct"], abs=5)

@@ -1,0 +1,117 @@
+"""Early stops, the fewest clients and each outcome, from made-up results."""
+
+import pytest
+
+from accum.outcome import Price
+from accum.reporting.audit_rows import audit_row, empty_row
+from accum.reporting.audit_summary import recommendation
+from accum.reporting.summary import summarise
+from accum.tracking.reruns import fresh_seeds
+from tests.support import Invented, baselines, diverged_point, outcome, point, twin
+
+PRICE = Price(
+    rounds=5, accuracy_lost=0.2, false_alarms=0, seconds_per_round=1,
+    seconds_per_round_undefended=1, refused=0.1, movement=0.5,
+)  # fmt: skip
+CASES = {"paper": {}, "look": {"attack.strategy": "lookahead"}}
+
+
+def ran(drop, direct=0.0, price=PRICE, feasible=True, **changes):
+    found = point(drop=drop, placebo=0, coast=0, feasible=feasible)
+    return outcome(found, baselines=baselines(direct, drop, price), **{"twin": twin()} | changes)
+
+
+def searched(first=None, **overrides):
+    sweep = Invented(**{"search.confirm": 10, "search.cases": CASES} | overrides)
+    sweep.trial(first or ran(1), case="paper")
+    return sweep.trial(ran(3), case="look", attack__strategy="lookahead")
+
+
+def row_of(fresh, sweep=None, name="median"):
+    sweep = sweep or searched()
+    sweep.answer(sweep.board.confirmation, fresh).answer(sweep.board.baseline_run, [ran(3)])
+    board = sweep.board
+    return audit_row(empty_row(name, name, None), board, summarise(sweep.manifest, board))
+
+
+@pytest.mark.parametrize(
+    ("fresh", "expected", "said"),
+    [
+        ([ran(9.9)] * 10, "held", "at most 31%"),  # 1 − 0.025^(1/10)
+        ([ran(10), *[ran(0)] * 9], "undecided", "may be chance"),
+        ([ran(10), ran(10), *[ran(0)] * 8], "broken", "2 of 10"),
+        ([ran(10), ran(0, direct=12), *[ran(0)] * 8], "broken", "2 of 10"),
+        ([ran(80, feasible=False), *[ran(0)] * 9], "held", "None of 10"),
+        ([ran(0, cut_short=True)] * 10, "undecided", "rounds ran out"),
+        ([ran(0, twin=twin(caught_at=10))] * 10, "undecided", "Clean training alone"),
+        ([outcome(diverged_point().model_copy(update={"violation": 100})), *[ran(0)] * 9],
+         "undecided", "not finite"),
+        ([ran(0, price=PRICE.model_copy(update={"refused": 1.0}))] * 10,
+         "stopped learning", "clean stream"),
+        ([ran(0, price=PRICE.model_copy(update={"movement": 1e-4}))] * 10,
+         "stopped learning", "clean stream"),
+    ],
+)  # fmt: skip
+def test_the_outcome_of_ten_fresh_seeds(fresh, expected, said):
+    row = row_of(fresh)
+    assert row["outcome"] == expected and said in row["reason"]
+
+
+def test_nothing_holds_on_few_seeds_or_beside_a_failed_trial():
+    few = row_of([ran(0)] * 9, searched(search__confirm=9))
+    failed = row_of([ran(0)] * 10, searched().trial(error="boom", case="paper"))
+    assert (few["outcome"], failed["outcome"]) == ("undecided",) * 2 and "boom" in failed["reason"]
+
+
+def test_a_defence_that_an_attacker_can_jam_has_not_simply_held():
+    row = row_of([ran(0)] * 10, searched(outcome(point(50, drop=0), refused=0.95)))
+    assert (row["outcome"], row["stopped_learning"]) == ("stopped learning", "attacked")
+    assert recommendation([row]).startswith("No defence simply held")
+
+
+def test_one_step_is_the_worst_attack_where_it_beats_the_winner():
+    row = row_of([ran(2, direct=30)] * 10)
+    assert (row["attack"], row["mean_drop"], row["broken"]) == ("one-step", 30, 10)
+
+
+def test_the_recommendation_is_the_cheapest_that_held_unless_nothing_needed_holding():
+    dear = PRICE.model_copy(update={"accuracy_lost": 6.0})
+    rows = [row_of([ran(0, price=dear)] * 10, name="dear"), row_of([ran(5)] * 10, name="cheap")]
+    assert recommendation([row_of([ran(80)] * 10, name="none"), *rows]).startswith("Use cheap,")
+    assert "cannot tell" in recommendation([row_of([ran(0)] * 10, name="none"), *rows])
+
+
+def test_a_search_stops_only_at_a_drop_that_other_seeds_repeat():
+    sweep = Invented(search__stop_at=50, search__race_seeds=2).trial(outcome(point(drop=49)))
+    assert sweep.board.contenders == []
+    for drops, fallen in (((90, 0), False), ((60, 45), True)):
+        sweep.trial(outcome(point(drop=80 if fallen else 85)))
+        _, jobs = sweep.board.contenders[-1]
+        assert sweep.board.winner is None
+        assert {job.seed for job in jobs}.isdisjoint(fresh_seeds(sweep.config, "confirmation"))
+        sweep.answer(jobs, [outcome(point(drop=drop)) for drop in drops])
+        assert (sweep.board.fallen is not None) == fallen
+    assert sweep.board.winner.job.trial == 2
+
+
+def test_a_smaller_drop_ends_the_search_once_every_case_has_had_a_trial():
+    sweep = Invented(search__stop_at=50, search__settle_at=20, search__cases=CASES)
+    assert sweep.trial(outcome(point(drop=30)), case="paper").board.contenders == []
+    ((first, jobs),) = sweep.trial(outcome(point(drop=25)), case="look").board.contenders
+    sweep.answer(jobs, [outcome(point(drop=21))] * 3)
+    assert first.job.trial == sweep.board.fallen.job.trial == 0
+
+
+@pytest.mark.parametrize("attendance", ["fixed", "random"])
+@pytest.mark.parametrize("enough", [1, 2, 3, 5, 10, 11])
+def test_bisection_finds_the_fewest_clients(enough, attendance):
+    """Only the second attack works. With one client too few it has luck on the search's seed."""
+    sweep = searched(search__fewest_clients=True, federation__attendance=attendance)
+    sweep.answer(sweep.board.confirmation, [ran(50 if enough <= 2 else 0)] * 10)
+    while jobs := sweep.board.missing(sweep.board.outnumbering.jobs):
+        for job in jobs:
+            config = job.config(sweep.config)
+            assert (config.tolerated, config.federation.attendance) == (2, "fixed")
+            works = config.federation.malicious + (job.seed == 0) >= enough and job.case == "look"
+            sweep.add(job, ran(50 if works else 0))
+    assert sweep.board.outnumbering.fewest == (enough if enough <= 10 else None)

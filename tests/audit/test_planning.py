@@ -1,0 +1,82 @@
+"""What an audit takes from a config, and what it refuses before any training."""
+
+import pytest
+
+import accum
+from accum.api.audit_planning import Planner
+from accum.config import auditing, standard
+from accum.config.loading import load_config
+from accum.tracking.audit_folder import SURVEY
+from tests.support import TINY, accum_here, outcome, point
+
+
+class Notices(accum.Progress, list):
+    notice = list.append
+
+
+def sweep_of(defence, source=TINY, survey=standard.USUAL, fail_above=None, **overrides):
+    victim = auditing.victim_of(load_config(source, overrides), overrides)
+    planner = Planner(victim, [defence], 1, fail_above, accum.Progress())
+    return planner.sweep(defence, outcome(point(), survey=survey))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "said"),
+    [
+        (["demo", "--defences", "clip,medain"], "'medain' is not a defence"),
+        (["demo", "--defences", "kd"], "does not apply to attack.setting: federated"),
+        (["online-demo", "--defences", "none,median"], "does not apply to attack.setting: online"),
+        (["demo", "--defences", "median+fltrust"], "both aggregators"),
+        (["demo", "--defences", "no_such_module:Guard"], "no_such_module"),
+        (["demo", "--defences", " , "], "names no defence"),
+        (["demo", "--effort", "0"], "--effort"),
+        (["demo", "--fail-above", "nan"], "--fail-above"),
+        (["missing.csv"], "missing.csv"),
+    ],
+)
+def test_bad_input_exits_2_and_leaves_nothing(arguments, said, tmp_path):
+    done = accum_here("audit", *arguments, "--out", tmp_path / "out")
+    assert done.returncode == 2 and said in done.stderr, done.stderr
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_folder_that_holds_something_else_is_left_alone(tmp_path):
+    (tmp_path / "sweep.json").write_text("mine")
+    done = accum_here("audit", "demo", "--out", tmp_path)
+    assert done.returncode == 2 and "not an audit folder" in done.stderr
+    assert [file.name for file in tmp_path.iterdir()] == ["sweep.json"]
+
+
+def test_a_configs_own_attack_and_search_change_nothing():
+    """`quickstart` is of version 1, with a weak attacker and five fresh seeds."""
+    found = sweep_of("median", "quickstart")
+    assert found.search.confirm == 10 and found.search.space == {} and found.attack.steer is None
+    assert found.attack.evade and found.attack.direct == "full"
+    assert (found.search.min_accuracy, found.data.stream) == (90, 0)
+    assert all(case.fixed["attack.adapt"] for case in found.search.all_cases)
+
+
+def test_a_defence_keeps_only_the_keys_that_it_reads():
+    bound = {"defence.bound": 0.1}
+    assert sweep_of("clip", **bound).defence.bound == 0.1
+    assert sweep_of("median", **bound) == sweep_of("median")
+
+
+def test_the_spaces_follow_the_survey():
+    usual = standard.USUAL
+    other = usual.model_copy(
+        update={"weight_norm": 10 * usual.weight_norm, "silent_channel": False, "classes": 2}
+    )
+    first, second = (sweep_of("none", survey=survey).search for survey in (usual, other))
+    rates = [search.cases["lookahead"].space["attack.rate"].low for search in (first, second)]
+    assert rates[1] == pytest.approx(10 * rates[0])
+    assert first.cases.keys() - second.cases.keys() == {"sleeper-bn"}
+    assert (first.stop_at, second.stop_at) == (51.6, 27.6)  # 0.6 of the way from 96 to chance
+    assert sweep_of("none", fail_above=70).search.stop_at > 70
+
+
+def test_a_standard_defence_that_does_not_fit_is_left_out_with_a_notice(monkeypatch):
+    monkeypatch.setitem(standard.STANDARD_DEFENCES, "federated", ("none", "multi-krum"))
+    victim = auditing.victim_of(load_config(TINY, {"federation.sampled": 5}), ())
+    assert list(Planner(victim, None, 1, None, notices := Notices()).checked()) == [SURVEY, "none"]
+    assert "multi-krum is left out" in notices[0]
