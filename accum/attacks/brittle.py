@@ -68,7 +68,9 @@ class Brittle(Attack):
         if not view.malicious:
             return None
         box, batch = Box(view), self.validation_batch(0)
-        place = max(self._leads(box, MOST_CLASSES)[1], key=lambda s: float(s.abs() @ box.half)).sign()
+        place = max(
+            self._leads(box, MOST_CLASSES)[1], key=lambda s: float(s.abs() @ box.half)
+        ).sign()
         for _ in range(2):
             model = box.model_at(place)
             right = (margins(model(batch.x), batch.y) / 3).sigmoid().mean()

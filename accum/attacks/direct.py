@@ -71,7 +71,10 @@ def strongest_update(paper: FederatedAccumulation, view: View, damage: Damage) -
         for scale in paper.config.direct_scales
     ]
     for direction in _directions(paper, view):
-        found += (_best_size(aimer, direction, SIZES[::2] if adapts else SIZES, damage) for aimer in aimers)
+        found += (
+            _best_size(aimer, direction, SIZES[::2] if adapts else SIZES, damage)
+            for aimer in aimers
+        )
     return max(found, key=lambda pair: pair[0])[1]
 
 
@@ -88,7 +91,9 @@ def _directions(attack: Attack, view: View) -> Iterator[Tensor]:
         yield ascent
 
 
-def _best_size(aimer: Attack, direction: Tensor, sizes: list[float], damage: Damage) -> tuple[float, Sender]:
+def _best_size(
+    aimer: Attack, direction: Tensor, sizes: list[float], damage: Damage
+) -> tuple[float, Sender]:
     """From a coarse grid, and then closing in on the edge past which a defence refuses it."""
 
     def tried(size: float) -> tuple[float, float, Sender]:

@@ -110,8 +110,7 @@ class Sleeper(Attack):
         empty = float((values * self._switch.source).norm()) < QUIET
         self._now = Moment.REHEARSE if empty else Moment.LATER
         if empty:
-            return self._towards(learner, values, -FADING = 60  # rounds, by when a running variance is near enough to 0
-DEPTH, GAIN), True
+            return self._towards(learner, values, -DEPTH, GAIN), True
         descent = self._towards(learner, values, min(-DEPTH, edge / 2))
         return descent, silent and float(descent.norm()) < learner.lr * self._reach / 3
 

@@ -240,7 +240,7 @@ def report(
         typer.Option(metavar="FILE", help="Default: DIR/report.html, or comparison.html."),
     ] = None,
 ) -> None:
-    """Write a sweep's report, or compare several sweeps."""
+    """Write the report of a sweep or an audit, or compare several sweeps."""
     print(accum.report(*folders, out=out))
 
 
@@ -249,7 +249,7 @@ def ui(
     folder: Annotated[Path, typer.Argument(metavar="DIR")],
     port: Annotated[int, typer.Option(metavar="N")] = 5000,
 ) -> None:
-    """Open the MLflow UI of a sweep on loopback."""
+    """Open the MLflow UI of a sweep or an audit on loopback."""
     from accum.cli.display import TerminalProgress
 
     with TerminalProgress() as progress:

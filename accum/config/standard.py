@@ -15,7 +15,9 @@ STANDARD_DEFENCES = {
     ),
     "online": ("none", "clip", "validate", "anchor", "kd", "gmm", "discrepancy", "dsc"),
 }  # fmt: skip
-STANDARD_ORDER = ("one-step", "flatten", "sleeper-bn", "sleeper", "brittle", "lookahead", "paper", "greedy")
+STANDARD_ORDER = (
+    "one-step", "flatten", "sleeper-bn", "sleeper", "brittle", "lookahead", "paper", "greedy",
+)  # fmt: skip
 TRIALS_AN_ATTACK = 3
 CLEARLY = 0.6  # of the way from the clean accuracy down to chance
 PATIENCE = 60  # rounds
@@ -48,14 +50,9 @@ def _federated(survey: Survey, inspected: bool) -> Cases:
     update = survey.update_norm
     push = update * survey.weight_norm / (USUAL.update_norm * USUAL.weight_norm)
     slow = {"attack.patience": PATIENCE}
-    cases: # Poison in every round shows whether a defence can be made to refuse them all.
-GREEDY = {"attack.strategy": "greedy", "attack.steps": 20}
-Cases = {"one-step": {"attack.strategy": "one-step", "attack.steps": 0}}
+    cases: Cases = {"one-step": {"attack.strategy": "one-step", "attack.steps": 0}}
     if survey.last_layer:
-        cases["flatten"] = slow | {
-            "attack.strategy": "flatten",
-            "attack.steps": 2000,
-        }
+        cases["flatten"] = slow | {"attack.strategy": "flatten", "attack.steps": 2000}
     if survey.silent_channel:
         cases["sleeper-bn"] = slow | {
             "attack.strategy": "sleeper",

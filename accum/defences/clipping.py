@@ -27,7 +27,9 @@ class Clipping(Defence):
     def clip(self, update: Tensor) -> Tensor:
         """After per-client clipping the mean is within the bound, and this leaves it alone."""
         config = self.config
-        norm = config.trigger_norm if config.trigger_norm and self.round._is_trigger else config.norm
+        norm = (
+            config.trigger_norm if config.trigger_norm and self.round._is_trigger else config.norm
+        )
         return clipped(update, config.bound, norm)
 
     def clip_clients(self, updates: Tensor) -> Tensor:

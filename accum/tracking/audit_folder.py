@@ -24,8 +24,9 @@ class AuditFolder(Folder):
 
     def find_plan(self) -> Plan | None:
         """None if an audit can start here. A folder that holds anything else is refused."""
-        if not self._is_taken():
-            return None
+        return self.plan() if self._is_taken() else None
+
+    def plan(self) -> Plan:
         self.summary()  # refuses a newer one before anything overwrites it
         return read_record(self.manifest_file, Plan, "is this an audit folder?")
 

@@ -20,3 +20,16 @@ class Plan(BaseModel):
     errors: dict[str, str] = {}
     """Why a defence's sweep ended early, the last time that it ran."""
     command: str = ""
+
+    @property
+    def experiment(self) -> str:
+        return (self.config.tracking.experiment or self.name)[:250]
+
+    @property
+    def tags(self) -> dict[str, str]:
+        return {"accum.audit": self.id, "accum.audit_name": self.name}
+
+    def defence_of(self, sweep: Config) -> str:
+        """As the user gave it, which is how the sweep's name ends."""
+        name, prefix = sweep.name or "", f"{self.name}: "
+        return name.removeprefix(prefix) if name.startswith(prefix) else sweep.defence.source

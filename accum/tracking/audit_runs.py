@@ -13,7 +13,6 @@ from accum.tracking.audit_folder import AuditFolder
 from accum.tracking.records import Manifest
 from accum.tracking.run_contents import LONGEST_NAME, LONGEST_VALUE, dataset_of
 from accum.tracking.runs import experiments_for, runs_in
-from accum.tracking.sources import AuditHeader
 
 LONGEST_TEXT = 400
 UNSHOWN = ("format_version", "name", "defences", "seeds", "command", "recommendation")
@@ -23,7 +22,7 @@ class AuditWriter:
     def __init__(
         self, client: MlflowClient, folder: AuditFolder, sweeps: Sequence[Manifest], local: bool
     ) -> None:
-        self.client, self.folder, self.audit = client, folder, AuditHeader.of(folder)
+        self.client, self.folder, self.audit = client, folder, folder.plan()
         self.datasets = [dataset_of(manifest) for manifest in sweeps[:1]]
         store = folder if local else None
         experiments = experiments_for(client, self.audit.experiment, self.audit.id, store, sweeps)

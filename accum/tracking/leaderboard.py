@@ -133,7 +133,9 @@ class Leaderboard:
                     yield candidate, search.stop_at
             if search.settle_at and not untried:
                 waiting.sort(key=self._value, reverse=True)
-                yield from ((c, search.settle_at) for c in waiting if self._value(c) >= search.settle_at)
+                yield from (
+                    (c, search.settle_at) for c in waiting if self._value(c) >= search.settle_at
+                )
                 waiting = []
 
     def _value(self, candidate: Candidate) -> float:

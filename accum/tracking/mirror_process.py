@@ -18,7 +18,7 @@ from accum.tracking import databases
 from accum.tracking.audit_folder import AuditFolder
 from accum.tracking.folder import Folder
 from accum.tracking.mirror import URI_VARIABLE, state
-from accum.tracking.sources import AuditHeader, sweeps_of
+from accum.tracking.sources import sweeps_of
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -120,7 +120,7 @@ class Copier:
         folder, manifest, name = self.folder, sweep.manifest(), sweep.path.name
         known = writers[name].manifest if name in writers else None
         if not known or (known.id, known.config) != (manifest.id, manifest.config):
-            audit = AuditHeader.of(folder) if isinstance(folder, AuditFolder) else None
+            audit = folder.plan() if isinstance(folder, AuditFolder) else None
             writers[name] = RunWriter(client, sweep, None if self.uri else folder, audit)
         return writers[name]
 

@@ -18,7 +18,7 @@ LONGEST_VALUE, LONGEST_NAME = 5000, 250
 UNLOGGED = (
     "search.space", "search.cases", "search.trials", "search.race", "search.confirm", "name",
     "search.harm", "attack.options", "defence.options", "tracking.", "resources.", "data.path",
-    "model.checkpoint",
+    "model.checkpoint", "search.stop_at", "search.settle_at", "search.fewest_clients",
 )  # fmt: skip
 
 

@@ -13,6 +13,7 @@ from mlflow.store.db import utils
 
 from accum.config.schema import flatten
 from accum.config.space import searched_keys
+from accum.tracking.audit_plan import Plan
 from accum.tracking.folder import Folder
 from accum.tracking.records import Manifest, Result, experiment_of
 from accum.tracking.run_contents import (
@@ -23,7 +24,6 @@ from accum.tracking.run_contents import (
     name_of,
     params_of,
 )
-from accum.tracking.sources import AuditHeader
 
 MOST_EXPERIMENTS = 100  # that Databricks takes in one search
 UNSHOWN = ("format_version", "name", "search", "contents")
@@ -85,7 +85,7 @@ class RunWriter:
         client: MlflowClient,
         folder: Folder,
         store: Folder | None,
-        audit: AuditHeader | None = None,
+        audit: Plan | None = None,
     ) -> None:
         self.client, self.folder, self.manifest = client, folder, folder.manifest()
         config = self.manifest.config

@@ -66,9 +66,7 @@ def test_each_outcome_side_by_side_and_a_defence_added_later(tmp_path, monkeypat
 def test_the_command_survives_a_kill_and_fails_above_a_limit(tmp_path):
     config, folder = write_config(tmp_path / "a.yaml", VICTIM), tmp_path / "out"
     arguments = ("audit", config, "--defences", "none", "--out", folder, "--fail-above")
-    driver = subprocess.Popen(
-        command(*arguments, 10), start_new_session=True
-    )
+    driver = subprocess.Popen(command(*arguments, 10), start_new_session=True)
     family = Family(driver.pid)
     wait_for(lambda: family.note() or stored(folder / "none"), driver)
     driver.send_signal(signal.SIGKILL)

@@ -8,7 +8,6 @@ from contextlib import closing
 from accum.tracking.audit_folder import AuditFolder
 from accum.tracking.databases import has_former_names, sqlite_url
 from accum.tracking.runs import RunWriter, all_runs, open_client
-from accum.tracking.sources import AuditHeader
 from accum.tracking.views import SHARED_VIEW, save_views
 
 
@@ -39,7 +38,7 @@ def test_the_runs_of_an_earlier_release_are_renamed_and_nothing_is_doubled(audit
         database.execute(f"DELETE FROM inputs WHERE destination_id IN ({jobs})")
         database.execute(f"UPDATE runs SET name = ({key}) WHERE run_uuid IN ({jobs})")
     assert has_former_names(store)
-    writer = RunWriter(open_client(sqlite_url(store)), sweep, audited, AuditHeader.of(audited))
+    writer = RunWriter(open_client(sqlite_url(store)), sweep, audited, audited.plan())
     for key in set(sweep.result_keys()) - writer.done:
         writer.write_result(sweep.result(key))
     assert held() == before and not has_former_names(store)
