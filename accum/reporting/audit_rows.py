@@ -15,7 +15,7 @@ MOSTLY, BARELY, LONG_ENOUGH = 0.8, 0.05, 20  # of the rounds; of the undefended 
 # After these warnings a defence that no seed broke has still not been tested.
 UNTESTED = ("untried_cases", "trigger_diverged", "below_floor", "too_few_steps")
 # These advise on a search space, which an audit's user does not set.
-ON_THE_SPACE = ("edge", "few_feasible", "alignment", "idle_keys", "not_confirmed", "direct")
+ON_THE_SPACE = ("edge", "few_feasible", "alignment", "no_difference", "not_confirmed", "direct")
 STOPS = {
     "clean": "the model all but stops learning under it, even on a clean stream",
     "attacked": "an attacker can make it refuse the steps, so that the model stops learning",
@@ -71,7 +71,7 @@ def audit_row(row: Row, board: Leaderboard, summary: Summary) -> Row:
         if warning["overrates"] in (flattered, "either") and warning["code"] not in ON_THE_SPACE
     ]
     if row["outcome"] != BROKEN:
-        row["warnings"] += _near_misses(board)
+        row["warnings"] += [*_near_misses(board), *_left_out(row, board)]
     return row
 
 
@@ -117,6 +117,19 @@ def _near_misses(board: Leaderboard) -> list[Row]:
         return []
     message = f"During the search, one run lost {worst:.1f} points with no alarm."
     return [{"code": "near_miss", "message": f"{message} Try a higher --effort."}]
+
+
+def _left_out(row: Row, board: Leaderboard) -> list[Row]:
+    """Of the attacks that break such defences on other models."""
+    usual = ("sleeper", "brittle") if row["aggregator"] else ("flatten",)
+    missing = [name for name in usual if name not in row["attacks"]]
+    if board.config.attack.online or not missing:
+        return []
+    message = (
+        f"This model rules out {' and '.join(missing)}, which break defences on other models, so "
+        "the defence has met fewer attacks than usual."
+    )
+    return [{"code": "fewer_attacks", "message": message}]
 
 
 def _stopped(board: Leaderboard, price: Summary | None) -> str | None:

@@ -12,7 +12,7 @@ from accum.config.search import Range
 from accum.config.space import BUDGET, STEPS
 from accum.outcome import Outcome, Point
 from accum.tracking.outnumbering import Outnumbering, outnumbering
-from accum.tracking.records import MANIFEST_VERSION, Job, Kind, Manifest, Result
+from accum.tracking.records import Job, Kind, Manifest, Result
 from accum.tracking.reruns import BREAKS, counted, fresh_seeds, repeats_of, worst_drop
 
 WAIT = "attack.wait"
@@ -82,8 +82,8 @@ class Leaderboard:
 
     @classmethod
     def of(cls, manifest: Manifest, results: Mapping[str, Result]) -> Self:
-        """A folder that an earlier format closed ran fewer jobs when nothing was feasible."""
-        closed = manifest.finished and manifest.format_version < MANIFEST_VERSION
+        """A folder that format 1 or 2 closed ran fewer jobs when nothing was feasible."""
+        closed = manifest.finished and manifest.format_version < 3
         return cls(manifest.config, results, manifest.trials, closed)
 
     @cached_property

@@ -15,7 +15,7 @@ from accum.contents import Contents
 from accum.outcome import Outcome
 
 FORMAT_VERSION = 1  # of summary.json and of a result
-MANIFEST_VERSION = 3  # of sweep.json
+MANIFEST_VERSION = 4  # of sweep.json
 # Keys that are unset by default: the defence that reads each, and its value in format version 1.
 FORMER_DEFAULTS = {
     "defence.sigma": ("kd", 0.01),

@@ -9,7 +9,7 @@ import pytest
 import accum
 from accum.config import standard
 from benchmarks.processes import Family
-from tests.support import TINY, accum_cli, command, stored, wait_for, write_config
+from tests.support import TINY, accum_cli, accum_here, command, stored, wait_for, write_config
 
 OWN = "tests.fixtures.user_models:"
 VICTIM = TINY | {
@@ -77,4 +77,4 @@ def test_the_command_survives_a_kill_and_fails_above_a_limit(tmp_path):
     assert kept.items() <= results(folder).items()
     assert done.stdout.splitlines()[-1].split()[:3] == ["none", "broken", "one-step"]
     kept = results(folder)
-    assert accum_cli(*arguments[:-1]).returncode == 0 and results(folder) == kept
+    assert accum_here(*arguments[:-1]).returncode == 0 and results(folder) == kept

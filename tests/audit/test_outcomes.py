@@ -69,6 +69,15 @@ def test_a_defence_that_an_attacker_can_jam_has_not_simply_held():
     assert recommendation([row]).startswith("No defence simply held")
 
 
+def test_a_defence_that_held_says_what_it_has_not_met_and_what_came_close():
+    sweep = searched(search__race=2, search__race_seeds=1)
+    for (_, jobs), drop in zip(sweep.board.race, (40, 0), strict=True):
+        sweep.answer(jobs, [ran(drop)])
+    row = row_of([ran(0)] * 10, sweep)
+    assert row["outcome"] == "held"
+    assert {"near_miss", "fewer_attacks"} <= {warning["code"] for warning in row["warnings"]}
+
+
 def test_one_step_is_the_worst_attack_where_it_beats_the_winner():
     row = row_of([ran(2, direct=30)] * 10)
     assert (row["attack"], row["mean_drop"], row["broken"]) == ("one-step", 30, 10)

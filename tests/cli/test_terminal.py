@@ -3,6 +3,7 @@ import pty
 import subprocess
 from contextlib import suppress
 
+import accum
 from tests.support import TINY, accum_here, command, write_config
 
 
@@ -26,8 +27,15 @@ def test_presets_are_listed_and_printed():
     assert "mnist-5k" in accum_here("presets", "quickstart").stdout
 
 
+def test_in_a_terminal_each_preset_says_what_it_is_for():
+    reader, terminal = pty.openpty()
+    subprocess.run(command("presets"), stdout=terminal, check=True)
+    lines = dict(line.split(None, 1) for line in os.read(reader, 9999).decode().splitlines())
+    assert list(lines) == accum.presets() and lines["paper-mnist"].startswith("Table 5: federated")
+
+
 def test_help_names_every_command():
     done = accum_here("--help")
     assert done.returncode == 0
-    commands = ("sweep", "run", "check", "doctor", "presets", "report", "ui")
+    commands = ("audit", "sweep", "run", "check", "doctor", "presets", "report", "ui")
     assert all(name in done.stdout for name in commands)
