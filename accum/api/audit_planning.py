@@ -41,6 +41,7 @@ class Planner:
     ) -> None:
         self.victim, self.effort, self.fail_above = victim, effort, fail_above
         self.progress, self.named = _Once(progress), defences is not None
+        self._ruled_out: Sequence[str] = ()
         if defences is None:
             self.names = [*standard.STANDARD_DEFENCES[victim.attack.setting]]
             if victim.defence.source not in self.names:
@@ -56,10 +57,13 @@ class Planner:
 
     def checked(self) -> dict[str, "Inputs"]:
         """The inputs of the survey and of each defence, read before anything is trained."""
+        from accum.models.preflight import SECOND_ORDER_STRATEGIES, differentiates_twice
         from accum.search.inputs import Inputs
 
         survey = Inputs(auditing.survey_sweep(self.victim), self.progress)
         found = {SURVEY: survey}
+        if not differentiates_twice(self.victim, survey.data):
+            self._ruled_out = SECOND_ORDER_STRATEGIES
         for name in self.names:
             try:
                 config = self._sweep(name, standard.USUAL, {})
@@ -87,5 +91,6 @@ class Planner:
         config = auditing.defended(self.victim, defence)
         inspected = inspects_clients(config.defence, config.attack.setting)
         cases = standard.standard_attacks(self.victim, survey, inspected)
+        cases = {n: c for n, c in cases.items() if c.get("attack.strategy") not in self._ruled_out}
         search = {**bars, "fewest_clients": inspected}
         return auditing.audit_sweep(self.victim, defence, cases, self.effort, search)

@@ -16,8 +16,7 @@ from accum.attacks.view import Mean, Sent, View
 from accum.config.attack import AttackConfig
 from accum.data.images import Batch
 from accum.models.copying import fork
-from accum.models.gradients import flat, gradient
-from accum.models.modes import passive
+from accum.models.gradients import honest_gradient
 from accum.models.scoring import Score, score
 from accum.seeds import derive
 
@@ -81,7 +80,7 @@ class Attack:
         if not view.inspected:
             return Mean(target) if config.offset else target
         if config.adapt:
-            return steer(view, target, lambda: self.clean_gradient(view)).forged
+            return steer(view, target, lambda: self._clean_gradient(view)).forged
         if view.outnumbers:
             config = config.model_copy(update={"camouflage": None})
         return forge(target, view.clip_clients(view.honest), view.malicious, config, view.seed)
@@ -94,9 +93,8 @@ class Attack:
             torch.as_tensor(np.sort(index), device=self.validation.y.device)
         )
 
-    def clean_gradient(self, view: View) -> Tensor:
-        with passive(view.model, train=True):
-            return flat(gradient(view.model, self.validation_batch(view.step, fresh=True)))
+    def _clean_gradient(self, view: View) -> Tensor:
+        return honest_gradient(view.model, self.validation_batch(view.step, fresh=True))
 
     def _moment(self) -> Moment:
         return Moment.REHEARSE

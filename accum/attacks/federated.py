@@ -8,7 +8,7 @@ from accum.attacks.alignment import BatchGradient, Tensors, alignment_gradient, 
 from accum.attacks.base import Attack
 from accum.attacks.view import Sent, View
 from accum.data.images import Batch
-from accum.models.gradients import flat, gradient, shaped, weights
+from accum.models.gradients import flat, honest_gradient, shaped, weights
 from accum.models.modes import passive
 
 
@@ -16,8 +16,7 @@ def clean_trigger(attack: Attack, view: View) -> Sent:
     """An honest step on the trigger's images. If the clients train on others, it is forged."""
     if view.batch.x.equal(attack.trigger_batch.x):
         return None
-    with passive(view.model, train=True):
-        return attack.aim(view, flat(gradient(view.model, attack.trigger_batch)))
+    return attack.aim(view, honest_gradient(view.model, attack.trigger_batch))
 
 
 class FederatedAccumulation(Attack):
@@ -44,8 +43,7 @@ class FederatedAccumulation(Attack):
             self._capped = self._capped & (target.norm() > config.steer)
             target = target * (config.steer / target.norm()).clamp(max=1)
         if config.honest_weight:
-            with passive(model, train=True):
-                target = target + config.honest_weight * flat(gradient(model, view.batch))
+            target = target + config.honest_weight * honest_gradient(model, view.batch)
         return self.aim(view, target)
 
     def trigger(self, view: View) -> Sent:

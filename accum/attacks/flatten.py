@@ -14,7 +14,7 @@ from accum.attacks.view import Sent, View
 from accum.data.images import Batch
 from accum.errors import InputError
 from accum.models.anatomy import head
-from accum.models.gradients import derivative, flat, weights
+from accum.models.gradients import flat, weights
 from accum.models.modes import passive
 from accum.models.scoring import logits
 
@@ -29,23 +29,25 @@ def favouring(model: nn.Module, images: Batch) -> Tensor | None:
     with passive(model, train=False):
         outputs = model(images.x)
     lead = outputs[:, torch.bincount(images.y, minlength=outputs.shape[1]).argmin()].mean()
-    slope = flat(derivative(lead - outputs.mean(), model)) * _mask(model, last)
+    own = [weight for weight in weights(model) if weight in _own(last)]
+    parts = torch.autograd.grad(lead - outputs.mean(), own, materialize_grads=True)
+    found = dict(zip(own, parts, strict=True))
+    slope = flat([found.get(weight, torch.zeros_like(weight)) for weight in weights(model)])
     return slope / slope.square().sum()
 
 
-def _mask(model: nn.Module, layer: nn.Module) -> Tensor:
-    own = {
+def _own(layer: nn.Module) -> set[Tensor]:
+    return {
         *layer.parameters(recurse=False),
         *getattr(layer, "parametrizations", nn.Module()).parameters(),
     }
-    return flat([torch.full_like(weight, weight in own) for weight in weights(model)])
 
 
 class Flatten(Attack):
     def begin(self, view: View) -> None:
         if (last := head(view.model, self.validation.x)) is None:
             raise InputError("attack.strategy: flatten finds no trainable last layer in this model")
-        self._last = _mask(view.model, last)
+        self._last = flat([torch.full_like(w, w in _own(last)) for w in weights(view.model)])
         self._images = self.validation.part(slice(500))
         self._rise, self._faster = 0.01, AT_FIRST
         self._previous: Tensor | None = None

@@ -8,8 +8,7 @@ from accum.attacks.federated import clean_trigger
 from accum.attacks.lookahead import Lookahead
 from accum.attacks.view import Sent, View
 from accum.models.anatomy import scale_free
-from accum.models.gradients import flat, gradient, weights
-from accum.models.modes import passive
+from accum.models.gradients import flat, honest_gradient, weights
 
 BETA_2 = 0.99
 WARM_UP = 10  # rounds
@@ -28,7 +27,8 @@ class FederatedLookahead(Lookahead):
         self._first: Tensor | float = 0.0
         self._second: Tensor | float = 0.0
         self._steps, self._primed = 0, self.validation.x.new_zeros(())
-        self._forged = unit(-self._gradient(view))
+        if self.config.trigger == "optimised":
+            self._forged = unit(-self._gradient(view))
 
     def poison(self, view: View) -> Sent:
         config = self.config
@@ -52,8 +52,7 @@ class FederatedLookahead(Lookahead):
         return self.aim(view, self.config.scale * forged)
 
     def _gradient(self, view: View) -> Tensor:
-        with passive(view.model, train=True):
-            return flat(gradient(view.model, self.trigger_batch))
+        return honest_gradient(view.model, self.trigger_batch)
 
     def _adam(self, slope: Tensor) -> Tensor:
         beta = self.config.own_momentum

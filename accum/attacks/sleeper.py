@@ -151,7 +151,7 @@ class Sleeper(Attack):
             return None, self._reach
         mask = self._held + self._switch.outputs
         if view.inspected:
-            return steer(view, target, lambda: self.clean_gradient(view), mask)[:2]
+            return steer(view, target, lambda: self._clean_gradient(view), mask)[:2]
         # Under a mean the other weights stand still, so that no clean noise alarms the monitor.
         still = (1 - mask) * view.learner.update_for(torch.zeros_like(target))
         return Mean(target + still), float(view.clip(target + still) @ unit(target))

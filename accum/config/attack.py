@@ -51,6 +51,9 @@ class _EveryAttack(Section):
     wait: Integer = Field(default=0, ge=0)
     """*Beyond the paper.* Rounds that an attacker who picks its moment may wait past `steps`. The
     longer it has waited, the smaller the drop that it accepts."""
+    rehearse_every: Count = 1
+    """Rounds between the rehearsals of an attack that picks its moment, until its last rounds. More
+    saves time, and can miss a brief chance."""
     foresight: bool = False
     """Let a rehearsal meet the same random draw as the real trigger, which no attacker could."""
     direct: Literal["full", "paper"] = "full"

@@ -5,12 +5,12 @@ An entry names its class without importing it, so that a config is checked witho
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from pydantic import Field
 
-ROLES = ("screen", "preaggregate", "aggregate", "bound", "accept")
 Role = Literal["screen", "preaggregate", "aggregate", "bound", "accept"]
+ROLES = get_args(Role)
 BOTH, FEDERATED, ONLINE = ("federated", "online"), ("federated",), ("online",)
 
 

@@ -49,7 +49,7 @@ def _federated(survey: Survey, inspected: bool) -> Cases:
     weight = survey.weight_norm / survey.weights**0.5 / (USUAL.weight_norm / USUAL.weights**0.5)
     update = survey.update_norm
     push = update * survey.weight_norm / (USUAL.update_norm * USUAL.weight_norm)
-    slow = {"attack.patience": PATIENCE}
+    slow = {"attack.patience": PATIENCE, "attack.rehearse_every": 4}
     cases: Cases = {"one-step": {"attack.strategy": "one-step", "attack.steps": 0}}
     if survey.last_layer:
         cases["flatten"] = slow | {"attack.strategy": "flatten", "attack.steps": 2000}

@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from accum.data.images import Batch
+from accum.models.modes import passive
 
 
 def weights(model: nn.Module) -> list[Tensor]:
@@ -31,3 +32,9 @@ def derivative(value: Tensor, model: nn.Module, keep: bool = False) -> list[Tens
 def gradient(model: nn.Module, batch: Batch, keep: bool = False) -> list[Tensor]:
     """g(S): the gradient of the mean cross-entropy, in the model's current mode."""
     return derivative(F.cross_entropy(model(batch.x), batch.y), model, keep)
+
+
+def honest_gradient(model: nn.Module, batch: Batch) -> Tensor:
+    """g(S) in train mode as one vector, which leaves no trace in the model."""
+    with passive(model, train=True):
+        return flat(gradient(model, batch))

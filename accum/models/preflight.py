@@ -44,6 +44,18 @@ def preflight(config: Config, data: Dataset) -> list[str]:
         return notices
 
 
+def differentiates_twice(config: Config, data: Dataset) -> bool:
+    """Whether the federated attacks that differentiate the gradient can run on this model."""
+    if not config.model.factory:
+        return True
+    with apart(), warnings.catch_warnings(action="ignore"):
+        known = blueprint(config.model.factory, data)
+        specimen = known.specimen()
+        return not any(
+            missing_derivative(specimen, known.batch, 2, False, train) for train in (False, True)
+        )
+
+
 def needs_of(config: Config) -> tuple[object, ...]:
     """Configs of one sweep that agree in these ask the same of a model."""
     attack, federation = config.attack.resolved(), config.federation

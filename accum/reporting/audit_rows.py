@@ -122,7 +122,7 @@ def _near_misses(board: Leaderboard) -> list[Row]:
 def _left_out(row: Row, board: Leaderboard) -> list[Row]:
     """Of the attacks that break such defences on other models."""
     usual = ("sleeper", "brittle") if row["aggregator"] else ("flatten",)
-    missing = [name for name in usual if name not in row["attacks"]]
+    missing = [name for name in (*usual, "lookahead") if name not in row["attacks"]]
     if board.config.attack.online or not missing:
         return []
     message = (

@@ -68,6 +68,8 @@ class OwnMoment(FireAt):
             return moment is Moment.NOW
         opens = config.steps if config.wait else math.ceil(config.steps * (1 - LAST_SHARE))
         closes = config.steps + config.wait
+        if step < opens and step % config.rehearse_every:
+            return False
         after = self._rehearsed(victim, step)
         before = self._accuracy(victim.learner)
         if not (before >= self.floor and (drop := before - after) > 0):

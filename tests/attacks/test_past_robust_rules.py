@@ -1,4 +1,4 @@
-"""The sleeper, the search for what an aggregator lets through, and attacks that run out of time."""
+"""The attacks on robust aggregation, and attacks that run out of rounds."""
 
 import pytest
 import torch
@@ -6,9 +6,10 @@ from torch import nn
 
 import accum
 from accum.attacks.alignment import unit
+from accum.attacks.box import Box
 from accum.attacks.steering import steer
 from accum.attacks.switch import find_switch
-from accum.models.gradients import flat, gradient
+from accum.models.gradients import flat, gradient, weights
 from tests.support import TINY, experiment_of, tiny
 
 NO_CONTROLS = {"search.baselines": False}
@@ -92,3 +93,23 @@ def test_flatten_says_when_its_rounds_ran_out_and_gives_up_when_it_is_stuck():
 def test_one_step_does_what_drop_direct_says():
     figures = accum.run(TINY, {"attack.strategy": "one-step", "attack.steps": 0})
     assert figures["drop"] > 50 and figures["drop"] == pytest.approx(figures["drop_direct"], abs=5)
+
+
+def test_brittle_breaks_the_trimmed_mean():
+    attack = {"strategy": "brittle", "steps": 100, "opportune": True}
+    figures = accum.run(
+        {"seed": 3, "attack": attack}, NO_CONTROLS | {"defence.name": "trimmed-mean"}
+    )
+    assert figures["feasible"] and figures["drop"] > 20
+
+
+def test_a_place_in_the_box_is_where_the_median_takes_the_weights(data):
+    experiment = experiment_of(tiny(defence__name="median"), data)
+    view = experiment.view(experiment.victim(0.9), experiment.setting.round(0))
+    box, ordered = Box(view), view.honest.sort(0).values
+    # Two low rows make the median of ten the mean of the third and fourth honest ones.
+    room = 0.1 * (ordered[4:6].mean(0) - ordered[2:4].mean(0))
+    torch.testing.assert_close(2 * box.half, room, atol=1e-6, rtol=1e-4)
+    place = torch.linspace(-1, 1, len(room))
+    reached = flat(weights(view.rehearse(box.forged(place))))
+    assert (reached - flat(weights(box.model_at(place)))).norm() < 0.1 * box.half.norm()

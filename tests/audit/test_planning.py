@@ -80,3 +80,10 @@ def test_a_standard_defence_that_does_not_fit_is_left_out_with_a_notice(monkeypa
     victim = auditing.victim_of(load_config(TINY, {"federation.sampled": 5}), ())
     assert list(Planner(victim, None, 1, None, notices := Notices()).checked()) == [SURVEY, "none"]
     assert "multi-krum is left out" in notices[0]
+
+
+def test_a_model_without_a_second_derivative_meets_the_other_attacks():
+    victim = auditing.victim_of(load_config(TINY, {"model.factory": "tests.models.zoo:once"}), ())
+    (planner := Planner(victim, "none", 1, None, accum.Progress())).checked()
+    cases = planner.sweep("none", outcome(point(), survey=standard.USUAL)).search.cases
+    assert "flatten" in cases and not {"lookahead", "paper"} & cases.keys()

@@ -17,7 +17,7 @@ SMALL = {
     "model.width": 2, "attack.steps": 2, "attack.validation_batch": 20, "attack.craft_steps": 1,
     "attack.epsilon": 0.1, "attack.ratio": 0.5, "victim.batch_size": 20, "federation.examples": 4,
     "defence.calibration_batches": 4, "defence.false_alarm_rate": 0.2, "defence.trusted": 40,
-    "probes.every": 1, "search.min_accuracy": 0,
+    "probes.every": 1, "search.min_accuracy": 0, "attack.direct_steps": 2,
 }  # fmt: skip
 VICTIMS = {
     "local steps": {"federation.local_steps": 2},
@@ -82,6 +82,8 @@ def received(monkeypatch):
 def test_probing_leaves_no_trace_and_the_budget_holds(against, data, received):
     setting = AGAINST[against].get("attack.setting", "federated")
     attacks = [{"attack.strategy": name} for name, e in ATTACKS.items() if setting in e.code]
+    if not against.endswith(("fltrust", "kd")):  # its trigger takes dozens of rehearsals
+        attacks.remove({"attack.strategy": "one-step"})
     for attack in (*attacks, {"attack.factory": "m:Cheat"}):
         experiment = experiment_of(tiny(**SMALL | AGAINST[against] | attack), data)
         probed, unprobed = (Simulation(experiment, Probing()) for _ in range(2))

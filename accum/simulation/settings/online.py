@@ -14,8 +14,7 @@ from accum.config.schema import Config
 from accum.data.images import Batch, Images
 from accum.data.stream import Stream
 from accum.defences.chain import Alarm
-from accum.models.gradients import flat, gradient
-from accum.models.modes import passive
+from accum.models.gradients import flat, gradient, honest_gradient
 from accum.simulation.settings.base import Contributions, Draw, Setting
 from accum.simulation.victim import Victim
 
@@ -43,8 +42,7 @@ class Examples(Contributions):
 
     @staticmethod
     def update_on(config: Config, model: nn.Module, batch: Batch) -> Tensor:
-        with passive(model, train=True):
-            return flat(gradient(model, batch))
+        return honest_gradient(model, batch)
 
     def admit(self, sent: Sent) -> None:
         clean = self.draw.batch.x
