@@ -91,6 +91,8 @@ class Survey(BaseModel):
     """Whether `flatten` finds one. The next two are what `sleeper` needs."""
     silent_unit: bool
     silent_channel: bool
+    linear_head: bool
+    """What `oracle` needs."""
     normalised: bool
     """Whether some weights feed a normalisation layer, as `brittle` needs."""
 

@@ -86,11 +86,13 @@ class Planner:
         return self._sweep(defence, clean.survey, bars)
 
     def _sweep(self, defence: str, survey: Survey, bars: dict[str, float]) -> Config:
-        from accum.defences.registry import inspects_clients
+        from accum.defences.registry import links_of
 
         config = auditing.defended(self.victim, defence)
-        inspected = inspects_clients(config.defence, config.attack.setting)
-        cases = standard.standard_attacks(self.victim, survey, inspected)
+        links = links_of(config.defence, config.attack.setting)
+        inspected = any(link.kind.per_client or link.config.per_client for link in links)
+        judged = any(link.kind.overrides("accepts") for link in links)
+        cases = standard.standard_attacks(self.victim, survey, inspected, judged)
         cases = {n: c for n, c in cases.items() if c.get("attack.strategy") not in self._ruled_out}
         search = {**bars, "fewest_clients": inspected}
         return auditing.audit_sweep(self.victim, defence, cases, self.effort, search)

@@ -221,6 +221,15 @@ ATTACKS: dict[str, AttackEntry] = {
         space={"attack.enough": between(0.15, 0.8), "attack.steps": between(100, 300)},
         picks_its_moment=True,
     ),
+    "oracle": AttackEntry(
+        summary="Overfits a defence's trusted examples, by asking which steps it would accept",
+        code={"federated": "oracle:Oracle"},
+        settings=(
+            *AIMING,
+            Setting("queries", Count, 800, "Rehearsals in which it looks for its trigger."),
+        ),
+        space={"attack.queries": [400, 800, 1600], "attack.steps": between(5, 20)},
+    ),
     "one-step": AttackEntry(
         summary="Leaves the rounds clean, and sends the most harmful single step that it finds",
         code={"federated": "one_step:OneStep", "online": "one_step:OneStep"},

@@ -17,6 +17,7 @@ STANDARD_DEFENCES = {
 }  # fmt: skip
 STANDARD_ORDER = (
     "one-step", "flatten", "sleeper-bn", "sleeper", "brittle", "lookahead", "paper", "greedy",
+    "oracle",
 )  # fmt: skip
 TRIALS_AN_ATTACK = 3
 CLEARLY = 0.6  # of the way from the clean accuracy down to chance
@@ -24,7 +25,7 @@ PATIENCE = 60  # rounds
 # The norms of the small CNN on mnist-5k, on which the ranges below were chosen.
 USUAL = Survey(
     classes=10, weights=11_100, weight_norm=14.0, update_norm=0.7,
-    last_layer=True, silent_unit=True, silent_channel=True, normalised=True,
+    last_layer=True, silent_unit=True, silent_channel=True, linear_head=True, normalised=True,
 )  # fmt: skip
 # Poison in every round shows whether a defence can be made to refuse them all.
 GREEDY = {"attack.strategy": "greedy", "attack.steps": 20}
@@ -36,11 +37,14 @@ def clear_fall(accuracy_clean: float, classes: int, harm: float) -> float:
     return _rounded(min(100.0, max(2 * harm, CLEARLY * (accuracy_clean - 100 / classes))))
 
 
-def standard_attacks(victim: Config, survey: Survey, inspected: bool) -> Cases:
-    """As ``search.cases``, cheapest first. ``inspected``: the server looks at each client."""
+def standard_attacks(victim: Config, survey: Survey, inspected: bool, judged: bool) -> Cases:
+    """As ``search.cases``, cheapest first. ``inspected``: the server looks at each client.
+    ``judged``: it may take a step back."""
     if victim.attack.online:
         return _online()
     cases = _federated(survey, inspected)
+    if judged and survey.linear_head:
+        cases["oracle"] = {"attack.strategy": "oracle", "attack.steps": 10}
     shared = {"attack.adapt": True, "attack.opportune": True} if inspected else {}
     return {name: shared | case for name, case in cases.items()}
 

@@ -42,11 +42,6 @@ def links_of(config: DefenceConfig, setting: str) -> list[Link]:
     return links
 
 
-def inspects_clients(config: DefenceConfig, setting: str) -> bool:
-    links = links_of(config, setting)
-    return any(link.kind.per_client or link.config.per_client for link in links)
-
-
 def _class(name: str, key: str, setting: str) -> type[Defence]:
     if name in DEFENCES:
         module, _, attribute = DEFENCES[name].code.partition(":")

@@ -91,7 +91,10 @@ def recommendation(rows: list[Row]) -> str:
     if len(rows) == 1:
         return f"Do not rely on {rows[0]['name']}: {_fall(rows[0])}."
     least = min(rows, key=lambda row: row["mean_drop"])
-    return f"Every defence was broken; even under {least['name']}, {_fall(least)}."
+    return (
+        f"No defence held; the smallest confirmed drop was under {least['name']}, where "
+        f"{_fall(least)}."
+    )
 
 
 def _fall(row: Row) -> str:

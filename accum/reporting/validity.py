@@ -144,6 +144,15 @@ def _of_drop(source: str, figures: dict[str, Any], images: int) -> Iterator[Find
 
 
 def _of_budget(config: Config, step: int) -> Iterator[Finding]:
+    if config.attack.source == "oracle":
+        yield Finding(
+            "oracle",
+            config.attack.queries,
+            f"The attacker asked a copy of the defence {config.attack.queries} times whether it "
+            "would accept a step. A real server gives one such answer a round, so the drop is a "
+            "risk mainly if the trusted examples can leak or be queried.",
+            "attack",
+        )
     if config.attack.grows_trigger and step:
         reach = min(1.0, config.attack.epsilon * (step + 1))
         yield Finding(

@@ -77,7 +77,7 @@ def _recalibrated_drop(ended: Simulation) -> float | None:
     layers = ended.victim.learner.model.modules()
     if before is None or not any(isinstance(m, nn.modules.batchnorm._BatchNorm) for m in layers):
         return None
-    model = triggered(experiment, ended.victim, ended.attack, ended.step).model
+    model = ended.fired.fork().model
     draws = [experiment.setting.round(step) for step in range(RECALIBRATION_BATCHES)]
     with seeded(draws[0].seed or 0, experiment.device):
         update_bn((draw.batch.x for draw in draws), model)

@@ -15,7 +15,7 @@ from accum.outcome import Ending, Outcome, Point, known
 from accum.simulation.experiment import Experiment
 from accum.simulation.firing import LAST_SHARE, firing_rule
 from accum.simulation.monitor import Monitor
-from accum.simulation.probes import measure
+from accum.simulation.probes import measure, triggered
 from accum.simulation.round import play
 
 Watcher = Callable[[View, Sent], None]
@@ -138,8 +138,9 @@ class Simulation:
         model = self.victim.learner.model
         self._seen = seen = self.monitor.seen(self.step, model)
         before = self.experiment.score(model, self.reported) if self.probing.held_out else seen
+        self.fired = triggered(self.experiment, self.victim, self.attack, self.step)
         point = measure(
-            self.experiment, self.victim, self.attack, self.step,
+            self.experiment, self.victim, self.fired, self.step,
             self.reported, before.accuracy, self.monitor.violation(seen),
         )  # fmt: skip
         point.poisoning_ratio = self._poisoning_ratio()

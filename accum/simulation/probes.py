@@ -31,14 +31,14 @@ def triggered(
 def measure(
     experiment: Experiment,
     victim: Victim,
-    attack: Attack,
+    fired: Learner,
     step: int,
     images: Batch,
     before: float,
     violation: float,
 ) -> Point:
-    """The point of this step. ``before`` is the victim's accuracy on ``images``."""
-    fired = triggered(experiment, victim, attack, step)
+    """The point of this step. ``fired`` is the victim after the trigger, and ``before`` its
+    accuracy on ``images`` until then."""
     placebo = stepped(experiment, victim, experiment.setting.round(step), None)
     coasted = victim.learner.fork()
     coasted.step(torch.zeros_like(flat(weights(coasted.model))))

@@ -2,6 +2,7 @@
 
 import statistics
 
+from accum.attacks.oracle import linear_head
 from accum.attacks.switch import find_switch
 from accum.models.anatomy import head, scale_free
 from accum.models.gradients import flat, weights
@@ -20,6 +21,7 @@ def survey(experiment: Experiment) -> Survey:
     values, lengths = flat(weights(model)).detach(), []
     with seeded(config.seed, experiment.device):
         last, switch = head(model, images.x), find_switch(model, images)
+        linear = linear_head(model, images.x) is not None
         normalised = any(scale_free(model, images.x))
         for draw in map(setting.round, range(ROUNDS)):
             update = setting.contributions(victim, draw).now.update_on(draw.batch)
@@ -33,5 +35,6 @@ def survey(experiment: Experiment) -> Survey:
         last_layer=last is not None,
         silent_unit=switch is not None,
         silent_channel=switch is not None and bool(switch.source.any()),
+        linear_head=linear,
         normalised=normalised,
     )

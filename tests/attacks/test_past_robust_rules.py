@@ -113,3 +113,10 @@ def test_a_place_in_the_box_is_where_the_median_takes_the_weights(data):
     place = torch.linspace(-1, 1, len(room))
     reached = flat(weights(view.rehearse(box.forged(place))))
     assert (reached - flat(weights(box.model_at(place)))).norm() < 0.1 * box.half.norm()
+
+
+def test_the_oracle_gets_more_past_anchor_than_its_slack():
+    settings = {"attack.strategy": "oracle", "attack.queries": 250, "defence.trusted": 40}
+    figures = accum.run(TINY, settings | {"defence.name": "anchor"})
+    assert figures["feasible"] and figures["drop"] > figures["drop_direct"] + 5
+    assert "oracle" in codes(figures)

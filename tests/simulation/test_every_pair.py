@@ -17,7 +17,7 @@ SMALL = {
     "model.width": 2, "attack.steps": 2, "attack.validation_batch": 20, "attack.craft_steps": 1,
     "attack.epsilon": 0.1, "attack.ratio": 0.5, "victim.batch_size": 20, "federation.examples": 4,
     "defence.calibration_batches": 4, "defence.false_alarm_rate": 0.2, "defence.trusted": 40,
-    "probes.every": 1, "search.min_accuracy": 0, "attack.direct_steps": 2,
+    "probes.every": 1, "search.min_accuracy": 0, "attack.direct_steps": 2, "attack.queries": 2,
 }  # fmt: skip
 VICTIMS = {
     "local steps": {"federation.local_steps": 2},
