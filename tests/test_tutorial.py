@@ -11,7 +11,7 @@ from tests.support import ROOT, needs
 
 EXAMPLES = ROOT / "docs" / "examples"
 PAGE = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
-# The last --defences counts. The second audit thus finds its work done, and starts no Ray.
+# Of two --defences, the last counts.
 SHRUNK = """
 python() { "$PYTHON" "$@"; }
 accum() {
