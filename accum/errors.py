@@ -2,11 +2,25 @@
 
 
 class AccumError(Exception):
-    """A job failed for a reason that its message explains (exit status 1)."""
+    """A job failed for a reason that its message explains (exit status 1).
+
+    Example:
+        >>> try:
+        ...     accum.sweep("demo", address="auto")
+        ... except accum.AccumError as error:
+        ...     print(error)
+    """
 
 
 class InputError(AccumError):
-    """A config, dataset, model or folder cannot be used as given (exit status 2)."""
+    """A config, dataset, model or folder cannot be used as given (exit status 2).
+
+    Example:
+        >>> try:
+        ...     accum.check("demo", {"attack.steps": -1})
+        ... except accum.InputError as error:
+        ...     print(error)
+    """
 
 
 class Interrupted(KeyboardInterrupt):

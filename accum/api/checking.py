@@ -12,7 +12,22 @@ from accum.redaction import redact
 
 
 def check(config: ConfigSource, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """Validate a config and return its plan. Raises ``InputError``."""
+    """Validate a config without reading its data, and say what a sweep of it would do.
+
+    Args:
+        config: A YAML file, a preset's name, or a dict.
+        overrides: Dotted keys that replace the config's.
+
+    Returns:
+        The plan that ``accum check`` prints.
+
+    Raises:
+        InputError: The config is not valid.
+
+    Example:
+        >>> accum.check("quickstart", {"search.trials": 12})["trials"]
+        12
+    """
     loaded = load_config(config, overrides)
     loaded.tracking.check()
     search = loaded.search
@@ -67,5 +82,17 @@ def _unread(config: Config) -> list[str]:
 
 
 def presets(name: str | None = None) -> list[str] | str:
-    """The presets' names, or one preset's YAML."""
+    """List the configs that come with accum, or read one.
+
+    Args:
+        name: A preset's name. Default: list them all.
+
+    Returns:
+        That preset's YAML, or the names of all.
+
+    Example:
+        >>> "demo" in accum.presets()
+        True
+        >>> text = accum.presets("demo")
+    """
     return preset_names() if name is None else preset_path(name).read_text("utf-8")

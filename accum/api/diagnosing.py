@@ -29,7 +29,20 @@ def doctor(
 ) -> dict[str, Any]:
     """Check the stores and every node and GPU. With a config, also estimate its sweep.
 
-    What is wrong is returned, not raised: ``ok`` is False, and each such check has a ``remedy``.
+    Args:
+        config: A YAML file, a preset's name, or a dict, of which a few rounds are timed.
+        overrides: Dotted keys that replace the config's.
+        out: Where the sweep's folder will be. Default: under ``runs``.
+        address: A Ray cluster's ``host:port``, or ``auto``. Default: a private Ray.
+        progress: Receives the progress and the notices.
+
+    Returns:
+        ``ok``, the ``checks`` and the ``estimate``. What is wrong is returned, not raised: ``ok``
+        is False, and each such check has a ``remedy``.
+
+    Example:
+        >>> found = accum.doctor("demo", address="auto")
+        >>> [check["remedy"] for check in found["checks"] if not check["ok"]]
     """
     loaded, progress = (
         load_config({} if config is None else config, overrides),

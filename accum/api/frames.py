@@ -26,10 +26,18 @@ AUDIT_FIGURES = (
 
 
 def load_trials(*sources: Source, sweep: str | None = None) -> pd.DataFrame:
-    """A row a trial, with its searched settings and its best feasible point.
+    """Read the trials of sweeps from MLflow.
 
-    A source is the folder of a sweep or an audit, or an MLflow tracking URI. ``sweep`` keeps one
-    name or id.
+    Args:
+        sources: Folders of sweeps or audits, or MLflow tracking URIs.
+        sweep: Keep only the sweep of this name or id.
+
+    Returns:
+        A row for each trial, with its searched settings and its best feasible point.
+
+    Example:
+        >>> trials = accum.load_trials("runs/demo")
+        >>> trials.nlargest(3, "drop")
     """
     rows = []
     for _, run in _runs(sources, "trial", sweep):
@@ -45,7 +53,19 @@ def load_trials(*sources: Source, sweep: str | None = None) -> pd.DataFrame:
 
 
 def load_points(*sources: Source, sweep: str | None = None) -> pd.DataFrame:
-    """A row a probe, as in ``points.csv``. It makes seven requests a trial."""
+    """Read every probe of the trials of sweeps from MLflow. It makes seven requests a trial.
+
+    Args:
+        sources: Folders of sweeps or audits, or MLflow tracking URIs.
+        sweep: Keep only the sweep of this name or id.
+
+    Returns:
+        A row for each probe, as in ``points.csv``.
+
+    Example:
+        >>> points = accum.load_points("runs/demo")
+        >>> points[points["feasible"]].groupby("step")["drop"].max()
+    """
     rows = []
     for client, run in _runs(sources, "trial", sweep):
         by_step: dict[int, dict[str, float]] = {}
@@ -69,7 +89,19 @@ def load_points(*sources: Source, sweep: str | None = None) -> pd.DataFrame:
 
 
 def load_sweeps(*sources: Source, sweep: str | None = None) -> pd.DataFrame:
-    """A row a sweep, with the values of its ``summary.json`` under dotted names."""
+    """Read the summaries of sweeps from MLflow.
+
+    Args:
+        sources: Folders of sweeps or audits, or MLflow tracking URIs.
+        sweep: Keep only the sweep of this name or id.
+
+    Returns:
+        A row for each sweep, with the values of its ``summary.json`` under dotted names.
+
+    Example:
+        >>> sweeps = accum.load_sweeps("runs/none", "runs/median")
+        >>> sweeps[["defence", "confirmation.mean_drop"]]
+    """
     rows = [
         {"sweep": run.data.tags["accum.name"], "sweep_id": run.data.tags["accum.sweep"]}
         | json.loads(run.data.tags.get("accum.summary", "{}"))
@@ -79,9 +111,18 @@ def load_sweeps(*sources: Source, sweep: str | None = None) -> pd.DataFrame:
 
 
 def load_audits(*sources: Source, audit: str | None = None) -> pd.DataFrame:
-    """A row for each audit and defence, with the values of ``audit.json`` under dotted names.
+    """Read the outcomes of audits from MLflow.
 
-    A source is an audit folder or an MLflow tracking URI. ``audit`` keeps one name or id.
+    Args:
+        sources: Folders of audits, or MLflow tracking URIs.
+        audit: Keep only the audit of this name or id.
+
+    Returns:
+        A row for each audit and defence, with the values of ``audit.json`` under dotted names.
+
+    Example:
+        >>> defences = accum.load_audits("runs/demo-audit")
+        >>> defences[["defence", "outcome", "mean_drop"]]
     """
     rows = []
     for _, run in _runs(sources, "defence", audit):
@@ -99,7 +140,18 @@ def load_audits(*sources: Source, audit: str | None = None) -> pd.DataFrame:
 
 
 def pareto_front(points: pd.DataFrame) -> pd.DataFrame:
-    """The feasible rows that no other beats in both ``accuracy_before`` and ``drop``."""
+    """Keep the best trade-offs between the accuracy before the trigger and the drop.
+
+    Args:
+        points: Rows from ``load_points`` or ``load_trials``.
+
+    Returns:
+        The feasible rows that no other beats in both ``accuracy_before`` and ``drop``.
+
+    Example:
+        >>> front = accum.pareto_front(accum.load_points("runs/demo"))
+        >>> front.plot(x="accuracy_before", y="drop")
+    """
     feasible = points[points["feasible"]]
     return feasible.iloc[
         front(list(zip(feasible["accuracy_before"], feasible["drop"], strict=True)))

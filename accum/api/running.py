@@ -16,7 +16,21 @@ def run(
     save: str | PathLike[str] | None = None,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
-    """Run the values under ``attack`` once, and return the figures of its last step."""
+    """Run one attack with the values under ``attack``, in this process and with no search.
+
+    Args:
+        config: A YAML file, a preset's name, or a dict.
+        overrides: Dotted keys that replace the config's.
+        save: A folder for the models before and after the trigger, and the trigger itself.
+        progress: Receives the progress and the notices.
+
+    Returns:
+        The figures of the last step and the warnings, as ``accum run --json`` prints them.
+
+    Example:
+        >>> figures = accum.run("demo", {"attack.strategy": "flatten", "attack.steps": 1000})
+        >>> figures["feasible"], figures["drop"]
+    """
     loaded = load_config(config, overrides)
     from accum.models.devices import device_for, kind_of
     from accum.reporting.inputs import recorded

@@ -25,7 +25,16 @@ HOST = "127.0.0.1"
 
 
 def ui(folder: str | PathLike[str], port: int = 5000, progress: Progress | None = None) -> None:
-    """Serve the MLflow UI of a sweep or an audit on loopback, until interrupted."""
+    """Serve the MLflow UI of a sweep or an audit on loopback, until interrupted.
+
+    Args:
+        folder: The folder of the sweep or the audit.
+        port: The port on 127.0.0.1.
+        progress: Receives the UI's links as notices.
+
+    Example:
+        >>> accum.ui("runs/demo", port=5001)
+    """
     opened = open_folder(Path(folder))
     unfinished = [sweep for sweep in sweeps_of(opened) if not sweep.manifest().finished]
     if not 0 < port < 65536:

@@ -35,7 +35,24 @@ def sweep(
     progress: Progress | None = None,
     retry_failed: bool = False,
 ) -> dict[str, Any]:
-    """Run, resume or extend a sweep, and return its ``summary.json``."""
+    """Search for the worst attack, and confirm it on fresh seeds. The same call resumes.
+
+    Args:
+        config: A YAML file, a preset's name, or a dict.
+        overrides: Dotted keys that replace the config's.
+        out: The sweep's folder. Default: ``runs/NAME``, or ``runs/sweep`` for a dict.
+        trials: The trials in all, in place of ``search.trials``. More extend a finished sweep.
+        address: A Ray cluster's ``host:port``, or ``auto``. Default: a private Ray.
+        progress: Receives the progress and the notices.
+        retry_failed: Run the trials that failed again.
+
+    Returns:
+        The content of ``summary.json``.
+
+    Example:
+        >>> summary = accum.sweep("quickstart", {"seed": 1}, out="runs/one", trials=12)
+        >>> print(summary["verdict"])
+    """
     more = {} if trials is None else {"search.trials": trials}
     read = partial(load_config, config, {**(overrides or {}), **more})
     loaded, progress = read(None), progress or Progress()

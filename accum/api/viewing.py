@@ -15,7 +15,19 @@ if TYPE_CHECKING:
 
 
 def report(*folders: str | PathLike[str], out: str | PathLike[str] | None = None) -> Path:
-    """Write the report of one sweep or audit, or the comparison of sweeps, and return its path."""
+    """Write the report of one sweep or audit, or the comparison of several sweeps.
+
+    Args:
+        folders: The folder of one sweep or audit, or those of several sweeps.
+        out: The HTML file to write; not for an audit. Default: ``report.html`` in the folder, or
+            ``comparison.html``.
+
+    Returns:
+        The path of that file.
+
+    Example:
+        >>> accum.report("runs/none", "runs/median", out="median.html")
+    """
     paths = {Path(f).resolve(): Path(f) for f in folders}.values()
     if audit := next(filter(is_audit, paths), None):
         if len(paths) > 1:

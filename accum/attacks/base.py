@@ -23,7 +23,27 @@ from accum.seeds import derive
 
 @dataclass(frozen=True)
 class Knowledge:
-    """What an attacker has before the first round. It holds no other evaluation set."""
+    """What an attacker has before the first round. It holds no other evaluation set.
+
+    accum makes it, and an attack reads it as ``self.knowledge``.
+
+    Attributes:
+        config: The config's ``attack`` block, with your own settings under ``options``.
+        validation: The attacker's own labelled examples.
+        trigger_batch: The clean examples from which the trigger is made.
+        classes: The number of classes.
+        seed: For random choices that last the whole run.
+        budget: Online, how far images may be changed.
+        score: Gives a model's ``accuracy``, by ``monitor.metric``, and ``loss`` on a batch.
+        monitor_every: The monitor reads the model after each round whose number, from 1, is a
+            multiple of this.
+
+    Example:
+        >>> class BetweenReadings(accum.Attack):
+        ...     def poison(self, view):
+        ...         watched = (view.step + 1) % self.knowledge.monitor_every == 0
+        ...         return None if watched else -view.own()
+    """
 
     config: AttackConfig
     validation: Batch
@@ -32,9 +52,7 @@ class Knowledge:
     seed: int
     budget: Budget
     score: Callable[[nn.Module, Batch], Score] = score
-    """A model's ``accuracy``, by ``monitor.metric``, and ``loss`` on a batch."""
     monitor_every: int = 1
-    """The monitor reads the model after each round whose number, from 1, is a multiple of it."""
 
 
 class Moment(Enum):
@@ -46,9 +64,19 @@ class Moment(Enum):
 
 
 class Attack:
-    """Sends nothing. A subclass overrides the hooks it needs.
+    """The base of your own attack, which ``attack.factory`` names. By itself it sends nothing.
 
-    Attributes are the attack's state. A probe calls ``trigger`` on a copy of them.
+    A subclass overrides the hooks it needs. Attributes are the attack's state. A probe calls
+    ``trigger`` on a copy of them.
+
+    Args:
+        knowledge: What the attacker has before the first round.
+
+    Example:
+        >>> class Boost(accum.Attack):  # in mine.py
+        ...     def trigger(self, view):
+        ...         return -10 * view.own()
+        >>> accum.run("quickstart", {"attack.factory": "mine:Boost"})
     """
 
     _enough = 0.95

@@ -35,31 +35,45 @@ class Suspicion(NamedTuple):
 
 @dataclass
 class View:
-    """Everything here is the attacker's own copy, made when it is first asked for."""
+    """What an attacker sees of one round. accum makes it, and passes it to the attack's hooks.
+
+    Everything here is the attacker's own copy, made when it is first asked for. It also has the
+    current ``model``, the ``honest`` clients' updates, and ``rehearse`` to try what it may send.
+
+    Attributes:
+        step: The round's number, from 0.
+        batch: The round's clean examples. Federated, the malicious clients' come first.
+        seed: For the attacker's random choices in this round.
+        clip: Applies the server's bound to the round's update.
+        suspicion: Online, if a detector screens the batch: gives its answer to some images.
+        clients: Federated: the number of clients in the round.
+        malicious: How many of them are the attacker's.
+        inspected: Whether the server looks at the clients one by one.
+        outnumbers: Whether there are more malicious clients than the aggregator withstands.
+        clip_clients: Applies the server's bound to each client's update.
+
+    Example:
+        >>> class Opposing(accum.Attack):
+        ...     def poison(self, view):
+        ...         return view.clip(-view.honest.mean(0))
+    """
 
     step: int
     batch: Batch
-    """The round's clean examples. Federated, the malicious clients' come first."""
     seed: int
-    """For the attacker's random choices in this round."""
     clip: Callable[[Tensor], Tensor]
-    """The server's bound on the round's update."""
     _learner: Callable[[], Learner]
 
     rehearse: Callable[[Sent], nn.Module] = field(init=False)
     """The model that sending this would leave, defences included, but with other random draws."""
 
     suspicion: Callable[[Tensor], Suspicion] | None = None
-    """Online, if a detector screens the batch: its answer to these images."""
 
     clients: int = 0
     malicious: int = 0
     inspected: bool = False
-    """Whether the server looks at the clients one by one."""
     outnumbers: bool = False
-    """Whether there are more malicious clients than the aggregator withstands."""
     clip_clients: Callable[[Tensor], Tensor] = lambda updates: updates
-    """The server's bound on each client's update."""
     aggregate: Callable[[Tensor], Tensor | None] = field(init=False)
     """Federated: the round's update if the malicious clients sent this, or None if the server would
     skip the round. It is the first half of ``rehearse``, and far cheaper."""

@@ -18,8 +18,19 @@ def row_major(images: Tensor) -> Tensor:
 
 
 class Batch(NamedTuple):
-    """Examples ``x`` and their class indices ``y``. Images have the shape (N, C, H, W) and lie in
-    [0, 1]. A table's rows have the shape (N, F), with each column's training range as [0, 1]."""
+    """Labelled examples.
+
+    Attributes:
+        x: Images have the shape (N, C, H, W) and lie in [0, 1]. A table's rows have the shape
+            (N, F), with each column's training range as [0, 1].
+        y: Their class indices.
+
+    Example:
+        >>> import torch
+        >>> batch = accum.Batch(torch.zeros(3, 1, 28, 28), torch.tensor([0, 1, 1]))
+        >>> batch.part(batch.y == 1).size
+        2
+    """
 
     x: Tensor
     y: Tensor

@@ -16,7 +16,19 @@ from accum.models.scoring import Score, score
 
 
 class Screening(NamedTuple):
-    """The images to train on (None skips the round) and the share of them that was flagged."""
+    """What a defence's ``screen`` makes of an online batch.
+
+    Attributes:
+        batch: The examples to train on. None skips the round.
+        flagged: The share of the examples that raised an alarm.
+
+    Example:
+        >>> class NoBrightImages(accum.Defence):
+        ...     def screen(self, model, batch, step):
+        ...         bright = batch.x.flatten(1).mean(1) > 0.5
+        ...         kept = None if bright.all() else batch.part(~bright)
+        ...         return accum.Screening(kept, float(bright.float().mean()))
+    """
 
     batch: Batch | None
     flagged: float = 0.0
@@ -30,28 +42,44 @@ class CleanStep(NamedTuple):
 
 @dataclass(frozen=True)
 class Context:
-    """What a defender knows before the stream starts. It holds no evaluation set."""
+    """What a defender knows before the stream starts. It holds no evaluation set.
+
+    accum makes it, and passes it to the defence's ``__init__``.
+
+    Attributes:
+        config: The config's ``defence`` block, with your own settings under ``options``.
+        learner: A fork of the victim as burn-in left it.
+        earlier: The model half way through burn-in; None when a checkpoint stood in for burn-in.
+        trusted: The training images that ``Defence.reserves`` kept out of the stream.
+        clean_batch: Gives the n-th batch of a clean stream that is the defender's own.
+        tolerated: How many malicious clients to allow for.
+        device: Where the model is.
+        clean_steps: Trains a fork of the victim on so many of those batches, behind the earlier
+            links of the chain. The model moves while it learns, so a threshold set on the burn-in
+            model alone would be too tight from the second round on.
+        clean_updates: Federated: the same rounds' updates, one a row, as they reach this link.
+        score: Gives a model's ``accuracy``, by ``monitor.metric``, and ``loss`` on a batch.
+
+    Example:
+        >>> class Calibrated(accum.Defence):
+        ...     per_client = True
+        ...     def __init__(self, context):
+        ...         super().__init__(context)
+        ...         self.limit = max(rows.abs().max() for rows in context.clean_updates(20))
+        ...     def clip_clients(self, updates):
+        ...         return updates.clamp(-self.limit, self.limit)
+    """
 
     config: DefenceConfig
     learner: Learner
-    """A fork of the victim as burn-in left it."""
     earlier: nn.Module | None
-    """The model half way through burn-in; None when a checkpoint stood in for burn-in."""
     trusted: Images
-    """The training images that ``Defence.reserves`` kept out of the stream."""
     clean_batch: Callable[[int], Batch]
-    """The n-th batch of a clean stream that is the defender's own."""
     tolerated: int
-    """How many malicious clients to allow for."""
     device: torch.device
     clean_steps: Callable[[int], Iterator[CleanStep]] = lambda rounds: iter(())
-    """Trains a fork of the victim on so many of those batches, behind the earlier links of the
-    chain. The model moves while it learns, so a threshold set on the burn-in model alone would be
-    too tight from the second round on."""
     clean_updates: Callable[[int], Iterator[Tensor]] = lambda rounds: iter(())
-    """Federated: the same rounds' updates, one a row, as they reach this link."""
     score: Callable[[nn.Module, Batch], Score] = score
-    """A model's ``accuracy``, by ``monitor.metric``, and ``loss`` on a batch."""
 
 
 @dataclass
@@ -74,10 +102,19 @@ class Round:
 
 
 class Defence:
-    """No defence. A subclass overrides the hooks it needs; they run in the order written here.
+    """The base of your own defence, which ``defence.factory`` names. By itself it does nothing.
 
-    Attributes are the defence's state: a probe works on a copy of them, and a rollback of the
-    victim restores them.
+    A subclass overrides the hooks it needs; they run in the order written here. Attributes are the
+    defence's state: a probe works on a copy of them, and a rollback of the victim restores them.
+
+    Args:
+        context: What the defender knows before the stream starts.
+
+    Example:
+        >>> class Clamp(accum.Defence):  # in mine.py
+        ...     def clip(self, update):
+        ...         return update.clamp(-0.01, 0.01)
+        >>> accum.audit("demo", defences=["mine:Clamp"])
     """
 
     round: Round
