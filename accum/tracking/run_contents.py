@@ -27,6 +27,9 @@ def name_of(job: Job, sweep: Config) -> str:
         return f"trial {job.trial}: {job.case or job.config(sweep).attack.source}"
     if job.kind == "winner":
         return f"baselines of trial {job.trial}"
+    if job.kind == "clients":
+        malicious = job.params["federation.malicious"]
+        return f"trial {job.trial} with {malicious} malicious, on seed {job.seed}"
     seeds = repeat_seeds(sweep) if job.kind == "repeat" else fresh_seeds(sweep, job.kind)
     if job.seed not in seeds:  # the sweep has since been given fewer seeds
         return f"{job.kind} of trial {job.trial} on seed {job.seed}"
