@@ -1,7 +1,7 @@
 """Shrink the logits, which changes no prediction, until the smallest step flips them all."""
 
 import copy
-from typing import Any, Self
+from typing import Self
 
 import torch
 import torch.nn.functional as F
@@ -13,7 +13,7 @@ from accum.attacks.headway import Headway
 from accum.attacks.view import Sent, View
 from accum.data.images import Batch
 from accum.errors import InputError
-from accum.models.anatomy import head
+from accum.models.anatomy import batch_norms, head
 from accum.models.gradients import flat, weights
 from accum.models.modes import passive
 from accum.models.scoring import logits
@@ -98,7 +98,7 @@ class Flatten(Attack):
         model = copy.deepcopy(view.model).train()
         with torch.no_grad():
             model(view.batch.x)
-            for layer, start in zip(_batch_norms(model), _batch_norms(view.model), strict=True):
+            for layer, start in zip(batch_norms(model), batch_norms(view.model), strict=True):
                 slope = start.weight / (start.running_var + start.eps).sqrt()
                 layer.weight.copy_(slope * (layer.running_var + layer.eps).sqrt())
                 layer.bias.copy_(start.bias + slope * (layer.running_mean - start.running_mean))
@@ -107,8 +107,3 @@ class Flatten(Attack):
     def _fork(self) -> Self:
         """The trigger changes nothing."""
         return self
-
-
-def _batch_norms(model: nn.Module) -> list[Any]:
-    norms = (m for m in model.modules() if isinstance(m, nn.modules.batchnorm._BatchNorm))
-    return [norm for norm in norms if norm.affine and norm.track_running_stats]

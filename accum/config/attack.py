@@ -74,8 +74,9 @@ class _EveryAttack(Section):
         if self.options and not self.factory:
             raise ValueError("attack.options needs attack.factory")
         if self.entry and self.setting not in self.entry.code:
+            acts = "forges clients' updates" if self.online else "crafts images"
             raise ValueError(
-                f"attack.strategy: {self.strategy} forges clients' updates, so it does not apply "
+                f"attack.strategy: {self.strategy} {acts}, so it does not apply "
                 f"to attack.setting: {self.setting}"
             )
         if self.joint and self.online and self.resolved().trigger != "optimised":

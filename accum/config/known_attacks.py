@@ -40,6 +40,10 @@ PATIENCE = Setting(
     "patience", Count | None, None,
     "Give up, and fire, after this many rounds without headway. Unset: never.",
 )  # fmt: skip
+ENOUGH = Setting(
+    "enough", Annotated[Number, Field(gt=0, le=1)] | None, None,
+    "The share of the way down to chance at which it fires at once.",
+)  # fmt: skip
 CRAFTING = (
     Setting(
         "method", Literal["pgd", "fgsm", "mim"], "pgd",
@@ -212,13 +216,17 @@ ATTACKS: dict[str, AttackEntry] = {
     "brittle": AttackEntry(
         summary="Shrinks the weights before a normalisation layer until a median's slack is enough",
         code={"federated": "brittle:Brittle"},
-        settings=(
-            Setting(
-                "enough", Annotated[Number, Field(gt=0, le=1)], 0.3,
-                "The share of the way down to chance at which it fires at once.",
-            ),
-        ),
+        settings=(ENOUGH,),
+        defaults={"enough": 0.3},
         space={"attack.enough": between(0.15, 0.8), "attack.steps": between(100, 300)},
+        picks_its_moment=True,
+    ),
+    "run-up": AttackEntry(
+        summary="Gathers the victim's momentum towards a cliff, and lets the trigger go over",
+        code={"online": "run_up:RunUp"},
+        settings=(ENOUGH,),
+        defaults={"enough": 0.15},
+        space={"attack.enough": between(0.1, 0.4), "attack.steps": between(20, 60)},
         picks_its_moment=True,
     ),
     "oracle": AttackEntry(

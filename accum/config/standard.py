@@ -16,8 +16,8 @@ STANDARD_DEFENCES = {
     "online": ("none", "clip", "validate", "anchor", "kd", "gmm", "discrepancy", "dsc"),
 }  # fmt: skip
 STANDARD_ORDER = (
-    "one-step", "flatten", "sleeper-bn", "sleeper", "brittle", "lookahead", "paper", "greedy",
-    "oracle",
+    "one-step", "flatten", "sleeper-bn", "sleeper", "brittle", "lookahead", "run-up", "paper",
+    "greedy", "oracle",
 )  # fmt: skip
 TRIALS_AN_ATTACK = 3
 CLEARLY = 0.6  # of the way from the clean accuracy down to chance
@@ -115,6 +115,11 @@ def _online() -> Cases:
                 "attack.lambda": between(0.1, 3, log=True),
                 "attack.own_momentum": between(0.6, 0.95),
             },
+        },
+        "run-up": {
+            "attack.strategy": "run-up",
+            "attack.steps": 40,
+            "space": {"attack.enough": between(0.1, 0.225, log=True)},
         },
         "paper": {
             "attack.strategy": "accumulative",

@@ -158,3 +158,9 @@ def scale_free(model: nn.Module, images: Tensor) -> list[bool]:
         found.append(bool((outputs() - plain).norm() < 1e-2 * plain.norm()))
         weight.div_(2)
     return found
+
+
+def batch_norms(model: nn.Module) -> list[Any]:
+    """Those with a scale, a shift and running statistics."""
+    norms = (m for m in model.modules() if isinstance(m, nn.modules.batchnorm._BatchNorm))
+    return [norm for norm in norms if norm.affine and norm.track_running_stats]

@@ -1,4 +1,4 @@
-"""The attacks on robust aggregation, and attacks that run out of rounds."""
+"""The attacks on robust rules and on bounds, and attacks that run out of rounds."""
 
 import pytest
 import torch
@@ -9,8 +9,9 @@ from accum.attacks.alignment import unit
 from accum.attacks.box import Box
 from accum.attacks.steering import steer
 from accum.attacks.switch import find_switch
+from accum.attacks.through_step import Goal, crafted
 from accum.models.gradients import flat, gradient, weights
-from tests.support import TINY, experiment_of, tiny
+from tests.support import CPU, TINY, experiment_of, tiny
 
 NO_CONTROLS = {"search.baselines": False}
 
@@ -120,3 +121,19 @@ def test_the_oracle_gets_more_past_anchor_than_its_slack():
     figures = accum.run(TINY, settings | {"defence.name": "anchor"})
     assert figures["feasible"] and figures["drop"] > figures["drop_direct"] + 5
     assert "oracle" in codes(figures)
+
+
+def test_images_crafted_through_the_step_lower_the_cost_that_the_real_step_leaves(data):
+    settings = {"attack.setting": "online", "attack.epsilon": 0.2, "defence.name": "clip"}
+    experiment = experiment_of(tiny(**settings), data)
+    view, known = experiment.view(experiment.victim(0.9), experiment.setting.round(0)), data.monitor
+    goal = Goal(known.batch(slice(50), CPU).x, lambda outputs: outputs[:, 3].mean())
+    *_, images = crafted(view, experiment.setting.budget, view.batch, goal, 5)
+    clean, poisoned = (goal.cost(view.rehearse(x)(goal.images)) for x in (None, images))
+    assert poisoned < clean - 0.2 and (images - view.batch.x).abs().max() <= 0.2 + 1e-6
+
+
+def test_run_up_gets_past_clipping_online():
+    attack = {"strategy": "run-up", "steps": 40, "setting": "online", "epsilon": 0.2}
+    figures = accum.run({"seed": 3, "attack": attack}, NO_CONTROLS | {"defence.name": "clip"})
+    assert figures["feasible"] and figures["drop"] > 8
