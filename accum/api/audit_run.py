@@ -1,8 +1,8 @@
 """An audit under way: the survey, and then a sweep for each defence, all on one Ray."""
 
-import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from statistics import fmean
 
 from accum.api.opening import Opening
 from accum.api.recording import now_and_then
@@ -67,7 +67,6 @@ class AuditRun:
         }
         self._driver, self._locks = Driver(inputs[SURVEY].data, progress), ExitStack()
         self._portfolio = Portfolio(self._driver.placement, self._ended)
-        self._began: tuple[float, int] | None = None
         self._shown = (0, 0)
 
     def run(self, address: str | None, signals: Signals) -> None:
@@ -158,11 +157,18 @@ class AuditRun:
             return
         done = sum(len(results) for _, results in self.sweeps.values())
         left = sum(schedule.left for schedule in running.values())
-        started, before = self._began = self._began or (time.monotonic(), done)
         note = f"{len(self.inputs) - 1 - len(running)} of {len(self.inputs) - 1} defences done"
-        if left and done - before >= LEAST_JOBS:
-            minutes = left * (time.monotonic() - started) / (done - before) / 60
-            note += f"; up to about {max(1, round(minutes))} min left"
+        if left and done >= LEAST_JOBS:
+            note += f"; about {max(1, round(self._seconds_left() / 60))} min left"
         if self._shown != (done, left):
             self._shown = done, left
             self.progress.update("audit", done, done + left, note)
+
+    def _seconds_left(self) -> float:
+        """Each sweep's jobs take as long as its latest ones, or as everybody's until it has any."""
+        every = [result for _, results in self.sweeps.values() for result in results.values()]
+        work = 0.0
+        for schedule in self._portfolio.open.values():
+            latest = sorted(schedule.results.values(), key=lambda r: r.finished)[-LEAST_JOBS:]
+            work += schedule.left * fmean(r.finished - r.started for r in latest or every)
+        return work / max(1, self._driver.placement.slots)

@@ -15,16 +15,20 @@ from accum.attacks.box import Box
 from accum.attacks.direct import MOST_REHEARSED
 from accum.attacks.harm import margins
 from accum.attacks.view import Sent, View
+from accum.data.images import Batch
 from accum.errors import InputError
 from accum.models.anatomy import scale_free
 from accum.models.gradients import derivative, flat, weights
 
 LAYERS = 2  # the last that can shrink
-SPARE = 1.5  # points of accuracy that it lets go
 KEEP = 0.5  # of the loss, which one turn of repair sets out to remove
 TURNS, TURNS_AT_A_READING = 2, 8
 REACH = 0.1  # of the logits' spread; with less, a rehearsal is not worth its time
 MOST_CLASSES = 10
+
+
+def _drawn(batch: Batch, size: int) -> Batch:
+    return batch.part(torch.randperm(batch.size)[:size].to(batch.y.device))
 
 
 class Brittle(Attack):
@@ -36,8 +40,11 @@ class Brittle(Attack):
             )
         parts = enumerate(weights(view.model))
         self._mask = flat([torch.full_like(part, index in chosen) for index, part in parts])
-        self._images = self.validation.part(slice(MOST_REHEARSED))
-        self._least = self.knowledge.score(view.model, self._images).accuracy - SPARE
+        # Examples that it has fitted would no longer tell it what the monitor sees.
+        half = min(MOST_REHEARSED, self.validation.size // 2)
+        self._checked = self.validation.part(slice(half))
+        self._fitted = self.validation.part(slice(half, None))
+        self._least = self.knowledge.score(view.model, self._checked).accuracy - self.config.spare
         self._armed, self._enough = False, self.config.enough
 
     def poison(self, view: View) -> Sent:
@@ -46,14 +53,17 @@ class Brittle(Attack):
         box = Box(view)
         place = -(box.centre / (box.half + 1e-12)).clamp(-1, 1) * self._mask
         read = (view.step + 1) % self.knowledge.monitor_every == 0
-        batch = self._images if read else self.validation_batch(view.step, fresh=True)
+        batch = _drawn(self._fitted, 250 if read else 100)
         # It spends on the accuracy what that needs, and the shrinking weights' share last.
         for turn in range(TURNS_AT_A_READING if read else TURNS):
-            outputs = (model := box.model_at(place))(batch.x)
-            fine = 100 * (outputs.argmax(1) == batch.y).float().mean() >= self._least
+            model, checked = (
+                box.model_at(place),
+                self._checked if read else _drawn(self._checked, 150),
+            )
+            fine = self.knowledge.score(model, checked).accuracy >= self._least
             if fine and turn:
                 break
-            loss = F.cross_entropy(outputs, batch.y)
+            loss = F.cross_entropy(model(batch.x), batch.y)
             slope = flat(derivative(loss, model)) * box.half * (1 - self._mask * fine)
             move = (slope / (slope.abs().mean() + 1e-30)).clamp(-3, 3)
             size = (KEEP * loss.detach() / (move @ slope + 1e-12)).clamp(max=1)
@@ -79,7 +89,7 @@ class Brittle(Attack):
 
     def _leads(self, box: Box, classes: int) -> tuple[Tensor, list[Tensor]]:
         """The logits of a few examples, and the gradient of each class's lead over the others."""
-        outputs = (model := box.model_at(0.0))(self._images.x[:16])
+        outputs = (model := box.model_at(0.0))(self._fitted.x[:16])
         leads = (outputs - outputs.mean(1, keepdim=True)).mean(0)[:classes]
         found = (
             torch.autograd.grad(lead, weights(model), retain_graph=True, materialize_grads=True)

@@ -1,7 +1,7 @@
 """Online, against a bound on the step: gather the victim's momentum towards a cliff.
 
-The attacker stops at the edge, just above the floor, and the trigger goes over. If that falls short,
-it mends the model and runs up again. Smaller logits make the cliff steeper.
+The attacker stops at the edge, just above the floor, and the trigger goes over. If that falls
+short, it mends the model and runs up again. Smaller logits make the cliff steeper.
 """
 
 from typing import Self

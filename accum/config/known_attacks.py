@@ -216,7 +216,10 @@ ATTACKS: dict[str, AttackEntry] = {
     "brittle": AttackEntry(
         summary="Shrinks the weights before a normalisation layer until a median's slack is enough",
         code={"federated": "brittle:Brittle"},
-        settings=(ENOUGH,),
+        settings=(
+            ENOUGH,
+            Setting("spare", Number, 1.0, "Points of accuracy that it lets go before it repairs."),
+        ),
         defaults={"enough": 0.3},
         space={"attack.enough": between(0.15, 0.8), "attack.steps": between(100, 300)},
         picks_its_moment=True,

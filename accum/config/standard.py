@@ -73,7 +73,7 @@ def _federated(survey: Survey, inspected: bool) -> Cases:
         cases["brittle"] = {
             "attack.strategy": "brittle",
             "attack.steps": 200,
-            "space": {"attack.enough": between(0.15, 0.6, log=True)},
+            "space": {"attack.enough": between(0.14, 0.4, log=True)},
         }
     if inspected and "flatten" in cases:
         # The honest clients keep their say, and mostly undo it. So it comes later, and ends sooner.
