@@ -81,7 +81,7 @@ class Planner:
             clean.accuracy_clean, clean.survey.classes, self.victim.search.harm
         )
         limit = PAST_THE_LIMIT * (self.fail_above or 0.0)
-        bars = {"stop_at": stop, "settle_at": 2 * self.victim.search.harm}
+        bars = {"stop_at": stop, "settle_at": standard.SETTLED * self.victim.search.harm}
         bars = {key: min(100.0, max(bar, limit)) for key, bar in bars.items()}
         return self._sweep(defence, clean.survey, bars)
 

@@ -126,8 +126,8 @@ class SearchConfig(Section):
     """With `middle`, a case's first trial takes the middle of each range and the first of each
     list."""
     stop_at: Annotated[Number, Field(gt=0, le=100)] | None = None
-    """End the search once a trial reaches this drop, and its mean on `race_seeds` other seeds does
-    too. That trial is the winner."""
+    """End the search once a trial reaches this drop, its mean on `race_seeds` other seeds does
+    too, and most of those are broken. That trial is the winner."""
     settle_at: Annotated[Number, Field(gt=0, le=100)] | None = None
     """A lower `stop_at`, which counts once every case has had a trial."""
     prune: bool = False

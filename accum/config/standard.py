@@ -21,6 +21,7 @@ STANDARD_ORDER = (
 )  # fmt: skip
 TRIALS_AN_ATTACK = 3
 CLEARLY = 0.6  # of the way from the clean accuracy down to chance
+SETTLED = 1.5  # times `search.harm`: enough, once every attack has had a trial
 PATIENCE = 60  # rounds
 # The norms of the small CNN on mnist-5k, on which the ranges below were chosen.
 USUAL = Survey(

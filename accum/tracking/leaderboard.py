@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from statistics import fmean
+from statistics import fmean, median_low
 from typing import Any, Self
 
 from accum.config.attack import AttackConfig
@@ -114,7 +114,9 @@ class Leaderboard:
             tried[candidate.job.trial] = candidate
             if self.missing(jobs := self._racing(candidate)):
                 break
-            if self._mean(jobs) >= bar:
+            # One lucky seed can lift the mean, so most of them must be broken too.
+            drops = [counted(outcome.last, "drop") for outcome in self.outcomes(jobs)]
+            if self._mean(jobs) >= bar and median_low(drops) >= min(bar, self.config.search.harm):
                 return [*tried.values()], candidate
         return [*tried.values()], None
 
@@ -170,6 +172,8 @@ class Leaderboard:
 
     @cached_property
     def best(self) -> Candidate | None:
+        if self.fallen:
+            return self.fallen
         if means := self.race_means:
             return max((c for c, _ in self.race), key=lambda c: means[c.job.trial])
         return next(iter(self.ranking), None)
@@ -200,7 +204,8 @@ class Leaderboard:
         best |= {c.job.case: c.job for c in reversed(self.ranking)}
         trials = [best[case.name] for case in config.search.all_cases if case.name in best]
         broken = sum(worst_drop(outcome) >= config.search.harm for outcome in self.confirmed)
-        return outnumbering(config, self.results, trials, broken >= BREAKS)
+        harmful = {c.job.trial for c in self.ranking if (c.point.drop or 0) >= config.search.harm}
+        return outnumbering(config, self.results, trials, harmful, broken >= BREAKS)
 
     @cached_property
     def baseline_run(self) -> list[Job]:

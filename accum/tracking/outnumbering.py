@@ -4,7 +4,7 @@ The defence keeps the number that it allows for. At each number, each attack's b
 on the sweep's seed, and the most harmful of them then has to break two of the fresh seeds.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from accum.config.schema import Config
@@ -20,32 +20,37 @@ class Outnumbering(NamedTuple):
 
 
 def outnumbering(
-    config: Config, results: Mapping[str, Result], trials: Sequence[Job], broken: bool
+    config: Config,
+    results: Mapping[str, Result],
+    trials: Sequence[Job],
+    harmful: Container[int],
+    broken: bool,
 ) -> Outnumbering:
-    """``broken`` is the confirmation's answer for the config's own number."""
-    federation, search = config.federation, _Search(config, results, trials)
+    """With the config's own number, the ``harmful`` trials did harm in the search, and ``broken``
+    is the confirmation's answer. Only those trials are tried with fewer clients."""
+    federation, search = config.federation, _Search(config, results)
     holds, breaks = 0, federation.sampled + 1
     if federation.attendance == "fixed":
         holds, breaks = (holds, federation.malicious) if broken else (federation.malicious, breaks)
     while breaks - holds > 1:
         middle = (holds + breaks) // 2
-        if (answer := search.breaks(middle)) is None:
+        fewer = middle < federation.malicious
+        worth = [job for job in trials if not fewer or job.trial in harmful]
+        if (answer := search.breaks(middle, worth)) is None:
             return Outnumbering(search.jobs, None)
         holds, breaks = (holds, middle) if answer else (middle, breaks)
     return Outnumbering(search.jobs, breaks if breaks <= federation.sampled else None)
 
 
 class _Search:
-    def __init__(
-        self, config: Config, results: Mapping[str, Result], trials: Sequence[Job]
-    ) -> None:
-        self.config, self.results, self.trials = config, results, trials
+    def __init__(self, config: Config, results: Mapping[str, Result]) -> None:
+        self.config, self.results = config, results
         self.jobs: list[Job] = []
 
-    def breaks(self, malicious: int) -> bool | None:
+    def breaks(self, malicious: int, trials: Sequence[Job]) -> bool | None:
         """None while it waits for results. The attacks are tried in order, until one works."""
         config, seeds = self.config, fresh_seeds(self.config, "confirmation")
-        for trial in self.trials:
+        for trial in trials:
             if (screened := self._broken(trial, malicious, [config.seed])) is None:
                 return None
             if not screened:

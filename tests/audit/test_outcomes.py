@@ -91,16 +91,16 @@ def test_the_recommendation_is_the_cheapest_that_held_unless_nothing_needed_hold
 
 
 def test_a_search_stops_only_at_a_drop_that_other_seeds_repeat():
-    sweep = Invented(search__stop_at=50, search__race_seeds=2).trial(outcome(point(drop=49)))
+    sweep = Invented(search__stop_at=30, search__race_seeds=3).trial(outcome(point(drop=29)))
     assert sweep.board.contenders == []
-    for drops, fallen in (((90, 0), False), ((60, 45), True)):
+    for drops, fallen in (((20, 20, 20), False), ((90, 9, 9), False), ((50, 45, 0), True)):
         sweep.trial(outcome(point(drop=80 if fallen else 85)))
         _, jobs = sweep.board.contenders[-1]
         assert sweep.board.winner is None
         assert {job.seed for job in jobs}.isdisjoint(fresh_seeds(sweep.config, "confirmation"))
         sweep.answer(jobs, [outcome(point(drop=drop)) for drop in drops])
         assert (sweep.board.fallen is not None) == fallen
-    assert sweep.board.winner.job.trial == 2
+    assert sweep.board.winner.job.trial == 3
 
 
 def test_a_smaller_drop_ends_the_search_once_every_case_has_had_a_trial():
@@ -116,6 +116,7 @@ def test_a_smaller_drop_ends_the_search_once_every_case_has_had_a_trial():
 def test_bisection_finds_the_fewest_clients(enough, attendance):
     """Only the second attack works. With one client too few it has luck on the search's seed."""
     sweep = searched(search__fewest_clients=True, federation__attendance=attendance)
+    sweep.trial(ran(50 if enough <= 2 else 0), case="look", attack__strategy="lookahead")
     sweep.answer(sweep.board.confirmation, [ran(50 if enough <= 2 else 0)] * 10)
     while jobs := sweep.board.missing(sweep.board.outnumbering.jobs):
         for job in jobs:
