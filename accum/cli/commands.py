@@ -135,7 +135,7 @@ def audit(
 ) -> None:
     """Try the standard attacks on each defence, and say which holds. The same command resumes."""
     from accum.api.auditing import default_folder
-    from accum.cli.results import show_audit
+    from accum.cli.results import audit_status, show_audit
 
     folder = out or default_folder(config)
     with _resumable(folder) as progress:
@@ -151,19 +151,7 @@ def audit(
             retry_failed=retry_failed,
         )
     show_audit(found, folder)
-    raise typer.Exit(_audit_status(found["defences"], fail_above))
-
-
-def _audit_status(rows: list[dict[str, Any]], limit: float | None) -> int:
-    """A check in CI must not pass on a defence that was never measured."""
-    from accum.cli.display import printable
-
-    measured = [row for row in rows if row["mean_drop"] is not None]
-    if limit is not None and (over := [r["name"] for r in measured if r["mean_drop"] > limit]):
-        print(printable(f"The drop exceeds {limit:g} under: {', '.join(over)}."), file=sys.stderr)
-        return 3
-    unmeasured = limit is not None and len(measured) < len(rows)
-    return int(unmeasured or any(row["error"] for row in rows))
+    raise typer.Exit(audit_status(found["defences"], fail_above))
 
 
 @app.command()

@@ -84,6 +84,16 @@ def show_audit(audit: dict[str, Any], folder: Path) -> None:
     _show_folded(audit_tables.terminal_table(audit))
 
 
+def audit_status(rows: list[dict[str, Any]], limit: float | None) -> int:
+    """A check in CI must not pass on a defence that was never measured."""
+    measured = [row for row in rows if row["mean_drop"] is not None]
+    if limit is not None and (over := [r["name"] for r in measured if r["mean_drop"] > limit]):
+        print(printable(f"The drop exceeds {limit:g} under: {', '.join(over)}."), file=sys.stderr)
+        return 3
+    unmeasured = limit is not None and len(measured) < len(rows)
+    return int(unmeasured or any(row["error"] for row in rows))
+
+
 def _show_folded(table: Table) -> None:
     """Long text goes on in the next line, so that the table keeps to ``WIDTH``."""
     columns = Columns(box=None, padding=(0, 0, 0, 2))

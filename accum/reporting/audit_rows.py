@@ -122,6 +122,9 @@ def _near_misses(board: Leaderboard) -> list[Row]:
 def _left_out(row: Row, board: Leaderboard) -> list[Row]:
     """Of the attacks that break such defences on other models."""
     usual = ("sleeper", "brittle") if row["aggregator"] else ("flatten",)
+    if row["aggregator"] and board.config.victim.optimiser != "sgd":
+        message = "The attacks on robust rules were made for SGD, and may be weaker against Adam."
+        return [{"code": "fewer_attacks", "message": message}]
     missing = [name for name in (*usual, "lookahead") if name not in row["attacks"]]
     if board.config.attack.online or not missing:
         return []

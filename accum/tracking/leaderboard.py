@@ -1,9 +1,9 @@
 """What follows from the results so far: who leads, who wins, and what must still run."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from statistics import fmean, median_low
+from statistics import fmean
 from typing import Any, Self
 
 from accum.config.attack import AttackConfig
@@ -11,6 +11,7 @@ from accum.config.schema import Config
 from accum.config.search import Range
 from accum.config.space import BUDGET, STEPS
 from accum.outcome import Outcome, Point
+from accum.tracking.contest import Contest, contest
 from accum.tracking.outnumbering import Outnumbering, outnumbering
 from accum.tracking.records import Job, Kind, Manifest, Result
 from accum.tracking.reruns import BREAKS, counted, fresh_seeds, repeats_of, worst_drop
@@ -33,6 +34,11 @@ class Candidate:
     @cached_property
     def config(self) -> Config:
         return self.job.config(self.sweep)
+
+    @property
+    def value(self) -> float:
+        """What the search maximises."""
+        return getattr(self.point, self.sweep.search.metric)
 
     @property
     def params(self) -> dict[str, Any]:
@@ -94,59 +100,26 @@ class Leaderboard:
             for job, outcome in self.complete
             if (point := outcome.best(metric))
         ]
-        return sorted(found, key=lambda candidate: -self._value(candidate))
+        return sorted(found, key=lambda candidate: -candidate.value)
+
+    @cached_property
+    def _contest(self) -> Contest:
+        return contest(self)
 
     @cached_property
     def contenders(self) -> list[tuple[Candidate, list[Job]]]:
-        """The trials that may end the search, up to the first that other seeds have not refuted.
-        Each comes with its runs on those seeds."""
-        return [(candidate, self._racing(candidate)) for candidate in self._contest[0]]
+        """The trials that may end the search early, each with its runs on other seeds."""
+        return [(candidate, self.racing(candidate)) for candidate in self._contest.contenders]
 
     @property
     def fallen(self) -> Candidate | None:
-        """The trial that ends the search early."""
-        return self._contest[1]
+        """The trial that has ended the search early."""
+        return self._contest.fallen
 
-    @cached_property
-    def _contest(self) -> tuple[list[Candidate], Candidate | None]:
-        tried: dict[int, Candidate] = {}
-        for candidate, bar in self._claims():
-            tried[candidate.job.trial] = candidate
-            if self.missing(jobs := self._racing(candidate)):
-                break
-            # One lucky seed can lift the mean, so most of them must be broken too.
-            drops = [counted(outcome.last, "drop") for outcome in self.outcomes(jobs)]
-            if self._mean(jobs) >= bar and median_low(drops) >= min(bar, self.config.search.harm):
-                return [*tried.values()], candidate
-        return [*tried.values()], None
-
-    def _claims(self) -> Iterator[tuple[Candidate, float]]:
-        """Each trial that has reached a bar, in an order that later results only add to."""
-        search = self.config.search
-        if not search.stop_at:
-            return
-        found = {candidate.job.trial: candidate for candidate in self.ranking}
-        untried, waiting = {case.name for case in search.all_cases}, list[Candidate]()
-        for result in sorted(self.trials, key=lambda result: result.finished):
-            untried.discard(result.job.case)
-            if candidate := found.get(result.job.trial):
-                waiting.append(candidate)
-                if self._value(candidate) >= search.stop_at:
-                    yield candidate, search.stop_at
-            if search.settle_at and not untried:
-                waiting.sort(key=self._value, reverse=True)
-                yield from (
-                    (c, search.settle_at) for c in waiting if self._value(c) >= search.settle_at
-                )
-                waiting = []
-
-    def _value(self, candidate: Candidate) -> float:
-        return getattr(candidate.point, self.config.search.metric)
-
-    def _racing(self, candidate: Candidate) -> list[Job]:
+    def racing(self, candidate: Candidate) -> list[Job]:
         return [candidate.again("race", seed) for seed in fresh_seeds(self.config, "race")]
 
-    def _mean(self, jobs: list[Job]) -> float:
+    def mean_of(self, jobs: list[Job]) -> float:
         return fmean(counted(o.last, self.config.search.metric) for o in self.outcomes(jobs))
 
     @cached_property
@@ -161,14 +134,14 @@ class Leaderboard:
         leaders = list(distinct.values())
         if not self.searched or len(leaders) < 2:
             return []
-        return [(candidate, self._racing(candidate)) for candidate in leaders]
+        return [(candidate, self.racing(candidate)) for candidate in leaders]
 
     @cached_property
     def race_means(self) -> dict[int, float] | None:
         """Each leader's mean by its trial's number; None while the race is not over."""
         if any(self.missing(jobs) for _, jobs in self.race):
             return None
-        return {candidate.job.trial: self._mean(jobs) for candidate, jobs in self.race}
+        return {candidate.job.trial: self.mean_of(jobs) for candidate, jobs in self.race}
 
     @cached_property
     def best(self) -> Candidate | None:
