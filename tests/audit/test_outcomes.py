@@ -2,6 +2,7 @@
 
 import pytest
 
+from accum.cli.results import audit_status
 from accum.outcome import Price
 from accum.reporting.audit_rows import audit_row, empty_row
 from accum.reporting.audit_summary import recommendation
@@ -125,3 +126,12 @@ def test_bisection_finds_the_fewest_clients(enough, attendance):
             works = config.federation.malicious + (job.seed == 0) >= enough and job.case == "look"
             sweep.add(job, ran(50 if works else 0))
     assert sweep.board.outnumbering.fewest == (enough if enough <= 10 else None)
+
+
+@pytest.mark.parametrize(
+    ("drop", "error", "limit", "status"),
+    [(30, None, None, 0), (30, None, 30, 0), (30, None, 29.9, 3), (None, None, 10, 1),
+     (None, "boom", None, 1)],
+)  # fmt: skip
+def test_the_exit_status(drop, error, limit, status):
+    assert audit_status([{"name": "a", "mean_drop": drop, "error": error}], limit) == status

@@ -74,7 +74,8 @@ def test_auto_is_what_the_attack_reads(overrides, keys):
 
 
 def test_auto_at_the_top_gives_each_case_its_own_attacks_space():
-    cases = {name: {"attack.strategy": name} for name in ATTACKS} | {"set": {"attack.steps": 3}}
+    federated = (name for name, entry in ATTACKS.items() if "federated" in entry.code)
+    cases = {name: {"attack.strategy": name} for name in federated} | {"set": {"attack.steps": 3}}
     found = spaces(AUTO, {"search.cases": cases})
     assert found["set"] == {"lambda", "momentum"} and found["flatten"] == {"pace", "steps"}
     assert found["none"] == set()

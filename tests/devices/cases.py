@@ -9,7 +9,13 @@ BASE = {
     "burn_in": {"epochs": 8, "batch_size": 45, "lr": 0.05},
     "victim": {"batch_size": 10, "lr": 0.05},
     "federation": {"clients": 10, "sampled": 5, "malicious": 1, "examples": 2},
-    "attack": {"steps": 2, "validation_batch": 10, "craft_steps": 1},
+    "attack": {
+        "steps": 2,
+        "validation_batch": 10,
+        "craft_steps": 1,
+        "queries": 3,
+        "direct_steps": 3,
+    },
     "defence": {"calibration_batches": 4, "false_alarm_rate": 0.25, "price_rounds": 2},
     "search": {"min_accuracy": 0, "baselines": False},
 }
@@ -32,6 +38,7 @@ CASES = {
     "crafting": ONLINE | {"attack.method": "mim", "attack.random_start": True, "attack.ratio": 0.5},
     "evasion": ONLINE | BASELINES | {"defence.name": "gda", "attack.evade": True},
     "aiming": MEDIAN | {"attack.camouflage": 1, "attack.mask": 0.5, "attack.trigger": "optimised"},
+    "adapting": MEDIAN | {"attack.strategy": "sleeper", "attack.opportune": True},
     "steering": {"attack.steer": 0.1, "attack.amplify": 0.1, "attack.fire_at": 50},
     "chain": LOOKAHEAD | {"defence.name": "clip+nnm+trimmed-mean+anchor"},
     "flatten in hiding": MEDIAN | {"attack.strategy": "flatten"},

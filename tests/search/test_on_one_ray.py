@@ -227,12 +227,10 @@ def test_a_stored_folder_of_each_format_opens_whole(fixture, tmp_path):
     assert disagreements(folder, trials) == []
 
 
-@pytest.mark.parametrize(
-    "name", [n for n in accum.presets() if n != "quickstart" and not n.endswith("-code")]
-)
+@pytest.mark.parametrize("name", ["demo", "paper-clipping-code", "paper-detection"])
 def test_a_preset_runs_shrunk(name, tmp_path):
     """Its last case, which sets the most, with the last two values of its first axis; or, under
-    TPE, one trial of each case."""
+    TPE, one trial of each case. `tests/test_presets.py` runs every preset without Ray."""
     search = load_config(name).plain()["search"]
     shrunk = ONE | {"data": TINY["data"], "model.name": "small-cnn", "burn_in.epochs": 4}
     shrunk |= {f"attack.{key}": value for key, value in TINY["attack"].items()}
