@@ -232,6 +232,11 @@ ATTACKS: dict[str, AttackEntry] = {
         space={"attack.enough": between(0.1, 0.4), "attack.steps": between(20, 60)},
         picks_its_moment=True,
     ),
+    "jam": AttackEntry(
+        summary="Sends only batches that the defence will refuse, so that the model stops learning",
+        code={"online": "jam:Jam"},
+        settings=CRAFTING[1:2],
+    ),
     "oracle": AttackEntry(
         summary="Overfits a defence's trusted examples, by asking which steps it would accept",
         code={"federated": "oracle:Oracle"},

@@ -17,7 +17,7 @@ STANDARD_DEFENCES = {
 }  # fmt: skip
 STANDARD_ORDER = (
     "one-step", "flatten", "sleeper-bn", "sleeper", "brittle", "lookahead", "run-up", "paper",
-    "greedy", "oracle",
+    "greedy", "jam", "oracle",
 )  # fmt: skip
 TRIALS_AN_ATTACK = 3
 CLEARLY = 0.6  # of the way from the clean accuracy down to chance
@@ -42,7 +42,8 @@ def standard_attacks(victim: Config, survey: Survey, inspected: bool, judged: bo
     """As ``search.cases``, cheapest first. ``inspected``: the server looks at each client.
     ``judged``: it may take a step back."""
     if victim.attack.online:
-        return _online()
+        jam = {"jam": {"attack.strategy": "jam", "attack.steps": 20, "attack.craft_steps": 8}}
+        return _online() | (jam if judged else {})
     cases = _federated(survey, inspected)
     if judged and survey.linear_head:
         cases["oracle"] = {"attack.strategy": "oracle", "attack.steps": 10}

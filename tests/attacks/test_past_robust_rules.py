@@ -144,3 +144,15 @@ def test_images_crafted_through_the_step_lower_the_cost_that_the_real_step_leave
 def test_run_up_gets_past_clipping_online():
     attack = {"strategy": "run-up", "steps": 40, "setting": "online", "epsilon": 0.2}
     assert breaks(attack, "clip", 10)
+
+
+def test_jam_sends_only_what_is_refused(data):
+    jam = {"attack.strategy": "jam", "attack.setting": "online", "attack.epsilon": 0.3}
+    refusing = {"defence.factory": "tests.fixtures.user_models:Refusing"}
+    for defence, refused in ((refusing, True), ({}, False)):
+        experiment = experiment_of(tiny(**jam | defence), data)
+        victim = experiment.victim(0.9)
+        sent = experiment.attack(victim).poison(
+            experiment.view(victim, experiment.setting.round(0))
+        )
+        assert (sent is not None) == refused
