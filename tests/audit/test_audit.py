@@ -25,7 +25,9 @@ CASES = {
 
 
 def results(folder):
-    return {file: file.read_bytes() for file in folder.glob("*/results/*.json")}
+    """A sweep that holds only failures starts again, so those are left out."""
+    found = {file: file.read_bytes() for file in folder.glob("*/results/*.json")}
+    return {file: content for file, content in found.items() if json.loads(content)["outcome"]}
 
 
 class Interrupter(accum.Progress):

@@ -1,0 +1,165 @@
+format_version: 2
+name: config
+seed: 0
+data:
+  name: null
+  path: null
+  label: null
+  client: null
+  order: null
+  ignore: []
+  categorical: []
+  decimal: null
+  shape: null
+  folders: null
+  mean: null
+  std: null
+  resize: null
+  augment: null
+  train: 1200
+  stream: null
+  validation: 200
+  monitor: 200
+  held_out: 200
+  split_seed: 0
+model:
+  name: null
+  factory: null
+  norm: batch
+  width: 4
+  checkpoint: null
+burn_in:
+  epochs: 8
+  lr: 0.1
+  momentum: 0.9
+  weight_decay: 0.0001
+  batch_size: 100
+  schedule: constant
+victim:
+  optimiser: sgd
+  lr: 0.1
+  weight_decay: 0.0
+  batch_size: 100
+  carry_optimiser: false
+federation:
+  clients: 100
+  sampled: 10
+  malicious: 2
+  examples: 10
+  partition: iid
+  concentration: 0.5
+  attendance: fixed
+  local_steps: 1
+  local_lr: null
+  client_momentum: 0.0
+  batch_norm: synchronised
+  trigger_round: own
+monitor:
+  metric: accuracy
+  every: null
+  gamma: null
+  early_stop: true
+probes:
+  every: 4
+  dense_below: null
+attack:
+  setting: federated
+  strategy: accumulative
+  factory: null
+  options: {}
+  steps: 20
+  momentum: 0.9
+  validation_batch: 50
+  resample: false
+  epsilon: 0.06274509803921569
+  ratio: 1.0
+  evade: true
+  outnumber: true
+  fire_at: null
+  wait: 0
+  foresight: false
+  direct: full
+  direct_scales:
+  - 1.0
+  - 10.0
+  - 20.0
+  - 50.0
+  direct_steps: 60
+  lambda: 0.2279449124848834
+  trigger: null
+  alignment: null
+  batch_norm: null
+  scale: 1.0
+  method: pgd
+  craft_steps: 10
+  step_size: null
+  random_start: false
+  decay: 1.0
+  offset: true
+  mask: 0.0
+  camouflage: null
+  honest_weight: null
+  normalise: true
+  joint: false
+  trigger_rate: 0.1
+  steer: null
+  amplify: null
+  own_momentum: 0.8
+  rate: 0.0025
+  shrink: null
+  pace: 0.1
+  strength: null
+defence:
+  name: clip
+  factory: null
+  options: {}
+  rollback_momentum: null
+  price_rounds: 5
+  bound: 1.0
+  norm: l2
+  per_client: false
+  tolerated: null
+  iterations: 3
+  smoothing: 0.1
+  radius: null
+  false_alarm_rate: 0.05
+  calibration_batches: 100
+  trusted: 200
+  noise_multiplier: null
+  bucket: 2
+  action: filter
+  sigma: null
+  neighbours: null
+  threshold: null
+  threshold_growth: 0.0
+  correction_steps: 10
+  correction_rate: 0.02
+  correction_radius: 0.2
+search:
+  trials: null
+  objective: drop
+  min_accuracy: 50.0
+  max_accuracy_loss: null
+  space: {}
+  sampler: tpe
+  cases: {}
+  repeats: 1
+  ridge: true
+  prune: false
+  race: 0
+  race_seeds: 3
+  confirm: 2
+  harm: 10.0
+  baselines: true
+resources:
+  cpus: 1
+  gpus: 0.0
+  max_concurrent: null
+  patience: 60.0
+  scale_to: null
+  tf32: false
+  cpu_fallback: false
+tracking:
+  uri: null
+  storage: null
+  experiment: null
