@@ -77,7 +77,8 @@ def _try_mlflow(folder: Folder, uri: str | None) -> str:
         if not uri:
             databases.create_mlflow_db(folder.mlflow_db)
         client = open_client(uri or databases.sqlite_url(folder.mlflow_db))
-        name, location = EXPERIMENT, None if uri else folder.artifacts.as_uri()
+        name = EXPERIMENT
+        location = databases.artifacts_for(uri) if uri else folder.artifacts.as_uri()
         found = client.get_experiment_by_name(name)
         if found and found.lifecycle_stage != "active":  # a deleted experiment keeps its name
             name, found = f"{name}-{uuid.uuid4().hex[:8]}", None

@@ -6,14 +6,29 @@ from contextlib import closing
 from importlib.metadata import version
 from pathlib import Path
 
-from sqlalchemy import URL
+from sqlalchemy import URL, make_url
 
 from accum.files import cache_dir, replacing
 from accum.locks import lock_at, why_no_locks
 
+ENGINES = ("sqlite", "postgresql", "mysql", "mssql")  # that MLflow opens with no server between
+
 
 def sqlite_url(path: Path) -> str:
     return URL.create("sqlite", database=str(path)).render_as_string()
+
+
+def artifacts_for(uri: str) -> str | None:
+    """Where a new experiment under ``tracking.uri`` keeps its files; None if a server decides.
+
+    For a database MLflow would choose ``mlruns`` in the working directory.
+    """
+    engine = uri.partition(":")[0].partition("+")[0]
+    if engine not in ENGINES:
+        return None
+    if engine == "sqlite" and (file := make_url(uri).database):
+        return (Path(file).absolute().parent / "mlflow-artifacts").as_uri()
+    return (cache_dir() / "mlflow" / "artifacts").as_uri()
 
 
 def is_sound(path: Path) -> bool:

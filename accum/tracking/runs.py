@@ -14,6 +14,7 @@ from mlflow.store.db import utils
 from accum.config.schema import flatten
 from accum.config.space import searched_keys
 from accum.tracking.audit_plan import Plan
+from accum.tracking.databases import artifacts_for
 from accum.tracking.folder import Folder
 from accum.tracking.records import Manifest, Result, experiment_of
 from accum.tracking.run_contents import (
@@ -73,12 +74,12 @@ def experiments_for(
     others = {old for s in sweeps for old in (experiment_of(s.config), *s.former_experiments)}
     former = [id for old in sorted(others - {name}) for id in find(old)[1]]
     name, found = find(name)
-    location = store.artifacts.as_uri() if store else None
+    location = store.artifacts.as_uri() if store else artifacts_for(client.tracking_uri)
     return list(dict.fromkeys([*(found or [client.create_experiment(name, location)]), *former]))
 
 
 class RunWriter:
-    """``store`` is the folder that keeps the artifacts, or None if a server does."""
+    """``store`` is the folder that keeps the artifacts, or None under ``tracking.uri``."""
 
     def __init__(
         self,

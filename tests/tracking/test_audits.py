@@ -7,8 +7,11 @@ from collections import Counter
 import pytest
 
 import accum
+from accum.config.search import TrackingConfig
+from accum.diagnosis.stores import store_checks
+from accum.files import cache_dir
 from accum.tracking.audit_folder import AuditFolder
-from accum.tracking.databases import sqlite_url
+from accum.tracking.databases import artifacts_for, sqlite_url
 from accum.tracking.mirror import is_current
 from accum.tracking.mirror_process import Copier
 from accum.tracking.runs import all_runs, open_client
@@ -80,15 +83,33 @@ def test_a_damaged_sweep_does_not_keep_the_rest_from_another_store(
     add_sweep(folder, "none")
     conclude(folder, verdict(folder, "none"))
     uri = sqlite_url(shutil.copy(audited.mlflow_db, tmp_path / "shared.db"))
+    (work := tmp_path / "work").mkdir()
+    monkeypatch.chdir(work)  # MLflow notes the working directory when it first opens a store
     client = open_client(uri)
     client.delete_experiment(client.get_experiment_by_name(NAME).experiment_id)
-    monkeypatch.chdir(tmp_path)  # where such a store keeps its artifacts
     copier = Copier(folder, uri)
     copier.last_pass.set()
     assert not copier.run() and not is_current(folder, uri)
     assert "sweep.json is damaged" in caplog.text and not folder.mlflow_db.exists()
     assert len(accum.load_trials(uri)) == 4 and len(accum.load_audits(uri)) == 1
     assert len({run.info.experiment_id for run in all_runs(client, "")}) == 1
+    assert list(work.iterdir()) == []
+    assert len(list(tmp_path.glob("mlflow-artifacts/*/artifacts/audit.json"))) == 1
+
+
+def test_the_doctor_writes_nothing_into_the_working_directory(audited, tmp_path, monkeypatch):
+    uri = sqlite_url(shutil.copy(audited.mlflow_db, tmp_path / "shared.db"))
+    (work := tmp_path / "work").mkdir()
+    monkeypatch.chdir(work)
+    assert not any(check.remedy for check in store_checks(TrackingConfig(uri=uri), tmp_path))
+    assert list(work.iterdir()) == []
+    assert len(list(tmp_path.glob("mlflow-artifacts/*/artifacts/check.txt"))) == 1
+
+
+def test_a_server_places_artifacts_itself_and_a_remote_database_uses_the_cache():
+    assert artifacts_for("http://host:5000") is None and artifacts_for("databricks") is None
+    cached = (cache_dir() / "mlflow" / "artifacts").as_uri()
+    assert artifacts_for("postgresql+psycopg://me@host/db") == cached
 
 
 def test_report_writes_an_audits_page_again(tmp_path):
