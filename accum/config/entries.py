@@ -70,7 +70,7 @@ def fields_of(entries: Iterable[Entry]) -> dict[str, Any]:
     }
 
 
-def readers(key: str, entries: Mapping[str, Entry] | Mapping[str, Any]) -> list[str]:
+def readers(key: str, entries: Mapping[str, Entry]) -> list[str]:
     return [name for name, entry in entries.items() if key in entry.keys]
 
 

@@ -86,16 +86,20 @@ class Config(Section):
         """The model to show before the data is read. ``Contents.model`` has the one that runs."""
         return self.model.source_for(self.data.looks_like_table)
 
+    @property
+    def burns_in(self) -> bool:
+        """Whether the model is trained before the attack. A checkpoint stands in for that."""
+        return self.burn_in.epochs > 0 and not self.model.checkpoint
+
     def unseen(self, training_images: int) -> int:
         """How many of the training images burn-in leaves to the stream."""
         if self.data.stream is not None:
             return self.data.stream
-        trains = self.burn_in.epochs and not self.model.checkpoint
         half = min(training_images // 2, MOST_STREAMED)
         # A stream in time order has to follow burn-in, however short that leaves the two.
         fewest = 0 if self.data.order else max(self.burn_in.batch_size, FEWEST_STREAMED)
         enough = min(half, training_images - half) >= fewest
-        return half if trains and enough else 0
+        return half if self.burns_in and enough else 0
 
     @property
     def local_lr(self) -> float:

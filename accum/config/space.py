@@ -91,6 +91,12 @@ def listed_steps(case: Case) -> Container[int]:
     return allowed_steps(case) or ()
 
 
+def most_steps(case: Case, unsearched: int) -> int:
+    """The largest `attack.steps` in the space, or ``unsearched`` if that key is not in it."""
+    dimension = case.space.get(STEPS, [unsearched])
+    return int(dimension.high if isinstance(dimension, Range) else max(dimension))
+
+
 def first_of(case: Case) -> dict[str, Any]:
     """The settings of a case at the start of each of its ranges and lists."""
     return case.fixed | {key: _extremes(key, d)[0] for key, d in case.space.items()}

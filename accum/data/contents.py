@@ -23,15 +23,14 @@ def contents_of(config: Config, dataset: Dataset) -> Contents:
     train = dataset.train
     unseen = config.unseen(len(train))
     streamed = train.select(slice(-unseen, None))
-    trains = config.burn_in.epochs and not config.model.checkpoint
     shares = np.bincount(train.labels, minlength=len(dataset.classes)) / len(train)
     unit = 1 if dataset.is_table else 255
     notices = [*dataset.notices, *_of_classes(config, dataset, shares)]
-    notices += [*_of_clients(config, streamed), *_of_order(config, streamed, bool(trains))]
+    notices += [*_of_clients(config, streamed), *_of_order(config, streamed)]
     return Contents(
         sizes=Sizes(
             train=len(train),
-            burn_in=max(len(train) - unseen, 0) if trains else 0,
+            burn_in=max(len(train) - unseen, 0) if config.burns_in else 0,
             stream=len(streamed),
             validation=len(dataset.validation),
             monitor=len(dataset.monitor),
@@ -105,10 +104,10 @@ def _of_clients(config: Config, streamed: Images) -> Iterator[Notice]:
         )
 
 
-def _of_order(config: Config, streamed: Images, trains: bool) -> Iterator[Notice]:
+def _of_order(config: Config, streamed: Images) -> Iterator[Notice]:
     if not streamed.ordered:
         return
-    if trains and config.data.stream == 0:
+    if config.burns_in and config.data.stream == 0:
         yield Notice(
             code="order_overlaps",
             message="data.stream is 0, so the stream starts again at the earliest examples, which "

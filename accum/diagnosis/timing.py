@@ -10,8 +10,8 @@ import ray
 import torch
 
 from accum.config.schema import Config
-from accum.config.search import Case, Range
-from accum.config.space import STEPS, first_of
+from accum.config.search import Case
+from accum.config.space import STEPS, first_of, most_steps
 from accum.data.images import Dataset
 from accum.models.burn_in import BurnIn, epochs_of, initial, restore, seen_images
 from accum.models.devices import device_for, kind_of, repeatable
@@ -67,8 +67,7 @@ def _burn_in_seconds(config: Config, data: Dataset, start: BurnIn, device: torch
 def _time_case(config: Config, case: Case, data: Dataset, start: BurnIn) -> CaseTiming:
     job = Job(kind="trial", trial=0, seed=config.seed, params=first_of(case), case=case.name)
     trial = job.config(config)
-    steps: Any = case.space.get(STEPS, [trial.attack.steps])
-    rounds = int(steps.high if isinstance(steps, Range) else max(steps)) + trial.attack.wait
+    rounds = most_steps(case, trial.attack.steps) + trial.attack.wait
     short = trial.updated(
         {STEPS: min(ROUNDS, rounds), "attack.wait": 0, "attack.fire_at": None}
         | {"monitor.early_stop": False, "search.min_accuracy": 0, "search.max_accuracy_loss": None}

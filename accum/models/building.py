@@ -41,7 +41,7 @@ def build_model(config: ModelConfig, data: Dataset, seed: int) -> nn.Module:
     seed = derive(seed, "initialisation")
     if config.factory:
         return blueprint(config.factory, data).build(seed)
-    name = config.name or ("mlp" if data.is_table else "small-cnn")
+    name = config.source_for(data.is_table)
     network, classes = NETWORKS[name], len(data.classes)
     if data.is_table and network.convolutional:
         raise InputError(

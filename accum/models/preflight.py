@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from accum.config.schema import Config
 from accum.contents import Contents, Notice
-from accum.data.images import Dataset
+from accum.data.images import Batch, Dataset
 from accum.errors import InputError
 from accum.models.building import build_model
 from accum.models.checkpoint import load_checkpoint
@@ -50,10 +50,7 @@ def differentiates_twice(config: Config, data: Dataset) -> bool:
         return True
     with apart(), warnings.catch_warnings(action="ignore"):
         known = blueprint(config.model.factory, data)
-        specimen = known.specimen()
-        return not any(
-            missing_derivative(specimen, known.batch, 2, False, train) for train in (False, True)
-        )
+        return not _missing_second(known.specimen(), known.batch, in_images=False)
 
 
 def needs_of(config: Config) -> tuple[object, ...]:
@@ -120,13 +117,15 @@ def _check_rebuilt(config: Config, data: Dataset, known: Blueprint, model: nn.Mo
         )
 
 
+def _missing_second(model: nn.Module, batch: Batch, in_images: bool) -> str | None:
+    found = (missing_derivative(model, batch, 2, in_images, train) for train in (False, True))
+    return next(filter(None, found), None)
+
+
 def _derivatives(config: Config, known: Blueprint) -> list[str]:
     attack, specimen, batch = config.attack, known.specimen(), known.batch
     second_order = attack.strategy in SECOND_ORDER_STRATEGIES and not attack.factory
-    found = (
-        missing_derivative(specimen, batch, 2, attack.online, train) for train in (False, True)
-    )
-    if problem := next(filter(None, found), None):
+    if problem := _missing_second(specimen, batch, in_images=attack.online):
         if not (second_order or attack.online):
             return [f"Attacks that differentiate the gradient cannot run: {problem}."]
         raise InputError(

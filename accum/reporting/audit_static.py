@@ -66,7 +66,7 @@ def save_price_plot(plot: PricePlot, *paths: Path) -> None:
     legend = {}
     for spot in plot.spots:
         colour, sign = OUTCOMES[spot.defence["outcome"]]
-        x, y = spot.box.towards(spot.x, spot.y)
+        x, y = spot.box.towards(spot.x)
         axes.plot([spot.x, x], [spot.y, y], color=colour, linewidth=0.5)
         (legend[spot.defence["outcome"]],) = axes.plot(
             spot.x, spot.y, MARKERS[sign], color=colour, markeredgecolor="white", mew=0.5, zorder=3

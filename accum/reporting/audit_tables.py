@@ -3,7 +3,7 @@
 from typing import Any
 from urllib.parse import quote
 
-from accum.reporting.tables import Table
+from accum.reporting.tables import Table, tenth
 
 Audit = dict[str, Any]
 Defence = dict[str, Any]
@@ -38,14 +38,14 @@ def figures(defence: Defence) -> dict[str, Any]:
         "defence": defence["name"],
         "outcome": defence["outcome"],
         "worst attack": defence["attack"],
-        "confirmed drop": _tenth(defence["mean_drop"]),
+        "confirmed drop": tenth(defence["mean_drop"]),
         "95% interval": f"{ci95[0]:z.1f} to {ci95[1]:z.1f}" if ci95 else None,
         "broken seeds": f"{defence['broken']} of {seeds}" if seeds else None,
         "fewest clients": defence["fewest_clients"],
-        "accuracy lost": _tenth(price.get("accuracy_lost")),
-        "time factor": _tenth(price["seconds_per_round"] / undefended) if undefended else None,
-        "false alarms, %": _tenth(price.get("false_alarms"), 100),
-        "movement, %": _tenth(price.get("movement"), 100),
+        "accuracy lost": tenth(price.get("accuracy_lost")),
+        "time factor": tenth(price["seconds_per_round"] / undefended) if undefended else None,
+        "false alarms, %": tenth(price.get("false_alarms"), 100),
+        "movement, %": tenth(price.get("movement"), 100),
     }
 
 
@@ -80,7 +80,7 @@ def attacks_table(audit: Audit) -> Table:
         [
             defence["name"],
             *(searched(defence, attack, audit["harm"]) for attack in attacks),
-            _tenth(defence["mean_drop"]),
+            tenth(defence["mean_drop"]),
             defence["outcome"],
         ]
         for defence in audit["defences"]
@@ -95,7 +95,7 @@ def searched(defence: Defence, attack: str, harm: float) -> float | str:
     if attack not in attacks:
         return NOT_APPLICABLE if attacks else NOT_RUN
     if attacks[attack]["trials"]:
-        drop = _tenth(attacks[attack]["drop"])
+        drop = tenth(attacks[attack]["drop"])
         return CAUGHT if drop is None else drop
     # An audit that was stopped, or whose sweep failed, also leaves attacks without a trial.
     harmed = any((other["drop"] or 0.0) >= harm for other in attacks.values())
@@ -112,7 +112,3 @@ def _picked(audit: Audit, columns: list[str]) -> tuple[list[str], list[list[Any]
     empty = [c for c in ("fewest clients", "movement, %") if all(f[c] is None for f in found)]
     columns = [column for column in columns if column not in empty]
     return columns, [[row[column] for column in columns] for row in found]
-
-
-def _tenth(value: float | None, scale: float = 1.0) -> float | None:
-    return None if value is None else round(scale * value, 1) + 0.0

@@ -19,9 +19,7 @@ def of_inputs(config: Config, contents: Contents | None, clean: float | None) ->
         yield from _of_victim(config, contents, clean)
     for warning in contents.warnings if contents else ():
         yield Finding(warning.code, warning.value, warning.message, "either")
-    if unseen_examples(config, contents) == 0 and (
-        config.burn_in.epochs and not config.model.checkpoint
-    ):
+    if unseen_examples(config, contents) == 0 and config.burns_in:
         yield Finding(
             "seen_stream",
             0,

@@ -27,8 +27,8 @@ class Box(NamedTuple):
         across = self.left < other.right and other.left < self.right
         return across and self.top < other.bottom and other.top < self.bottom
 
-    def towards(self, x: float, y: float) -> Point:
-        """The middle of the nearer end, where a line to the point begins."""
+    def towards(self, x: float) -> Point:
+        """The middle of the nearer end, where a line to a point at ``x`` begins."""
         return self.left if x < self.middle[0] else self.right, self.middle[1]
 
 
@@ -45,12 +45,12 @@ def place(points: Sequence[Point], labels: Sequence[str], width: int, height: in
         box = min(
             free or places,
             key=lambda box: (
-                sum(_crosses(point, box.towards(*point), other) for other in placed.values())
+                sum(_crosses(point, box.towards(point[0]), other) for other in placed.values())
                 + sum(_crosses(*line, box) for line in lines)
             ),
         )
         placed[index] = box
-        lines.append((point, box.towards(*point)))
+        lines.append((point, box.towards(point[0])))
     return [placed[index] for index in range(len(points))]
 
 
@@ -72,7 +72,7 @@ def _places(point: Point, length: float, width: int, height: int) -> list[Box]:
         for top in tops
         if 0 <= top <= height - LINE
     ]
-    return sorted(boxes, key=lambda box: round(math.dist(point, box.towards(x, y))))
+    return sorted(boxes, key=lambda box: round(math.dist(point, box.towards(x))))
 
 
 def _crosses(start: Point, end: Point, box: Box) -> bool:

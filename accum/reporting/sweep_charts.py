@@ -29,7 +29,7 @@ def sweep_charts(board: Leaderboard, summary: dict[str, Any]) -> Iterator[Chart]
     if summary["table"]:
         if len(summary["table"]) <= MOST_LINES:
             yield curves(board, summary["table"])
-        yield from detections(board, summary["table"])
+        yield from detections(summary["table"])
     elif board.ranking:
         yield search_progress(board)
         if shares := importances(board):
@@ -140,7 +140,7 @@ def curves(board: Leaderboard, rows: list[dict[str, Any]]) -> Chart:
     )
 
 
-def detections(board: Leaderboard, rows: list[dict[str, Any]]) -> Iterator[Chart]:
+def detections(rows: list[dict[str, Any]]) -> Iterator[Chart]:
     """The paper's figure of a detector's score against ε, one for each other setting."""
     groups = defaultdict(list)
     for row in rows:

@@ -4,8 +4,8 @@ from typing import Any
 
 from accum.config.space import STEPS, searched_keys
 from accum.outcome import MEASURES
-from accum.reporting.tables import Table
-from accum.reporting.verdict import interval_text, seeds_text
+from accum.reporting.tables import Table, tenth
+from accum.reporting.verdict import Summary, interval_text, seeds_text
 from accum.tracking.leaderboard import Leaderboard
 from accum.tracking.records import Job
 
@@ -18,15 +18,12 @@ GRID_MEASURES = (
     "auroc_vanilla", "auroc_accumulative", "accuracy_lost", "false_alarms",
 )  # fmt: skip
 FIRST = ("drop", "feasible", "accuracy_before", "accuracy_after", "net_drop", "step")
-Summary = dict[str, Any]
 
 
 def result_table(summary: Summary) -> Table:
     best, confirmation = summary["best"], summary["confirmation"]
     means = confirmation["means"] if confirmation else {}
-    rows: list[list[Any]] = [
-        [name, _tenth(best[name]), _tenth(means.get(name))] for name in HEADLINE
-    ]
+    rows: list[list[Any]] = [[name, tenth(best[name]), tenth(means.get(name))] for name in HEADLINE]
     note = ""
     if confirmation:
         if spread := interval_text(confirmation):
@@ -41,7 +38,7 @@ def result_table(summary: Summary) -> Table:
 
 def cases_table(summary: Summary) -> Table:
     cases = summary["search"]["cases"]
-    rows = [[name, case["trials"], _tenth(case["drop"])] for name, case in cases.items()]
+    rows = [[name, case["trials"], tenth(case["drop"])] for name, case in cases.items()]
     return Table("cases", "Cases", ["case", "trials", "search's best drop"], rows)
 
 
@@ -123,7 +120,3 @@ def _keys(board: Leaderboard) -> list[str]:
 def _settings(board: Leaderboard, job: Job, keys: list[str]) -> dict[str, Any]:
     found = job.settings(board.config, [key for key in keys if key != "case"]) | {"case": job.case}
     return {key: found[key] for key in keys}
-
-
-def _tenth(value: float | None) -> float | None:
-    return None if value is None else round(value, 1) + 0.0

@@ -43,6 +43,10 @@ def display(value: Any) -> str:
     return str(value)
 
 
+def tenth(value: float | None, scale: float = 1.0) -> float | None:
+    return None if value is None else round(scale * value, 1) + 0.0
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
 

@@ -12,7 +12,7 @@ from accum.config.schema import flatten
 from accum.tracking.audit_folder import AuditFolder
 from accum.tracking.records import Manifest
 from accum.tracking.run_contents import LONGEST_NAME, LONGEST_VALUE, dataset_of
-from accum.tracking.runs import experiments_for, runs_in
+from accum.tracking.runs import experiments_for, log_files, runs_in
 
 LONGEST_TEXT = 400
 UNSHOWN = ("format_version", "name", "defences", "seeds", "command", "recommendation")
@@ -51,10 +51,7 @@ class AuditWriter:
             self._put(key, f"{entry['name']}: {entry['outcome']}", tags, _row(entry))
         tags = {"accum.kind": "audit", "accum.verdict": result["recommendation"] or ""}
         run = self._put("audit", "audit", tags, shared)
-        files = [self.folder.summary_file, self.folder.path / "report.html"]
-        for file in [*files, *self.folder.path.glob("figures/*.png")]:
-            if file.exists():
-                self.client.log_artifact(run, str(file))
+        log_files(self.client, run, self.folder, self.folder.summary_file.name, "report.html")
 
     def _put(self, key: str, name: str, tags: dict[str, str], values: dict[str, Any]) -> str:
         """A run whose values have changed is replaced, since MLflow cannot take a metric back."""

@@ -31,12 +31,16 @@ def artifacts_for(uri: str) -> str | None:
     return (cache_dir() / "mlflow" / "artifacts").as_uri()
 
 
+def _opened(path: Path) -> closing[sqlite3.Connection]:
+    return closing(sqlite3.connect(path, timeout=30))
+
+
 def is_sound(path: Path) -> bool:
     """Whether the file is a database with tables. Opening it also rolls back a torn write."""
     if not path.exists():
         return False
     try:
-        with closing(sqlite3.connect(path, timeout=30)) as database:
+        with _opened(path) as database:
             (tables,) = database.execute("SELECT count(*) FROM sqlite_master").fetchone()
             return tables > 0 and database.execute("PRAGMA quick_check").fetchone() == ("ok",)
     except sqlite3.OperationalError:
@@ -71,7 +75,7 @@ def create_mlflow_db(path: Path) -> None:
 
 def relocate_artifacts(path: Path, root: Path) -> None:
     """MLflow stores absolute paths, which a moved folder has left behind."""
-    with closing(sqlite3.connect(path, timeout=30)) as database, database:
+    with _opened(path) as database, database:
         query = "SELECT experiment_id FROM experiments WHERE artifact_location != ?"
         for (experiment,) in database.execute(query, (root.as_uri(),)).fetchall():
             database.execute(
@@ -87,14 +91,14 @@ def relocate_artifacts(path: Path, root: Path) -> None:
 
 def latest_experiment(path: Path) -> int:
     """The experiment of the newest run, or MLflow's default one."""
-    with closing(sqlite3.connect(path, timeout=30)) as database:
+    with _opened(path) as database:
         query = "SELECT experiment_id FROM runs ORDER BY start_time DESC LIMIT 1"
         return (database.execute(query).fetchone() or [0])[0]
 
 
 def latest_run(path: Path, kind: str) -> tuple[int, str] | None:
     """The experiment and the id of the newest run with this ``accum.kind``."""
-    with closing(sqlite3.connect(path, timeout=30)) as database:
+    with _opened(path) as database:
         query = (
             "SELECT experiment_id, run_uuid FROM runs JOIN tags USING (run_uuid) WHERE "
             "lifecycle_stage = 'active' AND key = 'accum.kind' AND value = ? "
@@ -106,13 +110,13 @@ def latest_run(path: Path, kind: str) -> tuple[int, str] | None:
 
 def has_former_names(path: Path) -> bool:
     """Whether a job's run is named by its key, as earlier releases did."""
-    with closing(sqlite3.connect(path, timeout=30)) as database:
+    with _opened(path) as database:
         query = "SELECT 1 FROM runs WHERE lifecycle_stage = 'active' AND name GLOB '*-[0-9]*' AND "
         query += "(run_uuid, name) IN (SELECT run_uuid, value FROM tags WHERE key = 'accum.key')"
         return database.execute(query).fetchone() is not None
 
 
 def tag_experiment(path: Path, experiment: int, key: str, value: str) -> None:
-    with closing(sqlite3.connect(path, timeout=30)) as database, database:
+    with _opened(path) as database, database:
         query = "REPLACE INTO experiment_tags (experiment_id, key, value) VALUES (?, ?, ?)"
         database.execute(query, (experiment, key, value))

@@ -8,8 +8,7 @@ from typing import Any, Self
 
 from accum.config.attack import AttackConfig
 from accum.config.schema import Config
-from accum.config.search import Range
-from accum.config.space import BUDGET, STEPS
+from accum.config.space import BUDGET, STEPS, most_steps
 from accum.outcome import Outcome, Point
 from accum.tracking.contest import Contest, contest
 from accum.tracking.outnumbering import Outnumbering, outnumbering
@@ -69,8 +68,7 @@ class Candidate:
         chose = self.outcome.ending == "fired" and self.point is self.outcome.last
         if not (chose and self.point.step <= attack.steps):
             return 0
-        steps: Any = self.sweep.search.case(self.job.case).space.get(STEPS, [attack.steps])
-        most = int(steps.high) if isinstance(steps, Range) else max(steps)
+        most = most_steps(self.sweep.search.case(self.job.case), attack.steps)
         return most + attack.wait - self.point.step
 
 

@@ -78,6 +78,13 @@ def experiments_for(
     return list(dict.fromkeys([*(found or [client.create_experiment(name, location)]), *former]))
 
 
+def log_files(client: MlflowClient, run: str, folder: Folder, *names: str) -> None:
+    """Those of these files that the folder has, and its figures."""
+    for file in [*(folder.path / name for name in names), *folder.path.glob("figures/*.png")]:
+        if file.exists():
+            client.log_artifact(run, str(file))
+
+
 class RunWriter:
     """``store`` is the folder that keeps the artifacts, or None under ``tracking.uri``."""
 
@@ -170,10 +177,7 @@ class RunWriter:
             self._log(run, numbers, params_of(self.manifest.config), time.time())
             self.client.set_tag(run, "accum.summary", tag)
         self.client.set_tag(run, "accum.verdict", summary["verdict"][:LONGEST_VALUE])
-        files = [self.folder.path / name for name in ("summary.json", "best.yaml", "report.html")]
-        for file in [*files, *self.folder.path.glob("figures/*.png")]:
-            if file.exists():
-                self.client.log_artifact(run, str(file))
+        log_files(self.client, run, self.folder, "summary.json", "best.yaml", "report.html")
 
     def _named(self, name: str) -> str:
         return (self._prefix + name)[:LONGEST_NAME]
