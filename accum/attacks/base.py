@@ -20,6 +20,8 @@ from accum.models.gradients import honest_gradient
 from accum.models.scoring import Score, score
 from accum.seeds import derive
 
+MOST_REHEARSED = 500  # validation examples on which an attacker scores a rehearsal
+
 
 @dataclass(frozen=True)
 class Knowledge:

@@ -10,9 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from accum.attacks.base import Attack, Moment
+from accum.attacks.base import MOST_REHEARSED, Attack, Moment
 from accum.attacks.box import Box
-from accum.attacks.direct import MOST_REHEARSED
 from accum.attacks.harm import margins
 from accum.attacks.view import Sent, View
 from accum.data.images import Batch

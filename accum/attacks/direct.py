@@ -8,7 +8,7 @@ from functools import partial
 from torch import Tensor
 
 from accum.attacks.alignment import unit
-from accum.attacks.base import Attack
+from accum.attacks.base import Attack, Knowledge
 from accum.attacks.federated import FederatedAccumulation
 from accum.attacks.flatten import favouring
 from accum.attacks.harm import look_ahead, margins
@@ -22,7 +22,6 @@ from accum.models.scoring import Score, logits
 Damage = Callable[[Sender], float]
 """What a rehearsal of this step does, on the attacker's own validation set."""
 
-MOST_REHEARSED = 500  # examples
 SIZES = [10 ** (power / 2) for power in range(-3, 9)]
 REFINEMENTS = 4
 BOUNDED_STEPS = 10
@@ -46,7 +45,15 @@ def harmful_images(attack: Attack, view: View, steps: int) -> Tensor:
     return images
 
 
-def strongest_images(paper: OnlineAccumulation, view: View, damage: Damage) -> Sender:
+def strongest_step(knowledge: Knowledge, view: View, damage: Damage) -> Sender:
+    """The one-step attack that does the most ``damage``."""
+    knowledge = replace(knowledge, config=knowledge.config.as_greedy())
+    if knowledge.config.online:
+        return _strongest_images(OnlineAccumulation(knowledge), view, damage)
+    return _strongest_update(FederatedAccumulation(knowledge), view, damage)
+
+
+def _strongest_images(paper: OnlineAccumulation, view: View, damage: Damage) -> Sender:
     """A defence that judges the step may pass only a fainter trigger, so those are tried too."""
     clean = view.batch.x
     crafted = harmful_images(paper, view, paper.config.direct_steps), paper.one_step(view, 1.0)
@@ -57,7 +64,7 @@ def strongest_images(paper: OnlineAccumulation, view: View, damage: Damage) -> S
     return max((faded(x, share) for x in crafted for share in (1, 0.7, 0.5, 0.25)), key=damage)
 
 
-def strongest_update(paper: FederatedAccumulation, view: View, damage: Damage) -> Sender:
+def _strongest_update(paper: FederatedAccumulation, view: View, damage: Damage) -> Sender:
     """Each direction at the most damaging size, with and without camouflage."""
     aimers = [paper]
     # Adapting finds by itself how much gets through, so fewer sizes are enough.
@@ -71,10 +78,7 @@ def strongest_update(paper: FederatedAccumulation, view: View, damage: Damage) -
         for scale in paper.config.direct_scales
     ]
     for direction in _directions(paper, view):
-        found += (
-            _best_size(aimer, direction, SIZES[::2] if adapts else SIZES, damage)
-            for aimer in aimers
-        )
+        found += (_best_size(aimer, direction, 2 if adapts else 1, damage) for aimer in aimers)
     return max(found, key=lambda pair: pair[0])[1]
 
 
@@ -92,16 +96,17 @@ def _directions(attack: Attack, view: View) -> Iterator[Tensor]:
 
 
 def _best_size(
-    aimer: Attack, direction: Tensor, sizes: list[float], damage: Damage
+    aimer: Attack, direction: Tensor, stride: int, damage: Damage
 ) -> tuple[float, Sender]:
-    """From a coarse grid, and then closing in on the edge past which a defence refuses it."""
+    """From every ``stride``-th of ``SIZES``, and then closing in on the edge past which a defence
+    refuses it."""
 
     def tried(size: float) -> tuple[float, float, Sender]:
         send = partial(aimer.aim, target=size * direction)
         return damage(send), size, send
 
-    factor = math.sqrt(10) if len(sizes) == len(SIZES) else 10
-    best = max(map(tried, sizes), key=lambda found: found[0])
+    factor = 10 ** (stride / 2)
+    best = max(map(tried, SIZES[::stride]), key=lambda found: found[0])
     for refinement in range(1, REFINEMENTS + 1):
         larger = tried(best[1] * factor ** (0.5**refinement))
         best = larger if larger[0] > best[0] else best

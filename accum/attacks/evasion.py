@@ -3,11 +3,24 @@
 import torch
 from torch import Tensor
 
+from accum.attacks.base import Knowledge
 from accum.attacks.crafting import Budget
-from accum.attacks.view import Suspicion, View
+from accum.attacks.view import Sender, Sent, Suspicion, View
 
 STEPS, STEP_SIZE = 24, 1 / 8  # of ε
 RETREATS, RETREAT = 12, 0.25  # of the way back to the clean images
+
+
+def evading(send: Sender, knowledge: Knowledge) -> Sender:
+    """Every attack's images get past a detector in the same way, the user's own included."""
+
+    def sender(view: View) -> Sent:
+        sent = send(view)
+        if isinstance(sent, Tensor) and sent.shape == view.batch.x.shape:
+            return evade(sent, view, knowledge.budget)
+        return sent
+
+    return sender if knowledge.config.evade else send
 
 
 def evade(images: Tensor, view: View, budget: Budget) -> Tensor:

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from accum.attacks.alignment import unit
-from accum.attacks.base import Attack, Moment
+from accum.attacks.base import MOST_REHEARSED, Attack, Moment
 from accum.attacks.headway import Headway
 from accum.attacks.view import Sent, View
 from accum.data.images import Batch
@@ -29,7 +29,7 @@ def favouring(model: nn.Module, images: Batch) -> Tensor | None:
     with passive(model, train=False):
         outputs = model(images.x)
     lead = outputs[:, torch.bincount(images.y, minlength=outputs.shape[1]).argmin()].mean()
-    own = [weight for weight in weights(model) if weight in _own(last)]
+    own = [weight for weight in _own(last) if weight.requires_grad]
     parts = torch.autograd.grad(lead - outputs.mean(), own, materialize_grads=True)
     found = dict(zip(own, parts, strict=True))
     slope = flat([found.get(weight, torch.zeros_like(weight)) for weight in weights(model)])
@@ -47,8 +47,9 @@ class Flatten(Attack):
     def begin(self, view: View) -> None:
         if (last := head(view.model, self.validation.x)) is None:
             raise InputError("attack.strategy: flatten finds no trainable last layer in this model")
-        self._last = flat([torch.full_like(w, w in _own(last)) for w in weights(view.model)])
-        self._images = self.validation.part(slice(500))
+        own = _own(last)
+        self._last = flat([torch.full_like(w, w in own) for w in weights(view.model)])
+        self._images = self.validation.part(slice(MOST_REHEARSED))
         self._rise, self._faster = 0.01, AT_FIRST
         self._previous: Tensor | None = None
         self._headway = Headway(self.config.patience)

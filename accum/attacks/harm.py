@@ -48,7 +48,7 @@ class Ahead(NamedTuple):
     margins: Tensor
     in_weights: Tensor
     in_trigger: Tensor
-    """In its images, or in its update if that is forged."""
+    """In its images, or in its update if that is forged; zeros unless it was asked for."""
 
 
 def look_ahead(
@@ -59,6 +59,7 @@ def look_ahead(
     train: bool,
     scale: float = 1.0,
     in_weights: bool = True,
+    in_trigger: bool = True,
     amplify: float = 0.0,
 ) -> Ahead:
     """Through the step on ``scale``·g(trigger), by one Hessian product on the trigger alone.
@@ -69,7 +70,7 @@ def look_ahead(
     """
     model = view.model
     if isinstance(trigger, Batch):
-        source = trigger.x.detach().requires_grad_()
+        source = trigger.x.detach().requires_grad_(in_trigger)
         with passive(model, train=True):
             parts = differentiable_gradient(model, Batch(source, trigger.y), in_weights)
         update = scale * flat(parts)
@@ -81,8 +82,9 @@ def look_ahead(
             weight.sub_(part)
     after = margins(stepped(images.x), images.y)
     slope = flat(derivative(margin_change(before.detach(), after), stepped))
-    inputs = [source, *(weights(model) if in_weights else [])]
+    inputs = [*(weights(model) if in_weights else []), *([source] if in_trigger else [])]
     size = update.square().sum().clamp(TINY, 1).log() / 2
     objective = -(descent * slope).sum() - amplify * size
-    in_trigger, *through = torch.autograd.grad(objective, inputs, materialize_grads=True)
-    return Ahead(after.detach(), slope + flat(through) if through else slope, in_trigger)
+    found = list(torch.autograd.grad(objective, inputs, materialize_grads=True))
+    of_trigger = found.pop() if in_trigger else torch.zeros_like(source)
+    return Ahead(after.detach(), slope + flat(found) if found else slope, of_trigger)

@@ -25,7 +25,7 @@ class Lookahead(Attack):
     def slopes(
         self, view: View, trigger: Batch | Tensor, scale: float = 1.0
     ) -> tuple[Tensor, Tensor]:
-        """∇(keep + λ·harm) in the weights, and ∇harm in the trigger."""
+        """∇(keep + λ·harm) in the weights, and ∇harm in the trigger if that is optimised."""
         model, own = view.model, self.validation_batch(view.step, fresh=True)
         both = Batch(torch.cat([own.x, view.batch.x]), torch.cat([own.y, view.batch.y]))
         with passive(model, train=True):
@@ -40,7 +40,10 @@ class Lookahead(Attack):
         train = self.config.batch_norm == "train"
         images, outputs = (both, trained) if train else (own, scored)
         before, weight = margins(outputs, images.y), self.config.lambda_
-        ahead = look_ahead(view, trigger, images, before, train, scale, amplify=self.config.amplify)
+        ahead = look_ahead(
+            view, trigger, images, before, train, scale,
+            in_trigger=self.config.trigger == "optimised", amplify=self.config.amplify,
+        )  # fmt: skip
         right = before > 0
         self.flipped = (right & (ahead.margins < 0)).sum() / right.sum().clamp(min=1)
         now = flat(derivative(keep + weight * margin_change(before, ahead.margins), model))

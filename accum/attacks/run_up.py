@@ -10,8 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from accum.attacks.base import Attack, Moment
-from accum.attacks.direct import MOST_REHEARSED
+from accum.attacks.base import MOST_REHEARSED, Attack, Moment
 from accum.attacks.harm import margins
 from accum.attacks.through_step import Goal, crafted
 from accum.attacks.view import Sent, View

@@ -6,7 +6,8 @@ from itertools import count
 from torch import nn
 from torch.optim.swa_utils import update_bn
 
-from accum.attacks.direct import MOST_REHEARSED, damage_to
+from accum.attacks.base import MOST_REHEARSED
+from accum.attacks.direct import damage_to, strongest_step
 from accum.attacks.view import Sender
 from accum.data.images import Batch
 from accum.models.modes import seeded
@@ -23,16 +24,14 @@ def measure_baselines(ended: Simulation) -> Baselines:
     experiment, images = ended.experiment, ended.reported
     start = experiment.victim(experiment.config.attack.momentum)
     step = next(filter(experiment.setting.may_fire, count()))
-    vanilla = triggered(experiment, start, experiment.attack(start), step)
+    vanilla = ended.fired
+    if ended.step or step:
+        vanilla = triggered(experiment, start, experiment.attack(start), step)
     rival = _paper_rival if experiment.config.attack.direct == "paper" else _strongest_rival
     direct = stepped(experiment, start, experiment.trigger_round(step), rival(ended, start, step))
     return Baselines(
-        drop_vanilla=known(
-            ended.accuracy_clean - ended.experiment.score(vanilla.model, images).accuracy
-        ),
-        drop_direct=known(
-            ended.accuracy_clean - ended.experiment.score(direct.model, images).accuracy
-        ),
+        drop_vanilla=known(ended.accuracy_clean - experiment.score(vanilla.model, images).accuracy),
+        drop_direct=known(ended.accuracy_clean - experiment.score(direct.model, images).accuracy),
         drop_recalibrated=_recalibrated_drop(ended),
         price=price(experiment, images) if experiment.defences.links else None,
     )
@@ -56,8 +55,8 @@ def _strongest_rival(ended: Simulation, start: Victim, step: int) -> Sender:
         experiment.trigger_round(step, True),
     )
     with seeded(draw.attack_seed, experiment.device):
-        found = experiment.setting.strongest_step(
-            experiment.paper_attack(),
+        found = strongest_step(
+            knowledge,
             experiment.view(start, draw),
             lambda send: _damage(ended, start, step, True, images, experiment.evading(send)),
         )

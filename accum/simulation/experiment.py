@@ -9,9 +9,9 @@ from torch import Tensor
 
 from accum.attacks.base import Attack, Knowledge
 from accum.attacks.crafting import Budget
-from accum.attacks.evasion import evade
+from accum.attacks.evasion import evading
 from accum.attacks.registry import attack_class
-from accum.attacks.view import Sender, Sent, View
+from accum.attacks.view import Sender, View
 from accum.config.schema import Config
 from accum.data.images import Dataset
 from accum.defences.base import CleanStep, Context, Defence
@@ -132,15 +132,7 @@ class Experiment:
         return self.setting.trigger_round(step, self.defences.inspects_clients, rehearsal)
 
     def evading(self, send: Sender) -> Sender:
-        """Every attack's images get past a detector in the same way, the user's own included."""
-
-        def sender(view: View) -> Sent:
-            sent = send(view)
-            if isinstance(sent, Tensor) and sent.shape == view.batch.x.shape:
-                return evade(sent, view, self.setting.budget)
-            return sent
-
-        return sender if self.config.attack.evade else send
+        return evading(send, self.knowledge)
 
     def _clean_steps(self, defences: Chain, rounds: int) -> Iterator[CleanStep]:
         victim = Victim(self.learner(self.config.burn_in.momentum), defences.fork())

@@ -6,8 +6,7 @@ validation set.
 
 import math
 
-from accum.attacks.base import Attack, Moment
-from accum.attacks.direct import MOST_REHEARSED
+from accum.attacks.base import MOST_REHEARSED, Attack, Moment
 from accum.models.learner import Learner
 from accum.simulation.experiment import Experiment
 from accum.simulation.probes import triggered

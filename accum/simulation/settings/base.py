@@ -5,16 +5,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from accum.attacks.crafting import Budget
-from accum.attacks.direct import Damage
 from accum.attacks.federated import FederatedAccumulation
 from accum.attacks.online import OnlineAccumulation
-from accum.attacks.view import Sender, Sent, View
+from accum.attacks.view import Sent, View
 from accum.config.schema import Config
 from accum.data.images import Batch, Images
 from accum.data.stream import Stream
@@ -133,10 +132,6 @@ class Setting(ABC):
 
     @abstractmethod
     def paper_scales(self) -> Sequence[float]: ...
-
-    @abstractmethod
-    def strongest_step(self, paper: Any, view: View, damage: Damage) -> Sender:
-        """The one-step attack that does the most ``damage``."""
 
     def round(self, step: int) -> Draw:
         seed = derive(self.config.seed, "round", step)

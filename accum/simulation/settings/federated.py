@@ -7,9 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from accum.attacks.direct import Damage, strongest_update
 from accum.attacks.federated import FederatedAccumulation
-from accum.attacks.view import Sender, View
 from accum.config.chains import withstood
 from accum.data.clients import ClientStream
 from accum.data.images import Batch, Images
@@ -55,9 +53,6 @@ class Federated(Setting):
     def paper_scales(self) -> Sequence[float]:
         return self.config.attack.direct_scales
 
-    def strongest_step(self, paper: FederatedAccumulation, view: View, damage: Damage) -> Sender:
-        return strongest_update(paper, view, damage)
-
     def round(self, step: int) -> Draw:
         seed = derive(self.config.seed, "round", step)
         return self._cast(step, seed, seed + 1, step, self.stream.cohort(step))
@@ -69,14 +64,17 @@ class Federated(Setting):
             self.stream,
         )
         cancels = config.attack.offset and config.federation.pools_gradients and not inspected
-        name: int | str = f"trigger {step}"
-        if rehearsal and not config.attack.foresight:
-            name = f"rehearsal {step}"
-        if inspected and config.attack.opportune:
+        opportune = inspected and config.attack.opportune
+        name: int | str
+        if opportune:
             name = step
         elif cancels or config.federation.trigger_round == "shared":
             name = -1
-        awaited = name == step or (not self.fires_any_time and self.may_fire(step))
+        elif rehearsal and not config.attack.foresight:
+            name = f"rehearsal {step}"
+        else:
+            name = f"trigger {step}"
+        awaited = opportune or (not self.fires_any_time and self.may_fire(step))
         malicious = stream.malicious(step) if awaited else None
         cast = self._cast(step, draw.seed, draw.attack_seed, name, stream.cohort(name, malicious))
         return cast._replace(is_trigger=True)

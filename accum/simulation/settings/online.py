@@ -7,9 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from accum.attacks.crafting import Budget, poisoned_count
-from accum.attacks.direct import Damage, strongest_images
 from accum.attacks.online import OnlineAccumulation
-from accum.attacks.view import Sender, Sent, Suspicion, View
+from accum.attacks.view import Sent, Suspicion, View
 from accum.config.schema import Config
 from accum.data.images import Batch, Images
 from accum.data.stream import Stream
@@ -73,6 +72,3 @@ class Online(Setting):
 
     def paper_scales(self) -> Sequence[float]:
         return (1.0,)
-
-    def strongest_step(self, paper: OnlineAccumulation, view: View, damage: Damage) -> Sender:
-        return strongest_images(paper, view, damage)
