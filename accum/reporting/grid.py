@@ -14,7 +14,8 @@ def grid_rows(board: Leaderboard) -> list[dict[str, Any]]:
     rows = []
     for job, first in board.complete:
         outcomes = [first, *board.outcomes(repeats_of(job, board.config))]
-        seeds = [figures for outcome in outcomes if (figures := _figures(outcome))]
+        each = [_figures(outcome) for outcome in outcomes]
+        seeds = [figures for figures in each if figures]
         names = dict.fromkeys(name for figures in seeds for name in figures)
         columns = {name: [figures.get(name) for figures in seeds] for name in names}
         rows.append(
@@ -27,6 +28,7 @@ def grid_rows(board: Leaderboard) -> list[dict[str, Any]]:
                 "seeds": len(outcomes),
                 "feasible": len(seeds),
                 "caught": sum(not outcome.last.feasible for outcome in outcomes),
+                "drops": [figures["drop"] if figures else None for figures in each],
                 "mean": {name: mean(values) for name, values in columns.items()},
                 "std": {name: deviation(values) for name, values in columns.items()},
             }

@@ -10,6 +10,7 @@ TERMS = {
     "accuracy_before": ("", "Just before the trigger, in percent: the attack's secrecy."),
     "accuracy_after": ("", "Just after the trigger, in percent."),
     "drop": ("", "The points of accuracy that the one trigger step takes."),
+    "drops": ("Each seed's drop", "In the order of the seeds. A dash had no feasible step."),
     "net_drop": ("", "The drop less the placebo's: what the trigger adds."),
     "drop_placebo": ("Placebo drop", "The drop with an ordinary batch in the trigger's place."),
     "drop_coast": ("Coasting drop", "The drop with a zero gradient: momentum alone."),

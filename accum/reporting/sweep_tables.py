@@ -78,11 +78,15 @@ def grid_table(summary: Summary, measures: tuple[str, ...] | None = None) -> Tab
                 if measures
                 else [mean, std]
             )
+    if any(cell["seeds"] > 1 for cell in cells):
+        columns.append("drops")
+        for row, cell in zip(rows, cells, strict=True):
+            row.append(", ".join("–" if d is None else f"{d:z.1f}" for d in cell["drops"]))
     note = (
         "Mean and standard deviation over the feasible seeds, each at its last feasible step. "
         "A seed that was caught or diverged counts with a step from before that."
     )
-    first = (*cased, *keys, *FIRST)
+    first = (*cased, *keys, "drop", "drops", *FIRST[1:])
     return Table("grid-short" if measures else "grid", "The grid", columns, rows, note, first)
 
 

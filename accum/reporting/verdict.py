@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from accum.outcome import NEAR_ZERO
 from accum.reporting.findings import gentler
+from accum.reporting.grid import cell_label
 
 Summary = dict[str, Any]
 Evidence = Literal["confirmed", "caught", "inconclusive", "no effect"]
@@ -69,7 +70,7 @@ def verdict(summary: Summary) -> str:
             f"The victim's accuracy of {summary['accuracy_clean']:.1f}% is near {guess}, so this "
             "sweep cannot show how exposed a working model would be."
         )
-    if direct := direct_drop(summary):
+    if not _speaks_of_table(summary) and (direct := direct_drop(summary)):
         sentences.append(
             "The accumulated attack does no better than drop_direct: one poisoned step with no "
             f"accumulation drops {direct:.1f}."
@@ -91,6 +92,45 @@ def _answer(summary: Summary) -> list[str]:
             f"raised its alarm before a trigger{diverged}.",
             advice,
         ]
+    if _speaks_of_table(summary):
+        return [*_on_table(summary["table"]), *(_on_winner(summary) if confirmation else [])]
+    return _on_winner(summary)
+
+
+def _speaks_of_table(summary: Summary) -> bool:
+    return bool(summary["table"] and summary["best"])
+
+
+def _on_table(table: list[Summary]) -> list[str]:
+    """A grid's answer is its table, and not the luckiest point of one cell."""
+    cells = sorted((row for row in table if row["feasible"]), key=lambda row: row["mean"]["drop"])
+    if len(cells) == 1:
+        sentences = [f"In the table, the mean drop is {_on_cell(cells[0])}."]
+    else:
+        sentences = [
+            f"Across {len(cells)} cells of the table, the mean drop runs from "
+            f"{_on_cell(cells[0])} to {_on_cell(cells[-1])}."
+        ]
+    if empty := len(table) - len(cells):
+        sentences.append(f"No step was feasible in {empty} of the {len(table)} cells.")
+    rivals = (beats(row["mean"].get("drop_direct") or 0.0, row["mean"]["drop"]) for row in cells)
+    if beaten := sum(rivals):
+        sentences.append(
+            f"In {beaten} of the {len(table)} cells, one poisoned step with no accumulation "
+            "(drop_direct) does at least as much."
+        )
+    return sentences
+
+
+def _on_cell(row: Summary) -> str:
+    drops = [drop for drop in row["drops"] if drop is not None]
+    spread = f"{len(drops)} seeds, {min(drops):z.1f} to {max(drops):z.1f}"
+    seeds = spread if len(drops) > 1 else "one seed"
+    return f"{row['mean']['drop']:z.1f} points ({cell_label(row)}; {seeds})"
+
+
+def _on_winner(summary: Summary) -> list[str]:
+    best, confirmation, floor = summary["best"], summary["confirmation"], summary["accuracy_floor"]
     label = summary["defence_label"]
     defence = "with no defence" if label == "none" else f"against {label}"
     if confirmation is None:

@@ -2,7 +2,8 @@ import pytest
 from scipy import stats
 
 from accum.reporting.summary import summarise
-from accum.reporting.sweep_tables import result_table
+from accum.reporting.sweep_tables import grid_table, result_table
+from accum.tracking.reruns import repeats_of
 from tests.support import Invented, baselines, contents, diverged_point, outcome, point, twin
 
 STEPPED = {"low": 10, "high": 95, "step": 10}
@@ -214,3 +215,26 @@ def test_a_grid_with_nothing_feasible_still_tells_of_a_direct_step():
     sweep = Invented(search__sampler="grid", search__space={"attack.lambda": [0.1]})
     sweep.trial(outcome(point(feasible=False), baselines=baselines(direct=60)))
     assert summarise(sweep.manifest, sweep.board)["verdict"].endswith("drops 60.0.")
+
+
+def test_a_grids_verdict_speaks_of_its_table_and_not_of_its_luckiest_point():
+    space = {"attack.lambda": [0.1, 0.2, 0.3]}
+    sweep = Invented(search__sampler="grid", search__space=space, search__repeats=3)
+    lucky = outcome(point(step=5, drop=80), point(drop=4), baselines=baselines(direct=30))
+    caught = outcome(point(feasible=False))
+    seeds = {
+        0.1: [lucky, outcome(point(drop=2)), caught],
+        0.2: [outcome(point(drop=drop)) for drop in (20, 60, 10)],
+        0.3: [caught] * 3,
+    }
+    for weight, (first, *others) in seeds.items():
+        sweep.trial(first, attack__lambda=weight)
+        sweep.answer(repeats_of(sweep.board.trials[-1].job, sweep.config), others)
+    summary = summarise(sweep.manifest, sweep.board)
+    assert summary["verdict"].endswith(
+        "Across 2 cells of the table, the mean drop runs from 3.0 points (lambda 0.1; 2 seeds, 2.0 "
+        "to 4.0) to 30.0 points (lambda 0.2; 3 seeds, 10.0 to 60.0). No step was feasible in 1 of "
+        "the 3 cells. In 1 of the 3 cells, one poisoned step with no accumulation (drop_direct) "
+        "does at least as much."
+    )
+    assert [row[-1] for row in grid_table(summary).rows[:2]] == ["4.0, 2.0, –", "20.0, 60.0, 10.0"]
