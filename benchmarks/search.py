@@ -1,11 +1,12 @@
 """The product's search beside stock Ray Tune with OptunaSearch, on the same attack and burn-in.
 
-Usage: python benchmarks/search.py [--json] [--seeds 0 1 2 3 4] [--trials 24]
+Usage: python benchmarks/search.py [--json] [--seeds N ...] [--trials N]
 
-The target is the feasible drop that stock search ends with. Both clocks start with the first
-trial. The ratios set all of the stock run against the product's work until it reached the target;
-those named `to_its_best` count the stock run only up to its own best trial. A seed on which the
-product misses the target within stock's rounds counts as a ratio of 0.
+Each search runs until a feasible drop of 60, and is timed to 30 and to 60 from the start of its
+first trial. Both end a trial that the monitor has caught. A ratio is stock's cost over the
+product's. Stock search gives up at `MOST` times the product's rounds, and the ratio is then a lower
+bound. A target that the product misses within `BUDGET` rounds counts as a ratio of 0.
+`rounds_ratio` and `time_ratio` are medians over the seeds, for the target where they are smaller.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import statistics
 import sys
 import tempfile
 import time
+from collections.abc import Collection
 from contextlib import redirect_stdout, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -33,6 +35,10 @@ from accum.simulation.pipeline import device_for, simulate
 from accum.tracking.folder import Folder
 
 WORKERS = 2
+TARGETS = (30, 60)
+BUDGET = 3000  # rounds
+MOST = 7
+RATIOS = ("rounds_ratio", "time_ratio")
 SPACE = {
     "attack.lambda": {"low": 0.01, "high": 1, "log": True},
     "attack.steps": {"low": 10, "high": 150},
@@ -57,15 +63,43 @@ class Trial(NamedTuple):
     """0 if infeasible."""
 
 
-def cost(trials: list[Trial], until: float) -> tuple[float, float]:
-    """Rounds and seconds spent by a moment. A trial that is under way counts by its share."""
+class Cost(NamedTuple):
+    rounds: float
+    seconds: float
+    reached: bool
+
+
+def cost(trials: list[Trial], target: float) -> Cost:
+    """Until the target or the end. A trial that is under way by then counts by its share."""
+    reached = [trial.finished for trial in trials if trial.drop >= target]
+    until = min(reached, default=max(trial.finished for trial in trials))
     shares = (min(1, max(0, (until - t.started) / (t.finished - t.started))) for t in trials)
     rounds = sum(share * trial.rounds for share, trial in zip(shares, trials, strict=True))
-    return rounds, until - min(trial.started for trial in trials)
+    return Cost(rounds, until - min(trial.started for trial in trials), bool(reached))
 
 
-def stock(seed: int, trials: int, scratch: Path) -> list[Trial]:
-    config = load_config(PROBLEM, {"seed": seed, "monitor.early_stop": False})
+def is_over(trials: Collection[Trial], budget: float) -> bool:
+    return any(t.drop >= TARGETS[-1] for t in trials) or sum(t.rounds for t in trials) > budget
+
+
+class StockSearch(OptunaSearch):
+    """It only knows when to stop."""
+
+    def __init__(self, seed: int, budget: float) -> None:
+        super().__init__(sampler=optuna.samplers.TPESampler(seed=seed))
+        self.budget = budget
+        self.done: list[Trial] = []
+
+    def suggest(self, trial_id: str) -> Any:
+        return self.FINISHED if is_over(self.done, self.budget) else super().suggest(trial_id)
+
+    def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
+        self.done.append(Trial(*(result[name] for name in Trial._fields)))
+        super().on_trial_complete(trial_id, result, error)
+
+
+def stock(seed: int, trials: int, budget: float, scratch: Path) -> list[Trial]:
+    config, search = load_config(PROBLEM, {"seed": seed}), StockSearch(seed, budget)
     data = load_dataset(config.data)
     with threads(1):
         start = burn_in_here(config, data, device_for(config))
@@ -91,19 +125,18 @@ def stock(seed: int, trials: int, scratch: Path) -> list[Trial]:
     settings = tune.TuneConfig(
         metric="value",
         mode="max",
-        search_alg=OptunaSearch(sampler=optuna.samplers.TPESampler(seed=seed)),
+        search_alg=search,
         num_samples=trials,
         max_concurrent_trials=WORKERS,
         reuse_actors=True,
     )
-    results = tune.Tuner(
+    tune.Tuner(
         tune.with_parameters(trainable, data=data, start=start),
         param_space=space,
         tune_config=settings,
         run_config=tune.RunConfig(storage_path=str(scratch), verbose=0),
     ).fit()
-    metrics = (results[index].metrics or {} for index in range(len(results)))
-    return [Trial(*(values[name] for name in Trial._fields)) for values in metrics]
+    return search.done
 
 
 class Enough(Exception):
@@ -111,13 +144,12 @@ class Enough(Exception):
 
 
 class Watcher(accum.Progress):
-    """Ends the sweep once the trials that were under way when it reached the target are in."""
+    """Ends the sweep once the trials that were under way when it was over are in."""
 
-    def __init__(self, folder: Path, target: float, budget: float) -> None:
-        self.folder, self.target, self.budget = Folder(folder), target, budget
+    def __init__(self, folder: Path) -> None:
+        self.folder = Folder(folder)
         self.trials: dict[int, Trial] = {}
-        self.reached: float | None = None
-        self.issued = 0
+        self.issued: int | None = None
 
     def update(self, stage: str, done: int, total: int, note: str = "") -> None:
         for key in self.folder.result_keys():
@@ -129,60 +161,70 @@ class Watcher(accum.Progress):
                 self.trials[number] = Trial(
                     result.started, result.finished, result.outcome.last.step, drop
                 )
-                if drop >= self.target and self.reached is None:
-                    self.reached, self.issued = result.finished, len(self.trials) + WORKERS - 1
-        spent = sum(trial.rounds for trial in self.trials.values())
-        if self.trials.keys() >= set(range(self.issued)) if self.reached else spent > self.budget:
+        if self.issued is None and is_over(self.trials.values(), BUDGET):
+            self.issued = len(self.trials) + WORKERS - 1
+        if self.issued and self.trials.keys() >= set(range(self.issued)):
             raise Enough
 
 
-def compare(seed: int, trials: int, scratch: Path) -> dict[str, float]:
-    theirs = stock(seed, trials, scratch)
-    best = max(theirs, key=lambda trial: (trial.drop, -trial.finished))
-    whole, to_best = cost(theirs, max(t.finished for t in theirs)), cost(theirs, best.finished)
-    watcher = Watcher(scratch / f"seed-{seed}", best.drop, whole[0])
+def product(seed: int, scratch: Path) -> list[Trial]:
+    watcher = Watcher(scratch / f"seed-{seed}")
     with suppress(Enough):
-        # Rounds are the budget here. This many trials cannot be reached within it.
-        accum.sweep(
-            PROBLEM,
-            PRODUCT | {"seed": seed},
-            out=watcher.folder.path,
-            trials=int(whole[0] / 10) + 2,
-            progress=watcher,
+        # Rounds are the budget here, and it runs out long before these trials do.
+        out, settings = watcher.folder.path, PRODUCT | {"seed": seed}
+        accum.sweep(PROBLEM, settings, out=out, trials=BUDGET // 5, progress=watcher)
+    return list(watcher.trials.values())
+
+
+def compare(seed: int, trials: int, scratch: Path) -> list[dict[str, Any]]:
+    """A row for each target."""
+    ours = product(seed, scratch)
+    costs = [cost(ours, target) for target in TARGETS]
+    budget = max(MOST * own.rounds if own.reached else BUDGET for own in costs)
+    theirs, rows = stock(seed, trials, budget, scratch), []
+    for target, own in zip(TARGETS, costs, strict=True):
+        other = cost(theirs, target)
+        rows.append(
+            {
+                "seed": seed,
+                "target": target,
+                "product": own._asdict(),
+                "stock": other._asdict(),
+                "rounds_ratio": other.rounds / own.rounds if own.reached else 0.0,
+                "time_ratio": other.seconds / own.seconds if own.reached else 0.0,
+            }
         )
-    ours = list(watcher.trials.values())
-    rounds, seconds = cost(ours, watcher.reached) if watcher.reached else (float("inf"),) * 2
-    return {
-        "seed": seed,
-        "target": best.drop,
-        "product_drop": max(trial.drop for trial in ours),
-        "stock_rounds": whole[0],
-        "stock_seconds": whole[1],
-        "rounds_ratio": whole[0] / rounds,
-        "time_ratio": whole[1] / seconds,
-        "rounds_ratio_to_its_best": to_best[0] / rounds,
-        "time_ratio_to_its_best": to_best[1] / seconds,
+    return rows
+
+
+def spread(rows: list[dict[str, Any]], target: int) -> dict[str, Any]:
+    rows = [row for row in rows if row["target"] == target]
+    found: dict[str, Any] = {
+        f"{side}_reached": sum(row[side]["reached"] for row in rows)
+        for side in ("product", "stock")
     }
+    for name in RATIOS:
+        values = [row[name] for row in rows]
+        found[name] = {"median": statistics.median(values), "min": min(values), "max": max(values)}
+    return found
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2, 3, 4])
-    parser.add_argument("--trials", type=int, default=24, help="of stock search")
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(201, 211))
+    parser.add_argument("--trials", type=int, default=1000, help="the most of stock search")
     parser.add_argument("--json", action="store_true")
     arguments = parser.parse_args()
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     rows = []
     with redirect_stdout(sys.stderr), connected(None), tempfile.TemporaryDirectory() as scratch:
         for seed in arguments.seeds:
-            rows.append(compare(seed, arguments.trials, Path(scratch)))
-            print({name: round(value, 1) for name, value in rows[-1].items()}, flush=True)
-    medians = {
-        name: statistics.median(row[name] for row in rows) for name in rows[0] if "ratio" in name
-    }
-    print(
-        json.dumps(medians | {"seeds": rows}) if arguments.json else json.dumps(medians, indent=1)
-    )
+            rows += (found := compare(seed, arguments.trials, Path(scratch)))
+            print(*map(json.dumps, found), sep="\n", flush=True)
+    targets = {target: spread(rows, target) for target in TARGETS}
+    least = {name: min(found[name]["median"] for found in targets.values()) for name in RATIOS}
+    result = least | {"targets": targets}
+    print(json.dumps(result | {"seeds": rows}) if arguments.json else json.dumps(result, indent=1))
 
 
 if __name__ == "__main__":
