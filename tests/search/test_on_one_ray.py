@@ -39,6 +39,16 @@ def local_ray():
         assert ray.is_initialized(), "a sweep shut down a Ray that it had not started"
 
 
+def test_two_trials_run_at_once(tmp_path):
+    """This comes first, since it needs both CPUs. Later tests kill workers, and Ray can be slow to
+    give back the CPU of one that was still starting."""
+    if ray.cluster_resources()["CPU"] < 2:
+        pytest.skip("it needs two CPUs")
+    meeting = {"factory": "tests.devices.faulty:MeetsAnother", "options": {"notes": str(tmp_path)}}
+    summary = accum.sweep(QUICK, {"defence": meeting}, out=tmp_path / "out", trials=2)
+    assert summary["trials"] == {"complete": 2, "failed": 0}, summary["errors"]
+
+
 def test_net_drop_is_an_objective_and_a_sweep_extends(tmp_path):
     settings = ONE | {"search.objective": "net_drop"}
     accum.sweep(QUICK, settings, out=tmp_path, trials=2)
@@ -151,14 +161,6 @@ def test_a_trial_that_fits_nowhere_says_what_to_lower_and_can_run_again(tmp_path
     assert stored(out)[1 - error["trial"]]["finished"] == before[1 - error["trial"]]["finished"]
     assert "earlier results were computed on A10G" in str(progress.notice.call_args_list)
     assert "mixed_devices" in {warning["code"] for warning in summary["warnings"]}
-
-
-def test_two_trials_run_at_once(tmp_path):
-    if ray.cluster_resources()["CPU"] < 2:
-        pytest.skip("it needs two CPUs")
-    meeting = {"factory": "tests.devices.faulty:MeetsAnother", "options": {"notes": str(tmp_path)}}
-    summary = accum.sweep(QUICK, {"defence": meeting}, out=tmp_path / "out", trials=2)
-    assert summary["trials"] == {"complete": 2, "failed": 0}, summary["errors"]
 
 
 def test_the_doctor_passes_a_sound_machine_and_estimates_a_sweep(tmp_path):
