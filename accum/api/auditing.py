@@ -81,7 +81,7 @@ def audit(
         inputs = plans.checked()
         with folder.driving():
             plan = _continued(folder, victim, [name for name in inputs if name != SURVEY], effort)
-            plan.command = _command(config, overrides, defences, effort, out)
+            plan.command = _command(config, overrides, defences, effort, fail_above, out)
             folder.save_plan(plan)
             run = AuditRun(folder, plan, victim, inputs, plans.sweep, progress, retry_failed)
             uri = victim.tracking.mlflow_uri
@@ -139,7 +139,12 @@ def _continued(folder: AuditFolder, victim: Config, names: list[str], effort: in
 
 
 def _command(
-    config: ConfigSource, overrides: Mapping[str, Any], defences: Any, effort: int, out: object
+    config: ConfigSource,
+    overrides: Mapping[str, Any],
+    defences: Any,
+    effort: int,
+    fail_above: float | None,
+    out: object,
 ) -> str:
     """Empty for a config that is no file."""
     if isinstance(config, Mapping):
@@ -151,4 +156,5 @@ def _command(
         text = str(value) if isinstance(value, str | PathLike) else json.dumps(value, default=str)
         words += ["--set", redact(f"{key}={text}")]
     words += ["--effort", str(effort)] if effort > 1 else []
+    words += [] if fail_above is None else ["--fail-above", f"{fail_above:g}"]
     return shlex.join([*words, *([] if out is None else ["--out", str(out)])])

@@ -72,6 +72,7 @@ def test_an_audit_resumes_takes_on_a_defence_and_gives_each_outcome(tmp_path, mo
     kept = results(out)
     done = accum_here("audit", config, "--defences", "None", "--out", out, "--fail-above", 5)
     assert done.returncode == 3 and "exceeds 5 under: None" in done.stderr
+    assert "--fail-above 5" in json.loads((out / "plan.json").read_text())["command"]
     assert done.stdout.splitlines()[-1].split()[0] == "median" and results(out) == kept
 
     with pytest.raises(accum.InputError, match=r"victim\.lr: was 0\.1, now 0\.2"):
