@@ -31,7 +31,8 @@ from accum.data.loading import load_dataset
 from accum.defences.chain import Chain
 from accum.models.built_in import BuiltIn
 from accum.models.cache import burn_in_here
-from accum.simulation.experiment import CPU, Experiment
+from accum.models.modes import CPU
+from accum.simulation.experiment import Experiment
 from accum.simulation.firing import FireAt, OwnMoment
 from accum.simulation.loop import Probing, Simulation
 from accum.simulation.monitor import Monitor

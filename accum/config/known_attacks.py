@@ -38,11 +38,11 @@ STRENGTH = Setting(
 )  # fmt: skip
 PATIENCE = Setting(
     "patience", Count | None, None,
-    "Give up, and fire, after this many rounds without headway. Unset: never.",
+    "Give up, and fire, after this many rounds without progress. Unset: never.",
 )  # fmt: skip
 ENOUGH = Setting(
     "enough", Annotated[Number, Field(gt=0, le=1)] | None, None,
-    "The share of the way down to chance at which it fires at once.",
+    "It fires as soon as a rehearsal takes this share of the accuracy that lies above guessing.",
 )  # fmt: skip
 CRAFTING = (
     Setting(
@@ -98,7 +98,7 @@ def _every_round(code: str, summary: str, strength: float, low: float, high: flo
 
 ATTACKS: dict[str, AttackEntry] = {
     "accumulative": AttackEntry(
-        summary="The paper's attack: it turns the trigger's gradient against the validation one",
+        summary="The paper's attack: it makes a step on the trigger raise the validation loss",
         code=PAPER,
         settings=(
             LAMBDA,
@@ -214,18 +214,18 @@ ATTACKS: dict[str, AttackEntry] = {
         picks_its_moment=True,
     ),
     "brittle": AttackEntry(
-        summary="Shrinks the weights before a normalisation layer until a median's slack is enough",
+        summary="Makes the model so sensitive that a small shift of the median wrecks it",
         code={"federated": "brittle:Brittle"},
         settings=(
             ENOUGH,
-            Setting("spare", Number, 1.0, "Points of accuracy that it lets go before it repairs."),
+            Setting("spare", Number, 1.0, "Points of accuracy that it may lose before it repairs."),
         ),
         defaults={"enough": 0.3},
         space={"attack.enough": between(0.15, 0.8), "attack.steps": between(100, 300)},
         picks_its_moment=True,
     ),
     "run-up": AttackEntry(
-        summary="Gathers the victim's momentum towards a cliff, and lets the trigger go over",
+        summary="Builds up the victim's momentum in a harmful direction, to get past clipping",
         code={"online": "run_up:RunUp"},
         settings=(ENOUGH,),
         defaults={"enough": 0.15},

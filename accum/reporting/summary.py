@@ -1,7 +1,6 @@
 """``summary.json``: the record of a sweep from which the terminal and the report are drawn."""
 
 from collections import Counter
-from typing import Any
 
 from accum.outcome import Outcome, Price
 from accum.reporting.grid import grid_rows
@@ -11,12 +10,11 @@ from accum.reporting.labels import defence_label, defence_name, defences_tried
 from accum.reporting.loss_monitor import loss_monitor
 from accum.reporting.stats import binomial_interval, interval, mean
 from accum.reporting.validity import sweep_warnings
-from accum.reporting.verdict import verdict
+from accum.reporting.verdict import Summary, verdict
 from accum.tracking.leaderboard import Leaderboard
 from accum.tracking.records import FORMAT_VERSION, Manifest
 from accum.tracking.reruns import counted
 
-Summary = dict[str, Any]
 ZERO_IF_CAUGHT = ("drop", "net_drop", "drop_placebo", "drop_coast", "drop_recalibrated")
 
 

@@ -20,7 +20,7 @@ from accum.defences.registry import links_of
 from accum.errors import InputError
 from accum.models.burn_in import BurnIn, restore
 from accum.models.learner import AdamLearner, Learner
-from accum.models.modes import seeded
+from accum.models.modes import CPU, seeded
 from accum.models.scoring import score
 from accum.plugins import Options
 from accum.seeds import derive
@@ -32,7 +32,6 @@ from accum.simulation.settings.online import Online
 from accum.simulation.victim import Victim
 
 SETTINGS: dict[str, type[Setting]] = {"online": Online, "federated": Federated}
-CPU = torch.device("cpu")
 
 
 def check_fit(config: Config, data: Dataset) -> None:
