@@ -1,6 +1,7 @@
 """Audits of a tiny victim on real Ray, Optuna and MLflow."""
 
 import json
+import shutil
 import signal
 
 import pytest
@@ -8,7 +9,7 @@ import pytest
 import accum
 from accum.config import standard
 from accum.search.connection import connected
-from tests.support import TINY, accum_here, stored, write_config
+from tests.support import ROOT, TINY, accum_here, stored, write_config
 
 OWN = "tests.fixtures.user_models:"
 VICTIM = TINY | {
@@ -77,3 +78,13 @@ def test_an_audit_resumes_takes_on_a_defence_and_gives_each_outcome(tmp_path, mo
 
     with pytest.raises(accum.InputError, match=r"victim\.lr: was 0\.1, now 0\.2"):
         accum.audit(config, {"victim.lr": 0.2}, defences="none", out=out)
+
+
+def test_a_stored_audit_opens_whole(tmp_path):
+    fixture = ROOT / "tests" / "fixtures" / "audit-1"
+    out = shutil.copytree(fixture / "audit", tmp_path / "audit")
+    before, kept = json.loads((out / "audit.json").read_text()), results(out)
+    assert before["recommendation"] in accum.report(out).read_text("utf-8")
+    found = accum.audit(fixture / "config.yaml", defences="none", out=out)
+    assert found["defences"] == before["defences"] and results(out) == kept
+    assert list(accum.load_audits(out)["mean_drop"]) == [73.0]
