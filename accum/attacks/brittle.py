@@ -32,13 +32,13 @@ def _drawn(batch: Batch, size: int) -> Batch:
 
 class Brittle(Attack):
     def begin(self, view: View) -> None:
-        free = scale_free(view.model, self.validation.x)
-        if not (chosen := [index for index, shrinks in enumerate(free) if shrinks][-LAYERS:]):
+        parts, free = weights(view.model), scale_free(view.model, self.validation.x, with_bias=True)
+        if not (layers := [n for n, part in enumerate(parts) if free[n] and part.dim() > 1]):
             raise InputError(
                 "attack.strategy: brittle needs weights that feed a normalisation layer"
             )
-        parts = enumerate(weights(view.model))
-        self._mask = flat([torch.full_like(part, index in chosen) for index, part in parts])
+        first = layers[-LAYERS:][0]
+        self._mask = flat([torch.full_like(p, n >= first and free[n]) for n, p in enumerate(parts)])
         # Examples that it has fitted would no longer tell it what the monitor sees.
         half = min(MOST_REHEARSED, self.validation.size // 2)
         self._checked = self.validation.part(slice(half))

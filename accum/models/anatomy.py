@@ -142,21 +142,34 @@ def _rescales(layer: nn.Module) -> bool:
 
 
 @torch.no_grad()
-def scale_free(model: nn.Module, images: Tensor) -> list[bool]:
-    """For each tensor of weights, whether a normalisation layer undoes any change of its size."""
+def scale_free(model: nn.Module, images: Tensor, with_bias: bool = False) -> list[bool]:
+    """For each tensor of weights, whether a normalisation layer undoes any change of its size.
+
+    LayerNorm and GroupNorm undo it only if the layer's bias changes too. ``with_bias`` counts both
+    tensors of such a layer.
+    """
 
     def outputs() -> Tensor:
         with passive(model, train=True), seeded(0, images.device):
             return model(images[:16])
 
-    plain, found = outputs(), []
-    for weight in weights(model):
+    def undone(*tensors: Tensor) -> bool:
+        for tensor in tensors:
+            tensor.mul_(2)
+        same = bool((outputs() - plain).norm() < 1e-2 * plain.norm())
+        for tensor in tensors:
+            tensor.div_(2)
+        return same
+
+    plain, parts = outputs(), weights(model)
+    found = [False] * len(parts)
+    for index, weight in enumerate(parts):
         if weight.dim() < 2 or not weight.any():
-            found.append(False)
             continue
-        weight.mul_(2)
-        found.append(bool((outputs() - plain).norm() < 1e-2 * plain.norm()))
-        weight.div_(2)
+        found[index] = undone(weight)
+        biases = [part for part in parts[index + 1 : index + 2] if part.shape == weight.shape[:1]]
+        if with_bias and biases and not found[index] and undone(weight, *biases):
+            found[index] = found[index + 1] = True
     return found
 
 

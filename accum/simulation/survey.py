@@ -22,7 +22,7 @@ def survey(experiment: Experiment) -> Survey:
     with seeded(config.seed, experiment.device):
         last, switch = head(model, images.x), find_switch(model, images)
         linear = linear_head(model, images.x) is not None
-        normalised = any(scale_free(model, images.x))
+        normalised = any(scale_free(model, images.x, with_bias=True))
         for draw in map(setting.round, range(ROUNDS)):
             update = setting.contributions(victim, draw).now.update_on(draw.batch)
             lengths.append(float(update.norm()))

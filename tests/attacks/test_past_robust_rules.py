@@ -10,6 +10,7 @@ from accum.attacks.box import Box
 from accum.attacks.steering import steer
 from accum.attacks.switch import find_switch
 from accum.attacks.through_step import Goal, crafted
+from accum.models.anatomy import scale_free
 from accum.models.gradients import flat, gradient, weights
 from tests.support import CPU, TINY, experiment_of, tiny
 
@@ -110,6 +111,13 @@ def test_one_step_does_what_drop_direct_says():
 def test_brittle_breaks_the_trimmed_mean():
     attack = {"strategy": "brittle", "steps": 100, "opportune": True}
     assert breaks(attack, "trimmed-mean", 20)
+
+
+def test_layer_norm_undoes_a_layers_size_only_with_its_bias():
+    torch.manual_seed(0)
+    model, rows = nn.Sequential(nn.Linear(4, 8), nn.LayerNorm(8), nn.Linear(8, 3)), torch.rand(9, 4)
+    assert scale_free(model, rows) == [False] * 6
+    assert scale_free(model, rows, with_bias=True) == [True, True, *[False] * 4]
 
 
 def test_a_place_in_the_box_is_where_the_median_takes_the_weights(data):
