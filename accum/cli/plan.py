@@ -21,6 +21,7 @@ def plan_lines(plan: dict[str, Any]) -> Iterator[str]:
             entries = [str(value)] if name != "name" and (value or name == "seed") else []
         for index, entry in enumerate(entries):
             yield f"  {'' if index else name:<10} {entry}"
+    yield "The data, the model and the checkpoint were not opened; `accum run` tries them."
 
 
 def _case(name: str, settings: dict[str, Any]) -> list[str]:

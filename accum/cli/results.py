@@ -76,6 +76,7 @@ def show_audit(audit: dict[str, Any], folder: Path) -> None:
             _say(f"error: {name}: {textwrap.shorten(defence['error'], 300, placeholder=' …')}")
         elif defence["outcome"] != "broken" and defence["reason"]:
             _say(f"{name}: {defence['reason']}")
+            _say(*(f"  {warning['message']}" for warning in defence["warnings"]))
     if warnings := sum(len(defence["warnings"]) for defence in audit["defences"]):
         _say(f"The report has {counted(warnings, 'warning')}.")
     print()

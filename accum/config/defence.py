@@ -1,6 +1,7 @@
 """Settings of the defence: those that every defence has, and those of each entry."""
 
 import re
+from difflib import get_close_matches
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 from pydantic import Field, JsonValue, create_model, field_validator, model_validator
@@ -35,8 +36,11 @@ class _EveryDefence(Section):
         links = [known.get(plain_name(link), link.strip()) for link in name.split("+")]
         for link in links:
             if link not in DEFENCES and not re.fullmatch(FACTORY, link):
+                near = "".join(
+                    f" (did you mean {n}?)" for n in get_close_matches(link, DEFENCES, 1)
+                )
                 raise ValueError(
-                    f"{link!r:.60} is not a defence; choose from {', '.join(DEFENCES)}"
+                    f"{link!r:.60} is not a defence{near}; choose from {', '.join(DEFENCES)}"
                 )
         if "none" in links and len(links) > 1:
             raise ValueError("none cannot be part of a chain")

@@ -14,6 +14,7 @@ from accum.data.clients import natural_shards
 from accum.data.images import Dataset, Feature, Images
 
 SHOWN = 10
+MOST_INPUTS = 40
 THUMBNAIL = 64  # pixels
 RARE = 0.25  # of an even share
 DOMINANT = 0.8
@@ -27,6 +28,7 @@ def contents_of(config: Config, dataset: Dataset) -> Contents:
     unit = 1 if dataset.is_table else 255
     notices = [*dataset.notices, *_of_classes(config, dataset, shares)]
     notices += [*_of_clients(config, streamed), *_of_order(config, streamed)]
+    notices += _of_inputs(config, dataset)
     return Contents(
         sizes=Sizes(
             train=len(train),
@@ -72,6 +74,22 @@ def _of_classes(config: Config, dataset: Dataset, shares: np.ndarray) -> Iterato
             "measured. Raise data.monitor and data.held_out.",
             warning=True,
             value=len(absent),
+        )
+
+
+def _of_inputs(config: Config, dataset: Dataset) -> Iterator[Notice]:
+    """A checkpoint that expects another order still runs, and only scores worse."""
+    if dataset.is_table and config.model.checkpoint:
+        names = [
+            feature.column if feature.category is None else f"{feature.column}={feature.category}"
+            for feature in dataset.features
+        ]
+        more = f" and {len(names) - MOST_INPUTS:,} more" if len(names) > MOST_INPUTS else ""
+        yield Notice(
+            code="input_order",
+            message="The checkpoint gets its inputs in this order: "
+            f"{', '.join(names[:MOST_INPUTS])}{more}. Check that it was trained so.",
+            value=len(names),
         )
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from accum.config.auditing import FEWEST_SEEDS
 from accum.reporting.stats import binomial_interval, interval, mean
-from accum.reporting.summary import Summary
+from accum.reporting.verdict import Summary, on_loss
 from accum.tracking.leaderboard import Leaderboard
 from accum.tracking.reruns import BREAKS, counted, direct_drop, worst_drop
 
@@ -16,6 +16,12 @@ MOSTLY, BARELY, LONG_ENOUGH = 0.8, 0.05, 20  # of the rounds; of the undefended 
 UNTESTED = ("untried_cases", "trigger_diverged", "below_floor", "too_few_steps")
 # These advise on a search space, which an audit's user does not set.
 ON_THE_SPACE = ("edge", "few_feasible", "alignment", "no_difference", "not_confirmed", "direct")
+NEEDS = {
+    "flatten": "a trainable last layer",
+    "sleeper": "a ReLU behind a layer with a bias",
+    "brittle": "weights whose size a normalisation layer undoes",
+    "lookahead": "a second derivative",
+}
 STOPS = {
     "clean": "the model all but stops learning under it, even on a clean stream",
     "attacked": "an attacker can make it refuse the steps, so that the model stops learning",
@@ -25,7 +31,7 @@ STOPS = {
 def empty_row(name: str, folder: str, error: str | None) -> Row:
     unknown = ("attack", "mean_drop", "ci95", "broken_ci95", "price", "stopped_learning")
     return {
-        "name": name, "folder": folder, "outcome": UNDECIDED,
+        "name": name, "label": name, "folder": folder, "outcome": UNDECIDED,
         "reason": f"Its sweep failed: {error}" if error else "Its sweep has not finished.",
         **dict.fromkeys(unknown), "drops": [], "broken": 0, "seeds": 0, "aggregator": False,
         "fewest_clients": None, "attacks": {}, "warnings": [], "error": error,
@@ -35,6 +41,7 @@ def empty_row(name: str, folder: str, error: str | None) -> Row:
 def audit_row(row: Row, board: Leaderboard, summary: Summary) -> Row:
     """``row`` is the defence's empty one."""
     row = row | {
+        "label": summary["defence_label"],
         "price": summary["price"],
         "aggregator": board.config.search.fewest_clients,
         "fewest_clients": summary["fewest_clients"],
@@ -72,6 +79,8 @@ def audit_row(row: Row, board: Leaderboard, summary: Summary) -> Row:
     ]
     if row["outcome"] != BROKEN:
         row["warnings"] += [*_near_misses(board), *_left_out(row, board)]
+    elif attack != ONE_STEP and (monitor := summary["loss_monitor"]) and monitor["noticed"]:
+        row["warnings"] += ({"code": "loss_monitor", "message": m} for m in on_loss(monitor))
     return row
 
 
@@ -128,10 +137,8 @@ def _left_out(row: Row, board: Leaderboard) -> list[Row]:
     missing = [name for name in (*usual, "lookahead") if name not in row["attacks"]]
     if board.config.attack.online or not missing:
         return []
-    message = (
-        f"This model rules out {' and '.join(missing)}, which break defences on other models, so "
-        "the defence has met fewer attacks than usual."
-    )
+    needs = "; ".join(f"{name} needs {NEEDS[name]}" for name in missing)
+    message = f"This model rules out attacks that break defences on other models: {needs}."
     return [{"code": "fewer_attacks", "message": message}]
 
 

@@ -75,11 +75,7 @@ def recommendation(rows: list[Row]) -> str:
             "apart; check that the attacker's budget is as large as you fear."
         )
     if held := [row for row in rows if row["outcome"] == HELD]:
-        best = min(held, key=_preference)
-        among = f" at the lowest price of the {len(held)} that did" if len(held) > 1 else ""
-        fewest = best["fewest_clients"]
-        limit = f", as long as a round has fewer than {fewest} malicious clients" if fewest else ""
-        return f"Use {best['name']}, which held against these attacks{among}{limit}."
+        return _advice(*sorted(held, key=_preference))
     if stopped := [row for row in rows if row["outcome"] == STOPPED]:
         best = min(stopped, key=lambda row: (row["stopped_learning"] == "clean", _preference(row)))
         return (
@@ -95,6 +91,20 @@ def recommendation(rows: list[Row]) -> str:
         f"No defence held; the smallest confirmed drop was under {least['name']}, where "
         f"{_fall(least)}."
     )
+
+
+def _advice(best: Row, *others: Row) -> str:
+    """It claims nothing of numbers of clients that were not searched."""
+    words = f"Use {best['name']}, which held against these attacks"
+    if others:
+        cheapest = _preference(best)[0] < _preference(others[0])[0]
+        words += f" and costs {'less' if cheapest else 'no more'} accuracy than any other that did"
+    limits = []
+    if fewest := best["fewest_clients"]:
+        limits.append(f"{fewest} malicious clients in a round broke it")
+    if any(warning["code"] == "fewer_attacks" for warning in best["warnings"]):
+        limits.append("not every standard attack suits this victim")
+    return f"{words}; but {', and '.join(limits)}." if limits else f"{words}."
 
 
 def _fall(row: Row) -> str:

@@ -56,8 +56,9 @@ def defences_table(audit: Audit) -> Table:
     ]  # fmt: skip
     note = (
         f"A fresh seed is broken if it loses at least {audit['harm']:g} points with no alarm. The "
-        "columns from the accuracy lost onwards are the price, measured on a clean stream against "
-        "no defence."
+        "interval is of the mean drop, in points; it is wide because it allows for a seed that "
+        "has not been seen yet. The columns from the accuracy lost onwards are the price, "
+        "measured on a clean stream against no defence."
     )
     return Table("defences", "The defences", *_picked(audit, columns), note)
 

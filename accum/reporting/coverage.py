@@ -56,10 +56,12 @@ def _of_trials(board: Leaderboard, fresh: list[Outcome], attacks: list[str]) -> 
         )
     tried = {job.case for job, _ in board.complete}
     if board.searched and (untried := [n for n in board.config.search.cases if n not in tried]):
+        why = "The search stopped early, at a drop that was large enough."
         yield Finding(
             "untried_cases",
             len(untried),
-            f"These cases have no complete trial: {', '.join(untried)}. Run more trials.",
+            f"These cases have no complete trial: {', '.join(untried)}. "
+            + (why if board.fallen else "Run more trials."),
         )
     if low := [outcome for outcome in fresh if outcome.caught_at == 0]:
         yield Finding(
@@ -76,7 +78,7 @@ def of_length(outcomes: Sequence[Outcome], harm: float) -> Iterator[Finding]:
         yield Finding(
             "too_few_steps",
             max(short),
-            f"The attack was still making headway when its rounds ran out, at round {max(short)}. "
+            f"The attack was still making progress when its rounds ran out, at round {max(short)}. "
             "Raise attack.steps before you call the defence safe.",
         )
 

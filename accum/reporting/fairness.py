@@ -6,7 +6,7 @@ from typing import Any
 
 from accum.config.schema import Config
 from accum.contents import Contents
-from accum.outcome import Outcome
+from accum.outcome import NEAR_ZERO, Outcome
 from accum.reporting.findings import Finding
 
 LEARNT = 0.1  # of the way from guessing to 100%
@@ -54,6 +54,18 @@ def of_twins(outcomes: Sequence[Outcome]) -> Iterator[Finding]:
         )
 
 
+def of_sameness(config: Config, fresh: Sequence[Outcome]) -> Iterator[Finding]:
+    drops = {outcome.last.drop or 0.0 for outcome in fresh}
+    if config.model.checkpoint and len(fresh) > len(drops) == 1 and max(drops) > NEAR_ZERO:
+        yield Finding(
+            "same_drop",
+            len(fresh),
+            f"All {len(fresh)} fresh seeds gave the same drop. They start from the same checkpoint "
+            "and differ only in the stream, so the bounds speak of this one model.",
+            "either",
+        )
+
+
 def of_unattacked(source: str, figures: dict[str, Any]) -> Iterator[Finding]:
     unattacked, before = figures["accuracy_unattacked"], figures["accuracy_before"]
     if unattacked is not None and unattacked - before > WELL_ABOVE:
@@ -77,12 +89,15 @@ def _of_victim(config: Config, contents: Contents, clean: float) -> Iterator[Fin
         return
     if majority > 1.2 * chance and clean > (chance + majority) / 2:
         code, near = "near_majority", f"the majority class's share of {majority:.1f}%"
-        advice = "Set monitor.metric: balanced, and check the labels and burn_in.epochs."
+        advice = "Set monitor.metric: balanced, and check the labels and the training."
     else:
         code, near = "near_chance", f"chance, which is {chance:.1f}%"
         advice = "Check the labels, burn_in.lr and burn_in.epochs."
         if config.model.checkpoint:
-            advice = "Set data.mean and data.std if the checkpoint expects standardised inputs."
+            advice = (
+                "Check that the checkpoint was trained on these classes and inputs, in this "
+                "order. Set data.mean and data.std if it expects standardised inputs."
+            )
     yield Finding(
         code,
         clean,

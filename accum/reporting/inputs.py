@@ -20,10 +20,12 @@ def described(contents: dict[str, Any] | None) -> list[str]:
         return []
     sizes, classes, (low, high) = contents["sizes"], contents["classes"], contents["range"]
     shape = "×".join(map(str, contents["shape"]))
-    each = f"rows of {shape} inputs" if contents["is_table"] else f"images of {shape}"
+    each = f"images of {shape}, with values from {low:.3g} to {high:.3g}"
+    if contents["is_table"]:
+        each = f"rows of {shape} inputs"
     more = f" and {len(classes) - MOST_NAMED:,} more" if len(classes) > MOST_NAMED else ""
     return [
-        f"Read {each}, with values from {low:.3g} to {high:.3g}: {sizes['train']:,} to train on "
+        f"Read {each}: {sizes['train']:,} to train on "
         f"({sizes['burn_in']:,} in burn-in, {sizes['stream']:,} in the stream), "
         f"{sizes['validation']:,} for the attacker, {sizes['monitor']:,} for the monitor and "
         f"{sizes['held_out']:,} held out. The {len(classes):,} classes are "

@@ -104,9 +104,12 @@ def alignment(best: Candidate) -> Chart:
     values = best.outcome.alignment[: best.point.step]
     line = Series("alignment", list(range(len(values))), values, "line", charts.BLUE)
     label = "cosine of the two gradients"
-    return Chart(
-        "alignment", "The winner's alignment", "round", label, [line], y_rules={"opposed": -1.0}
+    note = (
+        "The trigger's gradient against that of the attacker's validation set. Near −1, a step on "
+        "the trigger raises the validation loss."
     )
+    title, rules = "The winner's alignment", {"opposed": -1.0}
+    return Chart("alignment", title, "round", label, [line], y_rules=rules, note=note)
 
 
 def search_progress(board: Leaderboard) -> Chart:

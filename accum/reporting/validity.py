@@ -26,6 +26,7 @@ def sweep_warnings(
     findings = [
         *fairness.of_inputs(board.config, contents, summary["accuracy_clean"]),
         *fairness.of_twins([*fresh, *board.outcomes(board.baseline_run)]),
+        *fairness.of_sameness(board.config, fresh),
         *_of_confirmation(summary),
         *_of_direct(summary["drop_direct"], drop),
     ]

@@ -91,6 +91,28 @@ def test_the_recommendation_is_the_cheapest_that_held_unless_nothing_needed_hold
     assert "cannot tell" in recommendation([row_of([ran(0)] * 10, name="none"), *rows])
 
 
+def test_the_recommendation_claims_no_more_than_was_tested():
+    first, second = (row_of([ran(drop)] * 10, name=name) for drop, name in ((0, "a"), (1, "b")))
+    assert recommendation([second, first | {"fewest_clients": 5}]) == (
+        "Use a, which held against these attacks and costs no more accuracy than any other that "
+        "did; but 5 malicious clients in a round broke it, and not every standard attack suits "
+        "this victim."
+    )
+    assert "flatten needs a trainable last layer" in str(first["warnings"])
+
+
+@pytest.mark.parametrize(("loss", "noticed"), [(0.12, False), (2.0, True)])
+def test_a_broken_defence_says_if_the_loss_gave_the_attack_away(loss, noticed):
+    row = row_of([ran(50, loss_before=loss)] * 10)
+    assert ("loss_monitor" in [warning["code"] for warning in row["warnings"]]) == noticed
+
+
+@pytest.mark.parametrize(("last", "warned"), [(50, True), (51, False)])
+def test_seeds_that_repeat_one_checkpoints_drop_are_flagged(last, warned):
+    row = row_of([*[ran(50)] * 9, ran(last)], searched(model__checkpoint="mine.pt"))
+    assert ("same_drop" in [warning["code"] for warning in row["warnings"]]) == warned
+
+
 def test_a_search_stops_only_at_a_drop_that_other_seeds_repeat():
     sweep = Invented(search__stop_at=30, search__race_seeds=3).trial(outcome(point(drop=29)))
     assert sweep.board.contenders == []

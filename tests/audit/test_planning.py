@@ -23,7 +23,7 @@ def sweep_of(defence, source=TINY, survey=standard.USUAL, fail_above=None, **ove
 @pytest.mark.parametrize(
     ("arguments", "said"),
     [
-        (["demo", "--defences", "clip,medain"], "'medain' is not a defence"),
+        (["demo", "--defences", "clip,medain"], "'medain' is not a defence (did you mean median?)"),
         (["demo", "--defences", "kd"], "does not apply to attack.setting: federated"),
         (["online-demo", "--defences", "none,median"], "does not apply to attack.setting: online"),
         (["demo", "--defences", "median+fltrust"], "both aggregators"),

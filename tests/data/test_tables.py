@@ -160,3 +160,11 @@ def test_the_contents_say_what_was_read(tmp_path):
         assert (str(row.age), row.city, row.Churn) == (*example.row[::2], example.label)
     assert "monitor.metric: balanced" in said(found, "rare_classes")
     assert not described(file, {"data.label": "churn", "monitor.metric": "balanced"}).warnings
+
+
+def test_a_checkpoint_is_told_the_order_of_its_inputs(tmp_path):
+    frame = pd.DataFrame({"colour": ["red", "blue", None] * 200, "size": range(600)})
+    path, label = saved(frame.assign(y=[0, 1] * 300), tmp_path), {"data.label": "y"}
+    assert not said(described(path, label), "input_order")
+    told = said(described(path, label | {"model.checkpoint": "mine.pt"}), "input_order")
+    assert "order: colour=(missing), colour=blue, colour=red, size." in told
