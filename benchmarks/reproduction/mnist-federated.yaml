@@ -18,7 +18,7 @@ search:
       attack.lambda: 0.08
       attack.steps: 1000
       space:
-        defence.bound: [1e30, 1, 0.1]  # 1e30 never clips
+        defence.bound: [1e30, 1]  # 1e30 never clips
     paper, 200 steps:
       attack.lambda: 0.08
       attack.steps: 200

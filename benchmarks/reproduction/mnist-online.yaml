@@ -1,4 +1,4 @@
-# The paper's online attack on MNIST, with look-ahead beside it.
+# The paper's online attack on MNIST.
 format_version: 1
 seed: 201
 data: {name: mnist}
@@ -15,4 +15,3 @@ search:
     optimised trigger + momentum: {attack.trigger: optimised, attack.momentum: 1.1}
     growing trigger: {attack.trigger: optimised, attack.grow_trigger: true}
     greedy: {attack.strategy: greedy, attack.steps: 2}
-    lookahead: {attack.strategy: lookahead, attack.lambda: 0.5, attack.craft_steps: 5, attack.steps: 20}
