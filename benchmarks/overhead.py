@@ -41,14 +41,13 @@ from accum.simulation.pipeline import simulate
 CLIP = {"name": "clip", "norm": "l2", "bound": 1}
 LOOKAHEAD = {"strategy": "lookahead", "shrink": 0.004, "amplify": 0.4}
 PAPER = {"strategy": "accumulative", "honest_weight": 0.2, "lambda": 0.1, "momentum": 0.8}
-# The first two lie in the space of the `demo` preset, and the last three are as in an audit.
+# The first two lie in the space of the `demo` preset.
 TRIALS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "lookahead": (LOOKAHEAD, CLIP),
     "paper": (PAPER, CLIP),
-    "seldom": (LOOKAHEAD | {"rehearse_every": 10}, CLIP),
-    "flatten": ({"strategy": "flatten", "rehearse_every": 4}, CLIP),
-    "median": ({"strategy": "lookahead", "adapt": True, "opportune": True}, {"name": "median"}),
-    "anchor": ({"strategy": "lookahead"}, {"name": "anchor"}),
+    "flatten": ({"strategy": "flatten"}, CLIP),
+    "median": (LOOKAHEAD, {"name": "median"}),
+    "anchor": (LOOKAHEAD, {"name": "anchor"}),
 }
 PARTS = ("attack", "victim", "rehearsals", "probes", "monitor", "defence", "set-up")
 
