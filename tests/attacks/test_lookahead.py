@@ -60,7 +60,7 @@ def test_the_gradient_against_finite_differences(mode, clips, optimiser):
     first, train = copy.deepcopy(model), mode == "train"
     defences = chain_of("clip", bound=BOUND) if clips else None
     settings = {"strategy": "lookahead", "lambda": LAMBDA, "batch_norm": mode, "amplify": AMPLIFY}
-    duel = Duel(model, own, trigger, defences, **settings | {"trigger": "optimised"})
+    duel = Duel(model, own, trigger, defences, kind="optimised", **settings)
     if optimiser == "adam":
         duel.victim.learner = AdamLearner(model, LR, 0.9)
     duel.victim.learner.step(torch.full_like(parameters_to_vector(model.parameters()), 0.01))
