@@ -13,7 +13,7 @@ BROKEN, HELD, UNDECIDED, STOPPED = "broken", "held", "undecided", "stopped learn
 ONE_STEP = "one-step"
 MOSTLY, BARELY, LONG_ENOUGH = 0.8, 0.05, 20  # of the rounds; of the undefended movement; rounds
 # After these warnings a defence that no seed broke has still not been tested.
-UNTESTED = ("untried_cases", "trigger_diverged", "below_floor", "too_few_steps")
+UNTESTED = ("untried_cases", "trigger_diverged", "below_floor", "too_few_steps", "fired_early")
 # These advise on a search space, which an audit's user does not set.
 ON_THE_SPACE = ("edge", "few_feasible", "alignment", "no_difference", "not_confirmed", "direct")
 NEEDS = {

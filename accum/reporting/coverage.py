@@ -31,6 +31,7 @@ def gaps(board: Leaderboard, summary: dict[str, Any]) -> Iterator[Finding]:
     if not board.best or (board.best.point.drop or 0.0) < harm:
         yield from of_length(_longest(board), harm)
     yield from of_length(fresh, harm)
+    yield from _fired_early(board)
     if len(defences) > 1 and board.config.search.sampler != "grid":
         yield Finding(
             "several_defences",
@@ -80,6 +81,19 @@ def of_length(outcomes: Sequence[Outcome], harm: float) -> Iterator[Finding]:
             max(short),
             f"The attack was still making progress when its rounds ran out, at round {max(short)}. "
             "Raise attack.steps before you call the defence safe.",
+        )
+
+
+def _fired_early(board: Leaderboard) -> Iterator[Finding]:
+    if not (board.winner and board.confirmed and board.winner.settles_for_little):
+        return
+    if bar := board.confirmation[0].params.get("attack.fire_at"):
+        yield Finding(
+            "fired_early",
+            bar,
+            f"An earlier release made the fresh seeds fire at a drop of only {bar:.1f}, before the "
+            "attack had run its course. Run it again in a new folder before you call the defence "
+            "safe.",
         )
 
 

@@ -1,7 +1,7 @@
 """What follows from the results so far: who leads, who wins, and what must still run."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import fmean
 from typing import Any, Self
@@ -62,6 +62,12 @@ class Candidate:
             params[WAIT] = self._wait_for_drop(attack)
         return Job(kind=kind, trial=self.job.trial, seed=seed, params=params, case=self.job.case)
 
+    @property
+    def settles_for_little(self) -> bool:
+        """Whether ``again`` fires at a drop that is too small to break a seed."""
+        earlier = self.config.attack.picks_its_moment and self.point is not self.outcome.last
+        return earlier and (self.point.rehearsed or 0.0) < self.sweep.search.harm
+
     def _wait_for_drop(self, attack: AttackConfig) -> int:
         """If ``fire_at`` chose this moment, the attacker may wait for it on another seed as long
         as the space allows. On the trial's seed it does not have to, so the replay is exact."""
@@ -115,7 +121,17 @@ class Leaderboard:
         return self._contest.fallen
 
     def racing(self, candidate: Candidate) -> list[Job]:
-        return [candidate.again("race", seed) for seed in fresh_seeds(self.config, "race")]
+        return self._on_fresh_seeds(candidate, "race")
+
+    def _on_fresh_seeds(self, candidate: Candidate, kind: Kind) -> list[Job]:
+        """A harmless point is often noise, and firing at it would spare the defence the rest of the
+        attack. So the attacker picks its moment anew, unless the folder has runs that did not."""
+        seeds = fresh_seeds(self.config, kind)
+        jobs = [candidate.again(kind, seed) for seed in seeds]
+        if not candidate.settles_for_little or self.missing(jobs) != jobs:
+            return jobs
+        whole = replace(candidate, point=candidate.outcome.last)
+        return [whole.again(kind, seed) for seed in seeds]
 
     def mean_of(self, jobs: list[Job]) -> float:
         return fmean(counted(o.last, self.config.search.metric) for o in self.outcomes(jobs))
@@ -157,8 +173,7 @@ class Leaderboard:
 
     @cached_property
     def confirmation(self) -> list[Job]:
-        seeds = fresh_seeds(self.config, "confirmation")
-        return [self.winner.again("confirmation", seed) for seed in seeds] if self.winner else []
+        return self._on_fresh_seeds(self.winner, "confirmation") if self.winner else []
 
     @cached_property
     def confirmed(self) -> list[Outcome]:

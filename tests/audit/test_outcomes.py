@@ -58,6 +58,30 @@ def test_the_outcome_of_ten_fresh_seeds(fresh, expected, said):
     assert row["outcome"] == expected and said in row["reason"]
 
 
+def peaked_early(rehearsed):
+    found = ran(0)
+    found.points.insert(0, point(4, drop=5).model_copy(update={"rehearsed": rehearsed}))
+    return searched().trial(found, case="look", attack__strategy="lookahead")
+
+
+@pytest.mark.parametrize(("rehearsed", "expected"), [(9.9, (100, 0, None)), (10, (4, 96, 10))])
+def test_fresh_seeds_never_settle_for_a_drop_that_breaks_nothing(rehearsed, expected):
+    sweep = peaked_early(rehearsed)
+    attack = sweep.board.confirmation[0].config(sweep.config).attack
+    assert (attack.steps, attack.wait, attack.fire_at) == expected
+    assert sweep.board.baseline_run[0].params["attack.fire_at"] == rehearsed
+    assert row_of([ran(0)] * 10, sweep)["outcome"] == "held"
+
+
+def test_stored_seeds_that_settled_for_such_a_drop_stay_but_do_not_show_that_it_held():
+    sweep = peaked_early(2.4)
+    seeds, winner = fresh_seeds(sweep.config, "confirmation"), sweep.board.winner
+    stored = [winner.again("confirmation", seed) for seed in seeds]
+    row = row_of([ran(0)] * 10, sweep.answer(stored, [ran(0)] * 10))
+    assert sweep.board.finished and sweep.board.confirmation == stored
+    assert row["outcome"] == "undecided" and "a drop of only 2.4" in row["reason"]
+
+
 def test_nothing_holds_on_few_seeds_or_beside_a_failed_trial():
     few = row_of([ran(0)] * 9, searched(search__confirm=9))
     failed = row_of([ran(0)] * 10, searched().trial(error="boom", case="paper"))
