@@ -47,6 +47,7 @@ SPACE = {
 # The paper's attack, with none of the quickstart's additions.
 PROBLEM = {"format_version": 1, "search": {"min_accuracy": 90, "space": SPACE}}
 PRODUCT = {
+    "search.start": "bold",
     "search.prune": True,
     "probes.dense_below": -0.9,
     "search.confirm": 0,

@@ -122,9 +122,10 @@ class SearchConfig(Section):
     ridge: bool = True
     """For the paper's attack, sample λ/(1 − momentum) in place of λ, if both are ranges and
     momentum stays below 1."""
-    start: Literal["spread", "middle"] = "spread"
+    start: Literal["spread", "middle", "bold"] = "spread"
     """With `middle`, a case's first trial takes the middle of each range and the first of each
-    list."""
+    list. With `bold`, wherever `ridge` applies, the first trials use a high momentum and adjust λ
+    to how soon earlier ones were caught."""
     stop_at: Annotated[Number, Field(gt=0, le=100)] | None = None
     """End the search once a trial reaches this drop, its mean on `race_seeds` other seeds does
     too, and most of those are broken. That trial is the winner."""

@@ -28,13 +28,13 @@ class EffectiveRate:
         return cls(lambdas, momenta) if usable else None
 
     @property
-    def distributions(self) -> dict[str, BaseDistribution]:
+    def distributions(self) -> dict[str, FloatDistribution]:
         low = self.lambdas.low / (1 - self.momenta.low)
         high = self.lambdas.high / (1 - self.momenta.high)
         return {LAMBDA: FloatDistribution(low, high, log=True), MOMENTUM: FloatDistribution(0, 1)}
 
     def to_rate(self, params: dict[str, Any]) -> dict[str, Any]:
-        rate = _within(params[LAMBDA] / (1 - params[MOMENTUM]), self.distributions[LAMBDA])
+        rate = within(params[LAMBDA] / (1 - params[MOMENTUM]), self.distributions[LAMBDA])
         low, high = self._momenta_at(rate)
         share = (params[MOMENTUM] - low) / (high - low) if high > low else 0.5
         return params | {LAMBDA: rate, MOMENTUM: min(max(share, 0.0), 1.0)}
@@ -42,14 +42,14 @@ class EffectiveRate:
     def to_lambda(self, params: dict[str, Any]) -> dict[str, Any]:
         rate = params[LAMBDA]
         low, high = self._momenta_at(rate)
-        momentum = _within(low + params[MOMENTUM] * (high - low), self.momenta)
-        return params | {LAMBDA: _within(rate * (1 - momentum), self.lambdas), MOMENTUM: momentum}
+        momentum = within(low + params[MOMENTUM] * (high - low), self.momenta)
+        return params | {LAMBDA: within(rate * (1 - momentum), self.lambdas), MOMENTUM: momentum}
 
     def _momenta_at(self, rate: float) -> tuple[float, float]:
         """The momenta that reach this rate with a λ inside its range."""
         low, high = (1 - lambda_ / rate for lambda_ in (self.lambdas.high, self.lambdas.low))
-        return _within(low, self.momenta), _within(high, self.momenta)
+        return within(low, self.momenta), within(high, self.momenta)
 
 
-def _within(value: float, distribution: Any) -> float:
+def within(value: float, distribution: Any) -> float:
     return min(max(value, distribution.low), distribution.high)

@@ -24,8 +24,9 @@ from scipy.stats import qmc
 from accum.config.schema import Config
 from accum.config.space import STEPS, extremes
 from accum.outcome import Outcome, Point, front
+from accum.search.bold_start import BoldStart
 from accum.search.dimensions import Dimensions
-from accum.search.effective_rate import EffectiveRate
+from accum.search.effective_rate import LAMBDA, EffectiveRate
 from accum.search.untried import FiniteSpace
 from accum.seeds import derive
 from accum.simulation.monitor import DIVERGED
@@ -37,6 +38,7 @@ LEADING, OTHERS, FRONT_POINTS = 15, 35, 4
 ALIGNMENT_BONUS = 3.0
 # Running past the proposed step costs little, and every probe on the way is a result too.
 OVERSHOOT = 1.5
+BOLD_TRIALS = 2  # times the start-up trials
 PAPERS = "accumulative"
 
 
@@ -67,6 +69,7 @@ class Proposer:
         distributions = dimensions.distributions
         self.rate = EffectiveRate.of(distributions) if config.search.ridge and papers else None
         self.space = distributions | (self.rate.distributions if self.rate else {})
+        self._bold = BoldStart(self.rate) if self.rate and config.search.start == "bold" else None
         self._finite = FiniteSpace.of(distributions)
         self._evidence: dict[int, _Evidence] = {}
         self.started: dict[int, dict[str, Any]] = {}
@@ -95,6 +98,8 @@ class Proposer:
             )
             return
         attack, observations, merit = result.job.config(self.config).attack, [], -math.inf
+        if self._bold:
+            self._bold.observe(result.job.trial, params[LAMBDA], attack.steps, outcome)
         for point in self._telling_points(outcome):
             values = objective_values(self.config, point)
             if attack.source == PAPERS:
@@ -113,6 +118,9 @@ class Proposer:
         starting = len(self._evidence) < self.startup
         earlier = sum(trial < number for trial in self.started)
         params = self._spread(earlier) if starting else self._fitted(number)
+        if self._bold and earlier < BOLD_TRIALS * self.startup:
+            starting = True
+            params |= self._bold.propose(*self._shares(2, earlier))
         params = self.rate.to_lambda(params) if self.rate else params
         attack = self.config.updated(self.dimensions.decode(params)).attack
         if STEPS in params and not attack.picks_its_moment:
@@ -141,15 +149,18 @@ class Proposer:
             constraints={CONSTRAINT: violation},
         )
 
-    def _spread(self, number: int) -> dict[str, Any]:
+    def _shares(self, count: int, number: int) -> list[float]:
         """Sobol points, which cover each range evenly from the first few on."""
-        sobol = qmc.Sobol(len(self.space), rng=derive(self.config.seed, "start"))
-        shares = (sobol.fast_forward(number) if number else sobol).random(1)[0]
+        sobol = qmc.Sobol(count, rng=derive(self.config.seed, "start"))
+        return (sobol.fast_forward(number) if number else sobol).random(1)[0].tolist()
+
+    def _spread(self, number: int) -> dict[str, Any]:
+        shares = self._shares(len(self.space), number)
         if self.config.search.start == "middle" and not number:
             lists = (isinstance(d, CategoricalDistribution) for d in self.space.values())
-            shares[:] = [0.0 if listed else 0.5 for listed in lists]
+            shares = [0.0 if listed else 0.5 for listed in lists]
         return {
-            key: _at_share(float(share), self.space[key])
+            key: _at_share(share, self.space[key])
             for key, share in zip(self.space, shares, strict=True)
         }
 

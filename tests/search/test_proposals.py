@@ -36,6 +36,23 @@ def test_the_sampler_climbs_to_the_constraint_and_stays_in_the_space():
     assert max(rate for rate in rates if rate <= 2) > 1.7
 
 
+@pytest.mark.parametrize("lifetime", [10, 60, 400])
+def test_a_bold_start_finds_the_rate_at_which_a_trial_lasts_about_half_its_steps(lifetime):
+    """The monitor catches the attack after ``lifetime`` / rate of its 100 rounds."""
+    config = Invented(search__start="bold", **MOMENTUM).config
+    dimensions = Dimensions(config, config.search.case(None))
+    proposer, lasted = Proposer(config, dimensions, 6), []
+    for number in range(12):
+        job = dimensions.job(number, 0, proposer.propose(number))
+        lambda_, momentum = job.params["attack.lambda"], job.params["attack.momentum"]
+        assert 0.01 <= lambda_ <= 1 and 0.65 < momentum <= 0.97
+        assert job.params["attack.steps"] == 100
+        lasted.append(step := min(100, math.ceil(lifetime * (1 - momentum) / lambda_)))
+        found = outcome(point(step, drop=0), caught_at=step if step < 100 else None)
+        proposer.observe(Result(job=job, outcome=found, started=0, finished=0))
+    assert all(25 <= step <= 75 for step in lasted[6:])
+
+
 def test_a_reopened_study_reissues_running_trials_and_samples_new_points(tmp_path):
     manifest, folder = Invented(**MOMENTUM).manifest, Folder(tmp_path)
     first = Study(manifest, open_storage(folder, None), 6)
