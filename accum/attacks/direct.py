@@ -14,11 +14,13 @@ from accum.attacks.flatten import favouring
 from accum.attacks.harm import look_ahead, margins
 from accum.attacks.online import OnlineAccumulation
 from accum.attacks.view import Sender, View
+from accum.config.attack import AttackConfig
 from accum.data.images import Batch
 from accum.models.gradients import flat, gradient
 from accum.models.modes import passive
 from accum.models.scoring import Score, logits
 
+PaperAttack = FederatedAccumulation | OnlineAccumulation
 Damage = Callable[[Sender], float]
 """What a rehearsal of this step does, on the attacker's own validation set."""
 
@@ -45,12 +47,17 @@ def harmful_images(attack: Attack, view: View, steps: int) -> Tensor:
     return images
 
 
-def strongest_step(knowledge: Knowledge, view: View, damage: Damage) -> Sender:
+def paper_attack(knowledge: Knowledge, config: AttackConfig) -> PaperAttack:
+    """``config`` must not yet hold another strategy's defaults, or the rival would vary with it."""
+    kind = OnlineAccumulation if config.online else FederatedAccumulation
+    return kind(replace(knowledge, config=config.as_greedy()))
+
+
+def strongest_step(paper: PaperAttack, view: View, damage: Damage) -> Sender:
     """The one-step attack that does the most ``damage``."""
-    knowledge = replace(knowledge, config=knowledge.config.as_greedy())
-    if knowledge.config.online:
-        return _strongest_images(OnlineAccumulation(knowledge), view, damage)
-    return _strongest_update(FederatedAccumulation(knowledge), view, damage)
+    if isinstance(paper, OnlineAccumulation):
+        return _strongest_images(paper, view, damage)
+    return _strongest_update(paper, view, damage)
 
 
 def _strongest_images(paper: OnlineAccumulation, view: View, damage: Damage) -> Sender:

@@ -3,7 +3,7 @@
 from typing import Self
 
 from accum.attacks.base import MOST_REHEARSED, Attack
-from accum.attacks.direct import damage_to, strongest_step
+from accum.attacks.direct import damage_to, paper_attack, strongest_step
 from accum.attacks.evasion import evading
 from accum.attacks.view import Sender, Sent, View
 
@@ -18,7 +18,7 @@ class OneStep(Attack):
             sent = evading(send, knowledge)(view)
             return damage_to(knowledge.score(view.rehearse(sent), images))
 
-        return strongest_step(knowledge, view, damage)(view)
+        return strongest_step(paper_attack(knowledge, self.config), view, damage)(view)
 
     def _fork(self) -> Self:
         return self

@@ -3,16 +3,12 @@
 from accum.files import write_atomically
 from accum.reporting import audit_tables, placing
 from accum.reporting.audit_charts import OUTCOMES, heat_map, price_plot
+from accum.reporting.audit_rows import STOPS
 from accum.reporting.audit_static import save_heat_map, save_price_plot
 from accum.reporting.audit_tables import Audit
 from accum.reporting.page import render, write_table
 from accum.reporting.tables import counted
 from accum.tracking.audit_folder import AuditFolder
-
-STOPPED = {
-    "clean": "It stops the model from learning, even on a clean stream.",
-    "attacked": "An attacker can make it refuse every step, so that the model stops learning.",
-}
 
 
 def write_audit_report(folder: AuditFolder, audit: Audit) -> None:
@@ -31,7 +27,7 @@ def write_audit_report(folder: AuditFolder, audit: Audit) -> None:
         links=[audit_tables.link(defence) for defence in audit["defences"]],
         figures=audit_tables.figures,
         outcomes=OUTCOMES,
-        stopped=STOPPED,
+        stops=STOPS,
         font=placing.FONT,
     )
     write_atomically(folder.path / "report.html", html)

@@ -49,14 +49,12 @@ def _paper_rival(ended: Simulation, start: Victim, step: int) -> Sender:
 
 def _strongest_rival(ended: Simulation, start: Victim, step: int) -> Sender:
     """The attacker chooses it by rehearsals on its own validation set."""
-    experiment, knowledge = ended.experiment, ended.experiment.knowledge
-    images, draw = (
-        knowledge.validation.part(slice(MOST_REHEARSED)),
-        experiment.trigger_round(step, True),
-    )
+    experiment = ended.experiment
+    images = experiment.knowledge.validation.part(slice(MOST_REHEARSED))
+    draw = experiment.trigger_round(step, True)
     with seeded(draw.attack_seed, experiment.device):
         found = strongest_step(
-            knowledge,
+            experiment.paper_attack(),
             experiment.view(start, draw),
             lambda send: _damage(ended, start, step, True, images, experiment.evading(send)),
         )

@@ -1,7 +1,6 @@
 """Everything that one attack needs, assembled from a config."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from accum.attacks.base import Attack, Knowledge
 from accum.attacks.crafting import Budget
+from accum.attacks.direct import PaperAttack, paper_attack
 from accum.attacks.evasion import evading
 from accum.attacks.registry import attack_class
 from accum.attacks.view import Sender, View
@@ -26,7 +26,7 @@ from accum.plugins import Options
 from accum.seeds import derive
 from accum.simulation.pools import Pools, pools_of
 from accum.simulation.round import play, view_of
-from accum.simulation.settings.base import Draw, PaperAttack, Setting
+from accum.simulation.settings.base import Draw, Setting
 from accum.simulation.settings.federated import Federated
 from accum.simulation.settings.online import Online
 from accum.simulation.victim import Victim
@@ -120,9 +120,7 @@ class Experiment:
         return attack
 
     def paper_attack(self) -> PaperAttack:
-        return self.setting.paper_attack(
-            replace(self.knowledge, config=self.config.attack.as_greedy())
-        )
+        return paper_attack(self.knowledge, self.config.attack)
 
     def view(self, victim: Victim, draw: Draw) -> View:
         return view_of(self.setting, self.setting.contributions(victim, draw))

@@ -88,3 +88,12 @@ def test_an_attacker_that_waits_to_outnumber_a_trimmed_mean_breaks_it(data):
     assert waiting["step"] == next(s for s in range(4, 99) if stream.malicious(s) > 2)
     assert min(waiting["drop"], waiting["drop_direct"]) > 50
     assert max(prompt["drop"], prompt["drop_direct"]) < 10
+
+
+@pytest.mark.parametrize("setting", ["federated", "online"])
+def test_the_one_step_rival_takes_no_defaults_from_the_attack_beside_it(data, setting):
+    paper, look = (
+        experiment_of(tiny(attack__setting=setting, attack__strategy=name), data).paper_attack()
+        for name in ("accumulative", "lookahead")
+    )
+    assert look.config == paper.config

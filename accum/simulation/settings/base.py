@@ -5,14 +5,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from accum.attacks.crafting import Budget
-from accum.attacks.federated import FederatedAccumulation
-from accum.attacks.online import OnlineAccumulation
 from accum.attacks.view import Sent, View
 from accum.config.schema import Config
 from accum.data.images import Batch, Images
@@ -22,8 +20,6 @@ from accum.defences.chain import Alarm
 from accum.errors import InputError
 from accum.seeds import derive
 from accum.simulation.victim import Victim
-
-PaperAttack = FederatedAccumulation | OnlineAccumulation
 
 
 class Draw(NamedTuple):
@@ -108,8 +104,6 @@ class Contributions(ABC):
 class Setting(ABC):
     """Draws the rounds of one stream, and knows what they are made of."""
 
-    paper_attack: ClassVar[type[PaperAttack]]
-    """The paper's attack, whose ``one_step`` is the rival behind ``drop_direct``."""
     stream: Stream
     fires_any_time = True
 

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from accum.attacks.federated import FederatedAccumulation
 from accum.config.chains import withstood
 from accum.data.clients import ClientStream
 from accum.data.images import Batch, Images
@@ -22,7 +21,6 @@ FEWEST = 4  # examples a client; with fewer, its own sums in BatchNorm are too r
 
 
 class Federated(Setting):
-    paper_attack = FederatedAccumulation
     stream: ClientStream
 
     def _open(self, images: Images, seed: int, device: torch.device) -> None:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from accum.attacks.crafting import Budget, poisoned_count
-from accum.attacks.online import OnlineAccumulation
 from accum.attacks.view import Sent, Suspicion, View
 from accum.config.schema import Config
 from accum.data.images import Batch, Images
@@ -57,8 +56,6 @@ class Examples(Contributions):
 
 
 class Online(Setting):
-    paper_attack = OnlineAccumulation
-
     def _open(self, images: Images, seed: int, device: torch.device) -> None:
         config = self.config
         size, augment = config.victim.batch_size, config.data.augments

@@ -42,12 +42,15 @@ class Updates(Contributions):
 
     def _tried(self, forged: Tensor) -> Tensor | None:
         defences, draw = self.victim.defences.fork(), self.draw
-        honest = self._seen_by_attacker(None)[draw.malicious :]
-        rows = torch.cat([forged.expand(draw.malicious, -1), honest])
+        rows = self._with(forged, self._seen_by_attacker(None))
         with seeded(derive(draw.attack_seed, "luck"), rows.device):
             inspects = defences.inspects_clients
             update = defences.aggregate(rows, self.asked)[0] if inspects else rows.mean(0)
             return None if update is None else defences.clip(update, self.asked)[0]
+
+    def _with(self, forged: Tensor, rows: Tensor) -> Tensor:
+        malicious = self.draw.malicious
+        return torch.cat([forged.expand(malicious, -1), rows[malicious:]])
 
     def _clip_honest(self, updates: Tensor) -> Tensor:
         senders = list(self.draw.senders[self.clients - len(updates) :])
@@ -99,14 +102,14 @@ class Updates(Contributions):
             self.forged = self.checked(sent, (size,), (self.draw.malicious, size))
 
     def through_defences(self) -> tuple[Tensor | None, Alarm]:
-        defences, forged, malicious = self.victim.defences, self.forged, self.draw.malicious
+        defences, forged = self.victim.defences, self.forged
         if self.config.federation.pools_gradients and not defences.inspects_clients:
             return self._pooled(), 0.0
         rows, buffers = self.honest()
         if self.config.federation.client_momentum:
             self.victim.momenta |= zip(self.draw.senders, rows.clone(), strict=True)
         if isinstance(forged, Tensor):
-            rows = torch.cat([forged.expand(malicious, -1), rows[malicious:]])
+            rows = self._with(forged, rows)
         found: tuple[Tensor | None, Alarm]
         if defences.inspects_clients:
             found = defences.aggregate(rows, self.now)
