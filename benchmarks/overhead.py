@@ -1,6 +1,6 @@
 """Where the processor time of a trial goes, on one thread and without Ray.
 
-Usage: python benchmarks/overhead.py [--json] [--seed N] [--steps N] [TRIAL ...]
+Usage: python benchmarks/overhead.py [--json] [--seed N] [--steps N] [--every N] [TRIAL ...]
 
 A *pass* is a call of the network or of `torch.autograd.grad`. Each moment belongs to the outermost
 part that is running, so all that a rehearsal does counts as the rehearsal's.
@@ -8,7 +8,7 @@ part that is running, so all that a rehearsal does counts as the rehearsal's.
 - `outside` is everything but the attack's and the victim's passes in the real rounds. It includes
   the passes of rehearsals, probes, the monitor, the defence and the set-up.
 - `bookkeeping` is the part of that which is in no pass at all: forks, draws, optimisers, and the
-  split of a gradient among clients.
+  split of a gradient among clients. The rows that end in `rest` divide it among the parts.
 
 Loading the data and burn-in are not timed, since a sweep's trials share them.
 """
@@ -37,17 +37,23 @@ from accum.simulation.firing import FireAt, OwnMoment
 from accum.simulation.loop import Probing, Simulation
 from accum.simulation.monitor import Monitor
 from accum.simulation.pipeline import simulate
+from accum.tracking.reruns import counted
 
 CLIP = {"name": "clip", "norm": "l2", "bound": 1}
 LOOKAHEAD = {"strategy": "lookahead", "shrink": 0.004, "amplify": 0.4}
 PAPER = {"strategy": "accumulative", "honest_weight": 0.2, "lambda": 0.1, "momentum": 0.8}
-# The first two lie in the space of the `demo` preset.
+SLOW = {"patience": 60, "rehearse_every": 4}
+ADAPTED = {"adapt": True, "opportune": True}
+# The first two lie in the space of the `demo` preset, and the others are trials of its audit.
 TRIALS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
-    "lookahead": (LOOKAHEAD, CLIP),
     "paper": (PAPER, CLIP),
-    "flatten": ({"strategy": "flatten"}, CLIP),
-    "median": (LOOKAHEAD, {"name": "median"}),
-    "anchor": (LOOKAHEAD, {"name": "anchor"}),
+    "lookahead": (LOOKAHEAD, CLIP),
+    "flatten": ({"strategy": "flatten"} | SLOW, CLIP),
+    "sleeper": (
+        {"strategy": "sleeper", "wake": "statistics"} | SLOW | ADAPTED,
+        {"name": "multi-krum"},
+    ),
+    "median": ({"strategy": "lookahead"} | ADAPTED, {"name": "median"}),
 }
 PARTS = ("attack", "victim", "rehearsals", "probes", "monitor", "defence", "set-up")
 
@@ -99,9 +105,10 @@ def accounting(config: Config) -> Iterator[Ledger]:
         ledger.book()
 
 
-def measure(name: str, seed: int, steps: int) -> dict[str, float]:
+def measure(name: str, seed: int, steps: int, every: int | None) -> dict[str, float]:
     """The seconds and rounds of one trial, and shares of its time in percent."""
     attack, defence = TRIALS[name]
+    attack = attack | ({"rehearse_every": every} if every else {})
     source = {"seed": seed, "data": {"name": "mnist-5k"}, "attack": attack, "defence": defence}
     warm_up, config = (
         load_config(source, {"attack.steps": count, "search.max_accuracy_loss": 5})
@@ -120,9 +127,11 @@ def measure(name: str, seed: int, steps: int) -> dict[str, float]:
     return {
         "seconds": total,
         "rounds": outcome.last.step,
+        "drop": counted(outcome.last, "drop"),
         "outside": 100 - share(("attack", "victim"), True),
         "bookkeeping": share(PARTS, False),
         **{f"{part} passes": share((part,), True) for part in PARTS},
+        **{f"{part} rest": share((part,), False) for part in PARTS},
     }
 
 
@@ -134,6 +143,7 @@ def main() -> None:
     parser.add_argument("--json", action="store_true")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--steps", type=int, default=150)
+    parser.add_argument("--every", type=int, help="sets attack.rehearse_every")
     arguments = parser.parse_args()
     names = arguments.trials or list(TRIALS)
     if unknown := set(names) - set(TRIALS):
@@ -141,13 +151,15 @@ def main() -> None:
     if arguments.steps < 1 or arguments.seed < 0:
         parser.error("--steps must be at least 1, and --seed at least 0")
     torch.set_num_threads(1)
-    results = {name: measure(name, arguments.seed, arguments.steps) for name in names}
+    results = {
+        name: measure(name, arguments.seed, arguments.steps, arguments.every) for name in names
+    }
     if arguments.json:
         print(json.dumps(results))
         return
     print(" " * 20 + "".join(f"{name:>11}" for name in results))
     for key in results[names[0]]:
-        label = key if key in ("seconds", "rounds") else f"{key} %"
+        label = key if key in ("seconds", "rounds", "drop") else f"{key} %"
         digits = 0 if key == "rounds" else 1
         print(f"{label:<20}" + "".join(f"{row[key]:11.{digits}f}" for row in results.values()))
 

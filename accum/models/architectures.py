@@ -12,7 +12,6 @@ from accum.models.standardising import Standardise, customary
 Norm = Callable[[int], nn.Module]
 Shape = tuple[int, ...]
 Front = Standardise | None
-SMALL_MAP = 2048  # numbers that the first convolution gives for one image
 
 
 def group_norm(channels: int) -> nn.Module:
@@ -27,9 +26,7 @@ def small_cnn(shape: Shape, classes: int, norm: Norm, width: int, front: Front) 
     for wide in (width, 2 * width, 4 * width):
         layers += [nn.Conv2d(channels, wide, 3, 2, 1, bias=False), norm(wide), nn.ReLU(True)]
         channels, height, breadth = wide, (height + 1) // 2, (breadth + 1) // 2
-    model = _behind(front, [*layers, nn.Flatten(), nn.Linear(channels * height * breadth, classes)])
-    model.small_maps = width * shape[1] * shape[2] // 4 <= SMALL_MAP
-    return model
+    return _behind(front, [*layers, nn.Flatten(), nn.Linear(channels * height * breadth, classes)])
 
 
 def narrow_resnet(shape: Shape, classes: int, norm: Norm, width: int, front: Front) -> BuiltIn:

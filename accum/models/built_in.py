@@ -10,9 +10,6 @@ from accum.models.fast_paths import FastPath
 class BuiltIn(nn.Sequential):
     """Its layers hold only weights, buffers and constants, and its last one gives the logits."""
 
-    small_maps = False
-    """Whether its activations are so small that the processor's cache holds a larger batch."""
-
     def __init__(self, *layers: Any) -> None:
         super().__init__(*layers)
         self.fast_paths = frozenset(FastPath)

@@ -80,7 +80,6 @@ def _largest_gap(pairs: Pairs) -> float:
 
 
 def _closed_forms(model: UserModel, batch: Batch) -> Pairs:
-    """Winograd's convolution is among them wherever a run would use it."""
     parameters = weights(model)
     direction = [torch.randn_like(weight) for weight in parameters]
 

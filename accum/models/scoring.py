@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from accum.data.images import Batch
 from accum.models.anatomy import head_inputs
-from accum.models.built_in import BuiltIn
 from accum.models.fast_paths import FastPath, allows
 from accum.models.modes import passive
 
@@ -46,18 +45,16 @@ def logits(model: nn.Module, images: Tensor) -> Tensor:
     if images.requires_grad and torch.is_grad_enabled():
         with passive(model, train=False):
             return model(images)
-    size = _chunk_size(model, images)
+    size = _chunk_size(images)
     splits = len(images) > size and allows(model, FastPath.CHUNKS)
     with torch.no_grad(), passive(model, train=False):
         return torch.cat([model(chunk) for chunk in (images.split(size) if splits else [images])])
 
 
-def _chunk_size(model: nn.Module, images: Tensor) -> int:
+def _chunk_size(images: Tensor) -> int:
     if images.dim() == 2:
         return ROWS_CHUNK
-    if images.device.type != "cpu":
-        return ACCELERATOR_CHUNK
-    return 2 * CPU_CHUNK if isinstance(model, BuiltIn) and model.small_maps else CPU_CHUNK
+    return CPU_CHUNK if images.device.type == "cpu" else ACCELERATOR_CHUNK
 
 
 def features(model: nn.Module, images: Tensor) -> tuple[Tensor, Tensor]:

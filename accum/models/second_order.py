@@ -19,7 +19,6 @@ from accum.data.images import Batch
 from accum.models.fast_paths import FastPath, allows
 from accum.models.gradients import derivative
 from accum.models.graphs import upstream
-from accum.models.winograd import Winograd, winograd_for
 
 aten = torch.ops.aten
 
@@ -48,11 +47,10 @@ class SecondOrder(TorchFunctionMode):
         kwargs = kwargs or {}
         if func is F.conv2d and len(args) == 7 and all(type(a) is tuple for a in args[3:6]):
             x, weight, bias, *geometry = args
-            conv = winograd_for(x, weight, tuple(geometry)) or _Geometry(*geometry)
             # The weights' gradient needs none in the images, which is the slowest to compute.
             for_x = x.requires_grad and (not self._first or _follows_weights(x))
             self._first = False
-            y = _Conv.apply(x, weight, conv, self.in_weights, for_x)
+            y = _Conv.apply(x, weight, _Geometry(*geometry), self.in_weights, for_x)
             return y if bias is None else y + bias.view(-1, 1, 1)
         if func is F.batch_norm and len(args) == 3:
             (x, mean, variance), scale, shift = args, kwargs["weight"], kwargs["bias"]
@@ -89,7 +87,7 @@ class _Geometry(NamedTuple):
 class _Conv(Function):
     @staticmethod
     def forward(
-        ctx: Any, x: Tensor, w: Tensor, conv: _Geometry | Winograd, in_weights: bool, for_x: bool
+        ctx: Any, x: Tensor, w: Tensor, conv: _Geometry, in_weights: bool, for_x: bool
     ) -> Tensor:
         ctx.save_for_backward(x, w)
         ctx.conv, ctx.in_weights, ctx.for_x = conv, in_weights, for_x
@@ -112,7 +110,7 @@ class _ConvGradient(Function):
         gy: Tensor,
         x: Tensor,
         w: Tensor,
-        conv: _Geometry | Winograd,
+        conv: _Geometry,
         in_weights: bool,
         for_x: bool,
     ) -> Any:

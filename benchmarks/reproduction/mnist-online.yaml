@@ -15,3 +15,5 @@ search:
     optimised trigger + momentum: {attack.trigger: optimised, attack.momentum: 1.1}
     growing trigger: {attack.trigger: optimised, attack.grow_trigger: true}
     greedy: {attack.strategy: greedy, attack.steps: 2}
+    lookahead:
+      {attack.strategy: lookahead, attack.trigger: optimised, attack.lambda: 0.5, attack.steps: 30}

@@ -13,7 +13,6 @@ from accum.models.gradients import flat, gradient, weights
 from accum.models.learner import Learner
 from accum.models.scoring import logits
 from accum.models.second_order import differentiable_gradient
-from accum.models.winograd import winograd_for
 from tests.support import CPU, tiny
 
 MODELS = [
@@ -75,25 +74,6 @@ def test_scoring_equals_a_plain_pass_and_leaves_the_model_alone(name, norm, data
     found = logits(model, batch.x)
     assert model.training
     torch.testing.assert_close(found, model.eval()(batch.x), rtol=1e-9, atol=1e-9)
-
-
-@pytest.mark.parametrize("side", [2, 4, 8])
-def test_winograd_equals_convolution(side):
-    torch.manual_seed(side)
-    x = (
-        torch.randn(3, 128, side, side)
-        .double()
-        .to(memory_format=torch.channels_last)
-        .requires_grad_()
-    )
-    w = torch.randn(130, 128, 3, 3).double().requires_grad_()
-    fast, y = winograd_for(x, w, ((1, 1), (1, 1), (1, 1), 1)), F.conv2d(x, w, padding=1)
-    torch.testing.assert_close(fast.forward(x, w), y)
-    gy = torch.randn_like(y)
-    torch.testing.assert_close(
-        fast.backward(gy, x, w, True, True), torch.autograd.grad(y, (x, w), gy)
-    )
-    assert winograd_for(x, w, ((2, 2), (1, 1), (1, 1), 1)) is None
 
 
 @pytest.mark.parametrize("momentum", [0.0, 0.9, 1.1])
