@@ -70,20 +70,15 @@ class OwnMoment(FireAt):
         if step < opens and step % config.rehearse_every:
             return False
         after = self._rehearsed(victim, step)
-        if step < opens and 100 - after < min(earlier, self._enough(self.floor)):
-            return False  # whatever the accuracy is now, which saves scoring it
         before = self._accuracy(victim.learner)
         if not (before >= self.floor and (drop := before - after) > 0):
             return False
         if drop > earlier:
             self.best, self.best_at = drop, step
-        if drop >= self._enough(before) > 0:
+        if drop >= self.attack._enough * (before - 100 / self.attack.knowledge.classes) > 0:
             return True
         late = min(1.0, (step - opens) / max(1, closes - opens))
         return late >= 0 and drop >= earlier * (AT_FIRST + (AT_LAST - AT_FIRST) * late)
-
-    def _enough(self, before: float) -> float:
-        return self.attack._enough * (before - 100 / self.attack.knowledge.classes)
 
     def may_probe(self, step: int) -> bool:
         """Only at a new best rehearsal, which ``attack.fire_at`` can then replay."""
