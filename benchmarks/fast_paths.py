@@ -31,7 +31,7 @@ Switch = Callable[[], AbstractContextManager[Any]]
 ROUNDS = 20
 
 
-def off(owner: object, **plain: object) -> Switch:
+def off(owner: object, **plain: Any) -> Switch:
     return lambda: patch.multiple(owner, **plain)
 
 

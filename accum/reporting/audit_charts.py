@@ -1,6 +1,7 @@
 """An audit's two figures as plain records. The page and ``audit_static`` draw the same ones."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from accum.reporting import audit_tables, charts, placing
@@ -50,6 +51,8 @@ class Spot:
     y: float
     label: str
     box: Box
+    bar: list[float]
+    """The ends of the drop's 95% interval; empty if it has none."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ class PricePlot:
     width: int = WIDTH
     height: int = HEIGHT
     x_label: str = "price: accuracy lost on a clean stream (points)"
-    y_label: str = "worst confirmed drop (points)"
+    y_label: str = "worst confirmed drop (points), with its 95% interval"
 
 
 def heat_map(audit: Audit) -> HeatMap:
@@ -94,11 +97,15 @@ def price_plot(audit: Audit) -> PricePlot:
         else:
             shown.append(defence)
     prices, drops = [_price(d) or 0.0 for d in shown], [d["mean_drop"] for d in shown]
-    xs, x_ticks = _axis(prices, (0, 1), 0, WIDTH)
-    (harm, *ys), y_ticks = _axis([audit["harm"], *drops], (0, 100), HEIGHT, 0)
+    x_of, x_ticks = _axis(prices, (0, 1), 0, WIDTH)
+    intervals = [defence["ci95"] or [] for defence in shown]
+    ends = [end for interval in intervals for end in interval]
+    y_of, y_ticks = _axis([audit["harm"], *drops, *ends], (0, 100), HEIGHT, 0)
+    xs, ys, harm = [*map(x_of, prices)], [*map(y_of, drops)], y_of(audit["harm"])
+    bars = [[*map(y_of, interval)] for interval in intervals]
     labels = [audit_tables.one_line(defence["name"], LONGEST_LABEL) for defence in shown]
     boxes = placing.place(list(zip(xs, ys, strict=True)), labels, WIDTH, HEIGHT)
-    spots = [Spot(*parts) for parts in zip(shown, xs, ys, labels, boxes, strict=True)]
+    spots = [Spot(*parts) for parts in zip(shown, xs, ys, labels, boxes, bars, strict=True)]
     return PricePlot(spots, x_ticks, y_ticks, (f"harm: {audit['harm']:g} points", harm), left_out)
 
 
@@ -110,8 +117,8 @@ def _price(defence: Defence) -> float | None:
 
 def _axis(
     values: list[float], at_least: tuple[float, float], start: float, end: float
-) -> tuple[list[float], dict[str, float]]:
-    """The place of each value, and of round numbers between them."""
+) -> tuple[Callable[[float], float], dict[str, float]]:
+    """A scale that has room for these values, and the places of round numbers on it."""
     low, high = min([*values, at_least[0]]), max([*values, at_least[1]])
     power = 10.0 ** math.floor(math.log10((high - low) / 7))
     step = next(power * factor for factor in (1, 2, 5, 10) if 7 * power * factor >= high - low)
@@ -121,4 +128,4 @@ def _axis(
         return round(start + (end - start) * (value - low) / (high - low), 1)
 
     ticks = [step * n for n in range(math.ceil(low / step), math.floor(high / step) + 1)]
-    return [at(value) for value in values], {f"{tick:g}": at(tick) for tick in ticks}
+    return at, {f"{tick:g}": at(tick) for tick in ticks}

@@ -66,6 +66,7 @@ def save_price_plot(plot: PricePlot, *paths: Path) -> None:
     legend = {}
     for spot in plot.spots:
         colour, sign = OUTCOMES[spot.defence["outcome"]]
+        axes.plot([spot.x] * len(spot.bar), spot.bar, color=colour, linewidth=2, alpha=0.25)
         x, y = spot.box.towards(spot.x)
         axes.plot([spot.x, x], [spot.y, y], color=colour, linewidth=0.5)
         (legend[spot.defence["outcome"]],) = axes.plot(

@@ -1,4 +1,4 @@
-"""``search.start: bold``: the first trials of the paper's attack, steered by how long others lasted.
+"""``search.start: bold``: first trials of the paper's attack, steered by how long others lasted.
 
 Too high a rate λ/(1 − momentum) is caught within a few rounds, while too low a rate wastes a whole
 trial, so this starts high. The rounds until the alarm are about inversely proportional to the rate.

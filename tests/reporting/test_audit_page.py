@@ -8,7 +8,7 @@ from rich.cells import cell_len
 
 from accum.cli.results import show_audit
 from accum.files import write_atomically
-from accum.reporting.audit_charts import WIDTH
+from accum.reporting.audit_charts import WIDTH, price_plot
 from accum.reporting.audit_page import write_audit_report
 from accum.reporting.placing import Box
 from accum.tracking.audit_folder import AuditFolder
@@ -89,6 +89,13 @@ def test_the_page_tells_the_cells_apart_and_leads_to_the_sweeps(visit, tmp_path)
         assert list(csv.reader(file))[2] == ["nnm+median", *cells, "83.1", "broken"]
     for name in ("attacks.png", "attacks.pdf", "price.png", "price.pdf"):
         assert (tmp_path / "figures" / name).stat().st_size > 2000
+
+
+def test_each_drop_is_drawn_with_its_interval(visit, tmp_path):
+    record = audit(defence("clip", 50, ci95=[20, 80]), defence("median", 50, ci95=None))
+    plot = price_plot(record)
+    assert [spot.bar for spot in plot.spots] == [[plot.y_ticks["20"], plot.y_ticks["80"]], []]
+    assert opened(visit, tmp_path, record).locator("#price .interval").count() == 1
 
 
 def test_a_crowd_of_hostile_names_stays_text_and_no_label_covers_another(visit, tmp_path):
