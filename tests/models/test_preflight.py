@@ -48,7 +48,7 @@ def test_what_cannot_work_is_named(name, overrides, expected, data):
             "closed form for the second derivative of convolutions and BatchNorm differs",
         ),
         (
-            "residual",
+            "unbatched",
             ONLINE,
             "closed form for the second derivative of convolutions and BatchNorm fails",
         ),

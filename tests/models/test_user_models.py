@@ -82,6 +82,7 @@ def test_statistics_that_were_removed_are_not_recalibrated(digits):
     [
         "own_kernels",
         "residual",
+        "unbatched",
         "no_statistics",
         "centres",
         "hooked",

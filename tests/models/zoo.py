@@ -154,6 +154,10 @@ residual = running(
     stem=lambda: nn.Conv2d(1, 128, 14, 14),
     deep=lambda: nn.Conv2d(128, 128, 3, 1, 1, bias=False),
 )
+unbatched = running(
+    lambda net, x: net.usual(torch.stack([net.blur(image) for image in x])),
+    blur=lambda: nn.Conv2d(1, 1, 3, 1, 1),
+)
 attends = between(_attend, block=lambda: nn.TransformerEncoderLayer(8, 2, 8, batch_first=True))
 gated = between(lambda net, h: h * F.hardsigmoid(8 * h - 4, inplace=True))
 recurrent = between(

@@ -21,7 +21,9 @@ without_cuda = pytest.mark.skipif(torch.cuda.is_available(), reason="it needs CU
 @pytest.fixture(scope="module")
 def cluster():
     port = free_port()
-    with loopback_cluster(num_cpus=1, include_dashboard=True, dashboard_port=port) as cluster:
+    # The job agent's default port may belong to the Ray of a test in another process.
+    ports = {"dashboard_port": port, "dashboard_agent_listen_port": free_port()}
+    with loopback_cluster(num_cpus=1, include_dashboard=True, **ports) as cluster:
         cluster.workers = [cluster.add_node(**NODE)]
         cluster.dashboard = f"http://127.0.0.1:{port}"
         yield cluster
