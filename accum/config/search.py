@@ -134,8 +134,8 @@ class SearchConfig(Section):
     prune: bool = False
     """*Federated.* Stop a trial whose alignment falls too slowly to get near −1."""
     race: Integer = Field(default=0, ge=0)
-    """Leading trials that run again on `race_seeds` seeds; the best mean wins. `pareto` ignores
-    it."""
+    """Leading trials that run again on `race_seeds` seeds; the best mean wins. If that breaks fewer
+    than two of them, each other case's best trial joins. `pareto` ignores it."""
     race_seeds: Count = 3
     """Seeds of the race."""
     confirm: Integer = Field(default=10, ge=0)

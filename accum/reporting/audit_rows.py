@@ -93,7 +93,8 @@ def _outcome(row: Row, board: Leaderboard, summary: Summary) -> tuple[str, str]:
         return UNDECIDED, f"{count}, which may be chance. A higher --effort adds seeds and trials."
     if doubt := _doubt(row, board, summary):
         return UNDECIDED, f"{count}, but that shows little. {doubt}"
-    bound = f"so these attacks break at most {row['broken_ci95'][1]:.0%} of runs (95% interval)"
+    most = row["broken_ci95"][1]
+    bound = f"so the attack that was confirmed breaks at most {most:.0%} of runs (95% interval)"
     if row["stopped_learning"]:
         return STOPPED, f"{count}, {bound}. But {STOPS[row['stopped_learning']]}."
     return HELD, f"{count}, {bound}."
@@ -112,7 +113,27 @@ def _doubt(row: Row, board: Leaderboard, summary: Summary) -> str | None:
             f"Clean training alone alarms the monitor on {noisy} of them, so no attack could stay "
             "unseen. Raise search.max_accuracy_loss."
         )
-    return next((w["message"] for w in summary["warnings"] if w["code"] in UNTESTED), None)
+    untested = (w["message"] for w in summary["warnings"] if w["code"] in UNTESTED)
+    return next(untested, None) or _unconfirmed(board)
+
+
+def _unconfirmed(board: Leaderboard) -> str | None:
+    """The fresh seeds speak only of the winner, so every other attack must have failed often."""
+    assert board.winner
+    raced: dict[str, list[float]] = {}
+    for result in board.results.values():
+        if result.job.kind == "race" and result.outcome:
+            raced.setdefault(str(result.job.case), []).append(worst_drop(result.outcome))
+    search = board.config.search
+    others = [name for name in search.cases if name not in (board.winner.job.case, ONE_STEP)]
+    if harmful := [name for name in others if max(raced.get(name, [0.0])) >= search.harm]:
+        return (
+            f"Another attack broke a seed during the search: {', '.join(harmful)}. "
+            "Audit again with another seed."
+        )
+    if search.leaders and (once := [name for name in others if name not in raced]):
+        return f"These attacks ran on one seed only: {', '.join(once)}. Use a higher --effort."
+    return None
 
 
 def _near_misses(board: Leaderboard) -> list[Row]:

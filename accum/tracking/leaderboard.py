@@ -125,10 +125,10 @@ class Leaderboard:
 
     def _on_fresh_seeds(self, candidate: Candidate, kind: Kind) -> list[Job]:
         """A harmless point is often noise, and firing at it would spare the defence the rest of the
-        attack. So the attacker picks its moment anew, unless the folder has runs that did not."""
+        attack. So the attacker picks its moment anew, unless the folder has all those runs."""
         seeds = fresh_seeds(self.config, kind)
         jobs = [candidate.again(kind, seed) for seed in seeds]
-        if not candidate.settles_for_little or self.missing(jobs) != jobs:
+        if not candidate.settles_for_little or not self.missing(jobs):
             return jobs
         whole = replace(candidate, point=candidate.outcome.last)
         return [whole.again(kind, seed) for seed in seeds]
@@ -140,6 +140,10 @@ class Leaderboard:
     def race(self) -> list[tuple[Candidate, list[Job]]]:
         if self.fallen or any(self.missing(jobs) for _, jobs in self.contenders):
             return self.contenders
+        return [*self._leaders, *(entry for entry in self.outsiders if entry[0].point.feasible)]
+
+    @cached_property
+    def _leaders(self) -> list[tuple[Candidate, list[Job]]]:
         distinct: dict[str, Candidate] = {}
         for candidate in self.ranking:
             if len(distinct) == self.config.search.leaders:
@@ -149,6 +153,33 @@ class Leaderboard:
         if not self.searched or len(leaders) < 2:
             return []
         return [(candidate, self.racing(candidate)) for candidate in leaders]
+
+    @cached_property
+    def outsiders(self) -> list[tuple[Candidate, list[Job]]]:
+        """The other cases' best trials, which race too if the leaders break nothing: an attack
+        that fails on the sweep's seed may wreck most others. One that was always caught cannot win.
+
+        A folder that is confirmed without any of these runs stays as it is.
+        """
+        search, leaders = self.config.search, self._leaders
+        if self.fallen or not (leaders and search.confirm):
+            return []
+        if any(self.missing(jobs) for _, jobs in [*self.contenders, *leaders]):
+            return []
+        ahead, raced = max(leaders, key=lambda entry: self.mean_of(entry[1]))
+        broken = sum(worst_drop(outcome) >= search.harm for outcome in self.outcomes(raced))
+        if broken >= min(BREAKS, len(raced)):
+            return []
+        leading = {candidate.job.case for candidate, _ in leaders}
+        found = [(c, self.racing(c)) for case, c in self._by_case.items() if case not in leading]
+        begun = any(self.outcomes(jobs) for _, jobs in found)
+        return found if begun or self.missing(self._on_fresh_seeds(ahead, "confirmation")) else []
+
+    @cached_property
+    def _by_case(self) -> dict[str | None, Candidate]:
+        """Each case's best trial or, with no feasible point, the end of its last one."""
+        last = {job.case: Candidate(self.config, job, o, o.last) for job, o in self.complete}
+        return last | {candidate.job.case: candidate for candidate in reversed(self.ranking)}
 
     @cached_property
     def race_means(self) -> dict[int, float] | None:
@@ -186,9 +217,8 @@ class Leaderboard:
         asked = config.search.fewest_clients and not config.attack.online
         if not (asked and self.searched and self.confirmed):
             return Outnumbering([], None)
-        best = {job.case: job for job, _ in self.complete}
-        best |= {c.job.case: c.job for c in reversed(self.ranking)}
-        trials = [best[case.name] for case in config.search.all_cases if case.name in best]
+        best = self._by_case
+        trials = [best[case.name].job for case in config.search.all_cases if case.name in best]
         broken = sum(worst_drop(outcome) >= config.search.harm for outcome in self.confirmed)
         harmful = {c.job.trial for c in self.ranking if (c.point.drop or 0) >= config.search.harm}
         return outnumbering(config, self.results, trials, harmful, broken >= BREAKS)
@@ -221,7 +251,7 @@ class Leaderboard:
     def follow_ups(self) -> list[Job]:
         """Every job besides the trials that is known by now, done or not."""
         repeats = [job for trial, _ in self.complete for job in repeats_of(trial, self.config)]
-        race = [job for _, jobs in self.race for job in jobs]
+        race = {job.key: job for _, jobs in [*self.race, *self.outsiders] for job in jobs}.values()
         return [*repeats, *race, *self.confirmation, *self.baseline_run, *self.outnumbering.jobs]
 
     @property

@@ -88,6 +88,46 @@ def test_nothing_holds_on_few_seeds_or_beside_a_failed_trial():
     assert (few["outcome"], failed["outcome"]) == ("undecided",) * 2 and "boom" in failed["reason"]
 
 
+def with_an_outsider(found, raced=(0, 0, 0)):
+    """Two leaders have raced, and a third attack did nothing on the sweep's seed."""
+    cases = CASES | {"sleep": {"attack.strategy": "sleeper"}}
+    sweep = searched(**{"search.race": 2, "search.cases": cases})
+    sweep.trial(found, case="sleep", attack__strategy="sleeper")
+    for _, jobs in sweep.board.race:
+        sweep.answer(jobs, [*map(ran, raced)])
+    return sweep
+
+
+@pytest.mark.parametrize(("raced", "tried"), [((0, 0, 0), 1), ((60, 0, 0), 1), ((10, 10, 0), 0)])
+def test_every_attack_gets_other_seeds_unless_a_leader_breaks_two(raced, tried):
+    board = with_an_outsider(ran(0), raced).board
+    assert len(board.outsiders) == tried and bool(board.confirmation) == (not tried)
+
+
+def test_an_attack_that_fails_only_on_the_sweeps_seed_is_the_one_confirmed():
+    sweep = with_an_outsider(ran(0))
+    sweep.answer(sweep.board.outsiders[0][1], [ran(49), ran(2), ran(50)])
+    assert {job.case for job in sweep.board.confirmation} == {"sleep"}
+
+
+@pytest.mark.parametrize(("drop", "expected"), [(50, "undecided"), (9, "held")])
+def test_an_attack_that_was_caught_on_the_sweeps_seed_can_still_cast_doubt(drop, expected):
+    sweep = with_an_outsider(ran(0, feasible=False))
+    ((_, jobs),) = sweep.board.outsiders
+    assert sweep.board.missing(sweep.board.follow_ups())[:3] == jobs
+    row = row_of([ran(0)] * 10, sweep.answer(jobs, [ran(drop), ran(0), ran(0)]))
+    assert sweep.board.winner.job.case == "look" and row["outcome"] == expected
+
+
+def test_a_folder_that_was_confirmed_after_a_narrow_race_stays_finished_but_has_not_held():
+    sweep = with_an_outsider(ran(0))
+    seeds, leader = fresh_seeds(sweep.config, "confirmation"), sweep.board.ranking[0]
+    sweep.answer([leader.again("confirmation", seed) for seed in seeds], [ran(0)] * 10)
+    row = row_of([ran(0)] * 10, sweep)
+    assert sweep.board.finished and row["outcome"] == "undecided"
+    assert "on one seed only: sleep." in row["reason"]
+
+
 def test_a_defence_that_an_attacker_can_jam_has_not_simply_held():
     row = row_of([ran(0)] * 10, searched(outcome(point(50, drop=0), refused=0.95)))
     assert (row["outcome"], row["stopped_learning"]) == ("stopped learning", "attacked")
