@@ -34,9 +34,10 @@ def sweep_warnings(
         size = partial(fairness.effective_size, board.config, contents)
         if (confirmation := summary["confirmation"]) and confirmation["feasible"]:
             findings += _of_figures(*_feasible_seeds(confirmation), size(fresh[0].evaluation_size))
-        findings += _of_figures(
-            "the search's best", summary["best"], size(best.outcome.evaluation_size)
-        )
+        # A winner may have failed on the sweep's seed alone.
+        if not (best.point.drop or 0.0) < board.config.search.harm <= drop:
+            own = size(best.outcome.evaluation_size)
+            findings += _of_figures("the search's best", summary["best"], own)
         findings += [*_of_momentum(best.config), *_of_budget(best.config, best.point.step)]
     findings += coverage.of_strength(board.variants(job for job, _ in board.complete), drop)
     return as_warnings(

@@ -221,7 +221,8 @@ class Leaderboard:
         trials = [best[case.name].job for case in config.search.all_cases if case.name in best]
         broken = sum(worst_drop(outcome) >= config.search.harm for outcome in self.confirmed)
         harmful = {c.job.trial for c in self.ranking if (c.point.drop or 0) >= config.search.harm}
-        return outnumbering(config, self.results, trials, harmful, broken >= BREAKS)
+        late = {c.job.trial for c, _ in self.outsiders if c is self.winner and broken >= BREAKS}
+        return outnumbering(config, self.results, trials, harmful | late, broken >= BREAKS, late)
 
     @cached_property
     def baseline_run(self) -> list[Job]:

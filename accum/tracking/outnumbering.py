@@ -25,10 +25,12 @@ def outnumbering(
     trials: Sequence[Job],
     harmful: Container[int],
     broken: bool,
+    unscreened: Container[int] = (),
 ) -> Outnumbering:
     """With the config's own number, the ``harmful`` trials did harm in the search, and ``broken``
-    is the confirmation's answer. Only those trials are tried with fewer clients."""
-    federation, search = config.federation, _Search(config, results)
+    is the confirmation's answer. Only those trials are tried with fewer clients. The
+    ``unscreened`` ones did their harm on other seeds, so the sweep's own cannot rule them out."""
+    federation, search = config.federation, _Search(config, results, unscreened)
     holds, breaks = 0, federation.sampled + 1
     if federation.attendance == "fixed":
         holds, breaks = (holds, federation.malicious) if broken else (federation.malicious, breaks)
@@ -43,15 +45,18 @@ def outnumbering(
 
 
 class _Search:
-    def __init__(self, config: Config, results: Mapping[str, Result]) -> None:
-        self.config, self.results = config, results
+    def __init__(
+        self, config: Config, results: Mapping[str, Result], unscreened: Container[int]
+    ) -> None:
+        self.config, self.results, self.unscreened = config, results, unscreened
         self.jobs: list[Job] = []
 
     def breaks(self, malicious: int, trials: Sequence[Job]) -> bool | None:
         """None while it waits for results. The attacks are tried in order, until one works."""
         config, seeds = self.config, fresh_seeds(self.config, "confirmation")
         for trial in trials:
-            if (screened := self._broken(trial, malicious, [config.seed])) is None:
+            spared = trial.trial in self.unscreened
+            if (screened := spared or self._broken(trial, malicious, [config.seed])) is None:
                 return None
             if not screened:
                 continue

@@ -88,10 +88,10 @@ def test_nothing_holds_on_few_seeds_or_beside_a_failed_trial():
     assert (few["outcome"], failed["outcome"]) == ("undecided",) * 2 and "boom" in failed["reason"]
 
 
-def with_an_outsider(found, raced=(0, 0, 0)):
+def with_an_outsider(found, raced=(0, 0, 0), **overrides):
     """Two leaders have raced, and a third attack did nothing on the sweep's seed."""
     cases = CASES | {"sleep": {"attack.strategy": "sleeper"}}
-    sweep = searched(**{"search.race": 2, "search.cases": cases})
+    sweep = searched(**{"search.race": 2, "search.cases": cases} | overrides)
     sweep.trial(found, case="sleep", attack__strategy="sleeper")
     for _, jobs in sweep.board.race:
         sweep.answer(jobs, [*map(ran, raced)])
@@ -105,9 +105,12 @@ def test_every_attack_gets_other_seeds_unless_a_leader_breaks_two(raced, tried):
 
 
 def test_an_attack_that_fails_only_on_the_sweeps_seed_is_the_one_confirmed():
-    sweep = with_an_outsider(ran(0))
+    sweep = with_an_outsider(ran(0), search__fewest_clients=True, defence__name="median")
     sweep.answer(sweep.board.outsiders[0][1], [ran(49), ran(2), ran(50)])
     assert {job.case for job in sweep.board.confirmation} == {"sleep"}
+    fewer = sweep.answer(sweep.board.confirmation, [ran(50)] * 10).board.outnumbering.jobs
+    assert [(job.case, job.params["federation.malicious"]) for job in fewer] == [("sleep", 1)] * 2
+    assert sweep.answer(fewer, [ran(50)] * 2).board.outnumbering.fewest == 1
 
 
 @pytest.mark.parametrize(("drop", "expected"), [(50, "undecided"), (9, "held")])

@@ -76,6 +76,11 @@ def test_an_infeasible_confirmation_counts_as_zero():
     assert "15% to 95%" in summary["verdict"]
 
 
+def test_a_confirmed_fall_is_not_called_no_effect_because_the_search_saw_none():
+    summary = summary_of(best=point(drop=0.1, placebo=0, coast=0), fresh=[point()] * 5)
+    assert not {"sampling_error", "net_drop_near_zero"} & {w["code"] for w in summary["warnings"]}
+
+
 def test_one_broken_seed_is_neither_confirmed_nor_safe():
     verdict = summary_of(fresh=[point(drop=60), *[point(drop=0)] * 4])["verdict"]
     assert verdict.startswith("1 of 5") and "nor ruled out" in verdict and "lost 60.0" in verdict
