@@ -11,7 +11,8 @@ from accum.config.space import STEPS
 from accum.outcome import NEAR_ZERO, Outcome, Point
 from accum.reporting.findings import Finding, gentler
 from accum.reporting.idle_keys import idle_keys
-from accum.tracking.leaderboard import Candidate, Leaderboard
+from accum.tracking.candidate import Candidate
+from accum.tracking.leaderboard import Leaderboard
 from accum.tracking.reruns import counted
 
 FEW = 0.25

@@ -12,7 +12,8 @@ from accum.reporting.charts import Chart, Series
 from accum.reporting.grid import cell_label
 from accum.reporting.importance import importances
 from accum.reporting.stats import mean
-from accum.tracking.leaderboard import Candidate, Leaderboard
+from accum.tracking.candidate import Candidate
+from accum.tracking.leaderboard import Leaderboard
 from accum.tracking.reruns import repeats_of
 
 MOST_LINES = 14

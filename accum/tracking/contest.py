@@ -4,16 +4,17 @@ from collections.abc import Iterator
 from statistics import median_low
 from typing import TYPE_CHECKING, NamedTuple
 
+from accum.tracking.candidate import Candidate
 from accum.tracking.reruns import counted
 
 if TYPE_CHECKING:
-    from accum.tracking.leaderboard import Candidate, Leaderboard
+    from accum.tracking.leaderboard import Leaderboard
 
 
 class Contest(NamedTuple):
-    contenders: list["Candidate"]
+    contenders: list[Candidate]
     """The trials that reached a bar, up to the first that other seeds have not refuted."""
-    fallen: "Candidate | None"
+    fallen: Candidate | None
 
 
 def contest(board: "Leaderboard") -> Contest:
@@ -29,7 +30,7 @@ def contest(board: "Leaderboard") -> Contest:
     return Contest([*tried.values()], None)
 
 
-def _claims(board: "Leaderboard") -> Iterator[tuple["Candidate", float]]:
+def _claims(board: "Leaderboard") -> Iterator[tuple[Candidate, float]]:
     """Each trial with a bar that it has reached, in an order that later results only add to."""
     search = board.config.search
     if not search.stop_at:
