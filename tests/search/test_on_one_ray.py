@@ -12,9 +12,9 @@ import accum
 from accum.config.loading import load_config
 from accum.config.reading import read_file
 from accum.search.connection import connected
+from accum.tracking.candidate import Candidate
 from accum.tracking.databases import sqlite_url
 from accum.tracking.folder import Folder
-from accum.tracking.leaderboard import Candidate
 from benchmarks.stores import disagreements
 from tests.support import CASES, QUICK, ROOT, TINY, stored
 
