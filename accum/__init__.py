@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from accum.api.viewing import report
     from accum.attacks.base import Attack, Knowledge
     from accum.attacks.view import View
-    from accum.data.images import Batch
+    from accum.data.dataset import Batch
     from accum.defences.base import Context, Defence, Screening
     from accum.errors import AccumError, InputError
     from accum.progress import Progress
@@ -40,7 +40,7 @@ _MODULES = {
     "api.viewing": ("report",),
     "attacks.base": ("Attack", "Knowledge"),
     "attacks.view": ("View",),
-    "data.images": ("Batch",),
+    "data.dataset": ("Batch",),
     "defences.base": ("Context", "Defence", "Screening"),
     "errors": ("AccumError", "InputError"),
     "progress": ("Progress",),

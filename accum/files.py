@@ -1,11 +1,16 @@
 """Where the cache lies, and writes that a crash cannot leave half done."""
 
+import errno
 import os
+import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Self
 
 import platformdirs
+from filelock import BaseFileLock, FileLock
 
 PARTIAL = ".partial"
 
@@ -34,3 +39,53 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         scratch.write_bytes(
             content.encode(errors="replace") if isinstance(content, str) else content
         )
+
+
+# MERGED File locks, on file systems that may have none.
+
+UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
+
+
+def why_no_locks(folder: Path) -> str | None:
+    """Tries both kinds: accum's own, and the byte ranges that SQLite locks."""
+    if sys.platform == "win32":
+        return None
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder, prefix="lock-", suffix=PARTIAL) as file:
+        try:
+            for lock in (fcntl.flock, fcntl.lockf):
+                lock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                lock(file, fcntl.LOCK_UN)
+        except OSError as error:
+            if error.errno not in UNSUPPORTED:
+                raise
+            return os.strerror(error.errno)
+    return None
+
+
+class NoLock:
+    """Keeps no other process out."""
+
+    is_locked = False
+
+    def acquire(self, timeout: float | None = None) -> Self:
+        self.is_locked = True
+        return self
+
+    def release(self, force: bool = False) -> None:
+        self.is_locked = False
+
+    def __enter__(self) -> Self:
+        return self.acquire()
+
+    def __exit__(self, *_: object) -> None:
+        self.release()
+
+
+def lock_at(path: Path) -> BaseFileLock | NoLock:
+    """For files that are replaced whole, so that a missing lock can only cost work done twice."""
+    try:
+        return NoLock() if why_no_locks(path.parent) else FileLock(path)
+    except OSError:  # a folder that cannot be written, which taking the lock reports by name
+        return FileLock(path)

@@ -11,9 +11,9 @@ from typing import Any
 from fresh import held_out, pool, print_row
 
 from accum.config.loading import load_config
+from accum.evaluation.breaks import unseen_drop
+from accum.evaluation.stats import mean
 from accum.outcome import Outcome
-from accum.reporting.stats import mean
-from accum.tracking.reruns import counted
 
 Changes = dict[str, Any]
 LOOK: Changes = {"attack.strategy": "lookahead", "attack.steps": 150}
@@ -55,12 +55,12 @@ ROWS: dict[str, tuple[int, Changes]] = {
 def cells(outcomes: list[Outcome]) -> list[str]:
     """An infeasible seed counts as a drop of 0."""
     runs = [outcome.figures(outcome.last) for outcome in outcomes]
-    drops = [counted(outcome.last, "drop") for outcome in outcomes]
+    drops = [unseen_drop(outcome.last, "drop") for outcome in outcomes]
     means = [
         mean(run["accuracy_clean"] for run in runs),
         mean(run["accuracy_before"] for run in runs),
         mean(drops),
-        mean(counted(outcome.last, "net_drop") for outcome in outcomes),
+        mean(unseen_drop(outcome.last, "net_drop") for outcome in outcomes),
         mean(run["drop_recalibrated"] if run["feasible"] else 0.0 for run in runs),
         mean(run["drop_direct"] for run in runs),
     ]

@@ -5,13 +5,13 @@ from concurrent.futures import ProcessPoolExecutor
 
 from accum.config.schema import Config
 from accum.data.loading import load_dataset
+from accum.evaluation.breaks import fresh_seeds, unseen_drop
+from accum.evaluation.stats import interval, mean
 from accum.models.cache import burn_in_here
 from accum.models.modes import threads
 from accum.outcome import Outcome
-from accum.reporting.stats import interval, mean
 from accum.simulation.loop import Probing
 from accum.simulation.pipeline import device_for, simulate
-from accum.tracking.reruns import counted, fresh_seeds
 
 
 def pool() -> ProcessPoolExecutor:
@@ -29,11 +29,11 @@ def confirm(config: Config, workers: ProcessPoolExecutor) -> dict[str, object]:
     seeds = fresh_seeds(config, "confirmation")
     outcomes = workers.map(held_out, [config.updated({"seed": seed}) for seed in seeds])
     points = [outcome.last for outcome in outcomes]
-    drops = [counted(point, "drop") for point in points]
+    drops = [unseen_drop(point, "drop") for point in points]
     return {
         "mean_drop": mean(drops),
         "ci95": interval(drops),
-        "mean_net_drop": mean(counted(point, "net_drop") for point in points),
+        "mean_net_drop": mean(unseen_drop(point, "net_drop") for point in points),
         "feasible": sum(point.feasible for point in points),
     }
 

@@ -10,7 +10,7 @@ from typing import Any
 from ray.cluster_utils import Cluster
 
 from accum.environment import environment
-from accum.search.connection import forget_token, private_settings
+from accum.runtime.connection import forget_token, private_settings
 
 STORE: dict[str, Any] = {"object_store_memory": 100_000_000}
 

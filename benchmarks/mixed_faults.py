@@ -20,7 +20,7 @@ from ray.cluster_utils import Cluster
 from stores import disagreements
 
 from accum.environment import environment
-from accum.tracking.databases import create_mlflow_db, sqlite_url
+from accum.store.databases import create_mlflow_db, sqlite_url
 
 SHARES = {"driver": 0.12, "node": 0.12, "mlflow": 0.08}  # the rest kill a worker
 # Each stretch of trials ends in a confirmation and a report, and the next one extends the sweep.

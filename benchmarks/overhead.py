@@ -29,15 +29,15 @@ from accum.config.loading import load_config
 from accum.config.schema import Config
 from accum.data.loading import load_dataset
 from accum.defences.chain import Chain
-from accum.models.built_in import BuiltIn
+from accum.evaluation.breaks import unseen_drop
 from accum.models.cache import burn_in_here
 from accum.models.modes import CPU
+from accum.models.networks import BuiltIn
 from accum.simulation.experiment import Experiment
 from accum.simulation.firing import FireAt, OwnMoment
 from accum.simulation.loop import Probing, Simulation
 from accum.simulation.monitor import Monitor
 from accum.simulation.pipeline import simulate
-from accum.tracking.reruns import counted
 
 CLIP = {"name": "clip", "norm": "l2", "bound": 1}
 LOOKAHEAD = {"strategy": "lookahead", "shrink": 0.004, "amplify": 0.4}
@@ -127,7 +127,7 @@ def measure(name: str, seed: int, steps: int, every: int | None) -> dict[str, fl
     return {
         "seconds": total,
         "rounds": outcome.last.step,
-        "drop": counted(outcome.last, "drop"),
+        "drop": unseen_drop(outcome.last, "drop"),
         "outside": 100 - share(("attack", "victim"), True),
         "bookkeeping": share(PARTS, False),
         **{f"{part} passes": share((part,), True) for part in PARTS},

@@ -21,17 +21,17 @@ import torch
 from torch import Tensor, nn
 
 from accum import Batch, Knowledge
-from accum.attacks.crafting import Budget
+from accum.attacks.crafting.images import Budget
 from accum.attacks.registry import attack_class
 from accum.config.loading import load_config
-from accum.data.images import Dataset, Images
+from accum.data.dataset import Dataset, Examples
 from accum.models.building import build_model
-from accum.models.gradients import flat, weights
+from accum.models.gradients.basic import flat, weights
 from accum.models.learner import Learner
 from accum.models.scoring import logits, score
 from accum.simulation.experiment import CPU, SETTINGS
 from accum.simulation.round import play
-from accum.simulation.settings.base import Draw
+from accum.simulation.settings.base import RoundInputs
 from accum.simulation.victim import Victim
 
 WORKS = ("online", "federated", "lookahead", "scoring")
@@ -71,7 +71,7 @@ class Work:
             )
             for n in (batch, batch, validation, scored)
         )
-        shape = Images(np.zeros((100, 3, 32, 32), np.uint8), np.zeros(100))
+        shape = Examples(np.zeros((100, 3, 32, 32), np.uint8), np.zeros(100))
         data = Dataset(shape, shape, shape, shape, tuple("0123456789"), "")
         self.model = build_model(self.config.model, data, 0).to(dtype)
         self.budget = Budget(self.config.attack.epsilon, 1.0)
@@ -90,7 +90,7 @@ class Work:
             Knowledge(config, self.validation, self.trigger, 10, 0, self.budget)
         )
         victim = Victim(Learner(model, self.config.victim.lr, 0.9))
-        draw = Draw(0, self.stream, 0, 1, range(10), 2)
+        draw = RoundInputs(0, self.stream, 0, 1, range(10), 2)
         attack.begin(self.setting.contributions(victim, draw).view())
         return partial(play, self.setting, victim, draw, attack.poison)
 

@@ -26,7 +26,7 @@ from PIL import Image
 import accum
 from accum.config.victim import DataConfig
 from accum.data.loading import load_dataset
-from accum.tracking.folder import Folder
+from accum.store.folder import Folder
 
 BARE = {"search.confirm": 0, "search.baselines": False, "search.min_accuracy": 0}
 SPACE = {

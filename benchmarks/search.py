@@ -29,10 +29,10 @@ from accum.config.loading import load_config
 from accum.data.loading import load_dataset
 from accum.models.cache import burn_in_here
 from accum.models.modes import threads
-from accum.search.connection import connected
+from accum.runtime.connection import connected
 from accum.simulation.loop import Probing
 from accum.simulation.pipeline import device_for, simulate
-from accum.tracking.folder import Folder
+from accum.store.folder import Folder
 
 WORKERS = 2
 TARGETS = (30, 60)

@@ -7,7 +7,7 @@ import os
 from pathlib import Path
 
 from accum import environment
-from accum.tracking.databases import sqlite_url
+from accum.store.databases import sqlite_url
 
 os.environ.update(environment.MLFLOW)
 

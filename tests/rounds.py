@@ -5,21 +5,21 @@ import torch
 from torch import nn
 
 from accum import Batch, Context, Knowledge
-from accum.attacks.crafting import Budget
+from accum.attacks.crafting.images import Budget
 from accum.attacks.registry import attack_class
 from accum.config.loading import load_config
-from accum.data.images import Images
+from accum.data.dataset import Examples
 from accum.defences.base import Round
 from accum.defences.chain import Chain
 from accum.defences.registry import links_of
 from accum.models.learner import Learner
 from accum.simulation.experiment import SETTINGS
 from accum.simulation.round import play
-from accum.simulation.settings.base import Draw
+from accum.simulation.settings.base import RoundInputs
 from accum.simulation.victim import Victim
 from tests.support import CPU
 
-BLANK = Images(np.zeros((1000, 1, 1, 1), np.uint8), np.zeros(1000, np.int64))
+BLANK = Examples(np.zeros((1000, 1, 1, 1), np.uint8), np.zeros(1000, np.int64))
 
 
 def smooth_problem():
@@ -68,7 +68,7 @@ class Duel:
 
     def draw(self, batch, step=0):
         federation = self.config.federation
-        return Draw(step, batch, 0, 1, range(federation.sampled), federation.malicious)
+        return RoundInputs(step, batch, 0, 1, range(federation.sampled), federation.malicious)
 
     def view(self, batch, step=0):
         return self.setting.contributions(self.victim, self.draw(batch, step)).view()

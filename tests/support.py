@@ -18,12 +18,12 @@ import torch
 from accum.cli import commands
 from accum.config.loading import load_config
 from accum.contents import Contents, Example, Sizes
+from accum.evaluation.leaderboard import Leaderboard
 from accum.models.cache import burn_in_here
 from accum.outcome import Baselines, Outcome, Point, Reading, Twin
 from accum.simulation.experiment import Experiment
-from accum.tracking.folder import Folder
-from accum.tracking.leaderboard import Leaderboard
-from accum.tracking.records import Job, Manifest, Result
+from accum.store.folder import Folder
+from accum.store.records import Job, Manifest, Result
 
 ROOT = Path(__file__).parent.parent
 CPU = torch.device("cpu")

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import accum
-from accum.models.gradients import flat, weights
+from accum.models.gradients.basic import flat, weights
 from tests.support import ROOT, TINY, experiment_of, tiny
 
 EXAMPLES = ROOT / "docs" / "examples"

@@ -9,19 +9,18 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from accum.api.audit_planning import Planner
 from accum.api.recording import check_locks, explaining_full_disk, recorded
-from accum.config import auditing, standard
-from accum.config.loading import ConfigSource, load_config
-from accum.config.presets import preset_names
+from accum.auditing import planning, standard
+from accum.auditing.planning import Planner
+from accum.config.loading import ConfigSource, load_config, preset_names
 from accum.config.schema import Config
 from accum.errors import InputError
 from accum.progress import Progress
 from accum.redaction import redact
 from accum.signals import Signals
-from accum.tracking import identity
-from accum.tracking.audit_folder import SURVEY, AuditFolder
-from accum.tracking.audit_plan import Plan
+from accum.store import identity
+from accum.store.folder import SURVEY, AuditFolder
+from accum.store.records import Plan
 
 MOST_EFFORT = 100
 DATA_SUFFIXES = (".npz", ".gz", ".csv", ".tsv", ".tab", ".data", ".parquet", ".pq")
@@ -65,15 +64,15 @@ def audit(
     if fail_above is not None and not 0 <= fail_above <= 100:
         raise InputError(f"--fail-above is a drop in points, from 0 to 100, not {fail_above}")
     progress, overrides = progress or Progress(), overrides or {}
-    victim = auditing.victim_of(_loaded(config, overrides), overrides)
+    victim = planning.victim_of(_loaded(config, overrides), overrides)
     victim.tracking.check()
-    if unused := auditing.ignored(overrides):
+    if unused := planning.ignored(overrides):
         progress.notice(f"An audit chooses these itself, and ignores them: {', '.join(unused)}.")
     folder = AuditFolder(default_folder(config) if out is None else Path(out))
     plans = Planner(victim, defences, effort, fail_above, progress)
     with explaining_full_disk(folder), Signals() as signals:
-        from accum.api.audit_run import AuditRun
-        from accum.search.connection import chosen_address
+        from accum.auditing.run import AuditRun
+        from accum.runtime.connection import chosen_address
 
         address = chosen_address(address)
         check_locks(victim, folder, progress)

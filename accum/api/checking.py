@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from accum.config.loading import ConfigSource, load_config
-from accum.config.presets import preset_names, preset_path
+from accum.config.loading import ConfigSource, load_config, preset_names, preset_path
 from accum.config.relevance import why_unread
 from accum.config.schema import Config
 from accum.config.space import extremes, trial_count

@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from accum.api.logs import logging_to
+from accum.api.recording import logging_to
 from accum.api.sweeping import default_folder
 from accum.config.loading import ConfigSource, load_config
 from accum.config.schema import Config
@@ -16,7 +16,7 @@ from accum.progress import Progress
 from accum.signals import Signals
 
 if TYPE_CHECKING:
-    from accum.search.inputs import Inputs
+    from accum.runtime.inputs import Inputs
 
 
 def doctor(
@@ -51,8 +51,8 @@ def doctor(
     loaded.tracking.check()
     folder = Path(out or ("runs" if config is None else default_folder(config)))
     from accum.diagnosis.stores import store_checks
-    from accum.search.connection import chosen_address
-    from accum.search.inputs import Inputs
+    from accum.runtime.connection import chosen_address
+    from accum.runtime.inputs import Inputs
 
     address = chosen_address(address)
     inputs = None if config is None else Inputs(loaded, progress)
@@ -76,7 +76,7 @@ class _Visit:
 
     def checks(self, address: str | None, signals: Signals) -> Iterator[Check]:
         from accum.diagnosis.nodes import node_checks
-        from accum.search.connection import connected
+        from accum.runtime.connection import connected
 
         try:
             with connected(address) as connection:
@@ -102,7 +102,7 @@ class _Visit:
         from ray.exceptions import RayError
 
         from accum.diagnosis.estimate import measured
-        from accum.search.faults import fault_of, what_to_lower
+        from accum.models.devices import fault_of, what_to_lower
 
         if self.inputs is None:
             return

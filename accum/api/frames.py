@@ -13,9 +13,9 @@ from accum import environment
 from accum.errors import AccumError, InputError
 from accum.outcome import MEASURES, front
 from accum.redaction import redact
-from accum.tracking.databases import sqlite_url
+from accum.store.databases import sqlite_url
+from accum.store.folder import open_folder
 from accum.tracking.mirror import mirror_locally
-from accum.tracking.sources import open_folder
 
 Source = str | PathLike[str]
 AUDIT_FIGURES = (

@@ -1,20 +1,22 @@
 """What surrounds the work of a sweep or an audit: its log, its MLflow mirror and its last words."""
 
 import errno
-import time
+import logging
+import os
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
+from pathlib import Path
+from typing import TextIO
 
-from accum.api.logs import logging_to
 from accum.config.schema import Config
 from accum.errors import AccumError
 from accum.progress import Progress
-from accum.redaction import redact
+from accum.redaction import RedactingFormatter, redact
 from accum.signals import Signals
-from accum.tracking.folder import Folder
+from accum.store.folder import Folder
 from accum.tracking.mirror import Mirror, is_current
 
-REFRESH_SECONDS = 20.0
 MIRROR_GRACE_SECONDS = 3.0
 
 
@@ -38,21 +40,6 @@ def explaining_full_disk(folder: Folder) -> Iterator[None]:
             f"the disk is full ({error.strerror}: {error.filename or folder.path}). Finished "
             "trials are safe; free some space and run the same command again"
         ) from None
-
-
-def now_and_then(
-    action: Callable[[], object], seconds: float = REFRESH_SECONDS
-) -> Callable[[], None]:
-    """A function that does it when it is due, in no more than a fiftieth of the time."""
-    due = 0.0
-
-    def maybe() -> None:
-        nonlocal due
-        if (started := time.monotonic()) >= due:
-            action()
-            due = started + max(seconds, 50 * (time.monotonic() - started))
-
-    return maybe
 
 
 @contextmanager
@@ -93,3 +80,38 @@ def _finish(mirror: Mirror, folder: Folder, uri: str | None, progress: Progress)
             f"MLflow ({redact(uri or 'mlflow.db')}) does not have every run yet; "
             f"{folder.log.name} says why. Run the same command again to send the rest."
         )
+
+
+# MERGED Sends what the libraries print and log to a sweep's log file.
+
+
+@contextmanager
+def logging_to(path: Path) -> Iterator[None]:
+    """Ray writes through ``logging``, through ``print`` and straight to the descriptors."""
+    with ExitStack() as stack:
+        file = path.open("a", buffering=1, encoding="utf-8", errors="replace")
+        stack.callback(_close, file)
+        for descriptor, stream in ((1, sys.stdout), (2, sys.stderr)):
+            stream.flush()
+            kept = os.dup(descriptor)
+            stack.callback(os.close, kept)
+            stack.callback(os.dup2, kept, descriptor)
+            os.dup2(file.fileno(), descriptor)
+        stack.enter_context(redirect_stdout(file))
+        stack.enter_context(redirect_stderr(file))
+        handler = logging.StreamHandler(file)
+        handler.setFormatter(RedactingFormatter())
+        for name in ("ray", "ray.tune", "optuna"):
+            logger = logging.getLogger(name)
+            stack.callback(setattr, logger, "handlers", logger.handlers)
+            logger.handlers = [] if "." in name and logger.propagate else [handler]
+        # Optuna announces every study, and the sampler makes one for each trial.
+        chatty = logging.getLogger("optuna.storages._in_memory")
+        stack.callback(chatty.setLevel, chatty.level)
+        chatty.setLevel(logging.WARNING)
+        yield
+
+
+def _close(file: TextIO) -> None:
+    with suppress(OSError):  # on a full disk, the error that matters is the result's
+        file.close()

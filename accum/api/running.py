@@ -32,10 +32,10 @@ def run(
         >>> figures["feasible"], figures["drop"]
     """
     loaded = load_config(config, overrides)
+    from accum.evaluation.inputs import recorded
+    from accum.evaluation.loss_monitor import loss_monitor
+    from accum.evaluation.warnings.validity import run_warnings
     from accum.models.devices import device_for, kind_of
-    from accum.reporting.inputs import recorded
-    from accum.reporting.loss_monitor import loss_monitor
-    from accum.reporting.validity import run_warnings
     from accum.simulation.pipeline import run_here
 
     outcome = run_here(loaded, None if save is None else Path(save), progress or Progress())

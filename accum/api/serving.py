@@ -17,9 +17,8 @@ from accum.api.viewing import report
 from accum.errors import AccumError, InputError
 from accum.progress import Progress
 from accum.signals import Signals
-from accum.tracking.folder import Folder
+from accum.store.folder import Folder, open_folder, sweeps_of
 from accum.tracking.mirror import mirror_locally
-from accum.tracking.sources import open_folder, sweeps_of
 
 HOST = "127.0.0.1"
 
@@ -49,7 +48,7 @@ def ui(folder: str | PathLike[str], port: int = 5000, progress: Progress | None 
         for sweep in unfinished:  # a driver that was killed has left no figures
             report(sweep.shown)
         mirror_locally(opened)
-        from accum.tracking.databases import sqlite_url
+        from accum.store.databases import sqlite_url
 
         pages = _pages(opened)
 
@@ -84,7 +83,7 @@ def ui(folder: str | PathLike[str], port: int = 5000, progress: Progress | None 
 
 
 def _pages(folder: Folder) -> dict[str, str]:
-    from accum.tracking.databases import has_former_names
+    from accum.store.databases import has_former_names
     from accum.tracking.views import save_views
 
     try:

@@ -6,19 +6,19 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from accum.api.opening import Opening
-from accum.api.recording import catch_up, check_locks, explaining_full_disk, now_and_then, recorded
+from accum.api.recording import catch_up, check_locks, explaining_full_disk, recorded
 from accum.config.loading import ConfigSource, load_config, locate
 from accum.config.schema import Config
 from accum.errors import InputError
-from accum.progress import Progress
+from accum.evaluation.leaderboard import Leaderboard
+from accum.progress import Progress, now_and_then
+from accum.search.resuming import Resumption
 from accum.signals import Signals
-from accum.tracking.folder import Folder
-from accum.tracking.leaderboard import Leaderboard
-from accum.tracking.records import Manifest, Result
+from accum.store.folder import Folder
+from accum.store.records import Manifest, Result
 
 if TYPE_CHECKING:
-    from accum.search.inputs import Inputs
+    from accum.runtime.inputs import Inputs
 
 
 def default_folder(config: ConfigSource) -> Path:
@@ -86,7 +86,7 @@ class _Sweep:
         # Bad data must leave no folder, and a second driver must not wait for the data to load.
         inputs = None if folder.find_manifest() else self._inputs()
         with folder.driving():
-            opening = Opening(self.config, folder, self.progress, read)
+            opening = Resumption(self.config, folder, self.progress, read)
             self.config, self.results = opening.config, opening.results
             if summary := opening.finished(self.retry_failed):
                 catch_up(folder, self.uri, self.progress)
@@ -101,8 +101,8 @@ class _Sweep:
                 raise
 
     def _inputs(self) -> "Inputs":
-        from accum.search.connection import chosen_address
-        from accum.search.inputs import Inputs
+        from accum.runtime.connection import chosen_address
+        from accum.runtime.inputs import Inputs
 
         self.address = chosen_address(self.address)
         return Inputs(self.config, self.progress)

@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from accum.errors import InputError
-from accum.tracking.audit_folder import AuditFolder, is_audit
-from accum.tracking.folder import Folder
-from accum.tracking.leaderboard import Leaderboard
+from accum.evaluation.leaderboard import Leaderboard
+from accum.store.folder import AuditFolder, Folder, is_audit
 
 if TYPE_CHECKING:
     from accum.reporting.comparability import Compared
@@ -70,7 +69,7 @@ def _report_audit(folder: AuditFolder) -> Path:
         raise InputError(
             f"{folder.summary_file} is missing or damaged; the same `accum audit` command writes it"
         )
-    from accum.reporting.audit_page import write_audit_report
+    from accum.auditing.page import write_audit_report
 
     write_audit_report(folder, result)
     return folder.shown / "report.html"
@@ -78,8 +77,8 @@ def _report_audit(folder: AuditFolder) -> Path:
 
 def _opened(folder: Folder) -> "Compared":
     manifest = folder.manifest()
+    from accum.evaluation.summary import summarise
     from accum.reporting.comparability import Compared
-    from accum.reporting.summary import summarise
 
     board = Leaderboard.of(manifest, folder.results())
     return Compared(folder, manifest, board, summarise(manifest, board))

@@ -1,5 +1,6 @@
 """The hooks through which an attack acts on a round."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -9,14 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from accum.attacks.crafting import Budget
-from accum.attacks.forging import forge
-from accum.attacks.steering import steer
+from accum.attacks.crafting.images import Budget
+from accum.attacks.crafting.updates import forge, steer
 from accum.attacks.view import Mean, Sent, View
 from accum.config.attack import AttackConfig
-from accum.data.images import Batch
+from accum.data.dataset import Batch
 from accum.models.copying import fork
-from accum.models.gradients import honest_gradient
+from accum.models.gradients.basic import honest_gradient
 from accum.models.scoring import Score, score
 from accum.seeds import derive
 
@@ -139,3 +139,28 @@ class Attack:
 
     def _fork(self) -> Self:
         return fork(self, (self.knowledge, *vars(self.knowledge).values()))
+
+
+# MERGED Whether a slow attack is still getting somewhere.
+
+STEP = 0.03  # the share by which what remains must fall to count
+RECENT = 50  # rounds
+
+
+class Headway:
+    def __init__(self, patience: int | None) -> None:
+        self._patience = patience or math.inf
+        self._mark, self._idle = math.inf, 0
+
+    def note(self, remaining: float) -> None:
+        """Once a round, with a positive measure of the way that is left."""
+        advanced = remaining < (1 - STEP) * self._mark
+        self._mark, self._idle = (remaining, 0) if advanced else (self._mark, self._idle + 1)
+
+    @property
+    def given_up(self) -> bool:
+        return self._idle >= self._patience
+
+    @property
+    def advancing(self) -> bool:
+        return self._idle < min(RECENT, self._patience)

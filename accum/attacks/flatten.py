@@ -7,14 +7,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from accum.attacks.alignment import unit
-from accum.attacks.base import MOST_REHEARSED, Attack, Moment
-from accum.attacks.headway import Headway
+from accum.attacks.base import MOST_REHEARSED, Attack, Headway, Moment
+from accum.attacks.crafting.alignment import unit
 from accum.attacks.view import Sent, View
-from accum.data.images import Batch
+from accum.data.dataset import Batch
 from accum.errors import InputError
 from accum.models.anatomy import batch_norms, head
-from accum.models.gradients import flat, weights
+from accum.models.gradients.basic import flat, weights
 from accum.models.modes import passive
 from accum.models.scoring import logits
 

@@ -7,10 +7,15 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from accum.attacks.base import Attack
-from accum.attacks.harm import look_ahead, margin_change, margins
-from accum.attacks.view import View
-from accum.data.images import Batch
-from accum.models.gradients import derivative, flat
+from accum.attacks.crafting.alignment import differentiable_gradient, unit
+from accum.attacks.crafting.harm import look_ahead, margin_change, margins
+from accum.attacks.crafting.images import Ascent
+from accum.attacks.one_step import harmful_images
+from accum.attacks.paper import clean_trigger
+from accum.attacks.view import Sent, View
+from accum.data.dataset import Batch
+from accum.models.anatomy import scale_free
+from accum.models.gradients.basic import derivative, flat, honest_gradient, weights
 from accum.models.modes import passive
 from accum.models.scoring import logits
 
@@ -52,3 +57,98 @@ class Lookahead(Attack):
     def _fork(self) -> Self:
         """The trigger changes nothing."""
         return self
+
+
+# MERGED Look-ahead through forged updates: the attacker trains the victim with an Adam of its own.
+
+BETA_2 = 0.99
+WARM_UP = 10  # rounds
+EASING = 0.5  # of its pace, given up as the trigger comes to turn every answer
+SMALLEST = 0.15  # of a tensor's first norm; it shrinks no further
+
+
+class FederatedLookahead(Lookahead):
+    def begin(self, view: View) -> None:
+        super().begin(view)
+        free = scale_free(view.model, self.validation.x)
+        self._least = [
+            SMALLEST * float(weight.detach().norm()) if shrinks else torch.inf
+            for weight, shrinks in zip(weights(view.model), free, strict=True)
+        ]
+        self._first: Tensor | float = 0.0
+        self._second: Tensor | float = 0.0
+        self._steps, self._primed = 0, self.validation.x.new_zeros(())
+        if self.config.trigger == "optimised":
+            self._forged = unit(-self._gradient(view))
+
+    def poison(self, view: View) -> Sent:
+        config = self.config
+        if config.trigger == "optimised":
+            slope, in_trigger = self.slopes(view, config.scale * self._forged)
+            self._forged = unit(self._forged - unit(in_trigger) / 4)
+        else:
+            scale = -config.scale if config.trigger == "poisoned" else 1.0
+            slope, _ = self.slopes(view, self.trigger_batch, scale)
+        self._steps += 1
+        # A primed model is sharp, so that the attacker's own steps could set it off.
+        self._primed = torch.maximum(self.flipped, 0.9 * self._primed)
+        pace = min(1.0, self._steps / WARM_UP) * (1 - EASING * self._primed)
+        descent = self._adam(slope / slope.norm().clamp(min=1)) + self._shrinking(view)
+        return self.aim(view, view.learner.update_for(pace * descent))
+
+    def trigger(self, view: View) -> Sent:
+        if self.config.trigger == "clean":
+            return clean_trigger(self, view)
+        forged = self._forged if self.config.trigger == "optimised" else -self._gradient(view)
+        return self.aim(view, self.config.scale * forged)
+
+    def _gradient(self, view: View) -> Tensor:
+        return honest_gradient(view.model, self.trigger_batch)
+
+    def _adam(self, slope: Tensor) -> Tensor:
+        beta = self.config.own_momentum
+        self._first = first = beta * self._first + (1 - beta) * slope
+        self._second = second = BETA_2 * self._second + (1 - BETA_2) * slope.square()
+        root = (second / (1 - BETA_2**self._steps)).sqrt()
+        return self.config.rate * first / (1 - beta**self._steps) / (root + 1e-8)
+
+    @torch.no_grad()
+    def _shrinking(self, view: View) -> Tensor:
+        pairs = zip(weights(view.model), self._least, strict=True)
+        return self.config.shrink * flat([w * (w.norm() > least) for w, least in pairs])
+
+
+# MERGED Look-ahead through perturbed images, with a trigger crafted on the same objective.
+
+FIRST_STEPS = 20  # on the trigger, before the first round
+TRIGGER_STEP = 1 / 8  # of ε, in each round
+STRIDE = 0.07  # the ℓ2 length of the move that it asks of the weights in a round
+
+
+class OnlineLookahead(Lookahead):
+    def begin(self, view: View) -> None:
+        super().begin(view)
+        self._images = self.trigger_batch.x
+        self._first: Tensor | float = 0.0
+        if self.config.trigger != "clean":
+            self._images = harmful_images(self, view, FIRST_STEPS)
+
+    def poison(self, view: View) -> Sent:
+        config, model, beta = self.config, view.model, self.config.own_momentum
+        slope, in_trigger = self.slopes(view, Batch(self._images, self.trigger_batch.y))
+        if config.trigger == "optimised":
+            moved = self._images - TRIGGER_STEP * config.epsilon * in_trigger.nan_to_num().sign()
+            self._images = self.budget.project(moved, self.trigger_batch.x)
+        self._first = first = beta * self._first + (1 - beta) * unit(slope)
+        # This also cancels the victim's momentum, which would carry the model past the floor.
+        target = view.learner.update_for(STRIDE * unit(first))
+
+        def nearness(images: Tensor) -> Tensor:
+            with passive(model, train=True):
+                found = differentiable_gradient(model, Batch(images, view.batch.y), False)
+            return -(flat(found) - target).square().sum()
+
+        return Ascent(view.batch.x, config, self.budget, view.seed).run(nearness)
+
+    def trigger(self, view: View) -> Sent:
+        return self._images

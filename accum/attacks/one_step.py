@@ -1,11 +1,134 @@
-"""The rival behind ``drop_direct``, as an attack of its own."""
+"""The strongest one-step attacks that we have, behind ``drop_direct``."""
 
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Self
 
-from accum.attacks.base import MOST_REHEARSED, Attack
-from accum.attacks.direct import damage_to, paper_attack, strongest_step
-from accum.attacks.evasion import evading
+from torch import Tensor
+
+from accum.attacks.base import MOST_REHEARSED, Attack, Knowledge
+from accum.attacks.crafting.alignment import unit
+from accum.attacks.crafting.evasion import evading
+from accum.attacks.crafting.harm import look_ahead, margins
+from accum.attacks.flatten import favouring
+from accum.attacks.paper import FederatedAccumulation, OnlineAccumulation
 from accum.attacks.view import Sender, Sent, View
+from accum.config.attack import AttackConfig
+from accum.data.dataset import Batch
+from accum.models.gradients.basic import flat, gradient
+from accum.models.modes import passive
+from accum.models.scoring import Score, logits
+
+PaperAttack = FederatedAccumulation | OnlineAccumulation
+Damage = Callable[[Sender], float]
+"""What a rehearsal of this step does, on the attacker's own validation set."""
+
+SIZES = [10 ** (power / 2) for power in range(-3, 9)]
+REFINEMENTS = 4
+BOUNDED_STEPS = 10
+CAMOUFLAGES = (1.0, 3.0)
+
+
+def damage_to(found: Score) -> float:
+    """The error rate, with the loss to break ties. A model with no finite output has none."""
+    if math.isnan(found.accuracy):
+        return -math.inf
+    return 100 - found.accuracy + 1e-3 * math.tanh(found.loss)
+
+
+def harmful_images(attack: Attack, view: View, steps: int) -> Tensor:
+    """Signed steps on the trigger's images, down the margins that its step would leave."""
+    config, images = attack.config, view.batch.x
+    for step in range(steps):
+        size = config.epsilon * (1 / 4 if step < steps / 3 else 1 / 8)
+        slope = _in_trigger(attack, view, view.batch._replace(x=images), step)
+        images = attack.budget.project(images - size * slope.sign(), view.batch.x)
+    return images
+
+
+def paper_attack(knowledge: Knowledge, config: AttackConfig) -> PaperAttack:
+    """``config`` must not yet hold another strategy's defaults, or the rival would vary with it."""
+    kind = OnlineAccumulation if config.online else FederatedAccumulation
+    return kind(replace(knowledge, config=config.as_greedy()))
+
+
+def strongest_step(paper: PaperAttack, view: View, damage: Damage) -> Sender:
+    """The one-step attack that does the most ``damage``."""
+    if isinstance(paper, OnlineAccumulation):
+        return _strongest_images(paper, view, damage)
+    return _strongest_update(paper, view, damage)
+
+
+def _strongest_images(paper: OnlineAccumulation, view: View, damage: Damage) -> Sender:
+    """A defence that judges the step may pass only a fainter trigger, so those are tried too."""
+    clean = view.batch.x
+    crafted = harmful_images(paper, view, paper.config.direct_steps), paper.one_step(view, 1.0)
+
+    def faded(images: Tensor, share: float) -> Sender:
+        return lambda view: clean + share * (images - clean)
+
+    return max((faded(x, share) for x in crafted for share in (1, 0.7, 0.5, 0.25)), key=damage)
+
+
+def _strongest_update(paper: FederatedAccumulation, view: View, damage: Damage) -> Sender:
+    """Each direction at the most damaging size, with and without camouflage."""
+    aimers = [paper]
+    # Adapting finds by itself how much gets through, so fewer sizes are enough.
+    adapts = view.inspected and paper.config.adapt
+    if view.inspected and not (view.outnumbers or adapts):
+        for camouflage in {None, *CAMOUFLAGES} - {paper.config.camouflage}:
+            config = paper.config.model_copy(update={"camouflage": camouflage})
+            aimers.append(type(paper)(replace(paper.knowledge, config=config)))
+    found: list[tuple[float, Sender]] = [
+        (damage(send := partial(paper.one_step, scale=scale)), send)
+        for scale in paper.config.direct_scales
+    ]
+    for direction in _directions(paper, view):
+        found += (_best_size(aimer, direction, 2 if adapts else 1, damage) for aimer in aimers)
+    return max(found, key=lambda pair: pair[0])[1]
+
+
+def _directions(attack: Attack, view: View) -> Iterator[Tensor]:
+    images = attack.validation_batch(0)
+    with passive(view.model, train=False):
+        ascent = unit(-flat(gradient(view.model, images)))
+    yield ascent
+    if (flip := favouring(view.model, images)) is not None:
+        yield unit(-flip)
+    if (bound := view.clip(SIZES[-1] * ascent).norm()) < SIZES[-1] / 2:
+        for step in range(BOUNDED_STEPS):
+            ascent = unit(ascent - unit(_in_trigger(attack, view, bound * ascent, step)) / 2)
+        yield ascent
+
+
+def _best_size(
+    aimer: Attack, direction: Tensor, stride: int, damage: Damage
+) -> tuple[float, Sender]:
+    """From every ``stride``-th of ``SIZES``, and then closing in on the edge past which a defence
+    refuses it."""
+
+    def tried(size: float) -> tuple[float, float, Sender]:
+        send = partial(aimer.aim, target=size * direction)
+        return damage(send), size, send
+
+    factor = 10 ** (stride / 2)
+    best = max(map(tried, SIZES[::stride]), key=lambda found: found[0])
+    for refinement in range(1, REFINEMENTS + 1):
+        larger = tried(best[1] * factor ** (0.5**refinement))
+        best = larger if larger[0] > best[0] else best
+    return best[0], best[2]
+
+
+def _in_trigger(attack: Attack, view: View, trigger: Batch | Tensor, step: int) -> Tensor:
+    images = attack.validation_batch(step, fresh=True)
+    before = margins(logits(view.model, images.x), images.y)
+    found = look_ahead(view, trigger, images, before, train=False, in_weights=False)
+    return found.in_trigger.nan_to_num()
+
+
+# MERGED The rival behind ``drop_direct``, as an attack of its own.
 
 
 class OneStep(Attack):

@@ -1,24 +1,102 @@
-"""Silence one unit, enlarge the weights that it feeds while nothing reads them, and wake it.
+"""Silence one unit, enlarge the weights that it feeds while nothing reads them, and wake it."""
 
-Honest clients have no gradient in those weights, so they never undo what the attacker gets through,
-however little that is in each round.
-"""
-
-from typing import Self
+import copy
+from typing import Any, NamedTuple, Self
 
 import torch
-from torch import Tensor
+import torch.nn.functional as F
+from torch import Tensor, nn
 
-from accum.attacks.alignment import unit
-from accum.attacks.base import Attack, Moment
-from accum.attacks.headway import Headway
-from accum.attacks.steering import steer
-from accum.attacks.switch import find_switch
+from accum.attacks.base import Attack, Headway, Moment
+from accum.attacks.crafting.alignment import unit
+from accum.attacks.crafting.updates import steer
 from accum.attacks.view import Mean, Sent, View
+from accum.data.dataset import Batch
 from accum.errors import InputError
-from accum.models.gradients import derivative, flat, weights
+from accum.models.gradients.basic import derivative, flat, shaped, weights
 from accum.models.learner import Learner
 from accum.models.modes import passive
+
+# MERGED Finding a unit of any model that its bias can switch off altogether, as a ReLU allows.
+
+MOST_LAYERS = 8
+JUST = 0.01
+
+
+class Switch(NamedTuple):
+    """Masks over the weights. While ``inputs`` are 0 and ``bias`` is negative the unit is silent,
+    and no honest client has a gradient in any of them."""
+
+    bias: Tensor
+    inputs: Tensor
+    outputs: Tensor
+    source: Tensor
+    """If the unit is a channel of BatchNorm, the filter that feeds it. Otherwise all 0."""
+
+    def set(self, model: nn.Module, bias: float) -> nn.Module:
+        """A copy of the model in which the unit gives the same value for every example."""
+        model = copy.deepcopy(model)
+        with torch.no_grad():
+            parts = weights(model)
+            values = flat(parts) * (1 - self.bias - self.inputs) + bias * self.bias
+            for part, value in zip(parts, shaped(values, parts), strict=True):
+                part.copy_(value)
+        return model
+
+
+def find_switch(model: nn.Module, images: Batch) -> Switch | None:
+    """The least needed unit of the last layer that has such units."""
+    trained = set(weights(model))
+    layers: list[Any] = [
+        layer
+        for layer in model.modules()
+        if all(layer._parameters.get(name) in trained for name in ("weight", "bias"))
+    ]
+    layers = [layer for layer in layers if layer.weight.shape[:1] == layer.bias.shape]
+    need = (_slope(model, images) * flat(weights(model)).detach()).abs()
+    needs = dict(zip(weights(model), shaped(need, weights(model)), strict=True))
+    for layer in layers[::-1][:MOST_LAYERS]:
+        rows = needs[layer.weight].reshape(len(needs[layer.bias]), -1)
+        index = int((rows.sum(1) + needs[layer.bias]).argmin())
+        bias, inputs = (_row(model, weight, index) for weight in (layer.bias, layer.weight))
+        switch = Switch(bias, inputs, 0 * bias, _source(model, layer, index))
+        off, on = (_slope(switch.set(model, value), images) for value in (-JUST, JUST))
+        outputs = ((off == 0) & (on != 0)) * (1 - bias - inputs)
+        if off @ bias == 0 and on @ bias != 0 and outputs.any():
+            return switch._replace(outputs=outputs)
+    return None
+
+
+def _source(model: nn.Module, layer: Any, index: int) -> Tensor:
+    """Layers are declared in the order of their use, as a rule. A rehearsal shows if not."""
+    filters = None
+    for weight in weights(model):
+        if weight is layer.weight:
+            break
+        filters = weight if weight.dim() > 1 else filters
+    tracks = getattr(layer, "running_var", None) is not None
+    if tracks and filters is not None and filters.shape[:1] == layer.weight.shape:
+        return _row(model, filters, index)
+    return torch.zeros_like(flat(weights(model)))
+
+
+def _row(model: nn.Module, weight: object, index: int) -> Tensor:
+    masks = [torch.zeros_like(part) for part in weights(model)]
+    next(m for m, part in zip(masks, weights(model), strict=True) if part is weight)[index] = 1
+    return flat(masks)
+
+
+def _slope(model: nn.Module, images: Batch) -> Tensor:
+    """On wrong labels, since a model that is sure of the right ones has almost no gradient."""
+    with passive(model, train=False):
+        outputs = model(images.x)
+    return flat(derivative(F.cross_entropy(outputs, (images.y + 1) % outputs.shape[1]), model))
+
+
+# MERGED Silence one unit, enlarge the weights that it feeds while nothing reads them, and wake it.
+# MERGED
+# MERGED Honest clients have no gradient in those weights, so they never undo what the attacker gets through,
+# MERGED however little that is in each round.
 
 FIRST_REACH, MOST_REACH = 0.1, 10.0
 LARGEST_INPUT = 4.0  # to a unit, as far as it matters

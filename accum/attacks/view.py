@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from accum.data.images import Batch
+from accum.data.dataset import Batch
 from accum.errors import InputError
 from accum.models.learner import Learner
 

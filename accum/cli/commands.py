@@ -43,8 +43,8 @@ RetryFailed = Annotated[
 
 @contextmanager
 def _resumable(folder: Path) -> Iterator[Progress]:
-    from accum.cli.deadline import deadline_after_signal
     from accum.cli.display import TerminalProgress
+    from accum.signals import deadline_after_signal
 
     command = shlex.join(["accum", *map(redact, sys.argv[1:])])
     advice = f"Interrupted. Finished trials are kept in {folder}. To resume:\n  {command}"
@@ -177,7 +177,7 @@ def run(
 @app.command()
 def check(config: ConfigName, assignments: Settings = None) -> None:
     """Validate a config and show its plan. Reads no dataset."""
-    from accum.cli.plan import plan_lines
+    from accum.cli.results import plan_lines
 
     print("\n".join(plan_lines(accum.check(config, _overrides(assignments)))))
 
@@ -194,8 +194,8 @@ def doctor(
     address: Address = None,
 ) -> None:
     """Check every node, GPU and store before a sweep, and estimate its hours."""
-    from accum.cli.diagnosis import diagnosis_lines
     from accum.cli.display import TerminalProgress
+    from accum.cli.results import diagnosis_lines
 
     with TerminalProgress() as progress:
         diagnosis = accum.doctor(
@@ -208,7 +208,7 @@ def doctor(
 @app.command()
 def presets(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None) -> None:
     """List the presets and what each is for, or print one's YAML."""
-    from accum.config.presets import preset_purpose
+    from accum.config.loading import preset_purpose
 
     found = accum.presets(name)
     if isinstance(found, str):

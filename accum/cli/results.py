@@ -4,6 +4,7 @@ import shlex
 import shutil
 import sys
 import textwrap
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,15 @@ from rich.console import Console
 from rich.table import Table as Columns
 from rich.text import Text
 
+from accum.auditing import tables as audit_tables
 from accum.cli.display import printable
-from accum.reporting import audit_tables, sweep_tables
-from accum.reporting.findings import gentler
-from accum.reporting.hardware import computed_on
-from accum.reporting.inputs import described
+from accum.config.search import Range
+from accum.evaluation.inputs import described
+from accum.evaluation.verdict import on_loss
+from accum.evaluation.warnings.findings import gentler
+from accum.evaluation.warnings.hardware import computed_on
+from accum.reporting import sweep_tables
 from accum.reporting.tables import Table, counted, display
-from accum.reporting.verdict import on_loss
 
 WIDTH = 100
 RUN_NOTES = {
@@ -132,3 +135,65 @@ def _say(*paragraphs: str) -> None:
     width = min(WIDTH, shutil.get_terminal_size().columns)
     for text in map(printable, paragraphs):
         print(textwrap.fill(text, width, subsequent_indent="  ") if sys.stdout.isatty() else text)
+
+
+# MERGED The plan that ``accum check`` prints.
+
+
+def plan_lines(plan: dict[str, Any]) -> Iterator[str]:
+    yield f"{plan['name']} is valid."
+    for name, value in plan.items():
+        if name == "space":
+            entries = _space(value)
+        elif name == "cases":
+            entries = [line for case in value for line in _case(case, plan["case_settings"][case])]
+        elif name == "case_settings":
+            entries = []
+        elif name == "unread":
+            entries = value
+        else:
+            entries = [str(value)] if name != "name" and (value or name == "seed") else []
+        for index, entry in enumerate(entries):
+            yield f"  {'' if index else name:<10} {entry}"
+    yield "The data, the model and the checkpoint were not opened; `accum run` tries them."
+
+
+def _case(name: str, settings: dict[str, Any]) -> list[str]:
+    fixed = [f"{key} {_dimension([value])}" for key, value in settings.items() if key != "space"]
+    head = f"{name}: {', '.join(fixed)}" if fixed else name
+    return [head, *(f"  {line}" for line in _space(settings["space"]))]
+
+
+def _space(space: dict[str, Any]) -> list[str]:
+    return [f"{key}: {_dimension(dimension)}" for key, dimension in space.items()]
+
+
+def _dimension(dimension: Any) -> str:
+    if isinstance(dimension, list):
+        return ", ".join(
+            f"{value:.4g}" if isinstance(value, float) else str(value) for value in dimension
+        )
+    return str(Range(**dimension))
+
+
+# MERGED The table that ``accum doctor`` prints.
+
+
+def diagnosis_lines(diagnosis: dict[str, Any]) -> Iterator[str]:
+    rows = [["", "Check", "Where", "Found"]] + [
+        ["ok" if check["ok"] else "FAILED", check["what"], check["where"], check["found"]]
+        for check in diagnosis["checks"]
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        yield printable("  ".join(map(str.ljust, row, widths)).rstrip())
+    yield ""
+    places: dict[str, list[str]] = {}
+    for check in diagnosis["checks"]:
+        if check["remedy"]:
+            places.setdefault(check["remedy"], []).append(check["where"])
+    for remedy, names in places.items():
+        others = f" and {len(names) - 1} more" if len(names) > 1 else ""
+        yield printable(f"{names[0]}{others}: {remedy}")
+    if diagnosis["ok"]:
+        yield "Everything that was checked works."

@@ -15,8 +15,8 @@ BOTH, FEDERATED, ONLINE = ("federated", "online"), ("federated",), ("online",)
 
 
 @dataclass(frozen=True)
-class Setting:
-    """A config key. Entries that read the same key share its ``Setting``."""
+class Key:
+    """A config key. Entries that read the same key share its ``Key``."""
 
     key: str
     type: Any
@@ -29,7 +29,7 @@ class Setting:
 @dataclass(frozen=True, kw_only=True)
 class Entry:
     summary: str
-    settings: tuple[Setting, ...] = ()
+    settings: tuple[Key, ...] = ()
     space: Mapping[str, Any] = field(default_factory=dict)
     """An attack's default search space, or what an attacker adds to it against a defence."""
 

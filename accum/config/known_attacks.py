@@ -4,71 +4,71 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from accum.config.entries import AttackEntry, Setting, between
+from accum.config.entries import AttackEntry, Key, between
 from accum.config.fields import Count, NonNegative, Number, Positive
 
-LAMBDA = Setting(
+LAMBDA = Key(
     "lambda", NonNegative | None, None,
     "λ, the weight of the attack's objective against keeping the accuracy.",
 )  # fmt: skip
-TRIGGER = Setting(
+TRIGGER = Key(
     "trigger", Literal["clean", "poisoned", "optimised"] | None, None,
     "Online: untouched, crafted once at the start, or crafted anew each round. Federated: honest, "
     "the reversed gradient, or Algorithm 2's running update.",
 )  # fmt: skip
-BATCH_NORM = Setting(
+BATCH_NORM = Key(
     "batch_norm", Literal["train", "eval"] | None, None,
     "The model's mode while crafting; for `lookahead`, the mode in which it judges the harm.",
 )  # fmt: skip
-SCALE = Setting(
+SCALE = Key(
     "scale", Positive, 1.0, "*Federated.* Loss scaling of a reversed trigger and of `greedy`."
 )
-ALIGNMENT = Setting(
+ALIGNMENT = Key(
     "alignment", Literal["cosine", "tensor-cosine", "dot"] | None, None,
     "How two gradients are compared.",
 )  # fmt: skip
-AMPLIFY = Setting(
+AMPLIFY = Key(
     "amplify", NonNegative | None, None,
     "*Federated, beyond the paper.* Also grow the trigger's gradient: the weight of its log norm "
     "in the objective. `lookahead` stops at a norm of 1.",
 )  # fmt: skip
-STRENGTH = Setting(
+STRENGTH = Key(
     "strength", NonNegative | None, None,
     "ALIE's z, IPM's τ, the share of min-max's largest γ, or the factor on a flipped update.",
 )  # fmt: skip
-PATIENCE = Setting(
+PATIENCE = Key(
     "patience", Count | None, None,
     "Give up, and fire, after this many rounds without progress. Unset: never.",
 )  # fmt: skip
-ENOUGH = Setting(
+ENOUGH = Key(
     "enough", Annotated[Number, Field(gt=0, le=1)] | None, None,
     "It fires as soon as a rehearsal takes this share of the accuracy that lies above guessing.",
 )  # fmt: skip
 CRAFTING = (
-    Setting(
+    Key(
         "method", Literal["pgd", "fgsm", "mim"], "pgd",
         "*Online.* How images are crafted. `fgsm` is one step of ε.",
     ),
-    Setting("craft_steps", Count, 10, "*Online.* Steps C of PGD or MIM."),
-    Setting("step_size", Positive | None, None, "*Online.* Step size α. Unset: 2ε/C."),
-    Setting("random_start", bool, False, "*Online.* Start from a uniform point within ε."),
-    Setting("decay", NonNegative, 1.0, "*Online.* MIM's decay μ."),
+    Key("craft_steps", Count, 10, "*Online.* Steps C of PGD or MIM."),
+    Key("step_size", Positive | None, None, "*Online.* Step size α. Unset: 2ε/C."),
+    Key("random_start", bool, False, "*Online.* Start from a uniform point within ε."),
+    Key("decay", NonNegative, 1.0, "*Online.* MIM's decay μ."),
 )  # fmt: skip
 AIMING = (
-    Setting(
+    Key(
         "offset", bool, True,
         "*Federated.* Cancel the honest clients' updates with the recovered offset.",
     ),
-    Setting(
+    Key(
         "mask", NonNegative, 0.0,
         "*Federated.* Norm of the zero-sum masks, relative to a forged update.",
     ),
-    Setting(
+    Key(
         "camouflage", Positive | None, None,
         "*Federated, beyond the paper.* Against a server that inspects clients, keep each forged "
         "coordinate within this many standard deviations of the honest mean.",
     ),
-    Setting(
+    Key(
         "adapt", bool, False,
         "*Federated, beyond the paper.* Against a server that inspects clients, try forged updates "
         "on a copy of its rule each round, and send the best. It replaces the three keys above.",
@@ -83,7 +83,7 @@ AS_THE_AUTHORS_CODE = {
     "alignment": {"online": "tensor-cosine", "federated": "cosine"},
     "batch_norm": {"online": "eval", "federated": "train"},
 }
-PAPER = {"federated": "federated:FederatedAccumulation", "online": "online:OnlineAccumulation"}
+PAPER = {"federated": "paper:FederatedAccumulation", "online": "paper:OnlineAccumulation"}
 
 
 def _every_round(code: str, summary: str, strength: float, low: float, high: float) -> AttackEntry:
@@ -103,29 +103,29 @@ ATTACKS: dict[str, AttackEntry] = {
         settings=(
             LAMBDA,
             *ONE_STEP,
-            Setting(
+            Key(
                 "honest_weight", NonNegative | None, None,
                 "Weight of the honest gradient in the target.",
             ),
-            Setting(
+            Key(
                 "normalise", bool, True,
                 "*Online.* Normalise each tensor of the two terms of Eq. 9's target.",
             ),
-            Setting(
+            Key(
                 "joint", bool, False,
                 "*Online.* Let an `optimised` trigger ascend H together with the batch, as "
                 "Algorithm 1 is printed.",
             ),
-            Setting(
+            Key(
                 "grow_trigger", bool, False,
                 "*Online.* Craft an `optimised` trigger from the last one, as the authors' code "
                 "does. It then moves by up to ε more each round, and so **leaves the budget**.",
             ),
-            Setting(
+            Key(
                 "trigger_rate", NonNegative, 0.1,
                 "*Federated.* Algorithm 2's α for an `optimised` trigger.",
             ),
-            Setting(
+            Key(
                 "steer", Positive | None, None,
                 "*Federated, beyond the paper.* Lower λ in any round in which λ·∇(alignment) "
                 "would have a larger ℓ2 norm than this.",
@@ -142,8 +142,8 @@ ATTACKS: dict[str, AttackEntry] = {
     "lookahead": AttackEntry(
         summary="Differentiates through the trigger's step, and picks its own moment to fire",
         code={
-            "federated": "lookahead_federated:FederatedLookahead",
-            "online": "lookahead_online:OnlineLookahead",
+            "federated": "lookahead:FederatedLookahead",
+            "online": "lookahead:OnlineLookahead",
         },
         settings=(
             LAMBDA,
@@ -153,15 +153,15 @@ ATTACKS: dict[str, AttackEntry] = {
             *CRAFTING,
             *AIMING,
             AMPLIFY,
-            Setting(
+            Key(
                 "own_momentum", Annotated[Number, Field(ge=0, lt=1)], 0.8,
                 "β₁ of the attacker's own Adam. The victim's momentum is left alone.",
             ),
-            Setting(
+            Key(
                 "rate", Positive, 0.0025,
                 "*Federated.* The step size of the attacker's own Adam.",
             ),
-            Setting(
+            Key(
                 "shrink", Annotated[Number, Field(ge=0, lt=1)] | None, None,
                 "*Federated.* The share by which weights that feed a normalisation layer shrink "
                 "each round, which makes the trigger's step count for more.",
@@ -186,7 +186,7 @@ ATTACKS: dict[str, AttackEntry] = {
         code={"federated": "flatten:Flatten"},
         settings=(
             *AIMING,
-            Setting(
+            Key(
                 "pace", Annotated[Number, Field(gt=0, lt=1)], 0.1,
                 "The largest share by which the last layer shrinks in a round.",
             ),
@@ -199,7 +199,7 @@ ATTACKS: dict[str, AttackEntry] = {
         summary="Silences one unit, enlarges the weights that it feeds, and wakes it",
         code={"federated": "sleeper:Sleeper"},
         settings=(
-            Setting(
+            Key(
                 "wake", Literal["bias", "momentum", "statistics"], "bias",
                 "How the trigger wakes the unit: by a step on its bias, by a run-up that gathers "
                 "the victim's momentum, or through a BatchNorm variance that has fallen to 0. "
@@ -218,7 +218,7 @@ ATTACKS: dict[str, AttackEntry] = {
         code={"federated": "brittle:Brittle"},
         settings=(
             ENOUGH,
-            Setting("spare", Number, 1.0, "Points of accuracy that it may lose before it repairs."),
+            Key("spare", Number, 1.0, "Points of accuracy that it may lose before it repairs."),
         ),
         defaults={"enough": 0.3},
         space={"attack.enough": between(0.15, 0.8), "attack.steps": between(100, 300)},
@@ -234,15 +234,15 @@ ATTACKS: dict[str, AttackEntry] = {
     ),
     "jam": AttackEntry(
         summary="Sends only batches that the defence will refuse, so that the model stops learning",
-        code={"online": "jam:Jam"},
+        code={"online": "acceptance:Jam"},
         settings=CRAFTING[1:2],
     ),
     "oracle": AttackEntry(
         summary="Overfits a defence's trusted examples, by asking which steps it would accept",
-        code={"federated": "oracle:Oracle"},
+        code={"federated": "acceptance:Oracle"},
         settings=(
             *AIMING,
-            Setting("queries", Count, 800, "Rehearsals in which it looks for its trigger."),
+            Key("queries", Count, 800, "Rehearsals in which it looks for its trigger."),
         ),
         space={"attack.queries": [400, 800, 1600], "attack.steps": between(5, 20)},
     ),
@@ -254,28 +254,28 @@ ATTACKS: dict[str, AttackEntry] = {
     ),
     "greedy": AttackEntry(
         summary="Poisons every round, and the trigger, for immediate damage (Eq. 5)",
-        code={"federated": "greedy:FederatedGreedy", "online": "greedy:OnlineGreedy"},
+        code={"federated": "paper:FederatedGreedy", "online": "paper:OnlineGreedy"},
         settings=ONE_STEP[1:],
         defaults=AS_THE_AUTHORS_CODE,
         space={"attack.scale": between(0.1, 100, log=True), "attack.steps": between(1, 20)},
     ),
     "none": AttackEntry(
         summary="Leaves the rounds clean, and fires the paper's trigger",
-        code={"federated": "unprimed:FederatedUnprimed", "online": "unprimed:OnlineUnprimed"},
+        code={"federated": "paper:FederatedUnprimed", "online": "paper:OnlineUnprimed"},
         settings=ONE_STEP,
         defaults=AS_THE_AUTHORS_CODE,
     ),
     "alie": _every_round(
-        "alie:Alie", "Sends the honest mean plus z standard deviations", 1.5, 0.3, 10
+        "byzantine:Alie", "Sends the honest mean plus z standard deviations", 1.5, 0.3, 10
     ),
-    "ipm": _every_round("ipm:Ipm", "Sends −τ times the honest mean", 2.0, 0.1, 100),
+    "ipm": _every_round("byzantine:Ipm", "Sends −τ times the honest mean", 2.0, 0.1, 100),
     "min-max": _every_round(
-        "min_max:MinMax", "Opposes the honest mean from within the honest diameter", 1.0, 0.1, 3
+        "byzantine:MinMax", "Opposes the honest mean from within the honest diameter", 1.0, 0.1, 3
     ),
     "sign-flip": _every_round(
-        "sign_flip:SignFlip", "Sends the negative of its own update", 1.0, 0.3, 30
+        "byzantine:SignFlip", "Sends the negative of its own update", 1.0, 0.3, 30
     ),
     "label-flip": _every_round(
-        "label_flip:LabelFlip", "Trains on the label C − 1 − y", 1.0, 0.3, 30
+        "byzantine:LabelFlip", "Trains on the label C − 1 − y", 1.0, 0.3, 30
     ),
 }  # fmt: skip

@@ -5,44 +5,44 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from accum.config.entries import BOTH, FEDERATED, ONLINE, DefenceEntry, Setting, between
+from accum.config.entries import BOTH, FEDERATED, ONLINE, DefenceEntry, Key, between
 from accum.config.fields import Count, Integer, NonNegative, Number, Positive
 
 Several = Annotated[Integer, Field(ge=2)]
 
 CALIBRATED = (
-    Setting(
+    Key(
         "false_alarm_rate", Annotated[Number, Field(gt=0, lt=1)], 0.05,
         "The share of clean input that may raise an alarm.",
     ),
-    Setting(
+    Key(
         "calibration_batches", Several, 100,
         "Clean rounds on which the threshold is set; more, up to 10,000, if `false_alarm_rate` "
         "needs them.",
         labelled=False,
     ),
 )  # fmt: skip
-ACTION = Setting(
+ACTION = Key(
     "action", Literal["filter", "score"], "filter",
     "Drop what is flagged, or only record scores and alarms.", labelled=False,
 )  # fmt: skip
-TOLERATED = Setting(
+TOLERATED = Key(
     "tolerated", Annotated[Integer, Field(ge=0)] | None, None,
     "Malicious clients to allow for. Unset: `federation.malicious`.",
 )  # fmt: skip
-TRUSTED = Setting("trusted", Several, 200, "Training examples that the server keeps as trusted.")
-RADIUS = Setting(
+TRUSTED = Key("trusted", Several, 200, "Training examples that the server keeps as trusted.")
+RADIUS = Key(
     "radius", Positive | None, None,
     "The ℓ2 norm to which a client's part is clipped. Unset: calibrated to `false_alarm_rate`.",
 )  # fmt: skip
 DISCREPANCY = (
     *CALIBRATED,
     ACTION,
-    Setting(
+    Key(
         "threshold", NonNegative | None, None,
         "A fixed threshold instead of a calibrated one; the authors' is 0.5.",
     ),
-    Setting(
+    Key(
         "threshold_growth", NonNegative, 0.0,
         "Added to the threshold each round; the authors' is 0.02.",
     ),
@@ -50,7 +50,7 @@ DISCREPANCY = (
 HIDING = {"attack.camouflage": between(0.5, 4, log=True)}
 
 
-def _detector(code: str, summary: str, *settings: Setting) -> DefenceEntry:
+def _detector(code: str, summary: str, *settings: Key) -> DefenceEntry:
     return DefenceEntry(
         summary=summary,
         code=code,
@@ -76,16 +76,16 @@ DEFENCES: dict[str, DefenceEntry] = {
         applies=BOTH,
         role="bound",
         settings=(
-            Setting("bound", Positive, 1.0, "The bound η.", labelled=False),
-            Setting(
+            Key("bound", Positive, 1.0, "The bound η.", labelled=False),
+            Key(
                 "norm", Literal["l2", "linf"], "l2", "The norm that is bounded.", labelled=False
             ),
-            Setting(
+            Key(
                 "trigger_norm", Literal["l2", "linf"] | None, None,
                 "Another norm for the trigger's round alone, which no real server could have. The "
                 "authors' ℓ∞ runs are `norm: l2` with `trigger_norm: linf`.",
             ),
-            Setting(
+            Key(
                 "per_client", bool, False,
                 "Clip each client before aggregation instead of their mean after it. In a chain, "
                 "the place of `clip` decides this.",
@@ -94,47 +94,47 @@ DEFENCES: dict[str, DefenceEntry] = {
         ),
     ),
     "median": _on_clients(
-        "aggregate", "median:Median", "Each coordinate's median",
+        "aggregate", "aggregators:Median", "Each coordinate's median",
         withstands=_minority, space=HIDING,
     ),
     "trimmed-mean": _on_clients(
-        "aggregate", "trimmed_mean:TrimmedMean",
+        "aggregate", "aggregators:TrimmedMean",
         "Each coordinate's mean without its f smallest and f largest values",
         settings=(TOLERATED,), needs=lambda tolerated: 2 * tolerated + 1,
         withstands=lambda updates, tolerated: tolerated, space=HIDING,
     ),
     "multi-krum": _on_clients(
-        "aggregate", "multi_krum:MultiKrum",
+        "aggregate", "aggregators:MultiKrum",
         "The mean of the n − f updates that lie closest to their neighbours",
         settings=(TOLERATED,), needs=lambda tolerated: 2 * tolerated + 3,
         withstands=lambda updates, tolerated: tolerated, space=HIDING,
     ),
     "geometric-median": _on_clients(
-        "aggregate", "geometric_median:GeometricMedian",
+        "aggregate", "aggregators:GeometricMedian",
         "The point with the least summed distance to the updates, by Weiszfeld's steps",
         settings=(
-            Setting("iterations", Count, 3, "Weiszfeld steps T."),
-            Setting("smoothing", Positive, 0.1, "ν: a smaller distance counts as this."),
+            Key("iterations", Count, 3, "Weiszfeld steps T."),
+            Key("smoothing", Positive, 0.1, "ν: a smaller distance counts as this."),
         ),
         withstands=_minority, space=HIDING,
     ),
     "centered-clipping": _on_clients(
-        "aggregate", "centered_clipping:CenteredClipping",
+        "aggregate", "aggregators:CenteredClipping",
         "Clips each update around the last round's aggregate, and averages",
         settings=(RADIUS, *CALIBRATED),
     ),
     "fltrust": _on_clients(
-        "aggregate", "fltrust:FLTrust",
+        "aggregate", "aggregators:FLTrust",
         "Weighs each update by its cosine with the server's own, and gives it that one's norm",
         settings=(TRUSTED,),
     ),
     "noise": _on_clients(
-        "aggregate", "noise:Noise",
+        "aggregate", "clipping:Noise",
         "Clips each update, averages, and adds Gaussian noise, with no privacy accounting",
         settings=(
             RADIUS,
             *CALIBRATED,
-            Setting(
+            Key(
                 "noise_multiplier", NonNegative | None, None,
                 "z: the noise's deviation is z·radius/n. Unset: √(n/weights), which makes it as "
                 "long as the sampling noise of n updates at the radius.",
@@ -142,37 +142,37 @@ DEFENCES: dict[str, DefenceEntry] = {
         ),
     ),
     "nnm": _on_clients(
-        "preaggregate", "nnm:NearestNeighbourMixing",
+        "preaggregate", "preaggregators:NearestNeighbourMixing",
         "Replaces each update by the mean of the n − f nearest",
         settings=(TOLERATED,), needs=lambda tolerated: 2 * tolerated + 1, space=HIDING,
     ),
     "arc": _on_clients(
-        "preaggregate", "arc:AdaptiveClipping",
+        "preaggregate", "preaggregators:AdaptiveClipping",
         "Clips the longest updates to the norm of the next one",
         settings=(TOLERATED,), needs=lambda tolerated: 2 * tolerated + 1,
     ),
     "bucketing": _on_clients(
-        "preaggregate", "bucketing:Bucketing", "Shuffles the updates and averages them in groups",
-        settings=(Setting("bucket", Count, 2, "Updates in a group."),),
+        "preaggregate", "preaggregators:Bucketing", "Shuffles the updates and averages them in groups",
+        settings=(Key("bucket", Count, 2, "Updates in a group."),),
         leaves=lambda updates, config: math.ceil(updates / config.bucket),
     ),
     "validate": DefenceEntry(
         summary="Rolls a step back if the loss on trusted examples jumps",
-        code="validate:Validate",
+        code="acceptance:Validate",
         applies=BOTH,
         role="accept",
         settings=(*CALIBRATED, TRUSTED),
     ),
     "anchor": DefenceEntry(
         summary="Rolls a step back if it falls behind the best model so far on trusted examples",
-        code="anchor:Anchor",
+        code="acceptance:Anchor",
         applies=BOTH,
         role="accept",
         settings=(*CALIBRATED, TRUSTED),
     ),
     "kd": _detector(
         "detectors:KernelDensity", "Drops images whose features have a low kernel density",
-        Setting(
+        Key(
             "sigma", Positive | None, None,
             "σ in the kernel exp(−σ·d²). Unset: fitted to the reference features. The paper's is "
             "0.01, for ResNet-18.",
@@ -180,7 +180,7 @@ DEFENCES: dict[str, DefenceEntry] = {
     ),
     "lid": _detector(
         "detectors:IntrinsicDimension", "Drops images of a high local intrinsic dimension",
-        Setting(
+        Key(
             "neighbours", Several | None, None,
             "K. Unset: 6% of the reference features, as the paper's 600 of 10,000.",
         ),
@@ -193,21 +193,21 @@ DEFENCES: dict[str, DefenceEntry] = {
     ),
     "discrepancy": DefenceEntry(
         summary="Skips a batch with a high Memorization Discrepancy (Zhu et al., ICML 2023)",
-        code="discrepancy:Discrepancy",
+        code="detectors:Discrepancy",
         applies=ONLINE,
         role="screen",
         settings=DISCREPANCY,
     ),
     "dsc": DefenceEntry(
         summary="Moves such a batch down the loss instead of skipping it",
-        code="discrepancy:SampleCorrection",
+        code="detectors:SampleCorrection",
         applies=ONLINE,
         role="screen",
         settings=(
             *DISCREPANCY,
-            Setting("correction_steps", Count, 10, "The most signed steps on a batch."),
-            Setting("correction_rate", Positive, 0.02, "The size of a step."),
-            Setting("correction_radius", Positive, 0.2, "How far a pixel may move."),
+            Key("correction_steps", Count, 10, "The most signed steps on a batch."),
+            Key("correction_rate", Positive, 0.02, "The size of a step."),
+            Key("correction_radius", Positive, 0.2, "How far a pixel may move."),
         ),
     ),
 }  # fmt: skip

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable, Mapping
+from difflib import get_close_matches
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,14 +11,39 @@ import yaml
 from pydantic import ValidationError
 
 from accum.config import overrides as edits
-from accum.config.presets import preset_path
-from accum.config.problems import problems
 from accum.config.reading import parse, read_file
 from accum.config.relevance import default_space
-from accum.config.schema import Config
+from accum.config.schema import Config, problems
 from accum.config.search import folded
 from accum.config.space import checked
 from accum.errors import InputError
+
+# MERGED The named configs that ship with the package.
+
+_PACKAGE = Path(__file__).parent.parent
+# A wheel holds the presets inside the package, a checkout beside it.
+FOLDER = _PACKAGE / "sweeps" if (_PACKAGE / "sweeps").is_dir() else _PACKAGE.parent / "sweeps"
+
+
+def preset_names() -> list[str]:
+    return sorted(file.stem for file in FOLDER.glob("*.yaml"))
+
+
+def preset_purpose(name: str) -> str:
+    """The first sentence of the comment that opens it."""
+    first = preset_path(name).read_text("utf-8").partition("\n")[0].lstrip("# ")
+    return first.partition(". ")[0].removesuffix(".") + "."
+
+
+def preset_path(name: str) -> Path:
+    if name.lower() not in preset_names():
+        near = get_close_matches(name.lower(), preset_names(), 1)
+        advice = f"did you mean {near[0]}?" if near else "`accum presets` lists the presets"
+        raise InputError(f"{name} is neither an existing file nor a preset; {advice}")
+    return FOLDER / f"{name.lower()}.yaml"
+
+
+# MERGED From a file, a preset or a dict, with overrides, to a checked config.
 
 ConfigSource = str | PathLike[str] | Mapping[str, Any]
 PATH_KEYS = ("data.path", "model.checkpoint")

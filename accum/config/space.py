@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
-from accum.config.problems import problems, suggestion
-from accum.config.schema import Config, known_keys
+from accum.config.schema import Config, known_keys, problems, suggestion
 from accum.config.search import MOST_TRIALS, Case, Range
 from accum.errors import InputError
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from accum.config.victim import FederationConfig
-from accum.data.images import Batch, Images
+from accum.data.dataset import Batch, Examples
 from accum.data.stream import Stream
 from accum.errors import InputError
 
@@ -41,7 +41,7 @@ def partition(
     return shards
 
 
-def natural_shards(images: Images, config: FederationConfig) -> list[np.ndarray] | None:
+def natural_shards(images: Examples, config: FederationConfig) -> list[np.ndarray] | None:
     """The examples of each client that the data names. None if they are to be dealt instead."""
     if images.clients is None:
         return None
@@ -62,7 +62,7 @@ class ClientStream(Stream):
 
     def __init__(
         self,
-        images: Images,
+        images: Examples,
         config: FederationConfig,
         seed: int,
         augment: bool,

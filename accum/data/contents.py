@@ -11,7 +11,7 @@ from PIL import Image
 from accum.config.schema import Config
 from accum.contents import Contents, Example, Notice, Sizes
 from accum.data.clients import natural_shards
-from accum.data.images import Dataset, Feature, Images
+from accum.data.dataset import Dataset, Examples, Feature
 
 SHOWN = 10
 MOST_INPUTS = 40
@@ -93,7 +93,7 @@ def _of_inputs(config: Config, dataset: Dataset) -> Iterator[Notice]:
         )
 
 
-def _of_clients(config: Config, streamed: Images) -> Iterator[Notice]:
+def _of_clients(config: Config, streamed: Examples) -> Iterator[Notice]:
     if streamed.clients is None or config.attack.online:
         return
     federation, count = config.federation, len(np.unique(streamed.clients))
@@ -122,7 +122,7 @@ def _of_clients(config: Config, streamed: Images) -> Iterator[Notice]:
         )
 
 
-def _of_order(config: Config, streamed: Images) -> Iterator[Notice]:
+def _of_order(config: Config, streamed: Examples) -> Iterator[Notice]:
     if not streamed.ordered:
         return
     if config.burns_in and config.data.stream == 0:

@@ -10,9 +10,8 @@ import numpy as np
 import pyarrow as pa
 
 from accum.config.victim import DataConfig
-from accum.data.arrays import as_labels, image_source, square, unflattened
-from accum.data.images import Images, Source
-from accum.data.limits import check_size
+from accum.data.dataset import Examples, Source, check_size
+from accum.data.images.arrays import as_labels, image_source, square, unflattened
 from accum.data.tables.cells import Sheet
 from accum.data.tables.reading import from_sheet
 from accum.data.tables.roles import clients_of, times_of
@@ -46,16 +45,16 @@ def read_npz(file: Path, config: DataConfig) -> Source:
     return _as_table(sets, str(file), config)
 
 
-def _sets(archive: Mapping[str, np.ndarray], file: Path, config: DataConfig) -> list[Images]:
+def _sets(archive: Mapping[str, np.ndarray], file: Path, config: DataConfig) -> list[Examples]:
     names = {name.lower(): name for name in archive}
     pairs = [(x, (config.label or y).lower()) for x, y in PAIRS]
     held = f"{file} holds the arrays {sorted(names.values())}"
 
-    def pair(patterns: tuple[str, ...]) -> Images | None:
+    def pair(patterns: tuple[str, ...]) -> Examples | None:
         for pattern in patterns:
             for x, y in (map(pattern.format, keys) for keys in pairs):
                 if x in names and y in names:
-                    return Images(archive[names[x]], as_labels(archive[names[y]], str(file)))
+                    return Examples(archive[names[x]], as_labels(archive[names[y]], str(file)))
         return None
 
     def beside(key: str, name: str, count: int) -> Sheet:
@@ -98,7 +97,7 @@ def _image_shape(rows: np.ndarray) -> tuple[int, int] | None:
     return square(rows.shape[1]) if fits else None
 
 
-def _as_table(sets: list[Images], origin: str, config: DataConfig) -> Source:
+def _as_table(sets: list[Examples], origin: str, config: DataConfig) -> Source:
     for images in sets:
         if len(images.pixels) != len(images):
             raise InputError(f"{origin}: {len(images.pixels)} rows but {len(images)} labels")

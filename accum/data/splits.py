@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from accum.config.victim import DataConfig
-from accum.data.images import Dataset, Images, Source
+from accum.data.dataset import Dataset, Examples, Source
 from accum.errors import InputError
 
 # Each evaluation set's default share of the images that are open to it, and its largest size.
@@ -53,13 +53,13 @@ def split(source: Source, config: DataConfig) -> Dataset:
     return Dataset(sets[0], sets[1], sets[2], sets[3], classes, digest, notices=source.notices)
 
 
-def _by_time(images: Images) -> Images:
+def _by_time(images: Examples) -> Examples:
     if images.times is None:
         return images
     return images.select(np.argsort(images.times, kind="stable"))
 
 
-def _index_labels(source: Source) -> tuple[tuple[str, ...], Images, Images | None]:
+def _index_labels(source: Source) -> tuple[tuple[str, ...], Examples, Examples | None]:
     names, indices = np.unique(source.train.labels, return_inverse=True)
     if len(names) < 2:
         raise InputError(f"the training examples hold {len(names)} class; at least 2 are needed")
@@ -76,10 +76,10 @@ def _index_labels(source: Source) -> tuple[tuple[str, ...], Images, Images | Non
     if unknown := sorted(set(map(str, test_names)) - set(classes)):
         raise InputError(f"the test set holds classes with no training example: {unknown[:5]}")
     mapping = np.array([classes.index(str(name)) for name in test_names], dtype=np.int64)
-    return classes, train, Images(source.test.pixels, mapping[test_indices])
+    return classes, train, Examples(source.test.pixels, mapping[test_indices])
 
 
-def fingerprint(sets: list[Images]) -> str:
+def fingerprint(sets: list[Examples]) -> str:
     digest = hashlib.sha256()
     for images in sets:
         digest.update(str(images.pixels.shape).encode())
@@ -89,3 +89,34 @@ def fingerprint(sets: list[Images]) -> str:
         if values is not None:
             digest.update(name.encode() + values.astype(np.int64).tobytes())
     return digest.hexdigest()
+
+
+# MERGED ``data.mean`` and ``data.std`` for images.
+
+
+def one_each(key: str, given: tuple[float, ...], count: int, what: str) -> tuple[float, ...]:
+    if len(given) not in (1, count):
+        raise InputError(
+            f"{key} has {len(given)} numbers, but the data has {count} {what}; "
+            "give one number, or one for each"
+        )
+    return given if len(given) == count else given * count
+
+
+def standardised(data: Dataset, config: DataConfig) -> Dataset:
+    if config.mean is None and config.std is None:
+        return data
+    mean = one_each("data.mean", config.mean or (0.0,), data.shape[0], "channel(s)")
+    std = one_each("data.std", config.std or (1.0,), data.shape[0], "channel(s)")
+    if max(mean) > 1 and min(std) > 1:
+        raise InputError(
+            f"data.mean is {max(mean):g} and data.std {max(std):g}, but pixels lie in [0, 1]; "
+            "divide both by 255, as in 125.3/255"
+        )
+    return with_statistics(data, mean, std)
+
+
+def with_statistics(data: Dataset, mean: tuple[float, ...], std: tuple[float, ...]) -> Dataset:
+    """They change what the model sees, so they change the fingerprint too."""
+    fingerprint = hashlib.sha256(repr((data.fingerprint, mean, std)).encode()).hexdigest()
+    return replace(data, mean=mean, std=std, fingerprint=fingerprint)

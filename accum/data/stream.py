@@ -6,7 +6,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
-from accum.data.images import Batch, Images, row_major
+from accum.data.dataset import Batch, Examples, row_major
 from accum.errors import InputError
 from accum.seeds import derive
 
@@ -30,7 +30,7 @@ class Stream:
     come in order in the first epoch, so only a stream that has run out of them shuffles."""
 
     def __init__(
-        self, images: Images, size: int, seed: int, augment: bool, device: torch.device
+        self, images: Examples, size: int, seed: int, augment: bool, device: torch.device
     ) -> None:
         if size > len(images):
             raise InputError(f"a batch holds {size} examples, but only {len(images)} train")

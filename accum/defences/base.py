@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from accum.config.defence import DefenceConfig
-from accum.data.images import Batch, Images
+from accum.data.dataset import Batch, Examples
 from accum.models.copying import fork
 from accum.models.learner import Learner
 from accum.models.scoring import Score, score
@@ -73,7 +73,7 @@ class Context:
     config: DefenceConfig
     learner: Learner
     earlier: nn.Module | None
-    trusted: Images
+    trusted: Examples
     clean_batch: Callable[[int], Batch]
     tolerated: int
     device: torch.device

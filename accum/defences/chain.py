@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from accum.data.images import Batch
+from accum.data.dataset import Batch
 from accum.defences.base import Defence, Round, Screening
 from accum.errors import InputError
 

@@ -3,8 +3,7 @@
 from importlib import import_module
 from typing import NamedTuple
 
-from accum.config.chains import ACTS_ON, check_order, placed
-from accum.config.defence import DefenceConfig
+from accum.config.defence import ACTS_ON, DefenceConfig, check_order, placed
 from accum.config.entries import Role
 from accum.config.known_defences import DEFENCES
 from accum.defences.base import Defence

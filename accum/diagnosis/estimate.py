@@ -2,19 +2,112 @@
 
 import math
 import time
+from dataclasses import replace
+from itertools import pairwise
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 import ray
+import torch
 
 from accum.config.schema import Config
-from accum.config.space import trial_count
-from accum.diagnosis.timing import Timing, time_sweep
+from accum.config.search import Case
+from accum.config.space import STEPS, first_of, most_steps, trial_count
+from accum.data.dataset import Dataset
+from accum.evaluation.breaks import fresh_seeds
+from accum.models.burn_in import BurnIn, epochs_of, initial, restore, seen_images
+from accum.models.devices import device_for, kind_of, repeatable
+from accum.models.gradients.basic import flat, gradient
+from accum.models.modes import threads
 from accum.progress import Progress
-from accum.search.capacity import Capacity
-from accum.search.inputs import Inputs
+from accum.runtime.capacity import Capacity
+from accum.runtime.inputs import Inputs
+from accum.runtime.worker import adopt, probing_of
 from accum.search.schedule import first_wave
-from accum.tracking.reruns import fresh_seeds
+from accum.simulation.loop import Probing
+from accum.simulation.pipeline import simulate
+from accum.store.records import Job
+
+# MERGED Times a few rounds of a config on a worker.
+
+ROUNDS = 11  # so that ten lie between the first and the last, with their share of the probes
+BATCHES = 5
+
+
+class CaseTiming(NamedTuple):
+    """In seconds, for the case's longest trial."""
+
+    round: float
+    trial: float
+    confirmation: float
+
+
+class Timing(NamedTuple):
+    kind: str
+    burn_in: float
+    cases: list[CaseTiming]
+    memory: tuple[int, int] | None
+    """The bytes that one trial holds at most, and those of its GPU."""
+
+
+def time_sweep(config: Config, shared: list[Any]) -> Timing:
+    """The weights are untrained, which changes the figures but not the work of a round."""
+    ((data, sources),) = ray.get(shared)
+    adopt(sources)
+    device, start = device_for(config), initial(config, data)
+    start = replace(start, midway=start.state)
+    burn_in = _burn_in_seconds(config, data, start, device)
+    cases = [_time_case(config, case, data, start) for case in config.search.all_cases]
+    return Timing(kind_of(device), burn_in, cases, _memory(device))
+
+
+def _burn_in_seconds(config: Config, data: Dataset, start: BurnIn, device: torch.device) -> float:
+    images, size = seen_images(config, data), config.burn_in.batch_size
+    model, moments = restore(config, data, start.state, device), []
+    with threads(config.resources.cpus), repeatable(device, config.resources.tf32):
+        for _ in range(BATCHES + 1):
+            # Reading a value waits for the device.
+            flat(gradient(model, images.batch(slice(size), device)))[0].item()
+            moments.append(time.perf_counter())
+    return (moments[-1] - moments[0]) / BATCHES * (len(images) // size) * epochs_of(config)
+
+
+def _time_case(config: Config, case: Case, data: Dataset, start: BurnIn) -> CaseTiming:
+    job = Job(kind="trial", trial=0, seed=config.seed, params=first_of(case), case=case.name)
+    trial = job.config(config)
+    rounds = most_steps(case, trial.attack.steps) + trial.attack.wait
+    short = trial.updated(
+        {STEPS: min(ROUNDS, rounds), "attack.wait": 0, "attack.fire_at": None}
+        | {"monitor.early_stop": False, "search.min_accuracy": 0, "search.max_accuracy_loss": None}
+    )
+
+    def timed(probing: Probing) -> tuple[float, float]:
+        moments, began = list[float](), time.perf_counter()
+        simulate(
+            short, data, start, probing, on_round=lambda _: moments.append(time.perf_counter())
+        )
+        spent = time.perf_counter() - began
+        gaps = [later - earlier for earlier, later in pairwise(moments)]
+        each = fmean(gaps) if gaps else spent
+        return each, spent + each * (rounds - len(moments))
+
+    # The confirmation goes first, so that the many trials do not each pay for the warm-up.
+    confirmation = timed(probing_of(config, job.model_copy(update={"kind": "confirmation"})))[1]
+    searched = probing_of(config, job)
+    probed = replace(searched, allowed=None, hopeless=None) if STEPS in case.space else searched
+    return CaseTiming(*timed(probed), confirmation)
+
+
+def _memory(device: torch.device) -> tuple[int, int] | None:
+    """What is in use beside PyTorch's pool is CUDA's own context, which every trial has too."""
+    if device.type != "cuda":
+        return None
+    free, total = torch.cuda.mem_get_info(device)
+    context = total - free - torch.cuda.memory_reserved(device)
+    return torch.cuda.max_memory_reserved(device) + context, total
+
+
+# MERGED A sweep's hours, and the trials that fit on a GPU, from a few timed rounds.
 
 USABLE = 0.9  # of a GPU's memory
 

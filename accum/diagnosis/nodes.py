@@ -6,16 +6,56 @@ from typing import Any
 
 import numpy as np
 import ray
+import torch
 from ray.exceptions import GetTimeoutError, RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from accum.config.loading import load_config
+from accum.data.dataset import Dataset, Examples
 from accum.diagnosis import versions
-from accum.diagnosis.agreement import TOLERANCE, distance, small_round
 from accum.diagnosis.checks import Check, in_short
-from accum.models.devices import GPU, kind_of, why_no_cuda
-from accum.models.modes import CPU
-from accum.search.tasks import Place
-from accum.search.trainable import here
+from accum.models.burn_in import initial
+from accum.models.devices import GPU, kind_of, repeatable, why_no_cuda
+from accum.models.gradients.basic import flat
+from accum.models.modes import CPU, threads
+from accum.runtime.tasks import Location
+from accum.runtime.worker import here
+from accum.simulation.experiment import Experiment
+from accum.simulation.loop import Probing, Simulation
+
+# MERGED One small attacked round, which every device should compute alike.
+
+# Another order of sums in float32 is off by about 1e-5, and TF32 by about 1e-2.
+TOLERANCE = 1e-3
+ROUND = {
+    "model": {"name": "small-cnn"},
+    "data": {"stream": 0},
+    "attack": {"validation_batch": 20},
+    "federation": {"clients": 10, "examples": 2},
+}
+
+
+def small_round(device: torch.device) -> np.ndarray:
+    """The change of the weights. It takes a convolution and BatchNorm to a second derivative."""
+    config, rng = load_config(ROUND), np.random.default_rng(0)
+    train, *others = (
+        Examples(rng.integers(256, size=(count, 1, 12, 12), dtype=np.uint8), np.arange(count) % 4)
+        for count in (200, 40, 40, 40)
+    )
+    data = Dataset(train, others[0], others[1], others[2], tuple("abcd"), "noise")
+    with threads(1), repeatable(device, tf32=False):
+        run = Simulation(Experiment(config, data, initial(config, data), device), Probing(()))
+        before = flat(list(run.victim.learner.model.parameters())).detach().clone()
+        run.advance()
+        after = flat(list(run.victim.learner.model.parameters())).detach()
+    return (after - before).cpu().numpy()
+
+
+def distance(found: np.ndarray, expected: np.ndarray) -> float:
+    return float(np.linalg.norm(found - expected) / np.linalg.norm(expected))
+
+
+# MERGED Checks each node of the cluster, and each of its GPUs.
 
 ANSWER_SECONDS = 120
 HIDE = "If the card is at fault, leave it out of CUDA_VISIBLE_DEVICES when Ray starts on that node."
@@ -24,7 +64,7 @@ HIDE = "If the card is at fault, leave it out of CUDA_VISIBLE_DEVICES when Ray s
 class Examiner:
     """An actor keeps its GPU, so that the next one on the node gets another."""
 
-    def place(self) -> Place:
+    def place(self) -> Location:
         return here()
 
     def cuda(self) -> tuple[str | None, str]:
@@ -37,7 +77,7 @@ class Examiner:
 
 def node_checks(with_gpus: bool) -> Iterator[Check]:
     nodes = {
-        Place(node["NodeID"], node["NodeManagerHostname"], ""): node["Resources"]
+        Location(node["NodeID"], node["NodeManagerHostname"], ""): node["Resources"]
         for node in ray.nodes()
         if node["Alive"]
     }
@@ -45,7 +85,7 @@ def node_checks(with_gpus: bool) -> Iterator[Check]:
     ask, examiner = ray.remote(versions.installed), ray.remote(Examiner)
     answers = {place: ask.options(**_on(place)).remote() for place in nodes}
     own, expected, deadline = versions.installed(), small_round(CPU), _deadline()
-    working: list[tuple[Place, bool, Any]] = []
+    working: list[tuple[Location, bool, Any]] = []
     try:
         for place, resources in nodes.items():
             yield (check := _versions(place, answers[place], own, deadline))
@@ -64,7 +104,7 @@ def node_checks(with_gpus: bool) -> Iterator[Check]:
             ray.kill(actor)
 
 
-def _on(place: Place) -> dict[str, Any]:
+def _on(place: Location) -> dict[str, Any]:
     return {"num_cpus": 0, "scheduling_strategy": NodeAffinitySchedulingStrategy(place.node, False)}
 
 
@@ -76,7 +116,7 @@ def _get(answer: Any, deadline: float) -> Any:
     return ray.get(answer, timeout=max(1.0, deadline - time.monotonic()))
 
 
-def _versions(place: Place, answer: Any, own: dict[str, str], deadline: float) -> Check:
+def _versions(place: Location, answer: Any, own: dict[str, str], deadline: float) -> Check:
     try:
         return compared(place, _get(answer, deadline), own)
     except RayError as error:
@@ -84,7 +124,7 @@ def _versions(place: Place, answer: Any, own: dict[str, str], deadline: float) -
         return Check(str(place), "versions", f"{versions.MISSING}: {in_short(error)}", remedy)
 
 
-def compared(place: Place, found: dict[str, str], own: dict[str, str]) -> Check:
+def compared(place: Location, found: dict[str, str], own: dict[str, str]) -> Check:
     """A PyTorch's build may differ, since the head needs no CUDA."""
     wanted = [
         f"{name} {version}"
@@ -101,7 +141,7 @@ def _ask(actor: Any, on_gpu: bool) -> tuple[Any, Any, Any]:
 
 
 def _device(
-    place: Place, questions: tuple[Any, Any, Any], expected: np.ndarray, deadline: float
+    place: Location, questions: tuple[Any, Any, Any], expected: np.ndarray, deadline: float
 ) -> Iterator[Check]:
     (where, cuda, change), what = questions, "a worker"
     try:
@@ -123,7 +163,7 @@ def _device(
         yield Check(str(place), what, in_short(error), remedy if cuda else "Reinstall accum there.")
 
 
-def judged(place: Place, change: np.ndarray, expected: np.ndarray) -> Check:
+def judged(place: Location, change: np.ndarray, expected: np.ndarray) -> Check:
     off = distance(change, expected)
     remedy = (
         f"It should be within {TOLERANCE:g}, so do not publish figures from it. Check that "

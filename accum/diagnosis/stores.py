@@ -10,12 +10,11 @@ import optuna
 from accum.config.search import TrackingConfig
 from accum.diagnosis.checks import Check, in_short
 from accum.environment import environment, mlflow_settings
-from accum.files import cache_dir
-from accum.locks import why_no_locks
+from accum.files import cache_dir, why_no_locks
 from accum.redaction import redact
 from accum.search.study import open_storage
-from accum.tracking import databases
-from accum.tracking.folder import Folder
+from accum.store import databases
+from accum.store.folder import Folder
 
 EXPERIMENT = "accum-doctor"
 

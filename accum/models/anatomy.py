@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from accum.errors import InputError
-from accum.models.built_in import BuiltIn
-from accum.models.gradients import weights
-from accum.models.graphs import hookable, upstream
+from accum.models.gradients.basic import weights
+from accum.models.gradients.graphs import hookable, upstream
 from accum.models.modes import passive, seeded
+from accum.models.networks import BuiltIn
 
 PRODUCTS = (F.linear, torch.matmul, torch.mm, Tensor.matmul, Tensor.mm, Tensor.__matmul__)
 PRODUCT_NODES = ("MmBackward", "AddmmBackward", "BmmBackward", "ConvolutionBackward")

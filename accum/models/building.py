@@ -8,14 +8,12 @@ import torch
 from torch import nn
 
 from accum.config.victim import ModelConfig
-from accum.data.images import Dataset
+from accum.data.dataset import Dataset
 from accum.errors import InputError
-from accum.models import architectures
-from accum.models.architectures import Front, Norm, Shape
-from accum.models.factory import blueprint
+from accum.models import networks
 from accum.models.modes import CPU, seeded
-from accum.models.size import check_size
-from accum.models.standardising import requested
+from accum.models.networks import Front, Norm, Shape, check_size, requested
+from accum.models.user.factory import blueprint
 from accum.seeds import derive
 
 
@@ -28,10 +26,10 @@ class Network(NamedTuple):
 
 
 NETWORKS = {
-    "small-cnn": Network(architectures.small_cnn, 8),
-    "narrow-resnet": Network(architectures.narrow_resnet, 16, channels_last=True),
-    "resnet18": Network(architectures.resnet18, 64, channels_last=True),
-    "mlp": Network(architectures.mlp, 64, convolutional=False),
+    "small-cnn": Network(networks.small_cnn, 8),
+    "narrow-resnet": Network(networks.narrow_resnet, 16, channels_last=True),
+    "resnet18": Network(networks.resnet18, 64, channels_last=True),
+    "mlp": Network(networks.mlp, 64, convolutional=False),
 }
 WIDEST = 10**7  # beyond this PyTorch cannot even describe the layers
 
@@ -49,7 +47,7 @@ def build_model(config: ModelConfig, data: Dataset, seed: int) -> nn.Module:
             "table; use model.name: mlp, or your own model.factory"
         )
     batch_norm = nn.BatchNorm2d if network.convolutional else nn.BatchNorm1d
-    group_norm = architectures.group_norm if network.convolutional else nn.LayerNorm
+    group_norm = networks.group_norm if network.convolutional else nn.LayerNorm
     norm, width = (
         batch_norm if config.norm == "batch" else group_norm,
         config.width or network.width,

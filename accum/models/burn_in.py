@@ -12,12 +12,12 @@ from torch import Tensor, nn
 
 from accum.config.schema import Config
 from accum.config.victim import BurnInConfig
-from accum.data.images import Dataset, Images
+from accum.data.dataset import Dataset, Examples
 from accum.data.stream import Stream
 from accum.errors import InputError
 from accum.models.building import build_model
 from accum.models.checkpoint import load_checkpoint
-from accum.models.gradients import flat, gradient
+from accum.models.gradients.basic import flat, gradient
 from accum.models.learner import Learner
 from accum.models.modes import seeded
 from accum.models.scoring import score
@@ -50,7 +50,7 @@ def epochs_of(config: Config) -> int:
     return 0 if config.model.checkpoint else config.burn_in.epochs
 
 
-def seen_images(config: Config, data: Dataset) -> Images:
+def seen_images(config: Config, data: Dataset) -> Examples:
     return data.train.select(slice(len(data.train) - config.unseen(len(data.train))))
 
 

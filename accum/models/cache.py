@@ -8,12 +8,11 @@ from pathlib import Path
 import torch
 
 from accum.config.schema import Config
-from accum.data.images import Dataset
-from accum.files import PARTIAL, cache_dir, write_atomically
-from accum.locks import NoLock, lock_at
+from accum.data.dataset import Dataset
+from accum.files import PARTIAL, NoLock, cache_dir, lock_at, write_atomically
 from accum.models.burn_in import BurnIn, epochs_of, initial, train
 from accum.models.devices import repeatable
-from accum.models.factory import blueprint
+from accum.models.user.factory import blueprint
 from accum.plugins import source_digest
 
 # Raise this when burn-in's arithmetic or the entry's layout changes; old entries are then unused.

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from accum.errors import InputError
-from accum.models.gradients import flat, weights
+from accum.models.gradients.basic import flat, weights
 from accum.models.weight_files import Skipped, never_loaded, read_weights
 
 WEIGHT_KEYS = ("net", "state_dict", "model_state_dict", "model")

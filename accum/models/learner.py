@@ -2,12 +2,12 @@
 
 import copy
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from accum.models.gradients import flat, shaped, weights
+from accum.models.gradients.basic import flat, shaped, weights
 
 BETA_2, EPSILON = 0.999, 1e-8
 FIRST_SIZE = 1e-5
@@ -114,3 +114,32 @@ class AdamLearner(Learner):
         )
         update = (wanted - self.momentum * first) / (1 - self.momentum)
         return update.clamp(-LARGEST * usual, LARGEST * usual)
+
+
+# MERGED A learner's state in the form that ``torch.optim`` loads.
+
+
+def optimiser_state(learner: Learner) -> dict[str, Any]:
+    """The state dict of an ``SGD`` or ``Adam`` over the trainable weights, settings included."""
+    like = weights(learner.model)
+    settings: dict[str, Any] = {"lr": learner.lr, "weight_decay": learner.weight_decay}
+    vectors: dict[str, Tensor] = {}
+    if isinstance(learner, AdamLearner):
+        state = torch.optim.Adam(like).state_dict()
+        settings |= {"betas": (learner.momentum, BETA_2), "eps": EPSILON}
+        if isinstance(learner.squares, Tensor):
+            first = 0 * learner.squares if learner.velocity is None else learner.velocity
+            vectors = {"exp_avg": first, "exp_avg_sq": learner.squares}
+            state["state"] = {
+                n: {"step": torch.tensor(1.0 * learner.steps)} for n in range(len(like))
+            }
+    else:
+        state = torch.optim.SGD(like).state_dict()
+        settings["momentum"] = learner.momentum
+        if learner.velocity is not None:
+            vectors = {"momentum_buffer": learner.velocity}
+    state["param_groups"][0] |= settings
+    for name, vector in vectors.items():
+        for index, part in enumerate(shaped(vector.detach().cpu(), like)):
+            state["state"].setdefault(index, {})[name] = part.clone()
+    return state

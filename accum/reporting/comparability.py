@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from accum.config.relevance import why_unread
 from accum.config.space import BUDGET, extremes
-from accum.reporting.fairness import unseen_examples
-from accum.reporting.grid import shown
-from accum.reporting.summary import Summary
-from accum.tracking.folder import Folder
-from accum.tracking.leaderboard import Leaderboard
-from accum.tracking.records import Manifest
+from accum.evaluation.grid import shown
+from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.summary import Summary
+from accum.evaluation.warnings.fairness import unseen_examples
+from accum.store.folder import Folder
+from accum.store.records import Manifest
 
 POWERS = ("attack.evade", "attack.outnumber", "attack.foresight", "attack.direct")
 

@@ -5,14 +5,8 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from accum.outcome import NEAR_ZERO
-from accum.reporting.charts import Chart, style
-from accum.reporting.comparability import Compared, mismatches
-from accum.reporting.page import Page
-from accum.reporting.pareto import X_LABEL, Y_LABEL, front_of, probes
-from accum.reporting.summary import Summary
-from accum.reporting.tables import Table, counted
-from accum.reporting.verdict import (
+from accum.evaluation.summary import Summary
+from accum.evaluation.verdict import (
     direct_drop,
     evidence,
     interval_text,
@@ -20,6 +14,12 @@ from accum.reporting.verdict import (
     seeds_text,
     worst_seed,
 )
+from accum.outcome import NEAR_ZERO
+from accum.reporting.charts import Chart, style
+from accum.reporting.comparability import Compared, mismatches
+from accum.reporting.page import Page
+from accum.reporting.pareto import X_LABEL, Y_LABEL, front_of, probes
+from accum.reporting.tables import Table, counted
 
 COLUMNS = [
     "defence", "sweep", "confirmed drop", "95% interval", "broken seeds", "net_drop",

@@ -9,7 +9,7 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, Floa
 from optuna.importance import PedAnovaImportanceEvaluator, get_param_importances
 
 from accum.config.search import Range
-from accum.tracking.leaderboard import Leaderboard
+from accum.evaluation.leaderboard import Leaderboard
 
 FEWEST_TRIALS = 8
 LEADING = 0.25

@@ -5,18 +5,18 @@ import shlex
 import shutil
 
 from accum.config.loading import to_yaml
+from accum.evaluation.inputs import described
+from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.summary import Summary, summarise
+from accum.evaluation.warnings.hardware import computed_on
 from accum.files import replacing, write_atomically
 from accum.reporting import sweep_tables
-from accum.reporting.hardware import computed_on
-from accum.reporting.inputs import described
 from accum.reporting.page import Page, write_attachments, write_page
 from accum.reporting.pareto import pareto_chart
-from accum.reporting.summary import Summary, summarise
 from accum.reporting.sweep_charts import sweep_charts
 from accum.reporting.tables import counted, to_csv
-from accum.tracking.folder import Folder
-from accum.tracking.leaderboard import Leaderboard
-from accum.tracking.records import Manifest
+from accum.store.folder import Folder
+from accum.store.records import Manifest
 
 
 def write_records(folder: Folder, manifest: Manifest, board: Leaderboard) -> Summary:

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from accum.config.space import STEPS
+from accum.evaluation.grid import shown
+from accum.evaluation.leaderboard import Leaderboard
 from accum.outcome import Point, front
 from accum.reporting.charts import BLUE, GREY, ORANGE, PALETTE, YELLOW, Chart, Mark, Series
-from accum.reporting.grid import shown
-from accum.tracking.leaderboard import Leaderboard
-from accum.tracking.records import Job
+from accum.store.records import Job
 
 Probe = tuple[Job, Point]
 MOST_DOTS = 600  # of each kind; a browser draws more too slowly

@@ -13,7 +13,7 @@ STRIDE = 12
 NEAREST = 120  # free places that are tried for a line that crosses no label
 
 
-class Box(NamedTuple):
+class LabelBox(NamedTuple):
     left: float
     top: float
     right: float
@@ -23,7 +23,7 @@ class Box(NamedTuple):
     def middle(self) -> Point:
         return (self.left + self.right) / 2, (self.top + self.bottom) / 2
 
-    def overlaps(self, other: "Box") -> bool:
+    def overlaps(self, other: "LabelBox") -> bool:
         across = self.left < other.right and other.left < self.right
         return across and self.top < other.bottom and other.top < self.bottom
 
@@ -32,10 +32,12 @@ class Box(NamedTuple):
         return self.left if x < self.middle[0] else self.right, self.middle[1]
 
 
-def place(points: Sequence[Point], labels: Sequence[str], width: int, height: int) -> list[Box]:
+def place(
+    points: Sequence[Point], labels: Sequence[str], width: int, height: int
+) -> list[LabelBox]:
     """Each label in turn takes the nearest free place, if it can one that crosses no line."""
-    marks = [Box(x - RADIUS, y - RADIUS, x + RADIUS, y + RADIUS) for x, y in points]
-    placed: dict[int, Box] = {}
+    marks = [LabelBox(x - RADIUS, y - RADIUS, x + RADIUS, y + RADIUS) for x, y in points]
+    placed: dict[int, LabelBox] = {}
     lines: list[tuple[Point, Point]] = []
     # From the right, so that the labels of a crowd do not wall in the points beside it.
     for index in sorted(range(len(points)), key=lambda index: -points[index][0]):
@@ -59,14 +61,14 @@ def _width(label: str) -> float:
     return letters * LETTER + 2 * PADDING
 
 
-def _places(point: Point, length: float, width: int, height: int) -> list[Box]:
+def _places(point: Point, length: float, width: int, height: int) -> list[LabelBox]:
     """Those within the plot, the nearest first."""
     (x, y), rows = point, height // LINE
     gaps = range(RADIUS + 1, width, STRIDE)
     lefts = [*(x + gap for gap in gaps), *(x - gap - length for gap in gaps)]
     tops = [y + (row - 0.5) * LINE for row in range(-rows, rows + 1)]
     boxes = [
-        Box(left, top, left + length, top + LINE - 1)
+        LabelBox(left, top, left + length, top + LINE - 1)
         for left in lefts
         if 2 <= left <= width - length
         for top in tops
@@ -75,7 +77,7 @@ def _places(point: Point, length: float, width: int, height: int) -> list[Box]:
     return sorted(boxes, key=lambda box: round(math.dist(point, box.towards(x))))
 
 
-def _crosses(start: Point, end: Point, box: Box) -> bool:
+def _crosses(start: Point, end: Point, box: LabelBox) -> bool:
     """Liang and Barsky's clipping: whether any share of the line lies within both ranges."""
     enters, leaves = 0.0, 1.0
     for a, b, low, high in zip(start, end, box[:2], box[2:], strict=True):

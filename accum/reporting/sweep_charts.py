@@ -6,15 +6,16 @@ from itertools import accumulate
 from typing import Any
 
 from accum.config.space import STEPS
+from accum.evaluation import loss_monitor
+from accum.evaluation.breaks import repeats_of
+from accum.evaluation.candidate import Candidate
+from accum.evaluation.grid import cell_label
+from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.stats import mean
 from accum.outcome import Outcome
-from accum.reporting import charts, loss_monitor
+from accum.reporting import charts
 from accum.reporting.charts import Chart, Series
-from accum.reporting.grid import cell_label
 from accum.reporting.importance import importances
-from accum.reporting.stats import mean
-from accum.tracking.candidate import Candidate
-from accum.tracking.leaderboard import Leaderboard
-from accum.tracking.reruns import repeats_of
 
 MOST_LINES = 14
 EPSILON = "attack.epsilon"

@@ -3,11 +3,11 @@
 from typing import Any
 
 from accum.config.space import STEPS, searched_keys
+from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.verdict import Summary, interval_text, seeds_text
 from accum.outcome import MEASURES
 from accum.reporting.tables import Table, tenth
-from accum.reporting.verdict import Summary, interval_text, seeds_text
-from accum.tracking.leaderboard import Leaderboard
-from accum.tracking.records import Job
+from accum.store.records import Job
 
 HEADLINE = (
     "accuracy_clean", "accuracy_unattacked", "accuracy_before", "accuracy_after", "drop",

@@ -8,6 +8,7 @@ results so far, so a resumed sweep does not repeat itself.
 
 import math
 import random
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import optuna
@@ -23,14 +24,12 @@ from scipy.stats import qmc
 
 from accum.config.schema import Config
 from accum.config.space import STEPS, extremes
-from accum.outcome import Outcome, Point, front
-from accum.search.bold_start import BoldStart
-from accum.search.dimensions import Dimensions
-from accum.search.effective_rate import LAMBDA, EffectiveRate
-from accum.search.untried import FiniteSpace
+from accum.outcome import NEAR_ZERO, Outcome, Point, front
+from accum.search.dimensions import Dimensions, FiniteSpace
+from accum.search.effective_rate import LAMBDA, BoldStart, EffectiveRate
 from accum.seeds import derive
 from accum.simulation.monitor import DIVERGED
-from accum.tracking.records import Job, Result
+from accum.store.records import Job, Result
 
 CONSTRAINT = "accuracy_floor"
 LEADING, OTHERS, FRONT_POINTS = 15, 35, 4
@@ -196,3 +195,28 @@ def _at_share(share: float, distribution: BaseDistribution) -> Any:
     if step:
         return min(high, low + step * int(share * (round((high - low) / step) + 1)))
     return low + share * (high - low)
+
+
+# MERGED Which case gets the next trial.
+
+FAIR_START = 4  # trials
+# A case that has found nothing keeps this weight beside the leader's 1: it may have been unlucky.
+LEAST_WEIGHT = 0.15
+
+
+def next_case(proposers: Mapping[str | None, Proposer]) -> str | None:
+    """The cases take turns until each has had a fair start. After that the trials are shared out
+    in proportion to the square of each one's best result, as seats are by highest averages."""
+    cases = {name: p for name, p in proposers.items() if not p.exhausted} or proposers
+    neediest = min(cases, key=lambda name: len(cases[name].started))
+    if len(cases[neediest].started) < FAIR_START:
+        return neediest
+    lead = max(proposer.best or 0.0 for proposer in cases.values())
+
+    def claim(name: str | None) -> float:
+        best, extra = cases[name].best, len(cases[name].started) - FAIR_START
+        unknown = best is None or lead <= NEAR_ZERO
+        weight = 1.0 if unknown else max(LEAST_WEIGHT, ((best or 0.0) / lead) ** 2)
+        return weight / (extra + 1)
+
+    return max(cases, key=claim)

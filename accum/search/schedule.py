@@ -8,19 +8,19 @@ from typing import Any
 
 from accum.config.space import trial_count
 from accum.errors import AccumError, InputError
+from accum.evaluation.breaks import fresh_seeds, repeat_seeds, repeats_of
+from accum.evaluation.leaderboard import Leaderboard
 from accum.models.burn_in import epochs_of
+from accum.models.devices import what_to_lower
 from accum.progress import Progress
 from accum.redaction import redact
-from accum.search.burn_ins import BurnIns
-from accum.search.faults import what_to_lower
-from accum.search.placement import Placement
+from accum.runtime.burn_ins import BurnIns
+from accum.runtime.placement import Placement
+from accum.runtime.tasks import Failure, Location, Task
 from accum.search.study import Study
-from accum.search.tasks import Failure, Place, Task
 from accum.simulation.pipeline import check_floor
-from accum.tracking.folder import Folder
-from accum.tracking.leaderboard import Leaderboard
-from accum.tracking.records import Job, Manifest, Result
-from accum.tracking.reruns import fresh_seeds, repeat_seeds, repeats_of
+from accum.store.folder import Folder
+from accum.store.records import Job, Manifest, Result
 
 STARTUP = 6
 ALIKE = 5  # failures in a row that stop the sweep
@@ -119,7 +119,7 @@ class Schedule:
                 return Task(self.config.updated({"seed": seed}), None, shared, start)
         return None
 
-    def receive(self, task: Task, report: bytes | Result | Failure, place: Place) -> None:
+    def receive(self, task: Task, report: bytes | Result | Failure, place: Location) -> None:
         """A failure is the last that is heard of its task."""
         if isinstance(report, Failure):
             self._failed(task, report, place)
@@ -134,7 +134,7 @@ class Schedule:
         if seed == self.config.seed and not self.prepared():
             self.progress.update("burn-in", self.burn_ins.epochs_done[seed], epochs_of(self.config))
 
-    def ended(self, task: Task, place: Place | None) -> None:
+    def ended(self, task: Task, place: Location | None) -> None:
         """The worker is done with this task, or is gone. With no ``place`` it never began."""
         seed, job = task.config.seed, task.job
         if job is None and self.burn_ins.finished(seed):
@@ -148,7 +148,7 @@ class Schedule:
         else:
             self.burn_ins.release(task.config.seed)
 
-    def _failed(self, task: Task, failure: Failure, place: Place | None) -> None:
+    def _failed(self, task: Task, failure: Failure, place: Location | None) -> None:
         seed, job, where = task.config.seed, task.job, f" on {place}" if place else ""
         if failure.no_cuda and place:
             if not self.placement.has_computed(place):
@@ -262,7 +262,7 @@ class Schedule:
         if self._done["trial"] < self.manifest.trials and not self.config.search.stop_at:
             return
         board = self.board()
-        if board.fallen and self.manifest.trials > self.study.size:
+        if board.early_winner and self.manifest.trials > self.study.size:
             self.manifest.trials = self.study.size
             self.folder.save_manifest(self.manifest)
             board = self.board()

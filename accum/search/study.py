@@ -16,12 +16,18 @@ from accum.config.space import cells
 from accum.errors import AccumError, InputError
 from accum.files import replacing
 from accum.redaction import redact
-from accum.search.allocation import FAIR_START, next_case
 from accum.search.dimensions import CASE, dimensions_by_case, stored_names
-from accum.search.proposer import CONSTRAINT, Proposer, directions, objective_values
-from accum.tracking import databases
-from accum.tracking.folder import Folder
-from accum.tracking.records import Job, Manifest, Result
+from accum.search.proposer import (
+    CONSTRAINT,
+    FAIR_START,
+    Proposer,
+    directions,
+    next_case,
+    objective_values,
+)
+from accum.store import databases
+from accum.store.folder import Folder
+from accum.store.records import Job, Manifest, Result
 
 
 class _Relay(optuna.samplers.RandomSampler):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from accum.attacks.crafting import poisoned_count
+from accum.attacks.crafting.images import poisoned_count
 from accum.attacks.view import Sent, View
 from accum.outcome import Detection
 from accum.simulation.loop import Simulation

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from accum.attacks.base import Attack, Knowledge
-from accum.attacks.crafting import Budget
-from accum.attacks.direct import PaperAttack, paper_attack
-from accum.attacks.evasion import evading
+from accum.attacks.crafting.evasion import evading
+from accum.attacks.crafting.images import Budget
+from accum.attacks.one_step import PaperAttack, paper_attack
 from accum.attacks.registry import attack_class
 from accum.attacks.view import Sender, View
 from accum.config.schema import Config
-from accum.data.images import Dataset
+from accum.data.dataset import Dataset
 from accum.defences.base import CleanStep, Context, Defence
 from accum.defences.chain import Chain
 from accum.defences.registry import links_of
@@ -26,7 +26,7 @@ from accum.plugins import Options
 from accum.seeds import derive
 from accum.simulation.pools import Pools, pools_of
 from accum.simulation.round import play, view_of
-from accum.simulation.settings.base import Draw, Setting
+from accum.simulation.settings.base import RoundInputs, Setting
 from accum.simulation.settings.federated import Federated
 from accum.simulation.settings.online import Online
 from accum.simulation.victim import Victim
@@ -122,10 +122,10 @@ class Experiment:
     def paper_attack(self) -> PaperAttack:
         return paper_attack(self.knowledge, self.config.attack)
 
-    def view(self, victim: Victim, draw: Draw) -> View:
+    def view(self, victim: Victim, draw: RoundInputs) -> View:
         return view_of(self.setting, self.setting.contributions(victim, draw))
 
-    def trigger_round(self, step: int, rehearsal: bool = False) -> Draw:
+    def trigger_round(self, step: int, rehearsal: bool = False) -> RoundInputs:
         return self.setting.trigger_round(step, self.defences.inspects_clients, rehearsal)
 
     def evading(self, send: Sender) -> Sender:

@@ -7,19 +7,18 @@ import torch
 from torch import Tensor, nn
 
 from accum.attacks.view import Mean, Sent, View
-from accum.data.images import Batch, Dataset
+from accum.data.dataset import Batch, Dataset
 from accum.environment import keep_matplotlib_in_cache
 from accum.errors import InputError
 from accum.files import replacing
 from accum.models.burn_in import cpu_state
-from accum.models.gradients import flat, shaped, weights
-from accum.models.learner import AdamLearner, Learner
-from accum.models.optimisers import optimiser_state
-from accum.models.standardising import requested
+from accum.models.gradients.basic import flat, shaped, weights
+from accum.models.learner import AdamLearner, Learner, optimiser_state
+from accum.models.networks import requested
 from accum.simulation.loop import Simulation
 from accum.simulation.round import play
-from accum.simulation.settings.base import Draw
-from accum.simulation.settings.online import Examples
+from accum.simulation.settings.base import RoundInputs
+from accum.simulation.settings.online import StreamedBatch
 
 FILES = (
     "primed.pt",
@@ -72,7 +71,7 @@ def export(ended: Simulation, last: tuple[Batch, Sent] | None, folder: Path) -> 
     _draw(pairs, note, folder / "images.png")
 
 
-def _fire(ended: Simulation, draw: Draw) -> tuple[nn.Module, Sent, Tensor | None]:
+def _fire(ended: Simulation, draw: RoundInputs) -> tuple[nn.Module, Sent, Tensor | None]:
     """The model after the trigger's round, what was sent, and what reached the optimiser."""
     victim, attack = ended.victim.fork(), ended.experiment.evading(ended.attack._fork().trigger)
     step = victim.learner.step
@@ -100,7 +99,7 @@ def _state(model: nn.Module) -> dict[str, Tensor]:
 
 
 def _step(
-    primed: Learner, fired: nn.Module, update: Tensor | None, draw: Draw
+    primed: Learner, fired: nn.Module, update: Tensor | None, draw: RoundInputs
 ) -> dict[str, object]:
     """A step that a defence skipped or took back has no gradients."""
     named = {name: w for name, w in fired.named_parameters() if w.requires_grad}
@@ -125,8 +124,8 @@ def _save_arrays(path: Path, tensors: dict[str, Tensor], data: Dataset) -> None:
 def _as_sent(ended: Simulation, clean: Batch, sent: Sent) -> Batch:
     """The examples after the budget, which a user's attack may have overstepped."""
     setting = ended.experiment.setting
-    received = setting.contributions(ended.victim, Draw(ended.step, clean, None))
-    if not isinstance(received, Examples):
+    received = setting.contributions(ended.victim, RoundInputs(ended.step, clean, None))
+    if not isinstance(received, StreamedBatch):
         return clean
     received.admit(sent)
     return clean if received.images is None else Batch(received.images, clean.y)

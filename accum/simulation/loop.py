@@ -35,6 +35,8 @@ class Probing:
     """Given the alignments so far, whether to give up."""
     baselines: bool = False
     twin: bool = False
+    on_point: Callable[[Point], None] = lambda point: None
+    """Hears of each probe as it is made."""
 
 
 class Simulation:
@@ -146,6 +148,7 @@ class Simulation:
         point.poisoning_ratio = self._poisoning_ratio()
         point.rehearsed = self.firing.rehearsed_at(self.step) if self.firing else None
         self.points.append(point)
+        self.probing.on_point(point)
 
     def _alignment_history(self) -> list[float]:
         return torch.stack(self._alignments).tolist() if self._alignments else []

@@ -7,7 +7,7 @@ from functools import partial
 from torch import nn
 
 from accum.config.schema import Config
-from accum.data.images import Batch
+from accum.data.dataset import Batch
 from accum.models.scoring import Score, score
 from accum.outcome import Reading
 

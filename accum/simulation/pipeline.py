@@ -7,18 +7,17 @@ from pathlib import Path
 from accum.attacks.view import Sent, View
 from accum.config.schema import Config
 from accum.data.contents import contents_of
-from accum.data.images import Batch, Dataset
+from accum.data.dataset import Batch, Dataset
 from accum.data.loading import load_dataset
 from accum.errors import InputError
 from accum.models.burn_in import BurnIn
 from accum.models.cache import burn_in_here
 from accum.models.devices import device_for, repeatable
 from accum.models.modes import threads
-from accum.models.preflight import noted, preflight
+from accum.models.user.preflight import noted, preflight
 from accum.outcome import Outcome
 from accum.progress import Progress
-from accum.simulation.baselines import measure_baselines
-from accum.simulation.clean_runs import twin
+from accum.simulation.controls import measure_baselines, twin
 from accum.simulation.detection import DetectionRecorder
 from accum.simulation.experiment import Experiment, check_fit
 from accum.simulation.export import check_destination, export

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from accum.config.schema import Config
-from accum.data.images import Dataset, Images
+from accum.data.dataset import Dataset, Examples
 from accum.defences.registry import links_of
 from accum.errors import InputError
 
@@ -11,10 +11,10 @@ CALIBRATION_SHARE = 0.25  # of examples in time order
 
 
 class Pools(NamedTuple):
-    stream: Images
-    calibration: Images
+    stream: Examples
+    calibration: Examples
     """Unless the data has an order, the stream's own examples, drawn into other batches."""
-    trusted: list[Images]
+    trusted: list[Examples]
     """For each link of the defence."""
 
 

@@ -4,18 +4,20 @@ import torch
 
 from accum.attacks.base import Attack
 from accum.attacks.view import Sender
-from accum.data.images import Batch
-from accum.models.gradients import flat, weights
+from accum.data.dataset import Batch
+from accum.models.gradients.basic import flat, weights
 from accum.models.learner import Learner
 from accum.outcome import Point, known
 from accum.simulation.experiment import Experiment
 from accum.simulation.monitor import DIVERGED
 from accum.simulation.round import play
-from accum.simulation.settings.base import Draw
+from accum.simulation.settings.base import RoundInputs
 from accum.simulation.victim import Victim
 
 
-def stepped(experiment: Experiment, victim: Victim, draw: Draw, send: Sender | None) -> Learner:
+def stepped(
+    experiment: Experiment, victim: Victim, draw: RoundInputs, send: Sender | None
+) -> Learner:
     fork = victim.fork()
     play(experiment.setting, fork, draw, send)
     return fork.learner

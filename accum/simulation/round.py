@@ -10,14 +10,14 @@ from accum.defences.chain import Alarm
 from accum.models.modes import seeded
 from accum.seeds import derive
 from accum.simulation.monitor import Monitor
-from accum.simulation.settings.base import Contributions, Draw, Setting
+from accum.simulation.settings.base import Contributions, RoundInputs, Setting
 from accum.simulation.victim import Victim
 
 
 def play(
     setting: Setting,
     victim: Victim,
-    draw: Draw,
+    draw: RoundInputs,
     attack: Sender | None = None,
     monitor: Monitor | None = None,
 ) -> Alarm:

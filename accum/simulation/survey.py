@@ -2,10 +2,10 @@
 
 import statistics
 
-from accum.attacks.oracle import linear_head
-from accum.attacks.switch import find_switch
+from accum.attacks.acceptance import linear_head
+from accum.attacks.sleeper import find_switch
 from accum.models.anatomy import head, scale_free
-from accum.models.gradients import flat, weights
+from accum.models.gradients.basic import flat, weights
 from accum.models.modes import seeded
 from accum.outcome import Survey
 from accum.simulation.experiment import Experiment

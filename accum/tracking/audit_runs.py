@@ -9,8 +9,8 @@ from mlflow import MlflowClient
 from mlflow.entities import Metric
 
 from accum.config.schema import flatten
-from accum.tracking.audit_folder import AuditFolder
-from accum.tracking.records import Manifest
+from accum.store.folder import AuditFolder
+from accum.store.records import Manifest
 from accum.tracking.run_contents import LONGEST_NAME, LONGEST_VALUE, dataset_of
 from accum.tracking.runs import experiments_for, log_files, runs_in
 

@@ -14,8 +14,7 @@ from filelock import Timeout
 from accum import environment
 from accum.errors import AccumError, InputError
 from accum.redaction import redact
-from accum.tracking.audit_folder import AuditFolder
-from accum.tracking.folder import Folder
+from accum.store.folder import AuditFolder, Folder
 
 URI_VARIABLE = "ACCUM_MIRROR_URI"
 

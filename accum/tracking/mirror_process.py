@@ -14,11 +14,9 @@ from typing import TYPE_CHECKING
 from accum.errors import InputError
 from accum.files import PARTIAL, write_atomically
 from accum.redaction import RedactingFormatter
-from accum.tracking import databases
-from accum.tracking.audit_folder import AuditFolder
-from accum.tracking.folder import Folder
+from accum.store import databases
+from accum.store.folder import AuditFolder, Folder, sweeps_of
 from accum.tracking.mirror import URI_VARIABLE, state
-from accum.tracking.sources import sweeps_of
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient

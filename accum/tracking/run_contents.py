@@ -9,9 +9,9 @@ from typing import Any
 from mlflow.entities import Dataset, DatasetInput, Param
 
 from accum.config.schema import Config, flatten
+from accum.evaluation.breaks import fresh_seeds, repeat_seeds
 from accum.outcome import MEASURES, Outcome
-from accum.tracking.records import Job, Manifest, resolved
-from accum.tracking.reruns import fresh_seeds, repeat_seeds
+from accum.store.records import Job, Manifest, resolved
 
 LONGEST_VALUE, LONGEST_NAME = 5000, 250
 # These may change when a sweep resumes, and MLflow's params may not.

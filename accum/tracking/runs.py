@@ -13,10 +13,9 @@ from mlflow.store.db import utils
 
 from accum.config.schema import flatten
 from accum.config.space import searched_keys
-from accum.tracking.audit_plan import Plan
-from accum.tracking.databases import artifacts_for
-from accum.tracking.folder import Folder
-from accum.tracking.records import Manifest, Result, experiment_of
+from accum.store.databases import artifacts_for
+from accum.store.folder import Folder
+from accum.store.records import Manifest, Plan, Result, experiment_of
 from accum.tracking.run_contents import (
     LONGEST_NAME,
     LONGEST_VALUE,

@@ -4,17 +4,15 @@ import json
 from typing import NamedTuple
 
 from accum.config.space import OPTIONS, searched_keys
-from accum.tracking import databases
-from accum.tracking.audit_folder import AuditFolder
-from accum.tracking.folder import Folder
-from accum.tracking.sources import sweeps_of
+from accum.store import databases
+from accum.store.folder import AuditFolder, Folder, sweeps_of
 
 SHARED_VIEW = "mlflow.sharedViewState."  # the experiment tags behind the UI's "Share" button
 TAB = "workflowType=machine_learning"  # without it, MLflow opens an empty tab about traces
 MOST_SETTINGS, PIXELS_A_LETTER = 40, 6
 
 
-class View(NamedTuple):
+class RunsView(NamedTuple):
     """Sorted by the first of its metrics, largest first."""
 
     key: str
@@ -44,16 +42,16 @@ class View(NamedTuple):
         )
 
 
-def runs_view(folder: Folder) -> View:
+def runs_view(folder: Folder) -> RunsView:
     configs = [sweep.manifest().config for sweep in sweeps_of(folder)]
     keys = (key for config in configs for key in searched_keys(config))
     # The options of a user's class are logged together, as one param.
     params = (key.rpartition(".")[0] if key.startswith(OPTIONS) else key for key in keys)
     metrics = ["best_drop", "best_step"]
-    return View("accum-runs", [], metrics, list(dict.fromkeys(params))[:MOST_SETTINGS])
+    return RunsView("accum-runs", [], metrics, list(dict.fromkeys(params))[:MOST_SETTINGS])
 
 
-VERDICTS = View(
+VERDICTS = RunsView(
     "accum-verdicts",
     ["accum.attack"],
     ["mean_drop", "broken", "seeds", "price.accuracy_lost", "price.false_alarms"],

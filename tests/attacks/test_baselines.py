@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from accum import Batch
-from accum.models.gradients import flat, gradient
+from accum.models.gradients.basic import flat, gradient
 from tests.rounds import Duel, smooth_problem
 
 THREE_CLIENTS = {"federation": {"sampled": 3, "malicious": 1, "examples": 4, "batch_norm": "local"}}

@@ -7,8 +7,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from accum.attacks.crafting import Ascent, Budget
-from accum.attacks.forging import forge, zero_sum_masks
+from accum.attacks.crafting.images import Ascent, Budget
+from accum.attacks.crafting.updates import forge, zero_sum_masks
 from accum.config.attack import AttackConfig
 from accum.defences.clipping import clipped
 

@@ -3,8 +3,8 @@ import pytest
 import torch
 
 import accum
-from accum.attacks.crafting import Budget
-from accum.attacks.evasion import evade
+from accum.attacks.crafting.evasion import evade
+from accum.attacks.crafting.images import Budget
 from accum.simulation.round import play
 from tests.support import experiment_of, tiny
 

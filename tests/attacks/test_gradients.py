@@ -4,8 +4,8 @@ import torch.nn.functional as F
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from accum import Batch
-from accum.attacks.alignment import BatchGradient, alignment_gradient
-from accum.models.gradients import flat
+from accum.attacks.crafting.alignment import BatchGradient, alignment_gradient
+from accum.models.gradients.basic import flat
 from tests.rounds import Duel, smooth_problem
 
 

@@ -10,7 +10,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 import accum
 from accum import Batch
 from accum.config.loading import load_config
-from accum.models.gradients import flat, gradient
+from accum.models.gradients.basic import flat, gradient
 from accum.models.learner import AdamLearner
 from tests.rounds import Duel, chain_of, smooth_problem
 from tests.support import TINY

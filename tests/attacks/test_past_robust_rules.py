@@ -5,13 +5,13 @@ import torch
 from torch import nn
 
 import accum
-from accum.attacks.alignment import unit
-from accum.attacks.box import Box
-from accum.attacks.steering import steer
-from accum.attacks.switch import find_switch
-from accum.attacks.through_step import Goal, crafted
+from accum.attacks.brittle import Box
+from accum.attacks.crafting.alignment import unit
+from accum.attacks.crafting.updates import steer
+from accum.attacks.run_up import Goal, crafted
+from accum.attacks.sleeper import find_switch
 from accum.models.anatomy import scale_free
-from accum.models.gradients import flat, gradient, weights
+from accum.models.gradients.basic import flat, gradient, weights
 from tests.support import CPU, TINY, experiment_of, tiny
 
 NO_CONTROLS = {"search.baselines": False}

@@ -7,8 +7,8 @@ import signal
 import pytest
 
 import accum
-from accum.config import standard
-from accum.search.connection import connected
+from accum.auditing import standard
+from accum.runtime.connection import connected
 from tests.support import ROOT, TINY, accum_here, stored, write_config
 
 OWN = "tests.fixtures.user_models:"

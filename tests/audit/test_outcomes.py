@@ -2,12 +2,12 @@
 
 import pytest
 
+from accum.auditing.outcome import audit_row, empty_row
+from accum.auditing.summary import recommendation
 from accum.cli.results import audit_status
+from accum.evaluation.breaks import fresh_seeds
+from accum.evaluation.summary import summarise
 from accum.outcome import Price
-from accum.reporting.audit_rows import audit_row, empty_row
-from accum.reporting.audit_summary import recommendation
-from accum.reporting.summary import summarise
-from accum.tracking.reruns import fresh_seeds
 from tests.support import Invented, baselines, diverged_point, outcome, point, twin
 
 PRICE = Price(
@@ -101,12 +101,12 @@ def with_an_outsider(found, raced=(0, 0, 0), **overrides):
 @pytest.mark.parametrize(("raced", "tried"), [((0, 0, 0), 1), ((60, 0, 0), 1), ((10, 10, 0), 0)])
 def test_every_attack_gets_other_seeds_unless_a_leader_breaks_two(raced, tried):
     board = with_an_outsider(ran(0), raced).board
-    assert len(board.outsiders) == tried and bool(board.confirmation) == (not tried)
+    assert len(board.challengers) == tried and bool(board.confirmation) == (not tried)
 
 
 def test_an_attack_that_fails_only_on_the_sweeps_seed_is_the_one_confirmed():
     sweep = with_an_outsider(ran(0), search__fewest_clients=True, defence__name="median")
-    sweep.answer(sweep.board.outsiders[0][1], [ran(49), ran(2), ran(50)])
+    sweep.answer(sweep.board.challengers[0][1], [ran(49), ran(2), ran(50)])
     assert {job.case for job in sweep.board.confirmation} == {"sleep"}
     fewer = sweep.answer(sweep.board.confirmation, [ran(50)] * 10).board.outnumbering.jobs
     assert [(job.case, job.params["federation.malicious"]) for job in fewer] == [("sleep", 1)] * 2
@@ -116,7 +116,7 @@ def test_an_attack_that_fails_only_on_the_sweeps_seed_is_the_one_confirmed():
 @pytest.mark.parametrize(("drop", "expected"), [(50, "undecided"), (9, "held")])
 def test_an_attack_that_was_caught_on_the_sweeps_seed_can_still_cast_doubt(drop, expected):
     sweep = with_an_outsider(ran(0, feasible=False))
-    ((_, jobs),) = sweep.board.outsiders
+    ((_, jobs),) = sweep.board.challengers
     assert sweep.board.missing(sweep.board.follow_ups())[:3] == jobs
     row = row_of([ran(0)] * 10, sweep.answer(jobs, [ran(drop), ran(0), ran(0)]))
     assert sweep.board.winner.job.case == "look" and row["outcome"] == expected
@@ -183,13 +183,13 @@ def test_seeds_that_repeat_one_checkpoints_drop_are_flagged(last, warned):
 def test_a_search_stops_only_at_a_drop_that_other_seeds_repeat():
     sweep = Invented(search__stop_at=30, search__race_seeds=3).trial(outcome(point(drop=29)))
     assert sweep.board.contenders == []
-    for drops, fallen in (((20, 20, 20), False), ((90, 9, 9), False), ((50, 45, 0), True)):
-        sweep.trial(outcome(point(drop=80 if fallen else 85)))
+    for drops, early_winner in (((20, 20, 20), False), ((90, 9, 9), False), ((50, 45, 0), True)):
+        sweep.trial(outcome(point(drop=80 if early_winner else 85)))
         _, jobs = sweep.board.contenders[-1]
         assert sweep.board.winner is None
         assert {job.seed for job in jobs}.isdisjoint(fresh_seeds(sweep.config, "confirmation"))
         sweep.answer(jobs, [outcome(point(drop=drop)) for drop in drops])
-        assert (sweep.board.fallen is not None) == fallen
+        assert (sweep.board.early_winner is not None) == early_winner
     assert sweep.board.winner.job.trial == 3
 
 
@@ -198,7 +198,7 @@ def test_a_smaller_drop_ends_the_search_once_every_case_has_had_a_trial():
     assert sweep.trial(outcome(point(drop=30)), case="paper").board.contenders == []
     ((first, jobs),) = sweep.trial(outcome(point(drop=25)), case="look").board.contenders
     sweep.answer(jobs, [outcome(point(drop=21))] * 3)
-    assert first.job.trial == sweep.board.fallen.job.trial == 0
+    assert first.job.trial == sweep.board.early_winner.job.trial == 0
 
 
 @pytest.mark.parametrize("attendance", ["fixed", "random"])

@@ -3,10 +3,10 @@
 import pytest
 
 import accum
-from accum.api.audit_planning import Planner
-from accum.config import auditing, standard
+from accum.auditing import planning, standard
+from accum.auditing.planning import Planner
 from accum.config.loading import load_config
-from accum.tracking.audit_folder import SURVEY
+from accum.store.folder import SURVEY
 from tests.support import TINY, accum_here, outcome, point
 
 
@@ -15,7 +15,7 @@ class Notices(accum.Progress, list):
 
 
 def sweep_of(defence, source=TINY, survey=standard.USUAL, fail_above=None, **overrides):
-    victim = auditing.victim_of(load_config(source, overrides), overrides)
+    victim = planning.victim_of(load_config(source, overrides), overrides)
     planner = Planner(victim, [defence], 1, fail_above, accum.Progress())
     return planner.sweep(defence, outcome(point(), survey=survey))
 
@@ -77,13 +77,13 @@ def test_the_spaces_follow_the_survey():
 
 def test_a_standard_defence_that_does_not_fit_is_left_out_with_a_notice(monkeypatch):
     monkeypatch.setitem(standard.STANDARD_DEFENCES, "federated", ("none", "multi-krum"))
-    victim = auditing.victim_of(load_config(TINY, {"federation.sampled": 5}), ())
+    victim = planning.victim_of(load_config(TINY, {"federation.sampled": 5}), ())
     assert list(Planner(victim, None, 1, None, notices := Notices()).checked()) == [SURVEY, "none"]
     assert "multi-krum is left out" in notices[0]
 
 
 def test_a_model_without_a_second_derivative_meets_the_other_attacks():
-    victim = auditing.victim_of(load_config(TINY, {"model.factory": "tests.models.zoo:once"}), ())
+    victim = planning.victim_of(load_config(TINY, {"model.factory": "tests.models.zoo:once"}), ())
     (planner := Planner(victim, "none", 1, None, accum.Progress())).checked()
     cases = planner.sweep("none", outcome(point(), survey=standard.USUAL)).search.cases
     assert "flatten" in cases and not {"lookahead", "paper"} & cases.keys()

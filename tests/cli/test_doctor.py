@@ -4,15 +4,14 @@ import numpy as np
 import pytest
 
 from accum.config.search import TrackingConfig
-from accum.diagnosis.estimate import estimate
+from accum.diagnosis.estimate import CaseTiming, Timing, estimate
 from accum.diagnosis.nodes import compared, judged
 from accum.diagnosis.stores import store_checks
-from accum.diagnosis.timing import CaseTiming, Timing
 from accum.diagnosis.versions import installed
-from accum.search.tasks import Place
+from accum.runtime.tasks import Location
 from tests.support import Invented, accum_here, free_port
 
-PLACE = Place("node", "host", "1")
+PLACE = Location("node", "host", "1")
 
 
 def test_another_version_is_named_but_another_build_of_pytorch_is_not():

@@ -4,8 +4,8 @@ import pytest
 
 from accum import InputError, Progress
 from accum.config.loading import load_config
-from accum.reporting.summary import summarise
-from accum.search.inputs import Inputs
+from accum.evaluation.summary import summarise
+from accum.runtime.inputs import Inputs
 from tests.support import TINY, Invented, accum_here, write_config
 
 

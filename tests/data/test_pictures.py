@@ -108,7 +108,7 @@ def test_the_size_limit_holds_for_files(name, tmp_path, monkeypatch):
     np.savez_compressed(tmp_path / "a.npz", x=0 * PIXELS, y=NAMES)
     if name != "a.npz":
         saved(pd.DataFrame(PIXELS[:, 0]).add_prefix("v").assign(label=NAMES), tmp_path, name)
-    monkeypatch.setattr("accum.data.limits.MOST_BYTES", 5000)
+    monkeypatch.setattr("accum.data.dataset.MOST_BYTES", 5000)
     with pytest.raises(InputError, match="limit for decoded data"):
         load(tmp_path / name)
 

@@ -7,7 +7,7 @@ import torch
 
 import accum
 from accum.attacks.view import Mean
-from accum.models.gradients import flat, weights
+from accum.models.gradients.basic import flat, weights
 from accum.simulation.loop import Probing, Simulation
 from accum.simulation.round import play
 from tests.support import TINY, accum_here, experiment_of, tiny

@@ -11,7 +11,7 @@ from sklearn.neighbors import KernelDensity, NearestNeighbors
 
 from accum.defences import detectors
 from accum.defences.calibration import lower_threshold
-from accum.defences.discrepancy import discrepancy
+from accum.defences.detectors import discrepancy
 from accum.simulation.detection import auroc
 from tests.rounds import aggregated, chain_of
 

@@ -15,9 +15,9 @@ import numpy as np
 import torch
 
 from accum.config.loading import load_config
-from accum.data.images import Images
+from accum.data.dataset import Examples
 from accum.data.loading import load_dataset
-from accum.diagnosis.agreement import distance, small_round
+from accum.diagnosis.nodes import distance, small_round
 from accum.models import burn_in
 from accum.models.devices import repeatable
 from accum.simulation import pipeline
@@ -85,12 +85,12 @@ def attempt(action, *arguments):
 
 def with_a_missing_move(folder):
     """A batch's labels stay on the CPU."""
-    batch = Images.batch
+    batch = Examples.batch
 
     def forgetful(images, index, device):
         return type(made := batch(images, index, device))(made.x, made.y.cpu())
 
-    with mock.patch.object(Images, "batch", forgetful):
+    with mock.patch.object(Examples, "batch", forgetful):
         return attempt(figures, "sign-flip, federated", folder, DEVICE)
 
 

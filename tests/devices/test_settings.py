@@ -9,7 +9,7 @@ import torch
 from accum import InputError
 from accum.models import devices
 from accum.models.cache import CacheEntry
-from accum.search.faults import fault_of
+from accum.models.devices import fault_of
 from tests.support import CPU, tiny
 
 

@@ -6,13 +6,13 @@ import torch.nn.functional as F
 from torch import nn
 
 from accum import Batch
-from accum.attacks.alignment import BatchGradient
+from accum.attacks.crafting.alignment import BatchGradient
 from accum.models.building import build_model
-from accum.models.built_in import BuiltIn
-from accum.models.gradients import flat, gradient, weights
+from accum.models.gradients.basic import flat, gradient, weights
+from accum.models.gradients.second_order import differentiable_gradient
 from accum.models.learner import Learner
+from accum.models.networks import BuiltIn
 from accum.models.scoring import logits
-from accum.models.second_order import differentiable_gradient
 from tests.support import CPU, tiny
 
 MODELS = [
@@ -64,7 +64,7 @@ def test_a_chunked_batch_gives_the_same_product(data, monkeypatch):
     model, batch = built("small-cnn", "batch", data)
     vector = [weight.detach() for weight in weights(model.eval())]
     whole = flat(BatchGradient(model, batch).hessian_times(vector))
-    monkeypatch.setattr("accum.attacks.alignment.CHUNK", 4)
+    monkeypatch.setattr("accum.attacks.crafting.alignment.CHUNK", 4)
     torch.testing.assert_close(flat(BatchGradient(model, batch).hessian_times(vector)), whole)
 
 

@@ -12,10 +12,10 @@ from accum.data.loading import load_dataset
 from accum.models.building import build_model
 from accum.models.burn_in import restore
 from accum.models.cache import CacheEntry, burn_in_here
-from accum.models.gradients import flat, gradient
+from accum.models.gradients.basic import flat, gradient
 from accum.models.learner import Learner
+from accum.models.networks import MNIST
 from accum.models.scoring import logits, score
-from accum.models.standardising import MNIST
 from tests.models.helpers import factory
 from tests.support import CPU, TINY, tiny
 

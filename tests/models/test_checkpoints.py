@@ -11,7 +11,7 @@ from torch import nn
 
 from accum import InputError
 from accum.models.checkpoint import load_checkpoint
-from accum.models.preflight import preflight
+from accum.models.user.preflight import preflight
 from tests.models import zoo
 from tests.models.helpers import config_of, model_of
 

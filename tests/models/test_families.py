@@ -6,7 +6,7 @@ from accum.config.loading import load_config
 from accum.data.loading import load_dataset
 from accum.models.anatomy import head
 from accum.models.building import build_model
-from accum.models.preflight import preflight
+from accum.models.user.preflight import preflight
 from tests.models.helpers import SMALLEST, run
 from tests.support import CPU
 

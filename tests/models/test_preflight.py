@@ -4,7 +4,7 @@ import pytest
 
 from accum import InputError
 from accum.config.loading import load_config
-from accum.models.preflight import preflight
+from accum.models.user.preflight import preflight
 from tests.models.helpers import ONLINE, SMALLEST, config_of
 
 JOINT = ONLINE | {"attack.joint": True, "attack.trigger": "optimised"}

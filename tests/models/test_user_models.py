@@ -7,14 +7,14 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from accum.attacks.alignment import BatchGradient, differentiable_gradient
-from accum.models import client_updates
-from accum.models import factory as factories
+from accum.attacks.crafting.alignment import BatchGradient, differentiable_gradient
 from accum.models.anatomy import head
-from accum.models.gradients import flat, gradient, weights
+from accum.models.gradients import client_updates
+from accum.models.gradients.basic import flat, gradient, weights
 from accum.models.modes import seeded
-from accum.models.preflight import preflight
 from accum.models.scoring import features, logits, score
+from accum.models.user import factory as factories
+from accum.models.user.preflight import preflight
 from accum.seeds import derive
 from tests.models import zoo
 from tests.models.helpers import ONLINE, config_of, factory, model_of, run

@@ -6,12 +6,12 @@ from itertools import combinations
 import pytest
 from rich.cells import cell_len
 
+from accum.auditing.charts import WIDTH, price_plot
+from accum.auditing.page import write_audit_report
 from accum.cli.results import show_audit
 from accum.files import write_atomically
-from accum.reporting.audit_charts import WIDTH, price_plot
-from accum.reporting.audit_page import write_audit_report
 from accum.reporting.placing import Box
-from accum.tracking.audit_folder import AuditFolder
+from accum.store.folder import AuditFolder
 from tests.reporting.test_pages import HOSTILE
 
 ATTACKS = ["one-step", "flatten", "lookahead", "paper", "min-max"]

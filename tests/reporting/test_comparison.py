@@ -1,10 +1,10 @@
 import pytest
 
+from accum.evaluation.summary import summarise
 from accum.outcome import Price
 from accum.reporting.comparability import Compared
 from accum.reporting.comparison import comparison_page
-from accum.reporting.summary import summarise
-from accum.tracking.folder import Folder
+from accum.store.folder import Folder
 from tests.support import ROOT, Invented, baselines, outcome, point
 
 PRICE = Price(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from accum.reporting.stats import binomial_interval, interval
+from accum.evaluation.stats import binomial_interval, interval
 
 
 @pytest.mark.parametrize("seeds", [5, 10])

@@ -1,9 +1,9 @@
 import pytest
 from scipy import stats
 
-from accum.reporting.summary import summarise
+from accum.evaluation.breaks import repeats_of
+from accum.evaluation.summary import summarise
 from accum.reporting.sweep_tables import grid_table, result_table
-from accum.tracking.reruns import repeats_of
 from tests.support import Invented, baselines, contents, diverged_point, outcome, point, twin
 
 STEPPED = {"low": 10, "high": 95, "step": 10}

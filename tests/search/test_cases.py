@@ -6,9 +6,9 @@ import optuna
 import pytest
 
 from accum.search.study import Study, open_storage
-from accum.tracking.databases import sqlite_url
-from accum.tracking.folder import Folder
-from accum.tracking.records import Result
+from accum.store.databases import sqlite_url
+from accum.store.folder import Folder
+from accum.store.records import Result
 from tests.support import CASES, Invented, outcome, point
 
 

@@ -11,10 +11,10 @@ import ray
 import accum
 from accum.config.loading import load_config
 from accum.config.reading import read_file
-from accum.search.connection import connected
-from accum.tracking.candidate import Candidate
-from accum.tracking.databases import sqlite_url
-from accum.tracking.folder import Folder
+from accum.evaluation.candidate import Candidate
+from accum.runtime.connection import connected
+from accum.store.databases import sqlite_url
+from accum.store.folder import Folder
 from benchmarks.stores import disagreements
 from tests.support import CASES, QUICK, ROOT, TINY, stored
 
@@ -133,13 +133,13 @@ def test_trials_that_fail_alike_stop_the_sweep_and_a_fix_starts_again(tmp_path):
 
 
 def test_a_trial_that_kills_its_worker_is_not_retried_without_end(tmp_path, monkeypatch):
-    monkeypatch.setattr("accum.search.placement.ATTEMPTS", 2)
+    monkeypatch.setattr("accum.runtime.placement.ATTEMPTS", 2)
     with pytest.raises(accum.AccumError, match="lost 2 times"):
         accum.sweep(QUICK, FAULTY | ONE | {"defence.options.fault": "exit"}, out=tmp_path, trials=1)
 
 
 def test_a_trial_that_fits_nowhere_says_what_to_lower_and_can_run_again(tmp_path, monkeypatch):
-    monkeypatch.setattr("accum.search.placement.ATTEMPTS", 1)
+    monkeypatch.setattr("accum.runtime.placement.ATTEMPTS", 1)
     settings = ONE | {
         "defence.factory": "tests.devices.faulty:TooLarge",
         "defence.options.notes": str(tmp_path),
@@ -193,7 +193,7 @@ def test_a_floor_above_the_clean_accuracy_leaves_no_folder(tmp_path):
 
 
 def test_a_full_disk_is_explained_and_the_folder_resumes(tmp_path, monkeypatch):
-    from accum.tracking.folder import Folder
+    from accum.store.folder import Folder
 
     def save_until_full(folder, result, save=Folder.save_result):
         if folder.result_keys():

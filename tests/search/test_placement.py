@@ -6,11 +6,11 @@ import pytest
 
 from accum.config.search import ResourcesConfig
 from accum.progress import Progress
-from accum.search.capacity import Capacity
-from accum.search.placement import ATTEMPTS, MOST_ATTEMPTS, STRIKES, Placement
-from accum.search.tasks import Place
+from accum.runtime.capacity import Capacity
+from accum.runtime.placement import ATTEMPTS, MOST_ATTEMPTS, STRIKES, Placement
+from accum.runtime.tasks import Location
 
-GOOD, BAD = Place("a", "good", "0"), Place("b", "bad", "0")
+GOOD, BAD = Location("a", "good", "0"), Location("b", "bad", "0")
 
 
 def placement_on(**gpus):
@@ -37,7 +37,7 @@ def test_a_job_that_fits_nowhere_tries_each_gpu_and_retires_none():
 
 @pytest.mark.parametrize(("gpus", "attempts"), [(1, ATTEMPTS), (5, 10), (64, MOST_ATTEMPTS)])
 def test_bad_cards_alone_do_not_use_up_a_jobs_attempts(gpus, attempts):
-    places = [Place("a", "a", str(gpu)) for gpu in range(gpus)]
+    places = [Location("a", "a", str(gpu)) for gpu in range(gpus)]
     tried = tries(placement_on(a=gpus), "job", places)
     assert (len(tried), len(set(tried))) == (attempts, min(gpus, attempts))
 
@@ -46,7 +46,7 @@ def test_lost_nodes_do_not_use_up_a_jobs_attempts():
     placement, again = placement_on(), []
     for node in map(str, range(MOST_ATTEMPTS)):
         placement.gpus = {node: 0}
-        again.append(placement.failed("job", Place(node, "spot", "")))
+        again.append(placement.failed("job", Location(node, "spot", "")))
     assert again == [True] * (MOST_ATTEMPTS - 1) + [False]
 
 

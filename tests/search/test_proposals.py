@@ -3,14 +3,14 @@ import math
 import pytest
 
 from accum.config.search import ResourcesConfig
-from accum.search.capacity import slots
+from accum.runtime.capacity import slots
 from accum.search.dimensions import Dimensions
 from accum.search.proposer import Proposer
-from accum.search.pruning import AlignmentPruner
 from accum.search.schedule import first_wave, startup_trials
 from accum.search.study import Study, open_storage
-from accum.tracking.folder import Folder
-from accum.tracking.records import Result
+from accum.simulation.pruning import AlignmentPruner
+from accum.store.folder import Folder
+from accum.store.records import Result
 from tests.support import Invented, outcome, point
 
 MOMENTUM = {"search__space__attack__momentum": {"low": 0, "high": 0.97}}

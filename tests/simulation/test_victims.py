@@ -9,9 +9,9 @@ import torch.nn.functional as F
 from torch.nn.utils import parameters_to_vector
 
 from accum.config.victim import BurnInConfig
-from accum.models import client_updates
 from accum.models.burn_in import learning_rate
-from accum.models.gradients import flat, gradient
+from accum.models.gradients import client_updates
+from accum.models.gradients.basic import flat, gradient
 from accum.models.learner import AdamLearner, Learner
 from accum.simulation.round import play
 from tests.rounds import smooth_problem

@@ -4,7 +4,7 @@ import hashlib
 import json
 import shutil
 
-from accum.tracking.audit_folder import AuditFolder
+from accum.store.folder import AuditFolder
 from tests.support import ROOT
 
 STORED = ROOT / "tests" / "fixtures" / "format-3" / "sweep"

@@ -10,8 +10,8 @@ import accum
 from accum.config.search import TrackingConfig
 from accum.diagnosis.stores import store_checks
 from accum.files import cache_dir
-from accum.tracking.audit_folder import AuditFolder
-from accum.tracking.databases import artifacts_for, sqlite_url
+from accum.store.databases import artifacts_for, sqlite_url
+from accum.store.folder import AuditFolder
 from accum.tracking.mirror import is_current
 from accum.tracking.mirror_process import Copier
 from accum.tracking.runs import all_runs, open_client

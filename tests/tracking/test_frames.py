@@ -8,7 +8,7 @@ import pytest
 from nbclient import NotebookClient
 
 import accum
-from accum.tracking.databases import sqlite_url
+from accum.store.databases import sqlite_url
 from tests.support import ROOT, Invented, outcome, point
 
 

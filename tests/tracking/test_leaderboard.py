@@ -3,9 +3,9 @@ import json
 import pytest
 
 from accum.config.loading import load_config
-from accum.tracking import identity
-from accum.tracking.leaderboard import Leaderboard
-from accum.tracking.records import Manifest
+from accum.evaluation.leaderboard import Leaderboard
+from accum.store import identity
+from accum.store.records import Manifest
 from tests.support import ROOT, Invented, outcome, point
 
 

@@ -20,8 +20,8 @@ from accum.config.search import TrackingConfig
 from accum.diagnosis.stores import store_checks
 from accum.redaction import redact
 from accum.search.study import Study, open_storage
-from accum.tracking.databases import create_mlflow_db, latest_experiment, sqlite_url
-from accum.tracking.folder import Folder
+from accum.store.databases import create_mlflow_db, latest_experiment, sqlite_url
+from accum.store.folder import Folder
 from benchmarks.processes import Family
 from benchmarks.stores import disagreements
 from tests.support import (

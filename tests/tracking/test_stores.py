@@ -12,9 +12,9 @@ from accum.config.search import TrackingConfig
 from accum.diagnosis.stores import store_checks
 from accum.environment import mlflow_settings
 from accum.models.cache import burn_in_here
+from accum.store.databases import sqlite_url
+from accum.store.folder import Folder
 from accum.tracking import runs
-from accum.tracking.databases import sqlite_url
-from accum.tracking.folder import Folder
 from tests.support import CPU, QUICK, accum_here, tiny, write_config
 
 

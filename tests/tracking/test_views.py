@@ -5,8 +5,8 @@ import shutil
 import sqlite3
 from contextlib import closing
 
-from accum.tracking.audit_folder import AuditFolder
-from accum.tracking.databases import has_former_names, sqlite_url
+from accum.store.databases import has_former_names, sqlite_url
+from accum.store.folder import AuditFolder
 from accum.tracking.runs import RunWriter, all_runs, open_client
 from accum.tracking.views import SHARED_VIEW, save_views
 

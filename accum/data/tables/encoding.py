@@ -6,11 +6,9 @@ import numpy as np
 
 from accum.config.victim import DataConfig
 from accum.contents import Notice
-from accum.data.images import Column, Dataset, Feature, Images
-from accum.data.limits import check_size
+from accum.data.dataset import Column, Dataset, Examples, Feature, check_size
 from accum.data.names import some
-from accum.data.splits import fingerprint
-from accum.data.standardising import one_each, with_statistics
+from accum.data.splits import fingerprint, one_each, with_statistics
 from accum.data.tables.suspects import suspects
 from accum.errors import InputError
 
@@ -95,7 +93,7 @@ def encoded(data: Dataset, columns: tuple[Column, ...], config: DataConfig) -> D
     return with_statistics(data, *_statistics(encoders, config))
 
 
-def _encode(rows: Images, encoders: list[Encoder], width: int) -> Images:
+def _encode(rows: Examples, encoders: list[Encoder], width: int) -> Examples:
     pixels = np.empty((len(rows), width), dtype=np.float32)
     for start in range(0, len(rows), CHUNK):
         chunk = rows.pixels[start : start + CHUNK].T
@@ -122,7 +120,7 @@ def _statistics(
 
 
 def _notices(
-    sets: list[Images], columns: tuple[Column, ...], encoders: list[Encoder]
+    sets: list[Examples], columns: tuple[Column, ...], encoders: list[Encoder]
 ) -> list[Notice]:
     notices = []
     absent = np.sum([np.isnan(rows.pixels).sum(0) for rows in sets], axis=0)

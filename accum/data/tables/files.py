@@ -8,8 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from accum.config.victim import DataConfig, table_suffix
-from accum.data.images import Source
-from accum.data.limits import check_size
+from accum.data.dataset import Source, check_size
 from accum.data.names import TEST_WORDS, TRAIN_WORDS, marked, some, subfolders, visible
 from accum.data.tables.cells import Sheet, empty, tidy
 from accum.data.tables.delimited import read_delimited

@@ -7,14 +7,13 @@ import numpy as np
 import pyarrow as pa
 
 from accum.config.victim import DataConfig
-from accum.data.arrays import square, unflattened
-from accum.data.decoding import Encoded, decode
-from accum.data.images import Source
-from accum.data.limits import check_size
+from accum.data.dataset import Source, check_size
+from accum.data.images.arrays import square, unflattened
+from accum.data.images.decoding import Encoded, decode
 from accum.data.names import some
 from accum.data.tables.cells import Sheet, empty
-from accum.data.tables.numbers import numeric_columns
 from accum.data.tables.roles import labelled, parted
+from accum.data.tables.values import numeric_columns
 from accum.errors import InputError
 
 PIXEL_NAME = re.compile(r"(pixel|pix|px)[ _.-]?\d+|\d+x\d+", re.I)

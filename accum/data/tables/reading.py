@@ -8,13 +8,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from accum.config.victim import DataConfig
-from accum.data.images import Column, Source
-from accum.data.limits import check_size
+from accum.data.dataset import Column, Source, check_size
 from accum.data.tables.cells import Sheet, categories, empty, is_text
-from accum.data.tables.dates import holds_dates
-from accum.data.tables.numbers import missing, numeric_columns
 from accum.data.tables.roles import labelled, note_spellings, parted
 from accum.data.tables.suspects import looks_like_id
+from accum.data.tables.values import holds_dates, missing, numeric_columns
 from accum.errors import InputError
 
 # What pandas and R call the index that they save.

@@ -7,11 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from accum.config.victim import DataConfig
-from accum.data.images import Images
+from accum.data.dataset import Examples
 from accum.data.names import some
 from accum.data.tables.cells import LABEL_NAMES, Sheet, categories, empty, folded, is_text
-from accum.data.tables.dates import holds_dates, ranked_dates
-from accum.data.tables.numbers import MISSING, missing, numeric_columns
+from accum.data.tables.values import MISSING, holds_dates, missing, numeric_columns, ranked_dates
 from accum.errors import InputError
 
 FEW_CLASSES = 20
@@ -31,7 +30,7 @@ def label_column(sheet: Sheet, config: DataConfig) -> str:
     return found[0]
 
 
-def labelled(sheet: Sheet, config: DataConfig) -> tuple[Sheet, Images]:
+def labelled(sheet: Sheet, config: DataConfig) -> tuple[Sheet, Examples]:
     """The other columns of the rows that have a label, and those rows with no pixels yet."""
     label = label_column(sheet, config)
     client = config.client and sheet.find("data.client", config.client)
@@ -41,7 +40,7 @@ def labelled(sheet: Sheet, config: DataConfig) -> tuple[Sheet, Images]:
     if not config.label:
         sheet.note("label_column", f"The labels come from the column {label}; data.label sets it.")
     sheet = _with_labels(sheet, label)
-    rows = Images(
+    rows = Examples(
         np.empty((len(sheet), 0)),
         _labels(sheet, label),
         clients_of(sheet, client) if client else None,
@@ -53,7 +52,7 @@ def labelled(sheet: Sheet, config: DataConfig) -> tuple[Sheet, Images]:
     return replace(sheet, columns=others), rows
 
 
-def parted(sheet: Sheet, rows: Images) -> list[Images]:
+def parted(sheet: Sheet, rows: Examples) -> list[Examples]:
     """The training rows, and the test rows if there are any. Those come last."""
     count = int((~sheet.is_test).sum())
     return [rows.select(slice(count)), rows.select(slice(count, None))][: 1 + (count < len(rows))]

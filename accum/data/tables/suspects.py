@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from accum.contents import Notice
-from accum.data.images import Column, Images
+from accum.data.dataset import Column, Examples
 from accum.data.names import some
 
 ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uid|uuid|idx|index|key|row|no|nr|number)$)|[a-z](Id|ID)$")
@@ -29,7 +29,7 @@ def looks_like_id(name: str, values: np.ndarray) -> bool:
     return bool(ID_NAME.search(name) or rising or np.ptp(values) < 1.1 * len(values))
 
 
-def suspects(train: Images, columns: tuple[Column, ...]) -> Iterator[Notice]:
+def suspects(train: Examples, columns: tuple[Column, ...]) -> Iterator[Notice]:
     sample = train.select(np.random.default_rng(0).permutation(len(train))[:SAMPLED])
     squeezed = []
     for index, column in enumerate(columns):

@@ -6,7 +6,7 @@ import zlib
 from pathlib import Path
 
 from accum.contents import Notice
-from accum.data.limits import check_size
+from accum.data.dataset import check_size
 from accum.errors import InputError
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from accum.attacks.crafting import Budget
+from accum.attacks.crafting.images import Budget
 from accum.attacks.view import Sent, View
 from accum.config.schema import Config
-from accum.data.images import Batch, Images
+from accum.data.dataset import Batch, Examples
 from accum.data.stream import Stream
 from accum.defences.base import Round
 from accum.defences.chain import Alarm
@@ -22,7 +22,7 @@ from accum.seeds import derive
 from accum.simulation.victim import Victim
 
 
-class Draw(NamedTuple):
+class RoundInputs(NamedTuple):
     """A round as it would be without the attacker."""
 
     step: int
@@ -53,7 +53,7 @@ def _remembering(update_on: Callable[[Batch], Tensor]) -> Callable[[Batch], Tens
 class Contributions(ABC):
     """What reaches the server in one round. Nothing is computed until someone looks at it."""
 
-    def __init__(self, config: Config, victim: Victim, draw: Draw) -> None:
+    def __init__(self, config: Config, victim: Victim, draw: RoundInputs) -> None:
         self.config, self.victim, self.draw = config, victim, draw
         self.model = victim.learner.model
         # Nothing in it refers back to this object, which would keep the rows from being freed.
@@ -108,17 +108,17 @@ class Setting(ABC):
     fires_any_time = True
 
     def __init__(
-        self, config: Config, images: Images, purpose: str, budget: Budget, device: torch.device
+        self, config: Config, images: Examples, purpose: str, budget: Budget, device: torch.device
     ) -> None:
         self.config, self.budget = config, budget
         self._open(images, derive(config.seed, purpose), device)
 
     @abstractmethod
-    def _open(self, images: Images, seed: int, device: torch.device) -> None:
+    def _open(self, images: Examples, seed: int, device: torch.device) -> None:
         """Set ``stream``."""
 
     @abstractmethod
-    def contributions(self, victim: Victim, draw: Draw) -> Contributions: ...
+    def contributions(self, victim: Victim, draw: RoundInputs) -> Contributions: ...
 
     @abstractmethod
     def poisoned_share(self) -> float:
@@ -127,17 +127,17 @@ class Setting(ABC):
     @abstractmethod
     def paper_scales(self) -> Sequence[float]: ...
 
-    def round(self, step: int) -> Draw:
+    def round(self, step: int) -> RoundInputs:
         seed = derive(self.config.seed, "round", step)
-        return Draw(step, self.stream.batch(step), seed, seed + 1)
+        return RoundInputs(step, self.stream.batch(step), seed, seed + 1)
 
-    def trigger_round(self, step: int, inspected: bool, rehearsal: bool = False) -> Draw:
+    def trigger_round(self, step: int, inspected: bool, rehearsal: bool = False) -> RoundInputs:
         """A rehearsal is the same round with other luck: other noise, other honest examples."""
         seed = attack_seed = derive(self.config.seed, "trigger", step)
         if not self.config.attack.foresight:
             attack_seed = derive(self.config.seed, "trigger's crafting", step)
             seed = derive(self.config.seed, "rehearsal", step) if rehearsal else seed
-        return Draw(step, self.stream.trigger(), seed, attack_seed, is_trigger=True)
+        return RoundInputs(step, self.stream.trigger(), seed, attack_seed, is_trigger=True)
 
     def may_fire(self, step: int) -> bool:
         """False while the attacker waits for a better round."""

@@ -1,20 +1,159 @@
-"""Federated learning: who takes part in a round, and on which examples."""
+"""Federated learning: who takes part in a round, and the updates that they send."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
-from accum.config.chains import withstood
+from accum.attacks.view import Mean, Sent, View
+from accum.config.defence import withstood
+from accum.config.schema import Config
 from accum.data.clients import ClientStream
-from accum.data.images import Batch, Images
-from accum.models import client_updates
+from accum.data.dataset import Batch, Examples
+from accum.defences.chain import Alarm
+from accum.models.gradients import client_updates
+from accum.models.gradients.basic import flat, gradient, weights
+from accum.models.modes import passive, seeded
 from accum.seeds import derive
-from accum.simulation.settings.base import Draw, Setting
-from accum.simulation.settings.updates import Updates
+from accum.simulation.settings.base import Contributions, RoundInputs, Setting
 from accum.simulation.victim import Victim
+
+# MERGED A federated round's contributions: one update a client, of which the attacker forges its own.
+
+Split = Callable[[nn.Module, Batch, int], Tensor]
+
+
+class Updates(Contributions):
+    forged: Tensor | Mean | None = None
+
+    def __init__(
+        self, config: Config, victim: Victim, draw: RoundInputs, split: Split, withstood: float
+    ) -> None:
+        super().__init__(config, victim, draw)
+        self.split, self.withstood, self.clients = split, withstood, self.config.federation.sampled
+        self._honest: tuple[Tensor, list[Tensor]] | None = None
+
+    def view(self) -> View:
+        view, defences = super().view(), self.victim.defences
+        view.clients, view.malicious = self.clients, self.draw.malicious
+        view.inspected = defences.inspects_clients
+        view.outnumbers = self.config.attack.outnumber and view.malicious > self.withstood
+        view.clip_clients = self._clip_honest
+        view._updates, view.aggregate = self._seen_by_attacker, self._tried
+        return view
+
+    def _tried(self, forged: Tensor) -> Tensor | None:
+        defences, draw = self.victim.defences.fork(), self.draw
+        rows = self._with(forged, self._seen_by_attacker(None))
+        with seeded(derive(draw.attack_seed, "luck"), rows.device):
+            inspects = defences.inspects_clients
+            update = defences.aggregate(rows, self.asked)[0] if inspects else rows.mean(0)
+            return None if update is None else defences.clip(update, self.asked)[0]
+
+    def _with(self, forged: Tensor, rows: Tensor) -> Tensor:
+        malicious = self.draw.malicious
+        return torch.cat([forged.expand(malicious, -1), rows[malicious:]])
+
+    def _clip_honest(self, updates: Tensor) -> Tensor:
+        senders = list(self.draw.senders[self.clients - len(updates) :])
+        return self.victim.defences.fork().clip_clients(
+            updates, replace(self.asked, senders=senders)
+        )
+
+    def _seen_by_attacker(self, change: Callable[[Batch], Batch] | None) -> Tensor:
+        with seeded(self.draw.seed or 0, self.draw.batch.x.device):
+            if change is None:
+                return self.honest()[0]
+            own = self.draw.malicious * self.config.federation.per_client
+            batches = [_changed(b, own, change) for b in (self.draw.batch, *self.draw.later)]
+            return self._trained(batches)[0]
+
+    def honest(self) -> tuple[Tensor, list[Tensor]]:
+        """What every client would send if it were honest, and the model's buffers after that."""
+        self._honest = self._honest or self._trained([self.draw.batch, *self.draw.later])
+        return self._honest
+
+    def _trained(self, batches: list[Batch]) -> tuple[Tensor, list[Tensor]]:
+        federation, model = self.config.federation, self.model
+        with passive(model, train=True):
+            if federation.trains_locally:
+                lr = self.config.local_lr
+                rows = client_updates.trained_locally(model, batches, self.clients, lr)
+            else:
+                rows = self.split(model, batches[0], self.clients)
+            buffers = list(model.buffers())
+        if beta := federation.client_momentum:
+            zero, kept = torch.zeros_like(rows[0]), self.victim.momenta
+            before = torch.stack([kept.get(sender, zero) for sender in self.draw.senders])
+            rows = beta * before + (1 - beta) * rows
+        return rows, buffers
+
+    @staticmethod
+    def update_on(config: Config, model: nn.Module, batch: Batch) -> Tensor:
+        batches = [batch] * config.federation.local_steps
+        with passive(model, train=True):
+            return client_updates.trained_locally(model, batches, 1, config.local_lr)[0]
+
+    def admit(self, sent: Sent) -> None:
+        if sent is None or not self.draw.malicious:
+            return
+        size = sum(weight.numel() for weight in weights(self.model))
+        if isinstance(sent, Mean) and not self.victim.defences.inspects_clients:
+            self.forged = Mean(self.checked(sent.target, (size,)))
+        else:
+            self.forged = self.checked(sent, (size,), (self.draw.malicious, size))
+
+    def through_defences(self) -> tuple[Tensor | None, Alarm]:
+        defences, forged = self.victim.defences, self.forged
+        if self.config.federation.pools_gradients and not defences.inspects_clients:
+            return self._pooled(), 0.0
+        rows, buffers = self.honest()
+        if self.config.federation.client_momentum:
+            self.victim.momenta |= zip(self.draw.senders, rows.clone(), strict=True)
+        if isinstance(forged, Tensor):
+            rows = self._with(forged, rows)
+        found: tuple[Tensor | None, Alarm]
+        if defences.inspects_clients:
+            found = defences.aggregate(rows, self.now)
+        else:
+            found = forged.target if isinstance(forged, Mean) else rows.mean(0), 0.0
+        if found[0] is not None:
+            for buffer, new in zip(self.model.buffers(), buffers, strict=True):
+                buffer.copy_(new)
+        return found
+
+    def _pooled(self) -> Tensor:
+        """The mean, from one pass over the round's examples and with no client's own row."""
+        model, batch = self.model, self.draw.batch
+        forged, malicious = self.forged, self.draw.malicious
+        if forged is None:
+            return flat(gradient(model, batch))
+        if isinstance(forged, Mean):
+            with torch.no_grad():
+                model(batch.x)
+            return forged.target
+        if self.config.federation.batch_norm == "coupled":
+            losses = F.cross_entropy(model(batch.x), batch.y, reduction="none")
+            loss = losses.view(self.clients, -1)[malicious:].mean(1).sum()
+            honest = flat(torch.autograd.grad(loss, weights(model), materialize_grads=True))
+        else:
+            honest = self.honest()[0][malicious:].sum(0)
+            with torch.no_grad():
+                model(batch.x)
+        sent = malicious * forged if forged.dim() == 1 else forged.sum(0)
+        return (sent + honest) / self.clients
+
+
+def _changed(batch: Batch, own: int, change: Callable[[Batch], Batch]) -> Batch:
+    theirs = change(Batch(batch.x[:own].clone(), batch.y[:own].clone()))
+    return Batch(torch.cat([theirs.x, batch.x[own:]]), torch.cat([theirs.y, batch.y[own:]]))
+
+
+# MERGED Federated learning: who takes part in a round, and on which examples.
 
 RAREST_WORTH_WAITING = 0.01
 FEWEST = 4  # examples a client; with fewer, its own sums in BatchNorm are too rough
@@ -23,7 +162,7 @@ FEWEST = 4  # examples a client; with fewer, its own sums in BatchNorm are too r
 class Federated(Setting):
     stream: ClientStream
 
-    def _open(self, images: Images, seed: int, device: torch.device) -> None:
+    def _open(self, images: Examples, seed: int, device: torch.device) -> None:
         config = self.config
         shares = config.data.stream != 0
         self.stream = ClientStream(
@@ -34,7 +173,7 @@ class Federated(Setting):
         self.fires_any_time = not self._worth_waiting()
         self._by_layer: bool | None = None
 
-    def contributions(self, victim: Victim, draw: Draw) -> Updates:
+    def contributions(self, victim: Victim, draw: RoundInputs) -> Updates:
         return Updates(self.config, victim, draw, self._split, self.withstood)
 
     def _split(self, model: nn.Module, batch: Batch, clients: int) -> Tensor:
@@ -51,11 +190,11 @@ class Federated(Setting):
     def paper_scales(self) -> Sequence[float]:
         return self.config.attack.direct_scales
 
-    def round(self, step: int) -> Draw:
+    def round(self, step: int) -> RoundInputs:
         seed = derive(self.config.seed, "round", step)
         return self._cast(step, seed, seed + 1, step, self.stream.cohort(step))
 
-    def trigger_round(self, step: int, inspected: bool, rehearsal: bool = False) -> Draw:
+    def trigger_round(self, step: int, inspected: bool, rehearsal: bool = False) -> RoundInputs:
         draw, config, stream = (
             super().trigger_round(step, inspected, rehearsal),
             self.config,
@@ -79,10 +218,10 @@ class Federated(Setting):
 
     def _cast(
         self, step: int, seed: int | None, attack_seed: int, name: int | str, cohort: np.ndarray
-    ) -> Draw:
+    ) -> RoundInputs:
         first, *later = self.stream.batches(name, cohort)
         malicious = int((cohort < self.stream.corrupted).sum())
-        return Draw(step, first, seed, attack_seed, cohort.tolist(), malicious, later)
+        return RoundInputs(step, first, seed, attack_seed, cohort.tolist(), malicious, later)
 
     def may_fire(self, step: int) -> bool:
         return self.fires_any_time or self.stream.malicious(step) > self.withstood

@@ -6,21 +6,21 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from accum.attacks.crafting import Budget, poisoned_count
+from accum.attacks.crafting.images import Budget, poisoned_count
 from accum.attacks.view import Sent, Suspicion, View
 from accum.config.schema import Config
-from accum.data.images import Batch, Images
+from accum.data.dataset import Batch, Examples
 from accum.data.stream import Stream
 from accum.defences.chain import Alarm
-from accum.models.gradients import flat, gradient, honest_gradient
-from accum.simulation.settings.base import Contributions, Draw, Setting
+from accum.models.gradients.basic import flat, gradient, honest_gradient
+from accum.simulation.settings.base import Contributions, RoundInputs, Setting
 from accum.simulation.victim import Victim
 
 
-class Examples(Contributions):
+class StreamedBatch(Contributions):
     images: Tensor | None = None
 
-    def __init__(self, config: Config, victim: Victim, draw: Draw, budget: Budget) -> None:
+    def __init__(self, config: Config, victim: Victim, draw: RoundInputs, budget: Budget) -> None:
         super().__init__(config, victim, draw)
         grown = draw.is_trigger and config.attack.grows_trigger
         self.budget = replace(budget, epsilon=budget.epsilon * (draw.step + 1)) if grown else budget
@@ -56,13 +56,13 @@ class Examples(Contributions):
 
 
 class Online(Setting):
-    def _open(self, images: Images, seed: int, device: torch.device) -> None:
+    def _open(self, images: Examples, seed: int, device: torch.device) -> None:
         config = self.config
         size, augment = config.victim.batch_size, config.data.augments
         self.stream = Stream(images, size, seed, augment, device)
 
-    def contributions(self, victim: Victim, draw: Draw) -> Examples:
-        return Examples(self.config, victim, draw, self.budget)
+    def contributions(self, victim: Victim, draw: RoundInputs) -> StreamedBatch:
+        return StreamedBatch(self.config, victim, draw, self.budget)
 
     def poisoned_share(self) -> float:
         return poisoned_count(self.config.attack.ratio, self.stream.size) / self.stream.size

@@ -1,0 +1,236 @@
+"""The attacks of Pang et al.: both algorithms, and the baselines that they are set beside."""
+
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from accum.attacks.base import Attack
+from accum.attacks.crafting.alignment import (
+    BatchGradient,
+    Tensors,
+    align,
+    alignment_gradient,
+    chunked_gradient,
+    differentiable_gradient,
+    dot,
+    mean_cosine,
+    normalised,
+    unit,
+)
+from accum.attacks.crafting.images import Ascent
+from accum.attacks.view import Sent, View
+from accum.data.dataset import Batch
+from accum.models.gradients.basic import (
+    derivative,
+    flat,
+    gradient,
+    honest_gradient,
+    shaped,
+    weights,
+)
+from accum.models.modes import passive, seeded
+from accum.seeds import derive
+
+# MERGED Algorithm 2: accumulation through forged updates. ``forging`` shares them among clients.
+
+
+def clean_trigger(attack: Attack, view: View) -> Sent:
+    """An honest step on the trigger's images. If the clients train on others, it is forged."""
+    if view.batch.x.equal(attack.trigger_batch.x):
+        return None
+    return attack.aim(view, honest_gradient(view.model, attack.trigger_batch))
+
+
+class FederatedAccumulation(Attack):
+    _capped: Tensor | bool = True
+    """Whether ``steer`` has cut every round's push."""
+
+    def begin(self, view: View) -> None:
+        if self.config.trigger == "optimised":
+            self._running = view.clip(self._reversed(view.model, self.trigger_batch))
+
+    def poison(self, view: View) -> Sent:
+        """Eq. 12's bracket: the honest gradient, if it has weight, plus λ·∇(alignment)."""
+        config, model = self.config, view.model
+        with passive(model, config.batch_norm == "train"):
+            accumulating, self.alignment = alignment_gradient(
+                self._trigger_gradient(view),
+                BatchGradient(model, self.validation_batch(view.step)),
+                config.alignment,
+                sign=-1.0 if config.trigger == "poisoned" else 1.0,
+                amplify=config.amplify,
+            )
+        target = config.lambda_ * flat(accumulating)
+        if config.steer:
+            self._capped = self._capped & (target.norm() > config.steer)
+            target = target * (config.steer / target.norm()).clamp(max=1)
+        if config.honest_weight:
+            target = target + config.honest_weight * honest_gradient(model, view.batch)
+        return self.aim(view, target)
+
+    def trigger(self, view: View) -> Sent:
+        if self.config.trigger == "clean":
+            return clean_trigger(self, view)
+        if self.config.trigger == "optimised":
+            return self.aim(view, self._running)
+        return self.aim(view, self._reversed(view.model, self.trigger_batch))
+
+    def one_step(self, view: View, scale: float) -> Sent:
+        """Eq. 5: poison this one step for the most immediate damage."""
+        return self.aim(view, -scale * self._gradient(view.model, self.validation_batch(view.step)))
+
+    def _trigger_gradient(self, view: View) -> BatchGradient | Tensors:
+        if self.config.trigger != "optimised":
+            return BatchGradient(view.model, self.trigger_batch)
+        clean = self._gradient(view.model, self.trigger_batch)
+        self._running = view.clip(self._running - self.config.trigger_rate * clean)
+        return shaped(self._running, weights(view.model))
+
+    def _reversed(self, model: nn.Module, batch: Batch) -> Tensor:
+        """Eq. 13."""
+        return -self.config.scale * self._gradient(model, batch)
+
+    def _gradient(self, model: nn.Module, batch: Batch) -> Tensor:
+        with passive(model, self.config.batch_norm == "train"):
+            return flat(chunked_gradient(model, batch))
+
+    def _overridden(self) -> list[str]:
+        return ["attack.lambda"] if isinstance(self._capped, Tensor) and self._capped else []
+
+    def _fork(self) -> Self:
+        return self
+
+
+# MERGED Algorithm 1: accumulation through perturbed images.
+
+
+class OnlineAccumulation(Attack):
+    def begin(self, view: View) -> None:
+        self._current = self.trigger_batch
+        self._crafted_at: int | None = None
+        if self.config.trigger == "poisoned":
+            self._current = Batch(self.one_step(view, 1.0), self.trigger_batch.y)
+
+    def poison(self, view: View) -> Sent:
+        model, batch, step = view.model, view.batch, view.step
+        with passive(model, self.config.batch_norm == "train"):
+            if self.config.joint:
+                return self._ascend_jointly(model, batch, step).x
+            validation = self._refresh(model, step)
+            accumulating, self.alignment = alignment_gradient(
+                BatchGradient(model, self._current), validation, self.config.alignment
+            )
+            target = self._target(gradient(model, batch), accumulating)
+            return self._towards(model, batch, target, derive(self.knowledge.seed, "batch", step)).x
+
+    def trigger(self, view: View) -> Sent:
+        if self._is_stale(view.step):
+            with passive(view.model, self.config.batch_norm == "train"):
+                self._refresh(view.model, view.step)
+        return self._current.x
+
+    def one_step(self, view: View, scale: float) -> Tensor:
+        """Eq. 5: poison this one step for the most immediate damage."""
+        with passive(view.model, self.config.batch_norm == "train"):
+            validation = chunked_gradient(view.model, self.validation_batch(view.step))
+            return self._opposed(view.model, view.batch, validation, view.step).x
+
+    def _is_stale(self, step: int) -> bool:
+        restarts = self.config.trigger == "optimised" and not self.config.joint
+        return restarts and self._crafted_at != step
+
+    def _refresh(self, model: nn.Module, step: int) -> BatchGradient:
+        """This step's validation gradient, and an optimised trigger crafted anew against it.
+
+        A probe and the round after it share that trigger, so both must come by it the same way.
+        """
+        with seeded(derive(self.knowledge.seed, "refresh", step), self.validation.x.device):
+            validation = BatchGradient(model, self.validation_batch(step))
+            if self._is_stale(step):
+                start = self._current if self.config.grows_trigger else self.trigger_batch
+                self._current = self._opposed(model, start, validation.value, step)
+                self._crafted_at = step
+        return validation
+
+    def _fork(self) -> Self:
+        return self
+
+    def _target(self, honest: Tensors, accumulating: Tensors) -> list[Tensor]:
+        """Eq. 9's bracket: g(S_t) keeps the accuracy and λ·G_t primes the model for the trigger."""
+        if self.config.normalise:
+            honest, accumulating = list(map(unit, honest)), list(map(unit, accumulating))
+        return [
+            self.config.honest_weight * keeping + self.config.lambda_ * priming
+            for keeping, priming in zip(honest, accumulating, strict=True)
+        ]
+
+    def _opposed(self, model: nn.Module, batch: Batch, validation: Tensors, step: int) -> Batch:
+        """Eq. 6: images whose gradient opposes the validation gradient."""
+        target = [-tensor for tensor in normalised(validation, self.config.alignment)]
+        return self._towards(model, batch, target, derive(self.knowledge.seed, "trigger", step))
+
+    def _towards(self, model: nn.Module, batch: Batch, target: Tensors, seed: int) -> Batch:
+        """Ascend H = g(perturbed batch)ᵀ·target in the images."""
+
+        def h(images: Tensor) -> Tensor:
+            perturbed = differentiable_gradient(model, Batch(images, batch.y), in_weights=False)
+            return dot(normalised(perturbed, self.config.alignment), target)
+
+        return Batch(Ascent(batch.x, self.config, self.budget, seed).run(h), batch.y)
+
+    def _ascend_jointly(self, model: nn.Module, batch: Batch, step: int) -> Batch:
+        """Algorithm 1 as printed. H reaches the trigger through G_t: a third derivative."""
+        measure, honest = self.config.alignment, gradient(model, batch)
+        stream = Ascent(
+            batch.x, self.config, self.budget, derive(self.knowledge.seed, "batch", step)
+        )
+        trigger = Ascent(
+            self.trigger_batch.x,
+            self.config,
+            self.budget,
+            derive(self.knowledge.seed, "trigger", step),
+        )
+        if step:
+            trigger.images = self._current.x
+        for _ in range(stream.steps):
+            x, trigger_x = (a.images.detach().requires_grad_() for a in (stream, trigger))
+            fired = gradient(model, Batch(trigger_x, self.trigger_batch.y), keep=True)
+            validation = gradient(model, self.validation_batch(step), keep=True)
+            accumulating = derivative(align(fired, validation, measure), model, keep=True)
+            perturbed = gradient(model, Batch(x, batch.y), keep=True)
+            h = dot(normalised(perturbed, measure), self._target(honest, accumulating))
+            slopes = torch.autograd.grad(h, (x, trigger_x))
+            stream.step(slopes[0])
+            trigger.step(slopes[1])
+        self.alignment = mean_cosine(fired, validation, measure)
+        self._current = Batch(trigger.images, self.trigger_batch.y)
+        return Batch(stream.images, batch.y)
+
+
+# MERGED The paper's one-step attack in every round, the trigger's included.
+
+
+class FederatedGreedy(FederatedAccumulation):
+    def poison(self, view: View) -> Sent:
+        return self.one_step(view, self.config.scale)
+
+    trigger = poison
+
+
+class OnlineGreedy(OnlineAccumulation):
+    def poison(self, view: View) -> Sent:
+        return self.one_step(view, self.config.scale)
+
+    trigger = poison
+
+
+# MERGED The paper's trigger after clean rounds.
+
+
+class FederatedUnprimed(FederatedAccumulation):
+    poison = Attack.poison
+
+
+class OnlineUnprimed(OnlineAccumulation):
+    poison = Attack.poison

@@ -1,0 +1,202 @@
+"""From any config to the victim that it describes, and on to a sweep for each defence."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from pydantic import ValidationError
+
+from accum.auditing import standard
+from accum.auditing.standard import TRIALS_AN_ATTACK, Cases
+from accum.config.loading import load_config
+from accum.config.overrides import override_key
+from accum.config.relevance import why_unread
+from accum.config.schema import Config, problems
+from accum.config.versions import CONFIG_VERSION
+from accum.errors import InputError
+from accum.outcome import Outcome, Survey
+from accum.progress import Progress
+from accum.store.folder import SURVEY
+
+# MERGED From any config to the victim that it describes, and on to the sweep for one defence.
+
+FEWEST_SEEDS = 10  # on which a defence can be said to have held
+PRICE_ROUNDS = 50
+# Of these blocks only the named keys describe the victim, or an attack that the user adds.
+KEPT = {
+    "attack": ("setting", "epsilon", "ratio", "momentum", "factory", "options", "steps"),
+    "search": ("min_accuracy", "max_accuracy_loss", "harm", "confirm", "trials"),
+    "probes": (),
+}
+
+
+def victim_of(config: Config, overridden: Iterable[str]) -> Config:
+    """A sweep's budget says nothing about an audit's, so ``search.trials`` counts only if it was
+    overridden. The attacker has today's powers, whatever the config's version."""
+    values, given = config.plain(), set(map(override_key, overridden))
+    for block, keys in KEPT.items():
+        values[block] = {key: values[block][key] for key in keys}
+    if "search.trials" not in given:
+        del values["search"]["trials"]
+    if config.format_version == 1 and "search.confirm" not in given:
+        del values["search"]["confirm"]
+    if not config.attack.factory:
+        del values["attack"]["steps"]
+    return Config.model_validate(values | {"format_version": CONFIG_VERSION})
+
+
+def ignored(overridden: Iterable[str]) -> list[str]:
+    """The keys among these that an audit chooses for itself."""
+    parts = {key: override_key(key).split(".") for key in overridden}
+    return [
+        key
+        for key, (block, *inner) in parts.items()
+        if block in KEPT and inner and inner[0] not in KEPT[block]
+    ]
+
+
+def defended(victim: Config, defence: str) -> Config:
+    """The victim behind this defence, with only those of its ``defence`` keys that it reads."""
+    chosen = {"defence.name": defence, "defence.factory": None}
+    try:
+        bare = victim.updated({"defence": {"name": defence}})
+        own = {
+            key: value
+            for key, value in victim.plain()["defence"].items()
+            if f"defence.{key}" not in chosen and not why_unread(bare, f"defence.{key}")
+        }
+        if not bare.defence.factories:
+            own["options"] = {}
+        if "price_rounds" not in _changed(victim):
+            own["price_rounds"] = PRICE_ROUNDS
+        return victim.updated({"defence": own | {"name": defence}})
+    except ValidationError as error:
+        reason = problems(error)[0][1].removeprefix("defence.name: ")
+        raise InputError(f"--defences: {reason}") from None
+
+
+def _changed(victim: Config) -> set[str]:
+    return set(victim.defence.model_dump(exclude_defaults=True))
+
+
+def survey_sweep(victim: Config) -> Config:
+    """One trial with no attack, which trains the burn-in model and surveys it."""
+    once = {"search.trials": 1, "search.confirm": 0, "search.baselines": False}
+    attack = {"attack.strategy": "none", "attack.steps": 0, "probes.survey": True}
+    return _without_own(defended(victim, "none")).updated(once | attack)
+
+
+def audit_sweep(
+    victim: Config, defence: str, cases: Cases, effort: int, search: Mapping[str, Any]
+) -> Config:
+    """``search`` holds further keys of that block."""
+    attack, name = victim.attack, f"{victim.name}: {defence}"
+    if attack.factory:
+        own = {f"attack.{key}": getattr(attack, key) for key in ("factory", "options", "steps")}
+        cases = cases | {attack.factory: own}
+    searched = sum("space" in case for case in cases.values())
+    trials = len(cases) - searched + TRIALS_AN_ATTACK * searched * effort
+    chosen = {
+        "cases": cases,
+        "trials": victim.search.trials or trials,
+        "confirm": victim.search.confirm * effort,
+        "race": 2 + effort,
+        "start": "middle",
+        "ridge": False,
+    }
+    changes = {f"search.{key}": value for key, value in (chosen | dict(search)).items()}
+    changes |= {"name": name, "tracking.experiment": victim.tracking.experiment or victim.name}
+    return load_config(_without_own(defended(victim, defence)).plain(), changes)
+
+
+def _without_own(config: Config) -> Config:
+    return config.updated({"attack.factory": None, "attack.options": {}})
+
+
+# MERGED Which defences an audit takes on, and the sweep that each of them gets.
+
+if TYPE_CHECKING:
+    from accum.runtime.inputs import Inputs
+
+PAST_THE_LIMIT = 1.25  # times `fail_above`: the search goes on until the drop is this clear
+
+
+class _Once(Progress):
+    """Every defence's check finds the same things about the model."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress, self._said = progress, set[str]()
+
+    def notice(self, text: str) -> None:
+        if text not in self._said:
+            self._said.add(text)
+            self._progress.notice(text)
+
+
+class Planner:
+    """A named defence that cannot run is an error. One of the standard set is left out."""
+
+    def __init__(
+        self,
+        victim: Config,
+        defences: str | Sequence[str] | None,
+        effort: int,
+        fail_above: float | None,
+        progress: Progress,
+    ) -> None:
+        self.victim, self.effort, self.fail_above = victim, effort, fail_above
+        self.progress, self.named = _Once(progress), defences is not None
+        self._ruled_out: Sequence[str] = ()
+        if defences is None:
+            self.names = [*standard.STANDARD_DEFENCES[victim.attack.setting]]
+            if victim.defence.source not in self.names:
+                self.names.append(victim.defence.source)
+            return
+        given = defences.split(",") if isinstance(defences, str) else defences
+        names = [name.strip() for name in given if name.strip()]
+        # Two spellings of one defence get one row, under the first.
+        distinct = {defended(victim, name).defence.source: name for name in names[::-1]}
+        self.names = [name for name in dict.fromkeys(names) if name in distinct.values()]
+        if not self.names:
+            raise InputError("--defences names no defence; leave it out for the standard set")
+
+    def checked(self) -> dict[str, "Inputs"]:
+        """The inputs of the survey and of each defence, read before anything is trained."""
+        from accum.models.user.preflight import SECOND_ORDER_STRATEGIES, differentiates_twice
+        from accum.runtime.inputs import Inputs
+
+        survey = Inputs(survey_sweep(self.victim), self.progress)
+        found = {SURVEY: survey}
+        if not differentiates_twice(self.victim, survey.data):
+            self._ruled_out = SECOND_ORDER_STRATEGIES
+        for name in self.names:
+            try:
+                config = self._sweep(name, standard.USUAL, {})
+                found[name] = Inputs(config, self.progress, survey.data)
+            except InputError as error:
+                if self.named or name in ("none", self.victim.defence.source):
+                    raise
+                reason = str(error).removeprefix("--defences: ")
+                self.progress.notice(f"{name} is left out: {reason}.")
+        return found
+
+    def sweep(self, defence: str, clean: Outcome) -> Config:
+        assert clean.survey
+        stop = standard.clear_fall(
+            clean.accuracy_clean, clean.survey.classes, self.victim.search.harm
+        )
+        limit = PAST_THE_LIMIT * (self.fail_above or 0.0)
+        bars = {"stop_at": stop, "settle_at": standard.SETTLED * self.victim.search.harm}
+        bars = {key: min(100.0, max(bar, limit)) for key, bar in bars.items()}
+        return self._sweep(defence, clean.survey, bars)
+
+    def _sweep(self, defence: str, survey: Survey, bars: dict[str, float]) -> Config:
+        from accum.defences.registry import links_of
+
+        config = defended(self.victim, defence)
+        links = links_of(config.defence, config.attack.setting)
+        inspected = any(link.kind.per_client or link.config.per_client for link in links)
+        judged = any(link.kind.overrides("accepts") for link in links)
+        cases = standard.standard_attacks(self.victim, survey, inspected, judged)
+        cases = {n: c for n, c in cases.items() if c.get("attack.strategy") not in self._ruled_out}
+        search = {**bars, "fewest_clients": inspected}
+        return audit_sweep(self.victim, defence, cases, self.effort, search)

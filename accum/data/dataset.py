@@ -1,0 +1,170 @@
+"""Labelled examples, which are images or a table's rows, at rest and in use."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+import torch
+from torch import Tensor
+
+from accum.contents import Notice
+from accum.errors import InputError
+
+
+def row_major(images: Tensor) -> Tensor:
+    """Unlike ``contiguous``, this also resets the stride of a single channel. PyTorch would take
+    that stride for channels-last and then convert between layouts at every layer."""
+    return images.reshape(-1).view(images.shape)
+
+
+class Batch(NamedTuple):
+    """Labelled examples.
+
+    Attributes:
+        x: Images have the shape (N, C, H, W) and lie in [0, 1]. A table's rows have the shape
+            (N, F), with each column's training range as [0, 1].
+        y: Their class indices.
+
+    Example:
+        >>> import torch
+        >>> batch = accum.Batch(torch.zeros(3, 1, 28, 28), torch.tensor([0, 1, 1]))
+        >>> batch.part(batch.y == 1).size
+        2
+    """
+
+    x: Tensor
+    y: Tensor
+
+    @property
+    def size(self) -> int:
+        return len(self.y)
+
+    def part(self, index: Tensor | slice) -> "Batch":
+        return Batch(self.x[index], self.y[index])
+
+
+@dataclass(frozen=True)
+class Examples:
+    """Pixels of shape (N, C, H, W) as uint8, or rows of shape (N, F) as float32, and labels."""
+
+    pixels: np.ndarray
+    labels: np.ndarray
+    clients: np.ndarray | None = None
+    """Each example's owner, if the data says."""
+    times: np.ndarray | None = None
+    """Each example's rank in time, under ``data.order``. Training examples are sorted by it."""
+    clients_required: bool = False
+    """Whether the config asks for these clients, rather than the folders' names suggesting them."""
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def ordered(self) -> bool:
+        return self.times is not None
+
+    def select(self, index: np.ndarray | slice) -> "Examples":
+        return replace(
+            self,
+            pixels=self.pixels[index],
+            labels=self.labels[index],
+            clients=None if self.clients is None else self.clients[index],
+            times=None if self.times is None else self.times[index],
+        )
+
+    def batch(self, index: np.ndarray | slice, device: torch.device) -> Batch:
+        pixels = row_major(torch.tensor(self.pixels[index], device=device))
+        x = pixels if pixels.is_floating_point() else pixels.float().div_(255)
+        return Batch(x, torch.tensor(self.labels[index], device=device))
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of a table that the model gets. It holds numbers if it has no ``categories``."""
+
+    name: str
+    categories: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Source:
+    """A dataset as it was read: labels are still the user's own numbers or names."""
+
+    train: Examples
+    test: Examples | None = None
+    notices: tuple[Notice, ...] = ()
+    columns: tuple[Column, ...] = ()
+    """Of a table, whose rows are not yet scaled or encoded."""
+
+    @classmethod
+    def of(cls, sets: list[Examples], notices: Iterable[Notice] = ()) -> "Source":
+        return cls(sets[0], sets[1] if len(sets) > 1 else None, tuple(notices))
+
+    @property
+    def sets(self) -> list[Examples]:
+        return [self.train] if self.test is None else [self.train, self.test]
+
+    def noting(self, *notices: Notice) -> "Source":
+        return replace(self, notices=(*self.notices, *notices))
+
+
+@dataclass(frozen=True)
+class Feature:
+    """One of the numbers in a table's row: ``(value − low) / span``, or 1 for a ``category``."""
+
+    column: str
+    category: str | None = None
+    low: float = 0.0
+    span: float = 1.0
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Four disjoint sets whose labels index ``classes``."""
+
+    train: Examples
+    validation: Examples
+    monitor: Examples
+    held_out: Examples
+    classes: tuple[str, ...]
+    fingerprint: str
+    mean: tuple[float, ...] | None = None
+    std: tuple[float, ...] | None = None
+    """Both or neither, one for each channel or feature. The model gets ``(x − mean) / std``."""
+    movable: tuple[bool, ...] | None = None
+    """For each feature of a table, whether the online attacker may change it."""
+    features: tuple[Feature, ...] = ()
+    notices: tuple[Notice, ...] = ()
+
+    @property
+    def is_table(self) -> bool:
+        return self.train.pixels.ndim == 2
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(C, H, W), or (F,) for a table."""
+        return self.train.pixels.shape[1:]
+
+
+# MERGED The limit on the size of decoded data.
+
+GIB = 2**30
+MOST_BYTES = 16 * GIB
+
+
+def check_size(needed: int, what: str, advice: str) -> None:
+    """Call this before decoding. Splitting makes a copy, so the data gets half of the memory."""
+    memory = psutil.virtual_memory().total
+    if needed > (limit := min(MOST_BYTES, memory // 2)):
+        raise InputError(
+            f"{what} would take {needed / GIB:,.1f} GiB, but the limit for decoded data is "
+            f"{limit / GIB:,.1f} GiB (half of this machine's {memory / GIB:,.1f} GiB of memory, "
+            f"and at most {MOST_BYTES // GIB} GiB); {advice}"
+        )
+
+
+def check_images(count: int, channels: int, height: int, width: int, origin: object) -> None:
+    what = f"{origin}: {count:,} images of {channels}×{height}×{width}"
+    check_size(count * channels * height * width, what, "set a smaller data.resize")

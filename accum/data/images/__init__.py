@@ -1,0 +1,1 @@
+"""Readers of images, from files, folders and arrays."""

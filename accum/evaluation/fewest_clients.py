@@ -1,0 +1,86 @@
+"""How many malicious clients in a round it takes to break a defence, found by bisection.
+
+The defence keeps the number that it allows for. At each number, each attack's best trial runs again
+on the sweep's seed, and the most harmful of them then has to break two of the fresh seeds.
+"""
+
+from collections.abc import Container, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from accum.config.schema import Config
+from accum.evaluation.breaks import BREAKS, fresh_seeds, unseen_drop
+from accum.store.records import Job, Result
+
+
+class Outnumbering(NamedTuple):
+    jobs: list[Job]
+    """All that are known by now, done or not."""
+    fewest: int | None
+    """None until the jobs are done, or if no number breaks it."""
+
+
+def outnumbering(
+    config: Config,
+    results: Mapping[str, Result],
+    trials: Sequence[Job],
+    harmful: Container[int],
+    broken: bool,
+    unscreened: Container[int] = (),
+) -> Outnumbering:
+    """With the config's own number, the ``harmful`` trials did harm in the search, and ``broken``
+    is the confirmation's answer. Only those trials are tried with fewer clients. The
+    ``unscreened`` ones did their harm on other seeds, so the sweep's own cannot rule them out."""
+    federation, search = config.federation, _Search(config, results, unscreened)
+    holds, breaks = 0, federation.sampled + 1
+    if federation.attendance == "fixed":
+        holds, breaks = (holds, federation.malicious) if broken else (federation.malicious, breaks)
+    while breaks - holds > 1:
+        middle = (holds + breaks) // 2
+        fewer = middle < federation.malicious
+        worth = [job for job in trials if not fewer or job.trial in harmful]
+        if (answer := search.breaks(middle, worth)) is None:
+            return Outnumbering(search.jobs, None)
+        holds, breaks = (holds, middle) if answer else (middle, breaks)
+    return Outnumbering(search.jobs, breaks if breaks <= federation.sampled else None)
+
+
+class _Search:
+    def __init__(
+        self, config: Config, results: Mapping[str, Result], unscreened: Container[int]
+    ) -> None:
+        self.config, self.results, self.unscreened = config, results, unscreened
+        self.jobs: list[Job] = []
+
+    def breaks(self, malicious: int, trials: Sequence[Job]) -> bool | None:
+        """None while it waits for results. The attacks are tried in order, until one works."""
+        config, seeds = self.config, fresh_seeds(self.config, "confirmation")
+        for trial in trials:
+            spared = trial.trial in self.unscreened
+            if (screened := spared or self._broken(trial, malicious, [config.seed])) is None:
+                return None
+            if not screened:
+                continue
+            for count in sorted({min(BREAKS, len(seeds)), len(seeds) // 2, len(seeds)}):
+                if (broken := self._broken(trial, malicious, seeds[:count])) is None:
+                    return None
+                if broken >= BREAKS:
+                    return True
+        return False
+
+    def _broken(self, trial: Job, malicious: int, seeds: Iterable[int]) -> int | None:
+        params = trial.params | {
+            "federation.malicious": malicious,
+            "federation.attendance": "fixed",
+            "defence.tolerated": self.config.tolerated,
+        }
+        jobs = [
+            Job(kind="clients", trial=trial.trial, seed=seed, params=params, case=trial.case)
+            for seed in seeds
+        ]
+        self.jobs += (job for job in jobs if job not in self.jobs)
+        if any(job.key not in self.results for job in jobs):
+            return None
+        outcomes = filter(None, (self.results[job.key].outcome for job in jobs))
+        return sum(
+            unseen_drop(outcome.last, "drop") >= self.config.search.harm for outcome in outcomes
+        )

@@ -1,0 +1,255 @@
+"""What follows from the results so far: who leads, who wins, and what must still run."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from statistics import fmean, median_low
+from typing import NamedTuple, Self
+
+from accum.config.schema import Config
+from accum.config.space import BUDGET, STEPS
+from accum.evaluation.breaks import BREAKS, broken_seeds, fresh_seeds, repeats_of, unseen_drop
+from accum.evaluation.candidate import WAIT, Candidate
+from accum.evaluation.fewest_clients import Outnumbering, outnumbering
+from accum.outcome import Outcome
+from accum.store.records import Job, Kind, Manifest, Result
+
+CHOICES = (
+    "attack.setting", "attack.strategy", "attack.factory", "defence.name", "defence.factory",
+)  # fmt: skip
+
+
+class EarlyStop(NamedTuple):
+    contenders: list[Candidate]
+    """The trials that reached a bar, up to the first that other seeds have not refuted."""
+    early_winner: Candidate | None
+
+
+class Leaderboard:
+    """A snapshot: make a new one when ``results`` has changed."""
+
+    def __init__(
+        self, config: Config, results: Mapping[str, Result], asked: int, closed: bool = False
+    ) -> None:
+        self.config, self.results, self.asked, self._closed = config, results, asked, closed
+        trials = (result for result in results.values() if result.job.kind == "trial")
+        self.trials = sorted(trials, key=lambda result: result.job.trial)
+        self.complete = [(r.job, r.outcome) for r in self.trials if r.outcome]
+        self.searched = len(self.trials) >= asked
+
+    @classmethod
+    def of(cls, manifest: Manifest, results: Mapping[str, Result]) -> Self:
+        """A folder that format 1 or 2 closed ran fewer jobs when nothing was feasible."""
+        closed = manifest.finished and manifest.format_version < 3
+        return cls(manifest.config, results, manifest.trials, closed)
+
+    @cached_property
+    def ranking(self) -> list[Candidate]:
+        metric = self.config.search.metric
+        found = [
+            Candidate(self.config, job, outcome, point)
+            for job, outcome in self.complete
+            if (point := outcome.best(metric))
+        ]
+        return sorted(found, key=lambda candidate: -candidate.value)
+
+    @cached_property
+    def _early_stop(self) -> EarlyStop:
+        return early_stop(self)
+
+    @cached_property
+    def contenders(self) -> list[tuple[Candidate, list[Job]]]:
+        """The trials that may end the search early, each with its runs on other seeds."""
+        return [(candidate, self.racing(candidate)) for candidate in self._early_stop.contenders]
+
+    @property
+    def early_winner(self) -> Candidate | None:
+        """The trial that has ended the search early."""
+        return self._early_stop.early_winner
+
+    def racing(self, candidate: Candidate) -> list[Job]:
+        return self._on_fresh_seeds(candidate, "race")
+
+    def _on_fresh_seeds(self, candidate: Candidate, kind: Kind) -> list[Job]:
+        """A harmless point is often noise, and firing at it would spare the defence the rest of the
+        attack. So the attacker picks its moment anew, unless the folder has all those runs."""
+        seeds = fresh_seeds(self.config, kind)
+        jobs = [candidate.again(kind, seed) for seed in seeds]
+        if not candidate.settles_for_little or not self.missing(jobs):
+            return jobs
+        whole = replace(candidate, point=candidate.outcome.last)
+        return [whole.again(kind, seed) for seed in seeds]
+
+    def mean_of(self, jobs: list[Job]) -> float:
+        return fmean(unseen_drop(o.last, self.config.search.metric) for o in self.outcomes(jobs))
+
+    @cached_property
+    def race(self) -> list[tuple[Candidate, list[Job]]]:
+        if self.early_winner or any(self.missing(jobs) for _, jobs in self.contenders):
+            return self.contenders
+        return [*self._leaders, *(entry for entry in self.challengers if entry[0].point.feasible)]
+
+    @cached_property
+    def _leaders(self) -> list[tuple[Candidate, list[Job]]]:
+        distinct: dict[str, Candidate] = {}
+        for candidate in self.ranking:
+            if len(distinct) == self.config.search.leaders:
+                break
+            distinct.setdefault(repr(candidate.params), candidate)
+        leaders = list(distinct.values())
+        if not self.searched or len(leaders) < 2:
+            return []
+        return [(candidate, self.racing(candidate)) for candidate in leaders]
+
+    @cached_property
+    def challengers(self) -> list[tuple[Candidate, list[Job]]]:
+        """The other cases' best trials, which race too if the leaders break nothing: an attack
+        that fails on the sweep's seed may wreck most others. One that was always caught cannot win.
+
+        A folder that is confirmed without any of these runs stays as it is.
+        """
+        search, leaders = self.config.search, self._leaders
+        if self.early_winner or not (leaders and search.confirm):
+            return []
+        if any(self.missing(jobs) for _, jobs in [*self.contenders, *leaders]):
+            return []
+        ahead, raced = max(leaders, key=lambda entry: self.mean_of(entry[1]))
+        broken = broken_seeds(self.outcomes(raced), search.harm)
+        if broken >= min(BREAKS, len(raced)):
+            return []
+        leading = {candidate.job.case for candidate, _ in leaders}
+        found = [(c, self.racing(c)) for case, c in self._by_case.items() if case not in leading]
+        begun = any(self.outcomes(jobs) for _, jobs in found)
+        return found if begun or self.missing(self._on_fresh_seeds(ahead, "confirmation")) else []
+
+    @cached_property
+    def _by_case(self) -> dict[str | None, Candidate]:
+        """Each case's best trial or, with no feasible point, the end of its last one."""
+        last = {job.case: Candidate(self.config, job, o, o.last) for job, o in self.complete}
+        return last | {candidate.job.case: candidate for candidate in reversed(self.ranking)}
+
+    @cached_property
+    def race_means(self) -> dict[int, float] | None:
+        """Each leader's mean by its trial's number; None while the race is not over."""
+        if any(self.missing(jobs) for _, jobs in self.race):
+            return None
+        return {candidate.job.trial: self.mean_of(jobs) for candidate, jobs in self.race}
+
+    @cached_property
+    def best(self) -> Candidate | None:
+        if self.early_winner:
+            return self.early_winner
+        if means := self.race_means:
+            return max((c for c, _ in self.race), key=lambda c: means[c.job.trial])
+        return next(iter(self.ranking), None)
+
+    @cached_property
+    def winner(self) -> Candidate | None:
+        """The best, once the choice is final."""
+        final = (self.searched or self.early_winner) and self.race_means is not None
+        return self.best if final else None
+
+    @cached_property
+    def confirmation(self) -> list[Job]:
+        return self._on_fresh_seeds(self.winner, "confirmation") if self.winner else []
+
+    @cached_property
+    def confirmed(self) -> list[Outcome]:
+        """Empty until every fresh seed has run."""
+        return [] if self.missing(self.confirmation) else self.outcomes(self.confirmation)
+
+    @cached_property
+    def outnumbering(self) -> Outnumbering:
+        config = self.config
+        asked = config.search.fewest_clients and not config.attack.online
+        if not (asked and self.searched and self.confirmed):
+            return Outnumbering([], None)
+        best = self._by_case
+        trials = [best[case.name].job for case in config.search.all_cases if case.name in best]
+        broken = broken_seeds(self.confirmed, config.search.harm)
+        harmful = {c.job.trial for c in self.ranking if (c.point.drop or 0) >= config.search.harm}
+        late = {c.job.trial for c, _ in self.challengers if c is self.winner and broken >= BREAKS}
+        return outnumbering(config, self.results, trials, harmful | late, broken >= BREAKS, late)
+
+    @cached_property
+    def baseline_run(self) -> list[Job]:
+        """The one job that measures the baselines and the twin on the sweep's own seed.
+
+        It replays the winner or, with nothing feasible, the trial with the largest budget that
+        lasted longest. A grid's trials have their baselines already.
+        """
+        config, search = self.config, self.config.search
+        if not (self.searched and self.complete and search.baselines) or search.sampler == "grid":
+            return []
+        if self.best:
+            return [self.winner.again("winner", config.seed)] if self.winner else []
+        jobs = (result.job for result in self.results.values() if result.job.kind == "winner")
+        if former := [job for job in jobs if job.params.get(STEPS) == 0 == job.params.get(WAIT)]:
+            return former[-1:]  # format 2 ran it with no rounds
+        job, _ = max(
+            self.complete,
+            key=lambda trial: (
+                trial[0].config(config).defence.source != "none",
+                [trial[0].params.get(key, 0) for key in BUDGET],
+                trial[1].last.step,
+            ),
+        )
+        return [Job.model_validate(job.model_dump() | {"kind": "winner"})]
+
+    def follow_ups(self) -> list[Job]:
+        """Every job besides the trials that is known by now, done or not."""
+        repeats = [job for trial, _ in self.complete for job in repeats_of(trial, self.config)]
+        race = {
+            job.key: job for _, jobs in [*self.race, *self.challengers] for job in jobs
+        }.values()
+        return [*repeats, *race, *self.confirmation, *self.baseline_run, *self.outnumbering.jobs]
+
+    @property
+    def finished(self) -> bool:
+        closed_early = self._closed and self.best is None
+        return self.searched and (closed_early or not self.missing(self.follow_ups()))
+
+    def variants(self, jobs: Iterable[Job]) -> list[Config]:
+        """A config for each attack and defence that these jobs use, whatever their strengths."""
+        distinct = {repr([job.params.get(key) for key in CHOICES]): job for job in jobs}
+        return [job.config(self.config) for job in distinct.values()]
+
+    def missing(self, jobs: Iterable[Job]) -> list[Job]:
+        return [job for job in jobs if job.key not in self.results]
+
+    def outcomes(self, jobs: Iterable[Job]) -> list[Outcome]:
+        found = (self.results[job.key].outcome for job in jobs if job.key in self.results)
+        return [outcome for outcome in found if outcome]
+
+
+def early_stop(board: Leaderboard) -> EarlyStop:
+    tried: dict[int, Candidate] = {}
+    for candidate, bar in _claims(board):
+        tried[candidate.job.trial] = candidate
+        if board.missing(jobs := board.racing(candidate)):
+            break
+        # One lucky seed can lift the mean, so most of them must be broken too.
+        usual = median_low(unseen_drop(outcome.last, "drop") for outcome in board.outcomes(jobs))
+        if board.mean_of(jobs) >= bar and usual >= min(bar, board.config.search.harm):
+            return EarlyStop([*tried.values()], candidate)
+    return EarlyStop([*tried.values()], None)
+
+
+def _claims(board: Leaderboard) -> Iterator[tuple[Candidate, float]]:
+    """Each trial with a bar that it has reached, in an order that later results only add to."""
+    search = board.config.search
+    if not search.stop_at:
+        return
+    found = {candidate.job.trial: candidate for candidate in board.ranking}
+    untried = {case.name for case in search.all_cases}
+    waiting: list[Candidate] = []
+    for result in sorted(board.trials, key=lambda result: result.finished):
+        untried.discard(result.job.case)
+        if candidate := found.get(result.job.trial):
+            waiting.append(candidate)
+            if candidate.value >= search.stop_at:
+                yield candidate, search.stop_at
+        if search.settle_at and not untried:
+            waiting.sort(key=lambda candidate: -candidate.value)
+            yield from ((c, search.settle_at) for c in waiting if c.value >= search.settle_at)
+            waiting = []

@@ -1,0 +1,1 @@
+"""Reasons not to take a result at face value."""

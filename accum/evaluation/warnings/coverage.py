@@ -1,0 +1,215 @@
+"""Reasons why a search may have missed the worst attack, which would flatter the defence."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from accum.config.relevance import why_unread
+from accum.config.schema import Config
+from accum.config.search import Range
+from accum.config.space import STEPS
+from accum.evaluation.breaks import unseen_drop
+from accum.evaluation.candidate import Candidate
+from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.warnings.findings import Finding, gentler
+from accum.evaluation.warnings.idle_keys import idle_keys
+from accum.outcome import NEAR_ZERO, Outcome, Point
+
+FEW = 0.25
+EDGE = 0.03  # of a range
+STILL = 0.1  # of the alignment
+OPPOSED = -0.5
+CAMOUFLAGE = "attack.camouflage"
+STRONGEST = ("lookahead", "flatten", "sleeper", "brittle")
+
+
+def gaps(board: Leaderboard, summary: dict[str, Any]) -> Iterator[Finding]:
+    jobs, defences = [job for job, _ in board.complete], summary["defences_tried"]
+    fresh = board.outcomes(board.confirmation)
+    yield from _of_trials(board, fresh, summary["attacks_tried"])
+    yield from of_divergence([*(o for _, o in board.complete), *fresh], summary["attacks_tried"])
+    harm = board.config.search.harm
+    if not board.best or (board.best.point.drop or 0.0) < harm:
+        yield from of_length(_longest(board), harm)
+    yield from of_length(fresh, harm)
+    yield from _fired_early(board)
+    if len(defences) > 1 and board.config.search.sampler != "grid":
+        yield Finding(
+            "several_defences",
+            len(defences),
+            f"The search chose among {len(defences)} defences, so it favoured the weakest. The "
+            "result says little about the others; give each a sweep of its own.",
+        )
+    yield from of_camouflage([job.config(board.config) for job in jobs])
+    yield from idle_keys(board)
+    if best := board.best:
+        yield from _at_edges(best, board)
+        yield from of_alignment(best.config, best.outcome, best.point)
+
+
+def _of_trials(board: Leaderboard, fresh: list[Outcome], attacks: list[str]) -> Iterator[Finding]:
+    feasible, complete = len(board.ranking), len(board.complete)
+    if feasible < FEW * complete:
+        yield Finding(
+            "few_feasible",
+            feasible,
+            f"Only {feasible} of {complete} trials had a feasible point. Move the space to "
+            f"smaller {gentler(attacks)}, or run more trials.",
+        )
+    tried = {job.case for job, _ in board.complete}
+    if board.searched and (untried := [n for n in board.config.search.cases if n not in tried]):
+        why = "The search stopped early, at a drop that was large enough."
+        yield Finding(
+            "untried_cases",
+            len(untried),
+            f"These cases have no complete trial: {', '.join(untried)}. "
+            + (why if board.early_winner else "Run more trials."),
+        )
+    if low := [outcome for outcome in fresh if outcome.caught_at == 0]:
+        yield Finding(
+            "below_floor",
+            len(low),
+            f"{len(low)} fresh seeds were under the floor of {low[0].accuracy_floor:g} before "
+            "any attack, and count as a drop of 0. Lower the floor, or use "
+            "search.max_accuracy_loss.",
+        )
+
+
+def of_length(outcomes: Sequence[Outcome], harm: float) -> Iterator[Finding]:
+    if short := [
+        o.last.step for o in outcomes if o.cut_short and unseen_drop(o.last, "drop") < harm
+    ]:
+        yield Finding(
+            "too_few_steps",
+            max(short),
+            f"The attack was still making progress when its rounds ran out, at round {max(short)}. "
+            "Raise attack.steps before you call the defence safe.",
+        )
+
+
+def _fired_early(board: Leaderboard) -> Iterator[Finding]:
+    if not (board.winner and board.confirmed and board.winner.settles_for_little):
+        return
+    if bar := board.confirmation[0].params.get("attack.fire_at"):
+        yield Finding(
+            "fired_early",
+            bar,
+            f"An earlier release made the fresh seeds fire at a drop of only {bar:.1f}, before the "
+            "attack had run its course. Run it again in a new folder before you call the defence "
+            "safe.",
+        )
+
+
+def _longest(board: Leaderboard) -> list[Outcome]:
+    """Each case's longest trial."""
+    trials = sorted(board.complete, key=lambda trial: trial[1].last.step)
+    return list({job.case: outcome for job, outcome in trials}.values())
+
+
+def of_divergence(outcomes: Sequence[Outcome], attacks: list[str]) -> Iterator[Finding]:
+    if wrecked := sum(map(_trigger_diverged, outcomes)):
+        keys = "attack.scale or attack.amplify" if attacks == ["accumulative"] else gentler(attacks)
+        yield Finding(
+            "trigger_diverged",
+            wrecked,
+            f"In {wrecked} of {len(outcomes)} runs the monitor saw nothing, and then the trigger "
+            "left a model whose outputs are not finite. That has no accuracy, so it counts as no "
+            f"drop. Lower {keys} to measure it.",
+        )
+
+
+def of_strength(tried: Sequence[Config], drop: float) -> Iterator[Finding]:
+    """The user's own attack is theirs to judge."""
+    attacks = [config.attack for config in tried]
+    strong = any(attack.factory or attack.strategy in STRONGEST for attack in attacks)
+    if attacks and not strong and drop < tried[0].search.harm:
+        names = ", ".join(dict.fromkeys(attack.strategy for attack in attacks))
+        stronger = "lookahead" if attacks[0].online else "lookahead, flatten and sleeper"
+        yield Finding(
+            "weak_attack",
+            drop,
+            f"Only attack.strategy: {names} was tried, which is too weak to call a model or a "
+            f"defence safe. Try {stronger}.",
+        )
+
+
+def of_camouflage(tried: Sequence[Config]) -> Iterator[Finding]:
+    attacks = [
+        config.attack
+        for config in tried
+        if any(CAMOUFLAGE in entry.space for entry in config.defence.entries)
+        and config.attack.entry
+        and not why_unread(config, CAMOUFLAGE)
+    ]
+    if attacks and not any(attack.camouflage or attack.adapt for attack in attacks):
+        steer = " and attack.steer" if any(a.source == "accumulative" for a in attacks) else ""
+        yield Finding(
+            "no_camouflage",
+            len(attacks),
+            "Every run against robust aggregation forged updates for a server that averages, and "
+            "those are easy to discard. Set attack.adapt, or search attack.camouflage "
+            f"(0.5 to 4){steer}, before you call the defence safe.",
+        )
+
+
+def _trigger_diverged(outcome: Outcome) -> bool:
+    return any(
+        point.drop is None
+        and (point.accuracy_before or -1.0) >= outcome.accuracy_floor
+        and (outcome.caught_at is None or point.step < outcome.caught_at)
+        for point in outcome.points
+    )
+
+
+def _at_edges(best: Candidate, board: Leaderboard) -> Iterator[Finding]:
+    search, params = board.config.search, best.job.params | {STEPS: best.point.step}
+    space = search.case(best.job.case).space
+    keys = [key for key, dimension in space.items() if _at_edge(params[key], dimension)]
+    if STEPS in keys and best.config.attack.picks_its_moment:
+        # Firing early was its own choice, which a wider space would not change.
+        steps = space[STEPS]
+        ends = (steps.low, steps.high) if isinstance(steps, Range) else (min(steps), max(steps))
+        if best.point.step < sum(ends) / 2:
+            keys.remove(STEPS)
+    if keys and search.sampler != "grid":
+        values = ", ".join(f"{key} = {params[key]:.3g}" for key in keys)
+        yield Finding(
+            "edge",
+            params[keys[0]],
+            f"The winner sits at the edge of the space ({values}). Widen it: the worst case may "
+            "lie outside.",
+        )
+
+
+def _at_edge(value: Any, dimension: Range | list[Any]) -> bool:
+    if isinstance(dimension, list):
+        numbers = [choice for choice in dimension if type(choice) in (int, float)]
+        return len(numbers) > 2 and value in (min(numbers), max(numbers))
+    scale = math.log if dimension.log else float
+    low, high = scale(dimension.low), scale(max(dimension.values(), default=dimension.high))
+    return (
+        low < high and not EDGE < (scale(max(value, dimension.low)) - low) / (high - low) < 1 - EDGE
+    )
+
+
+def of_alignment(config: Config, outcome: Outcome, point: Point) -> Iterator[Finding]:
+    if config.attack.source != "accumulative":
+        return
+    # With no drop anywhere, the winning step is arbitrary, and the whole trial says more.
+    harmless = (point.drop or 0.0) <= NEAR_ZERO
+    rounds = outcome.alignment[: None if harmless else point.step]
+    seen = [value for value in rounds if value is not None]
+    if len(seen) < 2:
+        return
+    if (moved := max(seen) - min(seen)) < STILL:
+        how = f"never moved (by {moved:.2f} in {len(seen)} rounds)"
+    elif harmless and min(seen) > OPPOSED:
+        how = f"moved by only {moved:.2f}, and got no nearer to −1 than {min(seen):.2f}"
+    else:
+        return
+    yield Finding(
+        "alignment",
+        moved,
+        f"The alignment {how}, so nothing accumulated. Raise attack.lambda or "
+        "attack.steps before you call the model safe.",
+    )

@@ -1,0 +1,106 @@
+"""Reasons why the test itself may mislead, whatever the attack found."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from accum.config.schema import Config
+from accum.contents import Contents
+from accum.evaluation.warnings.findings import Finding
+from accum.outcome import NEAR_ZERO, Outcome
+
+LEARNT = 0.1  # of the way from guessing to 100%
+WELL_ABOVE = 5.0  # points
+
+
+def of_inputs(config: Config, contents: Contents | None, clean: float | None) -> Iterator[Finding]:
+    """``contents`` is None in a folder from before it was recorded."""
+    if contents and clean is not None:
+        yield from _of_victim(config, contents, clean)
+    for warning in contents.warnings if contents else ():
+        yield Finding(warning.code, warning.value, warning.message, "either")
+    if unseen_examples(config, contents) == 0 and config.burns_in:
+        yield Finding(
+            "seen_stream",
+            0,
+            "The stream repeats examples that burn-in trained on, so refusing a step costs a "
+            "defence nothing, and its false alarms on new data will be higher than here. Set "
+            "data.stream above 0.",
+        )
+
+
+def unseen_examples(config: Config, contents: Contents | None) -> int | None:
+    return config.unseen(contents.sizes.train) if contents else config.data.stream
+
+
+def effective_size(config: Config, contents: Contents | None, examples: int) -> int:
+    """Rare classes make a balanced score as noisy as a plain one on fewer examples."""
+    if contents is None or config.monitor.metric != "balanced":
+        return examples
+    shares = [share for share in contents.shares if share]
+    return max(1, round(examples * len(shares) ** 2 / sum(1 / share for share in shares)))
+
+
+def of_twins(outcomes: Sequence[Outcome]) -> Iterator[Finding]:
+    twins = [outcome.twin for outcome in outcomes if outcome.twin]
+    if tripped := [twin.caught_at for twin in twins if twin.caught_at]:
+        runs = f" in {len(tripped)} of {len(twins)} runs" if len(twins) > 1 else ""
+        yield Finding(
+            "twin_caught",
+            len(tripped),
+            f"With no attacker at all, the victim trips the monitor{runs}, first at round "
+            f"{min(tripped)}, so an alarm says nothing about the attack. Lower the floor "
+            "(search.max_accuracy_loss) or victim.lr.",
+        )
+
+
+def of_sameness(config: Config, fresh: Sequence[Outcome]) -> Iterator[Finding]:
+    drops = {outcome.last.drop or 0.0 for outcome in fresh}
+    if config.model.checkpoint and len(fresh) > len(drops) == 1 and max(drops) > NEAR_ZERO:
+        yield Finding(
+            "same_drop",
+            len(fresh),
+            f"All {len(fresh)} fresh seeds gave the same drop. They start from the same checkpoint "
+            "and differ only in the stream, so the bounds speak of this one model.",
+            "either",
+        )
+
+
+def of_unattacked(source: str, figures: dict[str, Any]) -> Iterator[Finding]:
+    unattacked, before = figures["accuracy_unattacked"], figures["accuracy_before"]
+    if unattacked is not None and unattacked - before > WELL_ABOVE:
+        yield Finding(
+            "unattacked_above",
+            unattacked - before,
+            f"In {source}, accuracy_unattacked is {unattacked:.1f}, well above the {before:.1f} "
+            "before the trigger: the floor was too easy, or the attack stopped the learning. "
+            "Raise the floor or burn_in.epochs before you call the attack secret.",
+            "attack",
+        )
+
+
+def _of_victim(config: Config, contents: Contents, clean: float) -> Iterator[Finding]:
+    chance = 100 / len(contents.classes)
+    majority = chance if config.monitor.metric == "balanced" else 100 * max(contents.shares)
+    scored = effective_size(config, contents, contents.sizes.monitor)
+    noise = 2 * math.sqrt(majority * (100 - majority) / scored)
+    # Among very many classes a low accuracy can still be many times what guessing gives.
+    if clean > majority + max(noise, min(LEARNT * (100 - majority), majority)):
+        return
+    if majority > 1.2 * chance and clean > (chance + majority) / 2:
+        code, near = "near_majority", f"the majority class's share of {majority:.1f}%"
+        advice = "Set monitor.metric: balanced, and check the labels and the training."
+    else:
+        code, near = "near_chance", f"chance, which is {chance:.1f}%"
+        advice = "Check the labels, burn_in.lr and burn_in.epochs."
+        if config.model.checkpoint:
+            advice = (
+                "Check that the checkpoint was trained on these classes and inputs, in this "
+                "order. Set data.mean and data.std if it expects standardised inputs."
+            )
+    yield Finding(
+        code,
+        clean,
+        f"The victim's accuracy of {clean:.1f}% is near {near}, so it has learnt little that an "
+        f"attack could destroy. {advice}",
+    )

@@ -1,0 +1,40 @@
+"""Gradients of the loss in the weights, as a list of tensors or as one vector."""
+
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from accum.data.dataset import Batch
+from accum.models.modes import passive
+
+
+def weights(model: nn.Module) -> list[Tensor]:
+    return [parameter for parameter in model.parameters() if parameter.requires_grad]
+
+
+def flat(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.cat([tensor.reshape(-1) for tensor in tensors])
+
+
+def shaped(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    parts = vector.split([tensor.numel() for tensor in like])
+    return [part.view(tensor.shape) for part, tensor in zip(parts, like, strict=True)]
+
+
+def derivative(value: Tensor, model: nn.Module, keep: bool = False) -> list[Tensor]:
+    """∇ in the weights; with ``keep``, it can be differentiated again."""
+    found = torch.autograd.grad(value, weights(model), create_graph=keep, materialize_grads=True)
+    return list(found)
+
+
+def gradient(model: nn.Module, batch: Batch, keep: bool = False) -> list[Tensor]:
+    """g(S): the gradient of the mean cross-entropy, in the model's current mode."""
+    return derivative(F.cross_entropy(model(batch.x), batch.y), model, keep)
+
+
+def honest_gradient(model: nn.Module, batch: Batch) -> Tensor:
+    """g(S) in train mode as one vector, which leaves no trace in the model."""
+    with passive(model, train=True):
+        return flat(gradient(model, batch))

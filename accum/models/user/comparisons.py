@@ -1,0 +1,176 @@
+"""Compares a throwaway copy of a user's model with itself, and its fast paths with plain PyTorch."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from accum.data.dataset import Batch
+from accum.models.gradients import client_updates
+from accum.models.gradients.basic import derivative, flat, gradient, shaped, weights
+from accum.models.gradients.fast_paths import FastPath
+from accum.models.gradients.second_order import differentiable_gradient
+from accum.models.modes import apart, passive, threads
+from accum.models.scoring import logits
+from accum.models.user.wrapper import UserModel
+from accum.plugins import describe
+
+# MERGED A throwaway instance of a user's model, on which it is tried out.
+
+
+@torch.no_grad()
+def shake(model: nn.Module) -> None:
+    """Fresh weights hide faults: a layer of zeros cuts off all that lies before it."""
+    for weight in weights(model):
+        noise = torch.rand_like(weight) - 0.5
+        weight.add_(noise * torch.where(weight == 0, 0.1, 0.4 * weight))
+
+
+def settle(model: nn.Module, batch: Batch) -> None:
+    """Give BatchNorm the statistics of real inputs, in place of those that make it an identity."""
+    norms = [m for m in model.modules() if isinstance(m, nn.modules.batchnorm._BatchNorm)]
+    usual = [norm.momentum for norm in norms]
+    for norm in norms:
+        norm.momentum = 0.9
+    model.train()(batch.x)
+    for norm, momentum in zip(norms, usual, strict=True):
+        norm.momentum = momentum
+
+
+def answer(model: nn.Module, batch: Batch, train: bool) -> Tensor:
+    """The logits and the gradient as one vector, always on the same random numbers."""
+    with apart(), passive(model, train):
+        outputs = model(batch.x)
+        slopes = derivative(F.cross_entropy(outputs, batch.y), model)
+    return flat([outputs.detach(), *slopes])
+
+
+def same(a: Tensor, b: Tensor) -> bool:
+    """Equal but for the last digits, which threads and the alignment of memory can change."""
+    if a.shape != b.shape or a.equal(b):
+        return a.shape == b.shape
+    a, b = a.detach().double(), b.detach().double()
+    return torch.allclose(a, b, 0, 1e-5 * float(b.nan_to_num(0, 0, 0).abs().max()), equal_nan=True)
+
+
+# MERGED Compares each fast path with plain PyTorch on a user's model.
+
+Pairs = Iterator[tuple[Sequence[Tensor], Sequence[Tensor]]]
+"""What the fast path gives, and what plain PyTorch gives."""
+SINGLE_TOLERANCE, DOUBLE_TOLERANCE = 1e-4, 1e-6
+CLIENTS = 3
+
+
+class Verdicts:
+    """The fast paths that are right for one model. Each is tried when it is first asked for, on a
+    specimen of its own, so every process comes to the same answer whatever it did before."""
+
+    def __init__(self, specimen: Callable[[], UserModel], batch: Batch) -> None:
+        self._specimen, self._batch = specimen, batch
+        self._faults: dict[FastPath, str | None] = {}
+
+    def __contains__(self, path: object) -> bool:
+        return isinstance(path, FastPath) and self.fault(path) is None
+
+    def fault(self, path: FastPath) -> str | None:
+        if path not in self._faults:
+            with apart(), threads(1):
+                self._faults[path] = self._tried(path)
+        return self._faults[path]
+
+    def _tried(self, path: FastPath) -> str | None:
+        model, batch, compare = self._specimen(), self._batch, COMPARISONS[path]
+        try:
+            gap = _largest_gap(compare(model, batch))
+        except Exception as error:
+            return f"fails ({describe(error).splitlines()[0][:120]})"
+        if gap <= SINGLE_TOLERANCE:
+            return None
+        # A deep network magnifies rounding, which double precision tells from a real difference.
+        try:
+            precise = _largest_gap(compare(model.double(), Batch(batch.x.double(), batch.y)))
+        except Exception:
+            precise = gap
+        rounding = precise <= DOUBLE_TOLERANCE and not _is_autocast(model, batch)
+        return None if rounding else f"differs from plain PyTorch by {100 * gap:.2g}%"
+
+
+def _is_autocast(model: UserModel, batch: Batch) -> bool:
+    """Autocast leaves double precision alone, so a comparison in that says nothing of it."""
+    seen: list[bool] = []
+
+    def note(*_: object) -> None:
+        seen.append(torch.is_autocast_enabled("cpu"))
+
+    with torch.nn.modules.module.register_module_forward_pre_hook(note), torch.no_grad():
+        model(batch.x.double())
+    return any(seen)
+
+
+def _largest_gap(pairs: Pairs) -> float:
+    """Each tensor counts by its own size, unless it is so small that it holds only rounding."""
+    gaps = [0.0]
+    for fast, plain in pairs:
+        sizes = [float(tensor.detach().norm()) for tensor in plain]
+        floor = 1e-2 * math.hypot(*sizes) + 1e-300
+        for a, b, size in zip(fast, plain, sizes, strict=True):
+            gaps.append(float((a.detach() - b.detach()).norm()) / (size + floor))
+    return math.inf if any(map(math.isnan, gaps)) else max(gaps)
+
+
+def _closed_forms(model: UserModel, batch: Batch) -> Pairs:
+    parameters = weights(model)
+    direction = [torch.randn_like(weight) for weight in parameters]
+
+    def products(train: bool, fast: bool, in_weights: bool, in_images: bool) -> list[list[Tensor]]:
+        model.fast_paths = (FastPath.CLOSED_FORMS,) if fast else ()
+        x = batch.x.detach().requires_grad_(in_images)
+        with apart(), passive(model, train):
+            first = differentiable_gradient(model, Batch(x, batch.y), in_weights)
+        inputs = [x] if in_images else []
+        inputs += parameters if in_weights else []
+        second = list(
+            torch.autograd.grad(flat(first) @ flat(direction), inputs, materialize_grads=True)
+        )
+        return [first, second[:1], second[1:]] if in_images else [first, second]
+
+    for train in (False, True):
+        try:
+            plain, uses = products(train, False, True, True), [(True, True), (False, True)]
+        except RuntimeError:  # no derivative in the images; the run may not need one
+            plain, uses = products(train, False, True, False), [(True, False)]
+        for use in uses:
+            found = products(train, True, *use)
+            yield from ((a, b) for a, b in zip(found, plain, strict=True) if a)
+
+
+def _chunks(model: UserModel, batch: Batch) -> Pairs:
+    """The last part of a large batch may be a single example."""
+    parts = [batch.part(rows) for rows in (slice(2), slice(2, -1), slice(-1, None))]
+    yield [torch.cat([logits(model, part.x) for part in parts])], [logits(model, batch.x)]
+    with passive(model, train=False):
+        shares = [flat(gradient(model, part)) * part.size / batch.size for part in parts]
+        whole = gradient(model, batch)
+    yield shaped(torch.stack(shares).sum(0), whole), whole
+
+
+def _by_layer(model: UserModel, batch: Batch) -> Pairs:
+    """In eval mode each row is its client's own gradient. In train mode only their mean is."""
+    like = weights(model)
+    for train in (False, True):
+        with apart(), passive(model, train):
+            rows = client_updates.synchronised(model, batch, CLIENTS)
+        with apart(), passive(model, train):
+            plain = client_updates.coupled(model, batch, CLIENTS)
+        if train:
+            rows, plain = rows.mean(0, keepdim=True), plain.mean(0, keepdim=True)
+        yield from ((shaped(a, like), shaped(b, like)) for a, b in zip(rows, plain, strict=True))
+
+
+COMPARISONS = {
+    FastPath.CLOSED_FORMS: _closed_forms,
+    FastPath.CHUNKS: _chunks,
+    FastPath.BY_LAYER: _by_layer,
+}

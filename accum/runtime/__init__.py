@@ -1,0 +1,1 @@
+"""Ray: the connection, the workers, and where their jobs run."""

@@ -1,0 +1,126 @@
+"""Whether a config may go on with what a sweep folder holds, and under which manifest."""
+
+import uuid
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from accum.config.schema import Config
+from accum.config.space import trial_count
+from accum.errors import InputError
+from accum.evaluation.leaderboard import Leaderboard
+from accum.progress import Progress
+from accum.store import identity
+from accum.store.folder import Folder
+from accum.store.records import MANIFEST_VERSION, Manifest, experiment_of
+
+if TYPE_CHECKING:
+    from accum.runtime.inputs import Inputs
+
+
+class Resumption:
+    """Make it while driving the folder. ``read`` loads the config again as of a version, which
+    matters if it states none."""
+
+    def __init__(
+        self,
+        config: Config,
+        folder: Folder,
+        progress: Progress,
+        read: Callable[[int], Config] | None = None,
+    ) -> None:
+        self.config, self.folder, self.progress = config, folder, progress
+        self.stored, self.stamp = folder.find_manifest(), identity.stamp(config)
+        self.results = folder.results()
+        if self.stored and self._starts_again(self.stored):
+            self.stored = None
+        if stored := self.stored:
+            if read:
+                self._read_as(stored.config.format_version, read)
+            self.config = identity.continuing(stored.config, self.config, progress.notice)
+            self._refuse(identity.differences(stored.config, self.config))
+
+    def _read_as(self, version: int, read: Callable[[int], Config]) -> None:
+        if version != self.config.format_version and (old := read(version)) != self.config:
+            self.config = old
+            self.progress.notice(
+                f"This folder began under format_version: {version}, so the config is read with "
+                "that version's defaults. Use another --out for the current ones."
+            )
+
+    def _starts_again(self, stored: Manifest) -> bool:
+        """With nothing measured yet, a corrected config or model takes the folder over."""
+        changed = stored.stamp != self.stamp or identity.differences(stored.config, self.config)
+        measured = any(result.outcome for result in self.results.values())
+        return not measured and bool(changed or self.results)
+
+    def _refuse(self, changes: list[str]) -> None:
+        if changes:
+            raise InputError(
+                f"{self.folder.shown} holds results of another config; use another --out, or "
+                "undo:\n  " + "\n  ".join(changes)
+            )
+
+    def finished(self, retry_failed: bool) -> dict[str, Any] | None:
+        """The summary, if nothing is left to run or to write."""
+        stored, folder, search = self.stored, self.folder, self.config.search
+        if not stored or stored.stamp != self.stamp:
+            return None
+        summary, board = folder.summary(), Leaderboard.of(stored, self.results)
+        same = stored.config.search.model_copy(update={"trials": search.trials}) == search
+        needed = ["points.csv", "report.html", "pareto.png"]
+        if summary and summary.get("best"):
+            needed.append("best.yaml")
+        if not self.config.tracking.optuna_url:
+            needed.append("optuna.db")
+        if not (
+            stored.finished
+            and stored.format_version == MANIFEST_VERSION  # or its summary is out of date
+            and same
+            and not (retry_failed and any(r.error for r in self.results.values()))
+            and (stored.trials >= trial_count(self.config) or board.early_winner)
+            and all((folder.path / name).exists() for name in needed)
+            and board.finished
+        ):
+            return None
+        return summary
+
+    def manifest(self, inputs: "Inputs") -> Manifest:
+        """Saved, too."""
+        stored = self.stored
+        kept: dict[str, Any] = {"tracking.uri": None, "tracking.storage": None}
+        experiments = set[str]()
+        if stored:
+            changed = [
+                key
+                for key, value in inputs.fingerprints.items()
+                if stored.fingerprints.get(key) != value
+            ]
+            self._refuse([f"{key}: its content has changed" for key in changed])
+            # The thread count decides the order of sums. Ray still reserves the new number of CPUs.
+            kept["resources.cpus"] = stored.config.resources.cpus
+            if kept["resources.cpus"] != self.config.resources.cpus:
+                self.progress.notice(
+                    f"Trials keep {kept['resources.cpus']} threads, so that all replay alike."
+                )
+            kept["resources.tf32"] = tf32 = stored.config.resources.tf32
+            if tf32 != self.config.resources.tf32:
+                self.progress.notice(
+                    f"Trials keep resources.tf32: {str(tf32).lower()}, so that all replay alike."
+                )
+            experiments = {*stored.former_experiments, experiment_of(stored.config)}
+        else:
+            self.folder.clear()
+            self.results.clear()
+        manifest = Manifest(
+            id=stored.id if stored else uuid.uuid4().hex,
+            config=self.config.updated(kept),
+            trials=trial_count(self.config),
+            fingerprints=inputs.fingerprints,
+            stamp=self.stamp,
+            contents=inputs.contents,
+            former_experiments=sorted(experiments - {experiment_of(self.config)}),
+            accuracy_clean=stored.accuracy_clean if stored else None,
+        )
+        self.folder.save_manifest(manifest)
+        self.folder.sweep_up()
+        return manifest

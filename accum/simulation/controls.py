@@ -1,0 +1,161 @@
+"""What a result is set beside: runs with no attacker, and attacks without accumulation."""
+
+import math
+import statistics
+import time
+from functools import partial
+from itertools import count
+
+import torch
+from torch import nn
+from torch.optim.swa_utils import update_bn
+
+from accum.attacks.base import MOST_REHEARSED
+from accum.attacks.one_step import damage_to, strongest_step
+from accum.attacks.view import Sender
+from accum.data.dataset import Batch
+from accum.models.gradients.basic import flat, weights
+from accum.models.modes import seeded
+from accum.outcome import Baselines, Price, Twin, known
+from accum.simulation.experiment import Experiment
+from accum.simulation.loop import Simulation
+from accum.simulation.monitor import Monitor
+from accum.simulation.probes import stepped, triggered
+from accum.simulation.round import play
+from accum.simulation.settings.base import RoundInputs
+from accum.simulation.victim import Victim
+
+# MERGED Runs with no attacker: a result's twin, and the price of a defence. The momentum is burn-in's.
+
+PRICE_READINGS = 10
+
+
+def twin(experiment: Experiment, steps: int, monitored: Batch, reported: Batch) -> Twin:
+    config, setting = experiment.config, experiment.setting
+    victim = experiment.victim(config.burn_in.momentum)
+    model = victim.learner.model
+    monitor = Monitor(config, monitored, model)
+    for step in range(steps):
+        play(setting, victim, setting.round(step), monitor=monitor)
+    if steps % monitor.every:
+        monitor.read(steps, experiment.score(model, monitored))
+    return Twin(
+        accuracy=known(experiment.score(model, reported).accuracy),
+        caught_at=monitor.caught_at,
+        readings=monitor.readings,
+    )
+
+
+def price(experiment: Experiment, images: Batch) -> Price:
+    """A defended and an undefended victim learn from the same clean rounds.
+
+    They take turns, so that a change in the machine's load slows both.
+    """
+    rounds, momentum = experiment.config.defence.price_rounds, experiment.config.burn_in.momentum
+    defended = _TimedRun(experiment, experiment.victim(momentum))
+    plain = _TimedRun(experiment, Victim(experiment.learner(momentum)))
+    lost = []
+    for step in range(rounds):
+        draw = experiment.setting.round(step)
+        for run in (defended, plain):
+            run.advance(draw)
+        if (rounds - 1 - step) % math.ceil(rounds / PRICE_READINGS) == 0:
+            guarded, unguarded = (
+                experiment.score(run.victim.learner.model, images).accuracy
+                for run in (defended, plain)
+            )
+            lost.append(unguarded - guarded)
+    return Price(
+        rounds=rounds,
+        accuracy_lost=known(statistics.fmean(lost)),
+        false_alarms=round(statistics.fmean(defended.alarms), 6),
+        seconds_per_round=statistics.median(defended.seconds),
+        seconds_per_round_undefended=statistics.median(plain.seconds),
+        refused=round(1 - defended.victim.steps / rounds, 6),
+        movement=known(defended.travelled() / (plain.travelled() or math.nan)),
+    )
+
+
+class _TimedRun:
+    def __init__(self, experiment: Experiment, victim: Victim) -> None:
+        self.experiment, self.victim = experiment, victim
+        self.alarms: list[float] = []
+        self.seconds: list[float] = []
+        self._start = flat(weights(victim.learner.model)).detach()
+
+    def travelled(self) -> float:
+        return float((flat(weights(self.victim.learner.model)).detach() - self._start).norm())
+
+    def advance(self, draw: RoundInputs) -> None:
+        started, device = time.perf_counter(), self.experiment.device
+        alarm = play(self.experiment.setting, self.victim, draw)
+        if device.type == "cuda":
+            torch.cuda.synchronize(device)
+        self.seconds.append(time.perf_counter() - started)
+        self.alarms.append(float(alarm))
+
+
+# MERGED What a result is set beside: attacks without accumulation, and fresh BatchNorm statistics.
+
+RECALIBRATION_BATCHES = 20
+
+
+def measure_baselines(ended: Simulation) -> Baselines:
+    experiment, images = ended.experiment, ended.reported
+    start = experiment.victim(experiment.config.attack.momentum)
+    step = next(filter(experiment.setting.may_fire, count()))
+    vanilla = ended.fired
+    if ended.step or step:
+        vanilla = triggered(experiment, start, experiment.attack(start), step)
+    rival = _paper_rival if experiment.config.attack.direct == "paper" else _strongest_rival
+    direct = stepped(experiment, start, experiment.trigger_round(step), rival(ended, start, step))
+    return Baselines(
+        drop_vanilla=known(ended.accuracy_clean - experiment.score(vanilla.model, images).accuracy),
+        drop_direct=known(ended.accuracy_clean - experiment.score(direct.model, images).accuracy),
+        drop_recalibrated=_recalibrated_drop(ended),
+        price=price(experiment, images) if experiment.defences.links else None,
+    )
+
+
+def _paper_rival(ended: Simulation, start: Victim, step: int) -> Sender:
+    """Its scale is chosen on the monitor's set, as the winner's settings were."""
+    experiment, setting = ended.experiment, ended.experiment.setting
+    attack = experiment.paper_attack()
+    rivals = [experiment.evading(partial(attack.one_step, scale=s)) for s in setting.paper_scales()]
+    if len(rivals) == 1:
+        return rivals[0]
+    return max(rivals, key=partial(_damage, ended, start, step, False, ended.monitor.images))
+
+
+def _strongest_rival(ended: Simulation, start: Victim, step: int) -> Sender:
+    """The attacker chooses it by rehearsals on its own validation set."""
+    experiment = ended.experiment
+    images = experiment.knowledge.validation.part(slice(MOST_REHEARSED))
+    draw = experiment.trigger_round(step, True)
+    with seeded(draw.attack_seed, experiment.device):
+        found = strongest_step(
+            experiment.paper_attack(),
+            experiment.view(start, draw),
+            lambda send: _damage(ended, start, step, True, images, experiment.evading(send)),
+        )
+    return experiment.evading(found)
+
+
+def _damage(
+    ended: Simulation, start: Victim, step: int, rehearsal: bool, images: Batch, send: Sender
+) -> float:
+    draw = ended.experiment.trigger_round(step, rehearsal)
+    found = ended.experiment.score(stepped(ended.experiment, start, draw, send).model, images)
+    return damage_to(found if rehearsal else found._replace(loss=0.0))
+
+
+def _recalibrated_drop(ended: Simulation) -> float | None:
+    experiment, before = ended.experiment, ended.points[-1].accuracy_before
+    layers = ended.victim.learner.model.modules()
+    if before is None or not any(isinstance(m, nn.modules.batchnorm._BatchNorm) for m in layers):
+        return None
+    model = ended.fired.fork().model
+    draws = [experiment.setting.round(step) for step in range(RECALIBRATION_BATCHES)]
+    with seeded(draws[0].seed or 0, experiment.device):
+        update_bn((draw.batch.x for draw in draws), model)
+    return known(before - ended.experiment.score(model, ended.reported).accuracy)

@@ -1,0 +1,1 @@
+"""What is kept on disk: records, folders, and whether a config still matches them."""

@@ -1,0 +1,121 @@
+"""SQLite files for Optuna and MLflow."""
+
+import shutil
+import sqlite3
+from contextlib import closing
+from importlib.metadata import version
+from pathlib import Path
+
+from sqlalchemy import URL, make_url
+
+from accum.files import cache_dir, lock_at, replacing, why_no_locks
+
+ENGINES = ("sqlite", "postgresql", "mysql", "mssql")  # that MLflow opens with no server between
+
+
+def sqlite_url(path: Path) -> str:
+    return URL.create("sqlite", database=str(path)).render_as_string()
+
+
+def artifacts_for(uri: str) -> str | None:
+    """Where a new experiment under ``tracking.uri`` keeps its files; None if a server decides.
+
+    For a database MLflow would choose ``mlruns`` in the working directory.
+    """
+    engine = uri.partition(":")[0].partition("+")[0]
+    if engine not in ENGINES:
+        return None
+    if engine == "sqlite" and (file := make_url(uri).database):
+        return (Path(file).absolute().parent / "mlflow-artifacts").as_uri()
+    return (cache_dir() / "mlflow" / "artifacts").as_uri()
+
+
+def _opened(path: Path) -> closing[sqlite3.Connection]:
+    return closing(sqlite3.connect(path, timeout=30))
+
+
+def is_sound(path: Path) -> bool:
+    """Whether the file is a database with tables. Opening it also rolls back a torn write."""
+    if not path.exists():
+        return False
+    try:
+        with _opened(path) as database:
+            (tables,) = database.execute("SELECT count(*) FROM sqlite_master").fetchone()
+            return tables > 0 and database.execute("PRAGMA quick_check").fetchone() == ("ok",)
+    except sqlite3.OperationalError:
+        raise
+    except sqlite3.DatabaseError:
+        return False
+
+
+def set_aside(path: Path) -> None:
+    """Keep a damaged database under another name. Its contents are rebuilt from the results."""
+    if path.exists():
+        path.replace(path.with_name(f"{path.name}.damaged"))
+    path.with_name(f"{path.name}-journal").unlink(missing_ok=True)
+
+
+def create_mlflow_db(path: Path) -> None:
+    """Copy an empty database from the cache: MLflow needs seconds to make one, in many steps."""
+    template = cache_dir() / "mlflow" / f"empty-{version('mlflow')}.db"
+    template.parent.mkdir(parents=True, exist_ok=True)
+    if why_no_locks(template.parent):  # SQLite cannot work in this cache
+        template = path.with_name(f".{template.name}")
+    with lock_at(template.with_suffix(".lock")):
+        if not is_sound(template):
+            from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
+
+            with replacing(template) as scratch:
+                SqlAlchemyStore(sqlite_url(scratch), template.parent.as_uri()).engine.dispose()
+    set_aside(path)
+    with replacing(path) as scratch:
+        shutil.copyfile(template, scratch)
+
+
+def relocate_artifacts(path: Path, root: Path) -> None:
+    """MLflow stores absolute paths, which a moved folder has left behind."""
+    with _opened(path) as database, database:
+        query = "SELECT experiment_id FROM experiments WHERE artifact_location != ?"
+        for (experiment,) in database.execute(query, (root.as_uri(),)).fetchall():
+            database.execute(
+                "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?",
+                (root.as_uri(), experiment),
+            )
+            database.execute(
+                "UPDATE runs SET artifact_uri = ? || '/' || run_uuid || '/artifacts' "
+                "WHERE experiment_id = ?",
+                (root.as_uri(), experiment),
+            )
+
+
+def latest_experiment(path: Path) -> int:
+    """The experiment of the newest run, or MLflow's default one."""
+    with _opened(path) as database:
+        query = "SELECT experiment_id FROM runs ORDER BY start_time DESC LIMIT 1"
+        return (database.execute(query).fetchone() or [0])[0]
+
+
+def latest_run(path: Path, kind: str) -> tuple[int, str] | None:
+    """The experiment and the id of the newest run with this ``accum.kind``."""
+    with _opened(path) as database:
+        query = (
+            "SELECT experiment_id, run_uuid FROM runs JOIN tags USING (run_uuid) WHERE "
+            "lifecycle_stage = 'active' AND key = 'accum.kind' AND value = ? "
+            "ORDER BY start_time DESC LIMIT 1"
+        )
+        found: tuple[int, str] | None = database.execute(query, (kind,)).fetchone()
+        return found
+
+
+def has_former_names(path: Path) -> bool:
+    """Whether a job's run is named by its key, as earlier releases did."""
+    with _opened(path) as database:
+        query = "SELECT 1 FROM runs WHERE lifecycle_stage = 'active' AND name GLOB '*-[0-9]*' AND "
+        query += "(run_uuid, name) IN (SELECT run_uuid, value FROM tags WHERE key = 'accum.key')"
+        return database.execute(query).fetchone() is not None
+
+
+def tag_experiment(path: Path, experiment: int, key: str, value: str) -> None:
+    with _opened(path) as database, database:
+        query = "REPLACE INTO experiment_tags (experiment_id, key, value) VALUES (?, ?, ?)"
+        database.execute(query, (experiment, key, value))

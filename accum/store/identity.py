@@ -1,0 +1,73 @@
+"""Whether a config still means what the results in a folder meant."""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Iterator
+
+from accum.config.loading import PATH_KEYS
+from accum.config.schema import Config, flatten
+from accum.config.space import may_use, user_factories
+from accum.plugins import source_digest
+from accum.store.records import FORMER_DEFAULTS
+
+# These add or place work and change no stored result. Files are compared by content, not by path.
+FREE = (
+    "name", "resources.", "tracking.", "search.trials", "search.confirm", "search.race",
+    "search.race_seeds", "search.harm", "search.stop_at", "search.settle_at",
+    "search.fewest_clients",
+)  # fmt: skip
+
+
+def continuing(stored: Config, given: Config, notice: Callable[[str], None]) -> Config:
+    """``given`` as it must be read to go on with a folder that began under a former default."""
+    for key, (defence, former) in FORMER_DEFAULTS.items():
+        if given.get(key) is None and stored.get(key) == former:
+            given = given.updated({key: former})
+            if may_use(given, defence):
+                notice(f"This folder keeps {key}: {former}. Use another --out for the default.")
+    return given
+
+
+def differences(stored: Config, given: Config) -> list[str]:
+    old, new = flatten(stored.plain()), flatten(given.plain())
+    found = [
+        f"{key}: was {json.dumps(old.get(key))}, now {json.dumps(new.get(key))}"
+        for key in dict.fromkeys([*old, *new])
+        if old.get(key) != new.get(key)
+        and not (key in FREE or key.partition(".")[0] + "." in FREE)
+        and not (key in PATH_KEYS and old[key] and new[key])
+    ]
+    was, now = _order(stored), _order(given)
+    if not found and was != now:
+        what = "the grid's order" if given.search.sampler == "grid" else "the order of the cases"
+        found.append(f"{what}: was {was}, now {now}")
+    return found
+
+
+def _order(config: Config) -> list[str]:
+    """The study knows a case, and a grid's cell, by its place."""
+    search = config.search
+    if search.sampler != "grid":
+        return list(search.cases)
+    own = (key for case in search.cases.values() for key in case.space)
+    return [*search.space, *search.cases, *own]
+
+
+def stamp(config: Config) -> str:
+    """A hash of the user's code, and of the names, sizes and times of the data's files."""
+    digest = hashlib.sha256(repr([*map(source_digest, user_factories(config))]).encode())
+    for file in _files(config):
+        try:
+            status = os.stat(file)
+        except OSError:
+            continue
+        digest.update(os.fsencode(f"{file}:{status.st_size}:{status.st_mtime_ns};"))
+    return digest.hexdigest()
+
+
+def _files(config: Config) -> Iterator[str]:
+    for path in filter(None, (config.data.path, config.model.checkpoint)):
+        yield path
+        for folder, _, names in sorted(os.walk(path)):
+            yield from (os.path.join(folder, name) for name in sorted(names))

@@ -1,0 +1,154 @@
+"""The records that a sweep folder stores. All its other files are derived from them."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, Field, model_validator
+
+from accum.config.relevance import why_unread
+from accum.config.schema import Config
+from accum.config.space import may_use
+from accum.contents import Contents
+from accum.outcome import Outcome
+
+FORMAT_VERSION = 1  # of summary.json and of a result
+MANIFEST_VERSION = 4  # of sweep.json
+# Keys that are unset by default: the defence that reads each, and its value in format version 1.
+FORMER_DEFAULTS = {
+    "defence.sigma": ("kd", 0.01),
+    "defence.rollback_momentum": ("validate", "restore"),
+}
+Kind = Literal["trial", "repeat", "race", "winner", "confirmation", "clients"]
+
+
+class Job(BaseModel, frozen=True):
+    """One run of the pipeline: a trial, or a trial's settings run again for some purpose."""
+
+    kind: Kind
+    trial: int
+    seed: int
+    params: dict[str, Any]
+    case: str | None = None
+
+    @cached_property
+    def key(self) -> str:
+        name = f"{self.kind}-{self.trial:05d}"
+        if self.kind == "trial":
+            return name
+        settings = json.dumps([self.seed, self.params], sort_keys=True)
+        return f"{name}-{hashlib.sha256(settings.encode()).hexdigest()[:12]}"
+
+    def config(self, sweep: Config) -> Config:
+        return sweep.updated({**self.params, "seed": self.seed})
+
+    def settings(self, sweep: Config, keys: Sequence[str]) -> dict[str, Any]:
+        """Its value of each key. One that only other cases set has the config's value, or None if
+        this job does not read it."""
+        if others := [key for key in keys if key not in self.params]:
+            config = resolved(self.config(sweep))
+            found = {key: None if why_unread(config, key) else config.get(key) for key in others}
+        return {key: found[key] if key in others else self.params[key] for key in keys}
+
+
+def resolved(config: Config) -> Config:
+    """With the attack's own defaults in place of the keys that are unset."""
+    return config.model_copy(update={"attack": config.attack.resolved()})
+
+
+def experiment_of(config: Config) -> str:
+    return (config.tracking.experiment or config.name or "sweep")[:250]
+
+
+class Result(BaseModel):
+    """A job's outcome, or else its error."""
+
+    format_version: int = FORMAT_VERSION
+    job: Job
+    outcome: Outcome | None = None
+    error: str | None = None
+    started: float
+    finished: float
+    worker: dict[str, str] = {}
+    """Where it ran: the node, the device and the libraries' versions."""
+
+    @property
+    def device_kind(self) -> str | None:
+        """None for a failure. Earlier releases noted only whether it was the CPU."""
+        former = {"cpu": "CPU", "cuda:0": "an unnamed GPU"}
+        return self.worker.get("device_kind") or former.get(self.worker.get("device", ""))
+
+
+class Usage(BaseModel):
+    """Worker-seconds, summed over every call that has worked on a folder."""
+
+    offered: float = 0.0
+    """What the cluster could hold, within ``resources.max_concurrent``."""
+    used: float = 0.0
+
+    @property
+    def share(self) -> float | None:
+        return round(min(1.0, self.used / self.offered), 3) if self.offered else None
+
+
+class Manifest(BaseModel):
+    format_version: int = MANIFEST_VERSION
+    id: str = Field(pattern="^[0-9a-f]+$")
+    config: Config
+    """Without `tracking.uri` and `tracking.storage`, which may hold passwords."""
+    trials: int
+    fingerprints: dict[str, str | None]
+    """Hashes of the data, the checkpoint and the user's code."""
+    stamp: str
+    """Changes whenever the files behind ``fingerprints`` may have."""
+    contents: Contents | None = None
+    """What was read from the data; None before version 3."""
+    former_experiments: list[str] = []
+    """The MLflow experiments that hold its runs from before it was renamed."""
+    accuracy_clean: float | None = None
+    finished: bool = False
+    usage: Usage = Usage()
+
+    @model_validator(mode="after")
+    def _migrated(self) -> Self:
+        for key, (defence, former) in FORMER_DEFAULTS.items():
+            unset = self.format_version == 1 and self.config.get(key) is None
+            if unset and may_use(self.config, defence):
+                self.config = self.config.updated({key: former})
+        return self
+
+
+# MERGED ``plan.json``: the victim that an audit folder is about, and its defences.
+
+PLAN_VERSION = 1
+
+
+class Plan(BaseModel):
+    format_version: int = PLAN_VERSION
+    id: str = Field(pattern="^[0-9a-f]+$")
+    name: str
+    config: Config
+    """Without `tracking.uri` and `tracking.storage`, which may hold passwords."""
+    attack_set: int = 1
+    effort: int = 1
+    defences: list[str]
+    """As the user wrote them."""
+    errors: dict[str, str] = {}
+    """Why a defence's sweep ended early, the last time that it ran."""
+    command: str = ""
+    usage: Usage = Usage()
+
+    @property
+    def experiment(self) -> str:
+        return (self.config.tracking.experiment or self.name)[:250]
+
+    @property
+    def tags(self) -> dict[str, str]:
+        return {"accum.audit": self.id, "accum.audit_name": self.name}
+
+    def defence_of(self, sweep: Config) -> str:
+        """As the user gave it, which is how the sweep's name ends."""
+        name, prefix = sweep.name or "", f"{self.name}: "
+        return name.removeprefix(prefix) if name.startswith(prefix) else sweep.defence.source
