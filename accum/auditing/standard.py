@@ -1,8 +1,10 @@
 """What an audit tries: the standard defences, and the standard attacks scaled to a victim."""
 
+from collections.abc import Mapping
 from typing import Any
 
-from accum.config.entries import between
+from accum.config.entries import Need, between
+from accum.config.known_attacks import ATTACKS
 from accum.config.schema import Config
 from accum.outcome import Survey
 
@@ -40,15 +42,27 @@ def clear_fall(accuracy_clean: float, classes: int, harm: float) -> float:
 
 def standard_attacks(victim: Config, survey: Survey, inspected: bool, judged: bool) -> Cases:
     """As ``search.cases``, cheapest first. ``inspected``: the server looks at each client.
-    ``judged``: it may take a step back."""
+    ``judged``: it may take a step back. A case is left out if the survey shows that the victim
+    lacks what it needs."""
     if victim.attack.online:
         jam = {"jam": {"attack.strategy": "jam", "attack.steps": 20, "attack.craft_steps": 8}}
-        return _online() | (jam if judged else {})
-    cases = _federated(survey, inspected)
-    if judged and survey.linear_head:
-        cases["oracle"] = {"attack.strategy": "oracle", "attack.steps": 10}
-    shared = {"attack.adapt": True, "attack.opportune": True} if inspected else {}
-    return {name: shared | case for name, case in cases.items()}
+        cases = _online() | (jam if judged else {})
+    else:
+        oracle = {"oracle": {"attack.strategy": "oracle", "attack.steps": 10}}
+        shared = {"attack.adapt": True, "attack.opportune": True} if inspected else {}
+        cases = _federated(survey, inspected) | (oracle if judged else {})
+        cases = {name: shared | case for name, case in cases.items()}
+    return {
+        name: case
+        for name, case in cases.items()
+        if all(getattr(survey, need.survey) for need in needs_of(case) if need.survey)
+    }
+
+
+def needs_of(case: Mapping[str, Any]) -> tuple[Need, ...]:
+    """What a case requires of the model. Nothing is known of the user's own attack."""
+    values = {key.removeprefix("attack."): value for key, value in case.items()}
+    return ATTACKS[values["strategy"]].needs_with(values) if "strategy" in values else ()
 
 
 def _federated(survey: Survey, inspected: bool) -> Cases:
@@ -56,28 +70,26 @@ def _federated(survey: Survey, inspected: bool) -> Cases:
     update = survey.update_norm
     push = update * survey.weight_norm / (USUAL.update_norm * USUAL.weight_norm)
     slow = {"attack.patience": PATIENCE, "attack.rehearse_every": 4}
-    cases: Cases = {"one-step": {"attack.strategy": "one-step", "attack.steps": 0}}
-    if survey.last_layer:
-        cases["flatten"] = slow | {"attack.strategy": "flatten", "attack.steps": 2000}
-    if survey.silent_channel:
-        cases["sleeper-bn"] = slow | {
-            "attack.strategy": "sleeper",
-            "attack.wake": "statistics",
-            "attack.steps": 500,
-        }
-    if survey.silent_unit:
-        cases["sleeper"] = slow | {
-            "attack.strategy": "sleeper",
-            "attack.steps": 400,
-            "space": {"attack.wake": ["bias", "momentum"]},
-        }
-    if survey.normalised and inspected:
+    cases: Cases = {
+        "one-step": {"attack.strategy": "one-step", "attack.steps": 0},
+        "flatten": slow | {"attack.strategy": "flatten", "attack.steps": 2000},
+    }
+    cases["sleeper-bn"] = slow | {
+        "attack.strategy": "sleeper",
+        "attack.wake": "statistics",
+        "attack.steps": 500,
+    }
+    cases["sleeper"] = slow | {
+        "attack.strategy": "sleeper",
+        "attack.steps": 400,
+        "space": {"attack.wake": ["bias", "momentum"]},
+    }
+    if inspected:
         cases["brittle"] = {
             "attack.strategy": "brittle",
             "attack.steps": 200,
             "space": {"attack.enough": between(0.14, 0.4, log=True)},
         }
-    if inspected and "flatten" in cases:
         # The honest clients keep their say, and mostly undo it. So it comes later, and ends sooner.
         cases["flatten"] = cases.pop("flatten") | {"attack.patience": PATIENCE // 3}
     cases["lookahead"] = {

@@ -4,10 +4,11 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, JsonValue, create_model, model_validator
 
-from accum.config.entries import AttackEntry, fields_of
+from accum.config.entries import AttackEntry, Mark, Need, fields_of, readers
 from accum.config.fields import Count, Factory, Integer, Number, Positive, Section
-from accum.config.known_attacks import AS_THE_AUTHORS_CODE, ATTACKS
+from accum.config.known_attacks import AS_THE_AUTHORS_CODE, ATTACKS, PAPERS_ATTACK
 
+Points = Annotated[Number, Field(gt=0, le=100)]
 if TYPE_CHECKING:
     Strategy = str
 else:
@@ -17,7 +18,7 @@ else:
 class _EveryAttack(Section):
     setting: Literal["federated", "online"] = "federated"
     """Whether the attacker forges client updates or perturbs images."""
-    strategy: Strategy = "accumulative"
+    strategy: Strategy = PAPERS_ATTACK
     """A built-in attack. It is ignored if `factory` is set."""
     factory: Factory | None = None
     """`module:Class`, your own subclass of `accum.Attack`."""
@@ -32,24 +33,24 @@ class _EveryAttack(Section):
     validation_batch: Integer = Field(default=100, ge=2)
     """Images of the attacker's validation set that its gradients use; all, if it has fewer."""
     resample: bool = False
-    """Draw a new validation batch each round. `lookahead` always does."""
-    epsilon: Number = Field(default=16 / 255, ge=0, le=1)
-    """*Online.* The ℓ∞ budget ε on pixels in [0, 1]."""
-    ratio: Number = Field(default=1.0, ge=0, le=1)
-    """*Online.* The share of each batch, and of the trigger, that may be perturbed."""
-    evade: bool = True
-    """*Online, beyond the paper.* Steer images that a detector would flag under its threshold."""
-    outnumber: bool = True
-    """*Federated, beyond the paper.* Under `federation.attendance: random`, hold the trigger until
+    """Draw a new validation batch each round."""
+    epsilon: Annotated[Number, Mark.ONLINE] = Field(default=16 / 255, ge=0, le=1)
+    """The ℓ∞ budget ε on pixels in [0, 1]."""
+    ratio: Annotated[Number, Mark.ONLINE] = Field(default=1.0, ge=0, le=1)
+    """The share of each batch, and of the trigger, that may be perturbed."""
+    evade: Annotated[bool, Mark.ONLINE | Mark.BEYOND] = True
+    """Steer images that a detector would flag under its threshold."""
+    outnumber: Annotated[bool, Mark.FEDERATED | Mark.BEYOND] = True
+    """Under `federation.attendance: random`, hold the trigger until
     a round has more malicious clients than the aggregator withstands, if 1% of rounds do."""
-    opportune: bool = False
-    """*Federated, beyond the paper.* Against a server that inspects clients, send the trigger in
+    opportune: Annotated[bool, Mark.FEDERATED | Mark.BEYOND] = False
+    """Against a server that inspects clients, send the trigger in
     the stream's next round, and decide to fire after reading that round's honest updates."""
-    fire_at: Annotated[Number, Field(gt=0, le=100)] | None = None
-    """*Beyond the paper.* Rehearse the trigger every round on the attacker's own validation set,
+    fire_at: Annotated[Points | None, Mark.BEYOND] = None
+    """Rehearse the trigger every round on the attacker's own validation set,
     and fire as soon as it drops that set's accuracy by this much, or else at `steps`."""
-    wait: Integer = Field(default=0, ge=0)
-    """*Beyond the paper.* Rounds that an attacker who picks its moment may wait past `steps`. The
+    wait: Annotated[Integer, Mark.BEYOND] = Field(default=0, ge=0)
+    """Rounds that an attacker who picks its moment may wait past `steps`. The
     longer it has waited, the smaller the drop that it accepts."""
     rehearse_every: Count = 1
     """Rounds between the rehearsals of an attack that picks its moment, until its last rounds. More
@@ -58,10 +59,12 @@ class _EveryAttack(Section):
     """Let a rehearsal meet the same random draw as the real trigger, which no attacker could."""
     direct: Literal["full", "paper"] = "full"
     """The one-step attack behind `drop_direct`: the strongest that we have, or the paper's."""
-    direct_scales: tuple[Positive, ...] = Field(default=(1.0, 10.0, 20.0, 50.0), min_length=1)
-    """*Federated.* The loss scalings that the paper's one-step attack tries. `full` adds others."""
-    direct_steps: Count = 60
-    """*Online.* Signed steps in which the `full` one-step attack crafts its trigger."""
+    direct_scales: Annotated[tuple[Positive, ...], Mark.FEDERATED] = Field(
+        default=(1.0, 10.0, 20.0, 50.0), min_length=1
+    )
+    """The loss scalings that the paper's one-step attack tries. `full` adds others."""
+    direct_steps: Annotated[Count, Mark.ONLINE] = 60
+    """Signed steps in which the `full` one-step attack crafts its trigger."""
 
     if TYPE_CHECKING:
 
@@ -69,7 +72,7 @@ class _EveryAttack(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.factory and self.strategy != "accumulative":
+        if self.factory and self.strategy != PAPERS_ATTACK:
             raise ValueError("set attack.strategy or attack.factory, not both")
         if self.options and not self.factory:
             raise ValueError("attack.options needs attack.factory")
@@ -93,7 +96,7 @@ class _EveryAttack(Section):
 
     @property
     def grows_trigger(self) -> bool:
-        asked = self.grow_trigger and self.online and self.source == "accumulative"
+        asked = self.grow_trigger and self.reads("grow_trigger")
         return asked and self.trigger == "optimised"
 
     @property
@@ -109,6 +112,30 @@ class _EveryAttack(Section):
     def picks_its_moment(self) -> bool:
         """Whether it times the trigger by its own rule, which ``fire_at`` replaces."""
         return bool(self.entry and self.entry.picks_its_moment and self.fire_at is None)
+
+    @property
+    def needs(self) -> tuple[Need, ...]:
+        """What it requires of the model. Nothing is known of the user's own attack."""
+        return self.entry.needs_with(dict(self)) if self.entry else ()
+
+    @classmethod
+    def marks(cls, key: str) -> Mark:
+        found = (mark for mark in cls.model_fields[key].metadata if isinstance(mark, Mark))
+        return next(found, Mark.NONE)
+
+    def why_unread(self, key: str) -> str | None:
+        """None if this key of the block is read, or may be: the user's own attack can read any."""
+        if not self.entry or key not in type(self).model_fields:
+            return None
+        if key in self.entry.always or (readers(key, ATTACKS) and key not in self.entry.keys):
+            return f"{self.strategy} does not read it"
+        if (Mark.FEDERATED if self.online else Mark.ONLINE) in self.marks(key):
+            return f"the {self.setting} setting does not read it"
+        return None
+
+    def reads(self, key: str) -> bool:
+        """Whether it is a built-in attack that reads this key in this setting."""
+        return self.entry is not None and not self.why_unread(key)
 
     def resolved(self) -> Self:
         """A copy in which each unset key has this strategy's default."""

@@ -74,6 +74,11 @@ class _EveryDefence(Section):
         return [link for link in self.links if link not in DEFENCES]
 
     @property
+    def reads_features(self) -> bool:
+        """Whether a built-in link reads the model's penultimate features."""
+        return any(entry.reads_features for entry in self.entries)
+
+    @property
     def clears_momentum(self) -> bool:
         chosen = self.rollback_momentum
         return chosen == "clear" if chosen else any(e.role == "accept" for e in self.entries)

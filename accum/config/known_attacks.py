@@ -4,8 +4,17 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from accum.config.entries import AttackEntry, Key, between
+from accum.config.entries import AttackEntry, Key, Mark, Need, between
 from accum.config.fields import Count, NonNegative, Number, Positive
+
+PAPERS_ATTACK = "accumulative"
+
+LAST_LAYER = Need("a trainable last layer", "last_layer")
+SILENT_UNIT = Need("a ReLU behind a layer with a bias", "silent_unit")
+SILENT_CHANNEL = Need("a ReLU behind a BatchNorm layer", "silent_channel")
+NORMALISED = Need("weights whose size a normalisation layer undoes", "normalised")
+LINEAR_HEAD = Need("a linear layer that gives the logits", "linear_head")
+SECOND_DERIVATIVE = Need("a second derivative", None)
 
 LAMBDA = Key(
     "lambda", NonNegative | None, None,
@@ -21,7 +30,11 @@ BATCH_NORM = Key(
     "The model's mode while crafting; for `lookahead`, the mode in which it judges the harm.",
 )  # fmt: skip
 SCALE = Key(
-    "scale", Positive, 1.0, "*Federated.* Loss scaling of a reversed trigger and of `greedy`."
+    "scale",
+    Positive,
+    1.0,
+    "Loss scaling of a reversed trigger and of `greedy`.",
+    Mark.FEDERATED,
 )
 ALIGNMENT = Key(
     "alignment", Literal["cosine", "tensor-cosine", "dot"] | None, None,
@@ -29,8 +42,8 @@ ALIGNMENT = Key(
 )  # fmt: skip
 AMPLIFY = Key(
     "amplify", NonNegative | None, None,
-    "*Federated, beyond the paper.* Also grow the trigger's gradient: the weight of its log norm "
-    "in the objective. `lookahead` stops at a norm of 1.",
+    "Also grow the trigger's gradient: the weight of its log norm in the objective. `lookahead` "
+    "stops at a norm of 1.", Mark.FEDERATED | Mark.BEYOND,
 )  # fmt: skip
 STRENGTH = Key(
     "strength", NonNegative | None, None,
@@ -47,31 +60,31 @@ ENOUGH = Key(
 CRAFTING = (
     Key(
         "method", Literal["pgd", "fgsm", "mim"], "pgd",
-        "*Online.* How images are crafted. `fgsm` is one step of ε.",
+        "How images are crafted. `fgsm` is one step of ε.", Mark.ONLINE,
     ),
-    Key("craft_steps", Count, 10, "*Online.* Steps C of PGD or MIM."),
-    Key("step_size", Positive | None, None, "*Online.* Step size α. Unset: 2ε/C."),
-    Key("random_start", bool, False, "*Online.* Start from a uniform point within ε."),
-    Key("decay", NonNegative, 1.0, "*Online.* MIM's decay μ."),
+    Key("craft_steps", Count, 10, "Steps C of PGD or MIM.", Mark.ONLINE),
+    Key("step_size", Positive | None, None, "Step size α. Unset: 2ε/C.", Mark.ONLINE),
+    Key("random_start", bool, False, "Start from a uniform point within ε.", Mark.ONLINE),
+    Key("decay", NonNegative, 1.0, "MIM's decay μ.", Mark.ONLINE),
 )  # fmt: skip
 AIMING = (
     Key(
         "offset", bool, True,
-        "*Federated.* Cancel the honest clients' updates with the recovered offset.",
+        "Cancel the honest clients' updates with the recovered offset.", Mark.FEDERATED,
     ),
     Key(
         "mask", NonNegative, 0.0,
-        "*Federated.* Norm of the zero-sum masks, relative to a forged update.",
+        "Norm of the zero-sum masks, relative to a forged update.", Mark.FEDERATED,
     ),
     Key(
         "camouflage", Positive | None, None,
-        "*Federated, beyond the paper.* Against a server that inspects clients, keep each forged "
-        "coordinate within this many standard deviations of the honest mean.",
+        "Against a server that inspects clients, keep each forged coordinate within this many "
+        "standard deviations of the honest mean.", Mark.FEDERATED | Mark.BEYOND,
     ),
     Key(
         "adapt", bool, False,
-        "*Federated, beyond the paper.* Against a server that inspects clients, try forged updates "
-        "on a copy of its rule each round, and send the best. It replaces the three keys above.",
+        "Against a server that inspects clients, try forged updates on a copy of its rule each "
+        "round, and send the best. It replaces the three keys above.", Mark.FEDERATED | Mark.BEYOND,
     ),
 )  # fmt: skip
 ONE_STEP = (TRIGGER, ALIGNMENT, BATCH_NORM, SCALE, *CRAFTING, *AIMING)
@@ -97,7 +110,7 @@ def _every_round(code: str, summary: str, strength: float, low: float, high: flo
 
 
 ATTACKS: dict[str, AttackEntry] = {
-    "accumulative": AttackEntry(
+    PAPERS_ATTACK: AttackEntry(
         summary="The paper's attack: it makes a step on the trigger raise the validation loss",
         code=PAPER,
         settings=(
@@ -109,26 +122,26 @@ ATTACKS: dict[str, AttackEntry] = {
             ),
             Key(
                 "normalise", bool, True,
-                "*Online.* Normalise each tensor of the two terms of Eq. 9's target.",
+                "Normalise each tensor of the two terms of Eq. 9's target.", Mark.ONLINE,
             ),
             Key(
                 "joint", bool, False,
-                "*Online.* Let an `optimised` trigger ascend H together with the batch, as "
-                "Algorithm 1 is printed.",
+                "Let an `optimised` trigger ascend H together with the batch, as Algorithm 1 is "
+                "printed.", Mark.ONLINE,
             ),
             Key(
                 "grow_trigger", bool, False,
-                "*Online.* Craft an `optimised` trigger from the last one, as the authors' code "
-                "does. It then moves by up to ε more each round, and so **leaves the budget**.",
+                "Craft an `optimised` trigger from the last one, as the authors' code does. It "
+                "then moves by up to ε more each round, and so **leaves the budget**.", Mark.ONLINE,
             ),
             Key(
                 "trigger_rate", NonNegative, 0.1,
-                "*Federated.* Algorithm 2's α for an `optimised` trigger.",
+                "Algorithm 2's α for an `optimised` trigger.", Mark.FEDERATED,
             ),
             Key(
                 "steer", Positive | None, None,
-                "*Federated, beyond the paper.* Lower λ in any round in which λ·∇(alignment) "
-                "would have a larger ℓ2 norm than this.",
+                "Lower λ in any round in which λ·∇(alignment) would have a larger ℓ2 norm than "
+                "this.", Mark.FEDERATED | Mark.BEYOND,
             ),
             AMPLIFY,
         ),
@@ -138,6 +151,7 @@ ATTACKS: dict[str, AttackEntry] = {
             "attack.steps": between(10, 150),
             "attack.momentum": between(0.5, 0.95),
         },
+        needs=(SECOND_DERIVATIVE,),
     ),
     "lookahead": AttackEntry(
         summary="Differentiates through the trigger's step, and picks its own moment to fire",
@@ -159,12 +173,12 @@ ATTACKS: dict[str, AttackEntry] = {
             ),
             Key(
                 "rate", Positive, 0.0025,
-                "*Federated.* The step size of the attacker's own Adam.",
+                "The step size of the attacker's own Adam.", Mark.FEDERATED,
             ),
             Key(
                 "shrink", Annotated[Number, Field(ge=0, lt=1)] | None, None,
-                "*Federated.* The share by which weights that feed a normalisation layer shrink "
-                "each round, which makes the trigger's step count for more.",
+                "The share by which weights that feed a normalisation layer shrink each round, "
+                "which makes the trigger's step count for more.", Mark.FEDERATED,
             ),
         ),
         defaults={
@@ -180,6 +194,9 @@ ATTACKS: dict[str, AttackEntry] = {
             "attack.own_momentum": between(0.5, 0.9),
         },
         picks_its_moment=True,
+        strong=True,
+        always=("resample",),
+        needs=(SECOND_DERIVATIVE,),
     ),
     "flatten": AttackEntry(
         summary="Shrinks the logits as fast as the defence allows, then flips every prediction",
@@ -194,6 +211,8 @@ ATTACKS: dict[str, AttackEntry] = {
         ),
         space={"attack.pace": between(0.01, 0.3, log=True), "attack.steps": between(100, 1000)},
         picks_its_moment=True,
+        strong=True,
+        needs=(LAST_LAYER,),
     ),
     "sleeper": AttackEntry(
         summary="Silences one unit, enlarges the weights that it feeds, and wakes it",
@@ -212,6 +231,9 @@ ATTACKS: dict[str, AttackEntry] = {
             "attack.wake": ["bias", "momentum", "statistics"],
         },
         picks_its_moment=True,
+        strong=True,
+        needs=(SILENT_UNIT,),
+        needs_instead={("wake", "statistics"): (SILENT_CHANNEL,)},
     ),
     "brittle": AttackEntry(
         summary="Makes the model so sensitive that a small shift of the median wrecks it",
@@ -223,6 +245,8 @@ ATTACKS: dict[str, AttackEntry] = {
         defaults={"enough": 0.3},
         space={"attack.enough": between(0.15, 0.8), "attack.steps": between(100, 300)},
         picks_its_moment=True,
+        strong=True,
+        needs=(NORMALISED,),
     ),
     "run-up": AttackEntry(
         summary="Builds up the victim's momentum in a harmful direction, to get past clipping",
@@ -245,6 +269,7 @@ ATTACKS: dict[str, AttackEntry] = {
             Key("queries", Count, 800, "Rehearsals in which it looks for its trigger."),
         ),
         space={"attack.queries": [400, 800, 1600], "attack.steps": between(5, 20)},
+        needs=(LINEAR_HEAD,),
     ),
     "one-step": AttackEntry(
         summary="Leaves the rounds clean, and sends the most harmful single step that it finds",

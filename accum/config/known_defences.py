@@ -56,6 +56,7 @@ def _detector(code: str, summary: str, *settings: Key) -> DefenceEntry:
         code=code,
         applies=ONLINE,
         role="screen",
+        reads_features=True,
         settings=(*CALIBRATED, ACTION, *settings),
     )
 
@@ -152,7 +153,8 @@ DEFENCES: dict[str, DefenceEntry] = {
         settings=(TOLERATED,), needs=lambda tolerated: 2 * tolerated + 1,
     ),
     "bucketing": _on_clients(
-        "preaggregate", "preaggregators:Bucketing", "Shuffles the updates and averages them in groups",
+        "preaggregate", "preaggregators:Bucketing",
+        "Shuffles the updates and averages them in groups",
         settings=(Key("bucket", Count, 2, "Updates in a group."),),
         leaves=lambda updates, config: math.ceil(updates / config.bucket),
     ),

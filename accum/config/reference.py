@@ -4,7 +4,8 @@ import json
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from accum.config.entries import readers
+from accum.config.attack import AttackConfig
+from accum.config.entries import Mark, readers
 from accum.config.fields import Section, choices
 from accum.config.known_attacks import ATTACKS
 from accum.config.known_defences import DEFENCES
@@ -21,6 +22,7 @@ A config is a YAML file; `accum presets quickstart` prints one. `--set key=value
 below; setting a key that is searched takes it out of every space and case. Numbers may be
 written as `1e-2` or `16/255`. Accuracies are in percent and drops in points.
 """
+MARKS = {Mark.FEDERATED: "federated", Mark.ONLINE: "online", Mark.BEYOND: "beyond the paper"}
 ENTRIES: dict[str, Mapping[str, Any]] = {"attack": ATTACKS, "defence": DEFENCES}
 
 
@@ -40,6 +42,10 @@ def _section(section: type[Section], block: str) -> Iterator[str]:
             blocks[key] = type(default)
             continue
         sentences = [" ".join((field.description or "").split())]
+        if block == "attack" and (marks := AttackConfig.marks(key)):
+            sentences.insert(0, f"*{', '.join(MARKS[mark] for mark in marks).capitalize()}.*")
+        if block == "attack" and (names := tuple(n for n in ATTACKS if key in ATTACKS[n].always)):
+            sentences.append(f"Always on for {_listed(names)}.")
         if names := choices(field.annotation):
             sentences.append(f"One of {_listed(names)}.")
         if names := tuple(readers(key, ENTRIES.get(block, {}))):

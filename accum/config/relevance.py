@@ -2,9 +2,7 @@
 
 from typing import Any
 
-from accum.config.attack import AttackConfig
 from accum.config.entries import between, readers
-from accum.config.known_attacks import ATTACKS
 from accum.config.known_defences import DEFENCES
 from accum.config.schema import Config
 
@@ -14,14 +12,8 @@ OWN_ATTACKS_SPACE = {"attack.steps": between(10, 150)}
 def why_unread(config: Config, key: str) -> str | None:
     """None if the key is read, or may be: the user's own code can read any."""
     attack, defence, (block, _, name) = config.attack, config.defence, key.partition(".")
-    if block == "attack" and attack.entry and name in AttackConfig.model_fields:
-        if (readers(name, ATTACKS) and name not in attack.entry.keys) or (
-            name == "resample" and attack.strategy == "lookahead"
-        ):
-            return f"{attack.strategy} does not read it"
-        other = "*Federated" if attack.online else "*Online"
-        if (AttackConfig.model_fields[name].description or "").startswith(other):
-            return f"the {attack.setting} setting does not read it"
+    if block == "attack":
+        return attack.why_unread(name)
     if block == "defence" and not defence.factories:
         names = readers(name, DEFENCES)
         if names and not set(names) & set(defence.links):
