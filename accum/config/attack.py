@@ -116,7 +116,7 @@ class _EveryAttack(Section):
     @property
     def needs(self) -> tuple[Need, ...]:
         """What it requires of the model. Nothing is known of the user's own attack."""
-        return self.entry.needs_with(dict(self)) if self.entry else ()
+        return self.entry.needs_with(vars(self)) if self.entry else ()
 
     @classmethod
     def marks(cls, key: str) -> Mark:
