@@ -39,7 +39,7 @@ def contents_of(config: Config, dataset: Dataset) -> Contents:
             held_out=len(dataset.held_out),
         ),
         shape=list(dataset.shape),
-        range=(float(train.pixels.min()) / unit, float(train.pixels.max()) / unit),
+        range=(float(train.inputs.min()) / unit, float(train.inputs.max()) / unit),
         classes=list(dataset.classes),
         shares=shares.tolist(),
         is_table=dataset.is_table,
@@ -152,7 +152,7 @@ def _examples(dataset: Dataset) -> list[Example]:
     turns = [rows[turn] for turn in range(SHOWN) for rows in members if turn < len(rows)]
     examples = []
     for index in turns[:SHOWN]:
-        label, values = dataset.classes[labels[index]], dataset.train.pixels[index]
+        label, values = dataset.classes[labels[index]], dataset.train.inputs[index]
         if dataset.is_table:
             examples.append(Example(label=label, row=_cells(values, dataset.features)))
         else:

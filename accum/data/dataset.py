@@ -49,7 +49,7 @@ class Batch(NamedTuple):
 class Examples:
     """Pixels of shape (N, C, H, W) as uint8, or rows of shape (N, F) as float32, and labels."""
 
-    pixels: np.ndarray
+    inputs: np.ndarray
     labels: np.ndarray
     clients: np.ndarray | None = None
     """Each example's owner, if the data says."""
@@ -68,15 +68,15 @@ class Examples:
     def select(self, index: np.ndarray | slice) -> "Examples":
         return replace(
             self,
-            pixels=self.pixels[index],
+            inputs=self.inputs[index],
             labels=self.labels[index],
             clients=None if self.clients is None else self.clients[index],
             times=None if self.times is None else self.times[index],
         )
 
     def batch(self, index: np.ndarray | slice, device: torch.device) -> Batch:
-        pixels = row_major(torch.tensor(self.pixels[index], device=device))
-        x = pixels if pixels.is_floating_point() else pixels.float().div_(255)
+        inputs = row_major(torch.tensor(self.inputs[index], device=device))
+        x = inputs if inputs.is_floating_point() else inputs.float().div_(255)
         return Batch(x, torch.tensor(self.labels[index], device=device))
 
 
@@ -140,12 +140,12 @@ class Dataset:
 
     @property
     def is_table(self) -> bool:
-        return self.train.pixels.ndim == 2
+        return self.train.inputs.ndim == 2
 
     @property
     def shape(self) -> tuple[int, ...]:
         """(C, H, W), or (F,) for a table."""
-        return self.train.pixels.shape[1:]
+        return self.train.inputs.shape[1:]
 
 
 # MERGED The limit on the size of decoded data.

@@ -36,7 +36,7 @@ def load_dataset(config: DataConfig) -> Dataset:
         _refuse(config, ("resize", "augment"), "a table, since it needs images")
         return encoded(split(source, config), source.columns, config)
     _refuse(config, ("categorical",), "images")
-    pixels = dict(zip(("training", "test"), (s.pixels for s in source.sets), strict=False))
+    pixels = dict(zip(("training", "test"), (s.inputs for s in source.sets), strict=False))
     data = split(resized(source, config.resize, config.source), config)
     notices = (*data.notices, *of_brightness(pixels, config.source))
     return standardised(replace(data, notices=notices), config)

@@ -35,11 +35,11 @@ def read_npz(file: Path, config: DataConfig) -> Source:
         raise InputError(
             f"{file} is damaged or holds Python objects, which are never loaded: {error}"
         ) from None
-    if any(images.pixels.ndim != 2 for images in sets):
+    if any(images.inputs.ndim != 2 for images in sets):
         if config.shape or config.ignore:
             raise InputError(f"data.shape and data.ignore are for rows, but {file} holds images")
         return image_source(sets, str(file))
-    shape = config.shape or _image_shape(sets[0].pixels)
+    shape = config.shape or _image_shape(sets[0].inputs)
     if shape and len(shape) > 1:
         return unflattened(sets, shape, str(file))
     return _as_table(sets, str(file), config)
@@ -99,13 +99,13 @@ def _image_shape(rows: np.ndarray) -> tuple[int, int] | None:
 
 def _as_table(sets: list[Examples], origin: str, config: DataConfig) -> Source:
     for images in sets:
-        if len(images.pixels) != len(images):
-            raise InputError(f"{origin}: {len(images.pixels)} rows but {len(images)} labels")
-        if images.pixels.shape[1] != sets[0].pixels.shape[1]:
+        if len(images.inputs) != len(images):
+            raise InputError(f"{origin}: {len(images.inputs)} rows but {len(images)} labels")
+        if images.inputs.shape[1] != sets[0].inputs.shape[1]:
             raise InputError(f"{origin}: training and test rows differ in length")
-        if images.pixels.dtype.kind not in "fiubU":
-            raise InputError(f"{origin}: the rows are of type {images.pixels.dtype}, not numbers")
-    rows = np.concatenate([images.pixels for images in sets])
+        if images.inputs.dtype.kind not in "fiubU":
+            raise InputError(f"{origin}: the rows are of type {images.inputs.dtype}, not numbers")
+    rows = np.concatenate([images.inputs for images in sets])
     if rows.dtype.kind != "U":
         check_size(8 * rows.size, f"{origin}: {len(rows):,} rows", "save fewer of them")
         rows = rows.astype(np.float64)
@@ -117,4 +117,4 @@ def _as_table(sets: list[Examples], origin: str, config: DataConfig) -> Source:
     source = from_sheet(sheet, plain)
     if len(source.train) != len(sets[0]):
         raise InputError(f"{origin}: some of the labels are empty")
-    return replace(source, train=replace(sets[0], pixels=source.train.pixels))
+    return replace(source, train=replace(sets[0], inputs=source.train.inputs))

@@ -67,23 +67,23 @@ def _index_labels(source: Source) -> tuple[tuple[str, ...], Examples, Examples |
     train = replace(source.train, labels=indices.astype(np.int64))
     if source.test is None:
         return classes, train, None
-    if source.test.pixels.shape[1:] != train.pixels.shape[1:]:
+    if source.test.inputs.shape[1:] != train.inputs.shape[1:]:
         raise InputError(
-            f"training images have the shape {train.pixels.shape[1:]} but test images "
-            f"{source.test.pixels.shape[1:]}; if only the size differs, set data.resize"
+            f"training images have the shape {train.inputs.shape[1:]} but test images "
+            f"{source.test.inputs.shape[1:]}; if only the size differs, set data.resize"
         )
     test_names, test_indices = np.unique(source.test.labels, return_inverse=True)
     if unknown := sorted(set(map(str, test_names)) - set(classes)):
         raise InputError(f"the test set holds classes with no training example: {unknown[:5]}")
     mapping = np.array([classes.index(str(name)) for name in test_names], dtype=np.int64)
-    return classes, train, Examples(source.test.pixels, mapping[test_indices])
+    return classes, train, Examples(source.test.inputs, mapping[test_indices])
 
 
 def fingerprint(sets: list[Examples]) -> str:
     digest = hashlib.sha256()
     for images in sets:
-        digest.update(str(images.pixels.shape).encode())
-        digest.update(np.ascontiguousarray(images.pixels).data)
+        digest.update(str(images.inputs.shape).encode())
+        digest.update(np.ascontiguousarray(images.inputs).data)
         digest.update(images.labels.data)
     for name, values in (("clients", sets[0].clients), ("times", sets[0].times)):
         if values is not None:

@@ -55,4 +55,4 @@ def saved(frame, folder, name="table.csv"):
 def raw(data, rows, column):
     """A numeric column in its own units."""
     ((index, feature),) = [(i, f) for i, f in enumerate(data.features) if f.column == column]
-    return rows.pixels[:, index].astype(float) * feature.span + feature.low
+    return rows.inputs[:, index].astype(float) * feature.span + feature.low

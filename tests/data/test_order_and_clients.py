@@ -127,7 +127,7 @@ def test_an_archive_names_its_clients_and_times(shape, tmp_path):
     arrays = {"Writer": SHUFFLED.User.to_numpy(str), "time": SHUFFLED.When.to_numpy()}
     np.savez(tmp_path / "a.npz", x=x.reshape(shape), y=np.arange(600) % 2, **arrays)
     train = load(tmp_path / "a.npz", client="writer", order="time").train
-    owner, tick = train.pixels.reshape(-1, 16)[:, :2].T.astype(float)
+    owner, tick = train.inputs.reshape(-1, 16)[:, :2].T.astype(float)
     assert len(set(zip(owner, train.clients, strict=True))) == 12 and (np.diff(tick) >= 0).all()
     with pytest.raises(InputError, match=r"data\.client is user, but.*Writer"):
         load(tmp_path / "a.npz", client="user")

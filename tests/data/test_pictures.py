@@ -32,7 +32,7 @@ def write(root, *patterns, convert=lambda pixels: pixels):
 
 def by_name(source):
     """The first channel in the order of ``PIXELS``, from a reading of plain class folders."""
-    return source.train.pixels[np.argsort(np.argsort(NAMES, kind="stable")), 0].astype(int)
+    return source.train.inputs[np.argsort(np.argsort(NAMES, kind="stable")), 0].astype(int)
 
 
 @pytest.mark.parametrize(
@@ -59,11 +59,11 @@ def test_the_classes_are_found_in_each_layout(patterns, keys, train, test, clien
     source = read_path(write(tmp_path, *patterns), None, DataConfig(**keys))
     assert (len(source.train), len(source.test or ())) == (train, test)
     for images in source.sets:
-        assert (images.labels == NAMES[images.pixels[:, 0, 0, 0]]).all()
+        assert (images.labels == NAMES[images.inputs[:, 0, 0, 0]]).all()
     owners = source.train.clients
     assert (0 if owners is None else len(set(owners))) == clients
     if clients:
-        assert (owners == source.train.pixels[:, 0, 0, 0] // (train // clients)).all()
+        assert (owners == source.train.inputs[:, 0, 0, 0] // (train // clients)).all()
 
 
 def test_tiny_imagenets_annotations_label_its_validation_images(tmp_path):
@@ -71,7 +71,7 @@ def test_tiny_imagenets_annotations_label_its_validation_images(tmp_path):
     lines = [f"{row:02}.png\t{NAMES[row]}\t0\t0\t9\t9\n" for row in range(47, 23, -1)]
     (tmp_path / "val" / "val_annotations.txt").write_text("".join(lines))
     test = read_path(tmp_path, None).test
-    assert len(test) == 24 and (test.labels == NAMES[test.pixels[:, 0, 0, 0]]).all()
+    assert len(test) == 24 and (test.labels == NAMES[test.inputs[:, 0, 0, 0]]).all()
 
 
 def test_classes_may_be_named_like_splits(tmp_path):
@@ -137,7 +137,7 @@ def test_no_picture_is_lost(convert, expected, code, tmp_path):
     assert abs(by_name(source) - expected).max() <= 1
     assert [notice.code for notice in source.notices] == ([code] if code else [])
     if convert(PIXELS[0]).shape[-1] != 2:
-        stored = read_path(tmp_path / "a.npz", None).train.pixels[:, 0]
+        stored = read_path(tmp_path / "a.npz", None).train.inputs[:, 0]
         assert (stored == by_name(source)).all()
 
 
@@ -185,8 +185,8 @@ def test_a_hubs_shards_are_joined_and_its_unlabelled_split_is_skipped(tmp_path):
     saved(frame[40:], folder, "validation-00000-of-00001.parquet")
     saved(frame[:9].assign(label=-1), folder, "test-00000-of-00001.parquet")
     source = read_path(tmp_path, None)
-    assert (source.train.pixels[:, 0] == PIXELS[:40]).all()
-    assert (source.test.pixels[:, 0] == PIXELS[40:]).all()
+    assert (source.train.inputs[:, 0] == PIXELS[:40]).all()
+    assert (source.test.inputs[:, 0] == PIXELS[40:]).all()
     assert (source.test.labels == frame.label[40:]).all()
 
 
@@ -194,7 +194,7 @@ def test_a_shape_says_what_flat_rows_hold(tmp_path):
     colour = np.stack([PIXELS, PIXELS[::-1], 255 - PIXELS], -1)
     np.savez(file := tmp_path / "a.npz", x=colour.reshape(72, -1), y=NAMES)
     source = read_path(file, None, DataConfig(shape=[16, 16, 3]))
-    assert (source.train.pixels == colour.transpose(0, 3, 1, 2)).all()
+    assert (source.train.inputs == colour.transpose(0, 3, 1, 2)).all()
     np.savez(file, x=FLAT, y=NAMES)
     assert "16×16" in said(load(file), "flat_images") and load(file, shape=256).is_table
     with pytest.raises(InputError, match="holds 64 numbers, but a row has 256"):
@@ -206,7 +206,7 @@ def test_mean_and_std_leave_the_pixels_raw(tmp_path):
     plain, data = load(file), load(file, mean=[0.1, 0.2, 0.3], std="1/4")
     assert (data.mean, data.std, plain.mean) == ((0.1, 0.2, 0.3), (0.25,) * 3, None)
     assert all(
-        (a.pixels == b.pixels).all() for a, b in zip(*map(sets_of, (plain, data)), strict=True)
+        (a.inputs == b.inputs).all() for a, b in zip(*map(sets_of, (plain, data)), strict=True)
     )
     assert data.fingerprint != plain.fingerprint
 

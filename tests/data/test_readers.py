@@ -44,7 +44,7 @@ def write_classes(folder):
 def test_idx(separator, pack, tmp_path):
     write_idx(tmp_path, separator, pack)
     train = read_path(tmp_path, None).train
-    assert (train.pixels[:, 0] == GREY).all() and (train.labels == LABELS).all()
+    assert (train.inputs[:, 0] == GREY).all() and (train.labels == LABELS).all()
 
 
 def test_cifar_batches(tmp_path):
@@ -54,7 +54,7 @@ def test_cifar_batches(tmp_path):
             b"".join(bytes([n]) + x.tobytes() for n, x in enumerate(pixels))
         )
     source = read_path(tmp_path, None)
-    assert (source.test.pixels == pixels).all() and source.train.labels.tolist() == [0, 1, 2, 3, 4]
+    assert (source.test.inputs == pixels).all() and source.train.labels.tolist() == [0, 1, 2, 3, 4]
 
 
 @pytest.mark.parametrize("split", ["", "train"])
@@ -63,7 +63,7 @@ def test_class_folders_with_mixed_modes_and_litter(split, tmp_path):
     if split:
         write_classes(tmp_path / "test")
     source = read_path(tmp_path, None)
-    assert source.train.pixels.shape == (8, 3, 6, 8) and (source.train.pixels == 51).all()
+    assert source.train.inputs.shape == (8, 3, 6, 8) and (source.train.inputs == 51).all()
     assert (source.test is not None) == bool(split)
 
 
@@ -75,7 +75,7 @@ def test_npz_layouts_give_one_dataset(pixels, labels, tmp_path):
     plain, other = (
         load_dataset(DataConfig(path=str(tmp_path / f"{n}.npz"))) for n in ("plain", "other")
     )
-    assert other.fingerprint == plain.fingerprint and other.train.pixels.dtype == np.uint8
+    assert other.fingerprint == plain.fingerprint and other.train.inputs.dtype == np.uint8
 
 
 def truncated_idx(folder):
@@ -119,7 +119,7 @@ def test_bad_data_names_the_cause(make, expected, tmp_path):
 
 def test_resize_accepts_mixed_sizes(tmp_path):
     mixed_sizes(tmp_path)
-    assert read_path(tmp_path, (5, 7)).train.pixels.shape == (9, 3, 5, 7)
+    assert read_path(tmp_path, (5, 7)).train.inputs.shape == (9, 3, 5, 7)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ def test_mnist_5k_is_split_disjointly_and_stratified():
     data = load_dataset(DataConfig())
     sets = [data.train, data.validation, data.monitor, data.held_out]
     assert list(map(len, sets)) == [3000, 500, 500, 1000]
-    assert len({image.tobytes() for images in sets for image in images.pixels}) == 5000
+    assert len({image.tobytes() for images in sets for image in images.inputs}) == 5000
     assert all(np.ptp(np.bincount(images.labels, minlength=10)) <= 1 for images in sets)
 
 

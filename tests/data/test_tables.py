@@ -23,7 +23,7 @@ def test_numbers_are_scaled_by_the_training_rows_and_text_is_one_hot(tmp_path):
         (round(age), round(balance, 2), data.features[2 + hot.argmax()].category, data.classes[y])
         for rows in sets_of(data)
         for age, balance, hot, y in zip(
-            raw(data, rows, "age"), raw(data, rows, "balance"), rows.pixels[:, 2:5], rows.labels,
+            raw(data, rows, "age"), raw(data, rows, "balance"), rows.inputs[:, 2:5], rows.labels,
             strict=True,
         )
     ]  # fmt: skip
@@ -36,7 +36,7 @@ def test_test_rows_take_no_part_in_the_encoding(tmp_path):
     saved(customers(9).drop(columns="Churn"), tmp_path, "test.csv")
     data = load(tmp_path, label="churn")
     assert len(data.train) == 200 and data.shape == (5,) and "val.csv" in said(data, "split_files")
-    assert (data.monitor.pixels[:, 0] > 15).all() and not data.monitor.pixels[:, 2:].any()
+    assert (data.monitor.inputs[:, 0] > 15).all() and not data.monitor.inputs[:, 2:].any()
 
 
 def test_missing_values_follow_the_stated_rule(tmp_path):
@@ -48,9 +48,9 @@ def test_missing_values_follow_the_stated_rule(tmp_path):
     assert sum(map(len, sets_of(data))) == 197 and "3 row(s)" in said(data, "missing_labels")
     assert "age (40), city (40)" in said(data, "missing_values")
     assert data.features[2].category == "(missing)"
-    given = np.median(raw(data, data.train, "age")[data.train.pixels[:, 2] == 0])
+    given = np.median(raw(data, data.train, "age")[data.train.inputs[:, 2] == 0])
     for rows in sets_of(data):
-        assert np.allclose(raw(data, rows, "age")[rows.pixels[:, 2] == 1], given)
+        assert np.allclose(raw(data, rows, "age")[rows.inputs[:, 2] == 1], given)
 
 
 def test_a_class_may_be_named_none(tmp_path):
@@ -65,9 +65,9 @@ def test_numbered_classes_keep_their_order(tmp_path):
 
 def test_a_given_mean_and_std_are_in_the_columns_own_units(tmp_path):
     data = load(saved(customers(), tmp_path), label="churn", mean=[40, 0], std=10)
-    seen = (data.train.pixels - data.mean) / data.std
+    seen = (data.train.inputs - data.mean) / data.std
     assert np.allclose(seen[:, 0], (raw(data, data.train, "age") - 40) / 10)
-    assert (seen[:, 2:] == data.train.pixels[:, 2:]).all()
+    assert (seen[:, 2:] == data.train.inputs[:, 2:]).all()
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 def digits(data, tmp_path_factory):
     """A file of 500 digits, which loads faster than the named dataset."""
     path = tmp_path_factory.mktemp("digits") / "digits.npz"
-    np.savez(path, x=data.train.pixels[:500], y=data.train.labels[:500])
+    np.savez(path, x=data.train.inputs[:500], y=data.train.labels[:500])
     return path
 
 

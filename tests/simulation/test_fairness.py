@@ -16,7 +16,7 @@ from tests.support import CPU, TINY, experiment_of, tiny
 
 
 def distinct(images):
-    return {row.tobytes() for row in images.pixels}
+    return {row.tobytes() for row in images.inputs}
 
 
 def test_the_stream_and_the_trusted_examples_are_new_to_the_model(data):
@@ -30,10 +30,10 @@ def test_the_stream_and_the_trusted_examples_are_new_to_the_model(data):
         1200,
     ]
     assert not distinct(pools.calibration) & seen
-    blanked = data.train.pixels.copy()
+    blanked = data.train.inputs.copy()
     blanked[600:] = 0
     other = dataclasses.replace(
-        data, train=dataclasses.replace(data.train, pixels=blanked), fingerprint="x"
+        data, train=dataclasses.replace(data.train, inputs=blanked), fingerprint="x"
     )
     torch.testing.assert_close(
         *(burn_in_here(config, d, CPU).state for d in (data, other)), rtol=0, atol=0

@@ -17,7 +17,7 @@ CHANNELS = (1, 3, 4)
 def image_source(sets: list[Examples], origin: str) -> Source:
     """From training images, and perhaps test images, whose arrays are as the user saved them."""
     sets = [_checked(images, origin) for images in sets]
-    arrays, notices = eight_bit([images.pixels for images in sets], origin)
+    arrays, notices = eight_bit([images.inputs for images in sets], origin)
     arrays = [_channels_first(pixels, origin) for pixels in arrays]
     alpha = Transparency()
     for pixels in arrays:
@@ -29,19 +29,19 @@ def image_source(sets: list[Examples], origin: str) -> Source:
         else pixels
         for pixels in arrays
     ]
-    sets = [replace(images, pixels=pixels) for images, pixels in zip(sets, arrays, strict=True)]
+    sets = [replace(images, inputs=pixels) for images, pixels in zip(sets, arrays, strict=True)]
     return Source.of(sets, [*notices, *alpha.notices(origin)])
 
 
 def unflattened(sets: list[Examples], shape: tuple[int, ...], origin: str) -> Source:
     """From rows that each hold an image of this shape."""
     for images in sets:
-        if (length := images.pixels.shape[1]) != math.prod(shape):
+        if (length := images.inputs.shape[1]) != math.prod(shape):
             raise InputError(
                 f"{origin}: data.shape {list(shape)} holds {math.prod(shape)} numbers, "
                 f"but a row has {length}"
             )
-    source = image_source([replace(s, pixels=s.pixels.reshape(-1, *shape)) for s in sets], origin)
+    source = image_source([replace(s, inputs=s.inputs.reshape(-1, *shape)) for s in sets], origin)
     message = (
         f"{origin}: each row was read as an image of {'×'.join(map(str, shape))}. "
         f"data.shape sets another shape, and data.shape: {length} keeps the rows a table."
@@ -57,22 +57,22 @@ def square(length: int) -> tuple[int, int] | None:
 def resized(source: Source, size: tuple[int, int] | None, origin: str) -> Source:
     if size is None:
         return source
-    check_images(sum(map(len, source.sets)), source.train.pixels.shape[1], *size, origin)
+    check_images(sum(map(len, source.sets)), source.train.inputs.shape[1], *size, origin)
     return Source.of([_resized(images, size) for images in source.sets], source.notices)
 
 
 def _resized(images: Examples, size: tuple[int, int]) -> Examples:
-    if images.pixels.shape[2:] == size:
+    if images.inputs.shape[2:] == size:
         return images
-    pixels = np.empty((*images.pixels.shape[:2], *size), dtype=np.uint8)
+    pixels = np.empty((*images.inputs.shape[:2], *size), dtype=np.uint8)
     for index in np.ndindex(pixels.shape[:2]):
-        plane = Image.fromarray(images.pixels[index])
+        plane = Image.fromarray(images.inputs[index])
         pixels[index] = np.asarray(plane.resize(size[::-1], Image.Resampling.BILINEAR))
-    return replace(images, pixels=pixels)
+    return replace(images, inputs=pixels)
 
 
 def _checked(images: Examples, origin: str) -> Examples:
-    pixels, labels = images.pixels, as_labels(images.labels, origin)
+    pixels, labels = images.inputs, as_labels(images.labels, origin)
     if pixels.ndim not in (3, 4):
         raise InputError(
             f"{origin}: images have the shape {pixels.shape}; "

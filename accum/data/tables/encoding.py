@@ -73,7 +73,7 @@ def encoded(data: Dataset, columns: tuple[Column, ...], config: DataConfig) -> D
     sets = [data.train, data.validation, data.monitor, data.held_out]
     encoders = [
         (_Scaled if column.categories is None else _OneHot).fit(column, values.copy())
-        for column, values in zip(columns, data.train.pixels.T, strict=True)
+        for column, values in zip(columns, data.train.inputs.T, strict=True)
     ]
     features = tuple(feature for encoder in encoders for feature in encoder.features)
     count = sum(map(len, sets))
@@ -82,7 +82,7 @@ def encoded(data: Dataset, columns: tuple[Column, ...], config: DataConfig) -> D
     notices = (*data.notices, *_notices(sets, columns, encoders), *suspects(data.train, columns))
     sets = [_encode(rows, encoders, len(features)) for rows in sets]
     movable = tuple(isinstance(e, _Scaled) and e.std > 0 for e in encoders for _ in e.features)
-    if not np.ptp(sets[0].pixels, axis=0).any():
+    if not np.ptp(sets[0].inputs, axis=0).any():
         raise InputError(
             f"{config.source}: all training rows are the same, apart from their labels"
         )
@@ -96,10 +96,10 @@ def encoded(data: Dataset, columns: tuple[Column, ...], config: DataConfig) -> D
 def _encode(rows: Examples, encoders: list[Encoder], width: int) -> Examples:
     pixels = np.empty((len(rows), width), dtype=np.float32)
     for start in range(0, len(rows), CHUNK):
-        chunk = rows.pixels[start : start + CHUNK].T
+        chunk = rows.inputs[start : start + CHUNK].T
         parts = [encode(values) for encode, values in zip(encoders, chunk, strict=True)]
         pixels[start : start + CHUNK] = np.hstack(parts)
-    return replace(rows, pixels=pixels)
+    return replace(rows, inputs=pixels)
 
 
 def _statistics(
@@ -123,7 +123,7 @@ def _notices(
     sets: list[Examples], columns: tuple[Column, ...], encoders: list[Encoder]
 ) -> list[Notice]:
     notices = []
-    absent = np.sum([np.isnan(rows.pixels).sum(0) for rows in sets], axis=0)
+    absent = np.sum([np.isnan(rows.inputs).sum(0) for rows in sets], axis=0)
     if absent.any():
         where = some(f"{c.name} ({n:,})" for c, n in zip(columns, absent, strict=True) if n)
         message = (

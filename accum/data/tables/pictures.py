@@ -51,7 +51,7 @@ def _decoded(sheet: Sheet, name: str, size: tuple[int, int] | None, config: Data
     files = [Encoded(sheet.place(i), content) for i, content in enumerate(cells.to_pylist())]
     pixels, notices = decode(files, size, sheet.origin)
     _note_unused(sheet, [name])
-    return Source.of(parted(sheet, replace(rows, pixels=pixels)), sheet.notices + notices)
+    return Source.of(parted(sheet, replace(rows, inputs=pixels)), sheet.notices + notices)
 
 
 def _unflattened(
@@ -69,7 +69,7 @@ def _unflattened(
         if (absent := np.isnan(values[index])).any():
             raise sheet.fault(name, absent, "but every pixel must be a number")
     _note_unused(sheet, names)
-    sets = parted(sheet, replace(rows, pixels=values.T))
+    sets = parted(sheet, replace(rows, inputs=values.T))
     return unflattened(sets, shape, sheet.origin).noting(*sheet.notices)
 
 

@@ -41,7 +41,7 @@ def from_sheet(sheet: Sheet, config: DataConfig) -> Source:
     if config.shape and config.shape != (len(kept),):
         raise InputError(f"data.shape is {config.shape[0]}, but the rows have {len(kept)} columns")
     columns, values = zip(*kept, strict=True)
-    source = Source.of(parted(sheet, replace(rows, pixels=np.stack(values, 1))), sheet.notices)
+    source = Source.of(parted(sheet, replace(rows, inputs=np.stack(values, 1))), sheet.notices)
     return replace(source, columns=columns)
 
 

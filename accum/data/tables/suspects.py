@@ -33,7 +33,7 @@ def suspects(train: Examples, columns: tuple[Column, ...]) -> Iterator[Notice]:
     sample = train.select(np.random.default_rng(0).permutation(len(train))[:SAMPLED])
     squeezed = []
     for index, column in enumerate(columns):
-        values = sample.pixels[:, index]
+        values = sample.inputs[:, index]
         if (accuracy := _accuracy_alone(values, sample.labels)) >= LEAKING:
             yield Notice(
                 code="label_leak",
@@ -45,7 +45,7 @@ def suspects(train: Examples, columns: tuple[Column, ...]) -> Iterator[Notice]:
             )
         if column.categories is None and not np.isnan(values).all():
             low, high = np.nanquantile(values, (0.01, 0.99))
-            whole = train.pixels[:, index]
+            whole = train.inputs[:, index]
             if 0 < high - low < SQUEEZED * (np.nanmax(whole) - np.nanmin(whole)):
                 squeezed.append(column.name)
     if squeezed:
