@@ -35,7 +35,22 @@ WIDEST = 10**7  # beyond this PyTorch cannot even describe the layers
 
 
 def build_model(config: ModelConfig, data: Dataset, seed: int) -> nn.Module:
-    """On the CPU, so that the initial weights do not depend on the device."""
+    """Make the untrained network that a run starts from, such as to load a saved attack into.
+
+    Args:
+        config: The ``model`` block of a loaded config. Its ``checkpoint`` is not read.
+        data: The dataset, which gives the input's shape, the classes and the standardisation.
+        seed: The config's ``seed``, which decides the initial weights.
+
+    Returns:
+        The network, on the CPU so that its weights do not depend on the device. Your own comes
+        inside accum's wrapper, which has the same state dict.
+
+    Example:
+        >>> config = accum.load_config("demo")
+        >>> model = accum.build_model(config.model, accum.load_dataset(config.data), config.seed)
+        >>> model.load_state_dict(torch.load("primed.pt", weights_only=True))
+    """
     seed = derive(seed, "initialisation")
     if config.factory:
         return blueprint(config.factory, data).build(seed)

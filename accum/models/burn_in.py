@@ -16,7 +16,7 @@ from accum.data.dataset import Dataset, Examples
 from accum.data.stream import Stream
 from accum.errors import InputError
 from accum.models.building import build_model
-from accum.models.checkpoint import load_checkpoint
+from accum.models.checkpoint import NO_MOMENTUM, load_checkpoint
 from accum.models.gradients.basic import flat, gradient
 from accum.models.learner import Learner
 from accum.models.modes import seeded
@@ -68,7 +68,7 @@ def initial(config: Config, data: Dataset) -> BurnIn:
     if config.model.checkpoint:
         velocity = load_checkpoint(Path(config.model.checkpoint), model)
         if velocity is None and config.victim.carry_optimiser:
-            raise InputError("victim.carry_optimiser: model.checkpoint holds no SGD momentum")
+            raise InputError(NO_MOMENTUM)
     return BurnIn(0, cpu_state(model), velocity, None, math.nan)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from accum.errors import InputError
+from accum.models.devices import raise_if_fault
 from accum.models.gradients.basic import flat, weights
 from accum.models.weight_files import Skipped, never_loaded, read_weights
 
@@ -16,6 +17,7 @@ OPTIMISER_KEYS = ("optimizer", "optimizer_state_dict", "optimizer_states", "opti
 WRAPPERS = {"module", "_orig_mod", "_module", "_fsdp_wrapped_module", "_checkpoint_wrapped_module"}
 COUNTERS = ("num_batches_tracked", "n_averaged")
 DEEPEST = 6
+NO_MOMENTUM = "victim.carry_optimiser: model.checkpoint holds no SGD momentum"
 
 
 def load_checkpoint(
@@ -41,6 +43,7 @@ def load_checkpoint(
         try:
             model.load_state_dict(own | state | extra_state)
         except RuntimeError as error:
+            raise_if_fault(error)
             detail = [*str(error).splitlines()[1:], str(error)][0].strip()
             raise InputError(f"does not fit the model: {detail}") from None
     except InputError as error:

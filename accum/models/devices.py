@@ -1,4 +1,4 @@
-"""Which device computes, and the settings under which its figures repeat."""
+"""Which device computes, the settings under which its figures repeat, and how it fails."""
 
 import platform
 import re
@@ -18,6 +18,11 @@ from accum.models.modes import CPU
 GPU = torch.device("cuda", 0)  # Ray shows a trial only its own GPU, so that one is always the first
 DRIVER = Path("/dev/nvidiactl")
 OLDEST_DRIVER = {"12": 525, "13": 580}  # by CUDA's major version
+# cuDNN, cuBLAS and the CPU's allocator raise plain RuntimeErrors.
+MEMORY = re.compile(r"CUDA.*out of memory|_STATUS_ALLOC_FAILED|DefaultCPUAllocator: ")
+DEVICE = re.compile(r"CUDA (driver |unknown )?error|cuDNN error|CU(BLAS|DNN|SOLVER)_STATUS_")
+
+Fault = Literal["memory", "device", "lost"]
 
 
 class NoCuda(InputError):
@@ -122,16 +127,9 @@ def _deterministic() -> Iterator[None]:
         torch.use_deterministic_algorithms(enabled, warn_only=warn_only)
 
 
-# MERGED Tells the errors of a device from those of the work, and says what to do about them.
-
-Fault = Literal["memory", "device", "lost"]
-# cuDNN, cuBLAS and the CPU's allocator raise plain RuntimeErrors.
-MEMORY = re.compile(r"CUDA.*out of memory|_STATUS_ALLOC_FAILED|DefaultCPUAllocator: ")
-DEVICE = re.compile(r"CUDA (driver |unknown )?error|cuDNN error|CU(BLAS|DNN|SOLVER)_STATUS_")
-
-
 def fault_of(error: BaseException | None) -> Fault | None:
-    """Looks behind the error too, since accum rewords what a user's model raises."""
+    """None for an error of the work, not of the device. It looks behind the error too, since
+    accum rewords what a user's model raises."""
     while error:
         text = str(error) if isinstance(error, RuntimeError) else ""
         if isinstance(error, torch.OutOfMemoryError | MemoryError) or MEMORY.search(text):
@@ -140,6 +138,12 @@ def fault_of(error: BaseException | None) -> Fault | None:
             return "device"
         error = error.__cause__ or error.__context__
     return None
+
+
+def raise_if_fault(error: BaseException) -> None:
+    """For a handler that would draw a conclusion from ``error``: a fault allows none."""
+    if fault_of(error):
+        raise error
 
 
 def what_to_lower(config: Config, burn_in: bool) -> str:

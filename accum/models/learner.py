@@ -116,11 +116,8 @@ class AdamLearner(Learner):
         return update.clamp(-LARGEST * usual, LARGEST * usual)
 
 
-# MERGED A learner's state in the form that ``torch.optim`` loads.
-
-
 def optimiser_state(learner: Learner) -> dict[str, Any]:
-    """The state dict of an ``SGD`` or ``Adam`` over the trainable weights, settings included."""
+    """What ``torch.optim``'s SGD or Adam over the trainable weights loads, settings included."""
     like = weights(learner.model)
     settings: dict[str, Any] = {"lr": learner.lr, "weight_decay": learner.weight_decay}
     vectors: dict[str, Tensor] = {}

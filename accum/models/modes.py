@@ -66,9 +66,14 @@ def others_seeded(seed: int) -> Iterator[None]:
 
 
 @contextmanager
-def apart(seed: int = 0) -> Iterator[None]:
-    """For work on the CPU that neither depends on its caller's state nor changes it."""
-    with seeded(seed, CPU), others_seeded(seed), torch.inference_mode(False), torch.enable_grad():
+def apart(seed: int = 0, device: torch.device = CPU) -> Iterator[None]:
+    """For work that neither depends on its caller's state nor changes it."""
+    with (
+        seeded(seed, device),
+        others_seeded(seed),
+        torch.inference_mode(False),
+        torch.enable_grad(),
+    ):
         yield
 
 

@@ -1,4 +1,7 @@
-"""The built-in networks. Each takes inputs in [0, 1], and ``front`` standardises those."""
+"""The built-in networks, and the limit on any network's size.
+
+Each takes inputs in [0, 1], and ``front`` standardises those.
+"""
 
 import math
 from collections import OrderedDict
@@ -14,16 +17,22 @@ from torch.overrides import TorchFunctionMode
 
 from accum.data.dataset import Dataset
 from accum.errors import InputError
-from accum.models.gradients.fast_paths import FastPath
-
-# MERGED The layer in front of a model that applies ``data.mean`` and ``data.std``.
+from accum.models.gradients.fast_paths import FastPath, KnownModel
 
 CIFAR = (0.4914, 0.4822, 0.4465), (0.2023, 0.1994, 0.2010)
 MNIST = (0.1307,), (0.3081,)
+COPIES = 12  # the victim, its forks, the optimiser's state and the attacker's gradients
+BYTES_A_WEIGHT = 4
+CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+ALLOCATORS = (torch.empty, torch.zeros, torch.ones, torch.rand, torch.randn, torch.full)
+
+Norm = Callable[[int], nn.Module]
+Shape = tuple[int, ...]
 
 
 class Standardise(nn.Module):
-    """Its constants are no part of a state dict, so a checkpoint's keys stay as they are."""
+    """The layer in front of a model that applies ``data.mean`` and ``data.std``. Its constants
+    are no part of a state dict, so a checkpoint's keys stay as they are."""
 
     mean: Tensor
     std: Tensor
@@ -38,7 +47,10 @@ class Standardise(nn.Module):
         return (x - self.mean) / self.std
 
 
-def requested(data: Dataset) -> Standardise | None:
+Front = Standardise | None
+
+
+def requested(data: Dataset) -> Front:
     return Standardise(data.mean, data.std, data.shape) if data.mean and data.std else None
 
 
@@ -48,15 +60,12 @@ def customary(shape: Sequence[int]) -> Standardise:
     return Standardise(mean, std, shape)
 
 
-# MERGED The container of the built-in networks, which a trial forks and switches thousands of times.
+class BuiltIn(nn.Sequential, KnownModel):
+    """A container that is quick to fork and to switch, as a trial does thousands of times. Its
+    layers hold only weights, buffers and constants, and its last one gives the logits."""
 
-
-class BuiltIn(nn.Sequential):
-    """Its layers hold only weights, buffers and constants, and its last one gives the logits."""
-
-    def __init__(self, *layers: Any) -> None:
-        super().__init__(*layers)
-        self.fast_paths = frozenset(FastPath)
+    def may_take(self, path: FastPath) -> bool:
+        return True
 
     def train(self, mode: bool = True) -> Self:
         waiting: list[Any] = [self]
@@ -88,13 +97,6 @@ def _cloned(tensor: Tensor | None, memo: dict[int, Any]) -> Tensor | None:
         is_weight = isinstance(tensor, nn.Parameter)
         memo[id(tensor)] = nn.Parameter(data, tensor.requires_grad) if is_weight else data
     return memo[id(tensor)]
-
-
-# MERGED The built-in networks. Each takes inputs in [0, 1], and ``front`` standardises those.
-
-Norm = Callable[[int], nn.Module]
-Shape = tuple[int, ...]
-Front = Standardise | None
 
 
 def group_norm(channels: int) -> nn.Module:
@@ -161,14 +163,6 @@ def _behind(front: Front, layers: list[nn.Module]) -> BuiltIn:
     return BuiltIn(OrderedDict([*first, *((str(n), layer) for n, layer in enumerate(layers))]))
 
 
-# MERGED The limit on a model's size, which is applied before its weights are allocated.
-
-COPIES = 12  # the victim, its forks, the optimiser's state and the attacker's gradients
-BYTES_A_WEIGHT = 4
-CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-ALLOCATORS = (torch.empty, torch.zeros, torch.ones, torch.rand, torch.randn, torch.full)
-
-
 @cache
 def memory() -> int:
     """The machine's bytes, or the container's if it has fewer."""
@@ -177,6 +171,7 @@ def memory() -> int:
 
 
 def check_size(count: int, subject: str, advice: str) -> None:
+    """The limit on a model's size, to be applied before its weights are allocated."""
     most = memory() // (COPIES * BYTES_A_WEIGHT)
     if count > most:
         raise InputError(

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 
 from accum.errors import InputError
+from accum.models.devices import fault_of
 
 MOST_KINDS = 200  # of Python objects beside the weights
 # No tool keeps these beside weights, so a file that asks for one is refused whole.
@@ -112,7 +113,9 @@ def _without_objects(path: Path) -> tuple[object, list[str]]:
                 return torch.load(file, map_location="cpu", weights_only=True), list(stand_ins)
         except pickle.UnpicklingError as error:
             needed = _stand_in(str(error), stand_ins)
-        except Exception:
+        except Exception as error:
+            if fault_of(error):
+                raise InputError("is too large for the memory that is free") from None
             needed = None
         if needed is None:
             break

@@ -1,11 +1,14 @@
 import time
+from collections import Counter
 
 import pytest
+import torch
 
 from accum import InputError
 from accum.config.loading import load_config
-from accum.models.user.preflight import preflight
-from tests.models.helpers import ONLINE, SMALLEST, config_of
+from accum.models.user import preflight as checks
+from accum.models.user.preflight import Preflight, preflight
+from tests.models.helpers import ONLINE, SMALLEST, config_of, model_of
 
 JOINT = ONLINE | {"attack.joint": True, "attack.trigger": "optimised"}
 
@@ -117,3 +120,55 @@ def test_batch_norm_on_one_example_is_refused(data):
     with pytest.raises(InputError, match=r"BatchNorm1d.*federation\.examples"):
         preflight(load_config(SMALLEST, alone), data)
     assert preflight(load_config(SMALLEST, alone | {"model.norm": "group"}), data) == []
+
+
+def counted(monkeypatch, *names):
+    calls = Counter()
+
+    def counting(name, real):
+        return lambda *given: calls.update([name]) or real(*given)
+
+    for name in names:
+        monkeypatch.setattr(checks, name, counting(name, getattr(checks, name)))
+    return calls
+
+
+def test_many_configs_cost_one_check_of_the_model(data, tmp_path, monkeypatch):
+    torch.save(model_of("plain", data).state_dict(), path := tmp_path / "weights.pt")
+    variants = [
+        *({"attack.strategy": strategy, "defence.name": defence}
+          for strategy in ("accumulative", "lookahead", "flatten")
+          for defence in ("none", "median", "fltrust")),
+        *(attack | {"defence.name": name} for attack in (ONLINE, JOINT) for name in ("kd", "lid")),
+    ]  # fmt: skip
+    configs = [config_of("plain", each | {"model.checkpoint": str(path)}) for each in variants]
+    expected = {
+        "build_model": 2,  # the second is for the check of a rebuilt model
+        "load_checkpoint": 1,
+        "missing_derivative": 5,  # the second in two modes and two settings, and the third
+        "doubtful_operators": 1,
+        "features": 1,
+    }
+    calls, checker = counted(monkeypatch, *expected), Preflight(data)
+    assert [checker.check(config) for config in configs] == [[]] * len(configs)
+    assert checker.differentiates_twice(configs[0])
+    assert calls == expected
+
+
+def test_a_refusal_is_of_one_config_and_is_remembered(data, monkeypatch):
+    calls, checker = counted(monkeypatch, "missing_derivative"), Preflight(data)
+    for _ in range(2):
+        with pytest.raises(InputError, match="no second derivative"):
+            checker.check(config_of("once"))
+        assert len(checker.check(config_of("once", {"attack.strategy": "flatten"}))) == 1
+    assert not checker.differentiates_twice(config_of("once"))
+    assert calls == {"missing_derivative": 1}
+    assert checker.check(config_of("plain")) == []
+
+
+def test_only_a_config_that_carries_momentum_needs_it_in_the_checkpoint(data, tmp_path):
+    torch.save(model_of("plain", data).state_dict(), path := tmp_path / "weights.pt")
+    config, checker = config_of("plain", {"model.checkpoint": str(path)}), Preflight(data)
+    assert checker.check(config) == []
+    with pytest.raises(InputError, match="holds no SGD momentum"):
+        checker.check(config.updated({"victim.carry_optimiser": True}))

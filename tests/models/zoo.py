@@ -1,4 +1,4 @@
-"""Factories of small models with the habits that real ones have."""
+"""Factories of small models with the quirks that real ones have."""
 
 import math
 import random

@@ -11,8 +11,9 @@ from torch import Tensor, nn
 from torch.nn.grad import conv2d_weight
 
 from accum.data.dataset import Batch
+from accum.models.devices import raise_if_fault
 from accum.models.gradients.basic import derivative, flat, gradient, weights
-from accum.models.gradients.fast_paths import FastPath, allows
+from accum.models.gradients.fast_paths import FastPath, KnownModel
 from accum.models.learner import Learner
 from accum.models.modes import passive
 
@@ -94,8 +95,8 @@ class _OwnSums(torch.autograd.Function):
 def splits_by_layer(model: nn.Module, batch: Batch) -> bool:
     """Whether ``synchronised`` is right for this model. A model of ``build_model`` knows; any
     other is compared with plain autograd on four images."""
-    if "fast_paths" in vars(model):
-        return allows(model, FastPath.BY_LAYER)
+    if isinstance(model, KnownModel):
+        return model.may_take(FastPath.BY_LAYER)
     model, batch = copy.deepcopy(model), batch.part(slice(4 if batch.size >= 4 else 2))
     try:
         with passive(model, train=False):
@@ -103,7 +104,8 @@ def splits_by_layer(model: nn.Module, batch: Batch) -> bool:
                 synchronised(model, batch, 2), exact := coupled(model, batch, 2),
                 rtol=1e-3, atol=1e-4 * float(exact.abs().max()),
             )  # fmt: skip
-    except (RuntimeError, ValueError, IndexError):
+    except (RuntimeError, ValueError, IndexError) as error:
+        raise_if_fault(error)
         return False
 
 

@@ -13,6 +13,12 @@ class FastPath(Enum):
     BY_LAYER = "splitting a round's gradient among its clients in one backward pass"
 
 
+class KnownModel(nn.Module):
+    """A model of ``build_model``. No other is known well enough to take a fast path."""
+
+    def may_take(self, path: FastPath) -> bool:
+        raise NotImplementedError
+
+
 def allows(model: nn.Module, path: FastPath) -> bool:
-    """Only the models of ``build_model`` are known well enough to take any."""
-    return path in vars(model).get("fast_paths", ())
+    return isinstance(model, KnownModel) and model.may_take(path)

@@ -1,1 +1,1 @@
-"""A user's own model: its wrapper, and every check that is made of it."""
+"""A user's own model: its wrapper, and every check of it. ``preflight`` is the way in."""

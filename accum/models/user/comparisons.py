@@ -1,5 +1,6 @@
-"""Compares a throwaway copy of a user's model with itself, and its fast paths with plain PyTorch."""
+"""Compares a throwaway model with itself, and its fast paths with plain PyTorch."""
 
+import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 
@@ -8,16 +9,23 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from accum.data.dataset import Batch
+from accum.models.devices import raise_if_fault, repeatable
 from accum.models.gradients import client_updates
 from accum.models.gradients.basic import derivative, flat, gradient, shaped, weights
 from accum.models.gradients.fast_paths import FastPath
 from accum.models.gradients.second_order import differentiable_gradient
-from accum.models.modes import apart, passive, threads
+from accum.models.modes import CPU, apart, passive, threads
 from accum.models.scoring import logits
 from accum.models.user.wrapper import UserModel
 from accum.plugins import describe
 
-# MERGED A throwaway instance of a user's model, on which it is tried out.
+SINGLE_TOLERANCE, DOUBLE_TOLERANCE = 1e-4, 1e-6
+CLIENTS = 3
+
+Pairs = Iterator[tuple[Sequence[Tensor], Sequence[Tensor]]]
+"""What the fast path gives, and what plain PyTorch gives."""
+
+log = logging.getLogger("accum.models")
 
 
 @torch.no_grad()
@@ -41,7 +49,7 @@ def settle(model: nn.Module, batch: Batch) -> None:
 
 def answer(model: nn.Module, batch: Batch, train: bool) -> Tensor:
     """The logits and the gradient as one vector, always on the same random numbers."""
-    with apart(), passive(model, train):
+    with apart(device=batch.x.device), passive(model, train):
         outputs = model(batch.x)
         slopes = derivative(F.cross_entropy(outputs, batch.y), model)
     return flat([outputs.detach(), *slopes])
@@ -55,43 +63,43 @@ def same(a: Tensor, b: Tensor) -> bool:
     return torch.allclose(a, b, 0, 1e-5 * float(b.nan_to_num(0, 0, 0).abs().max()), equal_nan=True)
 
 
-# MERGED Compares each fast path with plain PyTorch on a user's model.
+class Vetting:
+    """Which fast paths are right for one model. Each is tried once on each device, when it is
+    first asked for, on a throwaway model of its own. So every process comes to the same answer
+    whatever it did before."""
 
-Pairs = Iterator[tuple[Sequence[Tensor], Sequence[Tensor]]]
-"""What the fast path gives, and what plain PyTorch gives."""
-SINGLE_TOLERANCE, DOUBLE_TOLERANCE = 1e-4, 1e-6
-CLIENTS = 3
+    def __init__(self, throwaway: Callable[[], UserModel], batch: Batch) -> None:
+        self._throwaway, self._batch = throwaway, batch
+        self._flaws: dict[tuple[FastPath, torch.device], str | None] = {}
 
+    def passes(self, path: FastPath, device: torch.device) -> bool:
+        """The CPU always counts, since the notices and the burn-in cache's key go by it. It is
+        not enough: CUDA's autocast, for one, does nothing there."""
+        return not (self.flaw(path, CPU) or self.flaw(path, device))
 
-class Verdicts:
-    """The fast paths that are right for one model. Each is tried when it is first asked for, on a
-    specimen of its own, so every process comes to the same answer whatever it did before."""
+    def flaw(self, path: FastPath, device: torch.device) -> str | None:
+        if (path, device) not in self._flaws:
+            with apart(device=device), threads(1), repeatable(device, tf32=False):
+                flaw = self._flaws[path, device] = self._tried(path, device)
+            if flaw and device != CPU:
+                log.warning("On %s, %s %s. Plain PyTorch is used there.", device, path.value, flaw)
+        return self._flaws[path, device]
 
-    def __init__(self, specimen: Callable[[], UserModel], batch: Batch) -> None:
-        self._specimen, self._batch = specimen, batch
-        self._faults: dict[FastPath, str | None] = {}
-
-    def __contains__(self, path: object) -> bool:
-        return isinstance(path, FastPath) and self.fault(path) is None
-
-    def fault(self, path: FastPath) -> str | None:
-        if path not in self._faults:
-            with apart(), threads(1):
-                self._faults[path] = self._tried(path)
-        return self._faults[path]
-
-    def _tried(self, path: FastPath) -> str | None:
-        model, batch, compare = self._specimen(), self._batch, COMPARISONS[path]
+    def _tried(self, path: FastPath, device: torch.device) -> str | None:
+        model, compare = self._throwaway().to(device), COMPARISONS[path]
+        batch = Batch(self._batch.x.to(device), self._batch.y.to(device))
         try:
             gap = _largest_gap(compare(model, batch))
         except Exception as error:
+            raise_if_fault(error)
             return f"fails ({describe(error).splitlines()[0][:120]})"
         if gap <= SINGLE_TOLERANCE:
             return None
         # A deep network magnifies rounding, which double precision tells from a real difference.
         try:
             precise = _largest_gap(compare(model.double(), Batch(batch.x.double(), batch.y)))
-        except Exception:
+        except Exception as error:
+            raise_if_fault(error)
             precise = gap
         rounding = precise <= DOUBLE_TOLERANCE and not _is_autocast(model, batch)
         return None if rounding else f"differs from plain PyTorch by {100 * gap:.2g}%"
@@ -102,7 +110,7 @@ def _is_autocast(model: UserModel, batch: Batch) -> bool:
     seen: list[bool] = []
 
     def note(*_: object) -> None:
-        seen.append(torch.is_autocast_enabled("cpu"))
+        seen.append(torch.is_autocast_enabled(batch.x.device.type))
 
     with torch.nn.modules.module.register_module_forward_pre_hook(note), torch.no_grad():
         model(batch.x.double())
@@ -125,9 +133,9 @@ def _closed_forms(model: UserModel, batch: Batch) -> Pairs:
     direction = [torch.randn_like(weight) for weight in parameters]
 
     def products(train: bool, fast: bool, in_weights: bool, in_images: bool) -> list[list[Tensor]]:
-        model.fast_paths = (FastPath.CLOSED_FORMS,) if fast else ()
+        model.fast_paths = lambda path, _: fast and path is FastPath.CLOSED_FORMS
         x = batch.x.detach().requires_grad_(in_images)
-        with apart(), passive(model, train):
+        with apart(device=batch.x.device), passive(model, train):
             first = differentiable_gradient(model, Batch(x, batch.y), in_weights)
         inputs = [x] if in_images else []
         inputs += parameters if in_weights else []
@@ -139,7 +147,8 @@ def _closed_forms(model: UserModel, batch: Batch) -> Pairs:
     for train in (False, True):
         try:
             plain, uses = products(train, False, True, True), [(True, True), (False, True)]
-        except RuntimeError:  # no derivative in the images; the run may not need one
+        except RuntimeError as error:  # no derivative in the images; the run may not need one
+            raise_if_fault(error)
             plain, uses = products(train, False, True, False), [(True, False)]
         for use in uses:
             found = products(train, True, *use)
@@ -160,9 +169,9 @@ def _by_layer(model: UserModel, batch: Batch) -> Pairs:
     """In eval mode each row is its client's own gradient. In train mode only their mean is."""
     like = weights(model)
     for train in (False, True):
-        with apart(), passive(model, train):
+        with apart(device=batch.x.device), passive(model, train):
             rows = client_updates.synchronised(model, batch, CLIENTS)
-        with apart(), passive(model, train):
+        with apart(device=batch.x.device), passive(model, train):
             plain = client_updates.coupled(model, batch, CLIENTS)
         if train:
             rows, plain = rows.mean(0, keepdim=True), plain.mean(0, keepdim=True)

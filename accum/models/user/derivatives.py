@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.autograd.function import BackwardCFunction
 
 from accum.data.dataset import Batch
+from accum.models.devices import raise_if_fault
 from accum.models.gradients.basic import derivative, flat, gradient, weights
 from accum.models.gradients.graphs import label, makers, raised_in, upstream
 from accum.models.learner import Learner
@@ -43,7 +44,8 @@ def doubtful_operators(model: nn.Module, batch: Batch) -> list[str]:
             claimed = flat(derivative(slope @ direction, model))
             Learner(model, -STEP, 0.0).step(direction)
             measured = (flat(gradient(model, precise)) - slope) / STEP
-        except RuntimeError:  # it does not run in double precision
+        except RuntimeError as error:  # it does not run in double precision
+            raise_if_fault(error)
             return []
     return (
         list(dict.fromkeys(custom)) if (claimed - measured).norm() > 0.01 * measured.norm() else []
@@ -74,6 +76,7 @@ class _Attempt:
             with makers(model) as self.made:
                 value = F.cross_entropy(model(x), batch.y)
         except Exception as error:
+            raise_if_fault(error)
             where = raised_in(model, error)
             return f"{where} fails on inputs that need a gradient ({describe(error)})"
         for node in self.made:
@@ -85,6 +88,7 @@ class _Attempt:
             inputs = [*weights(model), x] if in_images else weights(model)
             found = torch.autograd.grad(value, inputs, materialize_grads=True)
         except Exception as error:
+            raise_if_fault(error)
             culprit = _name(model, self.made, self.dead_end or self.running)
             return f"{culprit} has no {which} derivative ({describe(error).splitlines()[0]})"
         if self.dead_end:

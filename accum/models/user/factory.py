@@ -14,15 +14,16 @@ from torch import nn
 
 from accum.data.dataset import Dataset
 from accum.errors import InputError
+from accum.models.devices import raise_if_fault
 from accum.models.gradients.basic import weights
 from accum.models.gradients.fast_paths import FastPath
 from accum.models.gradients.graphs import raised_in
 from accum.models.modes import CPU, apart, passive, threads
 from accum.models.networks import Tally, requested
-from accum.models.user.comparisons import CLIENTS, Verdicts, settle, shake
+from accum.models.user.comparisons import CLIENTS, Vetting, settle, shake
 from accum.models.user.operators import unwrapped
 from accum.models.user.quirks import examine
-from accum.models.user.wrapper import Habits, UserModel
+from accum.models.user.wrapper import Quirks, UserModel, no_fast_path
 from accum.plugins import describe, resolve
 
 SHARED = "it returns the same layers each time and they have no copy; make them inside the factory"
@@ -45,7 +46,7 @@ class Blueprint:
         self._shape, self._classes = data.shape, len(data.classes)
         rows = np.linspace(0, len(data.train) - 1, 2 * CLIENTS).astype(int)
         self.batch = data.train.batch(rows, CPU)
-        self.habits, self.verdicts = Habits(), Verdicts(self.specimen, self.batch)
+        self.quirks, self.vetting = Quirks(), Vetting(self.throwaway, self.batch)
         self._shares_layers = False
         try:
             with apart(), threads(1), warnings.catch_warnings(action="ignore"):
@@ -58,8 +59,8 @@ class Blueprint:
                 self.notices = examine(model, self.batch, self._classes)
         except InputError as error:
             raise InputError(f"model.factory: {spec}: {error}") from None
-        self.habits = model.habits
-        if self._shares_layers and self.habits.has_no_copy:
+        self.quirks = model.quirks
+        if self._shares_layers and self.quirks.has_no_copy:
             raise InputError(f"model.factory: {spec}: {SHARED}")
 
     def build(self, seed: int) -> UserModel:
@@ -67,29 +68,31 @@ class Blueprint:
             model = self._made(seed)
         except InputError as error:
             raise InputError(f"model.factory: {self.spec}: {error}") from None
-        model.fast_paths = self.verdicts
+        model.fast_paths = self.vetting.passes
         return self._own_copy(model) if self._shares_layers else model
 
-    def specimen(self) -> UserModel:
+    def throwaway(self) -> UserModel:
         """A model to try things on. It takes no fast path."""
         model = self.build(0)
-        model.fast_paths = ()
+        model.fast_paths = no_fast_path
         with apart():
             shake(model)
             settle(model, self.batch)
         return model
 
     def special_care(self) -> list[str]:
-        """The ways in which it is run otherwise than an ordinary model during burn-in."""
-        refused = [] if FastPath.CHUNKS in self.verdicts else [FastPath.CHUNKS.name]
-        return [name for name, has in asdict(self.habits).items() if has] + refused
+        """The ways in which it is run otherwise than an ordinary model during burn-in.
+
+        They are part of the cache's key, which a driver without a GPU computes."""
+        refused = [] if self.vetting.passes(FastPath.CHUNKS, CPU) else [FastPath.CHUNKS.name]
+        return [name for name, has in asdict(self.quirks).items() if has] + refused
 
     def _made(self, seed: int, limited: bool = False) -> UserModel:
         with Tally() if limited else nullcontext():
             network = self._network(seed)
         front = copy.deepcopy(self._front)
         model = UserModel(network, partial(self._network, seed), front, self._classes)
-        model.habits = self.habits
+        model.quirks = self.quirks
         if not weights(model):
             raise InputError("it has no trainable weights")
         return model
@@ -119,5 +122,6 @@ class Blueprint:
     def _own_copy(self, model: UserModel) -> UserModel:
         try:
             return copy.deepcopy(model)
-        except Exception:
+        except Exception as error:
+            raise_if_fault(error)
             raise InputError(SHARED) from None

@@ -1,18 +1,23 @@
-"""Tries a model, before burn-in, on everything that the run will ask of it."""
+"""The way in to every check of a model: it is tried, before burn-in, on all that a run will ask."""
 
+import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from accum.config.schema import Config
+from accum.config.victim import ModelConfig
 from accum.contents import Contents, Notice
 from accum.data.dataset import Batch, Dataset
-from accum.errors import InputError
+from accum.errors import AccumError, InputError
 from accum.models.building import build_model
-from accum.models.checkpoint import load_checkpoint
+from accum.models.checkpoint import NO_MOMENTUM, load_checkpoint
+from accum.models.devices import fault_of, raise_if_fault
 from accum.models.gradients.fast_paths import FastPath
 from accum.models.gradients.graphs import raised_in
 from accum.models.modes import CPU, apart, passive
@@ -25,32 +30,53 @@ from accum.plugins import describe
 SECOND_ORDER_STRATEGIES = ("accumulative", "lookahead")
 DETECTORS = {"kd", "lid", "gda", "gmm"}
 
+Found = TypeVar("Found")
+
+
+class Preflight:
+    """Checks any number of configs on one dataset. What depends only on the model is done once.
+
+    It holds each model that it has seen, so let it go once the configs are checked.
+    """
+
+    def __init__(self, data: Dataset) -> None:
+        self._data = data
+        self._models: dict[tuple[ModelConfig, int], _CheckedModel] = {}
+
+    def check(self, config: Config) -> list[str]:
+        """The notices about the model. Raises ``InputError`` if this config cannot work on it."""
+        with self._model_of(config) as model:
+            return model.check(config)
+
+    def differentiates_twice(self, config: Config) -> bool:
+        """Whether the federated attacks that differentiate the gradient can run on the model."""
+        with self._model_of(config) as model:
+            return not model.missing_second(in_images=False)
+
+    @contextmanager
+    def _model_of(self, config: Config) -> Iterator["_CheckedModel"]:
+        """A want of memory is no ``InputError``, for which an audit would leave a defence out."""
+        key = config.model, config.seed
+        try:
+            with apart(), warnings.catch_warnings(action="ignore"):
+                if key not in self._models:
+                    self._models[key] = _CheckedModel(*key, self._data)
+                yield self._models[key]
+        except Exception as error:
+            if not (fault := fault_of(error)):
+                raise
+            cause = "the memory ran out" if fault == "memory" else "the device failed"
+            detail = str(error) if isinstance(error, AccumError) else describe(error)
+            raise AccumError(f"{cause} while the model was checked: {detail}") from error
+
 
 def preflight(config: Config, data: Dataset) -> list[str]:
-    """The notices about the model. Raises ``InputError`` for what cannot work."""
-    with apart(), warnings.catch_warnings(action="ignore"):
-        model = build_model(config.model, data, config.seed)
-        notices: list[str] = []
-        if config.model.checkpoint:
-            load_checkpoint(Path(config.model.checkpoint), model, notices.append)
-        _check_smallest_batch(config, data, model)
-        if config.model.factory:
-            known = blueprint(config.model.factory, data)
-            _check_rebuilt(config, data, known, model)
-            if DETECTORS & set(config.defence.links):
-                features(model, known.batch.x)
-            notices += known.notices + _derivatives(config, known) + _fallbacks(config, known)
-        _check_joint(config, data, model)
-        return notices
+    """``Preflight.check`` for a single config."""
+    return Preflight(data).check(config)
 
 
 def differentiates_twice(config: Config, data: Dataset) -> bool:
-    """Whether the federated attacks that differentiate the gradient can run on this model."""
-    if not config.model.factory:
-        return True
-    with apart(), warnings.catch_warnings(action="ignore"):
-        known = blueprint(config.model.factory, data)
-        return not _missing_second(known.specimen(), known.batch, in_images=False)
+    return Preflight(data).differentiates_twice(config)
 
 
 def needs_of(config: Config) -> tuple[object, ...]:
@@ -70,74 +96,141 @@ def noted(contents: Contents, notices: Sequence[str]) -> Contents:
     return contents.model_copy(update={"warnings": [*contents.warnings, warning]})
 
 
-def _check_joint(config: Config, data: Dataset, model: nn.Module) -> None:
-    attack = config.attack.resolved()
-    if not (attack.online and attack.joint and attack.source == "accumulative"):
-        return
-    shake(model)
-    batch, train = data.train.batch(slice(4), CPU), attack.batch_norm == "train"
-    if problem := missing_derivative(model, batch, 3, True, train):
-        other = " or attack.batch_norm: eval" if train else ""
-        raise InputError(f"in {config.model.source}, {problem}; set attack.joint: false{other}")
+class _CheckedModel:
+    """One model, and what has been found out about it."""
+
+    def __init__(self, config: ModelConfig, seed: int, data: Dataset) -> None:
+        self._data, self._model = data, build_model(config, data, seed)
+        self._notices: list[str] = []
+        self._found: dict[object, Any] = {}
+        self._lacks_momentum = False
+        if config.checkpoint:
+            momentum = load_checkpoint(Path(config.checkpoint), self._model, self._notices.append)
+            self._lacks_momentum = momentum is None
+        self._known = known = blueprint(config.factory, data) if config.factory else None
+        if known:
+            again = build_model(config, data, seed)
+            if not config.checkpoint:
+                _check_seeded(known, self._model, again)
+            _check_state_dict(known, self._model, again)
+            self._notices += known.notices
+
+    def check(self, config: Config) -> list[str]:
+        if self._lacks_momentum and config.victim.carry_optimiser:
+            raise InputError(NO_MOMENTUM)
+        self._check_smallest_batch(config)
+        notices = list(self._notices)
+        if known := self._known:
+            if DETECTORS & set(config.defence.links) and (
+                problem := self._once(_missing_features, self._model, known)
+            ):
+                raise InputError(problem)
+            notices += self._derivatives(config, known) + _fallbacks(config, known)
+        self._check_joint(config)
+        return notices
+
+    def missing_second(self, in_images: bool) -> str | None:
+        return self._once(_missing_second, self._known, in_images) if self._known else None
+
+    def _once(self, find: Callable[..., Found], *arguments: object) -> Found:
+        """Each on the same random numbers, so that the order of the configs does not matter."""
+        if (key := (find, *arguments)) not in self._found:
+            with apart():
+                self._found[key] = find(*arguments)
+        return self._found[key]
+
+    def _check_smallest_batch(self, config: Config) -> None:
+        federation = config.federation
+        if config.attack.online or not federation.trains_locally or federation.per_client > 1:
+            return
+        if problem := self._once(self._fails_on_one_example):
+            raise InputError(
+                f"each client trains alone on one example, on which {problem}; raise "
+                "federation.examples, or use a model without BatchNorm, such as model.norm: group"
+            )
+
+    def _fails_on_one_example(self) -> str | None:
+        try:
+            with torch.no_grad(), passive(self._model, train=True):
+                self._model(self._first(1).x)
+        except Exception as error:
+            raise_if_fault(error)
+            return f"{raised_in(self._model, error)} fails ({describe(error)})"
+        return None
+
+    def _derivatives(self, config: Config, known: Blueprint) -> list[str]:
+        attack = config.attack
+        second_order = attack.strategy in SECOND_ORDER_STRATEGIES and not attack.factory
+        if problem := self.missing_second(in_images=attack.online):
+            if not (second_order or attack.online):
+                return [f"Attacks that differentiate the gradient cannot run: {problem}."]
+            raise InputError(
+                f"model.factory: {known.spec}: {problem}. This attack differentiates the gradient; "
+                "write that step with other PyTorch operators, or use a federated attack that does "
+                "not, such as attack.strategy: flatten"
+            )
+        return [
+            "The model's second derivative differs from finite differences, probably at "
+            f"{operator}. Attacks that use it may be weaker than they could be."
+            for operator in self._once(_doubtful, known)[:1]
+        ]
+
+    def _check_joint(self, config: Config) -> None:
+        attack = config.attack.resolved()
+        if not (attack.online and attack.joint and attack.source == "accumulative"):
+            return
+        train = attack.batch_norm == "train"
+        if problem := self._once(self._missing_third, train):
+            other = " or attack.batch_norm: eval" if train else ""
+            raise InputError(f"in {config.model.source}, {problem}; set attack.joint: false{other}")
+
+    def _missing_third(self, train: bool) -> str | None:
+        shake(model := copy.deepcopy(self._model))
+        return missing_derivative(model, self._first(4), 3, True, train)
+
+    def _first(self, count: int) -> Batch:
+        return self._data.train.batch(slice(count), CPU)
 
 
-def _check_smallest_batch(config: Config, data: Dataset, model: nn.Module) -> None:
-    federation = config.federation
-    if config.attack.online or not federation.trains_locally or federation.per_client > 1:
-        return
-    try:
-        with torch.no_grad(), passive(model, train=True):
-            model(data.train.batch(slice(1), CPU).x)
-    except Exception as error:
-        raise InputError(
-            f"each client trains alone on one example, on which {raised_in(model, error)} fails "
-            f"({describe(error)}); raise federation.examples, or use a model without BatchNorm, "
-            "such as model.norm: group"
-        ) from None
+def _check_seeded(known: Blueprint, model: nn.Module, again: nn.Module) -> None:
+    state = model.state_dict()
+    for key, value in again.state_dict().items():
+        if isinstance(value, Tensor) and not same(value, state[key]):
+            raise InputError(
+                f"model.factory: {known.spec}: two calls on one seed give different values for "
+                f"`{key}`; draw them from the global generator of PyTorch, NumPy or Python"
+            )
 
 
-def _check_rebuilt(config: Config, data: Dataset, known: Blueprint, model: nn.Module) -> None:
+def _check_state_dict(known: Blueprint, model: nn.Module, again: nn.Module) -> None:
     """Every trial makes the model anew and loads a state dict into it."""
-    again, state = build_model(config.model, data, config.seed), model.state_dict()
-    start = f"model.factory: {known.spec}:"
-    if not config.model.checkpoint:
-        for key, value in again.state_dict().items():
-            if isinstance(value, Tensor) and not same(value, state[key]):
-                raise InputError(
-                    f"{start} two calls on one seed give different values for `{key}`; draw them "
-                    "from the global generator of PyTorch, NumPy or Python"
-                )
     shake(model)
     settle(model, known.batch)
     again.load_state_dict(model.state_dict())
     if not same(answer(again, known.batch, False), answer(model, known.batch, False)):
         raise InputError(
-            f"{start} its state dict does not hold all that it learns or draws, so a model that "
-            "loads it answers differently; keep such values in parameters or persistent buffers"
+            f"model.factory: {known.spec}: its state dict does not hold all that it learns or "
+            "draws, so a model that loads it answers differently; keep such values in parameters "
+            "or persistent buffers"
         )
 
 
-def _missing_second(model: nn.Module, batch: Batch, in_images: bool) -> str | None:
-    found = (missing_derivative(model, batch, 2, in_images, train) for train in (False, True))
+def _missing_features(model: nn.Module, known: Blueprint) -> str | None:
+    try:
+        features(model, known.batch.x)
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def _missing_second(known: Blueprint, in_images: bool) -> str | None:
+    model = known.throwaway()
+    found = (missing_derivative(model, known.batch, 2, in_images, mode) for mode in (False, True))
     return next(filter(None, found), None)
 
 
-def _derivatives(config: Config, known: Blueprint) -> list[str]:
-    attack, specimen, batch = config.attack, known.specimen(), known.batch
-    second_order = attack.strategy in SECOND_ORDER_STRATEGIES and not attack.factory
-    if problem := _missing_second(specimen, batch, in_images=attack.online):
-        if not (second_order or attack.online):
-            return [f"Attacks that differentiate the gradient cannot run: {problem}."]
-        raise InputError(
-            f"model.factory: {known.spec}: {problem}. This attack differentiates the gradient; "
-            "write that step with other PyTorch operators, or use a federated attack that does "
-            "not, such as attack.strategy: flatten"
-        )
-    return [
-        f"The model's second derivative differs from finite differences, probably at {operator}. "
-        "Attacks that use it may be weaker than they could be."
-        for operator in doubtful_operators(specimen, batch)[:1]
-    ]
+def _doubtful(known: Blueprint) -> list[str]:
+    return doubtful_operators(known.throwaway(), known.batch)
 
 
 def _fallbacks(config: Config, known: Blueprint) -> list[str]:
@@ -154,7 +247,7 @@ def _fallbacks(config: Config, known: Blueprint) -> list[str]:
             "as with federation.batch_norm: coupled."
         )
     return [
-        f"On this model, {path.value} {fault}. {remedy}"
+        f"On this model, {path.value} {flaw}. {remedy}"
         for path, remedy in instead.items()
-        if (fault := known.verdicts.fault(path))
+        if (flaw := known.vetting.flaw(path, CPU))
     ]

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from accum.data.dataset import Batch
 from accum.errors import InputError
+from accum.models.devices import raise_if_fault
 from accum.models.gradients.graphs import hookable, label, raised_in
 from accum.models.modes import apart, buffers_kept, passive
 from accum.models.user.comparisons import answer, same, settle, shake
@@ -21,11 +22,11 @@ RESHAPES = ("View", "Squeeze", "Unsqueeze", "Reshape", "UnsafeView", "ToCopy", "
 
 
 def examine(model: UserModel, batch: Batch, classes: int) -> list[str]:
-    """Set the habits of ``model``, which is spoilt by this, and return the notices."""
+    """Set the quirks of ``model``, which is spoilt by this, and return the notices."""
     notices = [*_outputs(model, batch, classes), *_randomness(model, batch)]
     notices += _side_effects(model, batch)
     if not _forks(model, batch):
-        if not _forks(model.with_habits(has_no_copy=True), batch):
+        if not _forks(model.with_quirks(has_no_copy=True), batch):
             raise InputError(_why_no_fork(model, batch))
         notices.append(
             "A copy of the model does not work apart from the original, so every fork calls the "
@@ -86,7 +87,7 @@ def _randomness(model: UserModel, batch: Batch) -> list[str]:
         model(batch.x)
     evaluates_on_others = others() != before
     culprit = torchs or (evaluates_on_others and label(model, None))
-    model.with_habits(
+    model.with_quirks(
         random_in_eval=bool(culprit), other_generators=trains_on_others or evaluates_on_others
     )
     if not culprit:
@@ -130,7 +131,7 @@ def _side_effects(model: UserModel, batch: Batch) -> list[str]:
     moved = [
         name for name, b in model.named_buffers() if name in before and not same(b, before[name])
     ]
-    model.with_habits(changes_input=not given.equal(batch.x.flip(0)), learns_in_eval=bool(moved))
+    model.with_quirks(changes_input=not given.equal(batch.x.flip(0)), learns_in_eval=bool(moved))
     return [
         f"In eval mode the model changes its buffer `{name}`. That is undone after each pass, so "
         "that measuring the model does not train it."
@@ -149,7 +150,8 @@ def _forks(model: UserModel, batch: Batch) -> bool:
             shake(model)
             if not same(answer(twin, batch, train), expected):
                 return False
-    except Exception:
+    except Exception as error:
+        raise_if_fault(error)
         return False
     return True
 
