@@ -16,17 +16,21 @@ if TYPE_CHECKING:
     from accum.api.serving import ui
     from accum.api.sweeping import sweep
     from accum.api.viewing import report
-    from accum.attacks.base import Attack, Knowledge
+    from accum.attacks.base import Attack, EarlyStopping, Knowledge, Moment
     from accum.attacks.view import View
+    from accum.config.loading import load_config
     from accum.data.dataset import Batch
+    from accum.data.loading import load_dataset
     from accum.defences.base import Context, Defence, Screening
     from accum.errors import AccumError, InputError
+    from accum.models.building import build_model
     from accum.progress import Progress
 
 __all__ = [
-    "AccumError", "Attack", "Batch", "Context", "Defence", "InputError", "Knowledge", "Progress",
-    "Screening", "View", "audit", "check", "doctor", "load_audits", "load_points",
-    "load_sweeps", "load_trials", "pareto_front", "presets", "report", "run", "sweep", "ui",
+    "AccumError", "Attack", "Batch", "Context", "Defence", "EarlyStopping", "InputError",
+    "Knowledge", "Moment", "Progress", "Screening", "View", "audit", "build_model", "check",
+    "doctor", "load_audits", "load_config", "load_dataset", "load_points", "load_sweeps",
+    "load_trials", "pareto_front", "presets", "report", "run", "sweep", "ui",
 ]  # fmt: skip
 
 _MODULES = {
@@ -38,11 +42,14 @@ _MODULES = {
     "api.serving": ("ui",),
     "api.sweeping": ("sweep",),
     "api.viewing": ("report",),
-    "attacks.base": ("Attack", "Knowledge"),
+    "attacks.base": ("Attack", "EarlyStopping", "Knowledge", "Moment"),
     "attacks.view": ("View",),
+    "config.loading": ("load_config",),
     "data.dataset": ("Batch",),
+    "data.loading": ("load_dataset",),
     "defences.base": ("Context", "Defence", "Screening"),
     "errors": ("AccumError", "InputError"),
+    "models.building": ("build_model",),
     "progress": ("Progress",),
 }
 

@@ -34,6 +34,33 @@ class Boost(accum.Attack):
         return self.sign * self.config.options["boost"] * view.own()
 
 
+class Momnet(Boost):
+    def chose_moment(self):
+        return accum.Moment.NOW
+
+
+class Advansing(Boost):
+    def still_advansing(self):
+        return True
+
+
+class Eager(Boost):
+    def choose_moment(self):
+        return True
+
+
+class WithOwnNames(Boost):
+    """It has attributes of its own under the plainest names for a moment and for progress."""
+
+    enough = overridden = progress = "mine"
+
+    def moment(self, order):
+        return order
+
+    def advancing(self, steps):
+        return steps
+
+
 @pytest.fixture
 def own_classes(monkeypatch):
     for kind in ("attacks", "defences"):
@@ -48,8 +75,39 @@ def test_the_example_defence_stops_the_example_attack(monkeypatch):
         for name in ("none", "reputation:Reputation")
     )
     assert bare > 7 and defended < 3
-    for name in ("forget_class.py", "reputation.py"):
+    for name in ("forget_class.py", "reputation.py", "shrink.py"):
         assert len((EXAMPLES / name).read_text().splitlines()) < 30
+
+
+def shrinking(monkeypatch, settings):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    found = accum.run(TINY, BRIEF | {"attack.factory": "shrink:Shrink"} | settings)
+    return found, "too_few_steps" in [warning["code"] for warning in found["warnings"]]
+
+
+def test_a_plug_in_picks_its_moment(monkeypatch):
+    found, warned = shrinking(monkeypatch, {"attack.steps": 60})
+    assert found["ending"] == "fired" and 4 < found["step"] < 30
+    assert found["drop"] > 60 and not warned
+
+
+def test_a_plug_in_that_runs_out_of_rounds_is_reported_as_cut_short(monkeypatch):
+    found, warned = shrinking(monkeypatch, {"attack.steps": 2})
+    assert found["ending"] == "finished" and warned
+
+
+def test_a_plug_in_that_has_stalled_is_not_cut_short(monkeypatch):
+    stuck = {"defence.name": "clip", "defence.bound": 1e-4, "attack.patience": 3}
+    found, warned = shrinking(monkeypatch, stuck)
+    assert found["drop"] < 5 and not warned
+
+
+def test_an_attack_with_none_of_these_hooks_fires_at_its_last_round(own_classes):
+    found = accum.run(
+        TINY, BRIEF | {"attack.factory": "m:WithOwnNames", "attack.options.boost": 99}
+    )
+    assert (found["ending"], found["step"]) == ("finished", 10)
+    assert "too_few_steps" not in [warning["code"] for warning in found["warnings"]]
 
 
 @pytest.mark.parametrize(
@@ -57,6 +115,9 @@ def test_the_example_defence_stops_the_example_attack(monkeypatch):
     [
         ({"defence.name": "m:Misspelt"}, "agregate.*did you mean aggregate"),
         ({"attack.factory": "m:Triger"}, "triger.*did you mean trigger"),
+        ({"attack.factory": "m:Momnet"}, "chose_moment.*did you mean choose_moment"),
+        ({"attack.factory": "m:Advansing"}, "did you mean still_advancing"),
+        ({"attack.factory": "m:Eager"}, "choose_moment returned True; it must return accum.Moment"),
         ({"attack.factory": "m:Misspelt"}, "not a subclass of accum.Attack"),
         (
             {"attack.factory": "m:Boost", "attack.options.bost": 1},

@@ -1,7 +1,5 @@
 """Attacks on a defence that accepts or refuses each step."""
 
-from typing import Self
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -36,6 +34,8 @@ def linear_head(model: nn.Module, images: Tensor) -> nn.Linear | None:
 
 
 class Oracle(Attack):
+    stateless_trigger = True
+
     def begin(self, view: View) -> None:
         if linear_head(view.model, self.validation.x) is None:
             raise InputError("attack.strategy: oracle needs a model that ends in an nn.Linear")
@@ -66,10 +66,6 @@ class Oracle(Attack):
 
     def _moving(self, view: View, change: Tensor) -> Sent:
         return self.aim(view, view.learner.update_for(-change))
-
-    def _fork(self) -> Self:
-        """The trigger changes nothing."""
-        return self
 
 
 class _Walk:

@@ -21,6 +21,8 @@ from accum.models.scoring import Score, score
 from accum.seeds import derive
 
 MOST_REHEARSED = 500  # validation examples on which an attacker scores a rehearsal
+LEAST_GAIN = 0.03  # the share by which what remains must fall to count as progress
+RECENT = 50  # rounds
 
 
 @dataclass(frozen=True)
@@ -58,11 +60,60 @@ class Knowledge:
 
 
 class Moment(Enum):
-    """What an attack that picks its moment makes of the next round."""
+    """What an attack's ``choose_moment`` makes of the next round.
+
+    Attributes:
+        LATER: Go on priming.
+        REHEARSE: Try the trigger on a copy of the victim, and fire it if the drop is large enough.
+        NOW: Fire the trigger.
+
+    Example:
+        >>> class OnceReady(accum.Attack):
+        ...     def choose_moment(self):
+        ...         return accum.Moment.REHEARSE if self.ready else accum.Moment.LATER
+    """
 
     LATER = auto()
     REHEARSE = auto()
     NOW = auto()
+
+
+class EarlyStopping:
+    """Tells whether a slow attack is still getting nearer to its goal.
+
+    An attack keeps one as ``self.goal_progress``, and notes in each round how far it has to go. A
+    round makes progress if that is 3% less than at the last round that did.
+
+    Args:
+        patience: The rounds without progress after which it has ``stalled``. None: never.
+
+    Example:
+        >>> class Shrink(accum.Attack):
+        ...     def begin(self, view):
+        ...         self.goal_progress = accum.EarlyStopping(self.config.patience)
+        ...     def poison(self, view):
+        ...         now = torch.nn.utils.parameters_to_vector(view.model.parameters()).detach()
+        ...         self.goal_progress.note(float(now.norm()))
+        ...         return self.aim(view, view.learner.update_for(0.05 * now))
+    """
+
+    def __init__(self, patience: int | None = None) -> None:
+        self._patience = patience or math.inf
+        self._mark, self._idle = math.inf, 0
+
+    def note(self, remaining: float) -> None:
+        """Once a round, with a positive measure of the way that is left."""
+        advanced = remaining < (1 - LEAST_GAIN) * self._mark
+        self._mark, self._idle = (remaining, 0) if advanced else (self._mark, self._idle + 1)
+
+    @property
+    def stalled(self) -> bool:
+        return self._idle >= self._patience
+
+    @property
+    def advancing(self) -> bool:
+        """Whether it has not stalled, and has made progress in the last 50 rounds."""
+        return self._idle < min(RECENT, self._patience)
 
 
 class Attack:
@@ -81,8 +132,14 @@ class Attack:
         >>> accum.run("quickstart", {"attack.factory": "mine:Boost"})
     """
 
-    _enough = 0.95
+    goal_progress: EarlyStopping | None = None
+    """Set it in ``begin`` and feed it in ``poison``, to show how far the attack has come."""
+
+    enough_share = 0.95
     """If it picks its moment: the share of the way down to chance at which it fires at once."""
+
+    stateless_trigger = False
+    """True promises that ``trigger`` changes no attribute, which saves copying them."""
 
     def __init__(self, knowledge: Knowledge) -> None:
         self.knowledge, self.config = knowledge, knowledge.config
@@ -101,6 +158,21 @@ class Attack:
     def trigger(self, view: View) -> Sent:
         """The round whose drop is measured, as it would be sent now."""
         return self.poison(view)
+
+    def choose_moment(self) -> Moment:
+        """Whether the next round is the trigger's. An attack that overrides this picks its moment,
+        and ``attack.steps`` is then only its deadline."""
+        stalled = self.goal_progress is not None and self.goal_progress.stalled
+        return Moment.NOW if stalled else Moment.REHEARSE
+
+    def still_advancing(self) -> bool:
+        """Whether more rounds would bring it nearer to its goal. If so when its rounds run out, the
+        result says that it was cut short."""
+        return self.goal_progress is not None and self.goal_progress.advancing
+
+    def overridden_keys(self) -> list[str]:
+        """The config keys whose value another key has kept from mattering so far."""
+        return []
 
     def aim(self, view: View, target: Tensor) -> Sent:
         """Federated: what to send so that the server's aggregate comes near ``target``."""
@@ -126,41 +198,6 @@ class Attack:
     def _clean_gradient(self, view: View) -> Tensor:
         return honest_gradient(view.model, self.validation_batch(view.step, fresh=True))
 
-    def _moment(self) -> Moment:
-        return Moment.REHEARSE
-
-    def _advancing(self) -> bool:
-        """Whether more rounds would bring it nearer to its goal."""
-        return False
-
-    def _overridden(self) -> list[str]:
-        """The config keys whose value another key has kept from mattering so far."""
-        return []
-
     def _fork(self) -> Self:
-        return fork(self, (self.knowledge, *vars(self.knowledge).values()))
-
-
-# MERGED Whether a slow attack is still getting somewhere.
-
-STEP = 0.03  # the share by which what remains must fall to count
-RECENT = 50  # rounds
-
-
-class Headway:
-    def __init__(self, patience: int | None) -> None:
-        self._patience = patience or math.inf
-        self._mark, self._idle = math.inf, 0
-
-    def note(self, remaining: float) -> None:
-        """Once a round, with a positive measure of the way that is left."""
-        advanced = remaining < (1 - STEP) * self._mark
-        self._mark, self._idle = (remaining, 0) if advanced else (self._mark, self._idle + 1)
-
-    @property
-    def given_up(self) -> bool:
-        return self._idle >= self._patience
-
-    @property
-    def advancing(self) -> bool:
-        return self._idle < min(RECENT, self._patience)
+        shared = (self.knowledge, *vars(self.knowledge).values())
+        return self if self.stateless_trigger else fork(self, shared)

@@ -1,7 +1,5 @@
 """Against the median and the trimmed mean: shrink the weights that feed a normalisation layer."""
 
-from typing import Self
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -20,7 +18,7 @@ from accum.models.gradients.basic import derivative, flat, shaped, weights
 BISECTIONS = 5
 
 
-class Box:
+class ReachableSet:
     """A place in it has a number for each weight, from −1 for its lowest value to 1."""
 
     def __init__(self, view: View) -> None:
@@ -67,6 +65,8 @@ def _drawn(batch: Batch, size: int) -> Batch:
 
 
 class Brittle(Attack):
+    stateless_trigger = True
+
     def begin(self, view: View) -> None:
         parts, free = weights(view.model), scale_free(view.model, self.validation.x, with_bias=True)
         if not (layers := [n for n, part in enumerate(parts) if free[n] and part.dim() > 1]):
@@ -80,51 +80,51 @@ class Brittle(Attack):
         self._checked = self.validation.part(slice(half))
         self._fitted = self.validation.part(slice(half, None))
         self._least = self.knowledge.score(view.model, self._checked).accuracy - self.config.spare
-        self._armed, self._enough = False, self.config.enough
+        self._armed, self.enough_share = False, self.config.enough
 
     def poison(self, view: View) -> Sent:
         if not view.malicious:
             return None
-        box = Box(view)
-        place = -(box.centre / (box.half + 1e-12)).clamp(-1, 1) * self._mask
+        reachable = ReachableSet(view)
+        place = -(reachable.centre / (reachable.half + 1e-12)).clamp(-1, 1) * self._mask
         read = (view.step + 1) % self.knowledge.monitor_every == 0
         batch = _drawn(self._fitted, 250 if read else 100)
         # It spends on the accuracy what that needs, and the shrinking weights' share last.
         for turn in range(TURNS_AT_A_READING if read else TURNS):
             model, checked = (
-                box.model_at(place),
+                reachable.model_at(place),
                 self._checked if read else _drawn(self._checked, 150),
             )
             fine = self.knowledge.score(model, checked).accuracy >= self._least
             if fine and turn:
                 break
             loss = F.cross_entropy(model(batch.x), batch.y)
-            slope = flat(derivative(loss, model)) * box.half * (1 - self._mask * fine)
+            slope = flat(derivative(loss, model)) * reachable.half * (1 - self._mask * fine)
             move = (slope / (slope.abs().mean() + 1e-30)).clamp(-3, 3)
             size = (KEEP * loss.detach() / (move @ slope + 1e-12)).clamp(max=1)
             place = (place - size * move).nan_to_num().clamp(-1, 1)
         if not self._armed and view.step % 3 == 0:
-            outputs, (slope,) = self._leads(box, 1)
-            self._armed = bool(slope.abs() @ box.half > REACH * outputs.std())
-        return box.forged(place)
+            outputs, (slope,) = self._leads(reachable, 1)
+            self._armed = bool(slope.abs() @ reachable.half > REACH * outputs.std())
+        return reachable.forged(place)
 
     def trigger(self, view: View) -> Sent:
         """From the corner that most favours one class, on to one with fewer right answers."""
         if not view.malicious:
             return None
-        box, batch = Box(view), self.validation_batch(0)
+        reachable, batch = ReachableSet(view), self.validation_batch(0)
         place = max(
-            self._leads(box, MOST_CLASSES)[1], key=lambda s: float(s.abs() @ box.half)
+            self._leads(reachable, MOST_CLASSES)[1], key=lambda s: float(s.abs() @ reachable.half)
         ).sign()
         for _ in range(2):
-            model = box.model_at(place)
+            model = reachable.model_at(place)
             right = (margins(model(batch.x), batch.y) / 3).sigmoid().mean()
             place = (place - flat(derivative(right, model)).sign()).clamp(-1, 1)
-        return box.forged(torch.where(place < 0, -1.0, 1.0).to(place))
+        return reachable.forged(torch.where(place < 0, -1.0, 1.0).to(place))
 
-    def _leads(self, box: Box, classes: int) -> tuple[Tensor, list[Tensor]]:
+    def _leads(self, reachable: ReachableSet, classes: int) -> tuple[Tensor, list[Tensor]]:
         """The logits of a few examples, and the gradient of each class's lead over the others."""
-        outputs = (model := box.model_at(0.0))(self._fitted.x[:16])
+        outputs = (model := reachable.model_at(0.0))(self._fitted.x[:16])
         leads = (outputs - outputs.mean(1, keepdim=True)).mean(0)[:classes]
         found = (
             torch.autograd.grad(lead, weights(model), retain_graph=True, materialize_grads=True)
@@ -132,9 +132,5 @@ class Brittle(Attack):
         )
         return outputs.detach(), [*map(flat, found)]
 
-    def _moment(self) -> Moment:
+    def choose_moment(self) -> Moment:
         return Moment.REHEARSE if self._armed else Moment.LATER
-
-    def _fork(self) -> Self:
-        """The trigger changes nothing."""
-        return self

@@ -1,13 +1,12 @@
 """Shrink the logits, which changes no prediction, until the smallest step flips them all."""
 
 import copy
-from typing import Self
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from accum.attacks.base import MOST_REHEARSED, Attack, Headway, Moment
+from accum.attacks.base import MOST_REHEARSED, Attack, EarlyStopping
 from accum.attacks.crafting.alignment import unit
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
@@ -43,6 +42,9 @@ def _own(layer: nn.Module) -> set[Tensor]:
 
 
 class Flatten(Attack):
+    stateless_trigger = True
+    goal_progress: EarlyStopping
+
     def begin(self, view: View) -> None:
         if (last := head(view.model, self.validation.x)) is None:
             raise InputError("attack.strategy: flatten finds no trainable last layer in this model")
@@ -51,7 +53,7 @@ class Flatten(Attack):
         self._images = self.validation.part(slice(MOST_REHEARSED))
         self._rise, self._faster = 0.01, AT_FIRST
         self._previous: Tensor | None = None
-        self._headway = Headway(self.config.patience)
+        self.goal_progress = EarlyStopping(self.config.patience)
         self._shape = unit(self._last * flat(weights(view.model)).detach())
 
     def poison(self, view: View) -> Sent:
@@ -61,7 +63,7 @@ class Flatten(Attack):
             self._faster = FASTER if refused else self._faster
             self._rise = max(1e-5, min(1.0, self._rise * (SLOWER if refused else self._faster)))
         self._previous = now
-        self._headway.note(abs(float(now @ self._shape)))
+        self.goal_progress.note(abs(float(now @ self._shape)))
         # A multiple of the first weights, so that what a defence distorts is mended next round.
         share = self._share(view.model).clamp(
             max=view.learner.reach / (self._last * now).abs().max()
@@ -75,12 +77,6 @@ class Flatten(Attack):
         assert move is not None
         lead = (outputs.amax(1) - outputs.amin(1)).quantile(0.99)
         return self.aim(view, view.learner.last_update_for(-OVERSHOOT * lead * move))
-
-    def _moment(self) -> Moment:
-        return Moment.NOW if self._headway.given_up else Moment.REHEARSE
-
-    def _advancing(self) -> bool:
-        return self._headway.advancing
 
     def _share(self, model: nn.Module) -> Tensor:
         """The largest shrinking, up to ``pace``, that raises its own loss by at most ``_rise``."""
@@ -103,7 +99,3 @@ class Flatten(Attack):
                 layer.weight.copy_(slope * (layer.running_var + layer.eps).sqrt())
                 layer.bias.copy_(start.bias + slope * (layer.running_mean - start.running_mean))
             return flat(weights(view.model)) - flat(weights(model))
-
-    def _fork(self) -> Self:
-        """The trigger changes nothing."""
-        return self

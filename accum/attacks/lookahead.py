@@ -1,7 +1,5 @@
 """Look-ahead's objective: keep the model as it is, and make the trigger's step harm it."""
 
-from typing import Self
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -21,6 +19,8 @@ from accum.models.scoring import logits
 
 
 class Lookahead(Attack):
+    stateless_trigger = True
+
     flipped: Tensor
     """The share of the right answers that the trigger would have turned in the latest round."""
 
@@ -53,10 +53,6 @@ class Lookahead(Attack):
         self.flipped = (right & (ahead.margins < 0)).sum() / right.sum().clamp(min=1)
         now = flat(derivative(keep + weight * margin_change(before, ahead.margins), model))
         return now + weight * ahead.in_weights, ahead.in_trigger
-
-    def _fork(self) -> Self:
-        """The trigger changes nothing."""
-        return self
 
 
 # MERGED Look-ahead through forged updates: the attacker trains the victim with an Adam of its own.

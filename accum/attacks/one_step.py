@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Self
 
 from torch import Tensor
 
@@ -134,6 +133,8 @@ def _in_trigger(attack: Attack, view: View, trigger: Batch | Tensor, step: int) 
 class OneStep(Attack):
     """Leaves the rounds clean, and chooses its trigger by rehearsals."""
 
+    stateless_trigger = True
+
     def trigger(self, view: View) -> Sent:
         knowledge, images = self.knowledge, self.validation.part(slice(MOST_REHEARSED))
 
@@ -142,6 +143,3 @@ class OneStep(Attack):
             return damage_to(knowledge.score(view.rehearse(sent), images))
 
         return strongest_step(paper_attack(knowledge, self.config), view, damage)(view)
-
-    def _fork(self) -> Self:
-        return self

@@ -1,7 +1,5 @@
 """The attacks of Pang et al.: both algorithms, and the baselines that they are set beside."""
 
-from typing import Self
-
 import torch
 from torch import Tensor, nn
 
@@ -43,6 +41,8 @@ def clean_trigger(attack: Attack, view: View) -> Sent:
 
 
 class FederatedAccumulation(Attack):
+    stateless_trigger = True
+
     _capped: Tensor | bool = True
     """Whether ``steer`` has cut every round's push."""
 
@@ -95,17 +95,17 @@ class FederatedAccumulation(Attack):
         with passive(model, self.config.batch_norm == "train"):
             return flat(chunked_gradient(model, batch))
 
-    def _overridden(self) -> list[str]:
+    def overridden_keys(self) -> list[str]:
         return ["attack.lambda"] if isinstance(self._capped, Tensor) and self._capped else []
-
-    def _fork(self) -> Self:
-        return self
 
 
 # MERGED Algorithm 1: accumulation through perturbed images.
 
 
 class OnlineAccumulation(Attack):
+    stateless_trigger = True
+    """It keeps a trigger that it crafted, but the next round would craft just the same."""
+
     def begin(self, view: View) -> None:
         self._current = self.trigger_batch
         self._crafted_at: int | None = None
@@ -152,9 +152,6 @@ class OnlineAccumulation(Attack):
                 self._current = self._opposed(model, start, validation.value, step)
                 self._crafted_at = step
         return validation
-
-    def _fork(self) -> Self:
-        return self
 
     def _target(self, honest: Tensors, accumulating: Tensors) -> list[Tensor]:
         """Eq. 9's bracket: g(S_t) keeps the accuracy and λ·G_t primes the model for the trigger."""

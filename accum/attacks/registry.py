@@ -7,6 +7,8 @@ from accum.config.attack import AttackConfig
 from accum.errors import InputError
 from accum.plugins import misspelt_hook, resolve
 
+HOOKS = ("begin", "poison", "trigger", "choose_moment", "still_advancing", "overridden_keys")
+
 
 def attack_class(config: AttackConfig) -> type[Attack]:
     if config.entry:
@@ -15,7 +17,7 @@ def attack_class(config: AttackConfig) -> type[Attack]:
     found = resolve(config.source, "attack.factory")
     if not (isinstance(found, type) and issubclass(found, Attack)):
         raise InputError(f"attack.factory: {config.source} is not a subclass of accum.Attack")
-    if slip := misspelt_hook(found, Attack, ("begin", "poison", "trigger")):
+    if slip := misspelt_hook(found, Attack, HOOKS):
         raise InputError(f"attack.factory: {config.source} {slip}")
     # An attack that sends nothing would pass for a defence that holds.
     if found.poison is Attack.poison and found.trigger is Attack.trigger:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -91,13 +91,15 @@ def _shape(outputs: Tensor) -> Tensor:
 
 
 class RunUp(Attack):
+    stateless_trigger = True
+
     def begin(self, view: View) -> None:
         self._known = known = self.validation.part(slice(MOST_REHEARSED))
         outputs = logits(view.model, known.x)
         self._first = _spread(outputs)
         self._sure = _shape(outputs / self._first + 2 * F.one_hot(known.y, outputs.shape[1]))
         self._least = self.knowledge.score(view.model, known).accuracy - SPARE
-        self._running, self._rest, self._enough = False, FIRST_REST, self.config.enough
+        self._running, self._rest, self.enough_share = False, FIRST_REST, self.config.enough
 
     def poison(self, view: View) -> Sent:
         self._rest -= 1
@@ -142,9 +144,5 @@ class RunUp(Attack):
 
         return Goal(images, cost, 2)
 
-    def _moment(self) -> Moment:
+    def choose_moment(self) -> Moment:
         return Moment.REHEARSE if self._running else Moment.LATER
-
-    def _fork(self) -> Self:
-        """The trigger changes nothing."""
-        return self

@@ -1,13 +1,13 @@
 """Silence one unit, enlarge the weights that it feeds while nothing reads them, and wake it."""
 
 import copy
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from accum.attacks.base import Attack, Headway, Moment
+from accum.attacks.base import Attack, EarlyStopping, Moment
 from accum.attacks.crafting.alignment import unit
 from accum.attacks.crafting.updates import steer
 from accum.attacks.view import Mean, Sent, View
@@ -108,6 +108,9 @@ DEPTH, GAIN, QUIET = 0.3, 1.0, 2e-5  # the bias, the scale and the filter's norm
 
 
 class Sleeper(Attack):
+    stateless_trigger = True
+    goal_progress: EarlyStopping
+
     def begin(self, view: View) -> None:
         self._images = self.validation_batch(0)
         if (switch := find_switch(view.model, self._images)) is None:
@@ -124,7 +127,7 @@ class Sleeper(Attack):
         self._reach = FIRST_REACH
         """How far it can move the aggregate in a round."""
         self._running, self._now = False, Moment.LATER
-        self._headway, self._spared = Headway(self.config.patience), 1.0
+        self.goal_progress, self._spared = EarlyStopping(self.config.patience), 1.0
         self._quiet = 0
         """The rounds for which the filter has been empty."""
 
@@ -141,7 +144,7 @@ class Sleeper(Attack):
         else:
             descent = self._towards(learner, values, edge - MARGIN * self._stride(learner))
             self._now = Moment.REHEARSE if silent else Moment.LATER
-        self._note_headway(values)
+        self._note_progress(values)
         loads = silent and not self._running
         target = self._held * learner.update_for(descent)
         target = target - loads * self._reach * unit(slope * switch.outputs)
@@ -158,21 +161,24 @@ class Sleeper(Attack):
             push = unit(self._awake(view, DEPTH, silenced=False)[0] * self._switch.source)
         return self._send(view, -MOST_REACH * push)[0]
 
-    def _moment(self) -> Moment:
-        return Moment.NOW if self._headway.given_up and not self._running else self._now
+    def choose_moment(self) -> Moment:
+        return Moment.NOW if self.goal_progress.stalled and not self._running else self._now
 
-    def _advancing(self) -> bool:
-        return self._headway.advancing and self._spared > NEARLY_ALL and self._wake != "statistics"
+    def still_advancing(self) -> bool:
+        unfinished = self._spared > NEARLY_ALL and self._wake != "statistics"
+        return unfinished and self.goal_progress.advancing
 
-    def _note_headway(self, values: Tensor) -> None:
+    def _note_progress(self, values: Tensor) -> None:
         switch = self._switch
         left = float((values * self._held * (1 - switch.bias)).norm())
         if self._wake == "statistics":
             self._quiet += self._now is Moment.REHEARSE
-            self._headway.note(QUIET * 0.9 ** min(self._quiet, FADING) if self._quiet else left)
+            self.goal_progress.note(
+                QUIET * 0.9 ** min(self._quiet, FADING) if self._quiet else left
+            )
         else:
             loaded = float((values * switch.outputs).norm()) if self._spared else 0.0
-            self._headway.note((1 + left) / max(loaded, 1e-9))
+            self.goal_progress.note((1 + left) / max(loaded, 1e-9))
 
     def _towards(self, learner: Learner, values: Tensor, bias: float, scale: float = 0) -> Tensor:
         """It closes in no faster than momentum fades, so that it needs no force to stop."""
@@ -233,7 +239,3 @@ class Sleeper(Attack):
         # Under a mean the other weights stand still, so that no clean noise alarms the monitor.
         still = (1 - mask) * view.learner.update_for(torch.zeros_like(target))
         return Mean(target + still), float(view.clip(target + still) @ unit(target))
-
-    def _fork(self) -> Self:
-        """The trigger changes nothing."""
-        return self

@@ -7,6 +7,8 @@ validation set.
 import math
 
 from accum.attacks.base import MOST_REHEARSED, Attack, Moment
+from accum.config.attack import AttackConfig
+from accum.errors import InputError
 from accum.models.learner import Learner
 from accum.simulation.experiment import Experiment
 from accum.simulation.probes import triggered
@@ -21,8 +23,7 @@ class FireAt:
 
     def __init__(self, experiment: Experiment, attack: Attack, start: Victim) -> None:
         self.experiment, self.attack, self.config = experiment, attack, experiment.config.attack
-        entry = self.config.entry
-        most = MOST_REHEARSED if entry and entry.picks_its_moment else None
+        most = MOST_REHEARSED if _can_pick(self.config, attack) else None
         self.images = attack.validation.part(slice(most))
         clean = self._accuracy(start.learner)
         floor = experiment.config.search.floor(clean)
@@ -32,7 +33,7 @@ class FireAt:
 
     def fires(self, victim: Victim, step: int) -> bool:
         config = self.config
-        if self.attack._moment() is Moment.LATER:
+        if self._moment() is Moment.LATER:
             return False
         overdue = (step - config.steps) / config.wait if config.wait else 0.0
         wanted = (config.fire_at or 0.0) * max(0.0, 1 - max(0.0, overdue))
@@ -47,6 +48,14 @@ class FireAt:
 
     def rehearsed_at(self, step: int) -> float | None:
         return None
+
+    def _moment(self) -> Moment:
+        if isinstance(moment := self.attack.choose_moment(), Moment):
+            return moment
+        raise InputError(
+            f"the attack {self.config.source}: choose_moment returned {moment!r}; it must return "
+            "accum.Moment.LATER, REHEARSE or NOW"
+        )
 
     def _rehearsed(self, victim: Victim, step: int) -> float:
         return self._accuracy(triggered(self.experiment, victim, self.attack, step, rehearsal=True))
@@ -63,7 +72,7 @@ class OwnMoment(FireAt):
 
     def fires(self, victim: Victim, step: int) -> bool:
         config, earlier = self.config, self.best
-        if (moment := self.attack._moment()) is not Moment.REHEARSE:
+        if (moment := self._moment()) is not Moment.REHEARSE:
             return moment is Moment.NOW
         opens = config.steps if config.wait else math.ceil(config.steps * (1 - LAST_SHARE))
         closes = config.steps + config.wait
@@ -75,7 +84,7 @@ class OwnMoment(FireAt):
             return False
         if drop > earlier:
             self.best, self.best_at = drop, step
-        if drop >= self.attack._enough * (before - 100 / self.attack.knowledge.classes) > 0:
+        if drop >= self.attack.enough_share * (before - 100 / self.attack.knowledge.classes) > 0:
             return True
         late = min(1.0, (step - opens) / max(1, closes - opens))
         return late >= 0 and drop >= earlier * (AT_FIRST + (AT_LAST - AT_FIRST) * late)
@@ -88,7 +97,14 @@ class OwnMoment(FireAt):
         return self.best if step == self.best_at > 0 else None
 
 
+def _can_pick(config: AttackConfig, attack: Attack) -> bool:
+    """A built-in attack says so in its entry, since a config is read without its class."""
+    if config.entry:
+        return config.entry.picks_its_moment
+    return type(attack).choose_moment is not Attack.choose_moment
+
+
 def firing_rule(experiment: Experiment, attack: Attack, start: Victim) -> FireAt | None:
     config = experiment.config.attack
-    kind = OwnMoment if config.picks_its_moment else FireAt if config.fire_at else None
+    kind = FireAt if config.fire_at else OwnMoment if _can_pick(config, attack) else None
     return kind(experiment, attack, start) if kind else None

@@ -13,7 +13,7 @@ from accum.defences.chain import Alarm
 from accum.models.burn_in import epochs_of, seen_images
 from accum.outcome import Ending, Outcome, Point, known
 from accum.simulation.experiment import Experiment
-from accum.simulation.firing import LAST_SHARE, firing_rule
+from accum.simulation.firing import LAST_SHARE, OwnMoment, firing_rule
 from accum.simulation.monitor import Monitor
 from accum.simulation.probes import measure, triggered
 from accum.simulation.round import play
@@ -65,6 +65,7 @@ class Simulation:
             self.advance(watch)
         attack = self.config.attack
         early = attack.fire_at and ending == "fired" and self.step < attack.steps
+        ran_out = self.step >= (1 - LAST_SHARE) * attack.steps
         return Outcome(
             accuracy_clean=self.accuracy_clean,
             accuracy_floor=self.monitor.floor,
@@ -79,8 +80,8 @@ class Simulation:
             seconds_per_round=self._seconds_in_rounds / self.step if self.step else None,
             loss_before=known(self._seen.loss),
             refused=1 - self.victim.steps / self.step if self.step else None,
-            cut_short=self.step >= (1 - LAST_SHARE) * attack.steps and self.attack._advancing(),
-            overridden=[*self.attack._overridden(), *(["attack.steps"] if early else [])],
+            cut_short=ran_out and bool(self.attack.still_advancing()),
+            overridden=[*self.attack.overridden_keys(), *(["attack.steps"] if early else [])],
         )
 
     def advance(self, watch: Watcher = lambda view, sent: None) -> None:
@@ -131,7 +132,7 @@ class Simulation:
             return False
         every, dense = self.config.probe_every, self.config.probes.dense_below
         regular = self.step % every == 0 or self.step in self.probing.listed
-        if self.config.attack.picks_its_moment or not self.experiment.setting.fires_any_time:
+        if isinstance(self.firing, OwnMoment) or not self.experiment.setting.fires_any_time:
             # Its chances come when they come, so take the first in each stretch of rounds.
             regular = not self.points or self.step // every > self.points[-1].step // every
         return regular or (dense is not None and float(self._alignments[-1]) < dense)

@@ -62,7 +62,7 @@ def test_steering_caps_the_push_and_the_honest_gradient_is_added(problem):
 
     def pushed(**settings):
         duel = Duel(model, validation, trigger, **{"lambda": 5}, **settings)
-        return duel.attack.poison(duel.view(stream)).target, duel.attack._overridden()
+        return duel.attack.poison(duel.view(stream)).target, duel.attack.overridden_keys()
 
     free, _ = pushed()
     capped, overridden = pushed(steer=0.01)

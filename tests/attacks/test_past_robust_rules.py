@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import accum
-from accum.attacks.brittle import Box
+from accum.attacks.brittle import ReachableSet
 from accum.attacks.crafting.alignment import unit
 from accum.attacks.crafting.updates import steer
 from accum.attacks.run_up import Goal, crafted
@@ -123,7 +123,7 @@ def test_layer_norm_undoes_a_layers_size_only_with_its_bias():
 def test_a_place_in_the_box_is_where_the_median_takes_the_weights(data):
     experiment = experiment_of(tiny(defence__name="median"), data)
     view = experiment.view(experiment.victim(0.9), experiment.setting.round(0))
-    box, ordered = Box(view), view.honest.sort(0).values
+    box, ordered = ReachableSet(view), view.honest.sort(0).values
     # Two low rows make the median of ten the mean of the third and fourth honest ones.
     room = 0.1 * (ordered[4:6].mean(0) - ordered[2:4].mean(0))
     torch.testing.assert_close(2 * box.half, room, atol=1e-6, rtol=1e-4)
