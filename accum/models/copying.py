@@ -2,12 +2,13 @@
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
+
+from accum.models.devices import fault_of
 
 Forked = TypeVar("Forked")
 
@@ -18,10 +19,13 @@ def fork(original: Forked, shared: Iterable[object]) -> Forked:
     memo[id(original)] = twin
     with _Detaching():
         for name, value in vars(original).items():
-            with suppress(TypeError):
+            try:
                 # A copy that fails half way must leave none of its parts in the memo.
                 vars(twin)[name] = copy.deepcopy(value, tried := dict(memo))
                 memo = tried
+            except TypeError as error:
+                if fault_of(error):
+                    raise
     return twin
 
 

@@ -6,6 +6,7 @@ from torch import Tensor
 from accum.attacks.base import Knowledge
 from accum.attacks.crafting.images import Budget
 from accum.attacks.view import Sender, Sent, Suspicion, View
+from accum.models.devices import fault_of
 
 STEPS, STEP_SIZE = 24, 1 / 8  # of ε
 RETREATS, RETREAT = 12, 0.25  # of the way back to the clean images
@@ -59,7 +60,9 @@ def _slope(images: Tensor, view: View, found: Suspicion) -> Tensor | None:
     images = images.detach().requires_grad_()
     try:
         scores = view.suspicion(images).scores
-    except RuntimeError:  # a user's detector that hands the images to NumPy
+    except RuntimeError as error:  # a user's detector that hands the images to NumPy
+        if fault_of(error):
+            raise
         return None
     lowest = [s[_suspects(s.detach(), found.flagged)].sum() for s in scores if s.requires_grad]
     if not lowest:

@@ -10,6 +10,7 @@ from torch import Tensor
 from accum.attacks.crafting.alignment import TINY, differentiable_gradient
 from accum.attacks.view import View
 from accum.data.dataset import Batch
+from accum.models.devices import fault_of
 from accum.models.gradients.basic import derivative, flat, shaped, weights
 from accum.models.modes import passive
 
@@ -35,7 +36,9 @@ def server_descent(view: View, update: Tensor) -> Tensor:
     """What the server would subtract from the weights, with a gradient in ``update``."""
     try:
         bounded = view.clip(update)
-    except RuntimeError:  # a user's clipping that hands the update to NumPy
+    except RuntimeError as error:  # a user's clipping that hands the update to NumPy
+        if fault_of(error):
+            raise
         bounded = view.clip(update.detach())
     if not bounded.requires_grad:
         bounded = bounded + (update - update.detach())
