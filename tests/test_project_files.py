@@ -9,6 +9,7 @@ import subprocess
 import sys
 import zipfile
 from importlib.resources import files
+from unittest import mock
 
 import jsonschema
 import pytest
@@ -32,6 +33,41 @@ def test_the_autoscaler_file_fits_rays_schema():
     )
     for kind in config["available_node_types"].values():
         assert kind["node_config"]["NetworkInterfaces"][0]["AssociatePublicIpAddress"] is False
+
+
+def image_variables():
+    lines = re.findall(r"^ENV (.*)", (CLUSTER / "Dockerfile").read_text(), re.MULTILINE)
+    return dict(pair.split("=") for line in lines for pair in line.split())
+
+
+def test_the_autoscaler_mounts_the_token_in_the_home_of_the_images_user():
+    """Ray's own code writes the commands, for a host that only notes them."""
+    from ray.autoscaler._private import command_runner
+
+    config, commands = yaml.safe_load((CLUSTER / "autoscaler.yaml").read_text()), []
+    variables = json.dumps([f"{name}={value}" for name, value in image_variables().items()])
+
+    def run(command, **_):
+        commands.append(command)
+        return (variables if ".Config.Env" in command else "docker").encode()
+
+    with mock.patch.object(command_runner, "SSHCommandRunner") as host:
+        host.return_value.configure_mock(run=run, cluster_name="accum")
+        runner = command_runner.DockerCommandRunner(
+            config["docker"] | {"disable_shm_size_detection": True}
+        )
+        runner.run_init(as_head=True, file_mounts=config["file_mounts"], sync_run_yet=True)
+    image = (CLUSTER / "Dockerfile").read_text()
+    (user,) = re.findall(r"^USER (.*)", image, re.MULTILINE)
+    assert f":/home/{user}/.ray/auth_token " in commands[-1]
+    # Or Docker makes the mount's folder, for root alone.
+    assert re.search(rf"install -d -o {user} .*/home/{user}/\.ray\b", image)
+
+
+def test_the_image_has_the_launchers_tools_and_needs_no_compiler():
+    installed = re.search(r"apt-get install (.*)", (CLUSTER / "Dockerfile").read_text())[1]
+    assert {"openssh-client", "rsync", "tmux", "wget"} <= set(installed.split())
+    assert image_variables()["TORCH_DISABLE_NATIVE_JIT"] == "1"
 
 
 def test_the_launch_files_pass_on_their_gpus_and_cpus_and_ask_for_every_node():

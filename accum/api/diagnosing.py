@@ -84,7 +84,7 @@ class _Visit:
                 # First, since it makes an autoscaler start a node that can then be checked.
                 timing = list(self._timing(not connection.private))
                 self.progress.notice("Checking the nodes.")
-                yield from node_checks(self.inputs is None or self.config.resources.gpus > 0)
+                yield from node_checks(self.config.resources.gpus > 0, bare=self.inputs is None)
                 yield from timing
         except InputError:
             raise

@@ -28,10 +28,9 @@ from accum.simulation.loop import Probing
 from accum.simulation.pipeline import simulate
 from accum.store.records import Job
 
-# MERGED Times a few rounds of a config on a worker.
-
 ROUNDS = 11  # so that ten lie between the first and the last, with their share of the probes
 BATCHES = 5
+USABLE = 0.9  # of a GPU's memory
 
 
 class CaseTiming(NamedTuple):
@@ -51,7 +50,7 @@ class Timing(NamedTuple):
 
 
 def time_sweep(config: Config, shared: list[Any]) -> Timing:
-    """The weights are untrained, which changes the figures but not the work of a round."""
+    """On a worker. The weights are untrained, which changes the figures but not a round's work."""
     ((data, sources),) = ray.get(shared)
     adopt(sources)
     device, start = device_for(config), initial(config, data)
@@ -105,11 +104,6 @@ def _memory(device: torch.device) -> tuple[int, int] | None:
     free, total = torch.cuda.mem_get_info(device)
     context = total - free - torch.cuda.memory_reserved(device)
     return torch.cuda.max_memory_reserved(device) + context, total
-
-
-# MERGED A sweep's hours, and the trials that fit on a GPU, from a few timed rounds.
-
-USABLE = 0.9  # of a GPU's memory
 
 
 def measured(config: Config, inputs: Inputs, can_grow: bool, progress: Progress) -> dict[str, Any]:

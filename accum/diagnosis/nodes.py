@@ -1,5 +1,6 @@
 """Checks each node of the cluster, and each of its GPUs."""
 
+import platform
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -23,8 +24,9 @@ from accum.runtime.worker import here
 from accum.simulation.experiment import Experiment
 from accum.simulation.loop import Probing, Simulation
 
-# MERGED One small attacked round, which every device should compute alike.
-
+ANSWER_SECONDS = 120
+HIDE = "If the card is at fault, leave it out of CUDA_VISIBLE_DEVICES when Ray starts on that node."
+MAC = "is a Mac's, which accum does not use; trials there compute on the CPU"
 # Another order of sums in float32 is off by about 1e-5, and TF32 by about 1e-2.
 TOLERANCE = 1e-3
 ROUND = {
@@ -36,7 +38,10 @@ ROUND = {
 
 
 def small_round(device: torch.device) -> np.ndarray:
-    """The change of the weights. It takes a convolution and BatchNorm to a second derivative."""
+    """The change of the weights in one attacked round, which every device should compute alike.
+
+    It takes a convolution and BatchNorm to a second derivative.
+    """
     config, rng = load_config(ROUND), np.random.default_rng(0)
     train, *others = (
         Examples(rng.integers(256, size=(count, 1, 12, 12), dtype=np.uint8), np.arange(count) % 4)
@@ -55,27 +60,30 @@ def distance(found: np.ndarray, expected: np.ndarray) -> float:
     return float(np.linalg.norm(found - expected) / np.linalg.norm(expected))
 
 
-# MERGED Checks each node of the cluster, and each of its GPUs.
-
-ANSWER_SECONDS = 120
-HIDE = "If the card is at fault, leave it out of CUDA_VISIBLE_DEVICES when Ray starts on that node."
-
-
 class Examiner:
     """An actor keeps its GPU, so that the next one on the node gets another."""
+
+    def __init__(self, has_gpu: bool, wanted: bool) -> None:
+        # Ray counts a Mac's GPU. That is no fault until somebody asks to compute on it.
+        self._on_gpu = has_gpu and (wanted or platform.system() != "Darwin")
 
     def place(self) -> Location:
         return here()
 
-    def cuda(self) -> tuple[str | None, str]:
-        cause = why_no_cuda()
-        return cause, "" if cause else kind_of(GPU)
+    def gpu(self) -> Check:
+        where = str(here())
+        if not self._on_gpu:
+            return Check(where, "the GPU", MAC)
+        if cause := why_no_cuda():
+            return Check(where, "CUDA", "does not work", f"The likely cause is that {cause}.")
+        return Check(where, "CUDA", kind_of(GPU))
 
-    def round(self, on_gpu: bool) -> np.ndarray:
-        return small_round(GPU if on_gpu else CPU)
+    def round(self) -> np.ndarray:
+        return small_round(GPU if self._on_gpu else CPU)
 
 
-def node_checks(with_gpus: bool) -> Iterator[Check]:
+def node_checks(gpus_wanted: bool, bare: bool) -> Iterator[Check]:
+    """A ``bare`` doctor has no config, and so tries every CUDA card, wanted or not."""
     nodes = {
         Location(node["NodeID"], node["NodeManagerHostname"], ""): node["Resources"]
         for node in ray.nodes()
@@ -91,11 +99,12 @@ def node_checks(with_gpus: bool) -> Iterator[Check]:
             yield (check := _versions(place, answers[place], own, deadline))
             if versions.MISSING in check.found or not resources.get("CPU"):
                 continue  # no trial can run there
-            gpus = int(resources.get("GPU", 0)) if with_gpus else 0
+            gpus = int(resources.get("GPU", 0)) if gpus_wanted or bare else 0
             options = _on(place) | {"num_gpus": min(gpus, 1)}
-            actors = [examiner.options(**options).remote() for _ in range(gpus or 1)]
+            make = examiner.options(**options).remote
+            actors = [make(bool(gpus), gpus_wanted) for _ in range(gpus or 1)]
             working += [(place, bool(gpus), actor) for actor in actors]
-        asked = [(place, _ask(actor, on_gpu)) for place, on_gpu, actor in working]
+        asked = [(place, _ask(actor, has_gpu)) for place, has_gpu, actor in working]
         deadline = _deadline()
         for place, questions in asked:
             yield from _device(place, questions, expected, deadline)
@@ -136,23 +145,21 @@ def compared(place: Location, found: dict[str, str], own: dict[str, str]) -> Che
     return Check(str(place), "versions", listed, remedy)
 
 
-def _ask(actor: Any, on_gpu: bool) -> tuple[Any, Any, Any]:
-    return actor.place.remote(), actor.cuda.remote() if on_gpu else None, actor.round.remote(on_gpu)
+def _ask(actor: Any, has_gpu: bool) -> tuple[Any, Any, Any]:
+    return actor.place.remote(), actor.gpu.remote() if has_gpu else None, actor.round.remote()
 
 
 def _device(
     place: Location, questions: tuple[Any, Any, Any], expected: np.ndarray, deadline: float
 ) -> Iterator[Check]:
-    (where, cuda, change), what = questions, "a worker"
+    (where, gpu, change), what = questions, "a worker"
     try:
         place = _get(where, deadline)
-        if cuda:
+        if gpu:
             what = "CUDA"
-            cause, kind = _get(cuda, deadline)
-            if cause:
-                yield Check(str(place), what, "does not work", f"The likely cause is that {cause}.")
+            yield (check := _get(gpu, deadline))
+            if check.remedy:
                 return
-            yield Check(str(place), what, kind)
         what = "a small round"
         yield judged(place, _get(change, deadline), expected)
     except GetTimeoutError:
@@ -160,7 +167,7 @@ def _device(
         yield Check(str(place), what, f"no answer in {ANSWER_SECONDS} s", remedy)
     except RayError as error:
         remedy = f"Look for other work on it with nvidia-smi. {HIDE}"
-        yield Check(str(place), what, in_short(error), remedy if cuda else "Reinstall accum there.")
+        yield Check(str(place), what, in_short(error), remedy if gpu else "Reinstall accum there.")
 
 
 def judged(place: Location, change: np.ndarray, expected: np.ndarray) -> Check:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from accum.config.known_attacks import ATTACKS, PAPERS_ATTACK, SECOND_DERIVATIVE
 from accum.config.schema import Config
 from accum.config.victim import ModelConfig
 from accum.contents import Contents, Notice
@@ -27,8 +28,9 @@ from accum.models.user.derivatives import doubtful_operators, missing_derivative
 from accum.models.user.factory import Blueprint, blueprint
 from accum.plugins import describe
 
-SECOND_ORDER_STRATEGIES = ("accumulative", "lookahead")
-DETECTORS = {"kd", "lid", "gda", "gmm"}
+SECOND_ORDER_STRATEGIES = [
+    name for name, kind in ATTACKS.items() if SECOND_DERIVATIVE in kind.needs
+]
 
 Found = TypeVar("Found")
 
@@ -121,7 +123,7 @@ class _CheckedModel:
         self._check_smallest_batch(config)
         notices = list(self._notices)
         if known := self._known:
-            if DETECTORS & set(config.defence.links) and (
+            if config.defence.reads_features and (
                 problem := self._once(_missing_features, self._model, known)
             ):
                 raise InputError(problem)
@@ -160,9 +162,8 @@ class _CheckedModel:
 
     def _derivatives(self, config: Config, known: Blueprint) -> list[str]:
         attack = config.attack
-        second_order = attack.strategy in SECOND_ORDER_STRATEGIES and not attack.factory
         if problem := self.missing_second(in_images=attack.online):
-            if not (second_order or attack.online):
+            if not (SECOND_DERIVATIVE in attack.needs or attack.online):
                 return [f"Attacks that differentiate the gradient cannot run: {problem}."]
             raise InputError(
                 f"model.factory: {known.spec}: {problem}. This attack differentiates the gradient; "
@@ -177,7 +178,7 @@ class _CheckedModel:
 
     def _check_joint(self, config: Config) -> None:
         attack = config.attack.resolved()
-        if not (attack.online and attack.joint and attack.source == "accumulative"):
+        if not (attack.online and attack.joint and attack.source == PAPERS_ATTACK):
             return
         train = attack.batch_norm == "train"
         if problem := self._once(self._missing_third, train):

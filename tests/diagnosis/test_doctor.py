@@ -1,9 +1,14 @@
 """The doctor's judgements. tests/search has it on real clusters."""
 
+from types import SimpleNamespace
+from unittest import mock
+
 import numpy as np
 import pytest
+import torch
 
 from accum.config.search import TrackingConfig
+from accum.diagnosis import nodes
 from accum.diagnosis.estimate import CaseTiming, Timing, estimate
 from accum.diagnosis.nodes import compared, judged
 from accum.diagnosis.stores import store_checks
@@ -25,6 +30,56 @@ def test_another_version_is_named_but_another_build_of_pytorch_is_not():
 def test_a_round_must_agree_with_the_cpus(factor, agrees):
     expected = np.arange(5.0)
     assert (judged(PLACE, factor * expected, expected).remedy is None) == agrees
+
+
+class InProcess:
+    """Stands for Ray's handle of a function, a class or an actor, and calls it at once."""
+
+    def __init__(self, target):
+        self.target = target
+
+    def __getattr__(self, name):
+        return InProcess(getattr(self.target, name))
+
+    def options(self, **_):
+        return self
+
+    def remote(self, *given):
+        if isinstance(self.target, type):
+            return InProcess(self.target(*given))
+        return lambda: self.target(*given)
+
+
+@pytest.mark.parametrize(
+    ("system", "wanted", "bare", "expected"),
+    [
+        ("Darwin", False, True, {"the GPU": True, "a small round": True}),
+        ("Darwin", True, True, {"CUDA": False}),
+        ("Darwin", True, False, {"CUDA": False}),
+        ("Linux", False, True, {"CUDA": False}),
+        ("Linux", True, False, {"CUDA": False}),
+        ("Linux", False, False, {"a small round": True}),
+    ],
+)
+def test_a_gpu_without_cuda_fails_if_it_is_wanted_or_should_be_a_cuda_card(
+    system, wanted, bare, expected, monkeypatch
+):
+    node = {"NodeID": "ab" * 28, "NodeManagerHostname": "host", "Alive": True}
+    ray = SimpleNamespace(
+        nodes=lambda: [node | {"Resources": {"CPU": 8, "GPU": 1}}],
+        remote=InProcess,
+        get=lambda answer, timeout: answer(),
+        kill=mock.Mock(),
+        cloudpickle=mock.Mock(),
+    )
+    monkeypatch.setattr(nodes, "ray", ray)
+    monkeypatch.setattr(nodes, "here", lambda: PLACE)
+    monkeypatch.setattr("platform.system", lambda: system)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    checks = {check.what: check for check in nodes.node_checks(wanted, bare)}
+    passed = {what: check.remedy is None for what, check in checks.items()}
+    assert passed == {"versions": True} | expected
+    assert "the GPU" not in checks or "Mac" in checks["the GPU"].found
 
 
 def test_the_estimate_adds_up_the_stages():
