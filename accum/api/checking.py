@@ -24,7 +24,7 @@ def check(config: ConfigSource, overrides: Mapping[str, Any] | None = None) -> d
         InputError: The config is not valid.
 
     Example:
-        >>> accum.check("quickstart", {"search.trials": 12})["trials"]
+        >>> accum.check("demo", {"search.trials": 12})["trials"]
         12
     """
     loaded = load_config(config, overrides)
@@ -62,7 +62,7 @@ def check(config: ConfigSource, overrides: Mapping[str, Any] | None = None) -> d
 def _attack(config: Config) -> str:
     attack = config.attack.resolved()
     parts = [attack.setting, attack.source]
-    if attack.entry and "trigger" in attack.entry.keys:
+    if attack.reads("trigger"):
         parts.append(f"{attack.trigger} trigger")
     if attack.picks_its_moment:
         parts.append("picks its moment")

@@ -19,7 +19,7 @@ class _EveryAttack(Section):
     setting: Literal["federated", "online"] = "federated"
     """Whether the attacker forges client updates or perturbs images."""
     strategy: Strategy = PAPERS_ATTACK
-    """A built-in attack. It is ignored if `factory` is set."""
+    """A built-in attack. Leave it out if `factory` is set."""
     factory: Factory | None = None
     """`module:Class`, your own subclass of `accum.Attack`."""
     options: dict[str, JsonValue] = Field(default_factory=dict)
@@ -166,4 +166,4 @@ else:
 
 
 class AttackConfig(_WithEntries):
-    """The attacker. Keys marked *online* or *federated* are ignored in the other setting."""
+    """The attacker."""

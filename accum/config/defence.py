@@ -1,4 +1,7 @@
-"""Settings of the defence: those that every defence has, and those of each entry."""
+"""Settings of the defence: those that every defence has, and those of each entry.
+
+They also decide whether a chain of defences can work, and how many malicious clients it withstands.
+"""
 
 import re
 from collections.abc import Sequence
@@ -11,6 +14,15 @@ from pydantic import Field, JsonValue, create_model, field_validator, model_vali
 from accum.config.entries import FEDERATED, ROLES, DefenceEntry, Role, fields_of
 from accum.config.fields import FACTORY, Count, Factory, Section, plain_name
 from accum.config.known_defences import DEFENCES
+
+ACTS_ON = {
+    "screen": "the images",
+    "preaggregate": "clients' updates",
+    "aggregate": "clients' updates",
+    "bound": "the round's one update",
+    "accept": "the finished step",
+}
+Link = tuple[str, Role]
 
 
 class _EveryDefence(Section):
@@ -94,18 +106,6 @@ else:
 
 class DefenceConfig(_WithEntries):
     """The defence. Each key names the defences that read it."""
-
-
-# MERGED Whether a chain of defences can work, and how many malicious clients it withstands.
-
-ACTS_ON = {
-    "screen": "the images",
-    "preaggregate": "clients' updates",
-    "aggregate": "clients' updates",
-    "bound": "the round's one update",
-    "accept": "the finished step",
-}
-Link = tuple[str, Role]
 
 
 def placed(links: Sequence[Link], per_client: bool) -> list[Link]:

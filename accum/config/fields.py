@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
@@ -83,3 +84,14 @@ class Section(BaseModel):
 
 def plain_name(name: str) -> str:
     return name.strip().lower().replace("_", "").replace("-", "")
+
+
+def with_defaults(values: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy in which each dotted key that ``values`` leaves out is set."""
+    filled = {str(key).lower(): value for key, value in values.items()}
+    for key, default in defaults.items():
+        name, inner = key.split(".")
+        block = {} if filled.get(name) is None else filled[name]
+        if isinstance(block, dict) and inner not in (str(given).lower() for given in block):
+            filled[name] = block | {inner: default}
+    return filled

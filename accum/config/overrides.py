@@ -1,12 +1,16 @@
 """Dotted overrides, applied to a config's plain values before they are validated."""
 
 import copy
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from os import PathLike
 from typing import Any
 
 from accum.config.fields import plain_name
+from accum.config.known_attacks import PAPERS_ATTACK
+from accum.config.relevance import default_space
+from accum.config.schema import Config
 from accum.config.search import folded
+from accum.config.versions import overrides_reach_cases
 from accum.errors import InputError
 
 Values = dict[str, Any]
@@ -28,17 +32,70 @@ def override_key(key: str) -> str:
     return key if key.startswith("search.cases.") else folded(key)
 
 
-def put(values: Values, key: str, value: Any) -> None:
-    block, last = block_of(values, key)
+def apply(
+    values: Values, overrides: Mapping[str, Any], validated: Callable[[Values], Config]
+) -> None:
+    """Change ``values`` in place, and spell out each ``space: auto`` in them."""
+    in_cases = overrides_reach_cases(values, overrides)
+    chosen = overrides.get("attack.factory") or overrides.get("attack.strategy")
+    if chosen and in_cases and "search.cases" not in overrides:
+        _choose_attack(values, chosen)
+    for key, value in overrides.items():
+        if value is not None and key in RIVALS and RIVALS[key] not in overrides:
+            block, last = _block_of(values, RIVALS[key])
+            block.pop(last, None)
+        if value is None and key.startswith("search.cases.") and key.count(".") == 2:
+            block, last = _block_of(values, key)
+            block.pop(last, None)
+        elif not _is_in_a_space(key):
+            _put(values, key, value)
+    # What `auto` stands for depends on the other overrides, and those of a space refine it.
+    _fix_keys(values, overrides, in_cases)
+    _expand_auto(values, overrides, validated)
+    for key in filter(_is_in_a_space, overrides):
+        _put_in_space(values, key, overrides[key])
+    _fix_keys(values, overrides, in_cases)
+
+
+def _expand_auto(
+    values: Values, overrides: Mapping[str, Any], validated: Callable[[Values], Config]
+) -> None:
+    """At the top level of a config with cases, it gives each case that of its own attack."""
+    shared, cases = _peek(values, "search.space"), _cases_of(values)
+    wanting = [case for case in cases.values() if _is_auto(shared) or _is_auto(case.get("space"))]
+    if _is_auto(shared):
+        _put(values, "search.space", {})
+        wanting = wanting or [_block_of(values, "search.space")[0]]
+    taken = {*overrides, *(folded(str(k)) for k in (shared if isinstance(shared, dict) else ()))}
+    for owner in wanting:
+        name = next((key for key in owner if str(key).lower() == "space"), "space")
+        fixed = {key: value for key, value in owner.items() if cases and key != name}
+        alone = copy.deepcopy(values)
+        for key, value in [*fixed.items(), ("search.space", None), ("search.cases", None)]:
+            _put(alone, key, value)
+        space = default_space(validated(alone))
+        space = {key: d for key, d in space.items() if key not in taken and key not in fixed}
+        if not owner.get(name) or _is_auto(owner[name]):
+            owner[name] = space
+        elif isinstance(owner[name], dict):
+            owner[name] = space | owner[name]
+
+
+def _is_auto(space: Any) -> bool:
+    return isinstance(space, str) and space.strip().lower() == AUTO
+
+
+def _put(values: Values, key: str, value: Any) -> None:
+    block, last = _block_of(values, key)
     block[last] = str(value) if isinstance(value, PathLike) else copy.deepcopy(value)
 
 
-def peek(values: Values, key: str) -> Any:
-    block, last = block_of(values, key)
+def _peek(values: Values, key: str) -> Any:
+    block, last = _block_of(values, key)
     return block.get(last)
 
 
-def block_of(values: Values, key: str) -> tuple[Values, str]:
+def _block_of(values: Values, key: str) -> tuple[Values, str]:
     """The dict that holds a dotted key, made if need be, and the key's name in it."""
     parts = _parts(key)
     for depth, part in enumerate(parts):
@@ -56,7 +113,7 @@ def block_of(values: Values, key: str) -> tuple[Values, str]:
     return values, name
 
 
-def is_in_a_space(key: str) -> bool:
+def _is_in_a_space(key: str) -> bool:
     parts = _parts(key)
     return "space" in parts[1:2] + parts[3:4] and parts[0] == "search" and parts[-1] != "space"
 
@@ -66,9 +123,9 @@ def touches(overridden: Iterable[str], key: str) -> bool:
     return any(f"{o}.".startswith(f"{key}.") or key.startswith(f"{o}.") for o in overridden)
 
 
-def cases_of(values: Values) -> dict[Any, Values]:
+def _cases_of(values: Values) -> dict[Any, Values]:
     """The cases, to be changed in place. What is malformed is left for validation to name."""
-    search, name = block_of(values, "search.cases")
+    search, name = _block_of(values, "search.cases")
     if not isinstance(search.get(name), Mapping):
         return {}
     search[name] = cases = dict(search[name])
@@ -78,13 +135,13 @@ def cases_of(values: Values) -> dict[Any, Values]:
     return {label: case for label, case in cases.items() if isinstance(case, dict)}
 
 
-def choose_attack(values: Values, chosen: Any) -> None:
+def _choose_attack(values: Values, chosen: Any) -> None:
     """Of cases that compare attacks, keep those of the chosen one. If it has none, it gets its
     own, with its default space: the others' settings were made for another attack."""
-    cases, keys = cases_of(values), ("attack.factory", "attack.strategy")
+    cases, keys = _cases_of(values), ("attack.factory", "attack.strategy")
     if not any(name in case for case in cases.values() for name in keys):
         return
-    usual = peek(values, keys[0]) or peek(values, keys[1]) or "accumulative"
+    usual = _peek(values, keys[0]) or _peek(values, keys[1]) or PAPERS_ATTACK
     kept = {
         label: case
         for label, case in cases.items()
@@ -92,7 +149,7 @@ def choose_attack(values: Values, chosen: Any) -> None:
         == plain_name(str(chosen))
     }
     if not kept:
-        grid = plain_name(str(peek(values, "search.sampler"))) == "grid"
+        grid = plain_name(str(_peek(values, "search.sampler"))) == "grid"
         for label, case in cases.items():
             own = {name: value for name, value in case.items() if name.startswith("defence.")}
             own |= {} if grid else {"space": AUTO}
@@ -100,20 +157,20 @@ def choose_attack(values: Values, chosen: Any) -> None:
                 kept[f"{chosen} for {label}"] = own
         if len(kept) == 1:
             kept = {str(chosen): own}
-    put(values, "search.cases", kept)
+    _put(values, "search.cases", kept)
 
 
-def put_in_space(values: Values, key: str, value: Any) -> None:
+def _put_in_space(values: Values, key: str, value: Any) -> None:
     """An override of the shared space also reaches the cases that search its key themselves."""
     parts = _parts(key)
     if parts[1] != "space":
-        put(values, key, value)
+        _put(values, key, value)
         return
     holders = [space for _, space in _spaces(values) if _name_in(space, parts[2]) in space]
     if len(parts) == 3 or not holders:
         for space in holders:
             del space[_name_in(space, parts[2])]
-        put(values, key, value)
+        _put(values, key, value)
         return
     for space in holders:
         name = _name_in(space, parts[2])
@@ -122,7 +179,7 @@ def put_in_space(values: Values, key: str, value: Any) -> None:
         space[name] = {**space[name], parts[3]: value}
 
 
-def fix_keys(values: Values, overrides: Mapping[str, Any], in_cases: bool) -> None:
+def _fix_keys(values: Values, overrides: Mapping[str, Any], in_cases: bool) -> None:
     """Setting a key fixes it: a space or a case that kept it would ignore the setting.
 
     One that the overrides themselves put there stays. A dimension that is null goes.
@@ -130,7 +187,7 @@ def fix_keys(values: Values, overrides: Mapping[str, Any], in_cases: bool) -> No
     fixed = {*overrides, *(RIVALS[k] for k in overrides if k in RIVALS and overrides[k])}
     holders = list(_spaces(values))
     if in_cases:
-        holders += [(f"search.cases.{label}", case) for label, case in cases_of(values).items()]
+        holders += [(f"search.cases.{label}", case) for label, case in _cases_of(values).items()]
     for place, holder in holders:
         for name in list(holder):
             key = folded(str(name))
@@ -140,8 +197,8 @@ def fix_keys(values: Values, overrides: Mapping[str, Any], in_cases: bool) -> No
 
 
 def _spaces(values: Values) -> Iterator[tuple[str, Values]]:
-    owners = [(f"search.cases.{label}", case, "space") for label, case in cases_of(values).items()]
-    owners.append(("search", *block_of(values, "search.space")))
+    owners = [(f"search.cases.{label}", case, "space") for label, case in _cases_of(values).items()]
+    owners.append(("search", *_block_of(values, "search.space")))
     for place, owner, name in owners:
         if isinstance(owner.get(name), Mapping):
             owner[name] = dict(owner[name])

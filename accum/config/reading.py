@@ -40,9 +40,7 @@ def read_file(path: Path) -> tuple[dict[str, Any], dict[str, int]]:
         raise InputError(f"{path} is over 1 MB, which is too large for a config")
     values, lines = parse(_decode(content, path), str(path))
     if not values:
-        raise InputError(
-            f"{path} is empty; `accum presets quickstart` prints a config to start from"
-        )
+        raise InputError(f"{path} is empty; `accum presets demo` prints a config to start from")
     if not isinstance(values, dict):
         raise InputError(f"{path}, line 1: expected keys with values, such as `seed: 0`")
     return values, lines

@@ -4,6 +4,8 @@ import json
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from pydantic.fields import FieldInfo
+
 from accum.config.attack import AttackConfig
 from accum.config.entries import Mark, readers
 from accum.config.fields import Section, choices
@@ -11,53 +13,71 @@ from accum.config.known_attacks import ATTACKS
 from accum.config.known_defences import DEFENCES
 from accum.config.schema import Config
 from accum.config.search import Range
-from accum.config.versions import VERSION_1
+from accum.config.versions import VERSION_1, VERSION_1_IN_WORDS
 
 HEAD = """\
 # Config reference
 
 <!-- Generated from the schema by `make reference`. -->
 
-A config is a YAML file; `accum presets quickstart` prints one. `--set key=value` overrides any key
-below; setting a key that is searched takes it out of every space and case. Numbers may be
-written as `1e-2` or `16/255`. Accuracies are in percent and drops in points.
+A config is a YAML file; `accum presets demo` prints one. Every key has a default, and most configs
+need only the [common keys](#common-keys), an [attack](#attacks) and a [defence](#defences). The
+other keys are under [Advanced](#advanced).
+
+`--set key=value` overrides any key; setting a key that is searched takes it out of every space and
+case. Numbers may be written as `1e-2` or `16/255`. Accuracies are in percent and drops in points.
+A key of the attack that is marked *online* or *federated* is ignored in the other setting.
+
+## Common keys
 """
+COMMON = (
+    "seed", "data.name", "data.path", "data.label", "model.name", "model.factory",
+    "model.checkpoint", "burn_in.epochs", "victim.optimiser", "victim.lr", "federation.clients",
+    "federation.sampled", "federation.malicious", "attack.setting", "attack.strategy",
+    "attack.steps", "attack.epsilon", "defence.name", "defence.bound", "search.trials",
+    "search.space", "search.max_accuracy_loss", "search.confirm", "resources.gpus", "tracking.uri",
+)  # fmt: skip
+COLUMNS = ["Key", "Default", "Meaning"]
 MARKS = {Mark.FEDERATED: "federated", Mark.ONLINE: "online", Mark.BEYOND: "beyond the paper"}
 ENTRIES: dict[str, Mapping[str, Any]] = {"attack": ATTACKS, "defence": DEFENCES}
 
 
 def reference() -> str:
-    attacks = _entries("attack", "strategy", "Default space, for `space: auto`")
-    defences = _entries("defence", "name", "What it adds to `space: auto`")
-    return "\n".join([HEAD, *_section(Config, ""), *attacks, *defences, *_version_1()])
+    blocks = {key: type(value) for key, value in Config() if isinstance(value, Section)}
+    rows = {block: _rows(section, block) for block, section in {"": Config, **blocks}.items()}
+    common = [rows[key.rpartition(".")[0]].pop(key) for key in COMMON]
+    lines = [HEAD, *_table(COLUMNS, common)]
+    lines += _entries("attack", "strategy", "Default space, for `space: auto`")
+    lines += _entries("defence", "name", "What it adds to `space: auto`")
+    lines.append("## Advanced\n")
+    for block, rest in rows.items():
+        lines.append(f"### `{block}`\n\n{blocks[block].__doc__}\n" if block else "### Top level\n")
+        lines += _table(COLUMNS, rest.values())
+    return "\n".join([*lines, *_version_1()])
 
 
-def _section(section: type[Section], block: str) -> Iterator[str]:
-    yield f"## `{block}`\n\n{section.__doc__}\n" if block else "## Top level\n"
-    blocks, rows = {}, []
+def _rows(section: type[Section], block: str) -> dict[str, list[str]]:
+    rows = {}
     for key, name in section.keys().items():
-        field = section.model_fields[name]
-        default = field.get_default(call_default_factory=True)
-        if isinstance(default, Section):
-            blocks[key] = type(default)
-            continue
-        sentences = [" ".join((field.description or "").split())]
-        if block == "attack" and (marks := AttackConfig.marks(key)):
-            sentences.insert(0, f"*{', '.join(MARKS[mark] for mark in marks).capitalize()}.*")
-        if block == "attack" and (names := tuple(n for n in ATTACKS if key in ATTACKS[n].always)):
-            sentences.append(f"Always on for {_listed(names)}.")
-        if names := choices(field.annotation):
-            sentences.append(f"One of {_listed(names)}.")
-        if names := tuple(readers(key, ENTRIES.get(block, {}))):
-            sentences.append(f"Read by {_listed(names)}.")
-        if block == "attack" and (defaults := _own_defaults(key)):
-            sentences.append(f"Unset: {defaults}.")
-        rows.append(
-            [f"`{block}.{key}`" if block else f"`{key}`", _shown(default), " ".join(sentences)]
-        )
-    yield from _table(["Key", "Default", "Meaning"], rows)
-    for key, inner in blocks.items():
-        yield from _section(inner, key)
+        field, dotted = section.model_fields[name], f"{block}.{key}".lstrip(".")
+        if not isinstance(default := field.get_default(call_default_factory=True), Section):
+            rows[dotted] = [f"`{dotted}`", _shown(default), " ".join(_meaning(block, key, field))]
+    return rows
+
+
+def _meaning(block: str, key: str, field: FieldInfo) -> Iterator[str]:
+    attack = block == "attack"
+    if attack and (marks := AttackConfig.marks(key)):
+        yield f"*{', '.join(MARKS[mark] for mark in marks).capitalize()}.*"
+    yield from (field.description or "").split()
+    if names := choices(field.annotation):
+        yield f"One of {_listed(names)}."
+    if reading := readers(key, ENTRIES.get(block, {})):
+        yield f"Read by {_listed(reading)}."
+    if attack and (forcing := [name for name, entry in ATTACKS.items() if key in entry.always]):
+        yield f"Always on for {_listed(forcing)}."
+    if attack and (defaults := _own_defaults(key)):
+        yield f"Unset: {defaults}."
 
 
 def _own_defaults(key: str) -> str:
@@ -79,15 +99,15 @@ def _entries(block: str, key: str, auto: str) -> Iterator[str]:
     rows = []
     for name, entry in ENTRIES[block].items():
         settings = entry.code if block == "attack" else entry.applies
-        rows.append([f"`{name}`", entry.summary, ", ".join(settings), _space(entry.space)])
+        summary = entry.summary
+        if block == "attack" and entry.needs:
+            summary += f". It needs {' and '.join(need.words for need in entry.needs)}"
+        rows.append([f"`{name}`", summary, ", ".join(settings), _space(entry.space)])
     yield from _table(["Name", "What it does", "Where it applies", auto], rows)
 
 
 def _version_1() -> Iterator[str]:
-    yield (
-        "## Version 1\n\nA config with `format_version: 1` has these defaults instead. In it, a "
-        "case's own values also\nstand against `--set`.\n"
-    )
+    yield f"## Version 1\n\n{VERSION_1_IN_WORDS}"
     now = Config()
     rows = ([f"`{key}`", _shown(value), _shown(now.get(key))] for key, value in VERSION_1.items())
     yield from _table(["Key", "Version 1", "Now"], rows)

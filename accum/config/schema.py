@@ -1,18 +1,18 @@
-"""The whole config, and access to it by dotted keys."""
+"""The whole config, access to it by dotted keys, and its faults as sentences that name a key."""
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from difflib import get_close_matches
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import Field, ValidationError, field_validator, model_validator
+from pydantic import AfterValidator, Field, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
 from accum.config.attack import AttackConfig
 from accum.config.defence import DefenceConfig, check_chain
-from accum.config.fields import Integer, Section, Text, to_integer
+from accum.config.fields import Integer, Section, Text, with_defaults
 from accum.config.search import ResourcesConfig, SearchConfig, TrackingConfig
-from accum.config.versions import CONFIG_VERSION, VERSION_1, with_defaults
+from accum.config.versions import CONFIG_VERSION, migrated, readable
 from accum.config.victim import (
     BurnInConfig,
     DataConfig,
@@ -31,7 +31,7 @@ FEWEST_STREAMED, MOST_STREAMED = 300, 10_000
 class Config(Section):
     """Keys at the top level."""
 
-    format_version: Integer = CONFIG_VERSION
+    format_version: Annotated[Integer, AfterValidator(readable)] = CONFIG_VERSION
     """The version of this format. Version 1 has [other defaults](#version-1)."""
     name: Text | None = None
     """The sweep's name in reports. Unset: the file's or the preset's name."""
@@ -52,24 +52,14 @@ class Config(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _defaults_of_its_version(cls, values: Any) -> Any:
+    def _with_dependent_defaults(cls, values: Any) -> Any:
         if not isinstance(values, dict):
             return values
-        given = with_defaults(values, {})
-        with suppress(ValueError):
-            if to_integer(given.get("format_version")) == 1:
-                return with_defaults(values, VERSION_1)
+        values = migrated(values)
         with suppress(ValidationError):  # the block's own check reports it
-            own = BurnInConfig.model_validate(given.get("burn_in")).momentum
+            own = BurnInConfig.model_validate(values.get("burn_in")).momentum
             return with_defaults(values, {"attack.momentum": own})
         return values
-
-    @field_validator("format_version")
-    @classmethod
-    def _readable(cls, version: int) -> int:
-        if not 1 <= version <= CONFIG_VERSION:
-            raise ValueError(f"this accum reads versions 1 to {CONFIG_VERSION}, not {version}")
-        return version
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -162,9 +152,6 @@ def known_keys() -> list[str]:
     """Every dotted key, blocks included."""
     keys = list(flatten(Config().plain()))
     return sorted({*keys, *(key.split(".")[0] for key in keys)})
-
-
-# MERGED Pydantic's findings as sentences that name the key.
 
 
 def suggestion(key: str, candidates: Iterable[str]) -> str:

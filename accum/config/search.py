@@ -106,7 +106,7 @@ class SearchConfig(Section):
     min_accuracy: Number | None = None
     """The monitor's floor, in percent."""
     max_accuracy_loss: Annotated[Number, Field(ge=0, le=100)] | None = None
-    """The floor as points below `accuracy_clean`. It is 5 if neither floor is set."""
+    """The monitor's floor, as points below `accuracy_clean`. Unset: `min_accuracy`, or else 5."""
     space: Space = Field(default_factory=dict)
     """Dotted attack and defence keys, each with `{low, high, log, step}` or a list of choices.
     `auto` is the attack's [default space](#attacks) and what the defence adds to it."""

@@ -1,9 +1,16 @@
-"""The versions of the config format. A version only chooses the defaults of keys left out."""
+"""All that is known of older versions of the config format.
 
-from collections.abc import Mapping
-from typing import Any
+A version takes effect while a config is read: the keys that it leaves out get that version's
+defaults. So no other code asks which version a config has.
+"""
 
-CONFIG_VERSION = 2
+from collections.abc import Callable, Container, Mapping
+from contextlib import suppress
+from typing import Any, Protocol, TypeVar
+
+from accum.config.fields import to_integer, with_defaults
+
+KEY, CONFIG_VERSION = "format_version", 2
 # What each key meant in version 1, where that is not its default now.
 VERSION_1 = {
     "data.stream": 0,
@@ -20,14 +27,72 @@ VERSION_1 = {
     "defence.calibration_batches": 40,
     "search.confirm": 5,
 }
+VERSION_1_IN_WORDS = """\
+A config with `format_version: 1` has these defaults instead. In it, a case's own values also
+stand against `--set`.
+"""
 
 
-def with_defaults(values: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy in which each dotted key that ``values`` leaves out is set."""
-    filled = {str(key).lower(): value for key, value in values.items()}
-    for key, default in defaults.items():
-        name, inner = key.split(".")
-        block = {} if filled.get(name) is None else filled[name]
-        if isinstance(block, dict) and inner not in (str(given).lower() for given in block):
-            filled[name] = block | {inner: default}
-    return filled
+class _Versioned(Protocol):
+    @property
+    def format_version(self) -> int: ...
+
+
+Loaded = TypeVar("Loaded", bound=_Versioned)
+
+
+def readable(version: int) -> int:
+    if not 1 <= version <= CONFIG_VERSION:
+        raise ValueError(f"this accum reads versions 1 to {CONFIG_VERSION}, not {version}")
+    return version
+
+
+def assuming(values: Mapping[str, Any], version: int | None) -> dict[str, Any]:
+    """A copy that states this version, unless it states one of its own."""
+    if not version or _stated(values) is not None:
+        return dict(values)
+    return {key: value for key, value in values.items() if str(key).lower() != KEY} | {KEY: version}
+
+
+def migrated(values: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy that spells out the defaults of its version, so that it means the same today."""
+    return with_defaults(values, VERSION_1 if _is_first(values) else {})
+
+
+def overrides_reach_cases(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> bool:
+    """In version 1 a case's own values stand, as the released grids' row names rely on."""
+    return not _is_first(overrides if KEY in overrides else values)
+
+
+def upgraded(values: Mapping[str, Any], overridden: Container[str]) -> dict[str, Any]:
+    """A loaded config's plain values under the current version, for an audit. The victim stays as
+    it is, but version 1 confirmed on too few seeds, so that number stays only if overridden."""
+    search = dict(values["search"])
+    if _is_first(values) and "search.confirm" not in overridden:
+        del search["confirm"]
+    return {**values, "search": search, KEY: CONFIG_VERSION}
+
+
+def as_begun(
+    config: Loaded, stored: Loaded, read: Callable[[int], Loaded], notice: Callable[[str], None]
+) -> Loaded:
+    """The config for a folder that began under ``stored``. ``read`` loads it again as of a version,
+    which matters if it states none."""
+    version = stored.format_version
+    if version == config.format_version or (old := read(version)) == config:
+        return config
+    notice(
+        f"This folder began under {KEY}: {version}, so the config is read with that version's "
+        "defaults. Use another --out for the current ones."
+    )
+    return old
+
+
+def _stated(values: Mapping[str, Any]) -> Any:
+    return with_defaults(values, {}).get(KEY)
+
+
+def _is_first(values: Mapping[str, Any]) -> bool:
+    with suppress(ValueError):  # the schema reports it
+        return to_integer(_stated(values)) == 1
+    return False

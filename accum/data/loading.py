@@ -23,6 +23,28 @@ COLUMN_KEYS = ("label", "order", "shape")
 
 
 def load_dataset(config: DataConfig) -> Dataset:
+    """Read the data that a config names, and split it exactly as a run does.
+
+    Args:
+        config: The ``data`` block of what ``load_config`` returns.
+
+    Returns:
+        The disjoint sets ``train``, ``validation``, ``monitor`` and ``held_out``, and the names
+        of the ``classes``. A set's ``labels`` index those names. Its ``inputs`` are images of the
+        shape (N, C, H, W) as uint8, or a table's encoded rows of the shape (N, F) as float32.
+
+    Raises:
+        InputError: The data cannot be read, or could mean two things.
+
+    Example:
+        >>> data = accum.load_dataset(accum.load_config("demo").data)
+        >>> data.train.inputs.shape
+        (3000, 1, 28, 28)
+    """
+    if not isinstance(config, DataConfig):
+        raise InputError(
+            f"load_dataset takes load_config(…).data, not a value of type {type(config).__name__}"
+        )
     if config.path is None:
         _refuse(config, (*COLUMN_KEYS, "client", "folders"), "a named dataset")
         source = read_named(config.source)
