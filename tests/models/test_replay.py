@@ -1,5 +1,6 @@
 """Runs the lines of docs/models.md on what ``--save`` wrote."""
 
+import importlib
 import json
 import re
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 
+import accum
 from tests.models import zoo
 from tests.models.helpers import ONLINE, SMALLEST, factory, run
 from tests.support import ROOT
@@ -56,3 +58,15 @@ def test_a_table_replays_on_the_built_in_network(table, tmp_path, monkeypatch):
     assert drop == pytest.approx(told["drop"])
     assert np.load("trigger.npz")["x"].shape == (10, 3)
     assert not (tmp_path / "images.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("accum.config.loading", "load_config"),
+        ("accum.data.loading", "load_dataset"),
+        ("accum.models.building", "build_model"),
+    ],
+)
+def test_the_imports_of_released_scripts_give_the_public_functions(module, name):
+    assert getattr(importlib.import_module(module), name) is getattr(accum, name)

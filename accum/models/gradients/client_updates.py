@@ -13,7 +13,7 @@ from torch.nn.grad import conv2d_weight
 from accum.data.dataset import Batch
 from accum.models.devices import raise_if_fault
 from accum.models.gradients.basic import derivative, flat, gradient, weights
-from accum.models.gradients.fast_paths import FastPath, KnownModel
+from accum.models.gradients.fast_paths import FastPath, KnownModel, allows
 from accum.models.learner import Learner
 from accum.models.modes import passive
 
@@ -96,7 +96,7 @@ def splits_by_layer(model: nn.Module, batch: Batch) -> bool:
     """Whether ``synchronised`` is right for this model. A model of ``build_model`` knows; any
     other is compared with plain autograd on four images."""
     if isinstance(model, KnownModel):
-        return model.may_take(FastPath.BY_LAYER)
+        return allows(model, FastPath.BY_LAYER)
     model, batch = copy.deepcopy(model), batch.part(slice(4 if batch.size >= 4 else 2))
     try:
         with passive(model, train=False):

@@ -1,7 +1,7 @@
 """Walks over autograd's graph, and the way from a failure back to the layer that caused it."""
 
 import traceback
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -37,27 +37,35 @@ def raised_in(model: nn.Module, error: BaseException) -> str:
 
 
 @contextmanager
-def makers(model: nn.Module) -> Iterator[dict[Any, nn.Module]]:
-    """Notes which layer makes each node of the graph during a forward pass."""
-    made: dict[Any, nn.Module] = {}
+def between_layers(model: nn.Module, visit: Callable[[nn.Module, object], None]) -> Iterator[None]:
+    """Whenever a pass enters or leaves a layer, ``visit`` gets the layer that ran until then, and
+    the values that are handed over."""
     running = [model]
 
-    def claim(values: object) -> None:
-        for value in values if isinstance(values, tuple | list) else [values]:
-            if isinstance(value, Tensor):
-                for node in upstream(value.grad_fn, made):
-                    made.setdefault(node, running[-1])
-
     def enter(layer: nn.Module, inputs: object) -> None:
-        claim(inputs)
+        visit(running[-1], inputs)
         running.append(layer)
 
     def leave(layer: nn.Module, inputs: object, output: object) -> None:
-        claim(output)
-        running.pop()
+        visit(running.pop(), output)
 
     with ExitStack() as hooks:
         for layer in hookable(model):
             hooks.enter_context(layer.register_forward_pre_hook(enter))
             hooks.enter_context(layer.register_forward_hook(leave))
+        yield
+
+
+@contextmanager
+def makers(model: nn.Module) -> Iterator[dict[Any, nn.Module]]:
+    """Notes which layer makes each node of the graph during a forward pass."""
+    made: dict[Any, nn.Module] = {}
+
+    def claim(layer: nn.Module, values: object) -> None:
+        for value in values if isinstance(values, tuple | list) else [values]:
+            if isinstance(value, Tensor):
+                for node in upstream(value.grad_fn, made):
+                    made.setdefault(node, layer)
+
+    with between_layers(model, claim):
         yield made

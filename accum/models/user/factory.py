@@ -21,9 +21,8 @@ from accum.models.gradients.graphs import raised_in
 from accum.models.modes import CPU, apart, passive, threads
 from accum.models.networks import Tally, requested
 from accum.models.user.comparisons import CLIENTS, Vetting, settle, shake
-from accum.models.user.operators import unwrapped
 from accum.models.user.quirks import examine
-from accum.models.user.wrapper import Quirks, UserModel, no_fast_path
+from accum.models.user.wrapper import Quirks, UserModel, no_fast_path, unwrapped
 from accum.plugins import describe, resolve
 
 SHARED = "it returns the same layers each time and they have no copy; make them inside the factory"

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from accum.data.dataset import Batch
 from accum.errors import InputError
 from accum.models.devices import raise_if_fault
-from accum.models.gradients.graphs import hookable, label, raised_in
+from accum.models.gradients.graphs import between_layers, hookable, label, raised_in
 from accum.models.modes import apart, buffers_kept, passive
 from accum.models.user.comparisons import answer, same, settle, shake
 from accum.models.user.wrapper import UserModel, pick
@@ -100,24 +100,13 @@ def _randomness(model: UserModel, batch: Batch) -> list[str]:
 
 def _first_to_change(model: UserModel, batch: Batch, read: Callable[[], object]) -> str | None:
     """The layer that is running, in eval mode, when what ``read`` returns first changes."""
-    start, running, found = read(), list[nn.Module]([model]), list[nn.Module]()
+    start, found = read(), list[nn.Module]()
 
-    def look() -> None:
+    def look(layer: nn.Module, values: object) -> None:
         if not found and read() != start:
-            found.append(running[-1])
+            found.append(layer)
 
-    def enter(layer: nn.Module, inputs: object) -> None:
-        look()
-        running.append(layer)
-
-    def leave(*_: object) -> None:
-        look()
-        running.pop()
-
-    with ExitStack() as hooks, torch.no_grad(), passive(model, train=False), buffers_kept(model):
-        for layer in hookable(model):
-            hooks.enter_context(layer.register_forward_pre_hook(enter))
-            hooks.enter_context(layer.register_forward_hook(leave))
+    with between_layers(model, look), torch.no_grad(), passive(model, False), buffers_kept(model):
         model(batch.x)
     return label(model, found[0]) if found else None
 
