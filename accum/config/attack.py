@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import Field, JsonValue, create_model, model_validator
 
 from accum.config.entries import AttackEntry, Mark, Need, fields_of, readers
-from accum.config.fields import Count, Factory, Integer, Number, Positive, Section
+from accum.config.fields import Count, Factory, Integer, Number, Points, Positive, Section
 from accum.config.known_attacks import AS_THE_AUTHORS_CODE, ATTACKS, PAPERS_ATTACK
 
-Points = Annotated[Number, Field(gt=0, le=100)]
 if TYPE_CHECKING:
     Strategy = str
 else:

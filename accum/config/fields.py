@@ -43,6 +43,7 @@ Integer = Annotated[int, BeforeValidator(to_integer)]
 Text = Annotated[str, BeforeValidator(to_text)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
+Points = Annotated[Number, Field(gt=0, le=100)]
 Count = Annotated[Integer, Field(ge=1)]
 FACTORY = r"^[\w.]+:[\w.]+$"
 Factory = Annotated[str, Field(pattern=FACTORY)]

@@ -1,4 +1,8 @@
-"""The built-in attacks: one entry for each ``attack.strategy``."""
+"""The built-in attacks: one entry for each ``attack.strategy``.
+
+A new one needs only its class and an entry here. The config's keys, the default space, the
+reference and the checks of a model follow from the entry.
+"""
 
 from typing import Annotated, Literal
 
@@ -30,12 +34,9 @@ BATCH_NORM = Key(
     "The model's mode while crafting; for `lookahead`, the mode in which it judges the harm.",
 )  # fmt: skip
 SCALE = Key(
-    "scale",
-    Positive,
-    1.0,
-    "Loss scaling of a reversed trigger and of `greedy`.",
-    Mark.FEDERATED,
-)
+    "scale", Positive, 1.0,
+    "Loss scaling of a reversed trigger and of `greedy`.", Mark.FEDERATED,
+)  # fmt: skip
 ALIGNMENT = Key(
     "alignment", Literal["cosine", "tensor-cosine", "dot"] | None, None,
     "How two gradients are compared.",

@@ -1,6 +1,5 @@
 """From the bytes that people save to plain values, with the line of each key."""
 
-import codecs
 import re
 from pathlib import Path
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import yaml
 
 from accum.errors import InputError
+from accum.text import recoded
 
 LARGEST = 1_000_000
 MERGE = "tag:yaml.org,2002:merge"
@@ -38,7 +38,7 @@ def read_file(path: Path) -> tuple[dict[str, Any], dict[str, int]]:
         raise InputError(f"cannot read the config {path}: {error.strerror}") from None
     if len(content) > LARGEST:
         raise InputError(f"{path} is over 1 MB, which is too large for a config")
-    values, lines = parse(_decode(content, path), str(path))
+    values, lines = parse(recoded(content, path).utf8.decode(), str(path))
     if not values:
         raise InputError(f"{path} is empty; `accum presets demo` prints a config to start from")
     if not isinstance(values, dict):
@@ -70,22 +70,6 @@ def parse(text: str, origin: str) -> tuple[Any, dict[str, int]]:
         raise InputError(f"{origin}: it is nested too deeply, or an alias holds itself") from None
     except (yaml.YAMLError, ValueError, KeyError) as error:
         raise InputError(f"{origin}: not valid YAML: {str(error).splitlines()[0]}") from None
-
-
-def _decode(content: bytes, path: Path) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-32" if content.startswith(codecs.BOM_UTF32_LE) else "utf-16"
-    elif 0 in content[:2]:
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
-    else:
-        try:
-            return content.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            return content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not a text file") from None
 
 
 def _expanded_size(node: yaml.Node, sizes: dict[int, int]) -> int:

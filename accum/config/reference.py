@@ -43,8 +43,9 @@ ENTRIES: dict[str, Mapping[str, Any]] = {"attack": ATTACKS, "defence": DEFENCES}
 
 
 def reference() -> str:
-    blocks = {key: type(value) for key, value in Config() if isinstance(value, Section)}
-    rows = {block: _rows(section, block) for block, section in {"": Config, **blocks}.items()}
+    blocks: dict[str, type[Section]] = {"": Config}
+    blocks |= {key: type(value) for key, value in Config() if isinstance(value, Section)}
+    rows = {block: _rows(section, block) for block, section in blocks.items()}
     common = [rows[key.rpartition(".")[0]].pop(key) for key in COMMON]
     lines = [HEAD, *_table(COLUMNS, common)]
     lines += _entries("attack", "strategy", "Default space, for `space: auto`")

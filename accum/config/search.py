@@ -16,7 +16,7 @@ from pydantic import (
     model_validator,
 )
 
-from accum.config.fields import Count, Integer, Number, Section, Text
+from accum.config.fields import Count, Integer, Number, Points, Positive, Section, Text
 from accum.errors import InputError
 
 DEFAULT_ACCURACY_LOSS = 5.0
@@ -27,7 +27,7 @@ class Range(Section):
     low: Number
     high: Number
     log: bool = False
-    step: Annotated[Number, Field(gt=0)] | None = None
+    step: Positive | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -126,10 +126,10 @@ class SearchConfig(Section):
     """With `middle`, a case's first trial takes the middle of each range and the first of each
     list. With `bold`, wherever `ridge` applies, the first trials use a high momentum and adjust λ
     to how soon earlier ones were caught."""
-    stop_at: Annotated[Number, Field(gt=0, le=100)] | None = None
+    stop_at: Points | None = None
     """End the search once a trial reaches this drop, its mean on `race_seeds` other seeds does
     too, and most of those are broken. That trial is the winner."""
-    settle_at: Annotated[Number, Field(gt=0, le=100)] | None = None
+    settle_at: Points | None = None
     """A lower `stop_at`, which counts once every case has had a trial."""
     prune: bool = False
     """*Federated.* Stop a trial whose alignment falls too slowly to get near −1."""

@@ -1,4 +1,4 @@
-"""Labelled examples, which are images or a table's rows, at rest and in use."""
+"""Labelled examples, which are images or a table's rows, and the limit on their size."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -11,6 +11,9 @@ from torch import Tensor
 
 from accum.contents import Notice
 from accum.errors import InputError
+
+GIB = 2**30
+MOST_BYTES = 16 * GIB
 
 
 def row_major(images: Tensor) -> Tensor:
@@ -47,9 +50,10 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class Examples:
-    """Pixels of shape (N, C, H, W) as uint8, or rows of shape (N, F) as float32, and labels."""
+    """A set of examples at rest."""
 
     inputs: np.ndarray
+    """Pixels of shape (N, C, H, W) as uint8, or a table's rows of shape (N, F) as float32."""
     labels: np.ndarray
     clients: np.ndarray | None = None
     """Each example's owner, if the data says."""
@@ -146,12 +150,6 @@ class Dataset:
     def shape(self) -> tuple[int, ...]:
         """(C, H, W), or (F,) for a table."""
         return self.train.inputs.shape[1:]
-
-
-# MERGED The limit on the size of decoded data.
-
-GIB = 2**30
-MOST_BYTES = 16 * GIB
 
 
 def check_size(needed: int, what: str, advice: str) -> None:

@@ -1,4 +1,4 @@
-"""From the ``data`` block of a config to a split dataset."""
+"""From the ``data`` block of a config to a split dataset, or to advice on an unread form."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -6,11 +6,11 @@ from typing import NoReturn
 
 from accum.config.victim import DataConfig, table_suffix
 from accum.data.dataset import Dataset, Source
+from accum.data.files import visible
 from accum.data.images.arrays import resized
 from accum.data.images.binary import CIFAR_NAME, IDX_NAME, read_cifar, read_idx, read_named
 from accum.data.images.folders import read_image_folders
 from accum.data.images.pixels import of_brightness
-from accum.data.names import visible
 from accum.data.npz import read_npz
 from accum.data.splits import split, standardised
 from accum.data.tables.encoding import encoded
@@ -20,6 +20,23 @@ from accum.errors import InputError
 # Where archives and torchvision put the files, below the folder that a user would name.
 SUBFOLDERS = ("", "raw", "cifar-10-batches-bin", "MNIST/raw", "FashionMNIST/raw")
 COLUMN_KEYS = ("label", "order", "shape")
+TO_NPZ = "save the examples and labels with numpy.savez(file, x=…, y=…)"
+PICKLED_CIFAR = (
+    f"holds CIFAR as pickles, which are never loaded; use its binary version or data.name: "
+    f"cifar10, or {TO_NPZ}"
+)
+LEAF = (
+    "is in LEAF's JSON format, which is not read; join the users' x and y, save them with "
+    "numpy.savez(file, x=…, y=…, user=…), and set data.client: user"
+)
+ADVICE = {
+    (".xlsx", ".xlsm", ".xls", ".ods"): "is a spreadsheet; save it as CSV",
+    (".zip", ".tar", ".tgz", ".gz", ".bz2", ".xz", ".7z", ".rar"): "is an archive; unpack it",
+    (".pkl", ".pickle", ".pt", ".pth"): f"is a pickle, which is never loaded; {TO_NPZ}",
+    (".npy", ".h5", ".hdf5", ".mat"): f"is not read; {TO_NPZ}",
+    (".json", ".jsonl", ".arff", ".feather", ".arrow"): "is not read; save it as CSV or Parquet",
+}
+CIFAR_PICKLES = ("data_batch_1", "cifar-10-batches-py", "cifar-100-python")
 
 
 def load_dataset(config: DataConfig) -> Dataset:
@@ -72,7 +89,7 @@ def read_path(path: Path, size: tuple[int, int] | None, config: DataConfig | Non
     if path.suffix.lower() == ".npz":
         return read_npz(path, config)
     if not table_suffix(path):
-        refuse_file(path)
+        _refuse_file(path)
     return read_tables([path], [], size, config)
 
 
@@ -84,7 +101,7 @@ def _read_folder(path: Path, size: tuple[int, int] | None, config: DataConfig) -
             if matching := [file for file in files if pattern.fullmatch(file.name)]:
                 _refuse(config, (*COLUMN_KEYS, "client", "folders"), "IDX or CIFAR files")
                 return read(matching)
-    refuse_folder(path)
+    _refuse_folder(path)
     archives = [entry for entry in entries if entry.suffix.lower() == ".npz"]
     if len(archives) == 1 and not any(entry.is_dir() for entry in entries):
         return read_path(archives[0], size, config)
@@ -102,28 +119,7 @@ def _refuse(config: DataConfig, keys: tuple[str, ...], kind: str) -> None:
             raise InputError(f"data.{key} does not apply to {kind} ({config.source}); leave it out")
 
 
-# MERGED Forms of data that are not read, each named with what to do.
-
-TO_NPZ = "save the examples and labels with numpy.savez(file, x=…, y=…)"
-PICKLED_CIFAR = (
-    f"holds CIFAR as pickles, which are never loaded; use its binary version or data.name: "
-    f"cifar10, or {TO_NPZ}"
-)
-LEAF = (
-    "is in LEAF's JSON format, which is not read; join the users' x and y, save them with "
-    "numpy.savez(file, x=…, y=…, user=…), and set data.client: user"
-)
-ADVICE = {
-    (".xlsx", ".xlsm", ".xls", ".ods"): "is a spreadsheet; save it as CSV",
-    (".zip", ".tar", ".tgz", ".gz", ".bz2", ".xz", ".7z", ".rar"): "is an archive; unpack it",
-    (".pkl", ".pickle", ".pt", ".pth"): f"is a pickle, which is never loaded; {TO_NPZ}",
-    (".npy", ".h5", ".hdf5", ".mat"): f"is not read; {TO_NPZ}",
-    (".json", ".jsonl", ".arff", ".feather", ".arrow"): "is not read; save it as CSV or Parquet",
-}
-CIFAR_PICKLES = ("data_batch_1", "cifar-10-batches-py", "cifar-100-python")
-
-
-def refuse_file(file: Path) -> NoReturn:
+def _refuse_file(file: Path) -> NoReturn:
     advice = next((text for ends, text in ADVICE.items() if file.suffix.lower() in ends), None)
     if file.name.startswith(("data_batch_", "test_batch")) and not file.suffix:
         advice = PICKLED_CIFAR
@@ -133,7 +129,7 @@ def refuse_file(file: Path) -> NoReturn:
     raise InputError(f"data.path: {file} {advice or usual}")
 
 
-def refuse_folder(folder: Path) -> None:
+def _refuse_folder(folder: Path) -> None:
     hundred = all((folder / name).is_file() for name in ("train", "test", "meta"))
     if hundred or any((folder / name).exists() for name in CIFAR_PICKLES):
         raise InputError(f"{folder} {PICKLED_CIFAR}")

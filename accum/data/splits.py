@@ -1,4 +1,4 @@
-"""The seeded, stratified split into four disjoint sets."""
+"""The seeded, stratified split into four disjoint sets, its fingerprint, and its mean and std."""
 
 import hashlib
 from dataclasses import replace
@@ -91,9 +91,6 @@ def fingerprint(sets: list[Examples]) -> str:
     return digest.hexdigest()
 
 
-# MERGED ``data.mean`` and ``data.std`` for images.
-
-
 def one_each(key: str, given: tuple[float, ...], count: int, what: str) -> tuple[float, ...]:
     if len(given) not in (1, count):
         raise InputError(
@@ -104,6 +101,7 @@ def one_each(key: str, given: tuple[float, ...], count: int, what: str) -> tuple
 
 
 def standardised(data: Dataset, config: DataConfig) -> Dataset:
+    """Images with ``data.mean`` and ``data.std``."""
     if config.mean is None and config.std is None:
         return data
     mean = one_each("data.mean", config.mean or (0.0,), data.shape[0], "channel(s)")

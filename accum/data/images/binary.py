@@ -1,17 +1,16 @@
-"""Readers for IDX files and CIFAR's binary batches."""
+"""Readers for IDX files and CIFAR's binary batches, and for the datasets that have a name."""
 
 import contextlib
-import gzip
 import importlib.metadata
 import io
 import math
 import re
-import zlib
 from pathlib import Path
 
 import numpy as np
 
 from accum.data.dataset import Examples, Source, check_size
+from accum.data.files import unpacked
 from accum.data.images.arrays import image_source
 from accum.errors import InputError
 from accum.files import cache_dir
@@ -19,6 +18,16 @@ from accum.files import cache_dir
 IDX_NAME = re.compile(r"(?:.*-)?(train|t10k|test)-(images|labels)[-.]idx\d-ubyte(?:\.gz)?", re.I)
 CIFAR_NAME = re.compile(r"(data_batch_\d+|test_batch)\.bin", re.I)
 CIFAR_RECORD = 1 + 3 * 32 * 32
+_IDX_FILES = (
+    "train-images-idx3-ubyte.gz, train-labels-idx1-ubyte.gz, "
+    "t10k-images-idx3-ubyte.gz and t10k-labels-idx1-ubyte.gz"
+)
+# torchvision's class, the files that it downloads, and the subfolder in which it looks for them.
+TORCHVISION = {
+    "mnist": ("MNIST", _IDX_FILES, "MNIST/raw"),
+    "fashion-mnist": ("FashionMNIST", _IDX_FILES, "FashionMNIST/raw"),
+    "cifar10": ("CIFAR10", "cifar-10-python.tar.gz", ""),
+}
 
 
 def read_idx(files: list[Path]) -> Source:
@@ -42,20 +51,10 @@ def read_idx(files: list[Path]) -> Source:
 
 
 def _idx_array(file: Path) -> np.ndarray:
-    check_size(file.stat().st_size, str(file), "keep fewer images")
-    content = file.read_bytes()
-    if content[:2] == b"\x1f\x8b":  # by content, since browsers unpack files without renaming them
-        try:
-            with gzip.open(file) as packed:
-                start = packed.read(20)
-            if start[:3] == b"\0\0\x08" and len(start) >= 4 + 4 * start[3]:
-                check_size(math.prod(_idx_shape(start)), str(file), "keep fewer images")
-            content = gzip.decompress(content)
-        except (EOFError, OSError, zlib.error) as error:
-            raise InputError(f"{file} is truncated or damaged: {error}") from None
+    content = unpacked(file, str(file), "keep fewer images")
     if len(content) < 4 or content[:3] != b"\0\0\x08" or len(content) < 4 + 4 * content[3]:
         raise InputError(f"{file} is truncated, or is not an IDX file of unsigned bytes")
-    shape = _idx_shape(content)
+    shape = np.frombuffer(content, ">u4", content[3], offset=4).tolist()
     values = np.frombuffer(content, np.uint8, offset=4 + 4 * len(shape))
     if len(values) != math.prod(shape):
         raise InputError(
@@ -63,10 +62,6 @@ def _idx_array(file: Path) -> np.ndarray:
             f"and it holds {len(values)}"
         )
     return values.reshape(shape)
-
-
-def _idx_shape(content: bytes) -> list[int]:
-    return np.frombuffer(content, ">u4", content[3], offset=4).tolist()
 
 
 def read_cifar(files: list[Path]) -> Source:
@@ -86,20 +81,6 @@ def _cifar_batches(files: list[Path]) -> Examples:
     table = np.concatenate([np.fromfile(file, np.uint8) for file in files])
     table = table.reshape(-1, CIFAR_RECORD)
     return Examples(table[:, 1:].reshape(-1, 3, 32, 32), table[:, 0])
-
-
-# MERGED The datasets that have a name.
-
-_IDX_FILES = (
-    "train-images-idx3-ubyte.gz, train-labels-idx1-ubyte.gz, "
-    "t10k-images-idx3-ubyte.gz and t10k-labels-idx1-ubyte.gz"
-)
-# torchvision's class, the files that it downloads, and the subfolder in which it looks for them.
-TORCHVISION = {
-    "mnist": ("MNIST", _IDX_FILES, "MNIST/raw"),
-    "fashion-mnist": ("FashionMNIST", _IDX_FILES, "FashionMNIST/raw"),
-    "cifar10": ("CIFAR10", "cifar-10-python.tar.gz", ""),
-}
 
 
 def read_named(name: str) -> Source:

@@ -8,8 +8,7 @@ import numpy as np
 from accum.config.victim import DataConfig
 from accum.contents import Notice
 from accum.data.dataset import Examples, Source
-from accum.data.images.decoding import decode
-from accum.data.names import (
+from accum.data.files import (
     TEST_WORDS,
     TRAIN_WORDS,
     marked,
@@ -18,9 +17,9 @@ from accum.data.names import (
     subfolders,
     visible,
 )
+from accum.data.images.decoding import decode
 from accum.errors import InputError
-
-# MERGED Tell which folders of a tree of images are splits, which are clients and which are classes.
+from accum.text import recoded
 
 EXTENSIONS = {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pgm", ".ppm"}
 UNREAD = {".heic", ".heif", ".avif", ".jfif", ".jp2", ".dcm", ".svg", ".npy"}
@@ -91,7 +90,7 @@ class Layout:
 
     def _annotated(self, folder: Path, annotations: Path) -> list[Entry]:
         """Tiny-ImageNet's form: each line starts with a file's name and its class."""
-        lines = annotations.read_text("utf-8-sig", "replace").splitlines()
+        lines = recoded(annotations.read_bytes(), annotations).utf8.decode().splitlines()
         labels = {words[0]: words[1] for line in lines if len(words := line.split()) > 1}
         files = self._images(folder)
         if unlisted := [file for file in files if file.name not in labels]:
@@ -214,9 +213,6 @@ def _unwrapped(root: Path) -> Path:
     while len(inner := subfolders(root)) == 1 and subfolders(inner[0]):
         root = inner[0]
     return root
-
-
-# MERGED A reader for folders of image files.
 
 
 def read_image_folders(root: Path, size: tuple[int, int] | None, config: DataConfig) -> Source:

@@ -1,4 +1,4 @@
-"""Bring pixels of any type and range to 8 bits without losing the picture."""
+"""Bring pixels of any type and range to 8 bits, with no alpha channel, and lose no picture."""
 
 from collections.abc import Iterator
 
@@ -11,6 +11,8 @@ DEPTHS = (8, 10, 12, 14, 16)
 DIM = 32  # of 255
 ROUNDING = 1e-3  # how far past its range a float may lie
 CHUNK = 1024
+FAINT = 64  # of 255
+GROUNDS = {0: "black", 128: "grey", 255: "white"}
 
 
 def white_level(brightest: int) -> int:
@@ -101,12 +103,6 @@ def of_brightness(sets: dict[str, np.ndarray], origin: str) -> Iterator[Notice]:
                 warning=True,
                 value=share,
             )
-
-
-# MERGED Drop the alpha channel, unless the picture is in it.
-
-FAINT = 64  # of 255
-GROUNDS = {0: "black", 128: "grey", 255: "white"}
 
 
 class Transparency:

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from accum.contents import Notice
-from accum.data.names import some
+from accum.data.files import some
 from accum.errors import InputError
 
 LABEL_NAMES = ("label", "labels", "class", "target", "y")

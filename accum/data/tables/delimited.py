@@ -1,4 +1,8 @@
-"""A reader for CSV and its relatives. Every cell is read as text and typed later."""
+"""A reader for CSV and its relatives.
+
+The delimiter and the header are found in the first lines. Every cell is read as text, and typed
+later.
+"""
 
 import csv
 import io
@@ -14,16 +18,24 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from accum.data.names import some
+from accum.contents import Notice
+from accum.data.files import some, unpacked
 from accum.data.tables.cells import BLANKS, LABEL_NAMES, Sheet, empty, folded, tidy
-from accum.data.tables.text import read_text
 from accum.errors import InputError
-
-# MERGED Find a delimited file's delimiter and header in its first lines.
+from accum.text import recoded
 
 # A tie goes to the earlier one, since commas also stand in numbers and in text.
 DELIMITERS = "\t;|,"
 NUMBER = re.compile(r"[+-]?[\d.,]*\d(e[+-]?\d+)?", re.I)
+SAMPLED_LINES = 200
+BLOCK = 2**24
+COPIES = 2  # The text is held beside its cells.
+OTHER_FORMATS = {
+    b"PK\x03\x04": "a spreadsheet or a zip archive; save it as CSV",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
+    b"version https://git-lfs": "a Git LFS pointer; fetch the file that it stands for",
+    b"<!DOCTYPE": "a web page; download the table itself",
+}
 
 
 class Row(NamedTuple):
@@ -46,7 +58,56 @@ class Header(NamedTuple):
     """The first line of the header, and the first line of the rows."""
 
 
-def delimiter_of(lines: list[str]) -> str | None:
+def read_delimited(file: Path, label: str | None) -> Sheet:
+    content, notices = _text(file)
+    if not (delimiter := _delimiter_of(_first_lines(content))):
+        content = re.sub(rb"(?<=\S) +(?=\S)", b"\t", content)
+        if not (delimiter := _delimiter_of(_first_lines(content))):
+            raise InputError(
+                f"{file} is empty or has a single column; expected cells parted by commas, "
+                "semicolons, tabs, bars or spaces"
+            )
+    if b' "' in content:
+        content = re.sub(rb'(?m)(^|%b) +"' % re.escape(delimiter.encode()), rb'\1"', content)
+    lines = _first_lines(content)
+    header = _header_of(lines, delimiter, label, str(file))
+    names = _names(header, file)
+    body = pa.py_buffer(content)[len("".join(lines[: header.body]).encode()) :]
+    table = _parsed(body, names, delimiter, header, file)
+    sheet = Sheet.of(dict(zip(names, table.columns, strict=True)), str(file))
+    sheet = replace(sheet, delimiter=delimiter, notices=notices)
+    if b'"' in content:
+        _check_quotes(sheet, header.width)
+    if title := [
+        text for line in lines[: header.start] if (text := line.strip(BLANKS + delimiter))
+    ]:
+        message = f"{file}: {len(title)} line(s) above the table were skipped: {title[0]!r:.60}."
+        sheet.note("title", message, value=len(title))
+    if header.names is None:
+        message = f"{file} has no header, so its columns are named 1 to {header.width}."
+        sheet.note("no_header", message)
+    return sheet.kept(~_filler(sheet, header.names))
+
+
+def _text(file: Path) -> tuple[bytes, list[Notice]]:
+    advice = "keep fewer rows, or save it as Parquet"
+    content = unpacked(file, f"{file}: its text and cells", advice, COPIES)
+    for start, kind in OTHER_FORMATS.items():
+        if content.startswith(start):
+            raise InputError(f"{file} is not a table in text but {kind}")
+    content, guessed = recoded(content, file, joined=True)
+    message = (
+        f"{file} is not UTF-8 and was read as Windows-1252. If its names look wrong, save it as "
+        "UTF-8."
+    )
+    return content, [Notice(code="encoding", message=message)] if guessed else []
+
+
+def _first_lines(content: bytes) -> list[str]:
+    return [line.decode() for line in islice(io.BytesIO(content), SAMPLED_LINES)]
+
+
+def _delimiter_of(lines: list[str]) -> str | None:
     """The one that gives the most lines the same number of cells."""
 
     def agreeing(delimiter: str) -> int:
@@ -57,7 +118,7 @@ def delimiter_of(lines: list[str]) -> str | None:
     return best if 4 * agreeing(best) > sum(bool(line.strip()) for line in lines) else None
 
 
-def header_of(lines: list[str], delimiter: str, label: str | None, origin: str) -> Header:
+def _header_of(lines: list[str], delimiter: str, label: str | None, origin: str) -> Header:
     rows = _rows(lines, delimiter)
     width, fullest = _usual_width(rows)[0], max(len(row.filled) for row in rows)
     # A title has few cells, even where a spreadsheet has padded it to the table's width.
@@ -108,47 +169,6 @@ def _usual_width(rows: list[Row]) -> tuple[int, int]:
     widths = Counter(len(row.cells) for row in rows)
     width = max(widths, key=lambda width: (widths[width], width), default=0)
     return width, sum(row.end - row.start for row in rows if len(row.cells) == width)
-
-
-# MERGED A reader for CSV and its relatives. Every cell is read as text and typed later.
-
-SAMPLED_LINES = 200
-BLOCK = 2**24
-
-
-def read_delimited(file: Path, label: str | None) -> Sheet:
-    content, notices = read_text(file)
-    if not (delimiter := delimiter_of(_first_lines(content))):
-        content = re.sub(rb"(?<=\S) +(?=\S)", b"\t", content)
-        if not (delimiter := delimiter_of(_first_lines(content))):
-            raise InputError(
-                f"{file} is empty or has a single column; expected cells parted by commas, "
-                "semicolons, tabs, bars or spaces"
-            )
-    if b' "' in content:
-        content = re.sub(rb'(?m)(^|%b) +"' % re.escape(delimiter.encode()), rb'\1"', content)
-    lines = _first_lines(content)
-    header = header_of(lines, delimiter, label, str(file))
-    names = _names(header, file)
-    body = pa.py_buffer(content)[len("".join(lines[: header.body]).encode()) :]
-    table = _parsed(body, names, delimiter, header, file)
-    sheet = Sheet.of(dict(zip(names, table.columns, strict=True)), str(file))
-    sheet = replace(sheet, delimiter=delimiter, notices=notices)
-    if b'"' in content:
-        _check_quotes(sheet, header.width)
-    if title := [
-        text for line in lines[: header.start] if (text := line.strip(BLANKS + delimiter))
-    ]:
-        message = f"{file}: {len(title)} line(s) above the table were skipped: {title[0]!r:.60}."
-        sheet.note("title", message, value=len(title))
-    if header.names is None:
-        message = f"{file} has no header, so its columns are named 1 to {header.width}."
-        sheet.note("no_header", message)
-    return sheet.kept(~_filler(sheet, header.names))
-
-
-def _first_lines(content: bytes) -> list[str]:
-    return [line.decode() for line in islice(io.BytesIO(content), SAMPLED_LINES)]
 
 
 def _names(header: Header, file: Path) -> list[str]:

@@ -1,5 +1,6 @@
 """Turn a table's columns into features, by what the training rows alone show."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,14 +8,16 @@ import numpy as np
 from accum.config.victim import DataConfig
 from accum.contents import Notice
 from accum.data.dataset import Column, Dataset, Examples, Feature, check_size
-from accum.data.names import some
+from accum.data.files import some
 from accum.data.splits import fingerprint, one_each, with_statistics
-from accum.data.tables.suspects import suspects
 from accum.errors import InputError
 
 MOST_CATEGORIES = 100
 MISSING = "(missing)"
 CHUNK = 4096  # rows that are encoded at once, so that they stay in the processor's cache
+SAMPLED = 10_000
+LEAKING = 0.97  # balanced accuracy
+SQUEEZED = 0.02  # of a column's range
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,7 @@ def encoded(data: Dataset, columns: tuple[Column, ...], config: DataConfig) -> D
     count = sum(map(len, sets))
     what = f"{config.source}: {count:,} rows of {len(features):,} features"
     check_size(4 * count * len(features), what, "list columns of many categories in data.ignore")
-    notices = (*data.notices, *_notices(sets, columns, encoders), *suspects(data.train, columns))
+    notices = (*data.notices, *_notices(sets, columns, encoders), *_suspects(data.train, columns))
     sets = [_encode(rows, encoders, len(features)) for rows in sets]
     movable = tuple(isinstance(e, _Scaled) and e.std > 0 for e in encoders for _ in e.features)
     if not np.ptp(sets[0].inputs, axis=0).any():
@@ -94,12 +97,12 @@ def encoded(data: Dataset, columns: tuple[Column, ...], config: DataConfig) -> D
 
 
 def _encode(rows: Examples, encoders: list[Encoder], width: int) -> Examples:
-    pixels = np.empty((len(rows), width), dtype=np.float32)
+    inputs = np.empty((len(rows), width), dtype=np.float32)
     for start in range(0, len(rows), CHUNK):
         chunk = rows.inputs[start : start + CHUNK].T
         parts = [encode(values) for encode, values in zip(encoders, chunk, strict=True)]
-        pixels[start : start + CHUNK] = np.hstack(parts)
-    return replace(rows, inputs=pixels)
+        inputs[start : start + CHUNK] = np.hstack(parts)
+    return replace(rows, inputs=inputs)
 
 
 def _statistics(
@@ -135,3 +138,54 @@ def _notices(
         message = f"Only the {MOST_CATEGORIES} commonest categories of {some(many)} are told apart."
         notices.append(Notice(code="many_categories", message=message, value=len(many)))
     return notices
+
+
+def _suspects(train: Examples, columns: tuple[Column, ...]) -> Iterator[Notice]:
+    """Columns that make a result mean less than it seems to."""
+    sample = train.select(np.random.default_rng(0).permutation(len(train))[:SAMPLED])
+    squeezed = []
+    for index, column in enumerate(columns):
+        values = sample.inputs[:, index]
+        if (accuracy := _accuracy_alone(values, sample.labels)) >= LEAKING:
+            yield Notice(
+                code="label_leak",
+                message=f"The column {column.name} may leak the label: alone, it gives "
+                f"{accuracy:.1%} balanced accuracy. If it would not be known when the model "
+                "predicts, list it in data.ignore.",
+                warning=True,
+                value=accuracy,
+            )
+        if column.categories is None and not np.isnan(values).all():
+            low, high = np.nanquantile(values, (0.01, 0.99))
+            whole = train.inputs[:, index]
+            if 0 < high - low < SQUEEZED * (np.nanmax(whole) - np.nanmin(whole)):
+                squeezed.append(column.name)
+    if squeezed:
+        yield Notice(
+            code="outliers",
+            message=f"A few extreme values make the range of {some(squeezed)} over "
+            f"{1 / SQUEEZED:.0f} times as wide as the rest needs. attack.epsilon is a share of "
+            "that range, so the online attacker is stronger than it seems. Empty such cells if "
+            "they stand for missing values.",
+            warning=True,
+            value=len(squeezed),
+        )
+
+
+def _accuracy_alone(values: np.ndarray, labels: np.ndarray) -> float:
+    """Balanced accuracy on half of the rows, of the commonest class at the nearest value in the
+    other half. Being missing counts as a value, since that alone can give the label away."""
+    if np.isnan(values).all() or len(values) < 20:
+        return 0.0
+    values = np.nan_to_num(values, nan=2 * np.nanmin(values) - np.nanmax(values) - 1)
+    classes, half = int(labels.max()) + 1, len(values) // 2
+    known, position = np.unique(values[:half], return_inverse=True)
+    pairs, counts = np.unique(position * classes + labels[:half], return_counts=True)
+    pairs = pairs[np.lexsort((counts, pairs // classes))]
+    commonest = pairs[np.append(np.diff(pairs // classes) > 0, True)] % classes
+    guessed = commonest[np.searchsorted((known[1:] + known[:-1]) / 2, values[half:])]
+    truth = labels[half:]
+    scored = np.intersect1d(labels[:half], truth)
+    if len(scored) < 2:
+        return 0.0
+    return float(np.mean(np.bincount(truth, guessed == truth)[scored] / np.bincount(truth)[scored]))

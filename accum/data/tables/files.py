@@ -9,11 +9,10 @@ import pyarrow.parquet
 
 from accum.config.victim import DataConfig, table_suffix
 from accum.data.dataset import Source, check_size
-from accum.data.names import TEST_WORDS, TRAIN_WORDS, marked, some, subfolders, visible
+from accum.data.files import TEST_WORDS, TRAIN_WORDS, marked, some, subfolders, visible
 from accum.data.tables.cells import Sheet, empty, tidy
 from accum.data.tables.delimited import read_delimited
-from accum.data.tables.pictures import pictures_of
-from accum.data.tables.reading import from_sheet
+from accum.data.tables.reading import from_sheet, pictures_of
 from accum.data.tables.roles import label_column
 from accum.errors import InputError
 

@@ -1,4 +1,7 @@
-"""Decide what each column of a table is: numbers, categories, or nothing for the model."""
+"""Decide what a table holds: images, or columns of numbers and categories for the model.
+
+Images come as a column of encoded files, or as a column for each pixel.
+"""
 
 import re
 from dataclasses import replace
@@ -9,15 +12,21 @@ import pyarrow.compute as pc
 
 from accum.config.victim import DataConfig
 from accum.data.dataset import Column, Source, check_size
+from accum.data.files import some
+from accum.data.images.arrays import square, unflattened
+from accum.data.images.decoding import Encoded, decode
 from accum.data.tables.cells import Sheet, categories, empty, is_text
 from accum.data.tables.roles import labelled, note_spellings, parted
-from accum.data.tables.suspects import looks_like_id
 from accum.data.tables.values import holds_dates, missing, numeric_columns
 from accum.errors import InputError
 
 # What pandas and R call the index that they save.
 INDEX_NAME = re.compile(r"Unnamed: 0(\.\d+)?|__index_level_\d+__")
+ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uid|uuid|idx|index|key|row|no|nr|number)$)|[a-z](Id|ID)$")
+SURELY_ID = re.compile(r"(?i:(^|[\W_])(id|uid|uuid)$)|[a-z](Id|ID)$")
 FEW_CATEGORIES = 20
+PIXEL_NAME = re.compile(r"(pixel|pix|px)[ _.-]?\d+|\d+x\d+", re.I)
+FEWEST_PIXELS = 8 * 8
 
 
 def from_sheet(sheet: Sheet, config: DataConfig) -> Source:
@@ -78,7 +87,7 @@ def _numbers(sheet: Sheet, name: str, values: np.ndarray) -> tuple[Column, np.nd
     if INDEX_NAME.fullmatch(name) and (values == values.round()).all():
         sheet.note("index_column", f"The column {name} only numbers the rows and was left out.")
         return None
-    if looks_like_id(name, values[~sheet.is_test]):
+    if _looks_like_id(name, values[~sheet.is_test]):
         sheet.note(
             "id_column",
             f"The column {name} looks like an id. The model gets it as a number, and may learn "
@@ -86,6 +95,19 @@ def _numbers(sheet: Sheet, name: str, values: np.ndarray) -> tuple[Column, np.nd
             warning=True,
         )
     return Column(name), values
+
+
+def _looks_like_id(name: str, values: np.ndarray) -> bool:
+    """Whole numbers that are named as ids, or that count the rows in any order."""
+    values = values[~np.isnan(values)]
+    if len(values) < 2 or (values != values.round()).any():
+        return False
+    if SURELY_ID.search(name):
+        return True
+    if len(np.unique(values[:1000])) < len(values[:1000]):
+        return False
+    rising = (np.diff(values) > 0).all()
+    return bool(ID_NAME.search(name) or rising or np.ptp(values) < 1.1 * len(values))
 
 
 def _categories(sheet: Sheet, name: str, chosen: bool) -> tuple[Column, np.ndarray] | None:
@@ -110,3 +132,61 @@ def _categories(sheet: Sheet, name: str, chosen: bool) -> tuple[Column, np.ndarr
             advice = "Write numbers without units, or list it in data.categorical."
             sheet.note("mixed_column", f"{message} {advice}", warning=True)
     return Column(name, tuple(names)), np.where(codes < 0, np.nan, codes)
+
+
+def pictures_of(sheet: Sheet, size: tuple[int, int] | None, config: DataConfig) -> Source | None:
+    """None if the table is an ordinary one."""
+    ignored = {sheet.find("data.ignore", name) for name in config.ignore}
+    names = [name for name in sheet.columns if name not in ignored]
+    if files := [name for name in names if _holds_files(sheet.columns[name].type)]:
+        if len(files) > 1:
+            raise InputError(
+                f"{sheet.origin} has images in {some(files)}; list all but one in data.ignore"
+            )
+        return _decoded(sheet, files[0], size, config)
+    pixels = [name for name in names if PIXEL_NAME.fullmatch(name)]
+    shape = config.shape or (square(len(pixels)) if len(pixels) >= FEWEST_PIXELS else None)
+    return _unflattened(sheet, pixels, shape, config) if shape and len(shape) > 1 else None
+
+
+def _holds_files(kind: pa.DataType) -> bool:
+    if pa.types.is_struct(kind):
+        return bool(kind.get_field_index("bytes") >= 0)
+    return bool(pa.types.is_binary(kind) or pa.types.is_large_binary(kind))
+
+
+def _decoded(sheet: Sheet, name: str, size: tuple[int, int] | None, config: DataConfig) -> Source:
+    sheet, rows = labelled(sheet, config)
+    cells = sheet.columns[name]
+    if pa.types.is_struct(cells.type):
+        cells = cells.flatten()[cells.type.get_field_index("bytes")]
+    if (absent := empty(cells)).any():
+        raise sheet.fault(name, absent, "not an image's bytes; embed the files in the table")
+    files = [Encoded(sheet.place(i), content) for i, content in enumerate(cells.to_pylist())]
+    pixels, notices = decode(files, size, sheet.origin)
+    _note_unused(sheet, [name])
+    return Source.of(parted(sheet, replace(rows, inputs=pixels)), sheet.notices + notices)
+
+
+def _unflattened(
+    sheet: Sheet, pixels: list[str], shape: tuple[int, ...], config: DataConfig
+) -> Source:
+    sheet, rows = labelled(sheet, config)
+    if not (names := [name for name in pixels or sheet.columns if name in sheet.columns]):
+        raise InputError(f"{sheet.origin} has no columns of pixels for data.shape")
+    what = f"{sheet.origin}: {len(sheet):,} rows of {len(names):,} pixels"
+    check_size(8 * len(sheet) * len(names), what, "keep fewer rows, or save them as an .npz")
+    numbers = numeric_columns(sheet, names, config.decimal)
+    values = np.empty((len(names), len(sheet)), dtype=np.float32)
+    for index, name in enumerate(names):
+        values[index] = numbers.pop(name, np.nan)
+        if (absent := np.isnan(values[index])).any():
+            raise sheet.fault(name, absent, "but every pixel must be a number")
+    _note_unused(sheet, names)
+    sets = parted(sheet, replace(rows, inputs=values.T))
+    return unflattened(sets, shape, sheet.origin).noting(*sheet.notices)
+
+
+def _note_unused(sheet: Sheet, used: list[str]) -> None:
+    if unused := sorted(set(sheet.columns) - set(used)):
+        sheet.note("unused_columns", f"The model gets only the images, and not {some(unused)}.")

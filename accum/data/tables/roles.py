@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from accum.config.victim import DataConfig
 from accum.data.dataset import Examples
-from accum.data.names import some
+from accum.data.files import some
 from accum.data.tables.cells import LABEL_NAMES, Sheet, categories, empty, folded, is_text
 from accum.data.tables.values import MISSING, holds_dates, missing, numeric_columns, ranked_dates
 from accum.errors import InputError
@@ -31,7 +31,7 @@ def label_column(sheet: Sheet, config: DataConfig) -> str:
 
 
 def labelled(sheet: Sheet, config: DataConfig) -> tuple[Sheet, Examples]:
-    """The other columns of the rows that have a label, and those rows with no pixels yet."""
+    """The other columns of the rows that have a label, and those rows with no inputs yet."""
     label = label_column(sheet, config)
     client = config.client and sheet.find("data.client", config.client)
     order = config.order and sheet.find("data.order", config.order)

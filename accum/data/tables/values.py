@@ -1,4 +1,7 @@
-"""Read numbers and dates as people write them, and refuse those that could mean two things."""
+"""Read numbers and dates as people write them.
+
+Those that could mean two things are refused, such as a date whose day and month could be swapped.
+"""
 
 from datetime import datetime
 from itertools import product
@@ -11,8 +14,6 @@ import pyarrow.compute as pc
 
 from accum.data.tables.cells import Sheet, categories, empty, is_text
 
-# MERGED Read numbers as people write them, and refuse those that could mean two things.
-
 MISSING = (
     "na", "n/a", "n.a.", "nan", "null", "none", "nil", "missing", "unknown", "?", "-", "--", "–",
     "—", ".", "#n/a", "<na>", "\\n",
@@ -24,6 +25,15 @@ _CURRENCY = rf"[$€£¥₹][{_SPACES}]*|[{_SPACES}]*[$€£¥₹]"
 # Could be a whole number with a point between its thousands.
 _GROUPED = r"^[+-]?(\d+|[1-9]\d{0,2}\.\d{3})$"
 NEARLY_ALL = 0.9
+_DATES = (
+    "%d/%m/%Y", "%d/%m/%y", "%d-%m-%Y", "%d-%m-%y", "%m/%d/%Y", "%m/%d/%y", "%m-%d-%Y", "%m-%d-%y",
+    "%d.%m.%Y", "%d.%m.%y", "%Y/%m/%d", "%Y-%m-%d", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y",
+    "%b %d, %Y", "%B %d, %Y", "",
+)  # fmt: skip
+_TIMES = ("", "%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p")
+FORMATS = [f"{date} {time}".strip() for date, time in product(_DATES, _TIMES) if date or time]
+_DATE = r"^(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d|\d{4}))([ T]\d.*)?$"
+ON_TIMES = "write times as numbers, or as 2024-01-31 13:45:00"
 
 
 class Readings(NamedTuple):
@@ -135,19 +145,6 @@ def _spelled(cells: pa.Array, mark: str) -> np.ndarray:
     return np.append(values, np.nan)[coded.indices.fill_null(-1).to_numpy()]
 
 
-# MERGED Read dates and times, and refuse those whose day and month could be swapped.
-
-_DATES = (
-    "%d/%m/%Y", "%d/%m/%y", "%d-%m-%Y", "%d-%m-%y", "%m/%d/%Y", "%m/%d/%y", "%m-%d-%Y", "%m-%d-%y",
-    "%d.%m.%Y", "%d.%m.%y", "%Y/%m/%d", "%Y-%m-%d", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y",
-    "%b %d, %Y", "%B %d, %Y", "",
-)  # fmt: skip
-_TIMES = ("", "%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p")
-FORMATS = [f"{date} {time}".strip() for date, time in product(_DATES, _TIMES) if date or time]
-_DATE = r"^(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d|\d{4}))([ T]\d.*)?$"
-ADVICE = "write times as numbers, or as 2024-01-31 13:45:00"
-
-
 def holds_dates(cells: pa.Array) -> bool:
     if not is_text(cells):
         return bool(pa.types.is_temporal(cells.type))
@@ -162,10 +159,10 @@ def ranked_dates(sheet: Sheet, name: str) -> np.ndarray:
     ranks = [pd.factorize(times, sort=True)[0] for times in parsed if not times.hasnans]
     if not ranks:
         unread = min((times.isna() for times in parsed), key=np.sum)
-        raise sheet.fault(name, unread[codes], f"which data.order cannot read; {ADVICE}")
+        raise sheet.fault(name, unread[codes], f"which data.order cannot read; {ON_TIMES}")
     if (differ := ranks[0] != ranks[-1]).any():
         problem = "which could have the day or the month first, and that changes the order"
-        raise sheet.fault(name, differ[codes], f"{problem}; {ADVICE}")
+        raise sheet.fault(name, differ[codes], f"{problem}; {ON_TIMES}")
     return ranks[0][codes]
 
 

@@ -1,8 +1,13 @@
-"""What the names of folders and files say about their part in a dataset."""
+"""The user's files and folders: what their names say of their part, and their bytes."""
 
+import gzip
 import re
+import zlib
 from collections.abc import Iterable
 from pathlib import Path
+
+from accum.data.dataset import check_size
+from accum.errors import InputError
 
 TRAIN_WORDS = ("train", "training")
 TEST_WORDS = ("test", "testing", "val", "valid", "validation", "eval", "evaluation", "dev")
@@ -11,6 +16,7 @@ _OWNERS = (
     "|patient|participant|institution"
 )
 _CLIENT = re.compile(rf"(?:{_OWNERS})(?:[\W_]*\d+|[\W_]+\w+|[a-z])", re.I)
+PIECE = 2**26
 
 
 def visible(folder: Path) -> list[Path]:
@@ -45,3 +51,21 @@ def some(entries: Iterable[object]) -> str:
     names = [entry.name if isinstance(entry, Path) else str(entry) for entry in entries]
     more = f" and {len(names) - 8} more" if len(names) > 8 else ""
     return ", ".join(names[:8]) + more
+
+
+def unpacked(file: Path, what: str, advice: str, copies: int = 1) -> bytes:
+    """A file's content, if so many copies of it fit. Gzip is told by the content, since browsers
+    unpack files without renaming them."""
+    check_size(copies * file.stat().st_size, what, advice)
+    content = file.read_bytes()
+    if not content.startswith(b"\x1f\x8b"):
+        return content
+    pieces: list[bytes] = []
+    try:
+        with gzip.open(file) as packed:
+            while piece := packed.read(PIECE):
+                pieces.append(piece)
+                check_size(copies * sum(map(len, pieces)), what, advice)
+    except (EOFError, OSError, zlib.error) as error:
+        raise InputError(f"{file} is truncated or damaged: {error}") from None
+    return b"".join(pieces)

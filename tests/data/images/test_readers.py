@@ -47,6 +47,14 @@ def test_idx(separator, pack, tmp_path):
     assert (train.inputs[:, 0] == GREY).all() and (train.labels == LABELS).all()
 
 
+def test_a_packed_idx_file_is_limited_by_what_it_holds_whatever_it_promises(tmp_path, monkeypatch):
+    write_idx(tmp_path, pack=True)
+    (tmp_path / "train-images-idx3-ubyte.gz").write_bytes(gzip.compress(idx(GREY) + bytes(10**5)))
+    monkeypatch.setattr("accum.data.dataset.MOST_BYTES", 10**4)
+    with pytest.raises(InputError, match="limit for decoded data"):
+        read_path(tmp_path, None)
+
+
 def test_cifar_batches(tmp_path):
     pixels = RNG.integers(0, 256, (5, 3, 32, 32), dtype=np.uint8)
     for name in ("data_batch_1.bin", "test_batch.bin"):

@@ -1,0 +1,58 @@
+"""One reading of saved text serves configs and tables."""
+
+import codecs
+
+import pytest
+
+from accum import InputError
+from accum.config.loading import load_config
+from accum.text import recoded
+
+TEXT = "name: Köln – café\nseed: 1\n"
+CHINESE = "# " + "数据" * 40 + "\nseed: 1\n"
+
+
+@pytest.mark.parametrize("joined", [False, True])
+@pytest.mark.parametrize(
+    ("content", "text", "guessed"),
+    [
+        *((TEXT.encode(name), TEXT, False) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-32")),
+        *((TEXT.encode(name), TEXT, False) for name in ("utf-16-le", "utf-16-be")),
+        *((CHINESE.encode(name), CHINESE, False) for name in ("utf-16-le", "utf-16-be")),
+        (f"一{TEXT}".encode("utf-16-le"), f"一{TEXT}", False),
+        (codecs.BOM_UTF32_BE + TEXT.encode("utf-32-be"), TEXT, False),
+        (TEXT.replace("\n", "\r\n").encode() + b"\x1a", TEXT, False),
+        (TEXT.encode("cp1252"), TEXT, True),
+        (TEXT[:9].encode() + TEXT[9:].encode("cp1252"), TEXT, True),
+        (CHINESE.encode() + TEXT.encode("cp1252"), CHINESE + TEXT, True),
+    ],
+)
+def test_text_reads_alike_however_it_was_saved(content, text, guessed, joined):
+    assert recoded(content, "a.txt", joined) == (text.encode(), guessed)
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        ("name: Größe\n".encode() + "# café\n".encode("cp1252"), "Größe"),
+        ("name: „Fuß“\n".encode("cp1252"), "„Fuß“"),
+        ("# 設定、です\nname: a\n".encode("shift-jis"), "a"),
+        ("# 茅丂\nname: a\n".encode("gbk"), "a"),
+    ],
+)
+def test_a_config_in_a_code_page_keeps_its_values(content, name, tmp_path):
+    (tmp_path / "a.yaml").write_bytes(content)
+    assert load_config(tmp_path / "a.yaml").name == name
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (TEXT.encode("utf-16")[:-1], "truncated"),
+        (b"a,b\n1\0,2\n", "zero bytes"),
+        (b"\0a,b\n1,23\n", "zero bytes"),
+    ],
+)
+def test_what_is_no_text_is_refused(content, cause):
+    with pytest.raises(InputError, match=rf"a\.txt .*{cause}"):
+        recoded(content, "a.txt")
