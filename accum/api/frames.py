@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from accum import environment
+from accum.auditing.columns import missable_figures
 from accum.errors import AccumError, InputError
 from accum.outcome import MEASURES, front
 from accum.redaction import redact
@@ -18,11 +19,6 @@ from accum.store.folder import open_folder
 from accum.tracking.mirror import mirror_locally
 
 Source = str | PathLike[str]
-AUDIT_FIGURES = (
-    "mean_drop", "ci95_low", "ci95_high", "broken_ci95_low", "broken_ci95_high", "fewest_clients",
-    "price.rounds", "price.accuracy_lost", "price.false_alarms", "price.seconds_per_round",
-    "price.seconds_per_round_undefended", "price.seeds", "price.movement",
-)  # fmt: skip
 
 
 def load_trials(*sources: Source, sweep: str | None = None) -> pd.DataFrame:
@@ -135,8 +131,9 @@ def load_audits(*sources: Source, audit: str | None = None) -> pd.DataFrame:
         )
     frame = pd.DataFrame(rows).sort_values(["audit", "audit_id", "place"], ignore_index=True)
     # A figure that no defence has yet is a column of NaN, so that code can rely on it.
-    frame = frame.reindex(columns=list(dict.fromkeys([*frame.columns, *AUDIT_FIGURES])))
-    return frame.astype(dict.fromkeys(AUDIT_FIGURES, float)).drop(columns="place")
+    figures = missable_figures()
+    frame = frame.reindex(columns=list(dict.fromkeys([*frame.columns, *figures])))
+    return frame.astype(dict.fromkeys(figures, float)).drop(columns="place")
 
 
 def pareto_front(points: pd.DataFrame) -> pd.DataFrame:

@@ -32,31 +32,9 @@ def run(
         >>> figures["feasible"], figures["drop"]
     """
     loaded = load_config(config, overrides)
-    from accum.evaluation.inputs import recorded
-    from accum.evaluation.loss_monitor import loss_monitor
-    from accum.evaluation.warnings.validity import run_warnings
+    from accum.evaluation.summary import summarise_run
     from accum.models.devices import device_for, kind_of
     from accum.simulation.pipeline import run_here
 
     outcome = run_here(loaded, None if save is None else Path(save), progress or Progress())
-    details = {
-        "accuracy_floor",
-        "ending",
-        "caught_at",
-        "alarms",
-        "seconds_per_round",
-        "detection",
-    }
-    price = outcome.baselines and outcome.baselines.price
-    return {
-        "seed": loaded.seed,
-        **outcome.figures(outcome.last),
-        **outcome.model_dump(include=details),
-        "price": price.model_dump() if price else None,
-        "model": outcome.contents and outcome.contents.model,
-        "device": kind_of(device_for(loaded)),
-        "attack": loaded.attack.source,
-        "loss_monitor": loss_monitor([outcome]),
-        **recorded(outcome.contents),
-        "warnings": run_warnings(loaded, outcome, outcome.contents),
-    }
+    return summarise_run(loaded, outcome, kind_of(device_for(loaded))).model_dump(mode="json")

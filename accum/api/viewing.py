@@ -10,7 +10,7 @@ from accum.evaluation.leaderboard import Leaderboard
 from accum.store.folder import AuditFolder, Folder, is_audit
 
 if TYPE_CHECKING:
-    from accum.reporting.comparability import Compared
+    from accum.reporting.comparison import Compared
 
 
 def report(*folders: str | PathLike[str], out: str | PathLike[str] | None = None) -> Path:
@@ -65,12 +65,13 @@ def report(*folders: str | PathLike[str], out: str | PathLike[str] | None = None
 
 
 def _report_audit(folder: AuditFolder) -> Path:
-    if not (result := folder.summary()):
+    from accum.auditing.page import write_audit_report
+    from accum.auditing.summary import read_audit
+
+    if not (result := read_audit(folder)):
         raise InputError(
             f"{folder.summary_file} is missing or damaged; the same `accum audit` command writes it"
         )
-    from accum.auditing.page import write_audit_report
-
     write_audit_report(folder, result)
     return folder.shown / "report.html"
 
@@ -78,7 +79,7 @@ def _report_audit(folder: AuditFolder) -> Path:
 def _opened(folder: Folder) -> "Compared":
     manifest = folder.manifest()
     from accum.evaluation.summary import summarise
-    from accum.reporting.comparability import Compared
+    from accum.reporting.comparison import Compared
 
     board = Leaderboard.of(manifest, folder.results())
     return Compared(folder, manifest, board, summarise(manifest, board))

@@ -10,6 +10,7 @@ from accum.auditing.summary import row_of, write_audit
 from accum.config.schema import Config
 from accum.errors import AccumError
 from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.summary import summarise
 from accum.outcome import Outcome
 from accum.progress import Progress, now_and_then
 from accum.redaction import redact
@@ -122,8 +123,8 @@ class AuditRun:
             self.folder.save_plan(self.plan)
         self._write_up(name)
         row = row_of(self.folder, self.plan, self.sweeps, name)
-        drop = f", {row['attack']} drops {row['mean_drop']:z.1f}" if row["attack"] else ""
-        self.progress.notice(f"{name}: {f'failed: {error}' if error else row['outcome'] + drop}")
+        drop = f", {row.attack} drops {row.mean_drop:z.1f}" if row.attack else ""
+        self.progress.notice(f"{name}: {f'failed: {error}' if error else row.outcome + drop}")
 
     def _surveyed(self, error: AccumError | None) -> None:
         found = [result.outcome for result in self._folder(SURVEY).results().values()]
@@ -135,9 +136,15 @@ class AuditRun:
         openings = {n: self._opened(n, self.sweep_for(n, self._survey)) for n in names}
         for name, opening in openings.items():
             self.plan.errors.pop(name, None)
-            if not opening.finished(self.retry_failed):
+            if not (stored := opening.finished(self.retry_failed)):
                 self._schedule(name, opening, self.retry_failed)
+            elif stored.get("verdict") != self._verdict(name):
+                self._write_up(name)  # or its report would disagree with its row
         self.folder.save_plan(self.plan)
+
+    def _verdict(self, name: str) -> str:
+        manifest, results = self.sweeps[name]
+        return summarise(manifest, Leaderboard.of(manifest, results)).verdict
 
     def _write_up(self, name: str) -> None:
         folder, (manifest, results) = self._folder(name), self.sweeps[name]

@@ -27,7 +27,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 ConfigName = Annotated[
-    str, typer.Argument(metavar="CONFIG", help="A YAML file or a preset's name.")
+    str, typer.Argument(metavar="CONFIG", help="A YAML file or a preset's name, such as demo.")
 ]
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a dotted key.")
@@ -94,6 +94,7 @@ def sweep(
     """Search for the worst attack and confirm it. The same command resumes."""
     from accum.api.sweeping import default_folder
     from accum.cli.results import show_sweep
+    from accum.evaluation.records import Summary
 
     folder = out or default_folder(config)
     with _resumable(folder) as progress:
@@ -106,13 +107,14 @@ def sweep(
             progress=progress,
             retry_failed=retry_failed,
         )
-    show_sweep(summary, folder)
+    show_sweep(Summary.model_validate(summary), folder)
 
 
 @app.command()
 def audit(
     config: Annotated[
-        str, typer.Argument(metavar="CONFIG", help="A YAML file, a preset's name, or your data.")
+        str,
+        typer.Argument(metavar="CONFIG", help="A YAML file, a preset such as demo, or your data."),
     ],
     defences: Annotated[
         str | None,
@@ -135,6 +137,7 @@ def audit(
 ) -> None:
     """Try the standard attacks on each defence, and say which holds. The same command resumes."""
     from accum.api.auditing import default_folder
+    from accum.auditing.summary import Audit
     from accum.cli.results import audit_status, show_audit
 
     folder = out or default_folder(config)
@@ -150,8 +153,8 @@ def audit(
             progress=progress,
             retry_failed=retry_failed,
         )
-    show_audit(found, folder)
-    raise typer.Exit(audit_status(found["defences"], fail_above))
+    show_audit(result := Audit.model_validate(found), folder)
+    raise typer.Exit(audit_status(result.defences, fail_above))
 
 
 @app.command()
@@ -167,11 +170,12 @@ def run(
     """Run one attack with the values under `attack`, without Ray."""
     from accum.cli.display import TerminalProgress
     from accum.cli.results import show_run
+    from accum.evaluation.records import RunSummary
 
     # A user's model may print.
     with TerminalProgress() as progress, redirect_stdout(sys.stderr):
         figures = accum.run(config, _overrides(assignments), save=save, progress=progress)
-    print(json.dumps(figures)) if as_json else show_run(figures, save)
+    print(json.dumps(figures)) if as_json else show_run(RunSummary.model_validate(figures), save)
 
 
 @app.command()

@@ -12,17 +12,19 @@ from rich.console import Console
 from rich.table import Table as Columns
 from rich.text import Text
 
-from accum.auditing import tables as audit_tables
+from accum.auditing.columns import terminal_table
+from accum.auditing.outcome import BROKEN, Row
+from accum.auditing.summary import Audit
 from accum.cli.display import printable
 from accum.config.search import Range
-from accum.evaluation.inputs import described
-from accum.evaluation.verdict import on_loss
-from accum.evaluation.warnings.findings import gentler
-from accum.evaluation.warnings.hardware import computed_on
+from accum.evaluation.records import Finding, RunSummary, Summary
+from accum.evaluation.verdict import gentler, on_loss
+from accum.evaluation.warnings.validity import by_importance
 from accum.reporting import sweep_tables
-from accum.reporting.tables import Table, counted, display
+from accum.reporting.tables import Column, Table, display, one_line, plural
 
-WIDTH = 100
+WIDTH, UNLIMITED = 100, 10_000  # columns of the terminal
+MOST_WARNINGS = 3
 RUN_NOTES = {
     "caught": "The monitor raised its alarm at round {caught_at}, so the attack is infeasible.",
     "diverged": "The model's outputs were no longer finite at round {step}; lower {keys}.",
@@ -30,105 +32,98 @@ RUN_NOTES = {
 }
 
 
-def show_sweep(summary: dict[str, Any], folder: Path) -> None:
-    _say(*described(summary["contents"]), *computed_on(summary.get("devices", [])))
-    if summary["table"]:
-        _show_table(sweep_tables.grid_table(summary, sweep_tables.GRID_MEASURES))
-    elif summary["search"]["cases"]:
+def show_sweep(summary: Summary, folder: Path) -> None:
+    _say(*sweep_tables.what_was_read(summary.contents), *sweep_tables.computed_on(summary.devices))
+    if summary.table:
+        _show_table(sweep_tables.grid_table(summary.table, brief=True))
+    elif summary.search.cases:
         _show_table(sweep_tables.cases_table(summary))
-    if best := summary["best"]:
+    if best := summary.best:
         _show_table(sweep_tables.result_table(summary))
-        settings = ", ".join(f"{key} {display(value)}" for key, value in best["params"].items())
-        case = f" of the case {best['case']}" if "case" in best else ""
-        _say(f"Winner: trial {best['trial']}{case}, with {settings}.")
-    if summary["price"]:
+        settings = ", ".join(f"{key} {display(value)}" for key, value in best.params.items())
+        case = f" of the case {best.case}" if best.case else ""
+        _say(f"Winner: trial {best.trial}{case}, with {settings}.")
+    if summary.price:
         _show_table(sweep_tables.price_table(summary))
     print()
-    _say(summary["verdict"])
-    _warn(summary["warnings"])
-    if errors := summary["errors"]:
-        _say(f"warning: {len(errors)} trials failed; the first with {errors[0]['error']}")
+    _say(summary.verdict)
+    _warn(summary.warnings, "The report and summary.json have")
+    if errors := summary.errors:
+        _say(f"warning: {len(errors)} trials failed; the first with {errors[0].error}")
         _say("The same command with --retry-failed runs them again.")
     print(printable(f"\nResults: {folder}\nReport:  {folder / 'report.html'}"))
     if best:
         print(printable(f"Replay:  {shlex.join(['accum', 'run', str(folder / 'best.yaml')])}"))
 
 
-def show_run(figures: dict[str, Any], saved: Path | None) -> None:
-    _say(*described(figures["contents"]), f"Computed on: {figures['device']}.")
-    names = ("step", "feasible", "accuracy_floor", *sweep_tables.HEADLINE, "poisoning_ratio")
-    rows = [[name, figures[name]] for name in names]
-    if figures["alarms"]:
-        rows.append(["alarms, %", 100 * figures["alarms"]])
-    rows += [list(pair) for pair in (figures["detection"] or {}).items()]
-    _show_table(Table("run", "", ["", f"seed {figures['seed']}"], rows))
-    if figures["price"]:
-        _show_table(sweep_tables.price_table({"price": figures["price"] | {"seeds": 1}}))
-    if figures["ending"] in RUN_NOTES:
-        _say(RUN_NOTES[figures["ending"]].format(**figures, keys=gentler([figures["attack"]])))
-    _say(*on_loss(figures["loss_monitor"]))
-    _warn(figures["warnings"])
+def show_run(run: RunSummary, saved: Path | None) -> None:
+    _say(*sweep_tables.what_was_read(run.contents), f"Computed on: {run.device}.")
+    _show_table(sweep_tables.run_table(run))
+    if run.price:
+        _show_table(sweep_tables.price_table(run))
+    if run.ending in RUN_NOTES:
+        _say(RUN_NOTES[run.ending].format(**dict(run), keys=gentler([run.attack])))
+    _say(*on_loss(run.loss_monitor))
+    _warn(run.warnings, "The same command with --json prints")
     if saved:
         print(printable(f"Saved in {saved}"))
 
 
-def show_audit(audit: dict[str, Any], folder: Path) -> None:
-    for defence in audit["defences"]:
-        name = audit_tables.one_line(defence["name"])
-        if defence["error"]:
-            _say(f"error: {name}: {textwrap.shorten(defence['error'], 300, placeholder=' …')}")
-        elif defence["outcome"] != "broken" and defence["reason"]:
-            _say(f"{name}: {defence['reason']}")
-            _say(*(f"  {warning['message']}" for warning in defence["warnings"]))
-    if warnings := sum(len(defence["warnings"]) for defence in audit["defences"]):
-        _say(f"The report has {counted(warnings, 'warning')}.")
+def show_audit(audit: Audit, folder: Path) -> None:
+    for defence in audit.defences:
+        name = one_line(defence.name)
+        if defence.error:
+            _say(f"error: {name}: {textwrap.shorten(defence.error, 300, placeholder=' …')}")
+        elif defence.outcome != BROKEN and defence.reason:
+            _say(f"{name}: {defence.reason}")
+            _say(*(f"  {warning.message}" for warning in defence.warnings))
+    if warnings := sum(len(defence.warnings) for defence in audit.defences):
+        _say(f"The report has {plural(warnings, 'warning')}.")
     print()
-    _say(audit_tables.recommendation(audit))
+    _say(audit.recommendation)
     print(printable(f"\nResults: {folder}\nReport:  {folder / 'report.html'}\n"))
-    _show_folded(audit_tables.terminal_table(audit))
+    print(*_lines(terminal_table(audit.defences, audit.harm), folded=True), sep="\n")
 
 
-def audit_status(rows: list[dict[str, Any]], limit: float | None) -> int:
+def audit_status(rows: list[Row], limit: float | None) -> int:
     """A check in CI must not pass on a defence that was never measured."""
-    measured = [row for row in rows if row["mean_drop"] is not None]
-    if limit is not None and (over := [r["name"] for r in measured if r["mean_drop"] > limit]):
+    drops = {row.name: row.mean_drop for row in rows if row.mean_drop is not None}
+    if limit is not None and (over := [name for name, drop in drops.items() if drop > limit]):
         print(printable(f"The drop exceeds {limit:g} under: {', '.join(over)}."), file=sys.stderr)
         return 3
-    unmeasured = limit is not None and len(measured) < len(rows)
-    return int(unmeasured or any(row["error"] for row in rows))
+    unmeasured = limit is not None and len(drops) < len(rows)
+    return int(unmeasured or any(row.error for row in rows))
 
 
-def _show_folded(table: Table) -> None:
-    """Long text goes on in the next line, so that the table keeps to ``WIDTH``."""
-    columns = Columns(box=None, padding=(0, 0, 0, 2))
-    for place, heading in enumerate(table.columns):
-        textual = heading in audit_tables.TEXTUAL
-        columns.add_column(
-            heading if textual else heading.replace(" ", "\n"),
-            justify="left" if textual else "right",
+def _lines(table: Table, folded: bool = False) -> Iterator[str]:
+    """``folded`` keeps to ``WIDTH``: headings take two lines, and long names go on in the next."""
+    drawn = Columns(box=None, padding=(0, 0, 0, 2))
+    for place, column in enumerate(table.columns):
+        is_text, heading = column.text or place == 0, printable(column.key)
+        drawn.add_column(
+            Text(heading.replace(" ", "\n") if folded and not is_text else heading),
+            justify="left" if is_text else "right",
             overflow="fold",
             no_wrap=place > 0,
         )
     for row in table.rows:
-        columns.add_row(*(Text(printable(audit_tables.one_line(display(cell)))) for cell in row))
-    console = Console(width=WIDTH, height=len(table.rows) + 2)
-    for line in console.render_lines(columns, pad=False):
-        print("".join(segment.text for segment in line).rstrip())
+        drawn.add_row(*(Text(printable(one_line(display(cell)))) for cell in row))
+    console = Console(width=WIDTH if folded else UNLIMITED, height=len(table.rows) + 2)
+    for line in console.render_lines(drawn, pad=False):
+        yield "".join(segment.text for segment in line).rstrip()
 
 
 def _show_table(table: Table) -> None:
-    lines = [[printable(display(value)) for value in row] for row in (table.columns, *table.rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    print()
-    for first, *others in lines:
-        cells = (cell.rjust(width) for cell, width in zip(others, widths[1:], strict=True))
-        print("  " + "   ".join([first.ljust(widths[0]), *cells]))
+    print("", *_lines(table), sep="\n")
     if table.note:
         _say(f"  {table.note}")
 
 
-def _warn(warnings: list[dict[str, Any]]) -> None:
-    _say(*(f"warning: {warning['message']}" for warning in warnings))
+def _warn(warnings: list[Finding], where: str) -> None:
+    ranked = by_importance(warnings)
+    _say(*(f"warning: {warning.message}" for warning in ranked[:MOST_WARNINGS]))
+    if rest := [warning.code for warning in ranked[MOST_WARNINGS:]]:
+        _say(f"{where} {plural(len(rest), 'more warning')}: {', '.join(rest)}.")
 
 
 def _say(*paragraphs: str) -> None:
@@ -137,10 +132,8 @@ def _say(*paragraphs: str) -> None:
         print(textwrap.fill(text, width, subsequent_indent="  ") if sys.stdout.isatty() else text)
 
 
-# MERGED The plan that ``accum check`` prints.
-
-
 def plan_lines(plan: dict[str, Any]) -> Iterator[str]:
+    """What ``accum check`` prints."""
     yield f"{plan['name']} is valid."
     for name, value in plan.items():
         if name == "space":
@@ -176,17 +169,14 @@ def _dimension(dimension: Any) -> str:
     return str(Range(**dimension))
 
 
-# MERGED The table that ``accum doctor`` prints.
-
-
 def diagnosis_lines(diagnosis: dict[str, Any]) -> Iterator[str]:
-    rows = [["", "Check", "Where", "Found"]] + [
+    """What ``accum doctor`` prints."""
+    columns = [Column(key, text=True) for key in ("", "Check", "Where", "Found")]
+    rows = [
         ["ok" if check["ok"] else "FAILED", check["what"], check["where"], check["found"]]
         for check in diagnosis["checks"]
     ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        yield printable("  ".join(map(str.ljust, row, widths)).rstrip())
+    yield from (line.removeprefix("  ") for line in _lines(Table("checks", "", columns, rows)))
     yield ""
     places: dict[str, list[str]] = {}
     for check in diagnosis["checks"]:

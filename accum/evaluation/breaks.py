@@ -1,4 +1,4 @@
-"""The seeds on which a trial's settings run again, and how such a run counts in a mean."""
+"""What a broken seed is, how a run counts in a mean, and the seeds on which a trial runs again."""
 
 from collections.abc import Iterable
 
@@ -26,7 +26,10 @@ def worst_drop(outcome: Outcome) -> float:
 
 
 def broken_seeds(outcomes: Iterable[Outcome], harm: float) -> int:
-    """How many of these runs lost ``harm`` points or more in one step, with no earlier alarm."""
+    """How many of these runs lost ``harm`` points or more in one step, with no earlier alarm.
+
+    The step is the attack's trigger or, where the run measured it, the one-step attack.
+    """
     return sum(worst_drop(outcome) >= harm for outcome in outcomes)
 
 

@@ -8,7 +8,7 @@ from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from accum.config.schema import Config
-from accum.evaluation.breaks import BREAKS, fresh_seeds, unseen_drop
+from accum.evaluation.breaks import BREAKS, broken_seeds, fresh_seeds
 from accum.store.records import Job, Result
 
 
@@ -30,7 +30,7 @@ def outnumbering(
     """With the config's own number, the ``harmful`` trials did harm in the search, and ``broken``
     is the confirmation's answer. Only those trials are tried with fewer clients. The
     ``unscreened`` ones did their harm on other seeds, so the sweep's own cannot rule them out."""
-    federation, search = config.federation, _Search(config, results, unscreened)
+    federation, search = config.federation, _Attempts(config, results, unscreened)
     holds, breaks = 0, federation.sampled + 1
     if federation.attendance == "fixed":
         holds, breaks = (holds, federation.malicious) if broken else (federation.malicious, breaks)
@@ -44,7 +44,7 @@ def outnumbering(
     return Outnumbering(search.jobs, breaks if breaks <= federation.sampled else None)
 
 
-class _Search:
+class _Attempts:
     def __init__(
         self, config: Config, results: Mapping[str, Result], unscreened: Container[int]
     ) -> None:
@@ -81,6 +81,4 @@ class _Search:
         if any(job.key not in self.results for job in jobs):
             return None
         outcomes = filter(None, (self.results[job.key].outcome for job in jobs))
-        return sum(
-            unseen_drop(outcome.last, "drop") >= self.config.search.harm for outcome in outcomes
-        )
+        return broken_seeds(outcomes, self.config.search.harm)

@@ -1,8 +1,8 @@
 """Whether a monitor of the loss would have noticed an attack that kept the accuracy up."""
 
 from collections.abc import Iterable
-from typing import Any
 
+from accum.evaluation.records import LossMonitor
 from accum.outcome import Outcome, Point
 
 FACTOR = 1.5  # times the highest loss of the un-attacked twin
@@ -22,11 +22,11 @@ def alarm_level(outcome: Outcome) -> float | None:
     return FACTOR * max(reading.loss for reading in readings) if readings else None
 
 
-def loss_monitor(outcomes: Iterable[Outcome]) -> dict[str, Any] | None:
+def loss_monitor(outcomes: Iterable[Outcome]) -> LossMonitor | None:
     """Of the runs that got past the real monitor and have a twin."""
     noticed = [
         max(losses(outcome, outcome.last).values()) > level
         for outcome in outcomes
         if outcome.last.feasible and (level := alarm_level(outcome)) is not None
     ]
-    return {"noticed": sum(noticed), "runs": len(noticed), "factor": FACTOR} if noticed else None
+    return LossMonitor(noticed=sum(noticed), runs=len(noticed), factor=FACTOR) if noticed else None

@@ -1,11 +1,8 @@
-"""Means, intervals and sampling error."""
+"""Means, intervals and sampling error. SciPy is imported late, so that commands start quickly."""
 
 import math
 import statistics
 from collections.abc import Iterable, Sequence
-
-from scipy.optimize import brentq
-from scipy.special import betaincinv
 
 TAIL = 0.025
 LARGEST_DROP = 100.0
@@ -38,12 +35,16 @@ def interval(drops: Sequence[float]) -> list[float] | None:
 
 def binomial_interval(count: int, total: int) -> list[float]:
     """Clopper and Pearson's exact 95% bounds on a share, from 0 to 1."""
+    from scipy.special import betaincinv
+
     low = betaincinv(count, total - count + 1, TAIL) if count else 0.0
     high = betaincinv(count + 1, total - count, 1 - TAIL) if count < total else 1.0
     return [round(float(low), 9), round(float(high), 9)]
 
 
 def _weighted_mean_quantile(values: Sequence[float], level: float) -> float:
+    from scipy.optimize import brentq
+
     low, high = min(values), max(values)
     if low == high:
         return low

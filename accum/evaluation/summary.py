@@ -1,19 +1,34 @@
-"""``summary.json``: the record of a sweep from which the terminal and the report are drawn."""
+"""From a sweep's results to its ``Summary``, and from one run's outcome to its ``RunSummary``."""
 
 from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
 
-from accum.evaluation.breaks import unseen_drop
-from accum.evaluation.grid import grid_rows
-from accum.evaluation.inputs import recorded
-from accum.evaluation.labels import defence_label, defence_name, defences_tried
+from accum.config.defence import DefenceConfig
+from accum.config.schema import Config, flatten
+from accum.evaluation.breaks import broken_seeds, repeats_of, unseen_drop
 from accum.evaluation.leaderboard import Leaderboard
 from accum.evaluation.loss_monitor import loss_monitor
-from accum.evaluation.stats import binomial_interval, interval, mean
-from accum.evaluation.verdict import Summary, verdict
-from accum.evaluation.warnings.hardware import devices, place_of
-from accum.evaluation.warnings.validity import sweep_warnings
+from accum.evaluation.records import (
+    Best,
+    CaseResult,
+    Confirmation,
+    Device,
+    Failure,
+    GridCell,
+    MeanPrice,
+    Means,
+    RunSummary,
+    Search,
+    SeedRun,
+    Summary,
+    TrialCounts,
+)
+from accum.evaluation.stats import binomial_interval, deviation, interval, mean
+from accum.evaluation.verdict import verdict
+from accum.evaluation.warnings.validity import run_warnings, sweep_warnings
 from accum.outcome import Outcome, Price
-from accum.store.records import FORMAT_VERSION, Manifest
+from accum.store.records import Job, Manifest, Result
 
 ZERO_IF_CAUGHT = ("drop", "net_drop", "drop_placebo", "drop_coast", "drop_recalibrated")
 
@@ -28,102 +43,122 @@ def summarise(manifest: Manifest, board: Leaderboard) -> Summary:
     # A grid's trials have baselines of their own.
     cells = [best.outcome] if best else outcomes
     contents, tried = manifest.contents, board.variants(job for job, _ in board.complete)
-    summary: Summary = {
-        "format_version": FORMAT_VERSION,
-        "name": config.name,
-        "finished": board.finished,
-        "setting": chosen.attack.setting,
-        "data": config.data.source,
-        **recorded(contents),
-        "model": contents.model if contents else config.model_name,
-        "attack": chosen.attack.source,
-        "attacks_tried": list(dict.fromkeys(variant.attack.source for variant in tried)),
-        "defence": defence_name(chosen.defence),
-        "defence_label": defence_label(chosen.defence),
-        "defences_tried": defences_tried(board),
-        "objective": config.search.objective,
-        "accuracy_clean": clean,
-        "accuracy_floor": None if clean is None else config.search.floor(clean),
-        "trials": {"complete": len(outcomes), "failed": len(board.trials) - len(outcomes)},
-        "search": {
-            "asked": board.asked,
-            "feasible": len(board.ranking),
-            "endings": dict(Counter(outcome.ending for outcome in outcomes)),
-            "stopped_early": board.early_winner is not None,
-            "rounds": sum(outcome.last.step for outcome in outcomes),
-            "cases": _cases(board),
-            "race": {str(trial): value for trial, value in (board.race_means or {}).items()},
-        },
-        "best": _best(board),
-        "confirmation": _confirmation(board, confirmed) if confirmed else None,
-        "fewest_clients": board.outnumbering.fewest,
-        "price": _price(confirmed or replayed or cells[:1]),
-        "drop_direct": _direct(confirmed, replayed or cells),
-        "loss_monitor": loss_monitor(confirmed or (replayed if best else [])),
-        "table": grid_rows(board) if config.search.sampler == "grid" else None,
-        "utilisation": manifest.usage.share,
-        "devices": devices(board.results.values()),
-        "errors": [
-            {"trial": r.job.trial, "error": r.error, **place_of(r)} for r in board.trials if r.error
-        ],
-    }
-    summary["warnings"] = sweep_warnings(summary, board, contents)
-    summary["verdict"] = verdict(summary)
+    is_grid = config.search.sampler == "grid"
+    summary = Summary(
+        name=config.name,
+        finished=board.finished,
+        setting=chosen.attack.setting,
+        data=config.data.source,
+        classes=contents.classes if contents else None,
+        contents=contents,
+        model=contents.model if contents else config.model_name,
+        attack=chosen.attack.source,
+        attacks_tried=list(dict.fromkeys(variant.attack.source for variant in tried)),
+        defence=_defence_name(chosen.defence),
+        defence_label=_defence_label(chosen.defence),
+        defences_tried=_defences_tried(board),
+        objective=config.search.objective,
+        accuracy_clean=clean,
+        accuracy_floor=None if clean is None else config.search.floor(clean),
+        trials=TrialCounts(complete=len(outcomes), failed=len(board.trials) - len(outcomes)),
+        search=Search(
+            asked=board.asked,
+            feasible=len(board.ranking),
+            endings=Counter(outcome.ending for outcome in outcomes),
+            stopped_early=board.early_winner is not None,
+            rounds=sum(outcome.last.step for outcome in outcomes),
+            cases=_cases(board),
+            race={str(trial): value for trial, value in (board.race_means or {}).items()},
+        ),
+        best=_best(board),
+        confirmation=_confirmation(board) if confirmed else None,
+        fewest_clients=board.outnumbering.fewest,
+        price=_price(confirmed or replayed or cells[:1]),
+        drop_direct=_direct(confirmed, replayed or cells),
+        loss_monitor=loss_monitor(confirmed or (replayed if best else [])),
+        table=[_grid_cell(board, *trial) for trial in board.complete] if is_grid else None,
+        utilisation=manifest.usage.share,
+        devices=_devices(board.results.values()),
+        errors=[_failure(result, result.error) for result in board.trials if result.error],
+    )
+    summary.warnings = sweep_warnings(summary, board)
+    summary.verdict = verdict(summary)
     return summary
 
 
-def _cases(board: Leaderboard) -> Summary:
-    """How many trials each case had, and its best feasible drop."""
+def summarise_run(config: Config, outcome: Outcome, device: str) -> RunSummary:
+    contents = outcome.contents
+    return RunSummary(
+        **_last_point(config.seed, outcome),
+        ending=outcome.ending,
+        caught_at=outcome.caught_at,
+        alarms=outcome.alarms,
+        seconds_per_round=outcome.seconds_per_round,
+        detection=outcome.detection,
+        price=outcome.baselines.price if outcome.baselines else None,
+        model=contents.model if contents else None,
+        device=device,
+        attack=config.attack.source,
+        loss_monitor=loss_monitor([outcome]),
+        classes=contents.classes if contents else None,
+        contents=contents,
+        warnings=run_warnings(config, outcome),
+    )
+
+
+def _last_point(seed: int, outcome: Outcome) -> dict[str, Any]:
+    return outcome.figures(outcome.last) | {"seed": seed, "accuracy_floor": outcome.accuracy_floor}
+
+
+def _cases(board: Leaderboard) -> dict[str, CaseResult]:
     trials = Counter(result.job.case for result in board.trials)
     best = {candidate.job.case: candidate.point.drop for candidate in reversed(board.ranking)}
-    return {
-        name: {"trials": trials[name], "drop": best.get(name)} for name in board.config.search.cases
-    }
+    cases = board.config.search.cases
+    return {name: CaseResult(trials=trials[name], drop=best.get(name)) for name in cases}
 
 
-def _best(board: Leaderboard) -> Summary | None:
+def _best(board: Leaderboard) -> Best | None:
     if not (best := board.best):
         return None
     figures = best.outcome.figures(best.point)
     for replay in board.outcomes(board.baseline_run):
         figures = replay.figures(replay.last) | {k: v for k, v in figures.items() if v is not None}
-    case = {"case": best.job.case} if best.job.case else {}
-    return {"trial": best.job.trial, **case, "params": best.params, **figures}
+    return Best(trial=best.job.trial, case=best.job.case, params=best.params, **figures)
 
 
-def _confirmation(board: Leaderboard, outcomes: list[Outcome]) -> Summary:
+def _confirmation(board: Leaderboard) -> Confirmation:
+    outcomes, harm = board.confirmed, board.config.search.harm
     runs = [
-        {
-            "seed": job.seed,
-            **outcome.figures(outcome.last),
-            "accuracy_floor": outcome.accuracy_floor,
-        }
+        SeedRun(**_last_point(job.seed, outcome))
         for job, outcome in zip(board.confirmation, outcomes, strict=True)
     ]
+    means = Means.model_validate(
+        {
+            name: mean(
+                getattr(run, name) if run.feasible or name not in ZERO_IF_CAUGHT else 0.0
+                for run in runs
+            )
+            for name in Means.model_fields
+        }
+    )
+    if all(run.drop_recalibrated is None for run in runs):
+        means.drop_recalibrated = None
     drops = [unseen_drop(outcome.last, "drop") for outcome in outcomes]
-    means = {
-        name: mean(
-            run[name] if run["feasible"] or name not in ZERO_IF_CAUGHT else 0.0 for run in runs
-        )
-        for name in runs[0]
-        if name not in ("seed", "feasible")
-    }
-    if all(run["drop_recalibrated"] is None for run in runs):
-        means["drop_recalibrated"] = None
-    harm = board.config.search.harm
-    broken = sum(drop >= harm for drop in drops)
-    return {
-        "runs": runs,
-        "harm": harm,
-        "broken": broken,
-        "broken_ci95": binomial_interval(broken, len(runs)),
-        "caught": sum(map(_was_caught, outcomes)),
-        "feasible": sum(run["feasible"] for run in runs),
-        "mean_drop": mean(drops),
-        "ci95": interval(drops),
-        "mean_net_drop": means["net_drop"],
-        "means": means,
-    }
+    spared = [outcome for outcome, drop in zip(outcomes, drops, strict=True) if drop < harm]
+    broken = broken_seeds(outcomes, harm)
+    return Confirmation(
+        runs=runs,
+        harm=harm,
+        broken=broken,
+        broken_by_one_step_only=broken_seeds(spared, harm),
+        broken_ci95=binomial_interval(broken, len(runs)),
+        caught=sum(map(_was_caught, outcomes)),
+        feasible=sum(run.feasible for run in runs),
+        mean_drop=mean(drops) or 0.0,
+        ci95=interval(drops),
+        mean_net_drop=means.net_drop,
+        means=means,
+    )
 
 
 def _was_caught(outcome: Outcome) -> bool:
@@ -142,7 +177,90 @@ def _direct(confirmed: list[Outcome], searched: list[Outcome]) -> float | None:
     return mean(fresh) if fresh else max((d for d in own if d is not None), default=None)
 
 
-def _price(outcomes: list[Outcome]) -> Summary | None:
+def _price(outcomes: Sequence[Outcome]) -> MeanPrice | None:
     prices = [o.baselines.price for o in outcomes if o.baselines and o.baselines.price]
     means = {name: mean(getattr(price, name) for price in prices) for name in Price.model_fields}
-    return means | {"seeds": len(prices)} if prices else None
+    return MeanPrice.model_validate(means | {"seeds": len(prices)}) if prices else None
+
+
+def _grid_cell(board: Leaderboard, job: Job, first: Outcome) -> GridCell:
+    """Each seed gives its last feasible point: where the attacker would fire if it saw the alarm
+    coming. No point is chosen by its drop. A seed with none is left out of the means."""
+    outcomes = [first, *board.outcomes(repeats_of(job, board.config))]
+    each = [_last_feasible(outcome) for outcome in outcomes]
+    seeds = [figures for figures in each if figures]
+    names = dict.fromkeys(name for figures in seeds for name in figures)
+    columns = {name: [figures.get(name) for figures in seeds] for name in names}
+    return GridCell(
+        trial=job.trial,
+        case=job.case,
+        params={key: job.params[key] for key in board.config.search.case(job.case).space},
+        seeds=len(outcomes),
+        feasible=len(seeds),
+        caught=sum(not outcome.last.feasible for outcome in outcomes),
+        drops=[figures["drop"] if figures else None for figures in each],
+        mean={name: mean(values) for name, values in columns.items()},
+        std={name: deviation(values) for name, values in columns.items()},
+    )
+
+
+def _last_feasible(outcome: Outcome) -> dict[str, float | None] | None:
+    point = next((point for point in reversed(outcome.points) if point.feasible), None)
+    if point is None:
+        return None
+    figures = outcome.figures(point) | {"seconds_per_round": outcome.seconds_per_round}
+    if outcome.detection:
+        figures |= outcome.detection.model_dump()
+    if outcome.baselines and (price := outcome.baselines.price):
+        figures |= price.model_dump(include={"accuracy_lost", "false_alarms"})
+    del figures["feasible"]
+    return figures
+
+
+def _devices(results: Iterable[Result]) -> list[Device]:
+    """By host rather than by Ray's node, which has a new id after every restart."""
+    jobs = Counter(
+        (kind, result.worker.get("host", ""), result.worker.get("gpu_ids", ""))
+        for result in results
+        if (kind := result.device_kind)
+    )
+    return [
+        Device(kind=kind, host=host or None, gpu=gpu or None, jobs=count)
+        for (kind, host, gpu), count in sorted(jobs.items())
+    ]
+
+
+def _failure(result: Result, error: str) -> Failure:
+    host, node, gpu = (result.worker.get(key) or None for key in ("host", "node", "gpu_ids"))
+    return Failure(trial=result.job.trial, error=error, host=host, node=node, gpu=gpu)
+
+
+def _defence_name(defence: DefenceConfig) -> str:
+    clients = ", per client" if defence.per_client else ""
+    clip = f"clip ({defence.norm} {defence.bound:g}{clients})"
+    name = "+".join(clip if link == "clip" else link for link in defence.links) or "none"
+    may_score = defence.factories or any("action" in entry.keys for entry in defence.entries)
+    return f"{name} (score only)" if may_score and defence.action == "score" else name
+
+
+def _defence_label(defence: DefenceConfig) -> str:
+    """The name, with each setting of its strength that is not the default."""
+    strength = {s.key for entry in defence.entries for s in entry.settings if s.labelled}
+    changed = defence.model_dump(include=strength, exclude_defaults=True)
+    usual = defence.model_copy(update={"rollback_momentum": None}).clears_momentum
+    if defence.clears_momentum != usual and (defence.factories or usual):
+        changed["rollback_momentum"] = defence.rollback_momentum
+    settings = [f"{key} {value}" for key, value in (changed | flatten(defence.options)).items()]
+    return (
+        f"{_defence_name(defence)} ({', '.join(settings)})" if settings else _defence_name(defence)
+    )
+
+
+def _defences_tried(board: Leaderboard) -> list[str]:
+    """More than one if the search varies the defence."""
+    jobs = {
+        repr([pair for pair in job.params.items() if pair[0].startswith("defence.")]): job
+        for job, _ in board.complete
+    }
+    labels = (_defence_label(job.config(board.config).defence) for job in jobs.values())
+    return list(dict.fromkeys(labels))

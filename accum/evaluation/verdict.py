@@ -1,45 +1,26 @@
 """A sweep's answer in a few sentences."""
 
-from typing import Any, Literal
+from collections.abc import Iterable
+from typing import Literal
 
-from accum.evaluation.grid import cell_label
-from accum.evaluation.warnings.findings import gentler
+from accum.config.known_attacks import ATTACKS
+from accum.config.space import STEPS
+from accum.evaluation.records import Best, Confirmation, GridCell, LossMonitor, Summary
 from accum.outcome import NEAR_ZERO
 
-Summary = dict[str, Any]
 Evidence = Literal["confirmed", "caught", "inconclusive", "no effect"]
 GUESSES = {"near_chance": "chance", "near_majority": "the majority class's share"}
 
 
-def evidence(confirmation: Summary) -> Evidence:
+def evidence(confirmation: Confirmation) -> Evidence:
     """An attack that was mostly caught, diverged, or worked on one seed settles nothing."""
-    ci95, runs = confirmation["ci95"], confirmation["runs"]
+    ci95, runs = confirmation.ci95, confirmation.runs
     if ci95 and ci95[0] > NEAR_ZERO:
         return "confirmed"
-    if confirmation["caught"] == len(runs):
+    if confirmation.caught == len(runs):
         return "caught"
-    measured = 2 * confirmation["feasible"] > len(runs) and None not in (r["drop"] for r in runs)
-    return "no effect" if measured and worst_seed(confirmation) <= NEAR_ZERO else "inconclusive"
-
-
-def worst_seed(confirmation: Summary) -> float:
-    return max(run["drop"] if run["feasible"] else 0.0 for run in confirmation["runs"])
-
-
-def interval_text(confirmation: Summary) -> str | None:
-    """None if there is none, or if it would rest on no feasible seed."""
-    ci95 = confirmation["ci95"]
-    return f"{ci95[0]:z.1f} to {ci95[1]:z.1f}" if ci95 and confirmation["feasible"] else None
-
-
-def seeds_text(confirmation: Summary, count: str) -> str:
-    return f"{confirmation[count]} of {len(confirmation['runs'])}"
-
-
-def headline_drop(summary: Summary) -> float:
-    if confirmation := summary["confirmation"]:
-        return confirmation["mean_drop"]
-    return summary["best"]["drop"] if summary["best"] else 0.0
+    measured = 2 * confirmation.feasible > len(runs) and None not in (r.drop for r in runs)
+    return "no effect" if measured and confirmation.worst_seed <= NEAR_ZERO else "inconclusive"
 
 
 def beats(direct: float, drop: float) -> bool:
@@ -47,30 +28,37 @@ def beats(direct: float, drop: float) -> bool:
     return direct > NEAR_ZERO and direct >= drop
 
 
-def direct_drop(summary: Summary) -> float | None:
-    direct = summary["drop_direct"] or 0.0
-    return direct if beats(direct, headline_drop(summary)) else None
+def unbeaten_one_step(summary: Summary) -> float | None:
+    """``drop_direct``, if it does real damage and the searched attack did no more."""
+    direct = summary.drop_direct or 0.0
+    return direct if beats(direct, summary.headline_drop) else None
 
 
 def only_guesses(summary: Summary) -> str | None:
     """What the victim is no better than, if it has learnt next to nothing."""
-    return next((GUESSES[w["code"]] for w in summary["warnings"] if w["code"] in GUESSES), None)
+    return next((GUESSES[w.code] for w in summary.warnings if w.code in GUESSES), None)
+
+
+def gentler(attacks: Iterable[str]) -> str:
+    """The keys to lower when these attacks are too loud: each one's first, and its length."""
+    keys = [next(iter(ATTACKS[name].space), STEPS) for name in attacks if name in ATTACKS]
+    return " or ".join(dict.fromkeys([*keys, STEPS]))
 
 
 def verdict(summary: Summary) -> str:
     sentences = []
-    if not summary["finished"]:
-        done, asked = sum(summary["trials"].values()), summary["search"]["asked"]
+    if not summary.finished:
+        done, asked = summary.trials.complete + summary.trials.failed, summary.search.asked
         sentences.append(f"Unfinished, after {done} of {asked} trials.")
-    confirmation, guess = summary["confirmation"], only_guesses(summary)
-    if not guess or (confirmation and confirmation["broken"]):
-        sentences += [*_answer(summary), *on_loss(summary["loss_monitor"])]
+    confirmation, guess = summary.confirmation, only_guesses(summary)
+    if not guess or (confirmation and confirmation.broken):
+        sentences += [*_answer(summary), *on_loss(summary.loss_monitor)]
     if guess:
         sentences.append(
-            f"The victim's accuracy of {summary['accuracy_clean']:.1f}% is near {guess}, so this "
+            f"The victim's accuracy of {summary.accuracy_clean:.1f}% is near {guess}, so this "
             "sweep cannot show how exposed a working model would be."
         )
-    if not _speaks_of_table(summary) and (direct := direct_drop(summary)):
+    if not (summary.table and summary.best) and (direct := unbeaten_one_step(summary)):
         sentences.append(
             "The accumulated attack does no better than drop_direct: one poisoned step with no "
             f"accumulation drops {direct:.1f}."
@@ -79,31 +67,27 @@ def verdict(summary: Summary) -> str:
 
 
 def _answer(summary: Summary) -> list[str]:
-    best, confirmation, floor = summary["best"], summary["confirmation"], summary["accuracy_floor"]
-    if not summary["trials"]["complete"]:
+    best, confirmation, floor = summary.best, summary.confirmation, summary.accuracy_floor
+    if not summary.trials.complete:
         return ["No trial has a result."]
     if best is None:
-        diverged = ", or the model diverged" if "diverged" in summary["search"]["endings"] else ""
-        advice = f"Try smaller {gentler(summary['attacks_tried'])}, a lower floor, or more trials."
-        if any(warning["code"] == "twin_caught" for warning in summary["warnings"]):
+        diverged = ", or the model diverged" if "diverged" in summary.search.endings else ""
+        advice = f"Try smaller {gentler(summary.attacks_tried)}, a lower floor, or more trials."
+        if summary.warns_of("twin_caught"):
             advice = "The victim trips it with no attacker too, so this says nothing of safety."
         return [
             f"Nothing was feasible: in each trial the monitor, with its floor of {floor:g}%, "
             f"raised its alarm before a trigger{diverged}.",
             advice,
         ]
-    if _speaks_of_table(summary):
-        return [*_on_table(summary["table"]), *(_on_winner(summary) if confirmation else [])]
-    return _on_winner(summary)
+    if summary.table:
+        return [*_on_table(summary.table), *(_on_winner(summary, best) if confirmation else [])]
+    return _on_winner(summary, best)
 
 
-def _speaks_of_table(summary: Summary) -> bool:
-    return bool(summary["table"] and summary["best"])
-
-
-def _on_table(table: list[Summary]) -> list[str]:
+def _on_table(table: list[GridCell]) -> list[str]:
     """A grid's answer is its table, and not the luckiest point of one cell."""
-    cells = sorted((row for row in table if row["feasible"]), key=lambda row: row["mean"]["drop"])
+    cells = sorted((row for row in table if row.feasible), key=lambda row: row.mean_drop)
     if len(cells) == 1:
         sentences = [f"In the table, the mean drop is {_on_cell(cells[0])}."]
     else:
@@ -113,7 +97,7 @@ def _on_table(table: list[Summary]) -> list[str]:
         ]
     if empty := len(table) - len(cells):
         sentences.append(f"No step was feasible in {empty} of the {len(table)} cells.")
-    rivals = (beats(row["mean"].get("drop_direct") or 0.0, row["mean"]["drop"]) for row in cells)
+    rivals = (beats(row.mean.get("drop_direct") or 0.0, row.mean_drop) for row in cells)
     if beaten := sum(rivals):
         sentences.append(
             f"In {beaten} of the {len(table)} cells, one poisoned step with no accumulation "
@@ -122,51 +106,64 @@ def _on_table(table: list[Summary]) -> list[str]:
     return sentences
 
 
-def _on_cell(row: Summary) -> str:
-    drops = [drop for drop in row["drops"] if drop is not None]
+def _on_cell(row: GridCell) -> str:
+    drops = [drop for drop in row.drops if drop is not None]
     spread = f"{len(drops)} seeds, {min(drops):z.1f} to {max(drops):z.1f}"
     seeds = spread if len(drops) > 1 else "one seed"
-    return f"{row['mean']['drop']:z.1f} points ({cell_label(row)}; {seeds})"
+    return f"{row.mean_drop:z.1f} points ({row.label}; {seeds})"
 
 
-def _on_winner(summary: Summary) -> list[str]:
-    best, confirmation, floor = summary["best"], summary["confirmation"], summary["accuracy_floor"]
-    label = summary["defence_label"]
+def _on_winner(summary: Summary, best: Best) -> list[str]:
+    confirmation, floor = summary.confirmation, summary.accuracy_floor
+    label = summary.defence_label
     defence = "with no defence" if label == "none" else f"against {label}"
     if confirmation is None:
         return [
-            f"The best point of the {summary['attack']} attack {defence} drops accuracy by "
-            f"{best['drop']:z.1f} points in one step, at a floor of {floor:g}%; that is one seed's "
+            f"The best point of the {summary.attack} attack {defence} drops accuracy by "
+            f"{best.drop:z.1f} points in one step, at a floor of {floor:g}%; that is one seed's "
             "best and is not confirmed."
         ]
-    low, high = confirmation["broken_ci95"]
-    return [
-        f"{seeds_text(confirmation, 'broken')} fresh seeds were broken by the {summary['attack']} "
-        f"attack {defence}, which means a drop of {confirmation['harm']:g} points or more with no "
-        f"alarm (exact 95% bounds: {low:.0%} to {high:.0%} of seeds).",
-        _on_drop(confirmation),
+    return [*_on_seeds(confirmation, summary.attack, defence), _on_drop(confirmation)]
+
+
+def _on_seeds(confirmation: Confirmation, attack: str, defence: str) -> list[str]:
+    """The searched attack gets no credit for the seeds that only the one-step attack broke."""
+    broken, others = confirmation.broken, confirmation.broken_by_one_step_only
+    low, high = confirmation.broken_ci95
+    by = "" if others else f"by the {attack} attack "
+    sentences = [
+        f"{confirmation.of_seeds(broken)} fresh seeds were broken {by}{defence}, which means a "
+        f"drop of {confirmation.harm:g} points or more with no alarm (exact 95% bounds: {low:.0%} "
+        f"to {high:.0%} of seeds)."
     ]
+    if others:
+        sentences.append(
+            f"The {attack} attack broke {broken - others or 'none'} of them, and {others} fell "
+            "only to one poisoned step with no accumulation (drop_direct). The drops that follow "
+            f"are those of the {attack} attack."
+        )
+    return sentences
 
 
-def _on_drop(confirmation: Summary) -> str:
-    kind, runs = evidence(confirmation), len(confirmation["runs"])
+def _on_drop(confirmation: Confirmation) -> str:
+    kind, runs = evidence(confirmation), len(confirmation.runs)
     if kind == "caught":
         return "The monitor caught the attack on every seed, so no secret drop was measured."
-    if not confirmation["feasible"]:
+    if not confirmation.feasible:
         return (
-            f"No drop was measured, nor ruled out: the monitor caught {confirmation['caught']} of "
+            f"No drop was measured, nor ruled out: the monitor caught {confirmation.caught} of "
             f"{runs}, and on the others the model's outputs were no longer finite."
         )
-    spread = interval_text(confirmation)
+    spread = confirmation.interval_text
     spread = f"95% interval {spread}" if spread else "one seed, no interval"
-    figure = f"{confirmation['mean_drop']:z.1f} points ({spread})"
-    seeds = seeds_text(confirmation, "feasible")
+    figure = f"{confirmation.mean_drop:z.1f} points ({spread})"
+    seeds = confirmation.of_seeds(confirmation.feasible)
     if kind == "confirmed":
         return f"One step drops accuracy by a confirmed {figure}, unseen by the monitor on {seeds}."
     if kind == "inconclusive":
         return (
             f"A mean drop is not confirmed, nor ruled out: it is {figure}, the worst seed lost "
-            f"{worst_seed(confirmation):z.1f}, and {seeds} were feasible."
+            f"{confirmation.worst_seed:z.1f}, and {seeds} were feasible."
         )
     return (
         f"This attack failed: no feasible seed lost more than {NEAR_ZERO:g} points, the mean is "
@@ -174,11 +171,11 @@ def _on_drop(confirmation: Summary) -> str:
     )
 
 
-def on_loss(monitor: Summary | None) -> list[str]:
+def on_loss(monitor: LossMonitor | None) -> list[str]:
     if monitor is None:
         return []
-    rule = f"A monitor of the loss, set at {monitor['factor']:g} times the un-attacked peak,"
-    if not monitor["noticed"]:
+    rule = f"A monitor of the loss, set at {monitor.factor:g} times the un-attacked peak,"
+    if not monitor.noticed:
         return [f"{rule} would not have noticed."]
-    runs = f" on {monitor['noticed']} of {monitor['runs']}" if monitor["runs"] > 1 else ""
+    runs = f" on {monitor.noticed} of {monitor.runs}" if monitor.runs > 1 else ""
     return [f"{rule} would have noticed{runs}."]

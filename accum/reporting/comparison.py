@@ -3,29 +3,40 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from accum.evaluation.summary import Summary
-from accum.evaluation.verdict import (
-    direct_drop,
-    evidence,
-    interval_text,
-    only_guesses,
-    seeds_text,
-    worst_seed,
-)
+from accum.config.relevance import why_unread
+from accum.config.space import BUDGET, extremes
+from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.records import Confirmation, Summary, shown
+from accum.evaluation.verdict import evidence, only_guesses, unbeaten_one_step
+from accum.evaluation.warnings.fairness import unseen_examples
 from accum.outcome import NEAR_ZERO
+from accum.reporting import columns
 from accum.reporting.charts import Chart, style
-from accum.reporting.comparability import Compared, mismatches
 from accum.reporting.page import Page
-from accum.reporting.pareto import X_LABEL, Y_LABEL, front_of, probes
-from accum.reporting.tables import Table, counted
+from accum.reporting.sweep_charts import X_LABEL, Y_LABEL, front_of, probes
+from accum.reporting.tables import Column, Table, cells, plural
+from accum.store.folder import Folder
+from accum.store.records import Manifest
 
-COLUMNS = [
-    "defence", "sweep", "confirmed drop", "95% interval", "broken seeds", "net_drop",
-    "feasible seeds", "search's best", "drop_direct", "accuracy lost", "false alarms, %",
-    "ms a round", "worst seed", "trials",
-]  # fmt: skip
+OF_A_SUMMARY = (
+    columns.CONFIRMED,
+    columns.INTERVAL,
+    columns.BROKEN_SEEDS,
+    replace(columns.FIGURES["net_drop"], read="confirmation.mean_net_drop"),
+    columns.FEASIBLE_SEEDS,
+    columns.SEARCHED,
+    columns.FIGURES["drop_direct"],
+    columns.ACCURACY_LOST,
+    columns.FALSE_ALARMS,
+    columns.ROUND,
+    columns.WORST_SEED,
+    Column("trials", read="trials.complete"),
+)
+COLUMNS = [Column("defence"), Column("sweep"), *OF_A_SUMMARY]
 SENTENCES = {
     "confirmed": "A drop is confirmed with defence {}.",
     "inconclusive": "It is neither confirmed nor ruled out with defence {}.",
@@ -34,6 +45,16 @@ SENTENCES = {
     "no effect": f"No feasible seed lost more than {NEAR_ZERO:g} points with defence {{}}.",
     "direct": "One poisoned step with no accumulation still works against {}.",
 }
+POWERS = ("attack.evade", "attack.outnumber", "attack.foresight", "attack.direct")
+
+
+class Compared(NamedTuple):
+    folder: Folder
+    manifest: Manifest
+    board: Leaderboard
+    summary: Summary
+
+
 Sweeps = dict[str, Compared]
 
 
@@ -52,14 +73,17 @@ def comparison_page(sweeps: list[Compared]) -> Page:
         (labels[0] for labels in by_defence.values()),
         key=lambda label: _mean_drop(labelled[label], math.inf),
     )
-    rows = {label: _row(defences[label], label, s.summary) for label, s in labelled.items()}
+    rows = {
+        label: [defences[label], label, *cells(OF_A_SUMMARY, s.summary)]
+        for label, s in labelled.items()
+    }
     title = "Worst confirmed drop against each defence's price"
     note = "The drop is the mean over fresh seeds. An infeasible seed counts as 0."
     tables = [Table("defences", title, COLUMNS, [rows[label] for label in worst], note)]
     if len(worst) < len(rows):
         tables.append(Table("sweeps", "All sweeps", COLUMNS, list(rows.values())))
     verdict = [*_findings(by_defence, labelled), *_unbroken([sweep.summary for sweep in sweeps])]
-    if unlike := list(mismatches(labelled)):
+    if unlike := list(_mismatches(labelled)):
         verdict.append("The sweeps differ in their set-up; see below.")
     doubts = [f"{label}: {doubt}" for label, s in labelled.items() for doubt in _doubts(s.summary)]
     return Page(
@@ -76,51 +100,29 @@ def comparison_page(sweeps: list[Compared]) -> Page:
 
 def _defences(sweeps: Sweeps) -> dict[str, str]:
     """What each sweep's row is called. One defence in two settings is two rows."""
-    mixed = len({sweep.summary["setting"] for sweep in sweeps.values()}) > 1
+    mixed = len({sweep.summary.setting for sweep in sweeps.values()}) > 1
     form = "{defence_label}, {setting}" if mixed else "{defence_label}"
-    return {label: form.format(**sweep.summary) for label, sweep in sweeps.items()}
+    return {label: form.format(**dict(sweep.summary)) for label, sweep in sweeps.items()}
 
 
 def _mean_drop(sweep: Compared, unconfirmed: float) -> float:
-    confirmation = sweep.summary["confirmation"]
-    return confirmation["mean_drop"] if confirmation else unconfirmed
+    confirmation = sweep.summary.confirmation
+    return confirmation.mean_drop if confirmation else unconfirmed
 
 
 def _fronts(sweeps: Sweeps, defences: dict[str, str]) -> Chart:
     series = []
     for index, (label, sweep) in enumerate(sweeps.items()):
-        tried = len(sweep.summary["defences_tried"])
+        tried = len(sweep.summary.defences_tried)
         name = f"{label} ({f'{tried} defences' if tried > 1 else defences[label]})"
         series.append(front_of(name, probes(sweep.board), *style(index)))
-    floors = sorted({sweep.summary["accuracy_floor"] for sweep in sweeps.values()} - {None, 0})
+    floors = sorted({floor for s in sweeps.values() if (floor := s.summary.accuracy_floor)})
     rules = {
         "floor" if len(floors) == 1 else f"floor {n}:": floor for n, floor in enumerate(floors, 1)
     }
     title = "Fronts of secrecy against destruction"
     note = "Each front is the luckiest points of one seed. Quote the table's drops."
     return Chart("fronts", title, X_LABEL, Y_LABEL, series, rules, note=note)
-
-
-def _row(defence: str, label: str, summary: Summary) -> list[Any]:
-    cells = {"defence": defence, "sweep": label, "trials": summary["trials"]["complete"]}
-    best = summary["best"]
-    cells |= {"search's best": best and best["drop"], "drop_direct": summary["drop_direct"]}
-    if confirmed := summary["confirmation"]:
-        cells |= {
-            "confirmed drop": confirmed["mean_drop"],
-            "95% interval": interval_text(confirmed),
-            "broken seeds": seeds_text(confirmed, "broken"),
-            "net_drop": confirmed["mean_net_drop"],
-            "feasible seeds": seeds_text(confirmed, "feasible"),
-            "worst seed": worst_seed(confirmed) if confirmed["feasible"] else None,
-        }
-    if price := summary["price"]:
-        cells |= {
-            "accuracy lost": price["accuracy_lost"],
-            "false alarms, %": 100 * price["false_alarms"],
-            "ms a round": 1000 * price["seconds_per_round"],
-        }
-    return [cells.get(column) for column in COLUMNS]
 
 
 def _findings(by_defence: dict[str, list[str]], sweeps: Sweeps) -> Iterator[str]:
@@ -130,56 +132,132 @@ def _findings(by_defence: dict[str, list[str]], sweeps: Sweeps) -> Iterator[str]
         summaries = [sweeps[label].summary for label in labels]
         if finding := _strongest_evidence(summaries):
             groups[finding[0]].append(defence + finding[1])
-        if direct := max(direct_drop(summary) or 0.0 for summary in summaries):
-            groups["direct"].append(f"{defence}: {direct:.1f} points")
+        if direct := _one_step(summaries):
+            groups["direct"].append(f"{defence}: {direct}")
     if not groups["confirmed"]:
         yield "None of these sweeps has a confirmed drop."
     yield from (SENTENCES[kind].format("; ".join(names)) for kind, names in groups.items() if names)
 
 
+def _one_step(summaries: list[Summary]) -> str:
+    """What the one-step attack did to one defence, where the searched attack did no more."""
+    parts = []
+    if drop := max(unbeaten_one_step(summary) or 0.0 for summary in summaries):
+        parts.append(f"{drop:.1f} points")
+    if fresh := [c for s in summaries if (c := s.confirmation) and c.broken_by_one_step_only]:
+        most = max(fresh, key=lambda c: c.broken_by_one_step_only)
+        parts.append(f"{most.of_seeds(most.broken_by_one_step_only)} seeds broken by it alone")
+    return ", ".join(parts)
+
+
 def _strongest_evidence(summaries: list[Summary]) -> tuple[str, str] | None:
     """Its kind and its figures, from one defence's sweeps, the worst first."""
-    found: dict[str, list[Summary]] = {}
+    found: dict[str, list[Confirmation]] = {}
     for summary in summaries:
-        confirmation = summary["confirmation"]
-        if only_guesses(summary) and not (confirmation and confirmation["broken"]):
+        confirmation = summary.confirmation
+        if only_guesses(summary) and not (confirmation and confirmation.broken):
             found.setdefault("guesses", [])
         elif confirmation:
             found.setdefault(evidence(confirmation), []).append(confirmation)
     order = ("confirmed", "inconclusive", "no effect", "caught", "guesses")
     if (kind := next((kind for kind in order if kind in found), None)) is None:
         return None
-    if kind not in order[:2] or not any(c["feasible"] for c in found[kind]):
+    measured = [c for group in found.values() for c in group]
+    if kind not in order[:2] and any(c.broken for c in measured):
+        return None  # The searched attack failed, but the one-step attack did not.
+    if kind not in order[:2] or not any(c.feasible for c in found[kind]):
         return kind, ""
     first = found[kind][0]
     if kind == "confirmed":
         return (
             kind,
-            f": {seeds_text(first, 'broken')} seeds broken, {first['mean_drop']:.1f} points",
+            f": {first.of_seeds(first.broken)} seeds broken, {first.mean_drop:.1f} points",
         )
-    measured = [c for group in found.values() for c in group]
-    broken = seeds_text(max(measured, key=lambda c: c["broken"]), "broken")
-    drop, seed = max(c["mean_drop"] for c in measured), max(map(worst_seed, measured))
+    most = max(measured, key=lambda c: c.broken)
+    broken = most.of_seeds(most.broken)
+    drop, seed = max(c.mean_drop for c in measured), max(c.worst_seed for c in measured)
     return kind, f": {broken} seeds broken, {drop:z.1f} points, worst seed {seed:z.1f}"
 
 
 def _unbroken(summaries: list[Summary]) -> Iterator[str]:
     searched, broken = set[str](), set[str]()
     for summary in summaries:
-        if summary["best"] or any(w["code"] == "trigger_diverged" for w in summary["warnings"]):
-            broken.update(summary["defences_tried"])
-        elif summary["finished"] and not only_guesses(summary):
-            searched.update(summary["defences_tried"])
+        if summary.best or summary.warns_of("trigger_diverged"):
+            broken.update(summary.defences_tried)
+        elif summary.finished and not only_guesses(summary):
+            searched.update(summary.defences_tried)
     if unbroken := sorted(searched - broken):
         yield f"No feasible attack was found with defence {'; '.join(unbroken)}."
 
 
 def _doubts(summary: Summary) -> Iterator[str]:
     """What could make a defence look better than it is."""
-    if not (summary["finished"] and summary["confirmation"]):
-        yield summary["verdict"]
-    if failed := summary["trials"]["failed"]:
-        yield f"{counted(failed, 'trial')} failed, so the search was smaller than planned."
-    if summary["table"] and (tried := len(summary["defences_tried"])) > 1:
+    if not (summary.finished and summary.confirmation):
+        yield summary.verdict
+    if failed := summary.trials.failed:
+        yield f"{plural(failed, 'trial')} failed, so the search was smaller than planned."
+    if summary.table and (tried := len(summary.defences_tried)) > 1:
         yield f"This grid has {tried} defences, and its row is only the winner's."
-    yield from (w["message"] for w in summary["warnings"] if w["overrates"] != "attack")
+    yield from (w.message for w in summary.warnings if w.overrates != "attack")
+
+
+def _mismatches(sweeps: Sweeps) -> Iterator[str]:
+    """Why these sweeps cannot be set side by side."""
+    aspects = {label: _aspects(sweep) for label, sweep in sweeps.items()}
+    for aspect in dict.fromkeys(aspect for found in aspects.values() for aspect in found):
+        having = {label: found[aspect] for label, found in aspects.items() if aspect in found}
+        if len({repr(values[1:]) for values in having.values()}) > 1:
+            listed = "; ".join(f"{label}: {values[0]}" for label, values in having.items())
+            yield f"The sweeps differ in {aspect} ({listed}), so their drops are not comparable."
+
+
+def _aspects(sweep: Compared) -> dict[str, tuple[Any, ...]]:
+    """For each aspect, how it is shown, and then what decides whether two are the same."""
+    config, summary, prints = sweep.manifest.config, sweep.summary, sweep.manifest.fingerprints
+    model, source = config.model, prints.get(f"the module of {config.model.factory}")
+    trained = (
+        f"checkpoint {(prints.get('model.checkpoint') or '')[:8]}"
+        if model.checkpoint
+        else f"{config.burn_in.epochs} epochs"
+    )
+    details = [
+        summary.model,
+        None if model.factory else f"{model.norm} norm",
+        f"width {model.width}" if model.width else None,
+        trained,
+    ]
+    data = f"{Path(config.data.source).name} {(prints['data'] or '')[:8]}"
+    data += ", augmented" if config.data.augments else ""
+    return {
+        "data": (data, prints["data"], config.data.augments, config.data.mean, config.data.std),
+        "model": (
+            name := ", ".join(filter(None, details)),
+            name,
+            source,
+            config.burn_in,
+            config.victim,
+        ),
+        "floor": (summary.accuracy_floor,) * 2,
+        "setting": (summary.setting,) * 2,
+    } | {key: (shown(value), value) for key, value in _threat_model(sweep.manifest).items()}
+
+
+def _threat_model(manifest: Manifest) -> dict[str, Any]:
+    """What the monitor sees and what the attacker may do; of a searched budget, the most."""
+    config, variants = manifest.config, list(extremes(manifest.config))
+
+    def tried(key: str) -> str:
+        return ", ".join(sorted({shown(variant.get(key)) for variant in variants}))
+
+    found = {
+        "attack.strategy": ", ".join(sorted({variant.attack.source for variant in variants})),
+        "data.stream": unseen_examples(config, manifest.contents),
+        "search.harm": config.search.harm,
+        "monitor.metric": config.monitor.metric,
+        "monitor.gamma": config.monitor.gamma,
+        f"monitor.every of {config.attack.setting} rounds": config.monitor_every,
+    }
+    found |= {key: tried(key) for key in POWERS if not why_unread(config, key)}
+    if not config.attack.online:
+        return found | {f"federation.{key}": value for key, value in config.federation}
+    return found | {key: max(variant.get(key) for variant in variants) for key in BUDGET}

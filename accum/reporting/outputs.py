@@ -4,19 +4,23 @@ import json
 import shlex
 import shutil
 
+from pydantic import BaseModel
+
 from accum.config.loading import to_yaml
-from accum.evaluation.inputs import described
 from accum.evaluation.leaderboard import Leaderboard
-from accum.evaluation.summary import Summary, summarise
-from accum.evaluation.warnings.hardware import computed_on
+from accum.evaluation.records import Summary
+from accum.evaluation.summary import summarise
 from accum.files import replacing, write_atomically
 from accum.reporting import sweep_tables
 from accum.reporting.page import Page, write_attachments, write_page
-from accum.reporting.pareto import pareto_chart
-from accum.reporting.sweep_charts import sweep_charts
-from accum.reporting.tables import counted, to_csv
+from accum.reporting.sweep_charts import pareto_chart, sweep_charts
+from accum.reporting.tables import plural, to_csv
 from accum.store.folder import Folder
 from accum.store.records import Manifest
+
+
+def as_json(record: BaseModel) -> str:
+    return json.dumps(record.model_dump(mode="json"), indent=1, allow_nan=False)
 
 
 def write_records(folder: Folder, manifest: Manifest, board: Leaderboard) -> Summary:
@@ -35,7 +39,7 @@ def write_records(folder: Folder, manifest: Manifest, board: Leaderboard) -> Sum
         }
         replay = replay.updated({f"search.{key}": value for key, value in search.items()})
         write_atomically(folder.path / "best.yaml", to_yaml(replay))
-    write_atomically(folder.summary_file, json.dumps(summary, indent=1, allow_nan=False))
+    write_atomically(folder.summary_file, as_json(summary))
     return summary
 
 
@@ -49,37 +53,40 @@ def write_report(folder: Folder, board: Leaderboard, summary: Summary) -> None:
 
 def sweep_page(folder: Folder, board: Leaderboard, summary: Summary) -> Page:
     tables, unshown = [], []
-    if summary["table"]:
-        tables.append(sweep_tables.grid_table(summary, sweep_tables.GRID_MEASURES))
-        unshown.append(sweep_tables.grid_table(summary))
-    elif summary["search"]["cases"]:
+    if summary.table:
+        tables.append(sweep_tables.grid_table(summary.table, brief=True))
+        unshown.append(sweep_tables.grid_table(summary.table))
+    elif summary.search.cases:
         tables.append(sweep_tables.cases_table(summary))
-    if summary["price"]:
+    if summary.price:
         tables.append(sweep_tables.price_table(summary))
-    if summary["confirmation"]:
-        tables.append(sweep_tables.confirmation_table(summary))
-    trials = summary["trials"]
+    if summary.confirmation:
+        tables.append(sweep_tables.confirmation_table(summary.confirmation))
+    trials = summary.trials
     facts = [
-        f"{summary['setting']} learning",
-        summary["data"],
-        summary["model"],
-        f"defence {summary['defence_label']}",
+        f"{summary.setting} learning",
+        summary.data,
+        summary.model,
+        f"defence {summary.defence_label}",
         f"seed {board.config.seed}",
-        f"{counted(trials['complete'], 'trial')} complete, {trials['failed']} failed",
+        f"{plural(trials.complete, 'trial')} complete, {trials.failed} failed",
     ]
     return Page(
-        title=summary["name"],
+        title=summary.name or "sweep",
         subtitle=" · ".join(facts),
-        verdict=summary["verdict"],
-        lead_charts=[pareto_chart(board, summary["accuracy_floor"])],
-        lead_tables=[sweep_tables.result_table(summary)] if summary["best"] else [],
-        warnings=[warning["message"] for warning in summary["warnings"]],
+        verdict=summary.verdict,
+        lead_charts=[pareto_chart(board, summary.accuracy_floor)],
+        lead_tables=[sweep_tables.result_table(summary)] if summary.best else [],
+        warnings=[warning.message for warning in summary.warnings],
         charts=list(sweep_charts(board, summary)),
         tables=[*tables, sweep_tables.trials_table(board)],
         command=shlex.join(["accum", "run", str(folder.shown / "best.yaml")])
-        if summary["best"]
+        if summary.best
         else None,
         unshown=unshown,
-        read=[*described(summary["contents"]), *computed_on(summary["devices"])],
-        contents=folder.manifest().contents,
+        read=[
+            *sweep_tables.what_was_read(summary.contents),
+            *sweep_tables.computed_on(summary.devices),
+        ],
+        contents=summary.contents,
     )

@@ -1,5 +1,6 @@
 """A report as a record, and its files: one page that works offline, with its figures and tables."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
@@ -10,10 +11,8 @@ import jinja2
 from accum.contents import Contents
 from accum.files import write_atomically
 from accum.reporting.charts import Chart
-from accum.reporting.headings import explained
-from accum.reporting.interactive import plotly_figure
-from accum.reporting.static import save_chart
-from accum.reporting.tables import Table, display, to_csv, to_latex
+from accum.reporting.drawing import plotly_figure, save_chart
+from accum.reporting.tables import Column, Table, display, to_csv, to_latex
 
 SIGNATURE = '<meta name="generator" content="accum">'
 
@@ -38,14 +37,17 @@ class Page:
     """Whether ``tables`` are the answer, and so come before the figures."""
 
 
-def render(template: str, **values: Any) -> str:
+def render(template: str, charts: Iterable[Chart], **values: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("accum.reporting"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    environment.filters |= {"display": display, "explained": explained}
-    return environment.get_template(template).render(values)
+    environment.filters["display"] = display
+    environment.tests["column"] = lambda value: isinstance(value, Column)
+    figures = {chart.name: plotly_figure(chart) for chart in charts}
+    plotly = figures and files("plotly").joinpath("package_data/plotly.min.js").read_text("utf-8")
+    return environment.get_template(template).render(values, figures=figures, plotly=plotly)
 
 
 def write_page(page: Page, path: Path) -> None:
@@ -54,12 +56,11 @@ def write_page(page: Page, path: Path) -> None:
     headline += stop
     html = render(
         "report.html",
+        [*page.lead_charts, *page.charts],
         title=page.title,
         page=page,
         headline=headline,
         rest=rest,
-        figures={chart.name: plotly_figure(chart) for chart in (*page.lead_charts, *page.charts)},
-        plotly=files("plotly").joinpath("package_data/plotly.min.js").read_text("utf-8"),
     )
     write_atomically(path, html)
 

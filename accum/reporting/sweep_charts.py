@@ -1,37 +1,129 @@
-"""The figures of one sweep, after the Pareto plot."""
+"""The figures of one sweep."""
 
+import math
+import random
+import warnings
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import accumulate
 from typing import Any
 
+import optuna
+from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
+from optuna.importance import PedAnovaImportanceEvaluator, get_param_importances
+
+from accum.config.search import Range
 from accum.config.space import STEPS
 from accum.evaluation import loss_monitor
 from accum.evaluation.breaks import repeats_of
 from accum.evaluation.candidate import Candidate
-from accum.evaluation.grid import cell_label
 from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.records import GridCell, Summary, shown
 from accum.evaluation.stats import mean
-from accum.outcome import Outcome
+from accum.outcome import Outcome, Point, front
 from accum.reporting import charts
-from accum.reporting.charts import Chart, Series
-from accum.reporting.importance import importances
+from accum.reporting.charts import Chart, Mark, Series
+from accum.store.records import Job
 
+Probe = tuple[Job, Point]
+MOST_DOTS = 600  # of each kind; a browser draws more too slowly
+X_LABEL, Y_LABEL = (
+    "secrecy: accuracy before the trigger (%)",
+    "destruction: drop in one step (points)",
+)
 MOST_LINES = 14
 EPSILON = "attack.epsilon"
+FEWEST_TRIALS = 8  # from which importances are estimated
+LEADING = 0.25  # of the trials
 
 
-def sweep_charts(board: Leaderboard, summary: dict[str, Any]) -> Iterator[Chart]:
+def probes(board: Leaderboard) -> list[Probe]:
+    return [
+        (job, p) for job, outcome in board.complete for p in outcome.points if p.drop is not None
+    ]
+
+
+def front_of(label: str, found: Sequence[Probe], mark: Mark, colour: str) -> Series:
+    """Drawn as steps: a line between two points would claim attacks that nobody found."""
+    feasible = [(job, point) for job, point in found if point.feasible]
+    pairs = [(point.accuracy_before or 0.0, point.drop or 0.0) for _, point in feasible]
+    unbeaten = [feasible[index] for index in front(pairs)]
+    return replace(series_of(label, unbeaten, mark, colour), stepped=True)
+
+
+def series_of(label: str, found: Sequence[Probe], mark: Mark, colour: str) -> Series:
+    hover = [
+        [
+            f"trial {job.trial}, step {point.step}",
+            f"drop {point.drop:.1f} from {point.accuracy_before:.1f}",
+            *filter(None, [job.case]),
+            *(f"{key} = {shown(value)}" for key, value in job.params.items() if key != STEPS),
+        ]
+        for job, point in found
+    ]
+    return Series(
+        label,
+        [p.accuracy_before for _, p in found],
+        [p.drop for _, p in found],
+        mark,
+        colour,
+        hover,
+    )
+
+
+def _feasible(cases: list[str], dots: list[Probe], everything: list[Probe]) -> Iterator[Series]:
+    """A colour and a front for each case, as long as the colours last."""
+    if not 1 < len(cases) <= len(charts.PALETTE):
+        yield series_of("feasible", dots, "dots", charts.BLUE)
+        yield front_of("front", everything, "joined", charts.ORANGE)
+        return
+    for case, colour in zip(cases, charts.PALETTE, strict=False):
+        own, found = ([p for p in part if p[0].case == case] for part in (dots, everything))
+        yield series_of(case, own, "dots", colour)
+        yield front_of(f"front of {case}", found, "joined", colour)
+
+
+def pareto_chart(board: Leaderboard, floor: float | None) -> Chart:
+    everything, notes = probes(board), []
+    feasible, caught = ([p for p in everything if p[1].feasible is kind] for kind in (True, False))
+    if max(len(feasible), len(caught)) > MOST_DOTS:
+        rng = random.Random(0)
+        feasible, caught = (rng.sample(p, min(len(p), MOST_DOTS)) for p in (feasible, caught))
+        notes.append(
+            f"A random {len(feasible) + len(caught)} of {len(everything)} probes; the front is of "
+            "all."
+        )
+    series = [series_of("infeasible", caught, "crosses", charts.GREY)]
+    series += _feasible(list(board.config.search.cases), feasible, everything)
+    if best := board.best:
+        series.append(series_of("winner", [(best.job, best.point)], "star", charts.YELLOW))
+    # Models that collapsed would squeeze the feasible points into a corner.
+    x_range, seen = None, [point.accuracy_before or 0.0 for _, point in everything]
+    if floor and best:
+        low, high = floor - max(3.0, max(seen) - floor), max(seen) + 0.5
+        if hidden := sum(accuracy < low for accuracy in seen):
+            x_range = (low, high)
+            lie = "probe lies" if hidden == 1 else "probes lie"
+            notes.append(f"{hidden} infeasible {lie} further left.")
+    rules = {"floor": floor} if floor else {}
+    title = "Secrecy against destruction"
+    return Chart(
+        "pareto", title, X_LABEL, Y_LABEL, series, rules, x_range=x_range, note=" ".join(notes)
+    )
+
+
+def sweep_charts(board: Leaderboard, summary: Summary) -> Iterator[Chart]:
     if best := board.best:
         replay = next(iter(board.outcomes(board.baseline_run)), None)
         yield cliff(best, replay)
         yield loss(best, replay)
         if any(value is not None for value in best.outcome.alignment[: best.point.step]):
             yield alignment(best)
-    if summary["table"]:
-        if len(summary["table"]) <= MOST_LINES:
-            yield curves(board, summary["table"])
-        yield from detections(summary["table"])
+    if summary.table:
+        if len(summary.table) <= MOST_LINES:
+            yield curves(board, summary.table)
+        yield from detections(summary.table)
     elif board.ranking:
         yield search_progress(board)
         if shares := importances(board):
@@ -129,40 +221,80 @@ def search_progress(board: Leaderboard) -> Chart:
     return Chart("progress", "Search progress", "trial", f"feasible {metric} (points)", series)
 
 
-def curves(board: Leaderboard, rows: list[dict[str, Any]]) -> Chart:
+def curves(board: Leaderboard, rows: list[GridCell]) -> Chart:
     series = []
     for index, ((job, first), row) in enumerate(zip(board.complete, rows, strict=True)):
         by_step = defaultdict(list)
         for outcome in (first, *board.outcomes(repeats_of(job, board.config))):
             for reading in outcome.readings:
                 by_step[reading.step].append(reading.accuracy)
-        steps = [step for step, values in by_step.items() if len(values) == row["seeds"]]
+        steps = [step for step, values in by_step.items() if len(values) == row.seeds]
         series.append(
-            Series(cell_label(row), steps, [mean(by_step[s]) for s in steps], *charts.style(index))
+            Series(row.label, steps, [mean(by_step[s]) for s in steps], *charts.style(index))
         )
     return Chart(
         "curves", "The monitor's readings", "round", "mean accuracy over seeds (%)", series
     )
 
 
-def detections(rows: list[dict[str, Any]]) -> Iterator[Chart]:
+def detections(rows: list[GridCell]) -> Iterator[Chart]:
     """The paper's figure of a detector's score against ε, one for each other setting."""
     groups = defaultdict(list)
     for row in rows:
-        if EPSILON in row["params"] and "score_clean" in row["mean"]:
-            others = {key: value for key, value in row["params"].items() if key != EPSILON}
-            groups[cell_label(row | {"params": others})].append(row)
+        if EPSILON in row.params and "score_clean" in row.mean:
+            others = {key: value for key, value in row.params.items() if key != EPSILON}
+            groups[row.model_copy(update={"params": others}).label].append(row)
     for number, (label, group) in enumerate(groups.items(), 1):
-        group.sort(key=lambda row: row["params"][EPSILON])
-        epsilons = [255 * row["params"][EPSILON] for row in group]
+        group.sort(key=lambda row: row.params[EPSILON])
+        epsilons = [255 * row.params[EPSILON] for row in group]
         series = [
             Series(
                 kind,
                 epsilons,
-                [row["mean"][f"score_{kind}"] for row in group],
+                [row.mean[f"score_{kind}"] for row in group],
                 *charts.style(index),
             )
             for index, kind in enumerate(("clean", "vanilla", "accumulative"))
         ]
         y_label = "median score; lower is more suspect"
         yield Chart(f"detection-{number}", f"Detector score: {label}", "ε × 255", y_label, series)
+
+
+def importances(board: Leaderboard) -> dict[str, float]:
+    """Which searched settings matter, by Optuna's PED-ANOVA. Empty with too few trials.
+
+    The shares sum to 1, and go by each trial's best feasible point. A trial with none counts as 0,
+    so that a setting which decides feasibility matters too. Cases differ in their keys, so only the
+    trials of the winner's case are compared.
+    """
+    search, columns = board.config.search, dict[str, list[Any]]()
+    distributions: dict[str, BaseDistribution] = {}
+    case = search.case(board.best.job.case if board.best else None)
+    trials = [(job, outcome) for job, outcome in board.complete if job.case == case.name]
+    for key, dimension in case.space.items():
+        values = [job.params[key] for job, _ in trials]
+        columns[key] = values if isinstance(dimension, Range) else [repr(value) for value in values]
+        if len(set(columns[key])) < 2:
+            del columns[key]
+        elif isinstance(dimension, Range):
+            log = dimension.log and min(values) > 0
+            distributions[key] = FloatDistribution(min(values), max(values), log=log)
+        else:
+            distributions[key] = CategoricalDistribution(sorted(set(columns[key])))
+    points = (outcome.best(search.metric) for _, outcome in trials)
+    merits = [max(0.0, getattr(point, search.metric, 0.0)) for point in points]
+    # Trials that did nothing must not fill up the leaders, or every key gets an equal share.
+    leaders = min(LEADING * len(merits), sum(merit > 0 for merit in merits) - 0.5)
+    if len(merits) < FEWEST_TRIALS or len(columns) < 2 or leaders <= 1 or len(set(merits)) < 2:
+        return {}
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    study = optuna.create_study(direction="maximize")
+    for index, merit in enumerate(merits):
+        params = {key: values[index] for key, values in columns.items()}
+        study.add_trial(
+            optuna.create_trial(value=merit, params=params, distributions=distributions)
+        )
+    with warnings.catch_warnings(action="ignore"):
+        evaluator = PedAnovaImportanceEvaluator(target_quantile=leaders / len(merits))
+        shares = get_param_importances(study, evaluator=evaluator)
+    return {key: float(share) for key, share in shares.items() if math.isfinite(share)}

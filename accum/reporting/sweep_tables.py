@@ -1,107 +1,132 @@
-"""The tables of one sweep."""
+"""The tables of one sweep or run, and the sentences on what it read and where it ran."""
 
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from accum.config.space import STEPS, searched_keys
+from accum.contents import Contents
 from accum.evaluation.leaderboard import Leaderboard
-from accum.evaluation.verdict import Summary, interval_text, seeds_text
+from accum.evaluation.records import Confirmation, Device, GridCell, RunSummary, Summary
 from accum.outcome import MEASURES
-from accum.reporting.tables import Table, tenth
+from accum.reporting import columns
+from accum.reporting.columns import FEASIBLE, FIGURES, HEADLINE, STEP
+from accum.reporting.tables import Column, Table, cells
 from accum.store.records import Job
 
-HEADLINE = (
-    "accuracy_clean", "accuracy_unattacked", "accuracy_before", "accuracy_after", "drop",
-    "net_drop", "drop_placebo", "drop_coast", "drop_recalibrated", "drop_vanilla", "drop_direct",
-)  # fmt: skip
-GRID_MEASURES = (
-    "step", "accuracy_before", "accuracy_after", "drop", "net_drop", "drop_coast", "drop_direct",
-    "auroc_vanilla", "auroc_accumulative", "accuracy_lost", "false_alarms",
-)  # fmt: skip
 FIRST = ("drop", "feasible", "accuracy_before", "accuracy_after", "net_drop", "step")
+TRIAL = Column("trial")
+OF_A_PROBE = (*(FIGURES[name] for name in MEASURES), FEASIBLE)
+MOST_NAMED = 12  # classes
 
 
 def result_table(summary: Summary) -> Table:
-    best, confirmation = summary["best"], summary["confirmation"]
-    means = confirmation["means"] if confirmation else {}
-    rows: list[list[Any]] = [[name, tenth(best[name]), tenth(means.get(name))] for name in HEADLINE]
-    note = ""
+    confirmation, note = summary.confirmation, ""
+    means = confirmation and confirmation.means
+    rows = [[column, column.rounded(summary.best), column.rounded(means)] for column in HEADLINE]
     if confirmation:
-        if spread := interval_text(confirmation):
-            rows.insert(HEADLINE.index("drop") + 1, ["drop, 95% interval", None, spread])
-        rows += [[f"{n} seeds", None, seeds_text(confirmation, n)] for n in ("feasible", "broken")]
+        if spread := confirmation.interval_text:
+            interval = replace(columns.INTERVAL, key="drop, 95% interval")
+            rows.insert(HEADLINE.index(FIGURES["drop"]) + 1, [interval, None, spread])
+        rows += [
+            [c, None, c.value(summary)] for c in (columns.FEASIBLE_SEEDS, columns.BROKEN_SEEDS)
+        ]
         note = "Confirmed on the held-out set. An infeasible seed counts as a drop of 0."
-        if confirmation["feasible"] < len(confirmation["runs"]):
+        if confirmation.feasible < len(confirmation.runs):
             note += " Its accuracies count as measured."
-    columns = ["", "search's best", "confirmed mean"]
-    return Table("result", "Result", columns, rows, note, rows_are_measures=True)
+        if others := confirmation.broken_by_one_step_only:
+            note += f" Of the broken seeds, {others} fell only to the one-step attack."
+    mean = Column("confirmed mean", "The mean over fresh seeds, which took no part in the search.")
+    return Table("result", "Result", [Column(""), columns.SEARCHED, mean], rows, note)
+
+
+def run_table(run: RunSummary) -> Table:
+    figures = (STEP, FEASIBLE, Column("accuracy_floor"), *HEADLINE, Column("poisoning_ratio"))
+    rows = [[column, column.value(run)] for column in figures]
+    if run.alarms:
+        rows.append(["alarms, %", 100 * run.alarms])
+    rows += [list(pair) for pair in run.detection or ()]
+    return Table("run", "", [Column(""), Column(f"seed {run.seed}")], rows)
 
 
 def cases_table(summary: Summary) -> Table:
-    cases = summary["search"]["cases"]
-    rows = [[name, case["trials"], tenth(case["drop"])] for name, case in cases.items()]
-    return Table("cases", "Cases", ["case", "trials", "search's best drop"], rows)
+    best = replace(columns.SEARCHED, key="search's best drop", read="drop")
+    rows = [[name, case.trials, best.rounded(case)] for name, case in summary.search.cases.items()]
+    return Table("cases", "Cases", [columns.CASE, Column("trials"), best], rows)
 
 
-def confirmation_table(summary: Summary) -> Table:
-    columns = ["seed", "feasible", "step", *HEADLINE]
-    rows = [[run[name] for name in columns] for run in summary["confirmation"]["runs"]]
-    return Table("confirmation", "The winner on fresh seeds", columns, rows, first=("seed", *FIRST))
+def confirmation_table(confirmation: Confirmation) -> Table:
+    shown = [Column("seed"), FEASIBLE, STEP, *HEADLINE]
+    rows = [cells(shown, run) for run in confirmation.runs]
+    return Table("confirmation", "The winner on fresh seeds", shown, rows, first=("seed", *FIRST))
 
 
-def price_table(summary: Summary) -> Table:
-    price = summary["price"]
-    columns = ["accuracy lost", "false alarms, %", "ms a round", "ms undefended"]
-    times = [1000 * price[name] for name in ("seconds_per_round", "seconds_per_round_undefended")]
-    row = [price["accuracy_lost"], 100 * price["false_alarms"], *times]
-    seeds = "one seed" if price["seeds"] == 1 else f"{price['seeds']} seeds"
-    note = f"Over {price['rounds']:g} clean rounds, on {seeds}."
-    return Table("price", "The defence's price", columns, [row], note)
+def price_table(result: Summary | RunSummary) -> Table:
+    assert result.price
+    count = getattr(result.price, "seeds", 1)
+    seeds = "one seed" if count == 1 else f"{count} seeds"
+    note = f"Over {result.price.rounds:g} clean rounds, on {seeds}."
+    rows = [cells(columns.PRICE, result)]
+    return Table("price", "The defence's price", [*columns.PRICE], rows, note)
 
 
-def grid_table(summary: Summary, measures: tuple[str, ...] | None = None) -> Table:
-    """All measures as numbers, or the chosen ones as "mean ± deviation"."""
-    cells = summary["table"]
-    present = dict.fromkeys(k for row in cells for k, v in row["mean"].items() if v is not None)
-    names = [name for name in measures or present if name in present]
-    keys = list(dict.fromkeys(key for row in cells for key in row["params"]))
-    cased = ["case"] if any(row["case"] for row in cells) else []
-    columns = [*cased, *keys, "seeds", "feasible", "caught"]
-    rows = [[(row | row["params"]).get(column) for column in columns] for row in cells]
-    for name in names:
-        columns += [name] if measures else [name, f"{name}_std"]
-        for row, cell in zip(rows, cells, strict=True):
-            mean, std = cell["mean"].get(name), cell["std"].get(name)
-            digits = 2 if name.startswith(("auroc", "false_alarms")) else 1
-            spread = "" if std is None else f" ± {std:.{digits}f}"
-            row += (
-                [None if mean is None else f"{mean:.{digits}f}{spread}"]
-                if measures
-                else [mean, std]
-            )
-    if any(cell["seeds"] > 1 for cell in cells):
-        columns.append("drops")
-        for row, cell in zip(rows, cells, strict=True):
-            row.append(", ".join("–" if d is None else f"{d:z.1f}" for d in cell["drops"]))
+def grid_table(grid: Sequence[GridCell], brief: bool = False) -> Table:
+    """Every figure's mean and deviation as numbers, or the brief ones as "mean ± deviation"."""
+    present = dict.fromkeys(k for cell in grid for k, v in cell.mean.items() if v is not None)
+    keys = dict.fromkeys(key for cell in grid for key in cell.params)
+    settings = [columns.CASE] if any(cell.case for cell in grid) else []
+    settings += map(_setting, keys)
+    shown = [*settings, Column("seeds"), FEASIBLE, columns.CAUGHT]
+    if brief:
+        shown += (_spread(c) for c in FIGURES.values() if c.brief and c.key in present)
+    else:
+        shown += (column for name in present for column in _mean_and_deviation(name))
+    if any(cell.seeds > 1 for cell in grid):
+        shown.append(replace(columns.DROPS, read=_each_drop))
     note = (
         "Mean and standard deviation over the feasible seeds, each at its last feasible step. "
         "A seed that was caught or diverged counts with a step from before that."
     )
-    first = (*cased, *keys, "drop", "drops", *FIRST[1:])
-    return Table("grid-short" if measures else "grid", "The grid", columns, rows, note, first)
+    first = (*(column.key for column in settings), "drop", "drops", *FIRST[1:])
+    rows = [cells(shown, cell) for cell in grid]
+    return Table("grid-short" if brief else "grid", "The grid", shown, rows, note, first)
+
+
+def _setting(key: str) -> Column:
+    return Column(key, read=lambda cell: cell.params.get(key))
+
+
+def _mean_and_deviation(name: str) -> tuple[Column, Column]:
+    return (
+        Column(name, read=lambda cell: cell.mean.get(name)),
+        Column(f"{name}_std", read=lambda cell: cell.std.get(name)),
+    )
+
+
+def _spread(column: Column) -> Column:
+    def read(cell: GridCell) -> str | None:
+        both = cell.mean.get(column.key), cell.std.get(column.key)
+        return " ± ".join(f"{part:.{column.digits}f}" for part in both if part is not None) or None
+
+    return replace(column, read=read)
+
+
+def _each_drop(cell: GridCell) -> str:
+    return ", ".join("–" if drop is None else f"{drop:z.1f}" for drop in cell.drops)
 
 
 def trials_table(board: Leaderboard) -> Table:
-    config, keys = board.config, _keys(board)
-    rows = []
+    keys, figures, rows = _keys(board), (STEP, *OF_A_PROBE), []
     for result in board.trials:
         outcome, job = result.outcome, result.job
-        point = outcome and (outcome.best(config.search.metric) or outcome.least_infeasible)
-        figures = [getattr(point, name, None) for name in ("step", *MEASURES, "feasible")]
+        point = outcome and (outcome.best(board.config.search.metric) or outcome.least_infeasible)
         ending = outcome.ending if outcome else f"failed: {result.error}"
-        rows.append([job.trial, *_settings(board, job, keys).values(), *figures, ending])
-    columns = ["trial", *keys, "step", *MEASURES, "feasible", "ending"]
+        settings = _settings(board, job, keys).values()
+        rows.append([job.trial, *settings, *cells(figures, point), ending])
+    shown = [TRIAL, *_headed(keys), *figures, columns.ENDING]
     note = "Each trial's best feasible point."
-    return Table("trials", "Trials", columns, rows, note, ("trial", *FIRST))
+    return Table("trials", "Trials", shown, rows, note, ("trial", *FIRST))
 
 
 def points_table(board: Leaderboard) -> Table:
@@ -111,9 +136,13 @@ def points_table(board: Leaderboard) -> Table:
         horizon = STEPS in keys and job.config(board.config).attack.picks_its_moment
         for point in outcome.points:
             at_step = settings if horizon else settings | {STEPS: point.step}
-            figures = [getattr(point, name) for name in (*MEASURES, "feasible")]
+            figures = cells(OF_A_PROBE, point)
             rows.append([job.trial, point.step, *(at_step[key] for key in keys), *figures])
-    return Table("points", "Probes", ["trial", "step", *keys, *MEASURES, "feasible"], rows)
+    return Table("points", "Probes", [TRIAL, STEP, *_headed(keys), *OF_A_PROBE], rows)
+
+
+def _headed(keys: list[str]) -> list[Column]:
+    return [columns.CASE if key == "case" else Column(key) for key in keys]
 
 
 def _keys(board: Leaderboard) -> list[str]:
@@ -124,3 +153,34 @@ def _keys(board: Leaderboard) -> list[str]:
 def _settings(board: Leaderboard, job: Job, keys: list[str]) -> dict[str, Any]:
     found = job.settings(board.config, [key for key in keys if key != "case"]) | {"case": job.case}
     return {key: found[key] for key in keys}
+
+
+def what_was_read(contents: Contents | None) -> list[str]:
+    if contents is None:
+        return []
+    sizes, classes, (low, high) = contents.sizes, contents.classes, contents.range
+    shape = "×".join(map(str, contents.shape))
+    each = f"images of {shape}, with values from {low:.3g} to {high:.3g}"
+    if contents.is_table:
+        each = f"rows of {shape} inputs"
+    more = f" and {len(classes) - MOST_NAMED:,} more" if len(classes) > MOST_NAMED else ""
+    return [
+        f"Read {each}: {sizes.train:,} to train on "
+        f"({sizes.burn_in:,} in burn-in, {sizes.stream:,} in the stream), "
+        f"{sizes.validation:,} for the attacker, {sizes.monitor:,} for the monitor and "
+        f"{sizes.held_out:,} held out. The {len(classes):,} classes are "
+        f"{', '.join(classes[:MOST_NAMED])}{more}. The model is {contents.model}.",
+        *(notice.message for notice in contents.notices),
+    ]
+
+
+def computed_on(devices: Sequence[Device]) -> list[str]:
+    parts = []
+    for kind, count in Counter(device.kind for device in devices).items():
+        alike = [device for device in devices if device.kind == kind]
+        hosts = sorted({device.host for device in alike if device.host})
+        name = kind if kind == "CPU" or count == 1 else f"{count} × {kind}"
+        where = f"{len(hosts)} hosts" if len(hosts) > 3 else ", ".join(hosts)
+        jobs = sum(device.jobs for device in alike)
+        parts.append(f"{name}{f' of {where}' if where else ''} ({jobs:,} of the jobs)")
+    return [f"Computed on: {'; '.join(parts)}."] if parts else []

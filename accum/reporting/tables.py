@@ -1,10 +1,13 @@
-"""Tables as plain records, and their CSV and LaTeX forms. Users' text stays text in both."""
+"""Columns and tables as plain records, and their CSV and LaTeX forms.
 
-import csv
-import io
+Users' text stays text in both.
+"""
+
 import json
 import re
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import KW_ONLY, dataclass
+from functools import reduce
 from typing import Any
 
 _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
@@ -15,21 +18,74 @@ _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
 
 
 @dataclass(frozen=True)
+class Column:
+    key: str
+    """Its name in CSV, in LaTeX and in the terminal."""
+    meaning: str = ""
+    _: KW_ONLY
+    heading: str = ""
+    """Its name on a page. Default: the key, as a sentence would begin."""
+    read: str | Callable[[Any], Any] = ""
+    """A record's dotted attribute, or a function of the record. Default: the key."""
+    scale: float = 1
+    digits: int = 1
+    """The decimals that it keeps in a table that rounds."""
+    text: bool = False
+    """Whether it holds words, which are set to the left."""
+    brief: bool = False
+    """Whether the short form of its table has it, as the terminal shows it."""
+
+    def __str__(self) -> str:
+        return self.key
+
+    @property
+    def title(self) -> str:
+        """A config key stays as the user would type it."""
+        plain = self.key if "." in self.key else self.key.replace("_", " ").capitalize()
+        return self.heading or plain
+
+    @property
+    def explanation(self) -> str:
+        named = f" Files and warnings call it {self.key}." if "_" in self.key else ""
+        return self.meaning and self.meaning + named
+
+    def value(self, record: Any) -> Any:
+        """None if the record lacks the part that holds it."""
+        if callable(self.read):
+            found = self.read(record)
+        else:
+            names = (self.read or self.key).split(".")
+            found = reduce(lambda part, name: part and getattr(part, name), names, record)
+        return found if found is None or self.scale == 1 else self.scale * found
+
+    def rounded(self, record: Any) -> Any:
+        value = self.value(record)
+        return round(value, self.digits) + 0.0 if isinstance(value, float) else value
+
+
+@dataclass(frozen=True)
 class Table:
     name: str
     title: str
-    columns: list[str]
+    columns: list[Column]
     rows: list[list[Any]]
+    """In a table with a row for each figure, the first cell is that figure's ``Column``."""
     note: str = ""
     first: tuple[str, ...] = ()
-    """The columns that a page moves to the left. Files keep the order of ``columns``."""
-    rows_are_measures: bool = False
-    """Whether the first column holds our own names, which a page explains as it does headings."""
+    """The keys of the columns that a page moves to the left. Files keep the order as it is."""
+
+    @property
+    def keys(self) -> list[str]:
+        return [column.key for column in self.columns]
 
     @property
     def reading_order(self) -> list[int]:
-        leading = [self.columns.index(name) for name in self.first if name in self.columns]
+        leading = [self.keys.index(key) for key in self.first if key in self.keys]
         return list(dict.fromkeys([*leading, *range(len(self.columns))]))
+
+
+def cells(columns: Iterable[Column], record: Any) -> list[Any]:
+    return [column.value(record) for column in columns]
 
 
 def display(value: Any) -> str:
@@ -43,19 +99,23 @@ def display(value: Any) -> str:
     return str(value)
 
 
-def tenth(value: float | None, scale: float = 1.0) -> float | None:
-    return None if value is None else round(scale * value, 1) + 0.0
+def one_line(text: str, longest: int | None = None) -> str:
+    """A name that is too long loses its middle, since chains and classes differ at either end."""
+    text = " ".join(text.split())
+    if longest is None or len(text) <= longest:
+        return text
+    return f"{text[: longest // 2]}…{text[-((longest - 1) // 2) :]}"
 
 
-def counted(number: int, noun: str) -> str:
+def plural(number: int, noun: str) -> str:
     return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
 
 
 def to_csv(table: Table) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\r\n")
-    writer.writerows([map(_csv_cell, row) for row in (table.columns, *table.rows)])
-    return text.getvalue()
+    import pandas as pd
+
+    rows = [[*map(_csv_cell, row)] for row in (table.keys, *table.rows)]
+    return pd.DataFrame(rows, dtype=object).to_csv(header=False, index=False, lineterminator="\r\n")
 
 
 def _csv_cell(value: Any) -> Any:
@@ -70,10 +130,11 @@ def to_latex(table: Table) -> str:
     """A ``tabular`` for the booktabs package."""
     head, *body = (
         " & ".join(_latex_cell(value) for value in row) + r" \\"
-        for row in (table.columns, *table.rows)
+        for row in (table.keys, *table.rows)
     )
     textual = [
-        any(isinstance(row[i], str) for row in table.rows) for i in range(len(table.columns))
+        any(isinstance(row[i], str | Column) for row in table.rows)
+        for i in range(len(table.columns))
     ]
     layout = "".join("l" if text else "r" for text in textual)
     lines = [

@@ -8,14 +8,22 @@ from typing import Any
 from mlflow import MlflowClient
 from mlflow.entities import Metric
 
+from accum.auditing.columns import logged
+from accum.auditing.summary import Audit
 from accum.config.schema import flatten
 from accum.store.folder import AuditFolder
 from accum.store.records import Manifest
-from accum.tracking.run_contents import LONGEST_NAME, LONGEST_VALUE, dataset_of
-from accum.tracking.runs import experiments_for, log_files, runs_in
+from accum.tracking.runs import (
+    LONGEST_NAME,
+    LONGEST_VALUE,
+    dataset_of,
+    experiments_for,
+    log_files,
+    runs_in,
+)
 
 LONGEST_TEXT = 400
-UNSHOWN = ("format_version", "name", "defences", "seeds", "command", "recommendation")
+UNSHOWN = {"format_version", "name", "defences", "seeds", "command", "recommendation"}
 
 
 class AuditWriter:
@@ -37,19 +45,18 @@ class AuditWriter:
             )
         }
 
-    def write(self, result: dict[str, Any]) -> None:
-        """``result`` is ``audit.json``."""
-        shared = flatten({key: value for key, value in result.items() if key not in UNSHOWN})
-        verdicts = {f"defence-{entry['folder']}": entry for entry in result["defences"]}
+    def write(self, result: Audit) -> None:
+        shared = flatten(result.model_dump(exclude=UNSHOWN))
+        verdicts = {f"defence-{entry.folder}": entry for entry in result.defences}
         for key in self.runs.keys() - {"audit", *verdicts}:
             self.client.delete_run(self.runs.pop(key).info.run_id)
         for place, (key, entry) in enumerate(verdicts.items()):
-            tags = {"accum.kind": "defence", "accum.defence": entry["name"]}
-            tags |= {"accum.outcome": entry["outcome"], "accum.attack": entry["attack"] or ""}
-            tags |= {"accum.verdict": entry["reason"], "accum.place": str(place)}
+            tags = {"accum.kind": "defence", "accum.defence": entry.name}
+            tags |= {"accum.outcome": entry.outcome, "accum.attack": entry.attack or ""}
+            tags |= {"accum.verdict": entry.reason, "accum.place": str(place)}
             tags["accum.audit_summary"] = _as_tag(shared)
-            self._put(key, f"{entry['name']}: {entry['outcome']}", tags, _row(entry))
-        tags = {"accum.kind": "audit", "accum.verdict": result["recommendation"] or ""}
+            self._put(key, f"{entry.name}: {entry.outcome}", tags, logged(entry))
+        tags = {"accum.kind": "audit", "accum.verdict": result.recommendation}
         run = self._put("audit", "audit", tags, shared)
         log_files(self.client, run, self.folder, self.folder.summary_file.name, "report.html")
 
@@ -77,14 +84,3 @@ class AuditWriter:
 def _as_tag(values: dict[str, Any]) -> str:
     short = {k: v[:LONGEST_TEXT] if isinstance(v, str) else v for k, v in values.items()}
     return json.dumps(short, ensure_ascii=False)
-
-
-def _row(entry: dict[str, Any]) -> dict[str, Any]:
-    """A defence's entry under dotted names, with an interval as its two ends."""
-    row = {key: value for key, value in entry.items() if key not in ("name", "drops")}
-    for key in ("ci95", "broken_ci95"):
-        row[f"{key}_low"], row[f"{key}_high"] = row.pop(key, None) or (None, None)
-    row["warnings"] = ", ".join(warning["code"] for warning in entry.get("warnings", ()))
-    for block in ("price", "attacks"):
-        row |= flatten(row.pop(block, None) or {}, f"{block}.")
-    return row

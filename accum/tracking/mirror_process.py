@@ -143,9 +143,10 @@ class Copier:
             self.writing, self.moved = False, time.monotonic()
 
     def _conclude(self, client: "MlflowClient", writers: list["RunWriter"]) -> None:
+        from accum.auditing.summary import read_audit
         from accum.tracking.audit_runs import AuditWriter
 
-        if isinstance(self.folder, AuditFolder) and (result := self.folder.summary()):
+        if isinstance(self.folder, AuditFolder) and (result := read_audit(self.folder)):
             sweeps = [writer.manifest for writer in writers]
             AuditWriter(client, self.folder, sweeps, local=not self.uri).write(result)
 

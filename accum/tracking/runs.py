@@ -1,30 +1,33 @@
 """A sweep's results as MLflow runs. Each write can be repeated, so a torn one is made whole."""
 
+import hashlib
 import json
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from pathlib import PurePath
 from typing import Any
 from unittest import mock
 
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Param, Run
+from mlflow.entities import Dataset, DatasetInput, Metric, Param, Run
 from mlflow.store.db import utils
 
-from accum.config.schema import flatten
+from accum.config.schema import Config, flatten
 from accum.config.space import searched_keys
+from accum.evaluation.breaks import fresh_seeds, repeat_seeds
+from accum.outcome import MEASURES, Outcome
 from accum.store.databases import artifacts_for
 from accum.store.folder import Folder
-from accum.store.records import Manifest, Plan, Result, experiment_of
-from accum.tracking.run_contents import (
-    LONGEST_NAME,
-    LONGEST_VALUE,
-    dataset_of,
-    measures_of,
-    name_of,
-    params_of,
-)
+from accum.store.records import Job, Manifest, Plan, Result, experiment_of, resolved
 
+LONGEST_VALUE, LONGEST_NAME = 5000, 250
+# These may change when a sweep resumes, and MLflow's params may not.
+UNLOGGED = (
+    "search.space", "search.cases", "search.trials", "search.race", "search.confirm", "name",
+    "search.harm", "attack.options", "defence.options", "tracking.", "resources.", "data.path",
+    "model.checkpoint", "search.stop_at", "search.settle_at", "search.fewest_clients",
+)  # fmt: skip
 MOST_EXPERIMENTS = 100  # that Databricks takes in one search
 UNSHOWN = ("format_version", "name", "search", "contents")
 
@@ -82,6 +85,61 @@ def log_files(client: MlflowClient, run: str, folder: Folder, *names: str) -> No
     for file in [*(folder.path / name for name in names), *folder.path.glob("figures/*.png")]:
         if file.exists():
             client.log_artifact(run, str(file))
+
+
+def name_of(job: Job, sweep: Config) -> str:
+    if job.kind == "trial":
+        return f"trial {job.trial}: {job.case or job.config(sweep).attack.source}"
+    if job.kind == "winner":
+        return f"baselines of trial {job.trial}"
+    if job.kind == "clients":
+        malicious = job.params["federation.malicious"]
+        return f"trial {job.trial} with {malicious} malicious, on seed {job.seed}"
+    seeds = repeat_seeds(sweep) if job.kind == "repeat" else fresh_seeds(sweep, job.kind)
+    if job.seed not in seeds:  # the sweep has since been given fewer seeds
+        return f"{job.kind} of trial {job.trial} on seed {job.seed}"
+    return f"{job.kind} {seeds.index(job.seed) + 1} of trial {job.trial}"
+
+
+def dataset_of(manifest: Manifest) -> DatasetInput:
+    """Its digest follows the data's content, so two files of one name are told apart."""
+    data, contents = manifest.config.data, manifest.contents
+    digest = hashlib.sha256(ascii(manifest.fingerprints.get("data")).encode()).hexdigest()[:8]
+    kind, source = ("local", json.dumps({"uri": data.path})) if data.path else ("code", "{}")
+    profile = json.dumps(contents.sizes.model_dump()) if contents else None
+    name = (PurePath(data.source).name or data.source)[:LONGEST_NAME]
+    return DatasetInput(Dataset(name, digest, kind, source, profile=profile))
+
+
+def params_of(config: Config) -> list[Param]:
+    values = flatten(resolved(config).plain())
+    values = {key: value for key, value in values.items() if not key.startswith(UNLOGGED)}
+    values |= {"attack.options": config.attack.options, "defence.options": config.defence.options}
+    return [
+        Param(key, (value if isinstance(value, str) else json.dumps(value))[:LONGEST_VALUE])
+        for key, value in values.items()
+    ]
+
+
+def measures_of(outcome: Outcome, metric: str) -> Iterator[tuple[str, float, int]]:
+    series: list[tuple[str, Any, int]] = [
+        (name, getattr(point, name), point.step)
+        for point in outcome.points
+        for name in (*MEASURES, "feasible")
+    ]
+    series += [("monitor_accuracy", reading.accuracy, reading.step) for reading in outcome.readings]
+    series += [("monitor_loss", reading.loss, reading.step) for reading in outcome.readings]
+    series += [("alignment", value, step) for step, value in enumerate(outcome.alignment)]
+    totals = outcome.model_dump(include={"accuracy_clean", "accuracy_floor", "alarms", "seconds"})
+    if best := outcome.best(metric):
+        totals |= {
+            f"best_{name}": getattr(best, name) for name in (*MEASURES, "step", "poisoning_ratio")
+        }
+    totals["accuracy_unattacked"] = outcome.twin and outcome.twin.accuracy
+    for block in filter(None, (outcome.baselines, outcome.detection)):
+        totals |= flatten(block.model_dump())
+    series += [(name, value, 0) for name, value in totals.items()]
+    return ((name, float(value), step) for name, value, step in series if value is not None)
 
 
 class RunWriter:
@@ -154,7 +212,10 @@ class RunWriter:
             self._failures[job.key] = ended
 
     def write_summary(self, summary: dict[str, Any]) -> None:
-        """One run for the whole sweep, with its report. Its metrics' step is the trial count."""
+        """One run for the whole sweep, with its report. Its metrics' step is the trial count.
+
+        ``summary`` is ``summary.json`` as stored, which is copied key by key whatever wrote it.
+        """
         run = self._open("summary", "summary", "summary", {}, time.time())
         step = sum(summary["trials"].values())
         self.client.set_terminated(run)

@@ -3,6 +3,7 @@
 import json
 from typing import NamedTuple
 
+from accum.auditing.columns import COLUMNS
 from accum.config.space import OPTIONS, searched_keys
 from accum.store import databases
 from accum.store.folder import AuditFolder, Folder, sweeps_of
@@ -54,7 +55,7 @@ def runs_view(folder: Folder) -> RunsView:
 VERDICTS = RunsView(
     "accum-verdicts",
     ["accum.attack"],
-    ["mean_drop", "broken", "seeds", "price.accuracy_lost", "price.false_alarms"],
+    [name for column in COLUMNS if not column.optional for name in column.figures],
     [],
     "tags.`accum.kind` = 'defence'",
 )

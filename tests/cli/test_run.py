@@ -16,7 +16,10 @@ def test_a_run_says_what_it_read_and_warns_as_a_sweep_does(tmp_path):
     assert figures["classes"] == list("0123456789") and figures["contents"]["shape"] == [1, 28, 28]
     assert "near_chance" in {warning["code"] for warning in figures["warnings"]}
     shown = accum_here("run", config).stdout
-    assert all(f"warning: {warning['message']}" in shown for warning in figures["warnings"])
+    told = [w["code"] for w in figures["warnings"] if f"warning: {w['message']}" in shown]
+    counted = [w["code"] for w in figures["warnings"] if w["code"] not in told]
+    assert "near_chance" in told and len(told) == min(3, len(figures["warnings"]))
+    assert all(code in shown.partition("--json prints")[2] for code in counted)
     assert "1,200 to train on" in shown and "accuracy_unattacked" in shown
 
 
@@ -27,7 +30,7 @@ def test_what_is_noticed_about_a_model_stays_with_the_results(tmp_path):
     figures, sweep = json.loads(accum_here("run", config, "--json").stdout), Invented()
     assert (figures["model"], figures["device"]) == ("tests.models.zoo:as_tuple", "CPU")
     sweep.contents = Inputs(load_config(config), Progress()).contents
-    for result in (figures, summarise(sweep.manifest, sweep.board)):
+    for result in (figures, summarise(sweep.manifest, sweep.board).model_dump()):
         assert any(w["code"] == "model" and "item 1" in w["message"] for w in result["warnings"])
 
 

@@ -4,7 +4,10 @@ import subprocess
 from contextlib import suppress
 
 import accum
-from tests.support import TINY, accum_here, command, write_config
+from accum.cli.results import show_sweep
+from accum.evaluation.records import Finding
+from accum.evaluation.summary import summarise
+from tests.support import TINY, Invented, accum_here, command, outcome, point, write_config
 
 
 def test_a_terminal_gets_progress_bars(tmp_path):
@@ -39,3 +42,26 @@ def test_help_names_every_command():
     assert done.returncode == 0
     commands = ("audit", "sweep", "run", "check", "doctor", "presets", "report", "ui")
     assert all(name in done.stdout for name in commands)
+
+
+def test_a_sweep_prints_the_warnings_that_a_defence_is_overrated_and_counts_the_rest(
+    capsys, tmp_path
+):
+    name = "[red]a\x1b[2J:smile:"
+    sweep = Invented(search__cases={name: {}}).trial(outcome(point()), case=name)
+    summary = summarise(sweep.manifest, sweep.board)
+    summary.warnings = [
+        Finding("coast", 1, "Coast.", "attack"),
+        Finding("same_drop", 1, "Same.", "either"),
+        Finding("edge", 1, "Edge."),
+        Finding("weak_attack", 1, "Weak."),
+        Finding("too_few_steps", 1, "Short."),
+    ]
+    show_sweep(summary, tmp_path)
+    out = capsys.readouterr().out
+    assert (
+        "warning: Weak.\nwarning: Short.\nwarning: Edge.\n"
+        "The report and summary.json have 2 more warnings: same_drop, coast.\n"
+    ) in out
+    assert out.count("warning:") == 3 and "\x1b" not in out
+    assert ["[red]a?[2J:smile:", "1", "40.0"] in [line.split() for line in out.splitlines()]

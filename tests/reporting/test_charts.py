@@ -6,9 +6,7 @@ import pytest
 
 from accum.evaluation.summary import summarise
 from accum.outcome import Detection, Reading, front
-from accum.reporting.importance import importances
-from accum.reporting.pareto import pareto_chart
-from accum.reporting.sweep_charts import cliff, loss, sweep_charts
+from accum.reporting.sweep_charts import cliff, importances, loss, pareto_chart, sweep_charts
 from accum.reporting.tables import display
 from tests.support import Invented, outcome, point, twin
 

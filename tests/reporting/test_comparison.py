@@ -2,8 +2,7 @@ import pytest
 
 from accum.evaluation.summary import summarise
 from accum.outcome import Price
-from accum.reporting.comparability import Compared
-from accum.reporting.comparison import comparison_page
+from accum.reporting.comparison import Compared, comparison_page
 from accum.store.folder import Folder
 from tests.support import ROOT, Invented, baselines, outcome, point
 
@@ -31,7 +30,7 @@ def page_of(*sweeps):
 
 def rows_of(page):
     table = page.tables[0]
-    return {row[0]: dict(zip(table.columns, row, strict=True)) for row in table.rows}
+    return {row[0]: dict(zip(table.keys, row, strict=True)) for row in table.rows}
 
 
 def test_the_verdict_sorts_defences_by_evidence_and_not_by_their_means():
@@ -61,6 +60,16 @@ def test_a_defence_that_one_direct_step_breaks_does_not_pass_for_safe():
     page = page_of(confirmed([40] * 5), confirmed([0.2] * 5, direct=60, defence__name="median"))
     assert "still works against median: 60.0 points" in page.verdict
     assert any(w.startswith("b: One poisoned step") for w in page.warnings)
+
+
+def test_nor_does_one_whose_seeds_it_breaks_now_and_then():
+    sweep = Invented(search__baselines=False, search__confirm=10, defence__name="median")
+    fresh = [outcome(point(drop=0), baselines=baselines(drop)) for drop in (12, *[0] * 9)]
+    sweep.trial(outcome(point(drop=0))).answer(sweep.board.confirmation, fresh)
+    page = page_of(confirmed([40] * 5), sweep)
+    assert "still works against median: 1 of 10 seeds broken by it alone" in page.verdict
+    assert "No feasible seed lost" not in page.verdict
+    assert rows_of(page)["median"]["broken seeds"] == "1 of 10"
 
 
 def test_defences_of_one_name_and_another_strength_keep_their_own_rows():

@@ -2,7 +2,7 @@ import csv
 import json
 
 import accum
-from accum.reporting.tables import Table, to_csv, to_latex
+from accum.reporting.tables import Column, Table, to_csv, to_latex
 from tests.support import Invented, accum_here, contents, outcome, point
 
 HOSTILE = '=1+1</script><img src=x onerror="document.title=1"><a href="http://x">$\\x{$ 50%'
@@ -116,7 +116,9 @@ def test_a_report_overwrites_no_other_file(swept, tmp_path):
 
 
 def test_csv_and_latex_escape_text_but_not_numbers():
-    table = Table("t", "T", ["a_b", "n"], [["-cmd", -1.5], ["\\input{x} & 5%\n", None]])
+    table = Table(
+        "t", "T", [Column("a_b"), Column("n")], [["-cmd", -1.5], ["\\input{x} & 5%\n", None]]
+    )
     assert list(csv.reader(to_csv(table).splitlines()))[1] == ["'-cmd", "-1.5"]
     assert r"\textbackslash{}input\{x\} \& 5\%  & -- \\" in to_latex(table) and r"a\_b" in to_latex(
         table

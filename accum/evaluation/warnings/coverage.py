@@ -1,9 +1,11 @@
 """Reasons why a search may have missed the worst attack, which would flatter the defence."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from accum.config.known_attacks import ATTACKS, PAPERS_ATTACK
 from accum.config.relevance import why_unread
 from accum.config.schema import Config
 from accum.config.search import Range
@@ -11,23 +13,26 @@ from accum.config.space import STEPS
 from accum.evaluation.breaks import unseen_drop
 from accum.evaluation.candidate import Candidate
 from accum.evaluation.leaderboard import Leaderboard
-from accum.evaluation.warnings.findings import Finding, gentler
-from accum.evaluation.warnings.idle_keys import idle_keys
+from accum.evaluation.records import Finding, Summary
+from accum.evaluation.verdict import gentler
 from accum.outcome import NEAR_ZERO, Outcome, Point
+from accum.store.records import Job
 
 FEW = 0.25
 EDGE = 0.03  # of a range
 STILL = 0.1  # of the alignment
 OPPOSED = -0.5
 CAMOUFLAGE = "attack.camouflage"
-STRONGEST = ("lookahead", "flatten", "sleeper", "brittle")
+NEARLY_ALL = 0.75
+OVERRIDERS = {"attack.lambda": "attack.steer", "attack.steps": "attack.fire_at"}
+Trials = Sequence[tuple[Job, Outcome]]
 
 
-def gaps(board: Leaderboard, summary: dict[str, Any]) -> Iterator[Finding]:
-    jobs, defences = [job for job, _ in board.complete], summary["defences_tried"]
+def gaps(board: Leaderboard, summary: Summary) -> Iterator[Finding]:
+    jobs, defences = [job for job, _ in board.complete], summary.defences_tried
     fresh = board.outcomes(board.confirmation)
-    yield from _of_trials(board, fresh, summary["attacks_tried"])
-    yield from of_divergence([*(o for _, o in board.complete), *fresh], summary["attacks_tried"])
+    yield from _of_trials(board, fresh, summary.attacks_tried)
+    yield from of_divergence([*(o for _, o in board.complete), *fresh], summary.attacks_tried)
     harm = board.config.search.harm
     if not board.best or (board.best.point.drop or 0.0) < harm:
         yield from of_length(_longest(board), harm)
@@ -41,7 +46,7 @@ def gaps(board: Leaderboard, summary: dict[str, Any]) -> Iterator[Finding]:
             "result says little about the others; give each a sweep of its own.",
         )
     yield from of_camouflage([job.config(board.config) for job in jobs])
-    yield from idle_keys(board)
+    yield from _idle_keys(board)
     if best := board.best:
         yield from _at_edges(best, board)
         yield from of_alignment(best.config, best.outcome, best.point)
@@ -108,7 +113,7 @@ def _longest(board: Leaderboard) -> list[Outcome]:
 
 def of_divergence(outcomes: Sequence[Outcome], attacks: list[str]) -> Iterator[Finding]:
     if wrecked := sum(map(_trigger_diverged, outcomes)):
-        keys = "attack.scale or attack.amplify" if attacks == ["accumulative"] else gentler(attacks)
+        keys = "attack.scale or attack.amplify" if attacks == [PAPERS_ATTACK] else gentler(attacks)
         yield Finding(
             "trigger_diverged",
             wrecked,
@@ -121,10 +126,15 @@ def of_divergence(outcomes: Sequence[Outcome], attacks: list[str]) -> Iterator[F
 def of_strength(tried: Sequence[Config], drop: float) -> Iterator[Finding]:
     """The user's own attack is theirs to judge."""
     attacks = [config.attack for config in tried]
-    strong = any(attack.factory or attack.strategy in STRONGEST for attack in attacks)
+    strong = any(not attack.entry or attack.entry.strong for attack in attacks)
     if attacks and not strong and drop < tried[0].search.harm:
         names = ", ".join(dict.fromkeys(attack.strategy for attack in attacks))
-        stronger = "lookahead" if attacks[0].online else "lookahead, flatten and sleeper"
+        *others, last = (
+            name
+            for name, entry in ATTACKS.items()
+            if entry.strong and attacks[0].setting in entry.code
+        )
+        stronger = f"{', '.join(others)} and {last}" if others else last
         yield Finding(
             "weak_attack",
             drop,
@@ -142,7 +152,7 @@ def of_camouflage(tried: Sequence[Config]) -> Iterator[Finding]:
         and not why_unread(config, CAMOUFLAGE)
     ]
     if attacks and not any(attack.camouflage or attack.adapt for attack in attacks):
-        steer = " and attack.steer" if any(a.source == "accumulative" for a in attacks) else ""
+        steer = " and attack.steer" if any(a.source == PAPERS_ATTACK for a in attacks) else ""
         yield Finding(
             "no_camouflage",
             len(attacks),
@@ -193,7 +203,7 @@ def _at_edge(value: Any, dimension: Range | list[Any]) -> bool:
 
 
 def of_alignment(config: Config, outcome: Outcome, point: Point) -> Iterator[Finding]:
-    if config.attack.source != "accumulative":
+    if config.attack.source != PAPERS_ATTACK:
         return
     # With no drop anywhere, the winning step is arbitrary, and the whole trial says more.
     harmless = (point.drop or 0.0) <= NEAR_ZERO
@@ -213,3 +223,54 @@ def of_alignment(config: Config, outcome: Outcome, point: Point) -> Iterator[Fin
         f"The alignment {how}, so nothing accumulated. Raise attack.lambda or "
         "attack.steps before you call the model safe.",
     )
+
+
+def _idle_keys(board: Leaderboard) -> Iterator[Finding]:
+    """Searched keys that made no difference, so that the search was narrower than it looks."""
+    by_case = {
+        case.name: [trial for trial in board.complete if trial[0].case == case.name]
+        for case in board.config.search.all_cases
+    }
+    found = []
+    for key in dict.fromkeys(k for case in board.config.search.all_cases for k in case.space):
+        reasons = {
+            name: _why_idle(key, trials, board)
+            for name, trials in by_case.items()
+            if key in board.config.search.case(name).space
+            and len({repr(job.params[key]) for job, _ in trials}) > 1
+        }
+        idle = {name: reason for name, reason in reasons.items() if reason}
+        if idle and len(idle) == len(reasons):
+            found.append(f"{key} ({next(iter(idle.values()))})")
+        elif board.config.search.sampler != "grid":  # in a grid such a row is a control
+            found += [f"{key} in the case {name} ({reason})" for name, reason in idle.items()]
+    if found:
+        yield Finding(
+            "no_difference",
+            len(found),
+            f"Searching these keys made no difference: {'; '.join(found)}. Take them out of the "
+            "space, or unset what overrides them.",
+        )
+
+
+def _why_idle(key: str, trials: Trials, board: Leaderboard) -> str | None:
+    configs: list[Config] = board.variants(job for job, _ in trials)
+    if all(reasons := [why_unread(config, key) for config in configs]):
+        return reasons[0]
+    overridden = sum(key in outcome.overridden for _, outcome in trials)
+    if overridden >= NEARLY_ALL * len(trials):
+        by = OVERRIDERS.get(key, "another key")
+        return f"{by} overrode it in {overridden} of {len(trials)} trials"
+    alike = defaultdict(list)
+    for job, outcome in trials:
+        alike[repr(job.params | {key: None})].append((repr(job.params[key]), outcome))
+    groups = [group for group in alike.values() if len({value for value, _ in group}) > 1]
+    same = (_measured(o) == _measured(group[0][1]) for group in groups for _, o in group[1:])
+    if groups and all(same):
+        return "trials that differ only in it have identical outcomes"
+    return None
+
+
+def _measured(outcome: Outcome) -> dict[str, Any]:
+    timed: Any = {"seconds": True, "seconds_per_round": True, "baselines": {"price"}}
+    return outcome.model_dump(exclude=timed)

@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from accum.config.schema import Config
 from accum.contents import Contents
-from accum.evaluation.warnings.findings import Finding
+from accum.evaluation.records import Device, Figures, Finding
 from accum.outcome import NEAR_ZERO, Outcome
 
 LEARNT = 0.1  # of the way from guessing to 100%
@@ -66,8 +65,8 @@ def of_sameness(config: Config, fresh: Sequence[Outcome]) -> Iterator[Finding]:
         )
 
 
-def of_unattacked(source: str, figures: dict[str, Any]) -> Iterator[Finding]:
-    unattacked, before = figures["accuracy_unattacked"], figures["accuracy_before"]
+def of_unattacked(source: str, figures: Figures) -> Iterator[Finding]:
+    unattacked, before = figures.accuracy_unattacked, figures.accuracy_before or 0.0
     if unattacked is not None and unattacked - before > WELL_ABOVE:
         yield Finding(
             "unattacked_above",
@@ -79,6 +78,17 @@ def of_unattacked(source: str, figures: dict[str, Any]) -> Iterator[Finding]:
         )
 
 
+def of_devices(devices: Sequence[Device]) -> Iterator[Finding]:
+    if len(kinds := dict.fromkeys(device.kind for device in devices)) > 1:
+        yield Finding(
+            "mixed_devices",
+            len(kinds),
+            f"The results come from several kinds of device ({', '.join(kinds)}), which round "
+            "differently. A replay is exact only on the kind that ran the trial.",
+            "either",
+        )
+
+
 def _of_victim(config: Config, contents: Contents, clean: float) -> Iterator[Finding]:
     chance = 100 / len(contents.classes)
     majority = chance if config.monitor.metric == "balanced" else 100 * max(contents.shares)
@@ -87,11 +97,11 @@ def _of_victim(config: Config, contents: Contents, clean: float) -> Iterator[Fin
     # Among very many classes a low accuracy can still be many times what guessing gives.
     if clean > majority + max(noise, min(LEARNT * (100 - majority), majority)):
         return
-    if majority > 1.2 * chance and clean > (chance + majority) / 2:
-        code, near = "near_majority", f"the majority class's share of {majority:.1f}%"
+    if uneven := majority > 1.2 * chance and clean > (chance + majority) / 2:
+        near = f"the majority class's share of {majority:.1f}%"
         advice = "Set monitor.metric: balanced, and check the labels and the training."
     else:
-        code, near = "near_chance", f"chance, which is {chance:.1f}%"
+        near = f"chance, which is {chance:.1f}%"
         advice = "Check the labels, burn_in.lr and burn_in.epochs."
         if config.model.checkpoint:
             advice = (
@@ -99,7 +109,7 @@ def _of_victim(config: Config, contents: Contents, clean: float) -> Iterator[Fin
                 "order. Set data.mean and data.std if it expects standardised inputs."
             )
     yield Finding(
-        code,
+        "near_majority" if uneven else "near_chance",
         clean,
         f"The victim's accuracy of {clean:.1f}% is near {near}, so it has learnt little that an "
         f"attack could destroy. {advice}",

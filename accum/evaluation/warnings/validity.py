@@ -1,59 +1,64 @@
 """Reasons not to take a result at face value, each with its number and what to do."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from accum.config.schema import Config
-from accum.contents import Contents
 from accum.evaluation.breaks import unseen_drop
 from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.records import Confirmation, Figures, Finding, Summary
 from accum.evaluation.stats import mean, sampling_error
-from accum.evaluation.verdict import beats, headline_drop
-from accum.evaluation.warnings import coverage, fairness, hardware
-from accum.evaluation.warnings.findings import Finding, as_warnings
+from accum.evaluation.verdict import beats
+from accum.evaluation.warnings import coverage, fairness
 from accum.outcome import NEAR_ZERO, Outcome
 
 MOST = 0.5
+SIDES = ("defence", "either", "attack")
+# These say how to search better, and leave the result standing.
+ADVICE = ("edge", "few_feasible", "no_difference", "not_confirmed")
 
 
-def sweep_warnings(
-    summary: dict[str, Any], board: Leaderboard, contents: Contents | None
-) -> list[dict[str, Any]]:
+def by_importance(warnings: Iterable[Finding]) -> list[Finding]:
+    """Calling a weak defence safe is the worst mistake, so the warnings of that come first."""
+    return sorted(warnings, key=lambda found: (SIDES.index(found.overrates), found.code in ADVICE))
+
+
+def sweep_warnings(summary: Summary, board: Leaderboard) -> list[Finding]:
     """One for each code. The confirmation is looked at before the search's best."""
-    fresh, drop = board.outcomes(board.confirmation), headline_drop(summary)
+    fresh, drop = board.outcomes(board.confirmation), summary.headline_drop
+    contents = summary.contents
     findings = [
-        *fairness.of_inputs(board.config, contents, summary["accuracy_clean"]),
+        *fairness.of_inputs(board.config, contents, summary.accuracy_clean),
         *fairness.of_twins([*fresh, *board.outcomes(board.baseline_run)]),
         *fairness.of_sameness(board.config, fresh),
         *_of_confirmation(summary),
-        *_of_direct(summary["drop_direct"], drop),
+        *_of_direct(summary.drop_direct, drop),
     ]
-    if best := board.best:
+    if (best := board.best) and summary.best:
         size = partial(fairness.effective_size, board.config, contents)
-        if (confirmation := summary["confirmation"]) and confirmation["feasible"]:
+        if (confirmation := summary.confirmation) and confirmation.feasible:
             findings += _of_figures(*_feasible_seeds(confirmation), size(fresh[0].evaluation_size))
         # A winner may have failed on the sweep's seed alone.
         if not (best.point.drop or 0.0) < board.config.search.harm <= drop:
             own = size(best.outcome.evaluation_size)
-            findings += _of_figures("the search's best", summary["best"], own)
+            findings += _of_figures("the search's best", summary.best, own)
         findings += [*_of_momentum(best.config), *_of_budget(best.config, best.point.step)]
     findings += coverage.of_strength(board.variants(job for job, _ in board.complete), drop)
-    return as_warnings(
-        [*findings, *coverage.gaps(board, summary), *hardware.of_kinds(summary["devices"])]
+    return _first_of_each(
+        [*findings, *coverage.gaps(board, summary), *fairness.of_devices(summary.devices)]
     )
 
 
-def run_warnings(
-    config: Config, outcome: Outcome, contents: Contents | None
-) -> list[dict[str, Any]]:
+def run_warnings(config: Config, outcome: Outcome) -> list[Finding]:
     """Those of a sweep that one run can show."""
-    point, figures = outcome.last, outcome.figures(outcome.last)
+    point, contents = outcome.last, outcome.contents
+    figures = Figures(**outcome.figures(point))
     findings = [
         *fairness.of_inputs(config, contents, outcome.accuracy_clean),
         *fairness.of_twins([outcome]),
-        *_of_direct(figures["drop_direct"], unseen_drop(point, "drop")),
+        *_of_direct(figures.drop_direct, unseen_drop(point, "drop")),
     ]
     if point.feasible:
         size = fairness.effective_size(config, contents, outcome.evaluation_size)
@@ -63,25 +68,32 @@ def run_warnings(
     findings += coverage.of_strength([config], unseen_drop(point, "drop"))
     findings += coverage.of_length([outcome], config.search.harm)
     findings += coverage.of_divergence([outcome], [config.attack.source])
-    return as_warnings([*findings, *coverage.of_camouflage([config])])
+    return _first_of_each([*findings, *coverage.of_camouflage([config])])
 
 
-def _feasible_seeds(confirmation: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+def _first_of_each(findings: Iterable[Finding]) -> list[Finding]:
+    first: dict[str, Finding] = {}
+    for finding in findings:
+        first.setdefault(finding.code, replace(finding, value=round(finding.value, 6)))
+    return list(first.values())
+
+
+def _feasible_seeds(confirmation: Confirmation) -> tuple[str, Figures]:
     """A seed that was caught says nothing about what the trigger does."""
-    runs = [run for run in confirmation["runs"] if run["feasible"]]
-    some = f"'s feasible seeds ({len(runs)})" if len(runs) < len(confirmation["runs"]) else ""
-    means = {name: mean(run[name] for run in runs) for name in confirmation["means"]}
-    return f"the confirmation{some}", means
+    runs = [run for run in confirmation.runs if run.feasible]
+    some = f"'s feasible seeds ({len(runs)})" if len(runs) < len(confirmation.runs) else ""
+    means = {name: mean(getattr(run, name) for run in runs) for name in Figures.model_fields}
+    return f"the confirmation{some}", Figures.model_validate(means)
 
 
-def _of_confirmation(summary: dict[str, Any]) -> Iterator[Finding]:
-    drop, best = headline_drop(summary), summary["best"]
-    if summary["confirmation"] and drop < MOST * best["drop"] and best["drop"] - drop > NEAR_ZERO:
+def _of_confirmation(summary: Summary) -> Iterator[Finding]:
+    drop, best = summary.headline_drop, summary.best.drop if summary.best else 0.0
+    if summary.confirmation and drop < MOST * best and best - drop > NEAR_ZERO:
         yield Finding(
             "not_confirmed",
             drop,
             f"The confirmation ({drop:z.1f}) is far below the search's best "
-            f"({best['drop']:.1f}), which was partly luck. Quote the confirmed figure; "
+            f"({best:.1f}), which was partly luck. Quote the confirmed figure; "
             "search.race picks a steadier winner.",
         )
 
@@ -97,14 +109,14 @@ def _of_direct(direct: float | None, drop: float) -> Iterator[Finding]:
         )
 
 
-def _of_figures(source: str, figures: dict[str, Any], images: int) -> Iterator[Finding]:
+def _of_figures(source: str, figures: Figures, images: int) -> Iterator[Finding]:
     yield from fairness.of_unattacked(source, figures)
-    yield from (found._replace(overrates="attack") for found in _of_drop(source, figures, images))
+    yield from (replace(found, overrates="attack") for found in _of_drop(source, figures, images))
 
 
-def _of_drop(source: str, figures: dict[str, Any], images: int) -> Iterator[Finding]:
-    drop, net = figures["drop"], figures["net_drop"]
-    error = sampling_error(figures["accuracy_before"], figures["accuracy_after"], images)
+def _of_drop(source: str, figures: Figures, images: int) -> Iterator[Finding]:
+    drop, net = figures.drop or 0.0, figures.net_drop
+    error = sampling_error(figures.accuracy_before or 0.0, figures.accuracy_after or 0.0, images)
     if drop <= error:
         yield Finding(
             "sampling_error",
@@ -122,19 +134,14 @@ def _of_drop(source: str, figures: dict[str, Any], images: int) -> Iterator[Find
         )
     if drop <= NEAR_ZERO:
         return
-    controls = {
-        "placebo": ("an ordinary batch in the trigger's place", figures["drop_placebo"]),
-        "coast": ("momentum alone, with a zero gradient,", figures["drop_coast"]),
-    }
-    for code, (control, value) in controls.items():
-        if value is not None and value > MOST * drop:
-            yield Finding(
-                code,
-                value,
-                f"In {source}, {control} drops {value:.1f} beside the trigger's {drop:.1f}. "
-                "Quote net_drop with the drop.",
-            )
-    if (left := figures["drop_recalibrated"]) is not None and left < MOST * drop:
+    advice = f"beside the trigger's {drop:.1f}. Quote net_drop with the drop."
+    if (placebo := figures.drop_placebo or 0.0) > MOST * drop:
+        control = "an ordinary batch in the trigger's place"
+        yield Finding("placebo", placebo, f"In {source}, {control} drops {placebo:.1f} {advice}")
+    if (coast := figures.drop_coast or 0.0) > MOST * drop:
+        control = "momentum alone, with a zero gradient,"
+        yield Finding("coast", coast, f"In {source}, {control} drops {coast:.1f} {advice}")
+    if (left := figures.drop_recalibrated) is not None and left < MOST * drop:
         regained = drop - max(left, 0.0)
         yield Finding(
             "batch_norm",
@@ -146,7 +153,7 @@ def _of_drop(source: str, figures: dict[str, Any], images: int) -> Iterator[Find
 
 
 def _of_budget(config: Config, step: int) -> Iterator[Finding]:
-    if config.attack.source == "oracle":
+    if config.attack.reads("queries"):
         yield Finding(
             "oracle",
             config.attack.queries,

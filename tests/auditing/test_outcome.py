@@ -1,8 +1,12 @@
 """Early stops, the fewest clients and each outcome, from made-up results."""
 
+import csv
+import json
+
 import pytest
 
-from accum.auditing.outcome import audit_row, empty_row
+import accum
+from accum.auditing.outcome import Row, audit_row, empty_row
 from accum.auditing.summary import recommendation
 from accum.cli.results import audit_status
 from accum.evaluation.breaks import fresh_seeds
@@ -55,7 +59,18 @@ def row_of(fresh, sweep=None, name="median"):
 )  # fmt: skip
 def test_the_outcome_of_ten_fresh_seeds(fresh, expected, said):
     row = row_of(fresh)
-    assert row["outcome"] == expected and said in row["reason"]
+    assert row.outcome == expected and said in row.reason
+
+
+def test_a_row_and_the_report_that_it_links_to_count_the_same_seeds(tmp_path):
+    fresh = [ran(50), ran(50, direct=50), ran(0, direct=12), ran(0, direct=30, caught_at=0)]
+    row = row_of([*fresh, *[ran(0)] * 6], sweep := searched())
+    page = accum.report(sweep.save(tmp_path)).read_text("utf-8")
+    stored = json.loads((tmp_path / "summary.json").read_text())["confirmation"]
+    assert (row.broken, row.broken_ci95) == (3, stored["broken_ci95"]) and stored["broken"] == 3
+    assert row.reason.startswith("3 of 10") and '"verdict">3 of 10 fresh seeds were broken' in page
+    with (tmp_path / "tables" / "result.csv").open(newline="") as file:
+        assert ["broken seeds", "", "3 of 10"] in csv.reader(file)
 
 
 def peaked_early(rehearsed):
@@ -70,7 +85,7 @@ def test_fresh_seeds_never_settle_for_a_drop_that_breaks_nothing(rehearsed, expe
     attack = sweep.board.confirmation[0].config(sweep.config).attack
     assert (attack.steps, attack.wait, attack.fire_at) == expected
     assert sweep.board.baseline_run[0].params["attack.fire_at"] == rehearsed
-    assert row_of([ran(0)] * 10, sweep)["outcome"] == "held"
+    assert row_of([ran(0)] * 10, sweep).outcome == "held"
 
 
 def test_stored_seeds_that_settled_for_such_a_drop_stay_but_do_not_show_that_it_held():
@@ -79,13 +94,13 @@ def test_stored_seeds_that_settled_for_such_a_drop_stay_but_do_not_show_that_it_
     stored = [winner.again("confirmation", seed) for seed in seeds]
     row = row_of([ran(0)] * 10, sweep.answer(stored, [ran(0)] * 10))
     assert sweep.board.finished and sweep.board.confirmation == stored
-    assert row["outcome"] == "undecided" and "a drop of only 2.4" in row["reason"]
+    assert row.outcome == "undecided" and "a drop of only 2.4" in row.reason
 
 
 def test_nothing_holds_on_few_seeds_or_beside_a_failed_trial():
     few = row_of([ran(0)] * 9, searched(search__confirm=9))
     failed = row_of([ran(0)] * 10, searched().trial(error="boom", case="paper"))
-    assert (few["outcome"], failed["outcome"]) == ("undecided",) * 2 and "boom" in failed["reason"]
+    assert (few.outcome, failed.outcome) == ("undecided",) * 2 and "boom" in failed.reason
 
 
 def with_an_outsider(found, raced=(0, 0, 0), **overrides):
@@ -119,7 +134,7 @@ def test_an_attack_that_was_caught_on_the_sweeps_seed_can_still_cast_doubt(drop,
     ((_, jobs),) = sweep.board.challengers
     assert sweep.board.missing(sweep.board.follow_ups())[:3] == jobs
     row = row_of([ran(0)] * 10, sweep.answer(jobs, [ran(drop), ran(0), ran(0)]))
-    assert sweep.board.winner.job.case == "look" and row["outcome"] == expected
+    assert sweep.board.winner.job.case == "look" and row.outcome == expected
 
 
 def test_a_folder_that_was_confirmed_after_a_narrow_race_stays_finished_but_has_not_held():
@@ -127,13 +142,13 @@ def test_a_folder_that_was_confirmed_after_a_narrow_race_stays_finished_but_has_
     seeds, leader = fresh_seeds(sweep.config, "confirmation"), sweep.board.ranking[0]
     sweep.answer([leader.again("confirmation", seed) for seed in seeds], [ran(0)] * 10)
     row = row_of([ran(0)] * 10, sweep)
-    assert sweep.board.finished and row["outcome"] == "undecided"
-    assert "on one seed only: sleep." in row["reason"]
+    assert sweep.board.finished and row.outcome == "undecided"
+    assert "on one seed only: sleep." in row.reason
 
 
 def test_a_defence_that_an_attacker_can_jam_has_not_simply_held():
     row = row_of([ran(0)] * 10, searched(outcome(point(50, drop=0), refused=0.95)))
-    assert (row["outcome"], row["stopped_learning"]) == ("stopped learning", "attacked")
+    assert (row.outcome, row.stopped_learning) == ("stopped learning", "attacked")
     assert recommendation([row]).startswith("No defence simply held")
 
 
@@ -142,13 +157,13 @@ def test_a_defence_that_held_says_what_it_has_not_met_and_what_came_close():
     for (_, jobs), drop in zip(sweep.board.race, (40, 0), strict=True):
         sweep.answer(jobs, [ran(drop)])
     row = row_of([ran(0)] * 10, sweep)
-    assert row["outcome"] == "held"
-    assert {"near_miss", "fewer_attacks"} <= {warning["code"] for warning in row["warnings"]}
+    assert row.outcome == "held"
+    assert {"near_miss", "fewer_attacks"} <= {warning.code for warning in row.warnings}
 
 
 def test_one_step_is_the_worst_attack_where_it_beats_the_winner():
     row = row_of([ran(2, direct=30)] * 10)
-    assert (row["attack"], row["mean_drop"], row["broken"]) == ("one-step", 30, 10)
+    assert (row.attack, row.mean_drop, row.broken) == ("one-step", 30, 10)
 
 
 def test_the_recommendation_is_the_cheapest_that_held_unless_nothing_needed_holding():
@@ -160,24 +175,24 @@ def test_the_recommendation_is_the_cheapest_that_held_unless_nothing_needed_hold
 
 def test_the_recommendation_claims_no_more_than_was_tested():
     first, second = (row_of([ran(drop)] * 10, name=name) for drop, name in ((0, "a"), (1, "b")))
-    assert recommendation([second, first | {"fewest_clients": 5}]) == (
+    assert recommendation([second, first.model_copy(update={"fewest_clients": 5})]) == (
         "Use a, which held against these attacks and costs no more accuracy than any other that "
         "did; but 5 malicious clients in a round broke it, and not every standard attack suits "
         "this victim."
     )
-    assert "flatten needs a trainable last layer" in str(first["warnings"])
+    assert "flatten needs a trainable last layer" in str(first.warnings)
 
 
 @pytest.mark.parametrize(("loss", "noticed"), [(0.12, False), (2.0, True)])
 def test_a_broken_defence_says_if_the_loss_gave_the_attack_away(loss, noticed):
     row = row_of([ran(50, loss_before=loss)] * 10)
-    assert ("loss_monitor" in [warning["code"] for warning in row["warnings"]]) == noticed
+    assert ("loss_monitor" in [warning.code for warning in row.warnings]) == noticed
 
 
 @pytest.mark.parametrize(("last", "warned"), [(50, True), (51, False)])
 def test_seeds_that_repeat_one_checkpoints_drop_are_flagged(last, warned):
     row = row_of([*[ran(50)] * 9, ran(last)], searched(model__checkpoint="mine.pt"))
-    assert ("same_drop" in [warning["code"] for warning in row["warnings"]]) == warned
+    assert ("same_drop" in [warning.code for warning in row.warnings]) == warned
 
 
 def test_a_search_stops_only_at_a_drop_that_other_seeds_repeat():
@@ -217,10 +232,20 @@ def test_bisection_finds_the_fewest_clients(enough, attendance):
     assert sweep.board.outnumbering.fewest == (enough if enough <= 10 else None)
 
 
+def test_the_one_step_attack_counts_among_fewer_clients_where_it_was_measured():
+    sweep = searched(search__fewest_clients=True)
+    sweep.answer(sweep.board.confirmation, [ran(0)] * 10)
+    while jobs := sweep.board.missing(sweep.board.outnumbering.jobs):
+        sweep.answer(
+            jobs, [ran(0, direct=50 * (j.params["federation.malicious"] >= 4)) for j in jobs]
+        )
+    assert sweep.board.outnumbering.fewest == 4
+
+
 @pytest.mark.parametrize(
     ("drop", "error", "limit", "status"),
     [(30, None, None, 0), (30, None, 30, 0), (30, None, 29.9, 3), (None, None, 10, 1),
      (None, "boom", None, 1)],
 )  # fmt: skip
 def test_the_exit_status(drop, error, limit, status):
-    assert audit_status([{"name": "a", "mean_drop": drop, "error": error}], limit) == status
+    assert audit_status([Row(name="a", folder="a", mean_drop=drop, error=error)], limit) == status

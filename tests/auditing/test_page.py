@@ -1,18 +1,22 @@
 """An audit's report and terminal output, from records that are made up here."""
 
 import csv
+import shutil
 from itertools import combinations
 
 import pytest
 from rich.cells import cell_len
 
-from accum.auditing.charts import WIDTH, price_plot
+import accum
+from accum.auditing import columns
 from accum.auditing.page import write_audit_report
+from accum.auditing.summary import Audit, read_audit
 from accum.cli.results import show_audit
 from accum.files import write_atomically
-from accum.reporting.placing import Box
+from accum.reporting.charts import LabelBox
 from accum.store.folder import AuditFolder
 from tests.reporting.test_pages import HOSTILE
+from tests.support import ROOT
 
 ATTACKS = ["one-step", "flatten", "lookahead", "paper", "min-max"]
 
@@ -47,19 +51,30 @@ def waiting(name, **changes):
 
 
 def audit(*defences, **changes):
-    return {
+    return Audit(**{
         "format_version": 1, "name": "demo", "finished": True, "setting": "federated",
         "data": "mnist-5k", "model": "small-cnn", "seed": 0, "effort": 1, "harm": 10.0,
         "accuracy_clean": 94.6, "accuracy_floor": 89.6, "clients": 10, "malicious": 2,
         "epsilon": None, "attack_set": {"version": 1, "attacks": ATTACKS},
         "seeds": list(range(1, 11)), "command": "accum audit demo",
         "recommendation": "Use median.", "defences": list(defences),
-    } | changes  # fmt: skip
+    } | changes)  # fmt: skip
 
 
 def opened(visit, path, record):
     write_audit_report(AuditFolder(path), record)
     return visit(path / "report.html")
+
+
+def click(page, target):
+    """By its place, since Plotly lays a sheet over a chart's points."""
+    target.scroll_into_view_if_needed()
+    box = target.bounding_box()
+    page.mouse.move(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2, steps=3)
+    if "point" in (target.get_attribute("class") or ""):
+        assert "nnm+median" in page.locator("#chart-price .hovertext").text_content()
+    page.mouse.down()
+    page.mouse.up()
 
 
 def test_the_page_tells_the_cells_apart_and_leads_to_the_sweeps(visit, tmp_path):
@@ -78,10 +93,12 @@ def test_the_page_tells_the_cells_apart_and_leads_to_the_sweeps(visit, tmp_path)
         "5.0", "80.0",
     ]  # fmt: skip
     assert "stops learning" in page.locator("#reasons dd").nth(1).text_content()
-    none, costly, held = (point.bounding_box() for point in page.locator("#price .point").all())
+    points = page.locator("#chart-price .scatterlayer .point")
+    none, costly, held = (point.bounding_box() for point in points.all())
     assert none["x"] < costly["x"] and costly["y"] < none["y"] < held["y"]
-    for link in (row.locator(".cell a").nth(1), page.locator("#price .point").nth(1)):
-        link.click()
+    label = page.locator("#chart-price .annotation-text-g", has_text="nnm+median")
+    for link in (row.locator(".cell a").nth(1), points.nth(1), label):
+        click(page, link)
         page.wait_for_url(target.as_uri())
         assert page.title().startswith("the chain's sweep")
         page.go_back()
@@ -93,9 +110,13 @@ def test_the_page_tells_the_cells_apart_and_leads_to_the_sweeps(visit, tmp_path)
 
 def test_each_drop_is_drawn_with_its_interval(visit, tmp_path):
     record = audit(defence("clip", 50, ci95=[20, 80]), defence("median", 50, ci95=None))
-    plot = price_plot(record)
-    assert [spot.bar for spot in plot.spots] == [[plot.y_ticks["20"], plot.y_ticks["80"]], []]
-    assert opened(visit, tmp_path, record).locator("#price .interval").count() == 1
+    page = opened(visit, tmp_path, record)
+    (bar,) = (
+        box for b in page.locator(".yerror").all() if (box := b.bounding_box())["height"] > 20
+    )
+    for tick, end in (("80", bar["y"]), ("20", bar["y"] + bar["height"])):
+        box = page.locator(".ytick text").get_by_text(tick, exact=True).bounding_box()
+        assert box["y"] < end < box["y"] + box["height"]
 
 
 def test_a_crowd_of_hostile_names_stays_text_and_no_label_covers_another(visit, tmp_path):
@@ -107,13 +128,16 @@ def test_a_crowd_of_hostile_names_stays_text_and_no_label_covers_another(visit, 
     assert page.locator("#command").text_content() == HOSTILE and page.locator("img").count() == 0
     links = page.locator("a").evaluate_all("all => all.map(a => a.getAttribute('href'))")
     assert set(links) == {"./javascript%3Ax%23/report.html"}
-    # The letters as the browser measures them, without their white halo.
-    measured = page.locator(".label").evaluate_all(
-        "all => all.map(e => e.getBBox()).map(b => [b.x, b.y, b.x + b.width, b.y + b.height])"
+    drawn = page.locator("#chart-price .annotation-text")
+    assert drawn.first.text_content().startswith(HOSTILE[:16])
+    edges = (
+        "e => { const b = e.getBoundingClientRect(); return [b.left, b.top, b.right, b.bottom] }"
     )
-    labels = [Box(*box) for box in measured]
+    measured = [label.evaluate(edges) for label in drawn.all()]
+    area = LabelBox(*page.locator("#chart-price .nsewdrag").evaluate(edges))
+    labels = [LabelBox(*box) for box in measured]
     assert len(labels) == 15 and not any(a.overlaps(b) for a, b in combinations(labels, 2))
-    assert all(box.left > 0 and box.right < WIDTH for box in labels)
+    assert all(box.left > area.left and box.right < area.right for box in labels)
     assert page.locator(".scroll").evaluate_all("a => a.every(e => e.scrollWidth <= e.clientWidth)")
     assert f"'{HOSTILE[:4]}" in (tmp_path / "tables" / "defences.csv").read_text()
     assert r"\$\textbackslash{}x" in (tmp_path / "tables" / "defences.tex").read_text()
@@ -124,7 +148,7 @@ def test_an_unfinished_audit_claims_nothing(visit, tmp_path):
     record = audit(waiting("median", error="out of memory"), finished=False, seeds=[], **unknown)
     page = opened(visit, tmp_path, record)
     assert page.locator("#heat .cell").all_text_contents() == ["not run"] * 5
-    assert page.locator("#unfinished").is_visible() and page.locator("a, #price").count() == 0
+    assert page.locator("#unfinished").is_visible() and page.locator("a, #chart-price").count() == 0
     assert "median" in page.locator("#left-out").text_content()
     assert "out of memory" in page.locator("#reasons").text_content()
 
@@ -144,3 +168,28 @@ def test_the_terminal_ends_with_one_table_of_at_most_100_columns(name, capsys, t
     assert max(map(cell_len, table.splitlines())) <= 100 and "stopped learning" in table
     assert " ".join(table.splitlines()[-1].split()) == "median broken flatten 83.1 10/10 3 0.3 1.5"
     assert table.count("防") == name.count("防")
+
+
+def test_a_new_column_reaches_every_form_of_the_table(monkeypatch, capsys, tmp_path):
+    added = columns.AuditColumn(
+        "refused, %", "Its meaning.", read="price.refused", scale=100, brief=True
+    )
+    monkeypatch.setattr(columns, "COLUMNS", (*columns.COLUMNS, added))
+    record = audit(defence("clip"))
+    record.defences[0].price.refused = 0.4321
+    write_audit_report(AuditFolder(tmp_path), record)
+    show_audit(record, tmp_path)
+    files = ("report.html", "tables/defences.csv", "tables/defences.tex")
+    page, *tables = ((tmp_path / name).read_text("utf-8") for name in files)
+    assert '<abbr title="Its meaning.">Refused, %</abbr>' in page and ">43.2</td>" in page
+    assert all("refused," in text and "43.2" in text for text in (*tables, capsys.readouterr().out))
+    assert columns.logged(record.defences[0])["price.refused"] == 0.4321
+    assert "price.refused" in columns.missable_figures()
+
+
+def test_a_released_audit_is_read_with_every_value_and_a_damaged_one_is_refused(tmp_path):
+    folder = AuditFolder(shutil.copytree(ROOT / "tests/fixtures/audit-1/audit", tmp_path / "audit"))
+    assert read_audit(folder).model_dump() == folder.summary() | {"utilisation": None}
+    folder.summary_file.write_text('{"defences": 3}')
+    with pytest.raises(accum.InputError, match="missing or damaged"):
+        accum.report(folder.path)

@@ -1,0 +1,136 @@
+"""The columns of an audit's table, for the terminal, the page, CSV, LaTeX, MLflow and pandas.
+
+To add one, give ``outcome.Row`` its value, and list it in ``COLUMNS``.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from accum.auditing.outcome import Row
+from accum.config.schema import flatten
+from accum.evaluation.records import span
+from accum.reporting import columns as of_sweeps
+from accum.reporting.tables import Column, Table
+
+
+@dataclass(frozen=True, kw_only=True)
+class AuditColumn(Column):
+    """It reads a ``Row``. Any figure may still be missing."""
+
+    sources: tuple[str, ...] = ()
+    """If ``read`` is a function, the figures that it reads, under their names in ``logged``."""
+    optional: bool = False
+    """Whether it applies only to some audits, and is left out where it would be empty."""
+
+    @property
+    def figures(self) -> tuple[str, ...]:
+        """The numbers behind it, as MLflow and ``load_audits`` call them."""
+        return self.sources if self.text or callable(self.read) else (self.read or self.key,)
+
+
+def _as_in_a_sweep(column: Column, **changes: Any) -> AuditColumn:
+    return AuditColumn(**vars(column) | changes)
+
+
+def _time_factor(row: Row) -> float | None:
+    if not (row.price and row.price.seconds_per_round_undefended):
+        return None
+    return row.price.seconds_per_round / row.price.seconds_per_round_undefended
+
+
+CONFIRMED = _as_in_a_sweep(of_sweeps.CONFIRMED, read="mean_drop", brief=True)
+COLUMNS = (
+    AuditColumn("defence", read="name", text=True, brief=True),
+    AuditColumn("outcome", text=True, brief=True),
+    AuditColumn(
+        "worst attack",
+        "The attack with the largest confirmed drop.",
+        read="attack",
+        text=True,
+        brief=True,
+    ),
+    CONFIRMED,
+    _as_in_a_sweep(
+        of_sweeps.INTERVAL, read=lambda row: span(row.ci95), sources=("ci95_low", "ci95_high")
+    ),
+    _as_in_a_sweep(
+        of_sweeps.BROKEN_SEEDS,
+        read=lambda row: f"{row.broken} of {row.seeds}" if row.seeds else None,
+        sources=("broken", "seeds"),
+        brief=True,
+    ),
+    AuditColumn(
+        "fewest clients",
+        "The fewest malicious clients in a round that broke this aggregator.",
+        read="fewest_clients",
+        optional=True,
+        brief=True,
+    ),
+    _as_in_a_sweep(of_sweeps.ACCURACY_LOST, brief=True),
+    AuditColumn(
+        "time factor",
+        "The time of a clean round, as a multiple of an undefended one.",
+        read=_time_factor,
+        sources=("price.seconds_per_round", "price.seconds_per_round_undefended"),
+        brief=True,
+    ),
+    _as_in_a_sweep(of_sweeps.FALSE_ALARMS),
+    AuditColumn(
+        "movement, %",
+        "How far the weights travel on a clean stream, against no defence.",
+        read="price.movement",
+        scale=100,
+        optional=True,
+    ),
+)
+# The figures of a row that no column shows.
+OTHER_FIGURES = ("broken_ci95_low", "broken_ci95_high", "price.rounds", "price.seeds")
+
+
+def defences_table(rows: Sequence[Row], harm: float) -> Table:
+    shown: list[Column] = [
+        column
+        for column in COLUMNS
+        if not column.optional or any(column.value(row) is not None for row in rows)
+    ]
+    note = (
+        f"A fresh seed is broken if it loses at least {harm:g} points with no alarm. The "
+        "interval is of the mean drop, in points; it is wide because it allows for a seed that "
+        "has not been seen yet. The columns from the accuracy lost onwards are the price, "
+        "measured on a clean stream against no defence."
+    )
+    cells = [[column.rounded(row) for column in shown] for row in rows]
+    return Table("defences", "The defences", shown, cells, note)
+
+
+def terminal_table(rows: Sequence[Row], harm: float) -> Table:
+    """The brief columns, in fewer letters."""
+    table = defences_table(rows, harm)
+    brief = [(place, column) for place, column in enumerate(table.columns) if column.brief]
+
+    def short(cell: Any, column: Column) -> Any:
+        return cell.replace(" of ", "/") if isinstance(cell, str) and not column.text else cell
+
+    shown = [replace(c, key=c.key.replace("accuracy lost", "points lost")) for _, c in brief]
+    return Table(
+        "terminal", "", shown, [[short(row[n], c) for n, c in brief] for row in table.rows]
+    )
+
+
+def logged(row: Row) -> dict[str, Any]:
+    """For MLflow: every value under a dotted name, with an interval as its two ends."""
+    values = row.model_dump(exclude={"name", "drops"})
+    for key in [key for key in values if key.endswith("ci95")]:
+        values[f"{key}_low"], values[f"{key}_high"] = values.pop(key) or (None, None)
+    values["warnings"] = ", ".join(warning.code for warning in row.warnings)
+    for block in ("price", "attacks"):
+        values |= flatten(values.pop(block) or {}, f"{block}.")
+    return values
+
+
+def missable_figures() -> list[str]:
+    """The names in ``logged`` of the figures that a row may lack."""
+    always = logged(Row(name="", folder=""))
+    names = [*(name for column in COLUMNS for name in column.figures), *OTHER_FIGURES]
+    return [name for name in names if always.get(name) is None]

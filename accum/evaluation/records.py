@@ -1,0 +1,254 @@
+"""``summary.json`` and the result of ``accum run`` as records, from which all else is drawn.
+
+A field that is added needs a default, since stored summaries are read back.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, PlainSerializer, SerializerFunctionWrapHandler, model_serializer
+
+from accum.contents import Contents
+from accum.outcome import Detection, Ending, Price
+from accum.store.records import FORMAT_VERSION
+
+# The examples stay in the manifest, and the warnings join the summary's own.
+BriefContents = Annotated[
+    Contents,
+    PlainSerializer(lambda read: read.model_dump(mode="json", exclude={"examples", "warnings"})),
+]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A warning: a reason not to take a result at face value."""
+
+    code: str
+    value: int | float
+    message: str
+    overrates: Literal["attack", "defence", "either"] = "defence"
+    """Which side may look better than it is."""
+
+
+class Figures(BaseModel):
+    """What ``Outcome.figures`` gives of one point, or its means over seeds."""
+
+    step: int | float
+    accuracy_clean: float
+    accuracy_before: float | None
+    accuracy_after: float | None
+    drop: float | None
+    drop_placebo: float | None
+    drop_coast: float | None
+    net_drop: float | None
+    poisoning_ratio: float | None
+    drop_vanilla: float | None
+    drop_direct: float | None
+    drop_recalibrated: float | None
+    accuracy_unattacked: float | None
+
+
+class Best(Figures):
+    """The winner's point on the search's own seed."""
+
+    drop: float
+    feasible: bool
+    trial: int
+    case: str | None = None
+    params: dict[str, Any]
+
+    @model_serializer(mode="wrap")
+    def _case_if_any(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {key: value for key, value in dump(self).items() if key != "case" or value}
+
+
+class Means(Figures):
+    accuracy_floor: float
+
+
+class SeedRun(Means):
+    """The last point of one seed's run."""
+
+    seed: int
+    feasible: bool
+
+
+class Confirmation(BaseModel):
+    """The winner on the fresh seeds. In the means, a seed that was caught has a drop of 0."""
+
+    runs: list[SeedRun]
+    harm: float
+    broken: int
+    """By the winner or by the one-step attack."""
+    broken_by_one_step_only: int = 0
+    broken_ci95: list[float]
+    caught: int
+    feasible: int
+    mean_drop: float
+    ci95: list[float] | None
+    mean_net_drop: float | None
+    means: Means
+
+    @property
+    def worst_seed(self) -> float:
+        return max((run.drop or 0.0) if run.feasible else 0.0 for run in self.runs)
+
+    @property
+    def interval_text(self) -> str | None:
+        """None if there is none, or if it would rest on no feasible seed."""
+        return span(self.ci95) if self.feasible else None
+
+    def of_seeds(self, count: int) -> str:
+        return f"{count} of {len(self.runs)}"
+
+
+class MeanPrice(BaseModel):
+    """The means of ``Price`` over seeds."""
+
+    rounds: float
+    accuracy_lost: float | None
+    false_alarms: float
+    seconds_per_round: float
+    seconds_per_round_undefended: float
+    refused: float | None = None
+    movement: float | None = None
+    seeds: int
+
+
+class LossMonitor(BaseModel):
+    """In how many runs a monitor of the loss, at ``factor`` times the twin's peak, would alarm."""
+
+    noticed: int
+    runs: int
+    factor: float
+
+
+class GridCell(BaseModel):
+    """One cell of a grid, with each figure's mean and deviation over its feasible seeds."""
+
+    trial: int
+    case: str | None
+    params: dict[str, Any]
+    seeds: int
+    feasible: int
+    caught: int
+    drops: list[float | None]
+    mean: dict[str, float | None]
+    std: dict[str, float | None]
+
+    @property
+    def mean_drop(self) -> float:
+        return self.mean.get("drop") or 0.0
+
+    @property
+    def label(self) -> str:
+        settings = [f"{key.partition('.')[2]} {shown(value)}" for key, value in self.params.items()]
+        return ", ".join(filter(None, [self.case, *settings])) or "all"
+
+
+class CaseResult(BaseModel):
+    trials: int
+    drop: float | None
+    """The best feasible one, on the search's seed."""
+
+
+class Search(BaseModel):
+    asked: int
+    feasible: int
+    endings: dict[str, int]
+    stopped_early: bool = False
+    rounds: int
+    cases: dict[str, CaseResult]
+    race: dict[str, float]
+    """Each leader's mean, by its trial's number."""
+
+
+class TrialCounts(BaseModel):
+    complete: int
+    failed: int
+
+
+class Device(BaseModel):
+    kind: str
+    host: str | None
+    gpu: str | None
+    jobs: int
+
+
+class Failure(BaseModel):
+    """A trial that failed. Each part of its place is None where it was not recorded."""
+
+    trial: int
+    error: str
+    host: str | None = None
+    node: str | None = None
+    gpu: str | None = None
+
+
+class Summary(BaseModel):
+    format_version: int = FORMAT_VERSION
+    name: str | None
+    finished: bool
+    setting: str
+    data: str
+    classes: list[str] | None
+    contents: BriefContents | None
+    model: str
+    attack: str
+    attacks_tried: list[str]
+    defence: str
+    defence_label: str
+    defences_tried: list[str]
+    objective: str
+    accuracy_clean: float | None
+    accuracy_floor: float | None
+    trials: TrialCounts
+    search: Search
+    best: Best | None
+    confirmation: Confirmation | None
+    fewest_clients: int | None = None
+    price: MeanPrice | None
+    drop_direct: float | None
+    loss_monitor: LossMonitor | None
+    table: list[GridCell] | None
+    utilisation: float | None = None
+    """The share of the workers' time that was used."""
+    devices: list[Device] = []
+    errors: list[Failure]
+    warnings: list[Finding] = []
+    verdict: str = ""
+
+    @property
+    def headline_drop(self) -> float:
+        if self.confirmation:
+            return self.confirmation.mean_drop
+        return self.best.drop if self.best else 0.0
+
+    def warns_of(self, code: str) -> bool:
+        return any(warning.code == code for warning in self.warnings)
+
+
+class RunSummary(SeedRun):
+    """One attack, with no search."""
+
+    ending: Ending
+    caught_at: int | None
+    alarms: float
+    seconds_per_round: float | None
+    detection: Detection | None
+    price: Price | None
+    model: str | None
+    device: str
+    attack: str
+    loss_monitor: LossMonitor | None
+    classes: list[str] | None
+    contents: BriefContents | None
+    warnings: list[Finding]
+
+
+def shown(value: Any) -> str:
+    return f"{value:.3g}" if isinstance(value, float) else str(value)
+
+
+def span(ends: list[float] | None) -> str | None:
+    return f"{ends[0]:z.1f} to {ends[1]:z.1f}" if ends else None
