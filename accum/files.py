@@ -1,4 +1,4 @@
-"""Where the cache lies, and writes that a crash cannot leave half done."""
+"""The cache's place, writes that a crash cannot leave half done, and locks where there are any."""
 
 import errno
 import os
@@ -13,6 +13,7 @@ import platformdirs
 from filelock import BaseFileLock, FileLock
 
 PARTIAL = ".partial"
+UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
 
 
 def cache_dir() -> Path:
@@ -39,11 +40,6 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         scratch.write_bytes(
             content.encode(errors="replace") if isinstance(content, str) else content
         )
-
-
-# MERGED File locks, on file systems that may have none.
-
-UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
 
 
 def why_no_locks(folder: Path) -> str | None:

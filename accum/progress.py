@@ -13,7 +13,7 @@ class Progress:
         >>> class Printing(accum.Progress):
         ...     def update(self, stage, done, total, note=""):
         ...         print(f"{stage}: {done} of {total}")
-        >>> accum.run("quickstart", progress=Printing())
+        >>> accum.run("demo", progress=Printing())
     """
 
     def update(self, stage: str, done: int, total: int, note: str = "") -> None:

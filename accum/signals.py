@@ -10,6 +10,8 @@ from typing import Any
 
 from accum.errors import Interrupted
 
+SECONDS = 11.0  # from a signal to the end of the process
+
 
 class Signals:
     """The first signal raises at once, unless it is deferred. Later ones let the clean-up end."""
@@ -53,14 +55,10 @@ class Signals:
                 self.check()
 
 
-# MERGED Ends the process soon after SIGINT or SIGTERM, even if a library call never returns.
-
-SECONDS = 11.0
-
-
 @contextmanager
 def deadline_after_signal(last_words: str) -> Iterator[None]:
-    """A sweep folder survives a kill at any moment, so leaving without clean-up is safe."""
+    """Ends the process soon after a signal, even if a library call never returns. A sweep folder
+    survives a kill at any moment, so leaving without clean-up is safe."""
     reader, writer = socket.socketpair()
     writer.setblocking(False)
     terminal, done = os.dup(2), threading.Event()

@@ -82,12 +82,10 @@ def _finish(mirror: Mirror, folder: Folder, uri: str | None, progress: Progress)
         )
 
 
-# MERGED Sends what the libraries print and log to a sweep's log file.
-
-
 @contextmanager
 def logging_to(path: Path) -> Iterator[None]:
-    """Ray writes through ``logging``, through ``print`` and straight to the descriptors."""
+    """Sends what the libraries say to a file. Ray writes through ``logging``, through ``print``
+    and straight to the descriptors."""
     with ExitStack() as stack:
         file = path.open("a", buffering=1, encoding="utf-8", errors="replace")
         stack.callback(_close, file)

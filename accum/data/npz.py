@@ -31,7 +31,9 @@ def read_npz(file: Path, config: DataConfig) -> Source:
         check_size(unpacked, f"{file}: its arrays", "save fewer examples, or as uint8")
         with np.load(file, allow_pickle=False) as archive:
             sets = _sets(archive, file, config)
-    except (ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+    except MemoryError as error:
+        raise InputError(f"{file} does not fit in memory, or is damaged: {error}") from None
+    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(
             f"{file} is damaged or holds Python objects, which are never loaded: {error}"
         ) from None

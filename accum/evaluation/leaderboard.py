@@ -7,11 +7,12 @@ from statistics import fmean, median_low
 from typing import NamedTuple, Self
 
 from accum.config.schema import Config
-from accum.config.space import BUDGET, STEPS
+from accum.config.space import BUDGET
 from accum.evaluation.breaks import BREAKS, broken_seeds, fresh_seeds, repeats_of, unseen_drop
-from accum.evaluation.candidate import WAIT, Candidate
+from accum.evaluation.candidate import Candidate
 from accum.evaluation.fewest_clients import Outnumbering, outnumbering
 from accum.outcome import Outcome
+from accum.store import migrations
 from accum.store.records import Job, Kind, Manifest, Result
 
 CHOICES = (
@@ -39,8 +40,7 @@ class Leaderboard:
 
     @classmethod
     def of(cls, manifest: Manifest, results: Mapping[str, Result]) -> Self:
-        """A folder that format 1 or 2 closed ran fewer jobs when nothing was feasible."""
-        closed = manifest.finished and manifest.format_version < 3
+        closed = migrations.ended_without_baselines(manifest)
         return cls(manifest.config, results, manifest.trials, closed)
 
     @cached_property
@@ -183,9 +183,8 @@ class Leaderboard:
             return []
         if self.best:
             return [self.winner.again("winner", config.seed)] if self.winner else []
-        jobs = (result.job for result in self.results.values() if result.job.kind == "winner")
-        if former := [job for job in jobs if job.params.get(STEPS) == 0 == job.params.get(WAIT)]:
-            return former[-1:]  # format 2 ran it with no rounds
+        if former := migrations.former_baseline_run(self.results):
+            return former
         job, _ = max(
             self.complete,
             key=lambda trial: (

@@ -19,6 +19,7 @@ from accum.config.search import Case, Range
 from accum.config.space import MOST_VALUES, OPTIONS, STEPS, first_of
 from accum.store.records import Job
 
+Params = dict[str, Any]
 CASE = "case"
 
 
@@ -85,12 +86,9 @@ def _scalar(value: Any) -> Any:
     return json.dumps(value) if isinstance(value, list | dict) else value
 
 
-# MERGED In a space of few settings, the way to one that no trial has had.
-
-Params = dict[str, Any]
-
-
 class FiniteSpace:
+    """In a space of few settings, the way to one that no trial has had."""
+
     def __init__(self, axes: Mapping[str, Sequence[Any]]) -> None:
         self.axes, self.size = axes, math.prod(map(len, axes.values()))
 

@@ -13,6 +13,13 @@ from optuna.distributions import BaseDistribution, FloatDistribution
 from accum.outcome import Outcome
 
 LAMBDA, MOMENTUM = "attack.lambda", "attack.momentum"
+# Of the bold start:
+FIRST = 0.7  # of the way up the rate's range, on a log scale
+LASTING = 0.45  # of its steps, after which a trial should be caught
+MOST_CUT, AFTER_PRUNING = 1 / 3, 3.0  # factors on the rate
+SPREAD = 1.5  # the factor to either side of the estimate
+LEAST_MOMENTUM = 0.7  # of the way up the momenta that reach the rate
+RECENT = 3  # trials
 
 
 @dataclass(frozen=True)
@@ -58,21 +65,14 @@ def within(value: float, distribution: Any) -> float:
     return min(max(value, distribution.low), distribution.high)
 
 
-# MERGED ``search.start: bold``: first trials of the paper's attack, steered by how long others lasted.
-# MERGED
-# MERGED Too high a rate λ/(1 − momentum) is caught within a few rounds, while too low a rate wastes a whole
-# MERGED trial, so this starts high. The rounds until the alarm are about inversely proportional to the rate.
-# MERGED At a given rate, more momentum means smaller single pushes, which trip the monitor later.
-
-FIRST = 0.7  # of the way up the rate's range, on a log scale
-LASTING = 0.45  # of its steps, after which a trial should be caught
-MOST_CUT, AFTER_PRUNING = 1 / 3, 3.0  # factors on the rate
-SPREAD = 1.5  # the factor to either side of the estimate
-LEAST_MOMENTUM = 0.7  # of the way up the momenta that reach the rate
-RECENT = 3  # trials
-
-
 class BoldStart:
+    """``search.start: bold``: first trials that are steered by how long others lasted.
+
+    Too high a rate is caught within a few rounds, while too low a rate wastes a whole trial, so
+    this starts high. The rounds until the alarm are about inversely proportional to the rate. At a
+    given rate, more momentum means smaller single pushes, which trip the monitor later.
+    """
+
     def __init__(self, rate: EffectiveRate) -> None:
         self._rates = rate.distributions[LAMBDA]
         self._estimates: dict[int, float] = {}

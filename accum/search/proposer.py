@@ -22,6 +22,7 @@ from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, create_trial
 from scipy.stats import qmc
 
+from accum.config.known_attacks import PAPERS_ATTACK
 from accum.config.schema import Config
 from accum.config.space import STEPS, extremes
 from accum.outcome import NEAR_ZERO, Outcome, Point, front
@@ -38,7 +39,9 @@ ALIGNMENT_BONUS = 3.0
 # Running past the proposed step costs little, and every probe on the way is a result too.
 OVERSHOOT = 1.5
 BOLD_TRIALS = 2  # times the start-up trials
-PAPERS = "accumulative"
+FAIR_START = 4  # trials of each case
+# A case that has found nothing keeps this weight beside the leader's 1: it may have been unlucky.
+LEAST_WEIGHT = 0.15
 
 
 def objective_values(config: Config, point: Point) -> list[float]:
@@ -64,7 +67,7 @@ class Proposer:
 
     def __init__(self, config: Config, dimensions: Dimensions, startup: int) -> None:
         self.config, self.dimensions, self.startup = config, dimensions, startup
-        papers = all(v.attack.source == PAPERS for v in extremes(config, dimensions.case))
+        papers = all(v.attack.source == PAPERS_ATTACK for v in extremes(config, dimensions.case))
         distributions = dimensions.distributions
         self.rate = EffectiveRate.of(distributions) if config.search.ridge and papers else None
         self.space = distributions | (self.rate.distributions if self.rate else {})
@@ -101,7 +104,7 @@ class Proposer:
             self._bold.observe(result.job.trial, params[LAMBDA], attack.steps, outcome)
         for point in self._telling_points(outcome):
             values = objective_values(self.config, point)
-            if attack.source == PAPERS:
+            if attack.source == PAPERS_ATTACK:
                 turned = (value for value in outcome.alignment[: point.step] if value is not None)
                 values[-1] -= ALIGNMENT_BONUS * min(turned, default=0.0)
             merit = max(merit, values[-1]) if point.feasible else merit
@@ -195,13 +198,6 @@ def _at_share(share: float, distribution: BaseDistribution) -> Any:
     if step:
         return min(high, low + step * int(share * (round((high - low) / step) + 1)))
     return low + share * (high - low)
-
-
-# MERGED Which case gets the next trial.
-
-FAIR_START = 4  # trials
-# A case that has found nothing keeps this weight beside the leader's 1: it may have been unlucky.
-LEAST_WEIGHT = 0.15
 
 
 def next_case(proposers: Mapping[str | None, Proposer]) -> str | None:

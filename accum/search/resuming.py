@@ -4,14 +4,15 @@ import uuid
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from accum.config import versions
 from accum.config.schema import Config
 from accum.config.space import trial_count
 from accum.errors import InputError
 from accum.evaluation.leaderboard import Leaderboard
 from accum.progress import Progress
-from accum.store import identity
+from accum.store import identity, migrations
 from accum.store.folder import Folder
-from accum.store.records import MANIFEST_VERSION, Manifest, experiment_of
+from accum.store.records import Manifest, Usage, experiment_of
 
 if TYPE_CHECKING:
     from accum.runtime.inputs import Inputs
@@ -35,17 +36,9 @@ class Resumption:
             self.stored = None
         if stored := self.stored:
             if read:
-                self._read_as(stored.config.format_version, read)
-            self.config = identity.continuing(stored.config, self.config, progress.notice)
+                self.config = versions.as_begun(config, stored.config, read, progress.notice)
+            self.config = migrations.continuing(stored.config, self.config, progress.notice)
             self._refuse(identity.differences(stored.config, self.config))
-
-    def _read_as(self, version: int, read: Callable[[int], Config]) -> None:
-        if version != self.config.format_version and (old := read(version)) != self.config:
-            self.config = old
-            self.progress.notice(
-                f"This folder began under format_version: {version}, so the config is read with "
-                "that version's defaults. Use another --out for the current ones."
-            )
 
     def _starts_again(self, stored: Manifest) -> bool:
         """With nothing measured yet, a corrected config or model takes the folder over."""
@@ -74,7 +67,7 @@ class Resumption:
             needed.append("optuna.db")
         if not (
             stored.finished
-            and stored.format_version == MANIFEST_VERSION  # or its summary is out of date
+            and not migrations.needs_new_summary(stored)
             and same
             and not (retry_failed and any(r.error for r in self.results.values()))
             and (stored.trials >= trial_count(self.config) or board.early_winner)
@@ -120,6 +113,7 @@ class Resumption:
             contents=inputs.contents,
             former_experiments=sorted(experiments - {experiment_of(self.config)}),
             accuracy_clean=stored.accuracy_clean if stored else None,
+            usage=stored.usage if stored else Usage(),
         )
         self.folder.save_manifest(manifest)
         self.folder.sweep_up()

@@ -8,18 +8,18 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from filelock import BaseFileLock, Timeout
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 
 from accum.errors import InputError
 from accum.files import PARTIAL, NoLock, lock_at, why_no_locks, write_atomically
+from accum.store.migrations import Record, migrated
 from accum.store.records import FORMAT_VERSION, Manifest, Plan, Result
 
-# MERGED The sweep folder on disk.
-
-Record = TypeVar("Record", bound=BaseModel)
+SURVEY = "clean-rounds"
+LONGEST_NAME = 60
 LITTER = (".DS_Store", "Thumbs.db", ".driver.lock", ".mirror.lock")
 # What a sweep writes, apart from the manifest and its locks.
 OWN = (
@@ -159,7 +159,7 @@ def read_record(file: Path, record: type[Record], advice: str) -> Record:
     try:
         values = json.loads(file.read_bytes())
         _check_version(values, file, record.model_fields["format_version"].default)
-        return record.model_validate(values)
+        return migrated(record.model_validate(values))
     except (ValueError, ValidationError):
         raise InputError(f"{file} is damaged; {advice}") from None
 
@@ -171,12 +171,6 @@ def _check_version(values: Any, file: Path, newest: int) -> None:
             f"{file} has format_version {version}, but this accum reads up to {newest}; "
             "upgrade accum"
         )
-
-
-# MERGED The audit folder on disk: its plan, its result, and a sweep folder for each defence.
-
-SURVEY = "clean-rounds"
-LONGEST_NAME = 60
 
 
 class AuditFolder(Folder):
@@ -215,9 +209,6 @@ class AuditFolder(Folder):
 
 def is_audit(path: Path) -> bool:
     return AuditFolder(path).manifest_file.is_file()
-
-
-# MERGED A folder whose runs go to MLflow: a sweep's, or an audit's with a sweep for each defence.
 
 
 def open_folder(path: Path) -> Folder:

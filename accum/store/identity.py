@@ -3,13 +3,12 @@
 import hashlib
 import json
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from accum.config.loading import PATH_KEYS
 from accum.config.schema import Config, flatten
-from accum.config.space import may_use, user_factories
+from accum.config.space import user_factories
 from accum.plugins import source_digest
-from accum.store.records import FORMER_DEFAULTS
 
 # These add or place work and change no stored result. Files are compared by content, not by path.
 FREE = (
@@ -17,16 +16,6 @@ FREE = (
     "search.race_seeds", "search.harm", "search.stop_at", "search.settle_at",
     "search.fewest_clients",
 )  # fmt: skip
-
-
-def continuing(stored: Config, given: Config, notice: Callable[[str], None]) -> Config:
-    """``given`` as it must be read to go on with a folder that began under a former default."""
-    for key, (defence, former) in FORMER_DEFAULTS.items():
-        if given.get(key) is None and stored.get(key) == former:
-            given = given.updated({key: former})
-            if may_use(given, defence):
-                notice(f"This folder keeps {key}: {former}. Use another --out for the default.")
-    return given
 
 
 def differences(stored: Config, given: Config) -> list[str]:

@@ -1,26 +1,21 @@
-"""The records that a sweep folder stores. All its other files are derived from them."""
+"""The records that a folder stores. All its other files are derived from them."""
 
 import hashlib
 import json
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
-from pydantic import BaseModel, Field, model_validator
+from pydantic import BaseModel, Field
 
 from accum.config.relevance import why_unread
 from accum.config.schema import Config
-from accum.config.space import may_use
 from accum.contents import Contents
 from accum.outcome import Outcome
 
 FORMAT_VERSION = 1  # of summary.json and of a result
 MANIFEST_VERSION = 4  # of sweep.json
-# Keys that are unset by default: the defence that reads each, and its value in format version 1.
-FORMER_DEFAULTS = {
-    "defence.sigma": ("kd", 0.01),
-    "defence.rollback_momentum": ("validate", "restore"),
-}
+PLAN_VERSION = 1
 Kind = Literal["trial", "repeat", "race", "winner", "confirmation", "clients"]
 
 
@@ -76,9 +71,8 @@ class Result(BaseModel):
 
     @property
     def device_kind(self) -> str | None:
-        """None for a failure. Earlier releases noted only whether it was the CPU."""
-        former = {"cpu": "CPU", "cuda:0": "an unnamed GPU"}
-        return self.worker.get("device_kind") or former.get(self.worker.get("device", ""))
+        """None for a failure."""
+        return self.worker.get("device_kind")
 
 
 class Usage(BaseModel):
@@ -94,6 +88,8 @@ class Usage(BaseModel):
 
 
 class Manifest(BaseModel):
+    """``sweep.json``: what a sweep folder is about."""
+
     format_version: int = MANIFEST_VERSION
     id: str = Field(pattern="^[0-9a-f]+$")
     config: Config
@@ -111,21 +107,10 @@ class Manifest(BaseModel):
     finished: bool = False
     usage: Usage = Usage()
 
-    @model_validator(mode="after")
-    def _migrated(self) -> Self:
-        for key, (defence, former) in FORMER_DEFAULTS.items():
-            unset = self.format_version == 1 and self.config.get(key) is None
-            if unset and may_use(self.config, defence):
-                self.config = self.config.updated({key: former})
-        return self
-
-
-# MERGED ``plan.json``: the victim that an audit folder is about, and its defences.
-
-PLAN_VERSION = 1
-
 
 class Plan(BaseModel):
+    """``plan.json``: the victim that an audit folder is about, and its defences."""
+
     format_version: int = PLAN_VERSION
     id: str = Field(pattern="^[0-9a-f]+$")
     name: str

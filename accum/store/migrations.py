@@ -1,0 +1,58 @@
+"""All that is known of older folders. Records pass through here as they are read.
+
+``config/versions.py`` does the same for a config's own ``format_version``.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import TypeVar
+
+from pydantic import BaseModel
+
+from accum.config.schema import Config
+from accum.config.space import STEPS, may_use
+from accum.store.records import MANIFEST_VERSION, Job, Manifest, Result
+
+Record = TypeVar("Record", bound=BaseModel)
+# Keys that are unset by default: the defence that reads each, and its value in sweep.json 1.
+FORMER_DEFAULTS = {
+    "defence.sigma": ("kd", 0.01),
+    "defence.rollback_momentum": ("validate", "restore"),
+}
+# The first results named only the device, not its kind.
+KINDS = {"cpu": "CPU", "cuda:0": "an unnamed GPU"}
+
+
+def migrated(record: Record) -> Record:
+    """The record as today's code expects it. Its ``format_version`` stays that of its file."""
+    if isinstance(record, Manifest) and record.format_version == 1:
+        for key, (defence, former) in FORMER_DEFAULTS.items():
+            if record.config.get(key) is None and may_use(record.config, defence):
+                record.config = record.config.updated({key: former})
+    if isinstance(record, Result) and (kind := KINDS.get(record.worker.get("device", ""))):
+        record.worker.setdefault("device_kind", kind)
+    return record
+
+
+def continuing(stored: Config, given: Config, notice: Callable[[str], None]) -> Config:
+    """``given`` as it must be read to go on with a folder that began under a former default."""
+    for key, (defence, former) in FORMER_DEFAULTS.items():
+        if given.get(key) is None and stored.get(key) == former:
+            given = given.updated({key: former})
+            if may_use(given, defence):
+                notice(f"This folder keeps {key}: {former}. Use another --out for the default.")
+    return given
+
+
+def needs_new_summary(manifest: Manifest) -> bool:
+    return manifest.format_version != MANIFEST_VERSION
+
+
+def ended_without_baselines(manifest: Manifest) -> bool:
+    """Before sweep.json 3, a sweep with nothing feasible could end with no baseline run."""
+    return manifest.finished and manifest.format_version < 3
+
+
+def former_baseline_run(results: Mapping[str, Result]) -> list[Job]:
+    """Under sweep.json 2, that run had no rounds if nothing was feasible."""
+    jobs = (result.job for result in results.values() if result.job.kind == "winner")
+    return [job for job in jobs if job.params.get(STEPS) == 0 == job.params.get("attack.wait")][-1:]
