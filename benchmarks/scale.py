@@ -1,10 +1,11 @@
-"""Orchestration, the driver over 1,000 trials, loading time, and start-up.
+"""Orchestration, the driver over 1,000 trials and over many seeds, loading time, and start-up.
 
-Usage: python benchmarks/scale.py [workers] [driver] [loading] [tables] [startup]
+Usage: python benchmarks/scale.py [workers] [driver] [memory] [loading] [tables] [startup]
 """
 
 import json
 import multiprocessing
+import os
 import random
 import shutil
 import statistics
@@ -14,14 +15,18 @@ import tempfile
 import time
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, wait
+from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
+import ray
 from PIL import Image
+from ray._private.internal_api import get_memory_info_reply, get_state_from_address
 
 import accum
 from accum.config.victim import DataConfig
@@ -76,6 +81,52 @@ def driver(work: Path) -> Figures:
         "trials_a_second": 999 / (clock.wall[-1] - clock.wall[0]),
         "report_opens_s": opening_seconds(Folder(work)),
     }
+
+
+class Gauge(accum.Progress):
+    """The most memory that the driver and Ray's object store have held between two jobs."""
+
+    def __init__(self) -> None:
+        self.driver = self.store = 0
+
+    def update(self, stage: str, done: int, total: int, note: str = "") -> None:
+        if ray.is_initialized():
+            # What the driver shares with the store is counted there.
+            own = psutil.Process().memory_info()
+            self.driver = max(self.driver, own.rss - getattr(own, "shared", 0))
+            self.store = max(self.store, store_bytes())
+
+
+def store_bytes() -> int:
+    state = get_state_from_address(ray.get_runtime_context().gcs_address)
+    stats = get_memory_info_reply(state).store_stats
+    return int(stats.object_store_bytes_primary_copy + stats.spilled_bytes_total)
+
+
+def memory(work: Path) -> Figures:
+    """A network of 45 MB on 3 seeds and on 11, trained on each or read from one checkpoint."""
+    config = {
+        "data": {"train": 200, "validation": 50, "monitor": 50, "held_out": 50},
+        "model": {"name": "mlp", "width": 2980},
+        "burn_in": {"epochs": 2, "lr": 0.01},
+        "attack": {"strategy": "none", "steps": 0},
+    }
+    accum.run(config, BARE, save=work / "saved")
+    figures: Figures = {"model_mb": (work / "saved" / "primed.pt").stat().st_size / 1e6}
+    checkpoint = {"model.checkpoint": str(work / "saved" / "primed.pt")}
+    for (kind, model), seeds in product({"trained": {}, "checkpoint": checkpoint}.items(), (3, 11)):
+        settings = BARE | model | {"search.confirm": seeds - 1}
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            gauge = pool.submit(gauged, config, settings, work / f"{kind}-{seeds}").result()
+        figures[f"{kind}_{seeds}_driver_mb"] = gauge.driver / 1e6
+        figures[f"{kind}_{seeds}_store_mb"] = gauge.store / 1e6
+    return figures
+
+
+def gauged(config: dict[str, Any], settings: dict[str, Any], work: Path) -> Gauge:
+    os.environ["ACCUM_CACHE"] = str(work / "cache")
+    accum.sweep(config, settings, out=work / "out", progress=(gauge := Gauge()))
+    return gauge
 
 
 def opening_seconds(folder: Folder) -> float:
@@ -192,14 +243,14 @@ def startup(work: Path) -> Figures:
         subprocess.run([sys.executable, "-m", "accum", *arguments], check=True, capture_output=True)
         return time.perf_counter() - started
 
-    commands = {"help_s": ["--help"], "check_s": ["check", "quickstart"]}
+    commands = {"help_s": ["--help"], "check_s": ["check", "demo"]}
     return {
         name: statistics.median(seconds(*words) for _ in range(5))
         for name, words in commands.items()
     }
 
 
-PARTS = {part.__name__: part for part in (startup, loading, tables, workers, driver)}
+PARTS = {part.__name__: part for part in (startup, loading, tables, workers, driver, memory)}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):

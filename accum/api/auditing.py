@@ -134,7 +134,8 @@ def _continued(folder: AuditFolder, victim: Config, names: list[str], effort: in
             + "\n  ".join(changes)
         )
     defences = list(dict.fromkeys([*stored.defences, *names]))
-    return plan.model_copy(update={"id": stored.id, "defences": defences, "errors": stored.errors})
+    kept = {"id": stored.id, "errors": stored.errors, "usage": stored.usage}
+    return plan.model_copy(update=kept | {"defences": defences})
 
 
 def _command(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from accum.api.recording import catch_up, check_locks, explaining_full_disk, recorded
 from accum.config.loading import ConfigSource, load_config, locate
 from accum.config.schema import Config
-from accum.errors import InputError
+from accum.errors import AccumError, InputError
 from accum.evaluation.leaderboard import Leaderboard
 from accum.progress import Progress, now_and_then
 from accum.search.resuming import Resumption
@@ -50,7 +50,7 @@ def sweep(
         The content of ``summary.json``.
 
     Example:
-        >>> summary = accum.sweep("quickstart", {"seed": 1}, out="runs/one", trials=12)
+        >>> summary = accum.sweep("demo", {"seed": 1}, out="runs/one", trials=12)
         >>> print(summary["verdict"])
     """
     more = {} if trials is None else {"search.trials": trials}
@@ -114,6 +114,7 @@ class _Sweep:
         folder, given, results = self.folder, self.config, self.results
 
         def conclude() -> None:
+            folder.save_manifest(manifest)  # with the workers' time
             board = Leaderboard.of(manifest, results)
             write_report(folder, board, write_records(folder, manifest, board))
 
@@ -121,18 +122,20 @@ class _Sweep:
             lambda: write_records(folder, manifest, Leaderboard.of(manifest, results))
         )
         with recorded(folder, self.uri, self.signals, self.progress, conclude, results.__len__):
-            with Driver(inputs.data, self.progress) as driver:
+            with Driver(inputs.data, self.progress, _raise) as driver:
                 url = given.tracking.optuna_url
-                work = driver.schedule(
-                    folder, manifest, results, url, self.progress, self.retry_failed
-                )
+                driver.add("", folder, manifest, results, url, self.progress, self.retry_failed)
                 driver.run(
-                    work, inputs.sources, given.resources, self.address, self.signals, refresh
-                )
-            if work.error and not work.board().finished:
-                raise work.error
+                    inputs.sources, given.resources, self.address, self.signals, manifest.usage,
+                    refresh,
+                )  # fmt: skip
             self.signals.check()
             conclude()
             manifest.finished = True
             folder.save_manifest(manifest)
         return folder.summary() or {}
+
+
+def _raise(name: str, error: AccumError | None) -> None:
+    if error:
+        raise error

@@ -7,18 +7,22 @@ from pydantic import ValidationError
 
 from accum.auditing import standard
 from accum.auditing.standard import TRIALS_AN_ATTACK, Cases
+from accum.config.entries import Need
+from accum.config.known_attacks import SECOND_DERIVATIVE
 from accum.config.loading import load_config
 from accum.config.overrides import override_key
 from accum.config.relevance import why_unread
 from accum.config.schema import Config, problems
-from accum.config.versions import CONFIG_VERSION
+from accum.config.versions import upgraded
 from accum.errors import InputError
 from accum.outcome import Outcome, Survey
 from accum.progress import Progress
 from accum.store.folder import SURVEY
 
-# MERGED From any config to the victim that it describes, and on to the sweep for one defence.
+if TYPE_CHECKING:
+    from accum.runtime.inputs import Inputs
 
+PAST_THE_LIMIT = 1.25  # times `fail_above`: the search goes on until the drop is this clear
 FEWEST_SEEDS = 10  # on which a defence can be said to have held
 PRICE_ROUNDS = 50
 # Of these blocks only the named keys describe the victim, or an attack that the user adds.
@@ -32,16 +36,15 @@ KEPT = {
 def victim_of(config: Config, overridden: Iterable[str]) -> Config:
     """A sweep's budget says nothing about an audit's, so ``search.trials`` counts only if it was
     overridden. The attacker has today's powers, whatever the config's version."""
-    values, given = config.plain(), set(map(override_key, overridden))
+    given = set(map(override_key, overridden))
+    values = upgraded(config.plain(), given)
     for block, keys in KEPT.items():
-        values[block] = {key: values[block][key] for key in keys}
+        values[block] = {key: value for key, value in values[block].items() if key in keys}
     if "search.trials" not in given:
         del values["search"]["trials"]
-    if config.format_version == 1 and "search.confirm" not in given:
-        del values["search"]["confirm"]
     if not config.attack.factory:
         del values["attack"]["steps"]
-    return Config.model_validate(values | {"format_version": CONFIG_VERSION})
+    return Config.model_validate(values)
 
 
 def ignored(overridden: Iterable[str]) -> list[str]:
@@ -112,26 +115,6 @@ def _without_own(config: Config) -> Config:
     return config.updated({"attack.factory": None, "attack.options": {}})
 
 
-# MERGED Which defences an audit takes on, and the sweep that each of them gets.
-
-if TYPE_CHECKING:
-    from accum.runtime.inputs import Inputs
-
-PAST_THE_LIMIT = 1.25  # times `fail_above`: the search goes on until the drop is this clear
-
-
-class _Once(Progress):
-    """Every defence's check finds the same things about the model."""
-
-    def __init__(self, progress: Progress) -> None:
-        self._progress, self._said = progress, set[str]()
-
-    def notice(self, text: str) -> None:
-        if text not in self._said:
-            self._said.add(text)
-            self._progress.notice(text)
-
-
 class Planner:
     """A named defence that cannot run is an error. One of the standard set is left out."""
 
@@ -144,8 +127,8 @@ class Planner:
         progress: Progress,
     ) -> None:
         self.victim, self.effort, self.fail_above = victim, effort, fail_above
-        self.progress, self.named = _Once(progress), defences is not None
-        self._ruled_out: Sequence[str] = ()
+        self.progress, self.named = progress, defences is not None
+        self._lacks: set[Need] = set()
         if defences is None:
             self.names = [*standard.STANDARD_DEFENCES[victim.attack.setting]]
             if victim.defence.source not in self.names:
@@ -161,22 +144,23 @@ class Planner:
 
     def checked(self) -> dict[str, "Inputs"]:
         """The inputs of the survey and of each defence, read before anything is trained."""
-        from accum.models.user.preflight import SECOND_ORDER_STRATEGIES, differentiates_twice
-        from accum.runtime.inputs import Inputs
+        self.progress.update("checks", 0, 1, "reading the data and trying the model")
+        from accum.runtime.inputs import Inputs, VictimFiles
 
-        survey = Inputs(survey_sweep(self.victim), self.progress)
-        found = {SURVEY: survey}
-        if not differentiates_twice(self.victim, survey.data):
-            self._ruled_out = SECOND_ORDER_STRATEGIES
+        files = VictimFiles(self.victim, self.progress)
+        found = {SURVEY: Inputs(survey_sweep(self.victim), self.progress, files)}
+        if not files.preflight.differentiates_twice(self.victim):
+            self._lacks.add(SECOND_DERIVATIVE)
         for name in self.names:
             try:
                 config = self._sweep(name, standard.USUAL, {})
-                found[name] = Inputs(config, self.progress, survey.data)
+                found[name] = Inputs(config, self.progress, files)
             except InputError as error:
                 if self.named or name in ("none", self.victim.defence.source):
                     raise
                 reason = str(error).removeprefix("--defences: ")
                 self.progress.notice(f"{name} is left out: {reason}.")
+        self.progress.update("checks", 1, 1)
         return found
 
     def sweep(self, defence: str, clean: Outcome) -> Config:
@@ -197,6 +181,6 @@ class Planner:
         inspected = any(link.kind.per_client or link.config.per_client for link in links)
         judged = any(link.kind.overrides("accepts") for link in links)
         cases = standard.standard_attacks(self.victim, survey, inspected, judged)
-        cases = {n: c for n, c in cases.items() if c.get("attack.strategy") not in self._ruled_out}
+        cases = {n: c for n, c in cases.items() if self._lacks.isdisjoint(standard.needs_of(c))}
         search = {**bars, "fewest_clients": inspected}
         return audit_sweep(self.victim, defence, cases, self.effort, search)

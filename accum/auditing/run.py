@@ -17,7 +17,7 @@ from accum.redaction import redact
 from accum.reporting.outputs import sweep_page, write_records, write_report
 from accum.reporting.page import write_page
 from accum.runtime.inputs import Inputs
-from accum.search.driver import Driver, SweepGroup
+from accum.search.driver import Driver
 from accum.search.resuming import Resumption
 from accum.signals import Signals
 from accum.store.folder import SURVEY, AuditFolder, Folder
@@ -62,8 +62,7 @@ class AuditRun:
             for name in plan.defences
             if (sweep := folder.sweep_of(name)).manifest_file.exists()
         }
-        self._driver, self._locks = Driver(inputs[SURVEY].data, progress), ExitStack()
-        self._portfolio = SweepGroup(self._driver.placement, self._ended)
+        self._driver, self._locks = Driver(inputs[SURVEY].data, progress, self._ended), ExitStack()
         self._shown = (0, 0)
 
     def run(self, address: str | None, signals: Signals) -> None:
@@ -71,7 +70,6 @@ class AuditRun:
         refresh = now_and_then(lambda: write_audit(self.folder, self.plan, self.sweeps))
 
         def tick() -> None:
-            self._portfolio.settle()
             show()
             refresh()
 
@@ -79,20 +77,15 @@ class AuditRun:
         with self._locks, self._driver as driver:
             # Nothing else can run without the survey, so its failures are always tried again.
             self._schedule(SURVEY, self._opened(SURVEY, survey_sweep(self.victim)), True)
-            driver.run(
-                self._portfolio,
-                tuple(sources.items()),
-                self.victim.resources,
-                address,
-                signals,
-                tick,
-            )
+            resources, usage = self.victim.resources, self.plan.usage
+            driver.run(tuple(sources.items()), resources, address, signals, usage, tick)
         self._show_progress()
 
     def conclude(self) -> None:
         """After a signal there are only seconds left, so unfinished sweeps get no figure files."""
+        self.folder.save_plan(self.plan)  # with the workers' time
         write_audit_report(self.folder, write_audit(self.folder, self.plan, self.sweeps))
-        for name in self._portfolio.open.keys() - {SURVEY}:
+        for name in self._driver.open.keys() - {SURVEY}:
             folder, (manifest, results) = self._folder(name), self.sweeps[name]
             summary = write_records(folder, manifest, board := Leaderboard.of(manifest, results))
             write_page(sweep_page(folder, board, summary), folder.path / "report.html")
@@ -110,8 +103,8 @@ class AuditRun:
             self.sweeps[name] = manifest, results
             manifest.accuracy_clean = self._survey.accuracy_clean
         url = self.victim.tracking.optuna_url
-        self._portfolio.open[name] = self._driver.schedule(
-            opening.folder, manifest, results, url, opening.progress, retry_failed
+        self._driver.add(
+            name, opening.folder, manifest, results, url, opening.progress, retry_failed
         )
 
     def _ended(self, name: str, error: AccumError | None) -> None:
@@ -155,7 +148,7 @@ class AuditRun:
 
     def _show_progress(self) -> None:
         """The jobs that are left count every attack, so the estimate falls as defences do."""
-        running = self._portfolio.open
+        running = self._driver.open
         if SURVEY in running:
             return
         done = sum(len(results) for _, results in self.sweeps.values())
@@ -171,7 +164,7 @@ class AuditRun:
         """Each sweep's jobs take as long as its latest ones, or as everybody's until it has any."""
         every = [result for _, results in self.sweeps.values() for result in results.values()]
         work = 0.0
-        for schedule in self._portfolio.open.values():
+        for schedule in self._driver.open.values():
             latest = sorted(schedule.results.values(), key=lambda r: r.finished)[-LEAST_JOBS:]
             work += schedule.left * fmean(r.finished - r.started for r in latest or every)
         return work / max(1, self._driver.placement.slots)

@@ -24,19 +24,26 @@ def sealed(payload: bytes) -> bytes:
     return hashlib.sha256(payload).digest() + payload
 
 
-def unsealed(path: Path) -> BurnIn | None:
+def payload_of(path: Path) -> bytes | None:
     """None if the file is missing or corrupt."""
-    content = path.read_bytes() if path.exists() else b""
-    payload = content[DIGEST_SIZE:]
-    return BurnIn.from_bytes(payload) if sealed(payload) == content else None
+    try:
+        with path.open("rb") as file:
+            digest, payload = file.read(DIGEST_SIZE), file.read()
+    except FileNotFoundError:
+        return None
+    return payload if hashlib.sha256(payload).digest() == digest else None
+
+
+def unsealed(path: Path) -> BurnIn | None:
+    payload = payload_of(path)
+    return None if payload is None else BurnIn.from_bytes(payload)
 
 
 class CacheEntry:
-    """One model's latest epoch. Write under ``lock``."""
+    """One model's latest epoch. Write under ``lock``. It holds no weights in memory."""
 
     def __init__(self, config: Config, data: Dataset) -> None:
-        self.epochs = epochs_of(config)
-        self._initial = initial(config, data)
+        self.config, self.data, self.epochs = config, data, epochs_of(config)
         burn_in = config.burn_in.model_dump(exclude={"schedule"}) | {"epochs": self.epochs}
         # Left out at these values, so that the models of earlier releases are still found.
         if unseen := config.unseen(len(data.train)):
@@ -62,7 +69,8 @@ class CacheEntry:
         if config.model.factory and (care := blueprint(config.model.factory, data).special_care()):
             recipe["care"] = care
         digest = hashlib.sha256(json.dumps(recipe, sort_keys=True).encode())
-        for tensor in (*self._initial.state.values(), self._initial.velocity):
+        start = initial(config, data)
+        for tensor in (*start.state.values(), start.velocity):
             if isinstance(tensor, torch.Tensor):
                 digest.update(tensor.reshape(-1).view(torch.uint8).numpy().data)
         self.path = cache_dir() / "burn-in" / f"{digest.hexdigest()[:32]}.bin"
@@ -74,7 +82,7 @@ class CacheEntry:
         return stored if stored and stored.epoch == self.epochs else None
 
     def latest(self) -> BurnIn:
-        return unsealed(self.path) or self._initial
+        return unsealed(self.path) or initial(self.config, self.data)
 
     def store(self, payload: bytes) -> None:
         if not isinstance(self.lock, NoLock):  # or the file may be another writer's

@@ -1,5 +1,6 @@
 """The driver's side of burn-in: the cache is here, and the training is on the workers."""
 
+from collections import OrderedDict
 from typing import Any
 
 import ray
@@ -9,41 +10,59 @@ from accum.config.schema import Config
 from accum.data.dataset import Dataset
 from accum.files import write_atomically
 from accum.models.burn_in import BurnIn
-from accum.models.cache import CacheEntry, sealed, unsealed
+from accum.models.cache import CacheEntry, payload_of, sealed, unsealed
 from accum.store.folder import Folder
+
+KEPT_IN_STORE = 2  # models, besides those of the jobs that are out
 
 
 class BurnIns:
-    """The sweep's own model is also kept in its folder, so that a resume on other hardware
-    attacks the same weights."""
+    """The models stay on disk until a job needs one. The sweep's own is also kept in its folder,
+    so that a resume on other hardware attacks the same weights."""
 
     def __init__(self, config: Config, data: Dataset, folder: Folder) -> None:
         self.config, self.data, self.folder = config, data, folder
         self._entries: dict[int, CacheEntry] = {}
-        self._finished: dict[int, BurnIn] = {}
-        self._references: dict[int, Any] = {}
+        self._references = OrderedDict[int, Any]()
+        self._accuracies: dict[int, float] = {}
         self.epochs_done: dict[int, int] = {}
         if kept := unsealed(folder.burn_in):
-            self._finished[config.seed] = kept
+            self._accuracies[config.seed] = kept.accuracy
 
-    def finished(self, seed: int) -> BurnIn | None:
-        if seed not in self._finished and seed not in self._entries:
-            self._entries[seed] = CacheEntry(self.config.updated({"seed": seed}), self.data)
-            self._adopt(seed, self._entries[seed].finished())
-        return self._finished.get(seed)
+    def accuracy(self, seed: int) -> float | None:
+        """None until that seed's model is finished."""
+        seed = self._trained_on(seed)
+        if seed not in self._accuracies and seed not in self._entries:
+            self._adopt(seed, self._entry(seed).finished())
+        return self._accuracies.get(seed)
+
+    def finished(self, seed: int) -> bool:
+        return self.accuracy(seed) is not None
 
     def copy_to(self, folder: Folder) -> None:
         """For another sweep of the same victim, once the model is there."""
-        write_atomically(folder.burn_in, sealed(self._finished[self.config.seed].to_bytes()))
+        write_atomically(folder.burn_in, self.folder.burn_in.read_bytes())
 
-    def reference(self, seed: int) -> Any:
+    def reference(self, seed: int) -> Any | None:
+        """None if the model is not finished, or has to be trained again since its file has gone."""
+        if not self.finished(seed := self._trained_on(seed)):
+            return None
         if seed not in self._references:
-            self._references[seed] = ray.put(self._finished[seed].to_bytes())
+            file = self.folder.burn_in if seed == self.config.seed else self._entries[seed].path
+            if (payload := payload_of(file)) is None:
+                del self._accuracies[seed]
+                return None
+            self._references[seed] = ray.put(payload)
+            if len(self._references) > KEPT_IN_STORE:
+                self._references.popitem(last=False)
+        self._references.move_to_end(seed)
         return self._references[seed]
 
     def claim(self, seed: int) -> Any | None:
         """The state from which to train. None if this or another process is at it, or is done."""
-        if self.finished(seed) or (entry := self._entries[seed]).lock.is_locked:
+        if seed != self._trained_on(seed) or self.finished(seed):
+            return None
+        if (entry := self._entry(seed)).lock.is_locked:
             return None
         try:
             entry.lock.acquire(timeout=0)
@@ -69,10 +88,20 @@ class BurnIns:
     def close(self) -> None:
         for seed in self._entries:
             self.release(seed)
+        self._references.clear()
+
+    def _trained_on(self, seed: int) -> int:
+        """A checkpoint is the same model on every seed."""
+        return self.config.seed if self.config.model.checkpoint else seed
+
+    def _entry(self, seed: int) -> CacheEntry:
+        if seed not in self._entries:
+            self._entries[seed] = CacheEntry(self.config.updated({"seed": seed}), self.data)
+        return self._entries[seed]
 
     def _adopt(self, seed: int, state: BurnIn | None) -> bool:
         if state:
-            self._finished[seed] = state
+            self._accuracies[seed] = state.accuracy
             if seed == self.config.seed:
                 write_atomically(self.folder.burn_in, sealed(state.to_bytes()))
         return state is not None

@@ -1,11 +1,11 @@
-"""Which GPUs a job may run on, given where jobs have failed, and when it has had enough tries.
+"""Which GPUs a job may run on, and when it has had enough tries.
 
 Ray picks a job's GPU and cannot be told to avoid one. So a worker says where it is before it
 starts, and the driver may turn it away.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from accum.progress import Progress
 from accum.runtime.tasks import Location
@@ -36,6 +36,18 @@ class Placement:
         if not place.gpu or name not in self._faults or name in self._anywhere:
             return True
         return self._faults[name][place] <= self._fewest(name)
+
+    def is_crowded(
+        self, place: Location, load: Counter[Location], idle: Iterable[Location], has_room: bool
+    ) -> bool:
+        """Whether a job can have a less busy GPU: that of an ``idle`` worker or, if Ray
+        ``has_room`` for a new one, any. ``load`` counts the running jobs."""
+        if not (place.gpu and load[place]):
+            return False
+        if any(load[other] < load[place] for other in idle if other.node in self.gpus):
+            return True
+        as_busy = {other for other, jobs in load.items() if jobs >= load[place]} | self.retired
+        return has_room and sum(at.node in self.gpus for at in as_busy) < sum(self.gpus.values())
 
     def settle(self) -> None:
         """The GPUs that the waiting jobs prefer are not coming free, so any will do."""

@@ -1,14 +1,11 @@
 """What passes between the driver and a worker."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Self
 
 from accum.config.schema import Config
 from accum.models.devices import Fault
-from accum.store.records import Job, Result
-
-if TYPE_CHECKING:
-    from accum.runtime.placement import Placement
+from accum.store.records import Job
 
 
 class Location(NamedTuple):
@@ -27,6 +24,18 @@ class Location(NamedTuple):
         return {"node": self.node, "host": self.host, "gpu_ids": self.gpu}
 
 
+@dataclass(repr=False)
+class Parcel:
+    """Tune keeps every trial's config and last report, so what is large travels in one of these,
+    and is taken out."""
+
+    content: Any
+
+    def take(self) -> Any:
+        content, self.content = self.content, None
+        return content
+
+
 @dataclass(frozen=True, repr=False)
 class Task:
     """One piece of work. With no ``job``, it is the burn-in of ``config``'s seed."""
@@ -35,8 +44,8 @@ class Task:
     job: Job | None
     shared: Any
     """A reference to the dataset and the user's source files in Ray's object store."""
-    start: Any
-    """A reference to the burn-in state from which to go on."""
+    start: Parcel
+    """Holds a reference to the burn-in state from which to go on."""
     sweep: str = ""
     """Which one it belongs to, where several run together."""
 
@@ -50,17 +59,6 @@ class Task:
         return self
 
 
-@dataclass(repr=False)
-class TaskReport:
-    """A report's content. Tune keeps every trial's last report, so the driver empties it."""
-
-    content: Any
-
-    def take(self) -> Any:
-        content, self.content = self.content, None
-        return content
-
-
 @dataclass(frozen=True)
 class Failure:
     message: str
@@ -69,20 +67,3 @@ class Failure:
     fault: Fault | None = None
     """Set if the machine may be to blame rather than the work, so that another try may help."""
     no_cuda: bool = False
-
-
-class Work(Protocol):
-    """What Tune asks of a sweep's ``Schedule``, or of a ``SweepGroup`` of them."""
-
-    placement: "Placement"
-
-    @property
-    def exhausted(self) -> bool: ...
-
-    def next(self, shared: Any) -> Task | None: ...
-
-    def receive(self, task: Task, report: bytes | Result | Failure, place: Location) -> None: ...
-
-    def ended(self, task: Task, place: Location | None) -> None: ...
-
-    def put_back(self, task: Task) -> None: ...

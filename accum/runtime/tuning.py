@@ -1,22 +1,30 @@
 """Runs a schedule on Ray Tune. One Tuner serves every stage, so that its actors are reused."""
 
+import time
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 from unittest import mock
 
 from ray import tune
+from ray.tune.experiment import Trial
+from ray.tune.schedulers import FIFOScheduler
 from ray.tune.search import Searcher
 
-from accum.config.search import ResourcesConfig
 from accum.environment import environment
 from accum.errors import AccumError
 from accum.plugins import describe
-from accum.runtime.capacity import Capacity
-from accum.runtime.dispatch import Dispatcher
-from accum.runtime.tasks import Failure, Location, Task, Work
-from accum.runtime.worker import accum_trial
+from accum.progress import now_and_then
+from accum.runtime.actors import PlainActors
+from accum.runtime.capacity import REFRESH_SECONDS, Capacity
+from accum.runtime.placement import Placement
+from accum.runtime.tasks import Failure, Location, Task
+from accum.runtime.worker import run_task
+from accum.store.records import Result, Usage
 
+START_SECONDS = 60  # a trial that waits longer has no actor coming
+RESOURCE_MANAGER = "ray.tune.execution.tune_controller.PlacementGroupResourceManager"
 TUNE_SETTINGS = {
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
@@ -31,6 +39,23 @@ class _Leave(BaseException):
     """Passes through Tune without its clean-up, which waits for running trials."""
 
 
+class Work(Protocol):
+    """Where the tasks come from, and where their reports go."""
+
+    placement: Placement
+
+    @property
+    def exhausted(self) -> bool: ...
+
+    def next(self) -> Task | None: ...
+
+    def receive(self, task: Task, report: bytes | Result | Failure, place: Location) -> None: ...
+
+    def ended(self, task: Task, place: Location | None) -> None: ...
+
+    def put_back(self, task: Task) -> None: ...
+
+
 class ScheduleSearcher(Searcher):
     """Keeps errors for ``check`` to raise, since Tune would take them for a trial's.
 
@@ -38,20 +63,19 @@ class ScheduleSearcher(Searcher):
     """
 
     def __init__(
-        self,
-        schedule: Work,
-        capacity: Capacity,
-        shared: Any,
-        tick: Callable[[], None],
-        tidy: bool,
+        self, schedule: Work, capacity: Capacity, usage: Usage, tick: Callable[[], None], tidy: bool
     ) -> None:
         super().__init__()
-        self.schedule, self.capacity, self.shared = schedule, capacity, shared
-        self.tick, self.tidy = tick, tidy
+        self.schedule, self.capacity, self.usage = schedule, capacity, usage
+        self.tick, self.tidy, self.actors = tick, tidy, PlainActors(capacity)
         self.tasks: dict[str, Task] = {}
         self.places: dict[str, Location] = {}
         """Of the tasks that have begun."""
+        self.held: dict[Trial, Location] = {}
+        """The idle trials of ``Dispatcher``."""
         self.error: BaseException | None = None
+        self._watch = now_and_then(self._watch_the_queue, REFRESH_SECONDS)
+        self._counted, self._warned = time.monotonic(), False
 
     def __getstate__(self) -> dict[str, Any]:
         return {}
@@ -67,34 +91,73 @@ class ScheduleSearcher(Searcher):
         return {"task": task}
 
     def _next(self) -> Task | None:
-        return self.schedule.next(self.shared) if len(self.tasks) < self.capacity.limit() else None
+        return self.schedule.next() if len(self.tasks) < self.capacity.limit() else None
+
+    def admits(self, task: Task, place: Location) -> bool:
+        placement = self.schedule.placement
+        if not placement.admits(task.name, place):
+            return False
+        idle = [at for at in self.held.values() if placement.admits(task.name, at)]
+        return not placement.is_crowded(
+            place, Counter(self.places.values()), idle, self.capacity.has_room
+        )
 
     def arrived(self, trial_id: str, place: Location) -> bool:
         """Whether the task may run there. If not, it goes back to the schedule."""
-        if self.schedule.placement.admits(self.tasks[trial_id].name, place):
+        if self.admits(self.tasks[trial_id], place):
             self.places[trial_id] = place
             return True
-        self.guarded(lambda: self.schedule.put_back(self.tasks.pop(trial_id)))
+        self.guarded(lambda: self.schedule.put_back(self._forget(trial_id)))
         return False
 
     def on_trial_result(self, trial_id: str, result: dict[str, Any]) -> None:
         report = result["report"].take() if "report" in result else None
         if report is None or isinstance(report, Location):
             return
+        self.usage.used += result["worked"]
         task, place = self.tasks[trial_id], self.places[trial_id]
         if isinstance(report, Failure):  # its job may be out again before this trial ends
-            del self.tasks[trial_id], self.places[trial_id]
+            self._forget(trial_id)
         self.guarded(lambda: self.schedule.receive(task, report, place))
 
     def on_trial_complete(
         self, trial_id: str, result: dict[str, Any] | None = None, error: bool = False
     ) -> None:
-        if task := self.tasks.pop(trial_id, None):
-            place = self.places.pop(trial_id, None)
+        if trial_id in self.tasks:
+            place, task = self.places.get(trial_id), self._forget(trial_id)
             self.guarded(lambda: self.schedule.ended(task, place))
 
+    def _forget(self, trial_id: str) -> Task:
+        self.places.pop(trial_id, None)
+        (task := self.tasks.pop(trial_id)).start.take()
+        return task
+
+    def _step(self) -> None:
+        capacity, placement, now = self.capacity, self.schedule.placement, time.monotonic()
+        capacity.limit()
+        placement.gpus, placement.slots = capacity.gpus, capacity.slots
+        self.usage.offered += (now - self._counted) * capacity.width
+        self._counted = now
+        self.actors.stranded = sum(at.node not in capacity.gpus for at in self.held.values())
+        self._watch()
+        self.tick()
+
+    def _watch_the_queue(self) -> None:
+        self.actors.show_demand()
+        capacity, waited, running = self.capacity, self.actors.longest_wait(), len(self.places)
+        if waited <= capacity.wanted.patience:
+            self._warned = self._warned and waited > 0
+        elif running < min(capacity.width, len(self.tasks)) and not self._warned:
+            self._warned = True
+            capacity.progress.notice(
+                f"Jobs have waited {waited:.0f} s for a worker, with {running} running where the "
+                f"cluster should hold {capacity.width}. Ray reports {capacity.taken()} as taken. "
+                "If nobody else uses them, restart the nodes that hold them; `ray status -v` "
+                "shows which."
+            )
+
     def check(self) -> None:
-        self.guarded(self.tick)
+        self.guarded(self._step)
         if self.error or (self.schedule.exhausted and not self.tidy):
             raise RuntimeError("the sweep stops") if self.tidy else _Leave
 
@@ -106,6 +169,93 @@ class ScheduleSearcher(Searcher):
             return None
 
 
+class Dispatcher(FIFOScheduler):
+    """Says which trial gets a free actor, and which actors are kept idle.
+
+    A trial that is turned away from a GPU is never told to go on. It holds that share of the GPU,
+    which keeps Ray from offering it again, until a job that may run there wants its actor.
+    """
+
+    def __init__(self, searcher: ScheduleSearcher) -> None:
+        super().__init__()
+        self.searcher = searcher
+        self._since: dict[Trial, float] = {}
+        self._held = searcher.held
+        self._last_busy, self._freed = time.monotonic(), False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {}
+
+    def on_trial_add(self, tune_controller: Any, trial: Trial) -> None:
+        self._since[trial] = time.monotonic()
+
+    def on_trial_result(self, tune_controller: Any, trial: Trial, result: dict[str, Any]) -> str:
+        place = result["report"].content if "report" in result else None
+        if isinstance(place, Location) and not self.searcher.arrived(trial.trial_id, place):
+            self._held[trial] = place
+            return self.NOOP
+        return self.CONTINUE
+
+    def on_trial_complete(self, tune_controller: Any, trial: Trial, result: dict[str, Any]) -> None:
+        self._freed = True
+
+    def choose_trial_to_run(self, tune_controller: Any) -> Trial | None:
+        self._since = {t: since for t, since in self._since.items() if t.status == Trial.PENDING}
+        self.searcher.guarded(self._end_stall)
+        first = self._retried() if self._freed else self._take_over(tune_controller)
+        self._freed = False
+        return first or self._newest()
+
+    def _retried(self) -> Trial | None:
+        """A job that has failed somewhere has fewer places to go than a new one."""
+        tasks, placement = self.searcher.tasks, self.searcher.schedule.placement
+        waiting = (trial for trial in self._since if trial.trial_id in tasks)
+        return next((t for t in waiting if placement.attempts(tasks[t.trial_id].name)), None)
+
+    def _take_over(self, tune_controller: Any) -> Trial | None:
+        """Tune gives the actor of a stopped trial to the chosen one."""
+        schedule, tasks = self.searcher.schedule, self.searcher.tasks
+        for held, place in list(self._held.items()):
+            if schedule.exhausted:
+                del self._held[held]
+                tune_controller.stop_trial(held)
+            elif place.node not in schedule.placement.gpus:  # its actor went with its node
+                continue
+            else:
+                for trial in self._since:
+                    task = tasks.get(trial.trial_id)
+                    if task and self.searcher.admits(task, place):
+                        del self._held[held]
+                        tune_controller.stop_trial(held)
+                        return trial
+        return None
+
+    def _newest(self) -> Trial | None:
+        """Tune gives a freed actor to the chosen trial, and ends the one that was starting for it.
+        Oldest first, no second actor would ever finish starting while trials are short."""
+        overdue = (
+            t for t, since in self._since.items() if time.monotonic() - since > START_SECONDS
+        )
+        return next(overdue, None) or next(reversed(self._since), None)
+
+    def _end_stall(self) -> None:
+        """Other GPUs may be busy with other users' work, or lack a CPU that a held trial has."""
+        placement, capacity = self.searcher.schedule.placement, self.searcher.capacity
+        held = [place for place in self._held.values() if place.node in placement.gpus]
+        if self.searcher.places or not held:
+            self._last_busy = time.monotonic()
+        idle = time.monotonic() - self._last_busy
+        if idle > START_SECONDS:
+            placement.settle()
+        retired = [place for place in held if place in placement.retired]
+        if idle > capacity.wanted.patience and len(retired) >= capacity.slots > 0:
+            names = ", ".join(sorted(set(map(str, retired))))
+            raise AccumError(
+                f"only GPUs that keep failing are left to take work: {names}. Finished trials are "
+                "safe; take them out of the cluster, and run the same command again"
+            )
+
+
 class _Checker(tune.Callback):
     def __init__(self, searcher: ScheduleSearcher) -> None:
         self.searcher = searcher
@@ -114,9 +264,9 @@ class _Checker(tune.Callback):
         self.searcher.check()
 
 
-def run_on_tune(searcher: ScheduleSearcher, resources: ResourcesConfig, scratch: Path) -> None:
+def run_on_tune(searcher: ScheduleSearcher, scratch: Path) -> None:
     tuner = tune.Tuner(
-        tune.with_resources(accum_trial, {"cpu": resources.cpus, "gpu": resources.gpus}),
+        run_task,  # `PlainActors` gives it its CPUs and its GPU
         tune_config=tune.TuneConfig(
             search_alg=searcher,
             scheduler=Dispatcher(searcher),
@@ -129,8 +279,13 @@ def run_on_tune(searcher: ScheduleSearcher, resources: ResourcesConfig, scratch:
         ),
     )
     try:
-        # To count its users' callbacks Tune would import MLflow, whose telemetry starts at import.
-        with environment(TUNE_SETTINGS), mock.patch("ray.air._internal.usage.tag_callbacks"):
+        with (
+            environment(TUNE_SETTINGS),
+            # To count callbacks Tune would import MLflow, whose telemetry starts at import.
+            mock.patch("ray.air._internal.usage.tag_callbacks"),
+            # A Tuner has no way to pass on a resource manager.
+            mock.patch(RESOURCE_MANAGER, lambda: searcher.actors),
+        ):
             tuner.fit()
     except _Leave:
         pass
@@ -138,5 +293,7 @@ def run_on_tune(searcher: ScheduleSearcher, resources: ResourcesConfig, scratch:
         searcher.guarded(searcher.tick)
         if not searcher.error:
             raise AccumError(f"Ray Tune failed: {describe(error.__cause__ or error)}") from error
+    finally:
+        searcher.actors.clear()
     if searcher.error:
         raise searcher.error

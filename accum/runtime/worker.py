@@ -1,4 +1,4 @@
-"""The Ray Tune function trainable. It runs on a worker and touches no file of the driver's."""
+"""What a worker does with a sweep's task. It touches no file of the driver's."""
 
 import atexit
 import gc
@@ -20,6 +20,7 @@ import ray
 import torch
 from ray import tune
 
+from accum.config.known_attacks import PAPERS_ATTACK
 from accum.config.schema import Config
 from accum.config.space import allowed_steps, listed_steps
 from accum.data.dataset import Dataset
@@ -28,7 +29,8 @@ from accum.models.burn_in import BurnIn, train
 from accum.models.devices import NoCuda, device_for, fault_of, kind_of, repeatable
 from accum.models.modes import threads
 from accum.plugins import describe
-from accum.runtime.tasks import Failure, Location, Task, TaskReport
+from accum.runtime.inputs import Sources
+from accum.runtime.tasks import Failure, Location, Parcel, Task
 from accum.simulation.loop import Probing
 from accum.simulation.pipeline import simulate
 from accum.simulation.pruning import AlignmentPruner
@@ -37,21 +39,22 @@ from accum.store.records import Job, Result
 REAL_HOME = "ACCUM_REAL_HOME"
 
 
-def accum_trial(tune_config: dict[str, Any]) -> None:
+def run_task(tune_config: dict[str, Any]) -> None:
     task: Task = tune_config["task"]
-    _report(here())  # returns once the driver lets the work run here
+    reference, reporter = task.start.take(), _Reporter()
+    reporter.send(here())  # returns once the driver lets the work run here
     # Outside the `try`: data that was lost with its node is a reason to retry.
-    (data, sources), start = ray.get([task.shared, task.start])
+    (data, sources), start = ray.get([task.shared, reference])
     report: Result | Failure | None
     try:
         adopt(sources)
-        report = _work(task, data, BurnIn.from_bytes(start))
+        report = _work(task, data, BurnIn.from_bytes(start), reporter)
     except Exception as error:
         report = _failure(error)
     spoilt = isinstance(report, Failure) and (report.fault or report.no_cuda)
     spoilt = spoilt or not _free_gpu_memory()
     if report:
-        _report(report)
+        reporter.send(report)
     if spoilt:
         # After most CUDA errors every later call raises too, and only a new process recovers.
         os._exit(1)
@@ -62,24 +65,33 @@ def here() -> Location:
     return Location(node, socket.gethostname(), gpus)
 
 
-def adopt(sources: tuple[tuple[str, bytes], ...]) -> None:
-    """Give this worker the user's home folder and modules."""
+def adopt(sources: Sources) -> None:
+    """Give this worker the user's home folder, and their modules ahead of any other copy."""
     if home := os.environ.get(REAL_HOME):
         os.environ["HOME"] = home
-    _install(sources)
+    if sources and (root := str(unpacked(sources))) not in sys.path:
+        sys.path.insert(0, root)
+        importlib.invalidate_caches()
 
 
-def _report(content: Location | bytes | Result | Failure) -> None:
-    tune.report({"report": TaskReport(content)})
+class _Reporter:
+    """Each report says how long the worker has worked since the last one."""
+
+    def __init__(self) -> None:
+        self._since = time.monotonic()
+
+    def send(self, content: Location | bytes | Result | Failure) -> None:
+        tune.report({"report": Parcel(content), "worked": time.monotonic() - self._since})
+        self._since = time.monotonic()
 
 
-def _work(task: Task, data: Dataset, start: BurnIn) -> Result | None:
+def _work(task: Task, data: Dataset, start: BurnIn, reporter: _Reporter) -> Result | None:
     config, job, started = task.config, task.job, time.time()
     device = device_for(config)
     if job is None:
         with threads(config.resources.cpus), repeatable(device, config.resources.tf32):
             for state in train(config, data, start, device):
-                _report(state.to_bytes())
+                reporter.send(state.to_bytes())
         return None
     outcome = simulate(config, data, start, probing_of(config, job))
     worker = here().record() | {"device": str(device), "device_kind": kind_of(device)} | _versions()
@@ -117,7 +129,7 @@ def probing_of(config: Config, job: Job) -> Probing:
             twin=job.kind != "race",
         )
     grid = search.sampler == "grid"
-    prunes = search.prune and not (grid or attack.online) and attack.source == "accumulative"
+    prunes = search.prune and not (grid or attack.online) and attack.source == PAPERS_ATTACK
     # The steps of an attack that picks its moment are a horizon: every earlier probe lies within.
     case = search.case(job.case)
     return Probing(
@@ -129,17 +141,14 @@ def probing_of(config: Config, job: Job) -> Probing:
 
 
 @cache
-def _install(sources: tuple[tuple[str, bytes], ...]) -> None:
-    """Make the user's modules importable here, ahead of any other copy."""
-    if not sources:
-        return
+def unpacked(files: Sources) -> Path:
+    """A folder with these files, which lasts as long as this process."""
     root = Path(tempfile.mkdtemp(prefix="sources-", dir=os.getcwd()))
     atexit.register(shutil.rmtree, root, ignore_errors=True)
-    for name, content in sources:
+    for name, content in files:
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         (root / name).write_bytes(content)
-    sys.path.insert(0, str(root))
-    importlib.invalidate_caches()
+    return root
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Runs the jobs of one sweep, or of several, on Ray."""
+"""Runs the jobs of one sweep, or of several side by side, on one Ray."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -16,44 +16,100 @@ from accum.progress import Progress
 from accum.runtime.burn_ins import BurnIns
 from accum.runtime.capacity import Capacity
 from accum.runtime.connection import connected
+from accum.runtime.inputs import Sources
 from accum.runtime.placement import Placement
-from accum.runtime.tasks import Failure, Location, Task, Work
+from accum.runtime.tasks import Failure, Location, Task
 from accum.runtime.tuning import ScheduleSearcher, run_on_tune
 from accum.search.schedule import Schedule, startup_trials
 from accum.search.study import Study, open_storage
 from accum.signals import Signals
 from accum.store.folder import Folder
-from accum.store.records import Manifest, Result
-
-# MERGED Several sweeps' schedules as one, so that they run side by side on one Tuner.
+from accum.store.records import Manifest, Result, Usage
 
 OnEnd = Callable[[str, AccumError | None], None]
 
 
-class SweepGroup:
-    """A sweep that fails ends alone. ``on_end`` hears of each end, and may add more sweeps."""
+class Driver(ExitStack):
+    """Its sweeps share their data, their burn-ins and what is known of the cluster's GPUs.
 
-    def __init__(self, placement: Placement, on_end: OnEnd) -> None:
-        self.placement, self._on_end = placement, on_end
+    A sweep that fails ends alone. ``on_end`` hears of each end, and may add more sweeps.
+    """
+
+    def __init__(self, data: Dataset, progress: Progress, on_end: OnEnd) -> None:
+        super().__init__()
+        self.data, self.progress, self.placement = data, progress, Placement(progress)
         self.open: dict[str, Schedule] = {}
         self._closed: dict[str, Schedule] = {}
-        self._out = Counter[str]()
+        self._out, self._on_end = Counter[str](), on_end
+        self._burn_ins: BurnIns | None = None
+        self._shared: Any = None
+
+    def add(
+        self,
+        name: str,
+        folder: Folder,
+        manifest: Manifest,
+        results: dict[str, Result],
+        storage_url: str | None,
+        progress: Progress,
+        retry_failed: bool,
+    ) -> None:
+        """Schedule every job that has no result. It adds to ``results`` and to the folder."""
+        config, storage = manifest.config, open_storage(folder, storage_url)
+        self.callback(storage.engine.dispose)
+        if self._burn_ins is None:
+            self._burn_ins = self.enter_context(closing(BurnIns(config, self.data, folder)))
+        else:
+            self._burn_ins.copy_to(folder)
+        study = Study(manifest, storage, startup_trials(trial_count(config)))
+        schedule = Schedule(
+            folder, manifest, results, study, self._burn_ins, self.placement, progress, retry_failed
+        )
+        folder.save_manifest(manifest)
+        schedule.prepared()
+        self.open[name] = schedule
+
+    def run(
+        self,
+        sources: Sources,
+        resources: ResourcesConfig,
+        address: str | None,
+        signals: Signals,
+        usage: Usage,
+        on_tick: Callable[[], None],
+    ) -> None:
+        """Until every sweep has ended. ``sources`` are the user's modules, for the workers. The
+        workers' time is added to ``usage``."""
+
+        def tick() -> None:
+            signals.check()
+            self._settle()
+            on_tick()
+
+        if self.exhausted:
+            return
+        try:
+            with connected(address) as connection, signals.deferred():
+                signals.install()
+                capacity = Capacity(resources, not connection.private, self.progress)
+                self._shared = ray.put((self.data, sources))
+                searcher = ScheduleSearcher(self, capacity, usage, tick, connection.borrowed)
+                run_on_tune(searcher, connection.scratch)
+        except SystemExit as exit:  # Ray's own handler of SIGTERM, while it starts
+            signals.install()
+            signals.received = exit.code if isinstance(exit.code, int) else 15
+            raise Interrupted(signals.received) from None
 
     @property
     def exhausted(self) -> bool:
-        self.settle()
+        self._settle()
         return not self.open
 
-    def settle(self) -> None:
-        while name := next((name for name, s in self.open.items() if s.exhausted), None):
-            schedule = self.open[name]
-            self._end(name, None if schedule.board().finished else schedule.error)
-
-    def next(self, shared: Any) -> Task | None:
+    def next(self) -> Task | None:
         """From the sweep with the least work out. More at once from one sweep would run attacks
         that it may not need."""
         for name in sorted(self.open, key=self._out.__getitem__):
-            if task := self._guarded(name, lambda schedule: schedule.next(shared)):
+            if task := self._guarded(name, lambda schedule: schedule.next(self._shared)):
                 self._out[name] += 1
                 return replace(task, sweep=name)
         return None
@@ -69,6 +125,11 @@ class SweepGroup:
     def put_back(self, task: Task) -> None:
         self._out[task.sweep] -= 1
         self._hand(task, lambda schedule: schedule.put_back(task))
+
+    def _settle(self) -> None:
+        while ended := [name for name, schedule in self.open.items() if schedule.exhausted]:
+            schedule = self.open[ended[0]]
+            self._end(ended[0], None if schedule.board().finished else schedule.error)
 
     def _hand(self, task: Task, action: Callable[[Schedule], None]) -> None:
         if task.sweep in self.open:
@@ -86,70 +147,3 @@ class SweepGroup:
     def _end(self, name: str, error: AccumError | None) -> None:
         self._closed[name] = self.open.pop(name)
         self._on_end(name, error)
-
-
-# MERGED Runs the jobs of one sweep, or of several, on Ray.
-
-
-class Driver(ExitStack):
-    """Its sweeps share their data, their burn-ins and what is known of the cluster's GPUs."""
-
-    def __init__(self, data: Dataset, progress: Progress) -> None:
-        super().__init__()
-        self.data, self.progress, self.placement = data, progress, Placement(progress)
-        self._burn_ins: BurnIns | None = None
-
-    def schedule(
-        self,
-        folder: Folder,
-        manifest: Manifest,
-        results: dict[str, Result],
-        storage_url: str | None,
-        progress: Progress,
-        retry_failed: bool,
-    ) -> Schedule:
-        """Of every job that has no result. It adds to ``results`` and to the folder."""
-        config, storage = manifest.config, open_storage(folder, storage_url)
-        self.callback(storage.engine.dispose)
-        if self._burn_ins is None:
-            self._burn_ins = self.enter_context(closing(BurnIns(config, self.data, folder)))
-        else:
-            self._burn_ins.copy_to(folder)
-        study = Study(manifest, storage, startup_trials(trial_count(config)))
-        schedule = Schedule(
-            folder, manifest, results, study, self._burn_ins, self.placement, progress, retry_failed
-        )
-        folder.save_manifest(manifest)
-        schedule.prepared()
-        return schedule
-
-    def run(
-        self,
-        work: Work,
-        sources: tuple[tuple[str, bytes], ...],
-        resources: ResourcesConfig,
-        address: str | None,
-        signals: Signals,
-        on_tick: Callable[[], None],
-    ) -> None:
-        """Until ``work`` is exhausted. ``sources`` are the user's modules, for the workers."""
-
-        def tick() -> None:
-            signals.check()
-            capacity.limit()
-            self.placement.gpus, self.placement.slots = capacity.gpus, capacity.slots
-            on_tick()
-
-        if work.exhausted:
-            return
-        try:
-            with connected(address) as connection, signals.deferred():
-                signals.install()
-                capacity = Capacity(resources, not connection.private, self.progress)
-                shared = ray.put((self.data, sources))
-                searcher = ScheduleSearcher(work, capacity, shared, tick, connection.borrowed)
-                run_on_tune(searcher, resources, connection.scratch)
-        except SystemExit as exit:  # Ray's own handler of SIGTERM, while it starts
-            signals.install()
-            signals.received = exit.code if isinstance(exit.code, int) else 15
-            raise Interrupted(signals.received) from None

@@ -16,7 +16,7 @@ from accum.progress import Progress
 from accum.redaction import redact
 from accum.runtime.burn_ins import BurnIns
 from accum.runtime.placement import Placement
-from accum.runtime.tasks import Failure, Location, Task
+from accum.runtime.tasks import Failure, Location, Parcel, Task
 from accum.search.study import Study
 from accum.simulation.pipeline import check_floor
 from accum.store.folder import Folder
@@ -98,25 +98,27 @@ class Schedule:
 
     def prepared(self) -> bool:
         """Whether the sweep's own burn-in is there. Refuses a floor that it does not reach."""
-        start = self.burn_ins.finished(self.config.seed)
-        if start and self.manifest.accuracy_clean is None:
-            check_floor(self.config, start.accuracy)
-            self.manifest.accuracy_clean = start.accuracy
+        accuracy = self.burn_ins.accuracy(self.config.seed)
+        if accuracy is not None and self.manifest.accuracy_clean is None:
+            check_floor(self.config, accuracy)
+            self.manifest.accuracy_clean = accuracy
             self.folder.save_manifest(self.manifest)
             epochs = epochs_of(self.config)
-            self.progress.update("burn-in", epochs, epochs, f"accuracy {start.accuracy:.1f}")
-        return start is not None
+            self.progress.update("burn-in", epochs, epochs, f"accuracy {accuracy:.1f}")
+        return accuracy is not None
 
     def next(self, shared: Any) -> Task | None:
         """None if everything that is left waits for something that is running."""
         if self.prepared() and (job := self._next_job()):
-            self._out[job.key] = job
-            return Task(job.config(self.config), job, shared, self.burn_ins.reference(job.seed))
+            if (start := self.burn_ins.reference(job.seed)) is not None:
+                self._out[job.key] = job
+                return Task(job.config(self.config), job, shared, Parcel(start))
+            self._queue.appendleft(job)
         # A worker that would idle trains a model that a later stage will need.
         ahead = self._later_seeds if self._done["trial"] < self.manifest.trials else []
         for seed in dict.fromkeys([self.config.seed, *(job.seed for job in self._queue), *ahead]):
             if seed not in self._failed_seeds and (start := self.burn_ins.claim(seed)) is not None:
-                return Task(self.config.updated({"seed": seed}), None, shared, start)
+                return Task(self.config.updated({"seed": seed}), None, shared, Parcel(start))
         return None
 
     def receive(self, task: Task, report: bytes | Result | Failure, place: Location) -> None:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from accum.config.known_attacks import ATTACKS, PAPERS_ATTACK, SECOND_DERIVATIVE
+from accum.config.known_attacks import PAPERS_ATTACK, SECOND_DERIVATIVE
 from accum.config.schema import Config
 from accum.config.victim import ModelConfig
 from accum.contents import Contents, Notice
@@ -27,10 +27,6 @@ from accum.models.user.comparisons import answer, same, settle, shake
 from accum.models.user.derivatives import doubtful_operators, missing_derivative
 from accum.models.user.factory import Blueprint, blueprint
 from accum.plugins import describe
-
-SECOND_ORDER_STRATEGIES = [
-    name for name, kind in ATTACKS.items() if SECOND_DERIVATIVE in kind.needs
-]
 
 Found = TypeVar("Found")
 
@@ -75,10 +71,6 @@ class Preflight:
 def preflight(config: Config, data: Dataset) -> list[str]:
     """``Preflight.check`` for a single config."""
     return Preflight(data).check(config)
-
-
-def differentiates_twice(config: Config, data: Dataset) -> bool:
-    return Preflight(data).differentiates_twice(config)
 
 
 def needs_of(config: Config) -> tuple[object, ...]:

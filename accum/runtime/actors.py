@@ -1,0 +1,96 @@
+"""Starts Tune's actors without placement groups.
+
+Tune asks for a group for each new trial, and removes it again if a freed actor comes first. Ray
+keeps the CPUs and GPUs of a group that is removed while it is being prepared, until the node
+restarts (ray-project/ray #64693). Here a request costs Ray nothing until there is room for it.
+"""
+
+import time
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import ray
+from ray.air.execution.resources import AcquiredResources, ResourceManager, ResourceRequest
+
+from accum.runtime.capacity import Capacity
+
+
+@dataclass
+class _Lease(AcquiredResources):
+    """One actor's resources. Ray holds them for as long as the actor lives."""
+
+    options: dict[str, Any]
+    asked: float
+    actor: Any = None
+    ready: Any = None
+
+    def _annotate_remote_entity(self, entity: Any, bundle: Any, bundle_index: int) -> Any:
+        def start(**arguments: Any) -> Any:
+            self.actor = entity.options(**self.options).remote(**arguments)
+            self.ready = self.actor.__ray_ready__.remote()
+            return self.actor
+
+        return SimpleNamespace(remote=start)
+
+    def is_starting(self) -> bool:
+        if self.ready and ray.wait([self.ready], timeout=0)[0]:
+            self.ready = None
+        return self.ready is not None
+
+
+class PlainActors(ResourceManager):
+    """For a Tuner whose trials all ask for the same."""
+
+    def __init__(self, capacity: Capacity) -> None:
+        self.capacity, self._requests = capacity, 0
+        self.stranded = 0
+        """Idle actors that went with their node, of which Tune never hears."""
+        self._leases: list[_Lease] = []
+        self._demand: list[Any] = []
+
+    def request_resources(self, resource_request: ResourceRequest) -> None:
+        self._requests += 1
+
+    def cancel_resource_request(self, resource_request: ResourceRequest) -> None:
+        self._requests -= 1
+
+    def has_resources_ready(self, resource_request: ResourceRequest) -> bool:
+        return self._requests > 0 and len(self._leases) - self.stranded < self.capacity.slots
+
+    def acquire_resources(self, resource_request: ResourceRequest) -> _Lease | None:
+        if not self.has_resources_ready(resource_request):
+            return None
+        self._requests -= 1
+        self._leases.append(_Lease(resource_request, self.capacity.request(), time.monotonic()))
+        return self._leases[-1]
+
+    def free_resources(self, acquired_resource: Any) -> None:
+        self._leases.remove(acquired_resource)
+        ray.kill(acquired_resource.actor)
+
+    def clear(self) -> None:
+        self._requests = 0
+        self.show_demand()
+        while self._leases:
+            self.free_resources(self._leases[0])
+
+    def longest_wait(self) -> float:
+        """The seconds for which Ray has not started an actor that the cluster should hold."""
+        now = time.monotonic()
+        return max((now - lease.asked for lease in self._leases if lease.is_starting()), default=0)
+
+    def show_demand(self) -> None:
+        """An autoscaler sees only what waits in Ray, so each request has an empty task there."""
+        if self._demand:
+            self._demand = ray.wait(self._demand, num_returns=len(self._demand), timeout=0)[1]
+        wanted = self._requests if self.capacity.can_grow else 0
+        while len(self._demand) > wanted:
+            ray.cancel(self._demand.pop())
+        while len(self._demand) < wanted:
+            self._demand.append(_wanted_by_accum.options(**self.capacity.request()).remote())
+
+
+@ray.remote
+def _wanted_by_accum() -> None:
+    pass

@@ -1,0 +1,157 @@
+"""What a sweep takes from a cluster, and what it gives back."""
+
+from unittest import mock
+
+import pytest
+import ray
+from ray.autoscaler.v2.sdk import get_cluster_status
+
+import accum
+from accum.config.search import ResourcesConfig
+from accum.models.cache import burn_in_here
+from accum.runtime.capacity import Capacity
+from accum.runtime.placement import Placement
+from accum.runtime.tasks import Parcel, Task
+from accum.runtime.tuning import ScheduleSearcher, run_on_tune
+from accum.store.records import Job, Result, Usage
+from benchmarks.scale import store_bytes
+from tests.support import CPU, QUICK, stored, tiny, wait_for
+
+DATA = 1800 * (28 * 28 + 8)  # bytes
+pytestmark = pytest.mark.usefixtures("own_ray")
+
+
+class ShortJobs:
+    """Jobs of no rounds. They come in bursts, so that Tune often asks for an actor and then hands
+    out a freed one, as it does between the stages of a sweep."""
+
+    def __init__(self, count, data):
+        self.config = tiny(
+            attack__steps=0, attack__strategy="none", model__width=1, data__monitor=20
+        )
+        self.placement, self.count = Placement(accum.Progress()), count
+        self.shared = ray.put((data, ()))
+        self.start = ray.put(burn_in_here(self.config, data, CPU).to_bytes())
+        self.waiting, self.out, self.done = list(range(count)), set(), []
+
+    @property
+    def exhausted(self):
+        return len(self.done) == self.count
+
+    def next(self):
+        if not self.waiting or (self.out and self.waiting[0] % 5 == 0):
+            return None
+        self.out.add(number := self.waiting.pop(0))
+        job = Job(kind="clients", trial=number, seed=0, params={})
+        return Task(self.config, job, self.shared, Parcel(self.start))
+
+    def receive(self, task, report, place):
+        assert isinstance(report, Result), report
+        self.out.remove(task.job.trial)
+        self.done.append(task.job.trial)
+
+    def ended(self, task, place):
+        assert task.job.trial in self.done
+
+    def put_back(self, task):
+        self.out.remove(task.job.trial)
+        self.waiting.insert(0, task.job.trial)
+
+
+def run(work, scratch, progress=None, tick=lambda: None, **resources):
+    capacity = Capacity(ResourcesConfig(**resources), True, progress or accum.Progress())
+    run_on_tune(ScheduleSearcher(work, capacity, usage := Usage(), tick, tidy=True), scratch)
+    return usage
+
+
+def taken():
+    free = ray.available_resources()
+    return {name: ray.cluster_resources()[name] - free.get(name, 0) for name in ("CPU", "GPU")}
+
+
+def wait_until_free():
+    wait_for(lambda: taken() == {"CPU": 0, "GPU": 0}, seconds=30)
+
+
+def test_500_short_jobs_leave_every_resource_free(data, tmp_path):
+    groups = len(ray.util.placement_group_table())
+    usage = run(work := ShortJobs(500, data), tmp_path, gpus=0.5)
+    assert sorted(work.done) == list(range(500)) and 0 < usage.used < usage.offered
+    wait_until_free()
+    assert len(ray.util.placement_group_table()) == groups
+
+
+def test_jobs_that_wait_for_what_others_hold_get_a_notice_and_show_an_autoscaler_their_demand(
+    own_ray, data, tmp_path
+):
+    @ray.remote(num_cpus=3)
+    class Stranger:
+        pass
+
+    wait_until_free()
+    ray.get((stranger := Stranger.remote()).__ray_ready__.remote())
+    progress = mock.Mock(accum.Progress)
+
+    def leave_once_both_are_seen():
+        demands = get_cluster_status(own_ray.address).resource_demands.ray_task_actor_demand
+        waiting = sum(
+            b.count for d in demands for b in d.bundles_by_count if b.bundle == {"CPU": 4}
+        )
+        if progress.notice.called and waiting == 2:  # the one that should fit, and one more
+            ray.kill(stranger)
+
+    work = ShortJobs(2, data)
+    run(work, tmp_path, progress, leave_once_both_are_seen, cpus=4, patience=1)
+    notice = progress.notice.call_args_list[0].args[0]
+    assert "0 running where the cluster should hold 1" in notice
+    assert "3 of 4 CPUs and 0 of 2 GPUs" in notice and sorted(work.done) == [0, 1]
+    wait_until_free()
+
+
+@pytest.mark.parametrize(
+    "resources", [{"gpus": 0.5}, {"gpus": 0.25, "cpus": 2}], ids=["few jobs", "few CPUs"]
+)
+def test_two_trials_that_fit_on_one_gpu_get_one_each(resources, tmp_path):
+    wait_until_free()
+    meeting = {"factory": "tests.devices.faulty:MeetsAnother", "options": {"notes": str(tmp_path)}}
+    settings = {"defence": meeting, "resources": resources | {"cpu_fallback": True}}
+    summary = accum.sweep(QUICK, settings, out=tmp_path / "out", trials=2)
+    assert sorted(trial["worker"]["gpu_ids"] for trial in stored(tmp_path / "out")) == ["0", "1"]
+    assert 0 < summary["utilisation"] < 1
+
+
+def test_the_driver_lets_go_of_each_seeds_model_and_trains_a_lost_one_again(tmp_path, monkeypatch):
+    monkeypatch.setenv("ACCUM_CACHE", str(cache := tmp_path / "cache"))
+    held, lost, before = [], [], store_bytes()
+
+    class Watcher(accum.Progress):
+        def update(self, stage, done, total, note=""):
+            if stage == "confirmation":
+                held.append(store_bytes())
+
+    def lose_one(path, read=accum.runtime.burn_ins.payload_of):
+        if path.is_relative_to(cache) and not lost:
+            lost.append(path.unlink())
+        return read(path)
+
+    monkeypatch.setattr("accum.runtime.burn_ins.payload_of", lose_one)
+    settings = {"search.confirm": 12, "search.min_accuracy": 0, "resources.max_concurrent": 1}
+    settings |= {"burn_in.epochs": 1, "model.name": "mlp", "search.space": {"attack.steps": [1]}}
+    summary = accum.sweep(QUICK, settings, out=tmp_path / "out", trials=1, progress=Watcher())
+    assert len(summary["confirmation"]["runs"]) == 12 and lost
+    assert 0 < max(held) - before < 7 * (tmp_path / "out" / "burn-in.bin").stat().st_size + DATA
+
+
+def test_a_checkpoint_serves_every_seed(tmp_path, monkeypatch):
+    accum.run(QUICK, save=tmp_path / "saved")
+    monkeypatch.setenv("ACCUM_CACHE", str(tmp_path / "cache"))
+    settings = {"model.checkpoint": str(tmp_path / "saved" / "primed.pt"), "search.confirm": 2}
+    settings |= {"search.min_accuracy": 0, "resources.max_concurrent": 1}
+    summary = accum.sweep(QUICK, settings, out=tmp_path / "out", trials=1)
+    assert len(list((tmp_path / "cache" / "burn-in").glob("*.bin"))) == 1
+    for run in summary["confirmation"]["runs"]:
+        alone = accum.run(tmp_path / "out" / "best.yaml", {"seed": run["seed"]})
+        (result,) = (
+            r for r in stored(tmp_path / "out", "confirmation") if r["job"]["seed"] == run["seed"]
+        )
+        assert alone["accuracy_before"] == result["outcome"]["readings"][-1]["accuracy"]
