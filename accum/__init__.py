@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from accum.api.running import run
     from accum.api.serving import ui
     from accum.api.sweeping import sweep
+    from accum.api.tuning import trainable
     from accum.api.viewing import report
     from accum.attacks.base import Attack, EarlyStopping, Knowledge, Moment
     from accum.attacks.view import View
@@ -30,7 +31,7 @@ __all__ = [
     "AccumError", "Attack", "Batch", "Context", "Defence", "EarlyStopping", "InputError",
     "Knowledge", "Moment", "Progress", "Screening", "View", "audit", "build_model", "check",
     "doctor", "load_audits", "load_config", "load_dataset", "load_points", "load_sweeps",
-    "load_trials", "pareto_front", "presets", "report", "run", "sweep", "ui",
+    "load_trials", "pareto_front", "presets", "report", "run", "sweep", "trainable", "ui",
 ]  # fmt: skip
 
 _MODULES = {
@@ -41,6 +42,7 @@ _MODULES = {
     "api.running": ("run",),
     "api.serving": ("ui",),
     "api.sweeping": ("sweep",),
+    "api.tuning": ("trainable",),
     "api.viewing": ("report",),
     "attacks.base": ("Attack", "EarlyStopping", "Knowledge", "Moment"),
     "attacks.view": ("View",),

@@ -25,13 +25,7 @@ from ray import tune
 from ray.tune.search.optuna import OptunaSearch
 
 import accum
-from accum.config.loading import load_config
-from accum.data.loading import load_dataset
-from accum.models.cache import burn_in_here
-from accum.models.modes import threads
 from accum.runtime.connection import connected
-from accum.simulation.loop import Probing
-from accum.simulation.pipeline import device_for, simulate
 from accum.store.folder import Folder
 
 WORKERS = 2
@@ -84,7 +78,7 @@ def is_over(trials: Collection[Trial], budget: float) -> bool:
 
 
 class StockSearch(OptunaSearch):
-    """It only knows when to stop."""
+    """It knows when to stop, and that a trial which was caught is worse the further it went."""
 
     def __init__(self, seed: int, budget: float) -> None:
         super().__init__(sampler=optuna.samplers.TPESampler(seed=seed))
@@ -95,36 +89,23 @@ class StockSearch(OptunaSearch):
         return self.FINISHED if is_over(self.done, self.budget) else super().suggest(trial_id)
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
-        self.done.append(Trial(*(result[name] for name in Trial._fields)))
-        super().on_trial_complete(trial_id, result, error)
+        now, drop = time.time(), result["drop"] if result["feasible"] else 0.0
+        self.done.append(Trial(now - result["time_total_s"], now, result["step"], drop))
+        value = drop if result["feasible"] else -result["violation"]
+        super().on_trial_complete(trial_id, result | {"score": value}, error)
 
 
 def stock(seed: int, trials: int, budget: float, scratch: Path) -> list[Trial]:
-    config, search = load_config(PROBLEM, {"seed": seed}), StockSearch(seed, budget)
-    data = load_dataset(config.data)
-    with threads(1):
-        start = burn_in_here(config, data, device_for(config))
-
-    def trainable(params: dict[str, Any], data: Any, start: Any) -> dict[str, float]:
-        started = time.time()
-        point = simulate(config.updated(params), data, start, Probing(())).last
-        drop = (point.drop or 0.0) if point.feasible else 0.0
-        value = drop if point.feasible else -point.violation
-        return {
-            "value": value,
-            "started": started,
-            "finished": time.time(),
-            "rounds": point.step,
-            "drop": drop,
-        }
-
+    """A trial is probed only at its end, as a plain objective function would do it."""
+    trainable = accum.trainable(PROBLEM, {"seed": seed, "probes.every": BUDGET})
+    search = StockSearch(seed, budget)
     space = {
         "attack.lambda": tune.loguniform(0.01, 1),
         "attack.steps": tune.randint(10, 151),
         "attack.momentum": tune.uniform(0, 0.97),
     }
     settings = tune.TuneConfig(
-        metric="value",
+        metric="score",
         mode="max",
         search_alg=search,
         num_samples=trials,
@@ -132,7 +113,7 @@ def stock(seed: int, trials: int, budget: float, scratch: Path) -> list[Trial]:
         reuse_actors=True,
     )
     tune.Tuner(
-        tune.with_parameters(trainable, data=data, start=start),
+        trainable,
         param_space=space,
         tune_config=settings,
         run_config=tune.RunConfig(storage_path=str(scratch), verbose=0),
