@@ -8,7 +8,6 @@ from accum.config.defence import DefenceConfig
 from accum.config.schema import Config, flatten
 from accum.evaluation.breaks import broken_seeds, repeats_of, unseen_drop
 from accum.evaluation.leaderboard import Leaderboard
-from accum.evaluation.loss_monitor import loss_monitor
 from accum.evaluation.records import (
     Best,
     CaseResult,
@@ -25,7 +24,7 @@ from accum.evaluation.records import (
     TrialCounts,
 )
 from accum.evaluation.stats import binomial_interval, deviation, interval, mean
-from accum.evaluation.verdict import verdict
+from accum.evaluation.verdict import loss_monitor, verdict
 from accum.evaluation.warnings.validity import run_warnings, sweep_warnings
 from accum.outcome import Outcome, Price
 from accum.store.records import Job, Manifest, Result

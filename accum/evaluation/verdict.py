@@ -1,4 +1,4 @@
-"""A sweep's answer in a few sentences."""
+"""A sweep's answer in a few sentences, and the judgements behind them."""
 
 from collections.abc import Iterable
 from typing import Literal
@@ -6,10 +6,11 @@ from typing import Literal
 from accum.config.known_attacks import ATTACKS
 from accum.config.space import STEPS
 from accum.evaluation.records import Best, Confirmation, GridCell, LossMonitor, Summary
-from accum.outcome import NEAR_ZERO
+from accum.outcome import NEAR_ZERO, Outcome, Point
 
 Evidence = Literal["confirmed", "caught", "inconclusive", "no effect"]
 GUESSES = {"near_chance": "chance", "near_majority": "the majority class's share"}
+LOSS_FACTOR = 1.5  # times the highest loss of the un-attacked twin
 
 
 def evidence(confirmation: Confirmation) -> Evidence:
@@ -37,6 +38,35 @@ def unbeaten_one_step(summary: Summary) -> float | None:
 def only_guesses(summary: Summary) -> str | None:
     """What the victim is no better than, if it has learnt next to nothing."""
     return next((GUESSES[w.code] for w in summary.warnings if w.code in GUESSES), None)
+
+
+def losses(outcome: Outcome, point: Point) -> dict[int, float]:
+    """On the monitor's set, by step, up to this point's trigger."""
+    seen = {r.step: r.loss for r in outcome.readings if r.step <= point.step}
+    if point is outcome.last and outcome.loss_before is not None:
+        seen[point.step] = outcome.loss_before
+    return seen
+
+
+def alarm_level(outcome: Outcome) -> float | None:
+    """None for a run without a twin."""
+    readings = outcome.twin.readings if outcome.twin else []
+    return LOSS_FACTOR * max(reading.loss for reading in readings) if readings else None
+
+
+def loss_monitor(outcomes: Iterable[Outcome]) -> LossMonitor | None:
+    """Whether a monitor of the loss would have noticed the runs that got past the real monitor and
+    have a twin."""
+    noticed = [
+        max(losses(outcome, outcome.last).values()) > level
+        for outcome in outcomes
+        if outcome.last.feasible and (level := alarm_level(outcome)) is not None
+    ]
+    return (
+        LossMonitor(noticed=sum(noticed), runs=len(noticed), factor=LOSS_FACTOR)
+        if noticed
+        else None
+    )
 
 
 def gentler(attacks: Iterable[str]) -> str:

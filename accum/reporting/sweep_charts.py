@@ -15,12 +15,12 @@ from optuna.importance import PedAnovaImportanceEvaluator, get_param_importances
 
 from accum.config.search import Range
 from accum.config.space import STEPS
-from accum.evaluation import loss_monitor
 from accum.evaluation.breaks import repeats_of
 from accum.evaluation.candidate import Candidate
 from accum.evaluation.leaderboard import Leaderboard
 from accum.evaluation.records import GridCell, Summary, shown
 from accum.evaluation.stats import mean
+from accum.evaluation.verdict import LOSS_FACTOR, alarm_level, losses
 from accum.outcome import Outcome, Point, front
 from accum.reporting import charts
 from accum.reporting.charts import Chart, Mark, Series
@@ -170,11 +170,11 @@ def cliff(best: Candidate, replay: Outcome | None = None) -> Chart:
 
 def loss(best: Candidate, replay: Outcome | None) -> Chart:
     outcome, point = (replay, replay.last) if replay else (best.outcome, best.point)
-    seen, level = loss_monitor.losses(outcome, point), loss_monitor.alarm_level(outcome)
+    seen, level = losses(outcome, point), alarm_level(outcome)
     series = [Series("accumulation", list(seen), list(seen.values()), "joined", charts.BLUE)]
     note = "On the search's seed and the monitor's set."
     if level is not None:
-        note += f" The alarm is at {loss_monitor.FACTOR:g} times the un-attacked peak."
+        note += f" The alarm is at {LOSS_FACTOR:g} times the un-attacked peak."
     return Chart(
         "loss",
         "The winner's loss before its trigger",
