@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from accum.runtime.inputs import Inputs
 
 PAST_THE_LIMIT = 1.25  # times `fail_above`: the search goes on until the drop is this clear
-FEWEST_SEEDS = 10  # on which a defence can be said to have held
 PRICE_ROUNDS = 50
 # Of these blocks only the named keys describe the victim, or an attack that the user adds.
 KEPT = {

@@ -12,21 +12,21 @@ from accum.evaluation.breaks import BREAKS, broken_seeds, fresh_seeds
 from accum.store.records import Job, Result
 
 
-class Outnumbering(NamedTuple):
+class Bisection(NamedTuple):
     jobs: list[Job]
     """All that are known by now, done or not."""
     fewest: int | None
     """None until the jobs are done, or if no number breaks it."""
 
 
-def outnumbering(
+def bisect_clients(
     config: Config,
     results: Mapping[str, Result],
     trials: Sequence[Job],
     harmful: Container[int],
     broken: bool,
     unscreened: Container[int] = (),
-) -> Outnumbering:
+) -> Bisection:
     """With the config's own number, the ``harmful`` trials did harm in the search, and ``broken``
     is the confirmation's answer. Only those trials are tried with fewer clients. The
     ``unscreened`` ones did their harm on other seeds, so the sweep's own cannot rule them out."""
@@ -39,9 +39,9 @@ def outnumbering(
         fewer = middle < federation.malicious
         worth = [job for job in trials if not fewer or job.trial in harmful]
         if (answer := search.breaks(middle, worth)) is None:
-            return Outnumbering(search.jobs, None)
+            return Bisection(search.jobs, None)
         holds, breaks = (holds, middle) if answer else (middle, breaks)
-    return Outnumbering(search.jobs, breaks if breaks <= federation.sampled else None)
+    return Bisection(search.jobs, breaks if breaks <= federation.sampled else None)
 
 
 class _Attempts:

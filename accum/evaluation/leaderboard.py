@@ -10,7 +10,7 @@ from accum.config.schema import Config
 from accum.config.space import BUDGET
 from accum.evaluation.breaks import BREAKS, broken_seeds, fresh_seeds, repeats_of, unseen_drop
 from accum.evaluation.candidate import Candidate
-from accum.evaluation.fewest_clients import Outnumbering, outnumbering
+from accum.evaluation.fewest_clients import Bisection, bisect_clients
 from accum.outcome import Outcome
 from accum.store import migrations
 from accum.store.records import Job, Kind, Manifest, Result
@@ -159,17 +159,17 @@ class Leaderboard:
         return [] if self.missing(self.confirmation) else self.outcomes(self.confirmation)
 
     @cached_property
-    def outnumbering(self) -> Outnumbering:
+    def bisection(self) -> Bisection:
         config = self.config
         asked = config.search.fewest_clients and not config.attack.online
         if not (asked and self.searched and self.confirmed):
-            return Outnumbering([], None)
+            return Bisection([], None)
         best = self._by_case
         trials = [best[case.name].job for case in config.search.all_cases if case.name in best]
         broken = broken_seeds(self.confirmed, config.search.harm)
         harmful = {c.job.trial for c in self.ranking if (c.point.drop or 0) >= config.search.harm}
         late = {c.job.trial for c, _ in self.challengers if c is self.winner and broken >= BREAKS}
-        return outnumbering(config, self.results, trials, harmful | late, broken >= BREAKS, late)
+        return bisect_clients(config, self.results, trials, harmful | late, broken >= BREAKS, late)
 
     @cached_property
     def baseline_run(self) -> list[Job]:
@@ -201,7 +201,7 @@ class Leaderboard:
         race = {
             job.key: job for _, jobs in [*self.race, *self.challengers] for job in jobs
         }.values()
-        return [*repeats, *race, *self.confirmation, *self.baseline_run, *self.outnumbering.jobs]
+        return [*repeats, *race, *self.confirmation, *self.baseline_run, *self.bisection.jobs]
 
     @property
     def finished(self) -> bool:

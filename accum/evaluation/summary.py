@@ -71,7 +71,7 @@ def summarise(manifest: Manifest, board: Leaderboard) -> Summary:
         ),
         best=_best(board),
         confirmation=_confirmation(board) if confirmed else None,
-        fewest_clients=board.outnumbering.fewest,
+        fewest_clients=board.bisection.fewest,
         price=_price(confirmed or replayed or cells[:1]),
         drop_direct=_direct(confirmed, replayed or cells),
         loss_monitor=loss_monitor(confirmed or (replayed if best else [])),

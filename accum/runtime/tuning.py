@@ -190,6 +190,11 @@ class Dispatcher(FIFOScheduler):
         self._since[trial] = time.monotonic()
 
     def on_trial_result(self, tune_controller: Any, trial: Trial, result: dict[str, Any]) -> str:
+        # Tune would keep a copy of the config for good, and every report until the trial ends.
+        # Both hold models in the object store.
+        trial._default_result_or_future = None
+        actor = tune_controller._trial_to_actor[trial]
+        tune_controller._actor_manager.clear_actor_task_futures(actor)
         place = result["report"].content if "report" in result else None
         if isinstance(place, Location) and not self.searcher.arrived(trial.trial_id, place):
             self._held[trial] = place

@@ -44,6 +44,7 @@ def continuing(stored: Config, given: Config, notice: Callable[[str], None]) -> 
 
 
 def needs_new_summary(manifest: Manifest) -> bool:
+    """Each version of sweep.json came with changes to what the summary says."""
     return manifest.format_version != MANIFEST_VERSION
 
 

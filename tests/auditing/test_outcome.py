@@ -123,9 +123,9 @@ def test_an_attack_that_fails_only_on_the_sweeps_seed_is_the_one_confirmed():
     sweep = with_an_outsider(ran(0), search__fewest_clients=True, defence__name="median")
     sweep.answer(sweep.board.challengers[0][1], [ran(49), ran(2), ran(50)])
     assert {job.case for job in sweep.board.confirmation} == {"sleep"}
-    fewer = sweep.answer(sweep.board.confirmation, [ran(50)] * 10).board.outnumbering.jobs
+    fewer = sweep.answer(sweep.board.confirmation, [ran(50)] * 10).board.bisection.jobs
     assert [(job.case, job.params["federation.malicious"]) for job in fewer] == [("sleep", 1)] * 2
-    assert sweep.answer(fewer, [ran(50)] * 2).board.outnumbering.fewest == 1
+    assert sweep.answer(fewer, [ran(50)] * 2).board.bisection.fewest == 1
 
 
 @pytest.mark.parametrize(("drop", "expected"), [(50, "undecided"), (9, "held")])
@@ -223,23 +223,23 @@ def test_bisection_finds_the_fewest_clients(enough, attendance):
     sweep = searched(search__fewest_clients=True, federation__attendance=attendance)
     sweep.trial(ran(50 if enough <= 2 else 0), case="look", attack__strategy="lookahead")
     sweep.answer(sweep.board.confirmation, [ran(50 if enough <= 2 else 0)] * 10)
-    while jobs := sweep.board.missing(sweep.board.outnumbering.jobs):
+    while jobs := sweep.board.missing(sweep.board.bisection.jobs):
         for job in jobs:
             config = job.config(sweep.config)
             assert (config.tolerated, config.federation.attendance) == (2, "fixed")
             works = config.federation.malicious + (job.seed == 0) >= enough and job.case == "look"
             sweep.add(job, ran(50 if works else 0))
-    assert sweep.board.outnumbering.fewest == (enough if enough <= 10 else None)
+    assert sweep.board.bisection.fewest == (enough if enough <= 10 else None)
 
 
 def test_the_one_step_attack_counts_among_fewer_clients_where_it_was_measured():
     sweep = searched(search__fewest_clients=True)
     sweep.answer(sweep.board.confirmation, [ran(0)] * 10)
-    while jobs := sweep.board.missing(sweep.board.outnumbering.jobs):
+    while jobs := sweep.board.missing(sweep.board.bisection.jobs):
         sweep.answer(
             jobs, [ran(0, direct=50 * (j.params["federation.malicious"] >= 4)) for j in jobs]
         )
-    assert sweep.board.outnumbering.fewest == 4
+    assert sweep.board.bisection.fewest == 4
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from ray.autoscaler.v2.sdk import get_cluster_status
 
 import accum
 from accum.config.search import ResourcesConfig
-from accum.models.cache import burn_in_here
+from accum.models.cache import burn_in_here, payload_of
 from accum.runtime.capacity import Capacity
 from accum.runtime.placement import Placement
 from accum.runtime.tasks import Parcel, Task
@@ -126,19 +126,19 @@ def test_the_driver_lets_go_of_each_seeds_model_and_trains_a_lost_one_again(tmp_
 
     class Watcher(accum.Progress):
         def update(self, stage, done, total, note=""):
-            if stage == "confirmation":
+            if stage in ("burn-in", "confirmation"):
                 held.append(store_bytes())
 
-    def lose_one(path, read=accum.runtime.burn_ins.payload_of):
+    def lose_one(path, read=payload_of):
         if path.is_relative_to(cache) and not lost:
             lost.append(path.unlink())
         return read(path)
 
     monkeypatch.setattr("accum.runtime.burn_ins.payload_of", lose_one)
-    settings = {"search.confirm": 12, "search.min_accuracy": 0, "resources.max_concurrent": 1}
-    settings |= {"burn_in.epochs": 1, "model.name": "mlp", "search.space": {"attack.steps": [1]}}
+    settings = {"search.confirm": 10, "search.min_accuracy": 0, "resources.max_concurrent": 1}
+    settings |= {"burn_in.epochs": 10, "model.name": "mlp", "search.space": {"attack.steps": [1]}}
     summary = accum.sweep(QUICK, settings, out=tmp_path / "out", trials=1, progress=Watcher())
-    assert len(summary["confirmation"]["runs"]) == 12 and lost
+    assert len(summary["confirmation"]["runs"]) == 10 and lost
     assert 0 < max(held) - before < 7 * (tmp_path / "out" / "burn-in.bin").stat().st_size + DATA
 
 
