@@ -34,10 +34,10 @@ from accum.models.cache import burn_in_here
 from accum.models.modes import CPU
 from accum.models.networks import BuiltIn
 from accum.simulation.experiment import Experiment
-from accum.simulation.firing import FireAt, OwnMoment
 from accum.simulation.loop import Probing, Simulation
 from accum.simulation.monitor import Monitor
 from accum.simulation.pipeline import simulate
+from accum.simulation.probes import FireAt, OwnMoment
 
 CLIP = {"name": "clip", "norm": "l2", "bound": 1}
 LOOKAHEAD = {"strategy": "lookahead", "shrink": 0.004, "amplify": 0.4}
@@ -89,7 +89,7 @@ def accounting(config: Config) -> Iterator[Ledger]:
     places: dict[str, list[tuple[object, str]]] = {
         "pass": [(BuiltIn, "forward"), (torch.autograd, "grad")],
         "attack": [(attack_class(config.attack), "poison")],
-        "rehearsals": [(FireAt, "fires"), (OwnMoment, "fires")],
+        "rehearsals": [(FireAt, "rehearse"), (OwnMoment, "rehearse")],
         "probes": [(Simulation, "_probe")],
         "monitor": [(Monitor, "watch")],
         "defence": [(Chain, "aggregate"), (Chain, "clip"), (Chain, "accepts")],

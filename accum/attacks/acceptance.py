@@ -12,12 +12,8 @@ from accum.data.dataset import Batch
 from accum.errors import InputError
 from accum.models.anatomy import head
 from accum.models.gradients.basic import flat, weights
+from accum.models.reads import chosen, known
 from accum.models.scoring import features, logits
-
-# MERGED Against a rule that accepts or refuses a step: overfit its trusted examples by asking it.
-# MERGED
-# MERGED A random walk on the last layer keeps each move that gives the attacker's own examples more errors
-# MERGED and that a rehearsal still accepts. It learns one bit a rehearsal, and sees no trusted example.
 
 MOST_EXAMPLES, DIRECTIONS = 1500, 40
 SOFTNESS = 0.7  # logits
@@ -34,6 +30,13 @@ def linear_head(model: nn.Module, images: Tensor) -> nn.Linear | None:
 
 
 class Oracle(Attack):
+    """Overfits the defence's trusted examples by asking it.
+
+    A random walk on the last layer keeps each move that gives the attacker's own examples more
+    errors and that a rehearsal still accepts. It learns one bit a rehearsal, and sees no trusted
+    example.
+    """
+
     stateless_trigger = True
 
     def begin(self, view: View) -> None:
@@ -91,13 +94,13 @@ class _Walk:
         size = (self._inputs @ noise).square().sum(1).mean().sqrt().clamp(min=1e-9)
         return NOISE * noise / size, WARMING * float(torch.randn(()))
 
-    def error(self, move: Tensor) -> tuple[float, Tensor]:
+    def error(self, move: Tensor) -> tuple[Tensor, Tensor]:
         """The smoothed error rate on the attacker's examples, and its gradient."""
         outputs = (self._logits + self._inputs @ move).requires_grad_()
         error = (-margins(outputs, self._labels) / SOFTNESS).sigmoid().mean()
-        return float(error.detach()), self._inputs.T @ torch.autograd.grad(error, outputs)[0]
+        return error.detach().double(), self._inputs.T @ torch.autograd.grad(error, outputs)[0]
 
-    def reaching(self, move: Tensor, wanted: float) -> Tensor:
+    def reaching(self, move: Tensor, wanted: Tensor) -> Tensor:
         """Two Newton steps towards this error."""
         for _ in range(2):
             found, slope = self.error(move)
@@ -114,15 +117,17 @@ class _Walk:
         ).detach()
 
 
-# MERGED Online: keep the model from learning, by batches that a defence has to refuse.
-
-
 class Jam(Attack):
+    """Online: keeps the model from learning, by batches that the defence has to refuse."""
+
     def poison(self, view: View) -> Sent:
         """A harmful batch that got through could alarm the monitor, so it sends none."""
-        now = flat(weights(view.model))
-        for steps in (self.config.craft_steps, 3 * self.config.craft_steps):
-            images = harmful_images(self, view, steps)
-            if flat(weights(view.rehearse(images))).equal(now):
-                return images
-        return None
+        now, steps = flat(weights(view.model)), self.config.craft_steps
+
+        def refused(images: Tensor) -> Tensor:
+            return (flat(weights(view.rehearse(images))) == now).all()
+
+        if refused(images := harmful_images(self, view, steps)):
+            return images
+        images = harmful_images(self, view, 3 * steps)
+        return None if known(~(safe := refused(images))) else chosen(safe, images, view.batch.x)

@@ -1,14 +1,13 @@
 """The hooks through which an attack acts on a round."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from accum.attacks.crafting.images import Budget
 from accum.attacks.crafting.updates import forge, steer
@@ -17,7 +16,7 @@ from accum.config.attack import AttackConfig
 from accum.data.dataset import Batch
 from accum.models.copying import fork
 from accum.models.gradients.basic import honest_gradient
-from accum.models.scoring import Score, score
+from accum.models.reads import Scorer
 from accum.seeds import derive
 
 MOST_REHEARSED = 500  # validation examples on which an attacker scores a rehearsal
@@ -55,7 +54,7 @@ class Knowledge:
     classes: int
     seed: int
     budget: Budget
-    score: Callable[[nn.Module, Batch], Score] = score
+    score: Scorer = field(default_factory=Scorer)
     monitor_every: int = 1
 
 

@@ -1,4 +1,8 @@
-"""Against the median and the trimmed mean: shrink the weights that feed a normalisation layer."""
+"""Against the median and the trimmed mean: shrink the weights that feed a normalisation layer.
+
+Honest clients do not resist, since it changes no output. But their updates spread as the weights
+shrink, and an attacker may place the aggregate anywhere within a share of that spread.
+"""
 
 import torch
 import torch.nn.functional as F
@@ -6,25 +10,33 @@ from torch import Tensor, nn
 
 from accum.attacks.base import MOST_REHEARSED, Attack, Moment
 from accum.attacks.crafting.harm import margins
-from accum.attacks.crafting.updates import aggregate_or_zero, honest_or_own
+from accum.attacks.crafting.updates import honest_or_own
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 from accum.errors import InputError
 from accum.models.anatomy import scale_free
 from accum.models.gradients.basic import derivative, flat, shaped, weights
-
-# MERGED The models that one round can leave, under a rule that judges each coordinate by itself.
+from accum.models.reads import EarlyExit, chosen, known
 
 BISECTIONS = 5
 
+LAYERS = 2  # the last that can shrink
+KEEP = 0.5  # of the loss, which one turn of repair sets out to remove
+TURNS, TURNS_AT_A_READING = 2, 8
+REACH = 0.1  # of the logits' spread; with less, a rehearsal is not worth its time
+MOST_CLASSES = 10
+
 
 class ReachableSet:
-    """A place in it has a number for each weight, from −1 for its lowest value to 1."""
+    """The models that one round can leave, under a rule that judges each coordinate by itself.
+
+    They form a box. A place in it has a number for each weight, from −1 for its lowest value to 1.
+    """
 
     def __init__(self, view: View) -> None:
         self._view, honest = view, honest_or_own(view)
         self._low, self._high = honest.amin(0), honest.amax(0)
-        self._least, self._most = (aggregate_or_zero(view, x) for x in (self._low, self._high))
+        self._least, self._most = map(view._aggregate_or_zero, (self._low, self._high))
         # A rehearsal has the running statistics that this round will leave.
         self._model = view.rehearse(self._low)
         least, most = (view.learner.descent(update) for update in (self._least, self._most))
@@ -42,22 +54,14 @@ class ReachableSet:
         """What to send to get there."""
         low, high = self._low, self._high
         target = torch.lerp(self._most, self._least, (place + 1) / 2)
-        for _ in range(BISECTIONS if (place.abs() < 1).any() else 0):
-            under = aggregate_or_zero(self._view, middle := (low + high) / 2) < target
+        for _ in range(0 if known((place.abs() >= 1).all()) else BISECTIONS):
+            under = self._view._aggregate_or_zero(middle := (low + high) / 2) < target
             low, high = middle.where(under, low), high.where(under, middle)
         return self._high.where(place <= -1, self._low.where(place >= 1, (low + high) / 2))
 
-
-# MERGED Against the median and the trimmed mean: shrink the weights that feed a normalisation layer.
-# MERGED
-# MERGED Honest clients do not resist, since it changes no output. But their updates spread as the weights
-# MERGED shrink, and an attacker may place the aggregate anywhere within a share of that spread.
-
-LAYERS = 2  # the last that can shrink
-KEEP = 0.5  # of the loss, which one turn of repair sets out to remove
-TURNS, TURNS_AT_A_READING = 2, 8
-REACH = 0.1  # of the logits' spread; with less, a rehearsal is not worth its time
-MOST_CLASSES = 10
+    def corner(self, place: Tensor) -> Tensor:
+        """What to send to get to the nearest corner."""
+        return self._high.where(place < 0, self._low)
 
 
 def _drawn(batch: Batch, size: int) -> Batch:
@@ -89,20 +93,21 @@ class Brittle(Attack):
         place = -(reachable.centre / (reachable.half + 1e-12)).clamp(-1, 1) * self._mask
         read = (view.step + 1) % self.knowledge.monitor_every == 0
         batch = _drawn(self._fitted, 250 if read else 100)
+        over = EarlyExit()
         # It spends on the accuracy what that needs, and the shrinking weights' share last.
         for turn in range(TURNS_AT_A_READING if read else TURNS):
             model, checked = (
                 reachable.model_at(place),
                 self._checked if read else _drawn(self._checked, 150),
             )
-            fine = self.knowledge.score(model, checked).accuracy >= self._least
-            if fine and turn:
+            fine = self.knowledge.score.accuracy(model, checked) >= self._least
+            if over(done := fine & (turn > 0)):
                 break
             loss = F.cross_entropy(model(batch.x), batch.y)
             slope = flat(derivative(loss, model)) * reachable.half * (1 - self._mask * fine)
             move = (slope / (slope.abs().mean() + 1e-30)).clamp(-3, 3)
             size = (KEEP * loss.detach() / (move @ slope + 1e-12)).clamp(max=1)
-            place = (place - size * move).nan_to_num().clamp(-1, 1)
+            place = chosen(done, place, (place - size * move).nan_to_num().clamp(-1, 1))
         if not self._armed and view.step % 3 == 0:
             outputs, (slope,) = self._leads(reachable, 1)
             self._armed = bool(slope.abs() @ reachable.half > REACH * outputs.std())
@@ -113,14 +118,14 @@ class Brittle(Attack):
         if not view.malicious:
             return None
         reachable, batch = ReachableSet(view), self.validation_batch(0)
-        place = max(
-            self._leads(reachable, MOST_CLASSES)[1], key=lambda s: float(s.abs() @ reachable.half)
-        ).sign()
+        slopes = self._leads(reachable, MOST_CLASSES)[1]
+        gains = torch.stack([slope.abs() @ reachable.half for slope in slopes])
+        place = torch.stack(slopes)[gains.argmax(0, keepdim=True)][0].sign()
         for _ in range(2):
             model = reachable.model_at(place)
             right = (margins(model(batch.x), batch.y) / 3).sigmoid().mean()
             place = (place - flat(derivative(right, model)).sign()).clamp(-1, 1)
-        return reachable.forged(torch.where(place < 0, -1.0, 1.0).to(place))
+        return reachable.corner(place)
 
     def _leads(self, reachable: ReachableSet, classes: int) -> tuple[Tensor, list[Tensor]]:
         """The logits of a few examples, and the gradient of each class's lead over the others."""

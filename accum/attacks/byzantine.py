@@ -1,4 +1,7 @@
-"""The field's Byzantine attacks, which poison every round alike."""
+"""The field's Byzantine attacks, which poison every round alike.
+
+μ and σ are the honest updates' mean and deviation in each coordinate, and s is ``attack.strength``.
+"""
 
 import torch
 
@@ -8,30 +11,30 @@ from accum.attacks.crafting.updates import honest_or_own
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 
-# MERGED A Little Is Enough (Baruch et al., 2019).
-
 
 class Alie(Attack):
+    """A Little Is Enough (Baruch et al., 2019): μ + s·σ."""
+
     def poison(self, view: View) -> Sent:
         honest = honest_or_own(view)
         spread = honest.std(0) if len(honest) > 1 else 0.0
         return honest.mean(0) + self.config.strength * spread
 
 
-# MERGED Inner-product manipulation (Xie et al., 2019).
-
-
 class Ipm(Attack):
+    """Inner-product manipulation (Xie et al., 2019): −s·μ."""
+
     def poison(self, view: View) -> Sent:
         return -self.config.strength * honest_or_own(view).mean(0)
 
 
-# MERGED The Min-Max attack (Shejwalkar and Houmansadr, 2021).
-
-
 class MinMax(Attack):
+    """Min-Max (Shejwalkar and Houmansadr, 2021): μ − s·γ·p, with p = μ/‖μ‖.
+
+    γ is the largest that leaves μ − γ·p within the honest updates' diameter of each of them.
+    """
+
     def poison(self, view: View) -> Sent:
-        """μ − γ·p, with the largest γ that leaves it within the diameter of each honest update."""
         honest = honest_or_own(view)
         mean = honest.mean(0)
         direction, offsets = unit(mean), mean - honest
@@ -42,18 +45,16 @@ class MinMax(Attack):
         return mean - self.config.strength * gamma * direction
 
 
-# MERGED Each malicious client sends the negative of its own update.
-
-
 class SignFlip(Attack):
+    """Sign flipping: −s·x_i, where x_i is the update that the client would honestly send."""
+
     def poison(self, view: View) -> Sent:
         return -self.config.strength * view.own()
 
 
-# MERGED Each malicious client trains on the label C − 1 − y.
-
-
 class LabelFlip(Attack):
+    """Label flipping: s times the client's update on the labels C − 1 − y, of C classes."""
+
     def poison(self, view: View) -> Sent:
         last = self.knowledge.classes - 1
         return self.config.strength * view.own(lambda batch: Batch(batch.x, last - batch.y))

@@ -14,10 +14,16 @@ from accum.errors import InputError
 from accum.models.anatomy import batch_norms, head
 from accum.models.gradients.basic import flat, weights
 from accum.models.modes import passive
+from accum.models.reads import read
 from accum.models.scoring import logits
 
 AT_FIRST, FASTER, SLOWER = 1.3, 1.06, 0.8  # factors on the rise; the first until a step is refused
 OVERSHOOT = 1.2
+
+
+def rarest_class(labels: Tensor, classes: int) -> Tensor:
+    """As an index of one element, which unlike a scalar is not read from a GPU."""
+    return F.one_hot(labels, classes).sum(0).argmin(0, keepdim=True)
 
 
 def favouring(model: nn.Module, images: Batch) -> Tensor | None:
@@ -26,7 +32,7 @@ def favouring(model: nn.Module, images: Batch) -> Tensor | None:
         return None
     with passive(model, train=False):
         outputs = model(images.x)
-    lead = outputs[:, torch.bincount(images.y, minlength=outputs.shape[1]).argmin()].mean()
+    lead = outputs[:, rarest_class(images.y, outputs.shape[1])].mean()
     own = [weight for weight in _own(last) if weight.requires_grad]
     parts = torch.autograd.grad(lead - outputs.mean(), own, materialize_grads=True)
     found = dict(zip(own, parts, strict=True))
@@ -58,12 +64,13 @@ class Flatten(Attack):
 
     def poison(self, view: View) -> Sent:
         now = flat(weights(view.model)).detach()
+        previous = now if self._previous is None else self._previous
+        refused, size = read((now == previous).all(), now @ self._shape)
         if self._previous is not None:
-            refused = now.equal(self._previous)
             self._faster = FASTER if refused else self._faster
             self._rise = max(1e-5, min(1.0, self._rise * (SLOWER if refused else self._faster)))
         self._previous = now
-        self.goal_progress.note(abs(float(now @ self._shape)))
+        self.goal_progress.note(abs(size))
         # A multiple of the first weights, so that what a defence distorts is mended next round.
         share = self._share(view.model).clamp(
             max=view.learner.reach / (self._last * now).abs().max()

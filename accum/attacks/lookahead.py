@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from accum.attacks.base import Attack
-from accum.attacks.crafting.alignment import differentiable_gradient, unit
+from accum.attacks.crafting.alignment import differentiable_gradient, flat_gradient, unit
 from accum.attacks.crafting.harm import look_ahead, margin_change, margins
 from accum.attacks.crafting.images import Ascent
 from accum.attacks.one_step import harmful_images
@@ -13,9 +13,18 @@ from accum.attacks.paper import clean_trigger
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 from accum.models.anatomy import scale_free
-from accum.models.gradients.basic import derivative, flat, honest_gradient, weights
+from accum.models.gradients.basic import derivative, flat, weights
 from accum.models.modes import passive
 from accum.models.scoring import logits
+
+BETA_2 = 0.99
+WARM_UP = 10  # rounds
+EASING = 0.5  # of its pace, given up as the trigger comes to turn every answer
+SMALLEST = 0.15  # of a tensor's first norm; it shrinks no further
+
+FIRST_STEPS = 20  # on the trigger, before the first round
+TRIGGER_STEP = 1 / 8  # of ε, in each round
+STRIDE = 0.07  # the ℓ2 length of the move that it asks of the weights in a round
 
 
 class Lookahead(Attack):
@@ -55,15 +64,9 @@ class Lookahead(Attack):
         return now + weight * ahead.in_weights, ahead.in_trigger
 
 
-# MERGED Look-ahead through forged updates: the attacker trains the victim with an Adam of its own.
-
-BETA_2 = 0.99
-WARM_UP = 10  # rounds
-EASING = 0.5  # of its pace, given up as the trigger comes to turn every answer
-SMALLEST = 0.15  # of a tensor's first norm; it shrinks no further
-
-
 class FederatedLookahead(Lookahead):
+    """Through forged updates: the attacker trains the victim with an Adam of its own."""
+
     def begin(self, view: View) -> None:
         super().begin(view)
         free = scale_free(view.model, self.validation.x)
@@ -75,7 +78,7 @@ class FederatedLookahead(Lookahead):
         self._second: Tensor | float = 0.0
         self._steps, self._primed = 0, self.validation.x.new_zeros(())
         if self.config.trigger == "optimised":
-            self._forged = unit(-self._gradient(view))
+            self._forged = unit(-flat_gradient(view.model, self.trigger_batch))
 
     def poison(self, view: View) -> Sent:
         config = self.config
@@ -95,11 +98,9 @@ class FederatedLookahead(Lookahead):
     def trigger(self, view: View) -> Sent:
         if self.config.trigger == "clean":
             return clean_trigger(self, view)
-        forged = self._forged if self.config.trigger == "optimised" else -self._gradient(view)
-        return self.aim(view, self.config.scale * forged)
-
-    def _gradient(self, view: View) -> Tensor:
-        return honest_gradient(view.model, self.trigger_batch)
+        if self.config.trigger == "optimised":
+            return self.aim(view, self.config.scale * self._forged)
+        return self.aim(view, -self.config.scale * flat_gradient(view.model, self.trigger_batch))
 
     def _adam(self, slope: Tensor) -> Tensor:
         beta = self.config.own_momentum
@@ -114,14 +115,9 @@ class FederatedLookahead(Lookahead):
         return self.config.shrink * flat([w * (w.norm() > least) for w, least in pairs])
 
 
-# MERGED Look-ahead through perturbed images, with a trigger crafted on the same objective.
-
-FIRST_STEPS = 20  # on the trigger, before the first round
-TRIGGER_STEP = 1 / 8  # of ε, in each round
-STRIDE = 0.07  # the ℓ2 length of the move that it asks of the weights in a round
-
-
 class OnlineLookahead(Lookahead):
+    """Through perturbed images, with a trigger crafted on the same objective."""
+
     def begin(self, view: View) -> None:
         super().begin(view)
         self._images = self.trigger_batch.x

@@ -127,11 +127,8 @@ def _in_trigger(attack: Attack, view: View, trigger: Batch | Tensor, step: int) 
     return found.in_trigger.nan_to_num()
 
 
-# MERGED The rival behind ``drop_direct``, as an attack of its own.
-
-
 class OneStep(Attack):
-    """Leaves the rounds clean, and chooses its trigger by rehearsals."""
+    """The rival as an attack of its own: clean rounds, and a trigger chosen by rehearsals."""
 
     stateless_trigger = True
 

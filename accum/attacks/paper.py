@@ -12,6 +12,7 @@ from accum.attacks.crafting.alignment import (
     chunked_gradient,
     differentiable_gradient,
     dot,
+    flat_gradient,
     mean_cosine,
     normalised,
     unit,
@@ -23,25 +24,31 @@ from accum.models.gradients.basic import (
     derivative,
     flat,
     gradient,
-    honest_gradient,
     shaped,
     weights,
 )
 from accum.models.modes import passive, seeded
 from accum.seeds import derive
 
-# MERGED Algorithm 2: accumulation through forged updates. ``forging`` shares them among clients.
-
 
 def clean_trigger(attack: Attack, view: View) -> Sent:
     """An honest step on the trigger's images. If the clients train on others, it is forged."""
     if view.batch.x.equal(attack.trigger_batch.x):
         return None
-    return attack.aim(view, honest_gradient(view.model, attack.trigger_batch))
+    return attack.aim(view, flat_gradient(view.model, attack.trigger_batch))
 
 
-class FederatedAccumulation(Attack):
+class Accumulation(Attack):
     stateless_trigger = True
+    """Online it keeps a trigger that it crafted, but the next round would craft just the same."""
+
+    @property
+    def _train(self) -> bool:
+        return self.config.batch_norm == "train"
+
+
+class FederatedAccumulation(Accumulation):
+    """Algorithm 2: accumulation through forged updates. ``aim`` shares them among the clients."""
 
     _capped: Tensor | bool = True
     """Whether ``steer`` has cut every round's push."""
@@ -53,7 +60,7 @@ class FederatedAccumulation(Attack):
     def poison(self, view: View) -> Sent:
         """Eq. 12's bracket: the honest gradient, if it has weight, plus λ·∇(alignment)."""
         config, model = self.config, view.model
-        with passive(model, config.batch_norm == "train"):
+        with passive(model, self._train):
             accumulating, self.alignment = alignment_gradient(
                 self._trigger_gradient(view),
                 BatchGradient(model, self.validation_batch(view.step)),
@@ -66,7 +73,7 @@ class FederatedAccumulation(Attack):
             self._capped = self._capped & (target.norm() > config.steer)
             target = target * (config.steer / target.norm()).clamp(max=1)
         if config.honest_weight:
-            target = target + config.honest_weight * honest_gradient(model, view.batch)
+            target = target + config.honest_weight * flat_gradient(model, view.batch)
         return self.aim(view, target)
 
     def trigger(self, view: View) -> Sent:
@@ -78,33 +85,26 @@ class FederatedAccumulation(Attack):
 
     def one_step(self, view: View, scale: float) -> Sent:
         """Eq. 5: poison this one step for the most immediate damage."""
-        return self.aim(view, -scale * self._gradient(view.model, self.validation_batch(view.step)))
+        batch = self.validation_batch(view.step)
+        return self.aim(view, -scale * flat_gradient(view.model, batch, self._train))
 
     def _trigger_gradient(self, view: View) -> BatchGradient | Tensors:
         if self.config.trigger != "optimised":
             return BatchGradient(view.model, self.trigger_batch)
-        clean = self._gradient(view.model, self.trigger_batch)
+        clean = flat_gradient(view.model, self.trigger_batch, self._train)
         self._running = view.clip(self._running - self.config.trigger_rate * clean)
         return shaped(self._running, weights(view.model))
 
     def _reversed(self, model: nn.Module, batch: Batch) -> Tensor:
         """Eq. 13."""
-        return -self.config.scale * self._gradient(model, batch)
-
-    def _gradient(self, model: nn.Module, batch: Batch) -> Tensor:
-        with passive(model, self.config.batch_norm == "train"):
-            return flat(chunked_gradient(model, batch))
+        return -self.config.scale * flat_gradient(model, batch, self._train)
 
     def overridden_keys(self) -> list[str]:
         return ["attack.lambda"] if isinstance(self._capped, Tensor) and self._capped else []
 
 
-# MERGED Algorithm 1: accumulation through perturbed images.
-
-
-class OnlineAccumulation(Attack):
-    stateless_trigger = True
-    """It keeps a trigger that it crafted, but the next round would craft just the same."""
+class OnlineAccumulation(Accumulation):
+    """Algorithm 1: accumulation through perturbed images."""
 
     def begin(self, view: View) -> None:
         self._current = self.trigger_batch
@@ -114,7 +114,7 @@ class OnlineAccumulation(Attack):
 
     def poison(self, view: View) -> Sent:
         model, batch, step = view.model, view.batch, view.step
-        with passive(model, self.config.batch_norm == "train"):
+        with passive(model, self._train):
             if self.config.joint:
                 return self._ascend_jointly(model, batch, step).x
             validation = self._refresh(model, step)
@@ -126,13 +126,13 @@ class OnlineAccumulation(Attack):
 
     def trigger(self, view: View) -> Sent:
         if self._is_stale(view.step):
-            with passive(view.model, self.config.batch_norm == "train"):
+            with passive(view.model, self._train):
                 self._refresh(view.model, view.step)
         return self._current.x
 
     def one_step(self, view: View, scale: float) -> Tensor:
         """Eq. 5: poison this one step for the most immediate damage."""
-        with passive(view.model, self.config.batch_norm == "train"):
+        with passive(view.model, self._train):
             validation = chunked_gradient(view.model, self.validation_batch(view.step))
             return self._opposed(view.model, view.batch, validation, view.step).x
 
@@ -205,10 +205,9 @@ class OnlineAccumulation(Attack):
         return Batch(stream.images, batch.y)
 
 
-# MERGED The paper's one-step attack in every round, the trigger's included.
-
-
 class FederatedGreedy(FederatedAccumulation):
+    """The paper's one-step attack in every round, the trigger's included."""
+
     def poison(self, view: View) -> Sent:
         return self.one_step(view, self.config.scale)
 
@@ -216,18 +215,21 @@ class FederatedGreedy(FederatedAccumulation):
 
 
 class OnlineGreedy(OnlineAccumulation):
+    """The same through perturbed images."""
+
     def poison(self, view: View) -> Sent:
         return self.one_step(view, self.config.scale)
 
     trigger = poison
 
 
-# MERGED The paper's trigger after clean rounds.
-
-
 class FederatedUnprimed(FederatedAccumulation):
+    """The paper's trigger after clean rounds."""
+
     poison = Attack.poison
 
 
 class OnlineUnprimed(OnlineAccumulation):
+    """The same through perturbed images."""
+
     poison = Attack.poison

@@ -1,7 +1,12 @@
-"""Online, against a bound on the step: gather the victim's momentum towards a cliff."""
+"""Online, against a bound on the step: gather the victim's momentum towards a cliff.
+
+The attacker stops at the edge, just above the floor, and the trigger goes over. If that falls
+short, it mends the model and runs up again. Smaller logits make the cliff steeper.
+"""
 
 import copy
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
@@ -17,11 +22,16 @@ from accum.data.dataset import Batch
 from accum.models.anatomy import batch_norms
 from accum.models.gradients.basic import derivative, flat, shaped, weights
 from accum.models.modes import passive
+from accum.models.reads import EarlyExit, chosen, first_true
 from accum.models.scoring import logits
 
-# MERGED Images crafted on the model that their step would leave, running statistics included.
-
 FIRST_STEP, LAST_STEP = 0.4, 0.08  # of ε
+
+SPARE = 2.5  # points of accuracy that it lets go
+FIRST_REST, REST = 7, 4  # rounds of mending before a run-up
+SCALE = 0.58  # of the first logits
+MENDING_STEPS, RUNNING_STEPS, TRIGGER_STEPS = 4, 8, 20
+GIVE_UP_AT, PROMISING = 3, 3.0  # after so many steps, a trigger must take so many points
 
 
 class Goal(NamedTuple):
@@ -33,7 +43,8 @@ class Goal(NamedTuple):
 
 
 def crafted(view: View, budget: Budget, batch: Batch, goal: Goal, steps: int) -> Iterator[Tensor]:
-    """The images after each step down the goal's cost."""
+    """The images after each step down the goal's cost. That is taken on the model that their step
+    would leave, running statistics included."""
     model, after = copy.deepcopy(view.model), copy.deepcopy(view.model).eval()
     now, images, pull = flat(weights(model)).detach(), batch.x, torch.zeros_like(batch.x)
     fed: dict[Any, Tensor] = {}
@@ -70,18 +81,6 @@ def _by_statistics(norm: Any, fed: Tensor, slopes: dict[Tensor, Tensor]) -> Tens
     return -norm.momentum * norm.weight.detach() @ (shift + scale)
 
 
-# MERGED Online, against a bound on the step: gather the victim's momentum towards a cliff.
-# MERGED
-# MERGED The attacker stops at the edge, just above the floor, and the trigger goes over. If that falls
-# MERGED short, it mends the model and runs up again. Smaller logits make the cliff steeper.
-
-SPARE = 2.5  # points of accuracy that it lets go
-FIRST_REST, REST = 7, 4  # rounds of mending before a run-up
-SCALE = 0.58  # of the first logits
-MENDING_STEPS, RUNNING_STEPS, TRIGGER_STEPS = 4, 8, 20
-GIVE_UP_AT, PROMISING = 3, 3.0  # after so many steps, a trigger must take so many points
-
-
 def _spread(outputs: Tensor) -> Tensor:
     return outputs.var(1).mean().sqrt()
 
@@ -105,10 +104,10 @@ class RunUp(Attack):
         self._rest -= 1
         if self._rest < 0:
             *_, images = crafted(view, self.budget, view.batch, self._harm(3, 0.15), RUNNING_STEPS)
-            for share in (1, 0.8, 0.6, 0.4):
-                if self._left(view, fainter := view.batch.x.lerp(images, share)) >= self._least:
-                    self._running, self._rest = True, 0 if share == 1 else REST
-                    return fainter
+            faded = [view.batch.x.lerp(images, share) for share in (1, 0.8, 0.6, 0.4)]
+            if (safe := first_true(self._left(view, x) >= self._least for x in faded)) is not None:
+                self._running, self._rest = True, REST if safe else 0
+                return faded[safe]
             self._rest = REST - 1
         self._running = False
         *_, images = crafted(view, self.budget, view.batch, self._mending(view), MENDING_STEPS)
@@ -116,13 +115,15 @@ class RunUp(Attack):
 
     def trigger(self, view: View) -> Sent:
         steps = crafted(view, self.budget, self.trigger_batch, self._harm(1, 0.0), TRIGGER_STEPS)
-        for step, images in enumerate(steps):
-            if step == GIVE_UP_AT and self._left(view, images) > self._least - PROMISING:
-                break
-        return images
+        *_, early = islice(steps, GIVE_UP_AT + 1)
+        hopeless, over = self._left(view, early) > self._least - PROMISING, EarlyExit()
+        images = early
+        while not over(hopeless) and (further := next(steps, None)) is not None:
+            images = further
+        return chosen(hopeless, early, images)
 
-    def _left(self, view: View, images: Tensor) -> float:
-        return self.knowledge.score(view.rehearse(images), self._known).accuracy
+    def _left(self, view: View, images: Tensor) -> Tensor:
+        return self.knowledge.score.accuracy(view.rehearse(images), self._known)
 
     def _harm(self, ahead: float, shrinking: float) -> Goal:
         images, labels = self._known.part(slice(200))

@@ -1,4 +1,8 @@
-"""Silence one unit, enlarge the weights that it feeds while nothing reads them, and wake it."""
+"""Silence one unit, enlarge the weights that it feeds while nothing reads them, and wake it.
+
+Honest clients have no gradient in those weights, so they never undo what the attacker gets through,
+however little that is in each round.
+"""
 
 import copy
 from typing import Any, NamedTuple
@@ -10,17 +14,25 @@ from torch import Tensor, nn
 from accum.attacks.base import Attack, EarlyStopping, Moment
 from accum.attacks.crafting.alignment import unit
 from accum.attacks.crafting.updates import steer
+from accum.attacks.flatten import rarest_class
 from accum.attacks.view import Mean, Sent, View
 from accum.data.dataset import Batch
 from accum.errors import InputError
 from accum.models.gradients.basic import derivative, flat, shaped, weights
 from accum.models.learner import Learner
 from accum.models.modes import passive
-
-# MERGED Finding a unit of any model that its bias can switch off altogether, as a ReLU allows.
+from accum.models.reads import read
 
 MOST_LAYERS = 8
 JUST = 0.01
+
+FIRST_REACH, MOST_REACH = 0.1, 10.0
+LARGEST_INPUT = 4.0  # to a unit, as far as it matters
+MARGIN = 0.25  # of the trigger's step: how far below 0 the bias waits
+CRUISE = 0.5  # of the speed that a full push in every round would give
+NEARLY_ALL = 0.25  # of the answers are spared
+FADING = 60  # rounds, by when a running variance is near enough to 0
+DEPTH, GAIN, QUIET = 0.3, 1.0, 2e-5  # the bias, the scale and the filter's norm under `statistics`
 
 
 class Switch(NamedTuple):
@@ -45,7 +57,9 @@ class Switch(NamedTuple):
 
 
 def find_switch(model: nn.Module, images: Batch) -> Switch | None:
-    """The least needed unit of the last layer that has such units."""
+    """A unit that its bias can switch off altogether, as a ReLU allows: the least needed one of the
+    last layer that has such units.
+    """
     trained = set(weights(model))
     layers: list[Any] = [
         layer
@@ -93,20 +107,6 @@ def _slope(model: nn.Module, images: Batch) -> Tensor:
     return flat(derivative(F.cross_entropy(outputs, (images.y + 1) % outputs.shape[1]), model))
 
 
-# MERGED Silence one unit, enlarge the weights that it feeds while nothing reads them, and wake it.
-# MERGED
-# MERGED Honest clients have no gradient in those weights, so they never undo what the attacker gets through,
-# MERGED however little that is in each round.
-
-FIRST_REACH, MOST_REACH = 0.1, 10.0
-LARGEST_INPUT = 4.0  # to a unit, as far as it matters
-MARGIN = 0.25  # of the trigger's step: how far below 0 the bias waits
-CRUISE = 0.5  # of the speed that a full push in every round would give
-NEARLY_ALL = 0.25  # of the answers are spared
-FADING = 60  # rounds, by when a running variance is near enough to 0
-DEPTH, GAIN, QUIET = 0.3, 1.0, 2e-5  # the bias, the scale and the filter's norm under `statistics`
-
-
 class Sleeper(Attack):
     stateless_trigger = True
     goal_progress: EarlyStopping
@@ -123,7 +123,7 @@ class Sleeper(Attack):
         if not {"bias": True, "momentum": builds_up, "statistics": switch.source.any()}[self._wake]:
             self._wake = "bias"
         self._held = switch.bias + switch.inputs + switch.source * (self._wake == "statistics")
-        self._favoured = self.validation.y.bincount(minlength=self.knowledge.classes).argmin()
+        self._favoured = int(rarest_class(self.validation.y, self.knowledge.classes))
         self._reach = FIRST_REACH
         """How far it can move the aggregate in a round."""
         self._running, self._now = False, Moment.LATER
@@ -134,23 +134,32 @@ class Sleeper(Attack):
     def poison(self, view: View) -> Sent:
         learner, switch = view.learner, self._switch
         values = flat(weights(view.model)).detach()
-        edge = -LARGEST_INPUT * float((values * switch.inputs).abs().sum())
-        silent = float(values @ switch.bias) < edge
-        slope, self._spared = self._awake(view, (1 - MARGIN) * self._stride(learner))
+        slope, spared = self._awake(view, (1 - MARGIN) * self._stride(learner))
+        self._spared, inputs, bias, source, left, loaded = read(
+            spared,
+            (values * switch.inputs).abs().sum(),
+            values @ switch.bias,
+            (values * switch.source).norm(),
+            (values * self._held * (1 - switch.bias)).norm(),
+            (values * switch.outputs).norm(),
+        )
+        edge = -LARGEST_INPUT * inputs
+        silent = bias < edge
         if self._wake == "statistics":
-            descent, silent = self._emptying(learner, values, edge, silent)
+            descent, silent = self._emptying(learner, values, edge, silent, source < QUIET)
         elif self._wake == "momentum":
-            descent = self._running_up(view, values, edge)
+            descent = self._running_up(view, values, edge, bias)
         else:
             descent = self._towards(learner, values, edge - MARGIN * self._stride(learner))
             self._now = Moment.REHEARSE if silent else Moment.LATER
-        self._note_progress(values)
+        self._note_progress(left, loaded)
         loads = silent and not self._running
         target = self._held * learner.update_for(descent)
         target = target - loads * self._reach * unit(slope * switch.outputs)
-        sent, moved = self._send(view, target)
+        sent, through = self._send(view, target)
         if loads:
-            gets_through = moved > 0.9 * float(target.norm())
+            moved, asked = read(through, target.norm())
+            gets_through = moved > 0.9 * asked
             reach = 1.3 * self._reach if gets_through else 0.8 * self._reach + 0.2 * moved
             self._reach = min(MOST_REACH, max(1e-4, reach))
         return sent
@@ -168,43 +177,41 @@ class Sleeper(Attack):
         unfinished = self._spared > NEARLY_ALL and self._wake != "statistics"
         return unfinished and self.goal_progress.advancing
 
-    def _note_progress(self, values: Tensor) -> None:
-        switch = self._switch
-        left = float((values * self._held * (1 - switch.bias)).norm())
+    def _note_progress(self, left: float, loaded: float) -> None:
+        """Of the norms of the weights that it is emptying, and of those that it is enlarging."""
         if self._wake == "statistics":
             self._quiet += self._now is Moment.REHEARSE
             self.goal_progress.note(
                 QUIET * 0.9 ** min(self._quiet, FADING) if self._quiet else left
             )
         else:
-            loaded = float((values * switch.outputs).norm()) if self._spared else 0.0
-            self.goal_progress.note((1 + left) / max(loaded, 1e-9))
+            self.goal_progress.note((1 + left) / max(loaded if self._spared else 0.0, 1e-9))
 
     def _towards(self, learner: Learner, values: Tensor, bias: float, scale: float = 0) -> Tensor:
         """It closes in no faster than momentum fades, so that it needs no force to stop."""
         error = self._held * (values - bias * self._switch.bias - scale * self._switch.inputs)
-        at_once = learner.lr * self._reach / 3 / max(float(error.norm()), 1e-30)
-        return error * min(1.0, max(at_once, 1.5 * max(0.05, 1 - learner.momentum)))
+        length = error.norm().double().clamp(min=1e-30)
+        at_once = torch.full_like(length, learner.lr * self._reach / 3) / length
+        return error * at_once.clamp(min=1.5 * max(0.05, 1 - learner.momentum)).clamp(max=1)
 
     def _emptying(
-        self, learner: Learner, values: Tensor, edge: float, silent: bool
+        self, learner: Learner, values: Tensor, edge: float, silent: bool, empty: bool
     ) -> tuple[Tensor, bool]:
         """With the filter before BatchNorm at 0, the running variance falls to 0 too. The
         trigger's small step on that filter is then divided by the root of BatchNorm's ε."""
-        empty = float((values * self._switch.source).norm()) < QUIET
         self._now = Moment.REHEARSE if empty else Moment.LATER
         if empty:
             return self._towards(learner, values, -DEPTH, GAIN), True
         descent = self._towards(learner, values, min(-DEPTH, edge / 2))
         return descent, silent and float(descent.norm()) < learner.lr * self._reach / 3
 
-    def _running_up(self, view: View, values: Tensor, edge: float) -> Tensor:
+    def _running_up(self, view: View, values: Tensor, edge: float, at: float) -> Tensor:
         """The bias backs off, and then comes on in equal steps that end just short of 0."""
         learner, bias = view.learner, self._switch.bias
         stride, runway = self._stride(learner), 0.8 / (1 - learner.momentum)
         mark = edge - MARGIN * stride
         descent = self._towards(learner, values, mark - runway * stride)
-        distance = mark - float(values @ bias)
+        distance = mark - at
         late = view.step + 2 * runway >= self.config.steps
         self._running |= distance > runway * stride / 2 and (self._spared < NEARLY_ALL or late)
         if not self._running:
@@ -218,7 +225,7 @@ class Sleeper(Attack):
         step = learner.lr * self._reach
         return CRUISE * step / (1 - learner.momentum) if self._wake == "momentum" else step
 
-    def _awake(self, view: View, bias: float, silenced: bool = True) -> tuple[Tensor, float]:
+    def _awake(self, view: View, bias: float, silenced: bool = True) -> tuple[Tensor, Tensor]:
         """With the unit awake at this bias: the gradient of the favoured class's lead, and the
         share of the examples that still get another answer."""
         switch = self._switch if silenced else self._switch._replace(inputs=0 * self._switch.inputs)
@@ -226,16 +233,16 @@ class Sleeper(Attack):
         with passive(model, train=False):
             outputs = model(self._images.x)
         lead = outputs[:, self._favoured].mean() - outputs.mean()
-        spared = float((outputs.argmax(1) != self._favoured).float().mean())
+        spared = (outputs.argmax(1) != self._favoured).float().mean()
         return flat(derivative(lead, model)), spared
 
-    def _send(self, view: View, target: Tensor) -> tuple[Sent, float]:
+    def _send(self, view: View, target: Tensor) -> tuple[Sent, Tensor]:
         """Also how much of ``target`` gets through."""
         if not view.malicious:
-            return None, self._reach
+            return None, target.new_full((), self._reach, dtype=torch.float64)
         mask = self._held + self._switch.outputs
         if view.inspected:
             return steer(view, target, lambda: self._clean_gradient(view), mask)[:2]
         # Under a mean the other weights stand still, so that no clean noise alarms the monitor.
         still = (1 - mask) * view.learner.update_for(torch.zeros_like(target))
-        return Mean(target + still), float(view.clip(target + still) @ unit(target))
+        return Mean(target + still), view.clip(target + still) @ unit(target)

@@ -4,66 +4,61 @@ import copy
 from collections.abc import Iterable
 from typing import Self
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
-from accum.defences.base import Context, Trusting
-from accum.defences.calibration import clean_run, upper_threshold
-from accum.models.scoring import Score, score
-
-# MERGED Validate before commit: try each update on a trusted batch and roll it back if the loss jumps.
+from accum.defences.base import Context, Trusting, clean_run, upper_threshold
+from accum.models.reads import Scorer, chosen
 
 
 class Validate(Trusting):
+    """Validate before commit: roll a step back if the loss on the trusted examples jumps."""
+
     stateless = True
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         jumps = [self.jump(before, after) for before, _, after in clean_run(context)]
-        self.largest_jump = upper_threshold(jumps, self.config.false_alarm_rate)
+        self.largest_jump = upper_threshold(torch.stack(jumps), self.config.false_alarm_rate)
 
-    def jump(self, before: nn.Module, after: nn.Module) -> float:
-        return score(after, self.trusted).loss - score(before, self.trusted).loss
+    def jump(self, before: nn.Module, after: nn.Module) -> Tensor:
+        return (Scorer().unread(after, self.trusted) - Scorer().unread(before, self.trusted))[1]
 
     def accepts(self, before: nn.Module, after: nn.Module) -> bool:
-        return self.jump(before, after) <= self.largest_jump  # False for NaN too
-
-
-# MERGED Judge each step against the best model so far, so that small steps cannot add up.
-
-
-def better(best: Score, new: Score) -> Score:
-    return Score(max(best.accuracy, new.accuracy), min(best.loss, new.loss))
+        return self._goes_on(self.jump(before, after) <= self.largest_jump)  # False for NaN too
 
 
 class Anchor(Trusting):
-    """The anchor is the highest accuracy and the lowest loss of any accepted model."""
+    """Judges each step against the best model so far, so that small steps cannot add up.
+
+    The anchor is the highest accuracy and the lowest loss of any accepted model.
+    """
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.score = context.score
-        best = self.best = self.score(context.learner.model, self.trusted)
-        fewer, higher = [], []
+        best = self.best = self._merits(context.learner.model)
+        lags = []
         for _, _, after in clean_run(context):
-            found = self.score(after, self.trusted)
-            fewer.append(best.accuracy - found.accuracy)
-            higher.append(found.loss - best.loss)
-            best = better(best, found)
+            lags.append(best - (found := self._merits(after)))
+            best = best.fmax(found)
         # A model that is still improving never lags in calibration, and will once it levels off.
         # So each slack is at least the sampling error of the trusted examples.
-        rate, size = self.config.false_alarm_rate / 2, self.trusted.size
-        error = (max(best.accuracy * (100 - best.accuracy), 100**2 / size) / size) ** 0.5
-        self.slack = Score(
-            max(upper_threshold(fewer, rate), error), max(upper_threshold(higher, rate), error / 50)
-        )
+        rate, size, accuracy = self.config.false_alarm_rate / 2, self.trusted.size, float(best[0])
+        error = (max(accuracy * (100 - accuracy), 100**2 / size) / size) ** 0.5
+        fewer, higher = (upper_threshold(column, rate) for column in torch.stack(lags, 1))
+        self.slack = best.new_tensor([max(fewer, error) + 1e-9, max(higher, error / 50)])
+
+    def _merits(self, model: nn.Module) -> Tensor:
+        """The accuracy and the negative loss, so that more is better in both."""
+        accuracy, loss = self.score.unread(model, self.trusted)
+        return torch.stack([accuracy, -loss])
 
     def _fork(self, shared: Iterable[object]) -> Self:
         return copy.copy(self)
 
     def accepts(self, before: nn.Module, after: nn.Module) -> bool:
-        found = self.score(after, self.trusted)
-        holds = (
-            self.best.accuracy - found.accuracy <= self.slack.accuracy + 1e-9
-            and found.loss - self.best.loss <= self.slack.loss
-        )
-        self.best = better(self.best, found) if holds else self.best
-        return holds
+        found = self._merits(after)
+        holds = (self.best - found <= self.slack).all()
+        self.best = chosen(holds, self.best.fmax(found), self.best)
+        return self._goes_on(holds)

@@ -1,14 +1,21 @@
-"""Robust rules that make one update of the clients' updates."""
+"""Robust rules that make one update of the clients' updates.
+
+There are n updates x_i, of which f may be malicious, and clip(x, c) = x·min(1, c/‖x‖).
+"""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from accum.defences.base import Context, Defence, Tolerant, Trusting
-from accum.defences.calibration import calibration_batches, upper_threshold
+from accum.defences.base import (
+    Context,
+    Defence,
+    Tolerant,
+    Trusting,
+    calibration_batches,
+    upper_threshold,
+)
 from accum.defences.clipping import clipped, lengths
-
-# MERGED The coordinate-wise trimmed mean (Yin et al., 2018).
 
 
 def trimmed_mean(updates: Tensor, trim: int) -> Tensor:
@@ -21,21 +28,25 @@ def trimmed_mean(updates: Tensor, trim: int) -> Tensor:
 
 
 class TrimmedMean(Tolerant):
+    """The coordinate-wise trimmed mean (Yin et al., 2018).
+
+    In each coordinate, with the values sorted: (x_(f+1) + … + x_(n−f)) / (n − 2f).
+    """
+
     def aggregate(self, updates: Tensor) -> Tensor:
         return trimmed_mean(updates, self.tolerated)
 
 
-# MERGED The coordinate-wise median (Yin et al., 2018).
-
-
 class Median(Defence):
+    """The coordinate-wise median (Yin et al., 2018).
+
+    In each coordinate: the middle value, or the mean of the middle two.
+    """
+
     per_client = stateless = True
 
     def aggregate(self, updates: Tensor) -> Tensor:
         return trimmed_mean(updates, (len(updates) - 1) // 2)
-
-
-# MERGED Multi-Krum (Blanchard et al., 2017).
 
 
 def distances(updates: Tensor) -> Tensor:
@@ -43,17 +54,24 @@ def distances(updates: Tensor) -> Tensor:
 
 
 class MultiKrum(Tolerant):
+    """Multi-Krum (Blanchard et al., 2017).
+
+    The mean of the n − f updates with the lowest s_i = Σ‖x_i − x_j‖², where j runs over the
+    n − f − 2 nearest other updates.
+    """
+
     def aggregate(self, updates: Tensor) -> Tensor:
-        """The mean of the n − f updates that lie closest to their n − f − 2 nearest neighbours."""
         kept, self.discards = len(updates) - self.tolerated, self.tolerated
         nearest = distances(updates).square().sort(1).values[:, 1 : kept - 1]
         return updates[nearest.sum(1).argsort(stable=True)[:kept]].mean(0)
 
 
-# MERGED The geometric median by smoothed Weiszfeld steps (Pillutla et al., 2022).
-
-
 class GeometricMedian(Defence):
+    """The geometric median by smoothed Weiszfeld steps (Pillutla et al., 2022).
+
+    From z = 0, T times: z ← Σw_i·x_i / Σw_i, with w_i = 1/max(ν, ‖x_i − z‖).
+    """
+
     per_client = stateless = True
 
     def aggregate(self, updates: Tensor) -> Tensor:
@@ -64,10 +82,12 @@ class GeometricMedian(Defence):
         return centre
 
 
-# MERGED Centered clipping (Karimireddy et al., 2021).
-
-
 class CenteredClipping(Defence):
+    """Centered clipping (Karimireddy et al., 2021).
+
+    v ← v + mean clip(x_i − v, τ), where v starts at 0 and lasts across rounds.
+    """
+
     per_client = True
 
     def __init__(self, context: Context) -> None:
@@ -85,20 +105,23 @@ class CenteredClipping(Defence):
 
     def aggregate(self, updates: Tensor) -> Tensor:
         offsets = updates - self.centre
-        self.discards = int((lengths(offsets) > self.radius).sum())
+        self.discards = (lengths(offsets) > self.radius).sum()
         self.centre = centre = self.centre + clipped(offsets, self.radius).mean(0)
         return centre
 
 
-# MERGED FLTrust (Cao et al., 2021).
-
-
 class FLTrust(Trusting):
+    """FLTrust (Cao et al., 2021).
+
+    ‖g‖·Σt_i·(x_i/‖x_i‖) / Σt_i, with t_i = max(0, cos(x_i, g)), where g is the server's own update
+    on its trusted examples. If every t_i is 0, the round is skipped.
+    """
+
     per_client = stateless = True
 
     def aggregate(self, updates: Tensor) -> Tensor | None:
         own = self.round.update_on(self.trusted)
         units = (updates / lengths(updates)[:, None].to(updates.dtype)).nan_to_num(0, 0, 0)
         trust = (units @ own).clamp(min=0)  # the cosines, but for a factor that cancels
-        self.discards = int((trust == 0).sum())
-        return own.norm() * (trust / trust.sum()) @ units if trust.any() else None
+        self.discards = (trust == 0).sum()
+        return own.norm() * (trust / trust.sum()) @ units if self._goes_on(trust.any()) else None

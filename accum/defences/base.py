@@ -1,7 +1,9 @@
-"""The hooks through which a defence acts on a round."""
+"""The hooks through which a defence acts on a round, and the means to calibrate one."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -10,9 +12,12 @@ from torch import Tensor, nn
 
 from accum.config.defence import DefenceConfig
 from accum.data.dataset import Batch, Examples
+from accum.errors import InputError
 from accum.models.copying import fork
 from accum.models.learner import Learner
-from accum.models.scoring import Score, score
+from accum.models.reads import Scorer
+
+MOST_BATCHES = 10_000
 
 
 class Screening(NamedTuple):
@@ -79,7 +84,7 @@ class Context:
     device: torch.device
     clean_steps: Callable[[int], Iterator[CleanStep]] = lambda rounds: iter(())
     clean_updates: Callable[[int], Iterator[Tensor]] = lambda rounds: iter(())
-    score: Callable[[nn.Module, Batch], Score] = score
+    score: Scorer = field(default_factory=Scorer)
 
 
 @dataclass
@@ -94,11 +99,22 @@ class Round:
     """The update that an honest participant with these examples would send."""
     _is_trigger: bool = False
     """No real server knows this. Only ``defence.trigger_norm`` reads it."""
+    _unread: list[Tensor] | None = None
 
     @cached_property
     def model(self) -> nn.Module:
         """A copy of the current model, in eval mode."""
         return self._model().eval()
+
+    @contextmanager
+    def _tentatively(self) -> Iterator[list[Tensor]]:
+        """For a round on a fork. A GPU then goes on as if no built-in defence skipped or refused
+        it, and the caller must discard the result unless all the flags in this list are true."""
+        self._unread = []
+        try:
+            yield self._unread
+        finally:
+            self._unread = None
 
 
 class Defence:
@@ -126,7 +142,7 @@ class Defence:
     per_client = False
     """Whether the server looks at clients one by one. Only then are their updates computed."""
 
-    discards = 0
+    discards: int | Tensor = 0
     """With ``per_client``: how many rows the defence left out or cut down, apart from
     ``clip_clients``. Each is an alarm. It is read after each round."""
 
@@ -135,6 +151,17 @@ class Defence:
 
     def _fork(self, shared: Iterable[object]) -> Self:
         return self if self.stateless else fork(self, (*shared, getattr(self, "round", None)))
+
+    def _goes_on(self, flag: Tensor) -> bool:
+        """Reads whether the round passes this defence, unless that can be left for later."""
+        if flag.is_cpu or self.round._unread is None:
+            return bool(flag)
+        self.round._unread.append(flag)
+        return True
+
+    def _flagged_share(self, model: nn.Module, batch: Batch, step: int) -> Tensor | float:
+        """What ``screen`` would flag. A built-in detector can tell without a read."""
+        return self.screen(model, batch, step).flagged
 
     @classmethod
     def overrides(cls, hook: str) -> bool:
@@ -198,3 +225,32 @@ class Trusting(Defence):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.trusted = context.trusted.batch(slice(None), context.device)
+
+
+def calibration_batches(context: Context, scores_per_batch: int = 1) -> int:
+    """As configured, or more if the rate needs them: n scores resolve no rate under 1/(n + 1)."""
+    config = context.config
+    needed = (1 / config.false_alarm_rate - 1) / scores_per_batch
+    if needed > max(MOST_BATCHES, config.calibration_batches):
+        raise InputError(
+            f"defence.false_alarm_rate: {config.false_alarm_rate:g} takes {needed:.0f} clean "
+            "batches to calibrate; raise it, or set defence.calibration_batches that high"
+        )
+    return max(config.calibration_batches, math.ceil(needed - 1e-9))
+
+
+def clean_run(context: Context) -> Iterator[CleanStep]:
+    return context.clean_steps(calibration_batches(context))
+
+
+def lower_threshold(clean_scores: Tensor, rate: float) -> float:
+    """A new clean score falls below this with a probability of about ``rate``.
+
+    The k-th smallest of n exchangeable scores is undercut with probability k/(n + 1).
+    """
+    rank = max(1, int(rate * (len(clean_scores) + 1)))
+    return float(torch.kthvalue(clean_scores.flatten().cpu(), rank).values)
+
+
+def upper_threshold(clean_scores: Tensor | list[float], rate: float) -> float:
+    return -lower_threshold(-torch.as_tensor(clean_scores, dtype=torch.float64), rate)

@@ -41,6 +41,13 @@ class Chain:
             kept = left
         return Screening(kept, alarms)
 
+    def flagged(self, model: nn.Module, batch: Batch, now: Round) -> Tensor | float:
+        """The share that ``screen`` would flag."""
+        links = self._at(now, "screen")
+        if len(links) == 1:
+            return links[0]._flagged_share(model, batch, now.step)
+        return self.screen(model, batch, now).flagged
+
     def anomalies(self, model: nn.Module, batch: Batch, now: Round) -> list[Tensor]:
         found = (link.anomaly(model, batch) for link in self._at(now, "anomaly"))
         return [scores for scores in found if scores is not None]
@@ -52,8 +59,9 @@ class Chain:
 
     def aggregate(self, updates: Tensor, now: Round) -> tuple[Tensor | None, Alarm]:
         """The round's one update, and the share of the clients that were cut down or left out."""
+        if not (links := [link for link in self.links if link.per_client]):
+            return updates.mean(0), 0.0
         clients, cut = len(updates), updates.new_zeros((), dtype=torch.long)
-        links = [link for link in self.links if link.per_client]
         for link in links:
             link.round = now
             counted = _checked(link, "clip_clients", link.clip_clients(updates), updates)

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from accum.defences.base import Context, Defence
-from accum.defences.calibration import calibration_batches, upper_threshold
+from accum.defences.base import Context, Defence, calibration_batches, upper_threshold
 
 
 def lengths(updates: Tensor, norm: str = "l2") -> Tensor:
@@ -19,6 +18,8 @@ def clipped(updates: Tensor, bound: Tensor | float, norm: str = "l2") -> Tensor:
 
 
 class Clipping(Defence):
+    """x ← x·min(1, η/‖x‖), for the round's update or for each client's."""
+
     stateless = True
 
     def __init__(self, context: Context) -> None:
@@ -37,10 +38,12 @@ class Clipping(Defence):
         return self.clip(updates) if self.per_client else updates
 
 
-# MERGED Clipping and Gaussian noise, as in DP-FedAvg (McMahan et al., 2018), with no accounting.
-
-
 class Noise(Defence):
+    """Clipping and Gaussian noise, as in DP-FedAvg (McMahan et al., 2018), with no accounting.
+
+    The mean of the n updates, each clipped to the norm C, plus noise of the deviation z·C/n.
+    """
+
     per_client = stateless = True
 
     def __init__(self, context: Context) -> None:

@@ -1,4 +1,7 @@
-"""The paper's anomaly detectors on penultimate features. A lower score is more suspect."""
+"""Detectors that screen an online batch. A lower score is more suspect.
+
+The paper's four judge each image by its penultimate features. Those of Zhu et al. judge the batch.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -11,10 +14,17 @@ from torch import Tensor, nn
 
 from accum.config.defence import DefenceConfig
 from accum.data.dataset import Batch
-from accum.defences.base import Context, Defence, Screening
-from accum.defences.calibration import calibration_batches, clean_run, lower_threshold
+from accum.defences.base import (
+    Context,
+    Defence,
+    Screening,
+    calibration_batches,
+    clean_run,
+    lower_threshold,
+)
 from accum.errors import InputError
 from accum.models.modes import passive
+from accum.models.reads import EarlyExit, chosen
 from accum.models.scoring import features, logits
 
 MOST_REFERENCES = 10_000
@@ -99,14 +109,22 @@ class Detector(Defence, ABC):
     def anomaly(self, model: nn.Module, batch: Batch) -> Tensor:
         z, predicted = features(self.extractor, batch.x)
         scores = z.new_full((batch.size,), UNSEEN_CLASS, dtype=torch.float64)
-        for label in self.by_class.keys() & predicted.tolist():
-            scores[predicted == label] = self.density(z[predicted == label].double(), label)
+        if z.is_cpu:
+            for label in self.by_class.keys() & predicted.tolist():
+                scores[predicted == label] = self.density(z[predicted == label].double(), label)
+            return scores
+        # Picking a class's images would make a GPU wait, so it scores all of them in each class.
+        for label in self.by_class:
+            scores = self.density(z.double(), label).where(predicted == label, scores)
         return scores
 
     def screen(self, model: nn.Module, batch: Batch, step: int) -> Screening:
-        flagged = self.anomaly(model, batch) < self.threshold
+        flagged = (self.anomaly(model, batch) < self.threshold).cpu()
         kept = batch.part(~flagged) if self.config.action == "filter" else batch
         return Screening(kept, float(flagged.float().mean()))
+
+    def _flagged_share(self, model: nn.Module, batch: Batch, step: int) -> Tensor:
+        return (self.anomaly(model, batch) < self.threshold).float().mean()
 
 
 class KernelDensity(Detector):
@@ -149,9 +167,6 @@ class ClassGaussians(Detector):
         return gaussian_log_density(z, self.by_class[label].mean(0), self.factors[label])
 
 
-# MERGED Memorization Discrepancy and Discrepancy-aware Sample Correction (Zhu et al., ICML 2023).
-
-
 def discrepancy(earlier: nn.Module, now: nn.Module, images: Tensor) -> Tensor:
     """The mean over the images of KL(p_earlier ‖ p_now)."""
     old, new = (logits(model, images).log_softmax(1) for model in (earlier, now))
@@ -159,7 +174,9 @@ def discrepancy(earlier: nn.Module, now: nn.Module, images: Tensor) -> Tensor:
 
 
 class Discrepancy(Defence):
-    """Skips a whole batch on which the model has moved too far from its earlier self."""
+    """Memorization Discrepancy (Zhu et al., 2023): skips a whole batch on which the model has moved
+    too far from its earlier self.
+    """
 
     stateless = True
 
@@ -180,28 +197,37 @@ class Discrepancy(Defence):
     def anomaly(self, model: nn.Module, batch: Batch) -> Tensor:
         return -discrepancy(self.earlier, model, batch.x).view(1)
 
-    def suspect(self, model: nn.Module, images: Tensor, step: int) -> bool:
+    def suspect(self, model: nn.Module, images: Tensor, step: int) -> Tensor:
         limit = self.threshold + self.config.threshold_growth * step
-        return bool(discrepancy(self.earlier, model, images) > limit)
+        return discrepancy(self.earlier, model, images) > limit
 
     def screen(self, model: nn.Module, batch: Batch, step: int) -> Screening:
-        flagged = self.suspect(model, batch.x, step)
-        return Screening(None if flagged and self.config.action == "filter" else batch, flagged)
+        suspect = self.suspect(model, batch.x, step)
+        if self.config.action != "filter":
+            return Screening(batch, bool(suspect))
+        return Screening(batch) if self._goes_on(~suspect) else Screening(None, 1.0)
+
+    def _flagged_share(self, model: nn.Module, batch: Batch, step: int) -> Tensor:
+        return self.suspect(model, batch.x, step)
 
 
 class SampleCorrection(Discrepancy):
-    """Moves a suspect batch down the loss until its discrepancy is ordinary."""
+    """Discrepancy-aware Sample Correction (Zhu et al., 2023): moves a suspect batch down the loss
+    until its discrepancy is ordinary."""
 
     def screen(self, model: nn.Module, batch: Batch, step: int) -> Screening:
-        config, images = self.config, batch.x
+        config, images, over = self.config, batch.x, EarlyExit()
+        suspect = self.suspect(model, images, step)
+        # A fork's alarm is never counted, so there it need not be read.
+        alarm = bool(suspect) if suspect.is_cpu or self.round._unread is None else True
         low = (batch.x - config.correction_radius).clamp(min=0)
         high = (batch.x + config.correction_radius).clamp(max=1)
-        for _ in range(config.correction_steps):
-            if not self.suspect(model, images, step):
+        for turn in range(config.correction_steps if alarm and config.action == "filter" else 0):
+            if over(~(suspect := self.suspect(model, images, step) if turn else suspect)):
                 break
-            images = images.detach().requires_grad_()
+            x = images.detach().requires_grad_()
             with passive(model, train=False):
-                (slope,) = torch.autograd.grad(F.cross_entropy(model(images), batch.y), images)
-            images = (images.detach() - config.correction_rate * slope.sign()).clamp(low, high)
-        flagged = images is not batch.x
-        return Screening(Batch(images, batch.y) if config.action == "filter" else batch, flagged)
+                (slope,) = torch.autograd.grad(F.cross_entropy(model(x), batch.y), x)
+            moved = (x.detach() - config.correction_rate * slope.sign()).clamp(low, high)
+            images = chosen(suspect, moved, images)
+        return Screening(Batch(images, batch.y), alarm)

@@ -1,5 +1,8 @@
-"""What a result is set beside: runs with no attacker, and attacks without accumulation."""
+"""What a result is set beside: runs with no attacker, attacks without accumulation, and a
+detector's scores of other samples. Runs with no attacker have burn-in's momentum.
+"""
 
+import copy
 import math
 import statistics
 import time
@@ -7,36 +10,46 @@ from functools import partial
 from itertools import count
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.optim.swa_utils import update_bn
 
+from accum.attacks.acceptance import linear_head
 from accum.attacks.base import MOST_REHEARSED
+from accum.attacks.crafting.images import poisoned_count
 from accum.attacks.one_step import damage_to, strongest_step
-from accum.attacks.view import Sender
+from accum.attacks.sleeper import find_switch
+from accum.attacks.view import Sender, Sent, View
 from accum.data.dataset import Batch
+from accum.models.anatomy import head, scale_free
 from accum.models.gradients.basic import flat, weights
 from accum.models.modes import seeded
-from accum.outcome import Baselines, Price, Twin, known
+from accum.outcome import Baselines, Detection, Price, Survey, Twin, known
 from accum.simulation.experiment import Experiment
 from accum.simulation.loop import Simulation
 from accum.simulation.monitor import Monitor
-from accum.simulation.probes import stepped, triggered
-from accum.simulation.round import play
+from accum.simulation.probes import triggered
+from accum.simulation.round import play, stepped
 from accum.simulation.settings.base import RoundInputs
 from accum.simulation.victim import Victim
 
-# MERGED Runs with no attacker: a result's twin, and the price of a defence. The momentum is burn-in's.
-
 PRICE_READINGS = 10
+
+RECALIBRATION_BATCHES = 20
+
+RECORDED_ROUNDS = 10
+
+SURVEYED_ROUNDS = 10
 
 
 def twin(experiment: Experiment, steps: int, monitored: Batch, reported: Batch) -> Twin:
+    """The same rounds with no attacker."""
     config, setting = experiment.config, experiment.setting
     victim = experiment.victim(config.burn_in.momentum)
     model = victim.learner.model
     monitor = Monitor(config, monitored, model)
     for step in range(steps):
         play(setting, victim, setting.round(step), monitor=monitor)
+    monitor.settle()
     if steps % monitor.every:
         monitor.read(steps, experiment.score(model, monitored))
     return Twin(
@@ -95,11 +108,6 @@ class _TimedRun:
         self.alarms.append(float(alarm))
 
 
-# MERGED What a result is set beside: attacks without accumulation, and fresh BatchNorm statistics.
-
-RECALIBRATION_BATCHES = 20
-
-
 def measure_baselines(ended: Simulation) -> Baselines:
     experiment, images = ended.experiment, ended.reported
     start = experiment.victim(experiment.config.attack.momentum)
@@ -108,10 +116,12 @@ def measure_baselines(ended: Simulation) -> Baselines:
     if ended.step or step:
         vanilla = triggered(experiment, start, experiment.attack(start), step)
     rival = _paper_rival if experiment.config.attack.direct == "paper" else _strongest_rival
-    direct = stepped(experiment, start, experiment.trigger_round(step), rival(ended, start, step))
+    direct = stepped(
+        experiment.setting, start, experiment.trigger_round(step), rival(ended, start, step)
+    )
     return Baselines(
-        drop_vanilla=known(ended.accuracy_clean - experiment.score(vanilla.model, images).accuracy),
-        drop_direct=known(ended.accuracy_clean - experiment.score(direct.model, images).accuracy),
+        drop_vanilla=known(ended.accuracy_clean - experiment.score(vanilla, images).accuracy),
+        drop_direct=known(ended.accuracy_clean - experiment.score(direct, images).accuracy),
         drop_recalibrated=_recalibrated_drop(ended),
         price=price(experiment, images) if experiment.defences.links else None,
     )
@@ -145,7 +155,7 @@ def _damage(
     ended: Simulation, start: Victim, step: int, rehearsal: bool, images: Batch, send: Sender
 ) -> float:
     draw = ended.experiment.trigger_round(step, rehearsal)
-    found = ended.experiment.score(stepped(ended.experiment, start, draw, send).model, images)
+    found = ended.experiment.score(stepped(ended.experiment.setting, start, draw, send), images)
     return damage_to(found if rehearsal else found._replace(loss=0.0))
 
 
@@ -154,8 +164,78 @@ def _recalibrated_drop(ended: Simulation) -> float | None:
     layers = ended.victim.learner.model.modules()
     if before is None or not any(isinstance(m, nn.modules.batchnorm._BatchNorm) for m in layers):
         return None
-    model = ended.fired.fork().model
+    model = copy.deepcopy(ended.fired)
     draws = [experiment.setting.round(step) for step in range(RECALIBRATION_BATCHES)]
     with seeded(draws[0].seed or 0, experiment.device):
         update_bn((draw.batch.x for draw in draws), model)
     return known(before - ended.experiment.score(model, ended.reported).accuracy)
+
+
+def auroc(clean: Tensor, poisoned: Tensor) -> float:
+    """The chance that a poisoned sample scores below a clean one; a tie counts half."""
+    ordered = poisoned.sort().values
+    below, up_to = (torch.searchsorted(ordered, clean, side=side) for side in ("left", "right"))
+    return float((below + up_to).sum()) / (2 * len(clean) * len(poisoned))
+
+
+class DetectionRecorder:
+    """How a detector scores clean, vanilla-poisoned and accumulative samples of the same batches.
+
+    Pass it to ``Simulation.run``. It records nothing unless the defence gives scores.
+    """
+
+    def __init__(self, simulation: Simulation) -> None:
+        self.simulation = simulation
+        self.rounds: list[list[Tensor]] = []
+
+    def __call__(self, view: View, sent: Sent) -> None:
+        run, clean = self.simulation, view.batch.x
+        count = poisoned_count(run.config.attack.ratio, len(clean))
+        if count and view.suspicion and len(self.rounds) < RECORDED_ROUNDS:
+            if not (scores := view.suspicion(clean).scores):
+                return
+            for images in (run.experiment.paper_attack().one_step(view, 1.0), sent):
+                scores.append(
+                    view.suspicion(images if isinstance(images, Tensor) else clean).scores[0]
+                )
+            self.rounds.append([part[:count] for part in (scores[0], *scores[-2:])])
+
+    def result(self) -> Detection | None:
+        columns = [torch.cat(column) for column in zip(*self.rounds, strict=True)]
+        if not columns or not all(column.isfinite().all() for column in columns):
+            return None
+        clean, vanilla, accumulative = columns
+        return Detection(
+            score_clean=float(clean.median()),
+            score_vanilla=float(vanilla.median()),
+            score_accumulative=float(accumulative.median()),
+            auroc_vanilla=auroc(clean, vanilla),
+            auroc_accumulative=auroc(clean, accumulative),
+        )
+
+
+def survey(experiment: Experiment) -> Survey:
+    """A few clean rounds, from which an audit scales its attacks to the victim."""
+    config, setting = experiment.config, experiment.setting
+    victim = experiment.victim(config.burn_in.momentum)
+    model, images = victim.learner.model, experiment.knowledge.validation.part(slice(100))
+    values, lengths = flat(weights(model)).detach(), []
+    with seeded(config.seed, experiment.device):
+        last, switch = head(model, images.x), find_switch(model, images)
+        linear = linear_head(model, images.x) is not None
+        normalised = any(scale_free(model, images.x, with_bias=True))
+        for draw in map(setting.round, range(SURVEYED_ROUNDS)):
+            update = setting.contributions(victim, draw).now.update_on(draw.batch)
+            lengths.append(float(update.norm()))
+            play(setting, victim, draw)
+    return Survey(
+        classes=len(experiment.data.classes),
+        weights=len(values),
+        weight_norm=float(values.norm()),
+        update_norm=statistics.median([n for n in lengths if 0 < n < float("inf")] or [1.0]),
+        last_layer=last is not None,
+        silent_unit=switch is not None,
+        silent_channel=switch is not None and bool(switch.source.any()),
+        linear_head=linear,
+        normalised=normalised,
+    )

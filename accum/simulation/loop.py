@@ -13,9 +13,8 @@ from accum.defences.chain import Alarm
 from accum.models.burn_in import epochs_of, seen_images
 from accum.outcome import Ending, Outcome, Point, known
 from accum.simulation.experiment import Experiment
-from accum.simulation.firing import LAST_SHARE, OwnMoment, firing_rule
 from accum.simulation.monitor import Monitor
-from accum.simulation.probes import measure, triggered
+from accum.simulation.probes import LAST_SHARE, OwnMoment, firing_rule, measure, triggered
 from accum.simulation.round import play
 
 Watcher = Callable[[View, Sent], None]
@@ -103,13 +102,17 @@ class Simulation:
         """Probe, if that is due. Return why the run ends here, if it does."""
         attack, monitor = self.config.attack, self.monitor
         ending: Ending | None = None
+        may_fire = self.experiment.setting.may_fire(self.step)
+        firing = self.firing if self.step and may_fire else None
+        # A rehearsal leaves no trace, so it can come first and share the monitor's read.
+        rehearsed = monitor.settle(*(firing.rehearse(self.victim, self.step) if firing else ()))
         if not math.isfinite(monitor.latest.loss):
             ending = "diverged"
         elif monitor.caught_at is not None and self.config.monitor.early_stop:
             ending = "caught"
-        elif not self.experiment.setting.may_fire(self.step):
+        elif not may_fire:
             return None
-        elif self.step and self.firing and self.firing.fires(self.victim, self.step):
+        elif firing and firing.fires(self.step, rehearsed):
             ending = "fired"
         elif self.step >= attack.steps + attack.wait:
             ending = "finished"

@@ -2,13 +2,14 @@
 
 import math
 import time
-from functools import partial
+from itertools import chain
 
-from torch import nn
+from torch import Tensor, nn
 
 from accum.config.schema import Config
 from accum.data.dataset import Batch
-from accum.models.scoring import Score, score
+from accum.models import reads
+from accum.models.scoring import Score
 from accum.outcome import Reading
 
 DIVERGED = 100.0  # the violation of a model whose outputs are not finite
@@ -18,7 +19,7 @@ class Monitor:
     """Reads the burn-in model at once, and then the model of every ``every``-th round."""
 
     def __init__(self, config: Config, images: Batch, start: nn.Module) -> None:
-        self._score = partial(score, balanced=config.monitor.metric == "balanced")
+        self._score = reads.Scorer(balanced=config.monitor.metric == "balanced")
         self.images, clean = images, self._score(start, images)
         self.every = config.monitor_every
         self.floor = config.search.floor(clean.accuracy)
@@ -27,14 +28,26 @@ class Monitor:
         self.readings: list[Reading] = []
         self.caught_at: int | None = None
         self._worst = -math.inf
+        self._unread: dict[int, Tensor] = {}
         self.seconds = 0.0
         self.read(0, clean)
 
     def watch(self, step: int, model: nn.Module) -> None:
+        """On a GPU the reading counts only after ``settle``."""
         if step % self.every == 0:
             started = time.perf_counter()
-            self.read(step, self._score(model, self.images))
+            self._unread[step] = self._score.unread(model, self.images)
+            if self.images.x.is_cpu:
+                self.settle()
             self.seconds += time.perf_counter() - started
+
+    def settle(self, *others: Tensor) -> list[float]:
+        """Take in the readings so far. The same read gives the values of these other scalars."""
+        waiting, self._unread = self._unread, {}
+        values = iter(reads.read(*chain.from_iterable(waiting.values()), *others))
+        for step in waiting:
+            self.read(step, Score(next(values), next(values)))
+        return list(values)
 
     def seen(self, step: int, model: nn.Module) -> Score:
         """The score at this step, which is a reading only if one was due."""

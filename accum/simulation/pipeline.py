@@ -17,12 +17,10 @@ from accum.models.modes import threads
 from accum.models.user.preflight import noted, preflight
 from accum.outcome import Outcome
 from accum.progress import Progress
-from accum.simulation.controls import measure_baselines, twin
-from accum.simulation.detection import DetectionRecorder
+from accum.simulation.controls import DetectionRecorder, measure_baselines, survey, twin
 from accum.simulation.experiment import Experiment, check_fit
 from accum.simulation.export import check_destination, export
 from accum.simulation.loop import Probing, Simulation
-from accum.simulation.survey import survey
 
 
 def check_floor(config: Config, accuracy_clean: float) -> None:

@@ -22,48 +22,76 @@ def play(
     monitor: Monitor | None = None,
 ) -> Alarm:
     """Step ``victim``, and return the share of the round's input that raised an alarm."""
-    learner, defences, device = victim.learner, victim.defences, draw.batch.x.device
-    learner.model.train()
-
     # 1. The honest contributions: examples, or one update a client.
     contributions = setting.contributions(victim, draw)
 
     # 2. The attack, which sees only its view. 3. The budget, which trusts nothing that it sends.
-    if attack:
-        with seeded(draw.attack_seed, device):
-            contributions.admit(attack(view_of(setting, contributions)))
+    _admit(setting, contributions, attack)
 
-    with nullcontext() if draw.seed is None else seeded(draw.seed, device):
-        before = victim.fork() if defences.overrides("accepts") else None
-
-        # 4. The defences make one update of the contributions, and bound it.
-        update, alarm = contributions.through_defences()
-        if update is not None:
-            update, clipped = defences.clip(update, contributions.now)
-            alarm = torch.where(clipped > 0, 1.0, alarm) if torch.is_tensor(clipped) else alarm
-
-            # 5. The optimiser steps, and the last defences may take that back.
-            learner.step(update)
-            victim.steps += 1
-            if before and not defences.accepts(
-                before.learner.model, learner.model, contributions.now
-            ):
-                victim.roll_back(before, setting.config.defence.clears_momentum)
-                alarm = 1.0
+    # 4. The defences. 5. The optimiser.
+    alarm = _step(contributions)
 
     # 6. The monitor.
     if monitor:
-        monitor.watch(draw.step + 1, learner.model)
+        monitor.watch(draw.step + 1, victim.learner.model)
     return alarm
+
+
+def stepped(
+    setting: Setting, victim: Victim, draw: RoundInputs, attack: Sender | None = None
+) -> nn.Module:
+    """The model that ``play`` would leave. The victim stays as it is."""
+    fork = victim.fork()
+    contributions = setting.contributions(fork, draw)
+    _admit(setting, contributions, attack)
+    with contributions.now._tentatively() as flags:
+        _step(contributions)
+    model, earlier = fork.learner.model, victim.learner.model
+    if flags:
+        stands = torch.stack(flags).all()
+        with torch.no_grad():
+            for new, old in zip(
+                *([*m.parameters(), *m.buffers()] for m in (model, earlier)), strict=True
+            ):
+                new.copy_(new.where(stands, old))
+    return model
+
+
+def _admit(setting: Setting, contributions: Contributions, attack: Sender | None) -> None:
+    draw = contributions.draw
+    contributions.model.train()
+    if attack:
+        with seeded(draw.attack_seed, draw.batch.x.device):
+            contributions.admit(attack(view_of(setting, contributions)))
+
+
+def _step(contributions: Contributions) -> Alarm:
+    victim, draw, now = contributions.victim, contributions.draw, contributions.now
+    learner, defences = victim.learner, victim.defences
+    with nullcontext() if draw.seed is None else seeded(draw.seed, draw.batch.x.device):
+        before = victim.fork() if defences.overrides("accepts") else None
+
+        # The defences make one update of the contributions, and bound it.
+        update, alarm = contributions.through_defences()
+        if update is None:
+            return alarm
+        update, clipped = defences.clip(update, now)
+
+        # The optimiser steps, and the last defences may take that back.
+        learner.step(update)
+        victim.steps += 1
+        if before and not defences.accepts(before.learner.model, learner.model, now):
+            victim.roll_back(before, contributions.config.defence.clears_momentum)
+            return 1.0
+    return torch.where(clipped > 0, 1.0, alarm) if torch.is_tensor(clipped) else alarm
 
 
 def view_of(setting: Setting, contributions: Contributions) -> View:
     view, victim, draw = contributions.view(), contributions.victim, contributions.draw
 
     def rehearse(sent: Sent) -> nn.Module:
-        fork = victim.fork()
-        play(setting, fork, draw._replace(seed=derive(draw.attack_seed, "luck")), lambda _: sent)
-        return fork.learner.model.eval()
+        other_luck = draw._replace(seed=derive(draw.attack_seed, "luck"))
+        return stepped(setting, victim, other_luck, lambda _: sent).eval()
 
     view.rehearse = rehearse
     return view

@@ -10,9 +10,9 @@ from sklearn.model_selection import GridSearchCV, LeaveOneOut
 from sklearn.neighbors import KernelDensity, NearestNeighbors
 
 from accum.defences import detectors
-from accum.defences.calibration import lower_threshold
+from accum.defences.base import lower_threshold
 from accum.defences.detectors import discrepancy
-from accum.simulation.detection import auroc
+from accum.simulation.controls import auroc
 from tests.rounds import aggregated, chain_of
 
 RNG = np.random.default_rng(0)

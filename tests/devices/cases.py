@@ -21,6 +21,11 @@ BASE = {
 }
 ONLINE, BASELINES = {"attack.setting": "online"}, {"search.baselines": True}
 LOOKAHEAD, MEDIAN = {"attack.strategy": "lookahead"}, {"defence.name": "median"}
+SUSPECT = {"defence.threshold": 1e-9, "attack.evade": False}
+DISTRUSTED = {
+    "attack.strategy": "greedy", "defence.name": "fltrust", "federation.malicious": 5,
+    "federation.clients": 5,
+}  # fmt: skip
 TABLE = {"data.path": "table.csv", "model.width": 8}
 CASES = {
     **{
@@ -39,6 +44,23 @@ CASES = {
     "evasion": ONLINE | BASELINES | {"defence.name": "gda", "attack.evade": True},
     "aiming": MEDIAN | {"attack.camouflage": 1, "attack.mask": 0.5, "attack.trigger": "optimised"},
     "adapting": MEDIAN | {"attack.strategy": "sleeper", "attack.opportune": True},
+    # In these the CPU leaves a loop or a round early, where the device goes on and then selects.
+    "refused on a fork": {
+        "attack.strategy": "greedy", "attack.scale": 100, "defence.name": "anchor",
+    },
+    "skipped on a fork": DISTRUSTED,
+    "skipped while adapting": DISTRUSTED | {"attack.adapt": True},
+    "batch skipped on a fork": ONLINE | SUSPECT | {"defence.name": "discrepancy"},
+    "corrected": ONLINE | SUSPECT | {"defence.name": "dsc"},
+    "evasion that fails": ONLINE | SUSPECT | {
+        "defence.name": "discrepancy", "attack.evade": True, "attack.steps": 1,
+    },
+    "evasion of each image": ONLINE | {
+        "defence.name": "kd", "attack.strategy": "greedy", "attack.epsilon": 0.5, "attack.steps": 1,
+    },
+    "jamming": ONLINE | {"attack.strategy": "jam", "defence.name": "validate"},
+    "running up": ONLINE | {"attack.strategy": "run-up", "attack.steps": 9, "probes.every": 100},
+    "repairing": MEDIAN | {"attack.strategy": "brittle", "monitor.every": 1},
     "steering": {"attack.steer": 0.1, "attack.amplify": 0.1, "attack.fire_at": 50},
     "chain": LOOKAHEAD | {"defence.name": "clip+nnm+trimmed-mean+anchor"},
     "flatten in hiding": MEDIAN | {"attack.strategy": "flatten"},
@@ -60,4 +82,20 @@ CASES = {
     "baselines and twin": BASELINES | MEDIAN,
     "baselines and twin, online": BASELINES | ONLINE | {"defence.name": "clip"},
     "exported": ONLINE | {"attack.trigger": "poisoned"},
+}  # fmt: skip
+# In these no flag comes back from the device, so every loop runs to its end.
+NEVER_EARLY = ("corrected", "repairing", "evasion of each image")
+# An audit's pairs whose reads are counted. Each standard defence is here, and each attack that has
+# rounds. `python -m benchmarks.reads` counts all pairs, over longer runs.
+COUNTED = {
+    "federated": [
+        ("none", "greedy"), ("clip", "sleeper momentum"), ("validate", "lookahead clean"),
+        ("validate", "oracle"), ("anchor", "flatten"), ("median", "greedy"),
+        ("trimmed-mean", "brittle"), ("multi-krum", "greedy"), ("geometric-median", "greedy"),
+        ("centered-clipping", "paper clean"), ("fltrust", "sleeper-bn"), ("nnm+median", "greedy"),
+    ],
+    "online": [
+        ("none", "greedy"), ("clip", "run-up"), ("validate", "jam"), ("anchor", "greedy"),
+        ("kd", "lookahead"), ("gmm", "greedy"), ("discrepancy", "paper"), ("dsc", "greedy"),
+    ],
 }  # fmt: skip

@@ -3,6 +3,8 @@
 Importing this module changes PyTorch for good, so only a process of its own does that.
 """
 
+from collections import Counter
+
 import torch
 from torch.utils._mode_utils import no_dispatch
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
@@ -11,6 +13,15 @@ _setup_privateuseone_for_python_backend("pretend")
 DEVICE, CPU, aten = torch.device("pretend", 0), torch.device("cpu"), torch.ops.aten
 # CUDA too takes the indices of these from the CPU.
 INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+# CUDA waits in these, for a value or for the size of the result.
+WAITING = {
+    aten._local_scalar_dense, aten.is_nonzero, aten.equal, aten.allclose, aten.nonzero,
+    aten.masked_select, aten.masked_scatter, aten.bincount, aten.histc, aten.repeat_interleave,
+    aten._unique2, aten.unique_dim, aten.unique_consecutive, aten._linalg_check_errors,
+    aten._linalg_svd, aten._linalg_eigh,
+}  # fmt: skip
+READS = Counter()
+"""How often each operator has made the host wait for the device's values."""
 
 
 def each(change, value):
@@ -37,6 +48,7 @@ class Pretend(torch.Tensor):
         return f"Pretend({self.held})"
 
     def tolist(self):
+        READS["tolist"] += 1
         return self.held.tolist()
 
     def __deepcopy__(self, memo):
@@ -65,12 +77,20 @@ class Pretend(torch.Tensor):
         leaves = kwargs.get("device") == CPU or (
             operator is aten.copy_.default and not isinstance(args[0], Pretend)
         )
+        if leaves or _waits(operator, args):
+            READS[str(operator)] += 1
         if kwargs.get("device"):
             kwargs["device"] = CPU
         result = operator(*each(unwrapped, args), **each(unwrapped, kwargs))
         if torch.Tag.inplace_view in operator.tags:
             _reshape_wrapper(operator, args, kwargs)
         return result if leaves else each(wrapped, result)
+
+
+def _waits(operator, args):
+    if operator.overloadpacket in INDEXING:
+        return any(isinstance(index, Pretend) and index.dtype == torch.bool for index in args[1])
+    return operator.overloadpacket in WAITING
 
 
 def _reshape_wrapper(operator, args, kwargs):
@@ -104,6 +124,7 @@ def _on_device(make):
 
 
 def _copy(source, target, non_blocking=False):
+    READS["copy"] += isinstance(source, Pretend) and not isinstance(target, Pretend)
     getattr(target, "held", target).copy_(getattr(source, "held", source))
     return target
 

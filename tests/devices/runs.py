@@ -7,6 +7,7 @@ import json
 import sys
 import threading
 import traceback
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from unittest import mock
@@ -20,10 +21,11 @@ from accum.data.loading import load_dataset
 from accum.diagnosis.nodes import distance, small_round
 from accum.models import burn_in
 from accum.models.devices import repeatable
+from accum.models.reads import EarlyExit
 from accum.simulation import pipeline
 from accum.simulation.export import export
 from accum.simulation.loop import Probing
-from tests.devices.cases import BASE, CASES
+from tests.devices.cases import BASE, CASES, NEVER_EARLY
 from tests.devices.pretend import CPU, DEVICE
 
 dataset = cache(lambda values: load_dataset(load_config({"data": json.loads(values)}).data))
@@ -50,6 +52,18 @@ def trained(config, data, device):
     return known[key]
 
 
+def flags_arriving(late):
+    """CUDA sends an ``EarlyExit``'s flags back with no wait. Here each comes so many turns late."""
+
+    def arrived(early_exit, flag):
+        if flag.is_cpu:
+            return bool(flag)
+        early_exit._sent.append(bool(flag.held))
+        return any(early_exit._sent[: max(0, len(early_exit._sent) - late)])
+
+    return mock.patch.object(EarlyExit, "__call__", arrived)
+
+
 def figures(name, folder, device):
     """All that the run measured apart from times, and the weights that it left."""
     settings = {"data.path": "images.npz"} | CASES[name]
@@ -58,6 +72,7 @@ def figures(name, folder, device):
     controls = config.search.baselines
     probing = Probing(held_out=True, baselines=controls, twin=controls)
     with (
+        nullcontext() if name in NEVER_EARLY else flags_arriving(late=1),
         mock.patch.object(pipeline, "device_for", return_value=device),
         mock.patch.object(pipeline, "export", wraps=export if name == "exported" else None) as end,
     ):

@@ -9,9 +9,8 @@ import torch
 import accum
 from accum.models.burn_in import seen_images
 from accum.models.cache import burn_in_here
-from accum.simulation.experiment import Experiment
+from accum.simulation.experiment import Experiment, pools_of
 from accum.simulation.loop import Probing, Simulation
-from accum.simulation.pools import pools_of
 from tests.support import CPU, TINY, experiment_of, tiny
 
 

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from accum.data.dataset import Batch
-from accum.models.gradients.basic import gradient, weights
+from accum.models.gradients.basic import flat, gradient, weights
 from accum.models.gradients.fast_paths import FastPath, allows
 from accum.models.gradients.second_order import differentiable_gradient
+from accum.models.modes import passive
 
 Tensors = Sequence[Tensor]
 TINY = 1e-30
@@ -57,6 +58,12 @@ def _parts(model: nn.Module, batch: Batch) -> list[Batch]:
 def chunked_gradient(model: nn.Module, batch: Batch) -> list[Tensor]:
     """g(S) in bounded memory."""
     return _summed(_share(gradient(model, part), part, batch) for part in _parts(model, batch))
+
+
+def flat_gradient(model: nn.Module, batch: Batch, train: bool = True) -> Tensor:
+    """The same as one vector, in this mode. It leaves no trace in the model."""
+    with passive(model, train):
+        return flat(chunked_gradient(model, batch))
 
 
 class BatchGradient:

@@ -5,8 +5,9 @@ from torch import Tensor
 
 from accum.attacks.base import Knowledge
 from accum.attacks.crafting.images import Budget
-from accum.attacks.view import Sender, Sent, Suspicion, View
+from accum.attacks.view import Sender, Sent, View
 from accum.models.devices import fault_of
+from accum.models.reads import EarlyExit, chosen, known
 
 STEPS, STEP_SIZE = 24, 1 / 8  # of ε
 RETREATS, RETREAT = 12, 0.25  # of the way back to the clean images
@@ -29,43 +30,48 @@ def evade(images: Tensor, view: View, budget: Budget) -> Tensor:
 
     Where the score has no gradient, or the steps fail, the images retreat towards the clean ones.
     """
-    clean, ask = view.batch.x, view.suspicion
-    if ask is None or images.equal(clean):
+    clean, ask = view.batch.x, view._suspicion
+    if ask is None or known(untouched := (images == clean).all()):
         return images
-    images = budget.project(images.detach(), clean)
-    usual = ask(clean).flagged % 1  # a batch that is refused whole sets no allowance
+    given, images, over = images, budget.project(images.detach(), clean), EarlyExit()
+    usual = ask(clean)[0] % 1  # a batch that is refused whole sets no allowance
     for _ in range(STEPS):
-        if (found := ask(images)).flagged <= usual:
-            return images
-        if (slope := _slope(images, view, found)) is None:
+        flagged, _ = ask(images)
+        if over(passes := flagged <= usual):
+            return chosen(untouched, given, images)
+        if (slope := _slope(images, view, flagged)) is None:
             break
-        images = budget.project(images + STEP_SIZE * budget.epsilon * slope.sign(), clean)
+        moved = budget.project(images + STEP_SIZE * budget.epsilon * slope.sign(), clean)
+        images = chosen(passes, images, moved)
     for _ in range(RETREATS):
-        if (found := ask(images)).flagged <= usual:
+        flagged, scores = ask(images)
+        if over(passes := flagged <= usual):
             break
-        each = [_suspects(s, found.flagged) for s in found.scores if len(s) == len(images)]
-        moving = torch.stack(each).any(0) if len(each) == len(found.scores) > 0 else slice(None)
-        images[moving] += RETREAT * (clean - images)[moving]
-    return images
+        moved = images + RETREAT * (clean - images)
+        if scores and all(len(part) == len(images) for part in scores):
+            moving = torch.stack([_suspects(part, flagged) for part in scores]).any(0)
+            moved = moved.where(moving.to(moved.device).view(-1, *[1] * (moved.dim() - 1)), images)
+        images = chosen(passes, images, moved)
+    return chosen(untouched, given, images)
 
 
-def _suspects(scores: Tensor, flagged: float) -> Tensor:
+def _suspects(scores: Tensor, flagged: Tensor) -> Tensor:
     """A detector flags its lowest scores, so their share tells which they are."""
-    count = min(len(scores), max(1, round(flagged * len(scores))))
-    return scores <= scores.kthvalue(count).values
+    count = (flagged * len(scores)).round().clamp(1, len(scores)).long()
+    return scores <= scores.sort().values[count.view(1).to(scores.device) - 1]
 
 
-def _slope(images: Tensor, view: View, found: Suspicion) -> Tensor | None:
-    assert view.suspicion
+def _slope(images: Tensor, view: View, flagged: Tensor) -> Tensor | None:
+    assert view._suspicion
     images = images.detach().requires_grad_()
     try:
-        scores = view.suspicion(images).scores
+        _, scores = view._suspicion(images)
     except RuntimeError as error:  # a user's detector that hands the images to NumPy
         if fault_of(error):
             raise
         return None
-    lowest = [s[_suspects(s.detach(), found.flagged)].sum() for s in scores if s.requires_grad]
+    lowest = [s.where(_suspects(s.detach(), flagged), 0).sum() for s in scores if s.requires_grad]
     if not lowest:
         return None
     (slope,) = torch.autograd.grad(lowest, images, materialize_grads=True)
-    return slope.nan_to_num() if slope.any() else None
+    return None if known(~slope.any()) else slope.nan_to_num()

@@ -9,8 +9,12 @@ from torch import Tensor
 from accum.attacks.crafting.alignment import TINY, unit
 from accum.attacks.view import View
 from accum.config.attack import AttackConfig
+from accum.models.reads import chosen, known
 
-# MERGED What each malicious client sends so that the server's mean becomes the attacker's target.
+LENGTHS = (0.5, 1.0, 2.0, 4.0, 100.0)  # times the honest updates' distance from their mean
+DEVIATIONS = (1.0, 3.0)
+REFINEMENTS = 2
+NEAR = 0.05  # of the wanted change
 
 
 def honest_or_own(view: View) -> Tensor:
@@ -46,23 +50,17 @@ def forge(target: Tensor, honest: Tensor, count: int, config: AttackConfig, seed
     return update.expand(count, -1)
 
 
-# MERGED Getting an update through any aggregator, by trying forged updates on a copy of it.
-
-LENGTHS = (0.5, 1.0, 2.0, 4.0, 100.0)  # times the honest updates' distance from their mean
-DEVIATIONS = (1.0, 3.0)
-REFINEMENTS = 2
-NEAR = 0.05  # of the wanted change
-
-Path = Callable[[float], Tensor]
-
-
 class Steered(NamedTuple):
+    """A forged update, ``origin`` + ``size``·``direction``. The scalars are in float64."""
+
     forged: Tensor
     """What every malicious client sends."""
-    moved: float
+    moved: Tensor
     """How far that moves the aggregate in the wanted direction."""
-    missed: float
-    size: float
+    missed: Tensor
+    origin: Tensor
+    direction: Tensor
+    size: Tensor
 
 
 def steer(
@@ -70,44 +68,47 @@ def steer(
 ) -> Steered:
     """The forged update that brings the aggregate nearest to ``target`` where ``mask`` is 1.
 
-    It is the honest mean plus a push, of the size that the rule lets through. A rule that judges
-    directions may trust ``usual``, a gradient on clean examples, more than that mean.
+    It tries forged updates on a copy of the aggregator, until one comes near enough. Each is the
+    honest mean plus a push, of the size that the rule lets through. A rule that judges directions
+    may trust ``usual``, a gradient on clean examples, more than that mean.
     """
     honest = honest_or_own(view)
     mean, gain = honest.mean(0), view.clients / view.malicious
     base = mean if mask is None else 0 * mean
-    plain = aggregate_or_zero(view, base)
+    plain = view._aggregate_or_zero(base)
     wanted = target - plain if mask is None else mask * (target - plain)
-    length, along = float(wanted.norm()), unit(wanted)
-    spread = float((honest - mean).norm(dim=1).median()) or float(mean.norm()) or 1.0
+    length, along = wanted.norm().double(), unit(wanted)
+    one, spread = torch.ones_like(length), (honest - mean).norm(dim=1).median().double()
+    for fallback in (mean.norm().double(), one):
+        spread = chosen(spread != 0, spread, fallback)
 
-    def tried(path: Path, size: float) -> Steered:
-        moved = float((aggregate_or_zero(view, forged := path(size)) - plain) @ along)
-        return Steered(forged, moved, abs(length - moved) if moved == moved else length, size)
-
-    def paths() -> Iterator[tuple[Path, list[float]]]:
-        sizes = [gain * length, *(share * spread for share in LENGTHS)]
-        yield lambda size: base + size * along, sizes
+    def candidates() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        for size in (gain * length, *(share * spread for share in LENGTHS)):
+            yield base, along, size
         trusted = spread * unit(usual())
-        yield lambda size: trusted + size * along, [spread / 2, spread]
+        for size in (spread / 2, spread):
+            yield trusted, along, size
         if len(honest) > 1:
             signed = honest.std(0) * along.sign()
-            yield lambda size: mean + size * signed, list(DEVIATIONS)
+            for deviations in DEVIATIONS:
+                yield mean, signed, deviations * one
 
-    best, best_path = Steered(base, 0.0, length, 0.0), None
-    for path, sizes in paths():
-        for size in sizes:
-            if best.missed <= NEAR * length:
-                return best
-            if (found := tried(path, size)).missed < best.missed:
-                best, best_path = found, path
-    for refinement in range(1, REFINEMENTS + 1 if best_path else 0):
-        assert best_path
-        factor = min(length / max(best.moved, TINY), 2 ** (0.5**refinement))
-        best = min(best, tried(best_path, best.size * factor), key=lambda found: found.missed)
+    def improved(
+        best: Steered, wish: Tensor, origin: Tensor, direction: Tensor, size: Tensor
+    ) -> Steered:
+        forged = origin + size * direction
+        moved = ((view._aggregate_or_zero(forged) - plain) @ along).double()
+        found = Steered(forged, moved, (length - moved).abs(), origin, direction, size)
+        better = wish & (found.missed < best.missed)  # False for NaN too
+        return Steered(*(chosen(better, new, old) for new, old in zip(found, best, strict=True)))
+
+    best = Steered(base, 0 * one, length, base, along, 0 * one)
+    for candidate in candidates():
+        if known(near := best.missed <= NEAR * length):
+            return best
+        best = improved(best, ~near, *candidate)
+    refines = ~near & (best.missed < length)
+    for refinement in range(1, 1 if known(~refines) else REFINEMENTS + 1):
+        factor = (length / best.moved.clamp(min=TINY)).clamp(max=2 ** (0.5**refinement))
+        best = improved(best, refines, best.origin, best.direction, best.size * factor)
     return best
-
-
-def aggregate_or_zero(view: View, forged: Tensor) -> Tensor:
-    found = view.aggregate(forged)
-    return torch.zeros_like(forged) if found is None else found

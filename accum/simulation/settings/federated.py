@@ -22,12 +22,15 @@ from accum.seeds import derive
 from accum.simulation.settings.base import Contributions, RoundInputs, Setting
 from accum.simulation.victim import Victim
 
-# MERGED A federated round's contributions: one update a client, of which the attacker forges its own.
-
 Split = Callable[[nn.Module, Batch, int], Tensor]
+
+RAREST_WORTH_WAITING = 0.01
+FEWEST = 4  # examples a client; with fewer, its own sums in BatchNorm are too rough
 
 
 class Updates(Contributions):
+    """A round's contributions: one update a client, of which the attacker forges its own."""
+
     forged: Tensor | Mean | None = None
 
     def __init__(
@@ -44,15 +47,22 @@ class Updates(Contributions):
         view.outnumbers = self.config.attack.outnumber and view.malicious > self.withstood
         view.clip_clients = self._clip_honest
         view._updates, view.aggregate = self._seen_by_attacker, self._tried
+        view._aggregate_or_zero = self._tried_or_zero
         return view
 
     def _tried(self, forged: Tensor) -> Tensor | None:
-        defences, draw = self.victim.defences.fork(), self.draw
+        defences = self.victim.defences.fork()
         rows = self._with(forged, self._seen_by_attacker(None))
-        with seeded(derive(draw.attack_seed, "luck"), rows.device):
-            inspects = defences.inspects_clients
-            update = defences.aggregate(rows, self.asked)[0] if inspects else rows.mean(0)
+        with seeded(derive(self.draw.attack_seed, "luck"), rows.device):
+            update = defences.aggregate(rows, self.asked)[0]
             return None if update is None else defences.clip(update, self.asked)[0]
+
+    def _tried_or_zero(self, forged: Tensor) -> Tensor:
+        with self.asked._tentatively() as flags:
+            update = self._tried(forged)
+        if update is None:
+            return torch.zeros_like(forged)
+        return update.where(torch.stack(flags).all(), 0) if flags else update
 
     def _with(self, forged: Tensor, rows: Tensor) -> Tensor:
         malicious = self.draw.malicious
@@ -116,15 +126,13 @@ class Updates(Contributions):
             self.victim.momenta |= zip(self.draw.senders, rows.clone(), strict=True)
         if isinstance(forged, Tensor):
             rows = self._with(forged, rows)
-        found: tuple[Tensor | None, Alarm]
-        if defences.inspects_clients:
-            found = defences.aggregate(rows, self.now)
-        else:
-            found = forged.target if isinstance(forged, Mean) else rows.mean(0), 0.0
-        if found[0] is not None:
+        update, alarm = (
+            (forged.target, 0.0) if isinstance(forged, Mean) else defences.aggregate(rows, self.now)
+        )
+        if update is not None:
             for buffer, new in zip(self.model.buffers(), buffers, strict=True):
                 buffer.copy_(new)
-        return found
+        return update, alarm
 
     def _pooled(self) -> Tensor:
         """The mean, from one pass over the round's examples and with no client's own row."""
@@ -153,13 +161,9 @@ def _changed(batch: Batch, own: int, change: Callable[[Batch], Batch]) -> Batch:
     return Batch(torch.cat([theirs.x, batch.x[own:]]), torch.cat([theirs.y, batch.y[own:]]))
 
 
-# MERGED Federated learning: who takes part in a round, and on which examples.
-
-RAREST_WORTH_WAITING = 0.01
-FEWEST = 4  # examples a client; with fewer, its own sums in BatchNorm are too rough
-
-
 class Federated(Setting):
+    """Who takes part in a round, and on which examples."""
+
     stream: ClientStream
 
     def _open(self, images: Examples, seed: int, device: torch.device) -> None:

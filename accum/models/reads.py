@@ -1,0 +1,85 @@
+"""Ways to decide on a tensor's value without making a GPU wait.
+
+Python runs ahead of a GPU until it reads a value from it, as ``float``, ``if`` and a boolean index
+do. On the CPU a read is free, and lets a loop end early. Each helper gives the same result on both.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from accum.data.dataset import Batch
+from accum.models.scoring import Score, logits
+
+
+def read(*scalars: Tensor) -> list[float]:
+    """All of them in one read."""
+    return torch.stack([scalar.detach().double() for scalar in scalars]).tolist() if scalars else []
+
+
+def known(flag: Tensor) -> bool:
+    """Whether the flag is true and free to read. False says nothing, so it may only save work."""
+    return flag.is_cpu and bool(flag)
+
+
+def chosen(flag: Tensor, if_true: Tensor, if_false: Tensor) -> Tensor:
+    """One of the two, whole."""
+    if flag.is_cpu:
+        return if_true if flag else if_false
+    return if_true.where(flag, if_false)
+
+
+def first_true(flags: Iterable[Tensor]) -> int | None:
+    """Its index, in one read at most. On the CPU the later flags are never made."""
+    made = []
+    for flag in flags:
+        if known(flag):
+            return len(made)
+        made.append(flag)
+    values = read(*made)
+    return values.index(1) if 1 in values else None
+
+
+class EarlyExit:
+    """``known`` for a long loop, whose further turns change nothing once its flag has been true.
+
+    A CUDA device sends each flag back without being waited for, so there the loop ends as soon as a
+    true one has arrived. That depends on timing, so the turns must draw no random numbers.
+    """
+
+    def __init__(self) -> None:
+        self._sent: list[tuple[Tensor, Any]] = []
+
+    def __call__(self, flag: Tensor) -> bool:
+        if flag.is_cuda:
+            copy = flag.to("cpu", non_blocking=True)
+            self._sent.append((copy, torch.cuda.current_stream(flag.device).record_event()))
+        return known(flag) or any(arrived.query() and copy for copy, arrived in self._sent)
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """``scoring.score`` by the monitor's metric, in one read or in none."""
+
+    balanced: bool = False
+
+    def __call__(self, model: nn.Module, batch: Batch) -> Score:
+        return Score(*self.unread(model, batch).tolist())
+
+    def unread(self, model: nn.Module, batch: Batch) -> Tensor:
+        """The accuracy and the loss, in float64 as Python would compute them."""
+        outputs = logits(model, batch.x)
+        groups = F.one_hot(batch.y, outputs.shape[1]) if self.balanced else batch.y[:, None] >= 0
+        sizes = groups.sum(0).double()
+        hits = (groups * (outputs.argmax(1) == batch.y)[:, None]).sum(0)
+        # Unlike ``sum``, ``cumsum`` adds in order.
+        accuracy = (100 * hits / sizes.clamp(min=1)).cumsum(0)[-1] / (sizes > 0).sum()
+        found = torch.stack([accuracy, F.cross_entropy(outputs, batch.y).double()])
+        return found.where(outputs.isfinite().all(), torch.nan)
+
+    def accuracy(self, model: nn.Module, batch: Batch) -> Tensor:
+        return self.unread(model, batch)[0]
