@@ -38,14 +38,14 @@ class View:
     """What an attacker sees of one round. accum makes it, and passes it to the attack's hooks.
 
     Everything here is the attacker's own copy, made when it is first asked for. It also has the
-    current ``model``, the ``honest`` clients' updates, ``rehearse`` to try what it may send, and
-    online the detectors' ``suspicion``.
+    current ``model``, the ``honest`` clients' updates, and ``rehearse`` to try what it may send.
 
     Attributes:
         step: The round's number, from 0.
         batch: The round's clean examples. Federated, the malicious clients' come first.
         seed: For the attacker's random choices in this round.
         clip: Applies the server's bound to the round's update.
+        suspicion: Online, if a detector screens the batch: gives its answer to some images.
         clients: Federated: the number of clients in the round.
         malicious: How many of them are the attacker's.
         inspected: Whether the server looks at the clients one by one.
@@ -67,7 +67,9 @@ class View:
     rehearse: Callable[[Sent], nn.Module] = field(init=False)
     """The model that sending this would leave, defences included, but with other random draws."""
 
-    _suspicion: Callable[[Tensor], tuple[Tensor, list[Tensor]]] | None = None
+    suspicion: Callable[[Tensor], Suspicion] | None = None
+    _suspicion: Callable[[Tensor], tuple[Tensor, list[Tensor]]] = field(init=False)
+    """The same with the flagged share as a tensor, which takes no read from a GPU."""
 
     clients: int = 0
     malicious: int = 0
@@ -89,18 +91,6 @@ class View:
     @property
     def model(self) -> nn.Module:
         return self.learner.model
-
-    @cached_property
-    def suspicion(self) -> Callable[[Tensor], Suspicion] | None:
-        """Online, if a detector screens the batch: gives its answer to some images."""
-        if (ask := self._suspicion) is None:
-            return None
-
-        def answer(images: Tensor) -> Suspicion:
-            flagged, scores = ask(images)
-            return Suspicion(float(flagged), scores)
-
-        return answer
 
     @cached_property
     def honest(self) -> Tensor:

@@ -35,7 +35,7 @@ def chosen(flag: Tensor, if_true: Tensor, if_false: Tensor) -> Tensor:
 
 def first_true(flags: Iterable[Tensor]) -> int | None:
     """Its index, in one read at most. On the CPU the later flags are never made."""
-    made = []
+    made: list[Tensor] = []
     for flag in flags:
         if known(flag):
             return len(made)

@@ -49,10 +49,9 @@ def stepped(
     model, earlier = fork.learner.model, victim.learner.model
     if flags:
         stands = torch.stack(flags).all()
+        news, olds = ([*each.parameters(), *each.buffers()] for each in (model, earlier))
         with torch.no_grad():
-            for new, old in zip(
-                *([*m.parameters(), *m.buffers()] for m in (model, earlier)), strict=True
-            ):
+            for new, old in zip(news, olds, strict=True):
                 new.copy_(new.where(stands, old))
     return model
 

@@ -30,10 +30,11 @@ def evade(images: Tensor, view: View, budget: Budget) -> Tensor:
 
     Where the score has no gradient, or the steps fail, the images retreat towards the clean ones.
     """
-    clean, ask = view.batch.x, view._suspicion
-    if ask is None or known(untouched := (images == clean).all()):
+    clean = view.batch.x
+    if view.suspicion is None or known(untouched := (images == clean).all()):
         return images
     given, images, over = images, budget.project(images.detach(), clean), EarlyExit()
+    ask = view._suspicion
     usual = ask(clean)[0] % 1  # a batch that is refused whole sets no allowance
     for _ in range(STEPS):
         flagged, _ = ask(images)
@@ -62,7 +63,6 @@ def _suspects(scores: Tensor, flagged: Tensor) -> Tensor:
 
 
 def _slope(images: Tensor, view: View, flagged: Tensor) -> Tensor | None:
-    assert view._suspicion
     images = images.detach().requires_grad_()
     try:
         _, scores = view._suspicion(images)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from accum.attacks.crafting.images import Budget, poisoned_count
-from accum.attacks.view import Sent, View
+from accum.attacks.view import Sent, Suspicion, View
 from accum.config.schema import Config
 from accum.data.dataset import Batch, Examples
 from accum.data.stream import Stream
@@ -28,8 +28,12 @@ class StreamedBatch(Contributions):
     def view(self) -> View:
         view = super().view()
         if any(map(self.victim.defences.overrides, ("screen", "anomaly"))):
-            view._suspicion = self._suspicion
+            view.suspicion, view._suspicion = self._read_suspicion, self._suspicion
         return view
+
+    def _read_suspicion(self, images: Tensor) -> Suspicion:
+        flagged, scores = self._suspicion(images)
+        return Suspicion(float(flagged), scores)
 
     def _suspicion(self, images: Tensor) -> tuple[Tensor, list[Tensor]]:
         defences, labels, asked = self.victim.defences, self.draw.batch.y, self.asked
@@ -37,7 +41,7 @@ class StreamedBatch(Contributions):
         flagged = defences.fork().flagged(asked.model, unwatched, asked)
         scores = defences.fork().anomalies(asked.model, Batch(images, labels), asked)
         share = torch.as_tensor(flagged, dtype=torch.float64)
-        return (share, [torch.as_tensor(part).reshape(-1) for part in scores])
+        return share, [torch.as_tensor(part).reshape(-1) for part in scores]
 
     @staticmethod
     def update_on(config: Config, model: nn.Module, batch: Batch) -> Tensor:
