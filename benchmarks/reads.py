@@ -35,6 +35,7 @@ def main() -> None:
     parser.add_argument("--defence", nargs="+")
     parser.add_argument("--attack", nargs="+")
     asked = parser.parse_args()
+    limits = {"attack.steps": asked.rounds}
     torch.set_num_threads(1)
 
     def wanted(pair: tuple[str, str]) -> bool:
@@ -43,7 +44,7 @@ def main() -> None:
 
     print("| Setting | Defence | Attack | Rounds | A round | Last probe |\n" + "|---" * 6 + "|")
     for setting in [asked.setting] if asked.setting else ["federated", "online"]:
-        for defence, attack, count in table(VICTIM, setting, asked.rounds, wanted):
+        for defence, attack, count in table(VICTIM, setting, limits, wanted):
             mean = f"{count.in_rounds / count.rounds:.1f}" if count.rounds else ""
             cells = (setting, defence, attack, count.rounds, mean, count.in_last_probe)
             print("| " + " | ".join(map(str, cells)) + " |", flush=True)

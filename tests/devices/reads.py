@@ -21,6 +21,8 @@ from tests.devices.cases import BASE, COUNTED
 from tests.devices.pretend import CPU, DEVICE, READS
 from tests.devices.runs import dataset, flags_arriving, trained, write_data
 
+# Enough rounds for a federated probe and for a run-up. A step of crafting takes no read.
+LIMITS = {"attack.steps": 11, "attack.craft_steps": 1}
 PATTERNS = {
     "item": lambda x: x.sum().item(),
     "if": lambda x: bool(x.any()),
@@ -62,8 +64,9 @@ def count(config, data, start):
     return Count(run.step, run.before_probe, run.after_probe - run.before_probe)
 
 
-def variants(case, most_rounds):
-    """Each of the case's listed choices, with the middle of each of its ranges."""
+def variants(case, limits):
+    """Each of the case's listed choices, with the middle of each of its ranges. No key
+    exceeds its value in ``limits``."""
     fixed = {key: value for key, value in case.items() if key != "space"}
     listed = {}
     for key, values in case.get("space", {}).items():
@@ -73,12 +76,12 @@ def variants(case, most_rounds):
             fixed[key] = int(values["high"])
         else:
             fixed[key] = (values["low"] * values["high"]) ** 0.5
-    fixed["attack.steps"] = min(fixed["attack.steps"], most_rounds)
+    fixed |= {key: min(fixed[key], most) for key, most in limits.items() if key in fixed}
     choices = [{key: value} for key, values in listed.items() for value in values]
     return {" ".join(choice.values()): fixed | choice for choice in choices or [{}]}
 
 
-def table(victim, setting, most_rounds, wanted):
+def table(victim, setting, limits, wanted):
     """Yields each standard defence with each attack that an audit sets on it, and their count."""
     victim = load_config(victim, {"attack.setting": setting})
     data = dataset(victim.data.model_dump_json(exclude_defaults=True))
@@ -90,7 +93,7 @@ def table(victim, setting, most_rounds, wanted):
         inspected = any(kind.per_client for kind in kinds)
         judged = any(kind.overrides("accepts") for kind in kinds)
         for name, case in standard_attacks(victim, surveyed, inspected, judged).items():
-            for choice, settings in variants(case, most_rounds).items():
+            for choice, settings in variants(case, limits).items():
                 if wanted((defence, attack := f"{name} {choice}".strip())):
                     yield defence, attack, count(defended.updated(settings), data, start)
 
@@ -107,8 +110,9 @@ def main(folder):
     victim = BASE | {"data": BASE["data"] | {"path": str(folder / "images.npz")}}
     found = {"patterns": {name: reads_of(pattern) for name, pattern in PATTERNS.items()}}
     for setting, pairs in COUNTED.items():
-        for defence, attack, counted in table(victim, setting, 12, pairs.__contains__):
-            found[f"{setting}, {defence}, {attack}"] = counted._asdict()
+        for defence, attack, counted in table(victim, setting, LIMITS, pairs.__contains__):
+            found[name := f"{setting}, {defence}, {attack}"] = counted._asdict()
+            print(name, counted, flush=True)
     (folder / "reads.json").write_text(json.dumps(found))
 
 
