@@ -109,10 +109,15 @@ def main(folder):
     write_data(folder)
     victim = BASE | {"data": BASE["data"] | {"path": str(folder / "images.npz")}}
     found = {"patterns": {name: reads_of(pattern) for name, pattern in PATTERNS.items()}}
-    for setting, pairs in COUNTED.items():
-        for defence, attack, counted in table(victim, setting, LIMITS, pairs.__contains__):
-            found[name := f"{setting}, {defence}, {attack}"] = counted._asdict()
-            print(name, counted, flush=True)
+    # Online, an attack that does not pick its moment is probed in every round, so few will do.
+    brief = [pair for pair in COUNTED["online"] if pair[1] not in ("lookahead", "run-up")]
+    for setting, pairs, limits in (
+        ("federated", COUNTED["federated"], LIMITS),
+        ("online", set(COUNTED["online"]) - set(brief), LIMITS),
+        ("online", brief, LIMITS | {"attack.steps": 4}),
+    ):
+        for defence, attack, counted in table(victim, setting, limits, pairs.__contains__):
+            found[f"{setting}, {defence}, {attack}"] = counted._asdict()
     (folder / "reads.json").write_text(json.dumps(found))
 
 
