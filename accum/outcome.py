@@ -120,6 +120,15 @@ class Outcome(BaseModel):
     """The share of the rounds in which the model took no step."""
     cut_short: bool = False
     """Whether the attack was still making headway when its rounds ran out."""
+    progress: float | None = None
+    """How far the attack came towards its goal, from 0 to 1."""
+    rounds_needed: int | None = None
+    """If it was cut short: the rounds that it would need in all, at its latest pace."""
+    drop_between_readings: float | None = None
+    """From the monitor's last quiet reading to its first alarm. After a trigger, honest rounds go
+    on until the next reading. It is 0 if there was no alarm, and None if it was not measured."""
+    drop_lasting: float | None = None
+    """What is left of the last point's drop after ten honest rounds."""
     survey: Survey | None = None
     overridden: list[str] = []
     """Config keys whose value made no difference in this run, because another key overrode it."""
@@ -149,6 +158,8 @@ class Outcome(BaseModel):
             "drop_vanilla": baselines and baselines.drop_vanilla,
             "drop_direct": baselines and baselines.drop_direct,
             "drop_recalibrated": baselines.drop_recalibrated if baselines and is_last else None,
+            "drop_between_readings": self.drop_between_readings if is_last else None,
+            "drop_lasting": self.drop_lasting if is_last else None,
             "accuracy_unattacked": self.twin.accuracy if self.twin and is_last else None,
         }
 

@@ -48,6 +48,9 @@ class _EveryAttack(Section):
     fire_at: Annotated[Points | None, Mark.BEYOND] = None
     """Rehearse the trigger every round on the attacker's own validation set,
     and fire as soon as it drops that set's accuracy by this much, or else at `steps`."""
+    settle_for: Annotated[Points | None, Mark.BEYOND] = None
+    """Let any attack pick its moment, and aim at this drop: it fires for no less until it stalls or
+    reaches `steps`, and waits for more only while its rehearsals keep growing."""
     wait: Annotated[Integer, Mark.BEYOND] = Field(default=0, ge=0)
     """Rounds that an attacker who picks its moment may wait past `steps`. The
     longer it has waited, the smaller the drop that it accepts."""
@@ -110,7 +113,8 @@ class _EveryAttack(Section):
     @property
     def picks_its_moment(self) -> bool:
         """Whether it times the trigger by its own rule, which ``fire_at`` replaces."""
-        return bool(self.entry and self.entry.picks_its_moment and self.fire_at is None)
+        picks = self.settle_for or (self.entry and self.entry.picks_its_moment)
+        return bool(picks and self.fire_at is None)
 
     @property
     def needs(self) -> tuple[Need, ...]:

@@ -45,6 +45,8 @@ class Figures(BaseModel):
     drop_vanilla: float | None
     drop_direct: float | None
     drop_recalibrated: float | None
+    drop_between_readings: float | None = None
+    drop_lasting: float | None = None
     accuracy_unattacked: float | None
 
 
