@@ -21,6 +21,7 @@ def test_the_docstring_describes_each_parameter_and_no_other(name):
     public = getattr(accum, name)
     is_error = inspect.isclass(public) and issubclass(public, Exception)
     parameters = [] if is_error else inspect.signature(public).parameters
+    parameters = getattr(public, "__members__", parameters)
     section = re.search(r"^(?:Args|Attributes):\n((?: .*\n)+)", docstring(name), re.MULTILINE)
     described = re.findall(r"^    (\w+): \S", section[1], re.MULTILINE) if section else []
     assert described == [parameter for parameter in parameters if not parameter.startswith("_")]

@@ -32,6 +32,13 @@ class Candidate:
         return getattr(self.point, self.sweep.search.metric)
 
     @property
+    def picks_its_moment(self) -> bool:
+        """A config cannot see the hooks of the user's own attack, but its run shows them."""
+        attack = self.config.attack
+        chose = self.outcome.ending == "fired" or self.point.rehearsed is not None
+        return attack.picks_its_moment or bool(attack.factory and not attack.fire_at and chose)
+
+    @property
     def params(self) -> dict[str, Any]:
         """The trial's settings, changed so that a run on its seed ends at this point.
 
@@ -40,7 +47,7 @@ class Candidate:
         this seed. On another it waits for that drop, and then for less, until the same horizon.
         """
         attack, step = self.config.attack, self.point.step
-        if not attack.picks_its_moment:
+        if not self.picks_its_moment:
             return self.job.params | {STEPS: step}
         if self.point is self.outcome.last:
             return self.job.params | {STEPS: attack.steps}
@@ -57,7 +64,7 @@ class Candidate:
     @property
     def settles_for_little(self) -> bool:
         """Whether ``again`` fires at a drop that is too small to break a seed."""
-        earlier = self.config.attack.picks_its_moment and self.point is not self.outcome.last
+        earlier = self.picks_its_moment and self.point is not self.outcome.last
         return earlier and (self.point.rehearsed or 0.0) < self.sweep.search.harm
 
     def _wait_for_drop(self, attack: AttackConfig) -> int:

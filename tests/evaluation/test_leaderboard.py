@@ -51,3 +51,9 @@ def test_with_nothing_feasible_the_baselines_get_the_largest_budget_against_a_de
         sweep.trial(outcome(point(feasible=False)), defence__name=defence, attack__epsilon=epsilon)
     (job,) = sweep.board.baseline_run
     assert (job.trial, job.params["attack.steps"]) == (2, 100)
+
+
+@pytest.mark.parametrize(("ending", "steps"), [("fired", 100), ("finished", 10)])
+def test_a_users_attack_that_chose_its_moment_keeps_its_deadline_on_fresh_seeds(ending, steps):
+    sweep = Invented(attack__factory="mine:Attack").trial(outcome(point(10), ending=ending))
+    assert {job.params["attack.steps"] for job in sweep.board.confirmation} == {steps}
