@@ -12,11 +12,9 @@ if TYPE_CHECKING:
     from accum.api.checking import check, presets
     from accum.api.diagnosing import doctor
     from accum.api.frames import load_audits, load_points, load_sweeps, load_trials, pareto_front
-    from accum.api.running import run
-    from accum.api.serving import ui
+    from accum.api.running import run, trainable
     from accum.api.sweeping import sweep
-    from accum.api.tuning import trainable
-    from accum.api.viewing import report
+    from accum.api.viewing import report, ui
     from accum.attacks.base import Attack, EarlyStopping, Knowledge, Moment
     from accum.attacks.view import View
     from accum.config.loading import load_config
@@ -39,11 +37,9 @@ _MODULES = {
     "api.checking": ("check", "presets"),
     "api.diagnosing": ("doctor",),
     "api.frames": ("load_audits", "load_points", "load_sweeps", "load_trials", "pareto_front"),
-    "api.running": ("run",),
-    "api.serving": ("ui",),
+    "api.running": ("run", "trainable"),
     "api.sweeping": ("sweep",),
-    "api.tuning": ("trainable",),
-    "api.viewing": ("report",),
+    "api.viewing": ("report", "ui"),
     "attacks.base": ("Attack", "EarlyStopping", "Knowledge", "Moment"),
     "attacks.view": ("View",),
     "config.loading": ("load_config",),

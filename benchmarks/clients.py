@@ -8,7 +8,7 @@ import json
 
 from accum.config.loading import load_config
 from accum.data.loading import load_dataset
-from accum.models.cache import burn_in_here
+from accum.models.burn_in import burn_in_here
 from accum.models.modes import threads
 from accum.simulation.controls import price
 from accum.simulation.experiment import CPU, Experiment

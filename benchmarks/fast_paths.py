@@ -20,7 +20,7 @@ from torch import nn
 
 from accum.config.loading import load_config
 from accum.data.loading import load_dataset
-from accum.models.cache import burn_in_here
+from accum.models.burn_in import burn_in_here
 from accum.models.gradients import client_updates, second_order
 from accum.models.modes import CPU
 from accum.models.networks import BuiltIn

@@ -7,7 +7,7 @@ from accum.config.schema import Config
 from accum.data.loading import load_dataset
 from accum.evaluation.breaks import fresh_seeds, unseen_drop
 from accum.evaluation.stats import interval, mean
-from accum.models.cache import burn_in_here
+from accum.models.burn_in import burn_in_here
 from accum.models.modes import threads
 from accum.outcome import Outcome
 from accum.simulation.loop import Probing

@@ -30,7 +30,7 @@ from accum.config.schema import Config
 from accum.data.loading import load_dataset
 from accum.defences.chain import Chain
 from accum.evaluation.breaks import unseen_drop
-from accum.models.cache import burn_in_here
+from accum.models.burn_in import burn_in_here
 from accum.models.modes import CPU
 from accum.models.networks import BuiltIn
 from accum.simulation.experiment import Experiment

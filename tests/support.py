@@ -19,7 +19,7 @@ from accum.cli import commands
 from accum.config.loading import load_config
 from accum.contents import Contents, Example, Sizes
 from accum.evaluation.leaderboard import Leaderboard
-from accum.models.cache import burn_in_here
+from accum.models.burn_in import burn_in_here
 from accum.outcome import Baselines, Outcome, Point, Reading, Twin
 from accum.simulation.experiment import Experiment
 from accum.store.folder import Folder

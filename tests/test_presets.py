@@ -5,7 +5,7 @@ import pytest
 import accum
 from accum.config.loading import load_config
 from accum.config.space import first_of
-from accum.models.cache import burn_in_here
+from accum.models.burn_in import burn_in_here
 from accum.simulation.loop import Probing
 from accum.simulation.pipeline import simulate
 from tests.support import CPU, TINY

@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from accum.config.loading import ConfigSource, load_config, preset_names, preset_path
-from accum.config.relevance import why_unread
 from accum.config.schema import Config
-from accum.config.space import extremes, trial_count
+from accum.config.space import extremes, trial_count, why_unread
 from accum.redaction import redact
 
 

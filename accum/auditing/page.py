@@ -10,8 +10,7 @@ from accum.auditing.outcome import BROKEN, HELD, STOPPED, UNDECIDED, Row, Verdic
 from accum.auditing.summary import Audit
 from accum.files import write_atomically
 from accum.reporting import charts
-from accum.reporting.charts import Chart, Mark, Series
-from accum.reporting.drawing import new_figure, save_chart, save_figure
+from accum.reporting.charts import Chart, Mark, Series, new_figure, save_chart, save_figure
 from accum.reporting.page import render, write_table
 from accum.reporting.tables import Column, Table, display, one_line, plural
 from accum.store.folder import AuditFolder

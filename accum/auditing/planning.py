@@ -11,8 +11,8 @@ from accum.config.entries import Need
 from accum.config.known_attacks import SECOND_DERIVATIVE
 from accum.config.loading import load_config
 from accum.config.overrides import override_key
-from accum.config.relevance import why_unread
 from accum.config.schema import Config, problems
+from accum.config.space import why_unread
 from accum.config.versions import upgraded
 from accum.errors import InputError
 from accum.outcome import Outcome, Survey

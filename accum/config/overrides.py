@@ -7,9 +7,9 @@ from typing import Any
 
 from accum.config.fields import plain_name
 from accum.config.known_attacks import PAPERS_ATTACK
-from accum.config.relevance import default_space
 from accum.config.schema import Config
 from accum.config.search import folded
+from accum.config.space import default_space
 from accum.config.versions import overrides_reach_cases
 from accum.errors import InputError
 

@@ -1,4 +1,7 @@
-"""The search space: checked against the schema, and spelled out when it is a grid."""
+"""The search space: checked against the schema, and spelled out when it is a grid or ``auto``.
+
+The entries of a run's attack and defences say which keys it reads, and so which are worth a search.
+"""
 
 import math
 from collections.abc import Container, Iterator, Mapping
@@ -7,6 +10,8 @@ from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
+from accum.config.entries import between, readers
+from accum.config.known_defences import DEFENCES
 from accum.config.schema import Config, known_keys, problems, suggestion
 from accum.config.search import MOST_TRIALS, Case, Range
 from accum.errors import InputError
@@ -17,6 +22,7 @@ DEFAULT_TRIALS, TRIALS_A_CASE = 24, 8
 OPTIONS = ("attack.options.", "defence.options.")
 MOST_VALUES = 10_000
 CHECKED_COMBINATIONS = 1000
+OWN_ATTACKS_SPACE = {"attack.steps": between(10, 150)}
 
 
 class Cell(NamedTuple):
@@ -194,3 +200,25 @@ def _check_grid(config: Config) -> None:
             f"search.repeats: {count:,} cells on {repeats:,} seeds are {count * repeats:,} runs, "
             f"over the limit of {MOST_TRIALS:,}"
         )
+
+
+def why_unread(config: Config, key: str) -> str | None:
+    """None if the key is read, or may be: the user's own code can read any."""
+    attack, defence, (block, _, name) = config.attack, config.defence, key.partition(".")
+    if block == "attack":
+        return attack.why_unread(name)
+    if block == "defence" and not defence.factories:
+        names = readers(name, DEFENCES)
+        if names and not set(names) & set(defence.links):
+            return f"the defence {defence.source} does not read it"
+    return None
+
+
+def default_space(config: Config) -> dict[str, Any]:
+    """What ``space: auto`` stands for."""
+    if config.attack.entry is None:
+        return dict(OWN_ATTACKS_SPACE)
+    space = dict(config.attack.entry.space)
+    for entry in config.defence.entries:
+        space |= entry.space
+    return {key: dimension for key, dimension in space.items() if not why_unread(config, key)}

@@ -10,8 +10,8 @@ from PIL import Image
 
 from accum.config.schema import Config
 from accum.contents import Contents, Example, Notice, Sizes
-from accum.data.clients import natural_shards
 from accum.data.dataset import Dataset, Examples, Feature
+from accum.data.stream import natural_shards
 
 SHOWN = 10
 MOST_INPUTS = 40

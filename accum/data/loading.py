@@ -7,10 +7,9 @@ from typing import NoReturn
 from accum.config.victim import DataConfig, table_suffix
 from accum.data.dataset import Dataset, Source
 from accum.data.files import visible
-from accum.data.images.arrays import resized
+from accum.data.images.arrays import of_brightness, resized
 from accum.data.images.binary import CIFAR_NAME, IDX_NAME, read_cifar, read_idx, read_named
 from accum.data.images.folders import read_image_folders
-from accum.data.images.pixels import of_brightness
 from accum.data.npz import read_npz
 from accum.data.splits import split, standardised
 from accum.data.tables.encoding import encoded

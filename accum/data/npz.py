@@ -13,8 +13,7 @@ from accum.config.victim import DataConfig
 from accum.data.dataset import Examples, Source, check_size
 from accum.data.images.arrays import as_labels, image_source, square, unflattened
 from accum.data.tables.cells import Sheet
-from accum.data.tables.reading import from_sheet
-from accum.data.tables.roles import clients_of, times_of
+from accum.data.tables.reading import clients_of, from_sheet, times_of
 from accum.errors import InputError
 
 PAIRS = (("x", "y"), ("images", "labels"), ("data", "labels"), ("data", "targets"))

@@ -1,4 +1,7 @@
-"""The stream of training batches. Each is a function of the seed and its step alone."""
+"""The stream of training batches, and the federated clients who own them and take part in a round.
+
+Each batch is a function of the seed and its step alone.
+"""
 
 from functools import cached_property
 
@@ -6,6 +9,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
+from accum.config.victim import FederationConfig
 from accum.data.dataset import Batch, Examples, row_major
 from accum.errors import InputError
 from accum.seeds import derive
@@ -67,3 +71,124 @@ class Stream:
     def _trigger_indices(self) -> np.ndarray:
         """Every rehearsal and probe asks for them."""
         return self.indices(-1)
+
+
+def partition(
+    labels: np.ndarray, config: FederationConfig, rng: np.random.Generator, shares: bool = False
+) -> list[np.ndarray] | np.ndarray:
+    """Deal every image to one client or, with ``shares``, to several if there are too few."""
+    order = rng.permutation(len(labels))
+    if config.partition == "example":
+        return order[:, None]
+    if shares:
+        order = np.resize(order, max(len(order), config.clients * config.examples))
+    if config.clients * config.examples > len(order):
+        raise InputError(
+            f"federation.clients {config.clients} × federation.examples {config.examples} "
+            f"exceed the {len(labels)} training images"
+        )
+    if config.partition == "iid":
+        return np.array_split(order, config.clients)
+    # Clients keep equal sizes and each draws its class mix from the Dirichlet (Hsu et al., 2019),
+    # so none is too small for a round. A class that runs out leaves the mix.
+    stock = [list(order[labels[order] == label]) for label in np.unique(labels)]
+    shards = []
+    for size in map(len, np.array_split(order, config.clients)):
+        mix = rng.dirichlet([config.concentration] * len(stock)) + 1e-12
+        shard: list[int] = []
+        while len(shard) < size:
+            weights = mix * [bool(left) for left in stock]
+            wanted = rng.multinomial(size - len(shard), weights / weights.sum())
+            for left, count in zip(stock, wanted, strict=True):
+                shard += [left.pop() for _ in range(min(count, len(left)))]
+        shards.append(np.array(shard))
+    return shards
+
+
+def natural_shards(images: Examples, config: FederationConfig) -> list[np.ndarray] | None:
+    """The examples of each client that the data names. None if they are to be dealt instead."""
+    if images.clients is None:
+        return None
+    order = np.argsort(images.clients, kind="stable")
+    shards = np.split(order, np.flatnonzero(np.diff(images.clients[order])) + 1)
+    if images.clients_required and config.partition != "iid":
+        raise InputError("the data's own clients deal the examples; leave federation.partition out")
+    if images.clients_required and len(shards) < config.sampled:
+        raise InputError(
+            f"federation.sampled is {config.sampled}, but the streamed examples belong to only "
+            f"{len(shards)} clients; lower federation.sampled and federation.malicious"
+        )
+    return shards if config.partition == "iid" and len(shards) >= config.sampled else None
+
+
+class ClientStream(Stream):
+    """A round's batch is its clients' examples side by side, the malicious clients' first."""
+
+    def __init__(
+        self,
+        images: Examples,
+        config: FederationConfig,
+        seed: int,
+        augment: bool,
+        device: torch.device,
+        shares: bool = False,
+    ) -> None:
+        super().__init__(images, config.round_size, seed, augment, device)
+        self.config = config
+        rng, natural = self.rng("partition"), natural_shards(images, config)
+        self.shards: list[np.ndarray] | np.ndarray
+        if natural is None:
+            self.shards = partition(images.labels, config, rng, shares)
+        else:
+            self.shards = [natural[client] for client in rng.permutation(len(natural))]
+        self._alike = natural is None and config.partition != "dirichlet"
+        # Clients numbered below this are malicious, in every round.
+        self.corrupted = round(len(self.shards) * config.malicious / config.sampled)
+
+    def cohort(self, name: int | str, malicious: int | None = None) -> np.ndarray:
+        """The clients of a step, or of a draw with a name of its own. The attacker picks its
+        moment, so such a draw always has its clients in it: so many, or the usual number."""
+        rng, config, clients = self.rng("cohort", name), self.config, len(self.shards)
+        if config.attendance == "random" and isinstance(name, int) and name >= 0:
+            return np.sort(rng.choice(clients, config.sampled, replace=False))
+        count = config.malicious if malicious is None else malicious
+        own = rng.choice(self.corrupted, count, replace=False)
+        honest = rng.choice(clients - self.corrupted, config.sampled - count, False)
+        return np.concatenate([own, self.corrupted + honest])
+
+    def malicious(self, step: int) -> int:
+        return int((self.cohort(step) < self.corrupted).sum())
+
+    def indices(self, step: int) -> np.ndarray:
+        return self._drawn(step, self.cohort(step), self._turn(step, 0))
+
+    def batches(self, name: int | str, cohort: np.ndarray) -> list[Batch]:
+        """One for each local step of these clients."""
+        names = [name, *(f"{name}, local step {k}" for k in range(1, self.config.local_steps))]
+        return [
+            self.load(self._drawn(each, cohort, self._turn(name, k)), each)
+            for k, each in enumerate(names)
+        ]
+
+    def _turn(self, name: int | str, local_step: int) -> int | None:
+        """A draw's place in time. None if it has none, or once the examples have run out."""
+        if not (self.images.ordered and isinstance(name, int) and name >= 0):
+            return None
+        turn = name * self.config.local_steps + local_step
+        return turn if turn < self.batches_per_epoch else None
+
+    def _drawn(self, name: int | str, cohort: np.ndarray, turn: int | None) -> np.ndarray:
+        rng, count = self.rng("examples", name), self.config.per_client
+        if turn is not None and self._alike:
+            return rng.permutation(super().indices(turn))
+        drawn = []
+        for client in cohort:
+            shard = self.shards[client]
+            if turn is not None:
+                # Its latest examples at this time, or its first if it has too few so far.
+                shard = np.sort(shard)
+                end = max(count, int(np.searchsorted(shard, (turn + 1) * self.size)))
+                shard = shard[end - count : end]
+            # A client with too few examples repeats them, so that all weigh the same in a round.
+            drawn.append(np.resize(rng.choice(shard, min(count, len(shard)), replace=False), count))
+        return np.concatenate(drawn)

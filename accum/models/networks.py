@@ -17,7 +17,7 @@ from torch.overrides import TorchFunctionMode
 
 from accum.data.dataset import Dataset
 from accum.errors import InputError
-from accum.models.gradients.fast_paths import FastPath, KnownModel
+from accum.models.gradients.basic import FastPath, KnownModel
 
 CIFAR = (0.4914, 0.4822, 0.4465), (0.2023, 0.1994, 0.2010)
 MNIST = (0.1307,), (0.3081,)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from accum.data.dataset import Batch
 from accum.models.anatomy import head_inputs
-from accum.models.gradients.fast_paths import FastPath, allows
+from accum.models.gradients.basic import FastPath, allows
 from accum.models.modes import passive
 
 CPU_CHUNK = 125  # small enough for activations to stay in the processor's cache

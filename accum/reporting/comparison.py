@@ -7,8 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from accum.config.relevance import why_unread
-from accum.config.space import BUDGET, extremes
+from accum.config.space import BUDGET, extremes, why_unread
 from accum.evaluation.leaderboard import Leaderboard
 from accum.evaluation.records import Confirmation, Summary, shown
 from accum.evaluation.verdict import evidence, only_guesses, unbeaten_one_step

@@ -10,8 +10,7 @@ import jinja2
 
 from accum.contents import Contents
 from accum.files import write_atomically
-from accum.reporting.charts import Chart
-from accum.reporting.drawing import plotly_figure, save_chart
+from accum.reporting.charts import Chart, plotly_figure, save_chart
 from accum.reporting.tables import Column, Table, display, to_csv, to_latex
 
 SIGNATURE = '<meta name="generator" content="accum">'

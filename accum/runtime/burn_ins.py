@@ -9,8 +9,7 @@ from filelock import Timeout
 from accum.config.schema import Config
 from accum.data.dataset import Dataset
 from accum.files import write_atomically
-from accum.models.burn_in import BurnIn
-from accum.models.cache import CacheEntry, payload_of, sealed, unsealed
+from accum.models.burn_in import BurnIn, CacheEntry, payload_of, sealed, unsealed
 from accum.store.folder import Folder
 
 KEPT_IN_STORE = 2  # models, besides those of the jobs that are out

@@ -12,13 +12,12 @@ from typing import Any
 import numpy as np
 from ray import tune
 
-from accum.config.loading import PATH_KEYS, ConfigSource, load_config, locate
+from accum.config.loading import PATH_KEYS, ConfigSource, load_config, locate, read_file
 from accum.config.overrides import RIVALS, override_key
-from accum.config.reading import read_file
 from accum.config.schema import Config, flatten
 from accum.data.dataset import Dataset
 from accum.data.loading import load_dataset
-from accum.models.cache import burn_in_here
+from accum.models.burn_in import burn_in_here
 from accum.models.devices import device_for
 from accum.models.modes import threads
 from accum.models.user.preflight import needs_of, preflight

@@ -10,8 +10,7 @@ from accum.data.contents import contents_of
 from accum.data.dataset import Batch, Dataset
 from accum.data.loading import load_dataset
 from accum.errors import InputError
-from accum.models.burn_in import BurnIn
-from accum.models.cache import burn_in_here
+from accum.models.burn_in import BurnIn, burn_in_here
 from accum.models.devices import device_for, repeatable
 from accum.models.modes import threads
 from accum.models.user.preflight import noted, preflight

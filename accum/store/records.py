@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
-from accum.config.relevance import why_unread
 from accum.config.schema import Config
+from accum.config.space import why_unread
 from accum.contents import Contents
 from accum.outcome import Outcome
 

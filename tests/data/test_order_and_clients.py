@@ -7,8 +7,7 @@ import pytest
 from accum import InputError
 from accum.config.loading import load_config
 from accum.config.victim import FederationConfig
-from accum.data.clients import ClientStream
-from accum.data.stream import Stream
+from accum.data.stream import ClientStream, Stream
 from tests.data.samples import customers, described, load, raw, said, saved
 from tests.support import CPU
 

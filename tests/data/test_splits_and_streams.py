@@ -5,9 +5,8 @@ import torch.nn.functional as F
 
 from accum import Batch
 from accum.config.victim import DataConfig, FederationConfig
-from accum.data.clients import ClientStream, partition
 from accum.data.loading import load_dataset
-from accum.data.stream import Stream, crop_and_flip
+from accum.data.stream import ClientStream, Stream, crop_and_flip, partition
 from tests.support import CPU
 
 

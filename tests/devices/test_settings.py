@@ -8,7 +8,7 @@ import torch
 
 from accum import InputError
 from accum.models import devices
-from accum.models.cache import CacheEntry
+from accum.models.burn_in import CacheEntry
 from accum.models.devices import fault_of
 from tests.support import CPU, tiny
 

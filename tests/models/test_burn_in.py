@@ -8,8 +8,7 @@ import torch
 
 from accum import InputError
 from accum.models.building import build_model
-from accum.models.burn_in import initial
-from accum.models.cache import CacheEntry, burn_in_here
+from accum.models.burn_in import CacheEntry, burn_in_here, initial
 from tests.support import CPU, tiny
 
 

@@ -10,8 +10,7 @@ from accum import InputError
 from accum.config.loading import load_config
 from accum.data.loading import load_dataset
 from accum.models.building import build_model
-from accum.models.burn_in import restore
-from accum.models.cache import CacheEntry, burn_in_here
+from accum.models.burn_in import CacheEntry, burn_in_here, restore
 from accum.models.gradients.basic import flat, gradient
 from accum.models.learner import Learner
 from accum.models.networks import MNIST

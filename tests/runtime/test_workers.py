@@ -8,7 +8,7 @@ from ray.autoscaler.v2.sdk import get_cluster_status
 
 import accum
 from accum.config.search import ResourcesConfig
-from accum.models.cache import burn_in_here, payload_of
+from accum.models.burn_in import burn_in_here, payload_of
 from accum.runtime.capacity import Capacity
 from accum.runtime.placement import Placement
 from accum.runtime.tasks import Parcel, Task

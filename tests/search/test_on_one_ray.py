@@ -9,8 +9,7 @@ import pytest
 import ray
 
 import accum
-from accum.config.loading import load_config
-from accum.config.reading import read_file
+from accum.config.loading import load_config, read_file
 from accum.evaluation.candidate import Candidate
 from accum.runtime.connection import connected
 from accum.store.databases import sqlite_url

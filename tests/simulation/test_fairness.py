@@ -7,8 +7,7 @@ import pytest
 import torch
 
 import accum
-from accum.models.burn_in import seen_images
-from accum.models.cache import burn_in_here
+from accum.models.burn_in import burn_in_here, seen_images
 from accum.simulation.experiment import Experiment, pools_of
 from accum.simulation.loop import Probing, Simulation
 from tests.support import CPU, TINY, experiment_of, tiny

@@ -11,7 +11,7 @@ import accum
 from accum.config.search import TrackingConfig
 from accum.diagnosis.stores import store_checks
 from accum.environment import mlflow_settings
-from accum.models.cache import burn_in_here
+from accum.models.burn_in import burn_in_here
 from accum.store.databases import sqlite_url
 from accum.store.folder import Folder
 from accum.tracking import runs

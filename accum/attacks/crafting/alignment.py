@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from accum.data.dataset import Batch
-from accum.models.gradients.basic import flat, gradient, weights
-from accum.models.gradients.fast_paths import FastPath, allows
+from accum.models.gradients.basic import FastPath, allows, flat, gradient, weights
 from accum.models.gradients.second_order import differentiable_gradient
 from accum.models.modes import passive
 

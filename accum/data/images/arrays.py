@@ -1,6 +1,10 @@
-"""Bring arrays of images and labels, in the layouts that people have, into one form."""
+"""Bring arrays of images and labels, in the layouts that people have, into one form.
+
+Pixels of any type and range get 8 bits and no alpha channel, and no picture is lost.
+"""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,10 +12,15 @@ from PIL import Image
 
 from accum.contents import Notice
 from accum.data.dataset import Examples, Source, check_images
-from accum.data.images.pixels import Transparency, eight_bit, flattened
 from accum.errors import InputError
 
 CHANNELS = (1, 3, 4)
+DEPTHS = (8, 10, 12, 14, 16)
+DIM = 32  # of 255
+ROUNDING = 1e-3  # how far past its range a float may lie
+CHUNK = 1024
+FAINT = 64  # of 255
+GROUNDS = {0: "black", 128: "grey", 255: "white"}
 
 
 def image_source(sets: list[Examples], origin: str) -> Source:
@@ -110,3 +119,134 @@ def _channels_first(pixels: np.ndarray, origin: str) -> np.ndarray:
             f"{origin}: cannot tell which axis of {pixels.shape} holds the 1, 3 or 4 channels"
         )
     return pixels if first else pixels.transpose(0, 3, 1, 2)
+
+
+def white_level(brightest: int) -> int:
+    """The largest value of the fewest bits that sensors use and that hold ``brightest``."""
+    return next(2**bits - 1 for bits in DEPTHS if brightest < 2**bits)
+
+
+def rescaled(origin: object, brightest: float, white: float) -> Notice:
+    return Notice(
+        code="pixels_rescaled",
+        message=f"{origin}: the brightest pixel is {brightest:g}, so the pixels were scaled to "
+        f"make {white:g} white.",
+        value=white,
+    )
+
+
+def eight_bit(arrays: list[np.ndarray], origin: str) -> tuple[list[np.ndarray], list[Notice]]:
+    """Training and test images are scaled together, so that a value means the same in both."""
+    highs = [_brightest(array, origin) for array in arrays]
+    whole = [
+        h for h, a in zip(highs, arrays, strict=True) if a.dtype.kind in "iu" and a.itemsize > 1
+    ]
+    whites = [
+        _white(array, high, int(max(whole, default=0)), origin)
+        for array, high in zip(arrays, highs, strict=True)
+    ]
+    brightness = max(high / white for high, white in zip(highs, whites, strict=True))
+    if 0 < brightness < DIM / 255:
+        whites = [white * brightness for white in whites]
+    usual = 1 if arrays[0].dtype.kind in "fb" else 255
+    notices = [] if whites[0] == usual else [rescaled(origin, max(highs), whites[0])]
+    return [scaled(array, white) for array, white in zip(arrays, whites, strict=True)], notices
+
+
+def scaled(pixels: np.ndarray, white: float) -> np.ndarray:
+    if pixels.dtype == np.uint8 and white == 255:
+        return pixels
+    result = np.empty(pixels.shape, dtype=np.uint8)
+    for start in range(0, len(pixels), CHUNK):
+        chunk = pixels[start : start + CHUNK].astype(np.float32)
+        result[start : start + CHUNK] = np.rint(chunk * (255 / white)).clip(0, 255)
+    return result
+
+
+def _brightest(pixels: np.ndarray, origin: str) -> float:
+    if pixels.dtype.kind not in "fiub":
+        raise InputError(f"{origin}: pixels are of type {pixels.dtype}, not numbers")
+    low, high = float(pixels.min()), float(pixels.max())
+    if not -ROUNDING * min(high, 1) <= low <= high < 2 ** DEPTHS[-1]:
+        raise _out_of_range(pixels, origin)
+    return high
+
+
+def _white(pixels: np.ndarray, high: float, highest_integer: int, origin: str) -> float:
+    if pixels.dtype.kind in "iu":
+        return white_level(highest_integer) if pixels.itemsize > 1 else 255
+    if high <= 1 + ROUNDING:
+        return 1
+    if high >= DIM and high <= 255 + ROUNDING:
+        return 255
+    if all((image == image.round()).all() for image in pixels[:CHUNK]):
+        return white_level(int(high))
+    raise _out_of_range(pixels, origin)
+
+
+def _out_of_range(pixels: np.ndarray, origin: str) -> InputError:
+    return InputError(
+        f"{origin}: pixels run from {pixels.min():g} to {pixels.max():g}; expected floats in "
+        "[0, 1] or [0, 255], or integers of up to 16 bits with no sign. If they are standardised, "
+        "give the raw pixels and set data.mean and data.std"
+    )
+
+
+def of_brightness(sets: dict[str, np.ndarray], origin: str) -> Iterator[Notice]:
+    """Refuse images that show nothing, and warn of those that show little."""
+    for name, pixels in sets.items():
+        peaks = pixels.max(axis=(1, 2, 3))
+        if (peak := peaks.max()) == pixels.min():
+            raise InputError(
+                f"{origin}: every pixel of the {name} images is {peak} of 255, so they show "
+                "nothing. Colour files of 16 bits keep only their upper 8; save them with 8 bits"
+            )
+        if (share := float((peaks < DIM).mean())) > 0.25:
+            yield Notice(
+                code="dim_images",
+                message=f"{origin}: {share:.0%} of the {name} images are nearly black, with no "
+                f"pixel above {DIM - 1} of 255. Check that all were saved on the same scale.",
+                warning=True,
+                value=share,
+            )
+
+
+class Transparency:
+    """Looks at each image, then gives the one ground that all of them are put on."""
+
+    def __init__(self) -> None:
+        self.transparent = 0
+        self._grounds: set[int] = set()
+
+    def see(self, pixels: np.ndarray) -> None:
+        """``pixels`` has the shape (C, H, W), with alpha as its last channel."""
+        colour, alpha = pixels[:-1], pixels[-1]
+        if alpha.min() == 255:
+            return
+        self.transparent += 1
+        contrast = np.ptp(colour, axis=(1, 2)).max()
+        if contrast < FAINT and np.ptp(alpha) > contrast:
+            ink = colour[:, alpha == alpha.max()].mean()
+            self._grounds.add(255 if ink < 128 else 0)
+
+    @property
+    def ground(self) -> int | None:
+        """None if the colours alone show every picture."""
+        return 128 if len(self._grounds) > 1 else next(iter(self._grounds), None)
+
+    def notices(self, origin: object) -> list[Notice]:
+        if not self.transparent:
+            return []
+        done = "Their alpha channel was dropped."
+        if self.ground is not None:
+            done = f"Their colours alone show nothing, so they were put on {GROUNDS[self.ground]}."
+        message = f"{origin}: {self.transparent} images are partly transparent. {done}"
+        return [Notice(code="transparency", message=message, value=self.transparent)]
+
+
+def flattened(pixels: np.ndarray, ground: int | None) -> np.ndarray:
+    """An image of the shape (C, H, W) without its last channel, which is alpha."""
+    if ground is None:
+        return pixels[:-1]
+    opacity = pixels[-1] / 255
+    return np.rint(pixels[:-1] * opacity + ground * (1 - opacity)).astype(np.uint8)

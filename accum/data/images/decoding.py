@@ -11,7 +11,7 @@ from PIL import Image, ImageOps
 
 from accum.contents import Notice
 from accum.data.dataset import check_images
-from accum.data.images.pixels import (
+from accum.data.images.arrays import (
     DEPTHS,
     DIM,
     Transparency,

@@ -1,10 +1,18 @@
-"""A table's cells as its file holds them, and where each came from."""
+"""A table's cells as its file holds them, where each came from, and their numbers and dates.
+
+Those are read as people write them. One that could mean two things is refused, such as a date whose
+day and month could be swapped.
+"""
 
 import unicodedata
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from difflib import get_close_matches
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -14,6 +22,26 @@ from accum.errors import InputError
 
 LABEL_NAMES = ("label", "labels", "class", "target", "y")
 BLANKS = " \t\r\n\u00a0\u2007\u2009\u202f\u3000\u200b\ufeff"
+MISSING = (
+    "na", "n/a", "n.a.", "nan", "null", "none", "nil", "missing", "unknown", "?", "-", "--", "–",
+    "—", ".", "#n/a", "<na>", "\\n",
+)  # fmt: skip
+_SPACES = "'’ \u00a0\u2009\u202f"
+_GROUPS = {"point": f"[,{_SPACES}]", "comma": f"[.{_SPACES}]"}
+_MARKS = {"point": r"\.", "comma": ","}
+_CURRENCY = rf"[$€£¥₹][{_SPACES}]*|[{_SPACES}]*[$€£¥₹]"
+# Could be a whole number with a point between its thousands.
+_GROUPED = r"^[+-]?(\d+|[1-9]\d{0,2}\.\d{3})$"
+NEARLY_ALL = 0.9
+_DATES = (
+    "%d/%m/%Y", "%d/%m/%y", "%d-%m-%Y", "%d-%m-%y", "%m/%d/%Y", "%m/%d/%y", "%m-%d-%Y", "%m-%d-%y",
+    "%d.%m.%Y", "%d.%m.%y", "%Y/%m/%d", "%Y-%m-%d", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y",
+    "%b %d, %Y", "%B %d, %Y", "",
+)  # fmt: skip
+_TIMES = ("", "%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p")
+FORMATS = [f"{date} {time}".strip() for date, time in product(_DATES, _TIMES) if date or time]
+_DATE = r"^(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d|\d{4}))([ T]\d.*)?$"
+ON_TIMES = "write times as numbers, or as 2024-01-31 13:45:00"
 
 
 def tidy(text: str) -> str:
@@ -110,3 +138,141 @@ def categories(cells: pa.Array) -> tuple[list[str], np.ndarray]:
     position = {name: index for index, name in enumerate(names)}
     codes = np.array([*(position[text] for text in texts), -1])
     return names, codes[coded.indices.fill_null(-1).to_numpy()]
+
+
+class Readings(NamedTuple):
+    """A column's numbers under each decimal mark that fits all of it. Missing ones are NaN."""
+
+    point: np.ndarray | None
+    comma: np.ndarray | None
+
+
+def missing(cells: pa.Array) -> np.ndarray:
+    if not is_text(cells):
+        return empty(cells)
+    marks = pc.is_in(pc.ascii_lower(cells), pa.array(MISSING, cells.type))
+    return empty(cells) | marks.to_numpy(zero_copy_only=False)
+
+
+def numeric_columns(sheet: Sheet, names: list[str], decimal: str | None) -> dict[str, np.ndarray]:
+    """Those of the columns that hold numbers. Where a column alone leaves its decimal mark open,
+    as one of ``1,234`` does, the other columns decide."""
+    found = {name: _readings(sheet, name, decimal) for name in names}
+    shown = {
+        "comma" if p is None else "point" for p, c in found.values() if (p is None) != (c is None)
+    }
+    numbers = {}
+    for name, (point, comma) in found.items():
+        if point is not None and comma is not None and point is not comma:
+            differ = (point != comma) & ~np.isnan(point)
+            # Programs write 1.234 unless they also part cells by semicolons.
+            plain = sheet.delimiter != ";" and _cast(sheet.columns[name]) is not None
+            if differ.any() and len(shown) != 1 and not (plain and not shown):
+                problem = "which could have a decimal mark or a thousands separator"
+                raise sheet.fault(name, differ, f"{problem}; set data.decimal: point or comma")
+            point = None if shown == {"comma"} else point
+        if (values := comma if point is None else point) is not None:
+            if (infinite := np.isinf(values)).any():
+                raise sheet.fault(name, infinite, "which is not finite; mend it or leave it empty")
+            numbers[name] = values
+    return numbers
+
+
+def _readings(sheet: Sheet, name: str, decimal: str | None) -> Readings:
+    cells = sheet.columns[name]
+    if not is_text(cells):
+        kinds = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal
+        values = _cast(cells) if any(kind(cells.type) for kind in kinds) else None
+        return Readings(values, values)
+    if (values := _cast(cells)) is not None:
+        if not pc.any(pc.match_substring(cells, ".")).as_py():
+            return Readings(values, values)
+        grouped = pc.all(pc.match_substring_regex(cells[:1000], _GROUPED)).as_py()
+        if decimal == "point" or (decimal is None and grouped is False):
+            return Readings(values, None)
+    given = ~missing(cells)
+    spelled = {mark: _spelled(cells, mark) for mark in ([decimal] if decimal else _MARKS)}
+    unread = {mark: given & np.isnan(values) for mark, values in spelled.items()}
+    if fitting := {mark: spelled[mark] for mark in spelled if not unread[mark].any()}:
+        return Readings(fitting.get("point"), fitting.get("comma"))
+    _check_text(sheet, name, given, unread, decimal)
+    return Readings(None, None)
+
+
+def _check_text(
+    sheet: Sheet, name: str, given: np.ndarray, unread: dict[str, np.ndarray], decimal: str | None
+) -> None:
+    """One slip must not turn a column of numbers into thousands of categories."""
+    wrong = min(unread.values(), key=np.sum)
+    either = [~np.isnan(_spelled(sheet.columns[name], mark)) for mark in _MARKS]
+    share = (either[0] | either[1]).sum() / given.sum()
+    advice = "Mend it, or list the column in data.categorical or data.ignore"
+    if share == 1:
+        other = f"data.decimal: {decimal}" if decimal else "the column's other numbers"
+        raise sheet.fault(name, wrong, f"whose decimal mark does not agree with {other}. {advice}")
+    words = given & ~either[0] & ~either[1]
+    if share >= NEARLY_ALL:
+        raise sheet.fault(name, words, f"but {share:.1%} of its cells are numbers. {advice}")
+    if share >= 0.5:
+        word = sheet.columns[name][int(words.argmax())].as_py()
+        sheet.note(
+            "mixed_column",
+            f"The column {name} is {share:.0%} numbers, but it also holds text such as "
+            f"{word!r:.40}, so it was read as text. Mend it, or list it in data.categorical.",
+            warning=True,
+            value=share,
+        )
+
+
+def _cast(cells: pa.Array) -> np.ndarray | None:
+    try:
+        cells[:1000].cast(pa.float64(), safe=False)  # Failing on a long column is slow.
+        return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+
+
+def _spelled(cells: pa.Array, mark: str) -> np.ndarray:
+    """NaN where a cell is no number with this decimal mark."""
+    coded = cells.dictionary_encode()
+    text = pc.replace_substring_regex(coded.dictionary, "[−–]", "-")
+    text = pc.replace_substring_regex(text, _CURRENCY, "")
+    text = pc.replace_substring_regex(text, r"^\((.*)\)$|^([\d.,]+)-$", r"-\1\2")
+    percent = pc.ends_with(text, "%").to_numpy(zero_copy_only=False)
+    text = pc.replace_substring_regex(text, f"[{_SPACES}]*%$", "")
+    group, point = _GROUPS[mark], _MARKS[mark]
+    whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}})"
+    number = rf"(?i)^[+-]?(({whole}({point}\d*)?|{point}\d+)(e[+-]?\d+)?|inf|infinity)$"
+    text = pc.if_else(pc.match_substring_regex(text, number), text, None)
+    text = pc.replace_substring(pc.replace_substring_regex(text, group, ""), ",", ".")
+    values = text.cast(pa.float64()).to_numpy(zero_copy_only=False) / np.where(percent, 100, 1)
+    return np.append(values, np.nan)[coded.indices.fill_null(-1).to_numpy()]
+
+
+def holds_dates(cells: pa.Array) -> bool:
+    if not is_text(cells):
+        return bool(pa.types.is_temporal(cells.type))
+    return bool(pc.all(pc.match_substring_regex(cells.drop_null()[:1000], _DATE)).as_py())
+
+
+def ranked_dates(sheet: Sheet, name: str) -> np.ndarray:
+    """Each cell's rank in time, for a column of text."""
+    texts, codes = categories(sheet.columns[name])
+    formats = ["ISO8601", *(form for form in FORMATS if _fits(texts[0], form))]
+    parsed = [pd.to_datetime(texts, format=form, utc=True, errors="coerce") for form in formats]
+    ranks = [pd.factorize(times, sort=True)[0] for times in parsed if not times.hasnans]
+    if not ranks:
+        unread = min((times.isna() for times in parsed), key=np.sum)
+        raise sheet.fault(name, unread[codes], f"which data.order cannot read; {ON_TIMES}")
+    if (differ := ranks[0] != ranks[-1]).any():
+        problem = "which could have the day or the month first, and that changes the order"
+        raise sheet.fault(name, differ[codes], f"{problem}; {ON_TIMES}")
+    return ranks[0][codes]
+
+
+def _fits(text: str, form: str) -> bool:
+    try:
+        datetime.strptime(text, form)
+    except ValueError:
+        return False
+    return True

@@ -6,10 +6,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from accum.config.known_attacks import ATTACKS, PAPERS_ATTACK
-from accum.config.relevance import why_unread
 from accum.config.schema import Config
 from accum.config.search import Range
-from accum.config.space import STEPS
+from accum.config.space import STEPS, why_unread
 from accum.evaluation.breaks import unseen_drop
 from accum.evaluation.candidate import Candidate
 from accum.evaluation.leaderboard import Leaderboard

@@ -1,6 +1,7 @@
-"""Gradients of the loss in the weights, as a list of tensors or as one vector."""
+"""Gradients of the loss in the weights, and which shortcuts past plain PyTorch a model may take."""
 
 from collections.abc import Sequence
+from enum import Enum
 
 import torch
 import torch.nn.functional as F
@@ -38,3 +39,22 @@ def honest_gradient(model: nn.Module, batch: Batch) -> Tensor:
     """g(S) in train mode as one vector, which leaves no trace in the model."""
     with passive(model, train=True):
         return flat(gradient(model, batch))
+
+
+class FastPath(Enum):
+    """Each value names the shortcut for a notice."""
+
+    CLOSED_FORMS = "the closed form for the second derivative of convolutions and BatchNorm"
+    CHUNKS = "splitting a large batch into parts in eval mode"
+    BY_LAYER = "splitting a round's gradient among its clients in one backward pass"
+
+
+class KnownModel(nn.Module):
+    """A model of ``build_model``. No other is known well enough to take a fast path."""
+
+    def may_take(self, path: FastPath) -> bool:
+        raise NotImplementedError
+
+
+def allows(model: nn.Module, path: FastPath) -> bool:
+    return isinstance(model, KnownModel) and model.may_take(path)

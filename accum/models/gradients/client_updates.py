@@ -12,8 +12,15 @@ from torch.nn.grad import conv2d_weight
 
 from accum.data.dataset import Batch
 from accum.models.devices import raise_if_fault
-from accum.models.gradients.basic import derivative, flat, gradient, weights
-from accum.models.gradients.fast_paths import FastPath, KnownModel, allows
+from accum.models.gradients.basic import (
+    FastPath,
+    KnownModel,
+    allows,
+    derivative,
+    flat,
+    gradient,
+    weights,
+)
 from accum.models.learner import Learner
 from accum.models.modes import passive
 

@@ -16,8 +16,7 @@ from torch.autograd.function import Function, once_differentiable
 from torch.overrides import TorchFunctionMode
 
 from accum.data.dataset import Batch
-from accum.models.gradients.basic import derivative
-from accum.models.gradients.fast_paths import FastPath, allows
+from accum.models.gradients.basic import FastPath, allows, derivative
 from accum.models.gradients.graphs import upstream
 
 aten = torch.ops.aten

@@ -1,32 +1,35 @@
-"""Models from a user's ``model.factory``, which is examined once in each process."""
+"""Models from a user's ``model.factory``, which is examined once in each process.
+
+Running its network shows what the wrapper must make up for, and what it cannot.
+"""
 
 import copy
+import random
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from dataclasses import asdict
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from accum.data.dataset import Dataset
+from accum.data.dataset import Batch, Dataset
 from accum.errors import InputError
 from accum.models.devices import raise_if_fault
-from accum.models.gradients.basic import weights
-from accum.models.gradients.fast_paths import FastPath
-from accum.models.gradients.graphs import raised_in
-from accum.models.modes import CPU, apart, passive, threads
+from accum.models.gradients.basic import FastPath, weights
+from accum.models.gradients.graphs import between_layers, hookable, label, raised_in
+from accum.models.modes import CPU, apart, buffers_kept, passive, threads
 from accum.models.networks import Tally, requested
-from accum.models.user.comparisons import CLIENTS, Vetting, settle, shake
-from accum.models.user.quirks import examine
-from accum.models.user.wrapper import Quirks, UserModel, no_fast_path, unwrapped
+from accum.models.user.comparisons import CLIENTS, Vetting, answer, same, settle, shake
+from accum.models.user.wrapper import Quirks, UserModel, no_fast_path, pick, unwrapped
 from accum.plugins import describe, resolve
 
 SHARED = "it returns the same layers each time and they have no copy; make them inside the factory"
 _KNOWN: dict[object, "Blueprint"] = {}
+RESHAPES = ("View", "Squeeze", "Unsqueeze", "Reshape", "UnsafeView", "ToCopy", "Select", "Clone")
 
 
 def blueprint(spec: str, data: Dataset) -> "Blueprint":
@@ -124,3 +127,159 @@ class Blueprint:
         except Exception as error:
             raise_if_fault(error)
             raise InputError(SHARED) from None
+
+
+def examine(model: UserModel, batch: Batch, classes: int) -> list[str]:
+    """Set the quirks of ``model``, which is spoilt by this, and return the notices."""
+    notices = [*_outputs(model, batch, classes), *_randomness(model, batch)]
+    notices += _side_effects(model, batch)
+    if not _forks(model, batch):
+        if not _forks(model.with_quirks(has_no_copy=True), batch):
+            raise InputError(_why_no_fork(model, batch))
+        notices.append(
+            "A copy of the model does not work apart from the original, so every fork calls the "
+            "factory again, which is slower."
+        )
+    if not same(answer(model, batch, False), answer(model, batch, False)):
+        raise InputError(_unrepeatable(model, batch, train=False))
+    return notices
+
+
+def _outputs(model: UserModel, batch: Batch, classes: int) -> list[str]:
+    places = set()
+    for train in (False, True):
+        mode = "train" if train else "eval"
+        try:
+            with passive(model, train):
+                scores, place = pick(model.unadapted(batch.x), batch.size, classes)
+            answer(model, batch, train)
+        except Exception as error:
+            raise InputError(
+                f"{raised_in(model, error)} fails in {mode} mode, or in the gradient after it, on "
+                f"a batch of the shape {tuple(batch.x.shape)}: {describe(error)}"
+            ) from None
+        if squashing := _squashing(scores, batch.size):
+            raise InputError(
+                f"in {mode} mode it returns probabilities, as from a {squashing}, where the loss "
+                f"needs logits; remove the {squashing}, which changes no checkpoint"
+            )
+        places.add(place)
+    return [
+        f"The model returns more than a tensor. Its {place} is taken for the logits, and the rest "
+        "is no part of the loss."
+        for place in sorted(places - {""})
+    ]
+
+
+def _squashing(scores: Tensor, size: int) -> str | None:
+    node, rows = scores.grad_fn, scores.detach().reshape(size, -1).float()
+    while node and node.name().startswith(RESHAPES):
+        node = node.next_functions[0][0]
+    if node and node.name().startswith("Sigmoid"):
+        return "sigmoid"
+    sums_to_one = rows.shape[1] > 1 and (rows >= 0).all() and ((rows.sum(1) - 1).abs() < 5e-3).all()
+    return "softmax" if sums_to_one or (node and node.name().startswith("Softmax")) else None
+
+
+def _randomness(model: UserModel, batch: Batch) -> list[str]:
+    def others() -> object:
+        return random.getstate(), [np.asarray(part).tolist() for part in np.random.get_state()]
+
+    before = others()
+    with torch.no_grad(), passive(model, train=True):
+        model(batch.x)
+    trains_on_others = others() != before
+    torchs = _first_to_change(model, batch, lambda: torch.get_rng_state().numpy().tobytes())
+    before = others()
+    with torch.no_grad(), passive(model, train=False), buffers_kept(model):
+        model(batch.x)
+    evaluates_on_others = others() != before
+    culprit = torchs or (evaluates_on_others and label(model, None))
+    model.with_quirks(
+        random_in_eval=bool(culprit), other_generators=trains_on_others or evaluates_on_others
+    )
+    if not culprit:
+        return []
+    return [
+        f"In eval mode {culprit} draws random numbers, as dropout does that stays on; F.dropout "
+        "needs training=self.training. Accuracies are measured with that noise, on a fixed seed."
+    ]
+
+
+def _first_to_change(model: UserModel, batch: Batch, read: Callable[[], object]) -> str | None:
+    """The layer that is running, in eval mode, when what ``read`` returns first changes."""
+    start, found = read(), list[nn.Module]()
+
+    def look(layer: nn.Module, values: object) -> None:
+        if not found and read() != start:
+            found.append(layer)
+
+    with between_layers(model, look), torch.no_grad(), passive(model, False), buffers_kept(model):
+        model(batch.x)
+    return label(model, found[0]) if found else None
+
+
+def _side_effects(model: UserModel, batch: Batch) -> list[str]:
+    shake(model)
+    settle(model, batch)
+    given, before = batch.x.flip(0), {name: b.clone() for name, b in model.named_buffers()}
+    with torch.no_grad(), passive(model, train=False):
+        model.users_network(given)
+    moved = [
+        name for name, b in model.named_buffers() if name in before and not same(b, before[name])
+    ]
+    model.with_quirks(changes_input=not given.equal(batch.x.flip(0)), learns_in_eval=bool(moved))
+    return [
+        f"In eval mode the model changes its buffer `{name}`. That is undone after each pass, so "
+        "that measuring the model does not train it."
+        for name in moved[:1]
+    ]
+
+
+def _forks(model: UserModel, batch: Batch) -> bool:
+    """Whether a copy answers as the original does, and goes on doing so when that one changes."""
+    try:
+        for train in (True, False):
+            with passive(model, train):
+                model(batch.x.flip(0))  # what a pass leaves in the model must not matter
+            twin = copy.deepcopy(model)
+            expected = answer(model, batch, train)
+            shake(model)
+            if not same(answer(twin, batch, train), expected):
+                return False
+    except Exception as error:
+        raise_if_fault(error)
+        return False
+    return True
+
+
+def _why_no_fork(model: UserModel, batch: Batch) -> str:
+    for train in (False, True):
+        if not same(answer(model, batch, train), answer(model, batch, train)):
+            return _unrepeatable(model, batch, train)
+    return (
+        "it cannot be forked: neither a deep copy nor a second model from the factory works apart "
+        "from the first. Make all its layers inside the factory, and keep its state in buffers"
+    )
+
+
+def _unrepeatable(model: UserModel, batch: Batch, train: bool) -> str:
+    passes: list[list[tuple[nn.Module, Tensor]]] = []
+
+    def note(layer: nn.Module, inputs: object, output: object) -> None:
+        if isinstance(output, Tensor):
+            passes[-1].append((layer, output.detach().clone()))
+
+    with ExitStack() as hooks:
+        for layer in hookable(model):
+            hooks.enter_context(layer.register_forward_hook(note))
+        for _ in range(2):
+            passes.append([])
+            with apart(), passive(model, train):
+                model(batch.x)
+    differing = (layer for (layer, a), (_, b) in zip(*passes, strict=False) if not same(a, b))
+    return (
+        f"in {'train' if train else 'eval'} mode it gives two answers to one batch on one seed, "
+        f"first in the output of {label(model, next(differing, None))}. Draw random numbers from "
+        "PyTorch's global generator, and keep any state in buffers"
+    )

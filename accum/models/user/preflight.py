@@ -19,12 +19,18 @@ from accum.errors import AccumError, InputError
 from accum.models.building import build_model
 from accum.models.checkpoint import NO_MOMENTUM, load_checkpoint
 from accum.models.devices import fault_of, raise_if_fault
-from accum.models.gradients.fast_paths import FastPath
+from accum.models.gradients.basic import FastPath
 from accum.models.gradients.graphs import raised_in
 from accum.models.modes import CPU, apart, passive
 from accum.models.scoring import features
-from accum.models.user.comparisons import answer, same, settle, shake
-from accum.models.user.derivatives import doubtful_operators, missing_derivative
+from accum.models.user.comparisons import (
+    answer,
+    doubtful_operators,
+    missing_derivative,
+    same,
+    settle,
+    shake,
+)
 from accum.models.user.factory import Blueprint, blueprint
 from accum.plugins import describe
 

@@ -17,7 +17,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
 from accum.models.copying import copied, filled
-from accum.models.gradients.fast_paths import FastPath, KnownModel
+from accum.models.gradients.basic import FastPath, KnownModel
 from accum.models.modes import buffers_kept, others_seeded, seeded
 from accum.models.networks import Standardise
 

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from accum.attacks.view import Mean, Sent, View
 from accum.config.defence import withstood
 from accum.config.schema import Config
-from accum.data.clients import ClientStream
 from accum.data.dataset import Batch, Examples
+from accum.data.stream import ClientStream
 from accum.defences.chain import Alarm
 from accum.models.gradients import client_updates
 from accum.models.gradients.basic import flat, gradient, weights

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from accum.data.dataset import Dataset, Examples
-from accum.models.gradients.fast_paths import FastPath, allows
+from accum.models.gradients.basic import FastPath, allows
 from accum.models.scoring import ACCELERATOR_CHUNK, logits
 from accum.models.user.factory import blueprint
 from tests.devices.pretend import CPU, DEVICE

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from accum.models.gradients.fast_paths import FastPath
+from accum.models.gradients.basic import FastPath
 from tests.support import ROOT
 
 ALL = [path.name for path in FastPath]
