@@ -48,7 +48,8 @@ AMPLIFY = Key(
 )  # fmt: skip
 STRENGTH = Key(
     "strength", NonNegative | None, None,
-    "ALIE's z, IPM's τ, the share of min-max's largest γ, or the factor on a flipped update.",
+    "ALIE's z, IPM's τ, the share of min-max's largest γ, the factor on a flipped update, or "
+    "PoisonedFL's first c.",
 )  # fmt: skip
 PATIENCE = Key(
     "patience", Count | None, None,
@@ -248,6 +249,29 @@ ATTACKS: dict[str, AttackEntry] = {
         picks_its_moment=True,
         strong=True,
         needs=(NORMALISED,),
+    ),
+    "seesaw": AttackEntry(
+        summary="Shrinks hidden layers while it steadies the model, and then tips it over",
+        code={"federated": "seesaw:Seesaw"},
+        settings=(
+            Key(
+                "fall", Annotated[Number, Field(gt=0, le=100)], 14.0,
+                "The points of accuracy that it sets out to take, in one step or between two of "
+                "the monitor's readings.",
+            ),
+            PATIENCE,
+        ),
+        space={"attack.fall": between(11, 40, log=True), "attack.steps": between(300, 2000)},
+        picks_its_moment=True,
+        strong=True,
+    ),
+    "poisonedfl": AttackEntry(
+        summary="Pushes each weight the same random way in every round, and reads only the models",
+        code={"federated": "poisonedfl:PoisonedFL"},
+        settings=(STRENGTH, PATIENCE),
+        defaults={"strength": 8.0},
+        space={"attack.strength": between(1, 100, log=True), "attack.steps": between(300, 2000)},
+        picks_its_moment=True,
     ),
     "run-up": AttackEntry(
         summary="Builds up the victim's momentum in a harmful direction, to get past clipping",
