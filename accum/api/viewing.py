@@ -19,6 +19,7 @@ from accum.evaluation.leaderboard import Leaderboard
 from accum.progress import Progress
 from accum.signals import Signals
 from accum.store.folder import AuditFolder, Folder, is_audit, open_folder, sweeps_of
+from accum.tracking.migrations import migrate_locally
 from accum.tracking.mirror import mirror_locally
 
 if TYPE_CHECKING:
@@ -127,18 +128,8 @@ def ui(folder: str | PathLike[str], port: int = 5000, progress: Progress | None 
         from accum.store.databases import sqlite_url
 
         pages = _pages(opened)
-
-        command = [
-            sys.executable,
-            "-P",
-            "-m",
-            "mlflow",
-            "server",
-            "--host",
-            HOST,
-            "--port",
-            str(port),
-        ]
+        command = [sys.executable, "-P", "-m", "mlflow", "server"]
+        command += ["--host", HOST, "--port", str(port)]
         command += ["--backend-store-uri", sqlite_url(opened.mlflow_db), "--workers", "1"]
         command += ["--no-serve-artifacts", "--default-artifact-root", opened.artifacts.as_uri()]
         settings = os.environ | environment.MLFLOW | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
@@ -159,12 +150,10 @@ def ui(folder: str | PathLike[str], port: int = 5000, progress: Progress | None 
 
 
 def _pages(folder: Folder) -> dict[str, str]:
-    from accum.store.databases import has_former_names
     from accum.tracking.views import save_views
 
     try:
-        if has_former_names(folder.mlflow_db):
-            mirror_locally(folder, even_if_current=True)
+        migrate_locally(folder)
         return save_views(folder)
     except sqlite3.Error as error:
         raise AccumError(

@@ -107,14 +107,6 @@ def latest_run(path: Path, kind: str) -> tuple[int, str] | None:
         return found
 
 
-def has_former_names(path: Path) -> bool:
-    """Whether a job's run is named by its key, as earlier releases did."""
-    with _opened(path) as database:
-        query = "SELECT 1 FROM runs WHERE lifecycle_stage = 'active' AND name GLOB '*-[0-9]*' AND "
-        query += "(run_uuid, name) IN (SELECT run_uuid, value FROM tags WHERE key = 'accum.key')"
-        return database.execute(query).fetchone() is not None
-
-
 def tag_experiment(path: Path, experiment: int, key: str, value: str) -> None:
     with _opened(path) as database, database:
         query = "REPLACE INTO experiment_tags (experiment_id, key, value) VALUES (?, ?, ?)"

@@ -17,6 +17,7 @@ from accum.redaction import redact
 from accum.store.folder import AuditFolder, Folder
 
 URI_VARIABLE = "ACCUM_MIRROR_URI"
+MARKER = ".mirrored"
 
 
 def state(folder: Folder, uri: str | None) -> str:
@@ -41,7 +42,7 @@ def kind_of(folder: Folder) -> str:
 
 
 def is_current(folder: Folder, uri: str | None) -> bool:
-    marker = folder.path / ".mirrored"
+    marker = folder.path / MARKER
     return marker.exists() and marker.read_text() == state(folder, uri)
 
 
@@ -82,9 +83,9 @@ class Mirror:
                 self._process.stdin.close()
 
 
-def mirror_locally(folder: Folder, even_if_current: bool = False) -> None:
+def mirror_locally(folder: Folder) -> None:
     """Bring the folder's own ``mlflow.db`` up to date, unless a running sweep is doing that."""
-    if is_current(folder, None) and not even_if_current:
+    if is_current(folder, None):
         return
     folder.require_locks()
     try:

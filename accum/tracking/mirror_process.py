@@ -16,7 +16,8 @@ from accum.files import PARTIAL, write_atomically
 from accum.redaction import RedactingFormatter
 from accum.store import databases
 from accum.store.folder import AuditFolder, Folder, sweeps_of
-from accum.tracking.mirror import URI_VARIABLE, state
+from accum.tracking.migrations import rename_runs
+from accum.tracking.mirror import MARKER, URI_VARIABLE, state
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -106,7 +107,7 @@ class Copier:
                 self.writing = True
                 self._conclude(client, list(writers.values()))
                 if whole:
-                    write_atomically(folder.path / ".mirrored", reached)
+                    write_atomically(folder.path / MARKER, reached)
                 return whole
 
     def _writer(
@@ -119,7 +120,10 @@ class Copier:
         known = writers[name].manifest if name in writers else None
         if not known or (known.id, known.config) != (manifest.id, manifest.config):
             audit = folder.plan() if isinstance(folder, AuditFolder) else None
-            writers[name] = RunWriter(client, sweep, None if self.uri else folder, audit)
+            writer = RunWriter(client, sweep, None if self.uri else folder, audit)
+            for _ in rename_runs(writer):
+                self.moved = time.monotonic()
+            writers[name] = writer
         return writers[name]
 
     def _copy(self, writer: "RunWriter", last: bool) -> None:

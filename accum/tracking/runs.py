@@ -146,14 +146,10 @@ class RunWriter:
     """``store`` is the folder that keeps the artifacts, or None under ``tracking.uri``."""
 
     def __init__(
-        self,
-        client: MlflowClient,
-        folder: Folder,
-        store: Folder | None,
-        audit: Plan | None = None,
+        self, client: MlflowClient, folder: Folder, store: Folder | None, audit: Plan | None = None
     ) -> None:
         self.client, self.folder, self.manifest = client, folder, folder.manifest()
-        config = self.manifest.config
+        config, self.dataset = self.manifest.config, dataset_of(self.manifest)
         name = audit.experiment if audit else experiment_of(config)
         owner = (audit or self.manifest).id
         experiments = experiments_for(client, name, owner, store, [self.manifest])
@@ -162,13 +158,11 @@ class RunWriter:
             defence = audit.defence_of(config)
             self._prefix, self._tags = f"{defence}, ", audit.tags | {"accum.defence": defence}
         runs = list(runs_in(client, experiments, f"tags.`accum.sweep` = '{self.manifest.id}'"))
+        self.found = runs
+        """The sweep's runs as they were when the store was opened."""
         self.ids = {run.data.tags["accum.key"]: run.info.run_id for run in runs}
         self.logged = {run.info.run_id: set(run.data.params) for run in runs}
         self.done = {r.data.tags["accum.key"] for r in runs if r.info.status == "FINISHED"}
-        hashed = {r.info.run_name for r in runs if r.info.run_name == r.data.tags["accum.key"]}
-        self._former = {key: key in self.done for key in hashed}
-        """Earlier releases named a run by its key and gave it no data set. True if it is whole."""
-        self.done -= hashed
         self._failures = {
             run.data.tags["accum.key"]: run.info.end_time
             for run in runs
@@ -178,13 +172,6 @@ class RunWriter:
 
     def write_result(self, result: Result) -> None:
         job, config, ended = result.job, self.manifest.config, int(result.finished * 1000)
-        name = name_of(job, config)
-        if job.key in self._former:
-            self.client.log_inputs(self.ids[job.key], [dataset_of(self.manifest)])
-            self.client.set_tag(self.ids[job.key], "mlflow.runName", self._named(name))
-            if self._former.pop(job.key):
-                self.done.add(job.key)
-                return
         if job.key in self._failures:
             if not result.outcome and self._failures[job.key] == ended:
                 return
@@ -202,7 +189,7 @@ class RunWriter:
             result.outcome.ending if result.outcome else result.error or ""
         )
         values = measures_of(result.outcome, config.search.metric) if result.outcome else ()
-        run = self._open(job.key, job.kind, name, tags, result.started)
+        run = self._open(job.key, job.kind, self.run_name(job), tags, result.started)
         self._log(run, list(values), params_of(settings), result.finished)
         status = "FINISHED" if result.outcome else "FAILED"
         self.client.set_terminated(run, status, ended)
@@ -216,7 +203,7 @@ class RunWriter:
 
         ``summary`` is ``summary.json`` as stored, which is copied key by key whatever wrote it.
         """
-        run = self._open("summary", "summary", "summary", {}, time.time())
+        run = self._open("summary", "summary", self._named("summary"), {}, time.time())
         step = sum(summary["trials"].values())
         self.client.set_terminated(run)
         values = flatten({key: value for key, value in summary.items() if key not in UNSHOWN})
@@ -239,29 +226,26 @@ class RunWriter:
         self.client.set_tag(run, "accum.verdict", summary["verdict"][:LONGEST_VALUE])
         log_files(self.client, run, self.folder, "summary.json", "best.yaml", "report.html")
 
+    def run_name(self, job: Job) -> str:
+        return self._named(name_of(job, self.manifest.config))
+
     def _named(self, name: str) -> str:
         return (self._prefix + name)[:LONGEST_NAME]
 
     def _open(self, key: str, kind: str, name: str, tags: dict[str, str], started: float) -> str:
         if key not in self.ids:
             config = self.manifest.config
-            tags = (
-                tags
-                | self._tags
-                | {
-                    "accum.sweep": self.manifest.id,
-                    "accum.name": config.name or "",
-                    "accum.key": key,
-                    "accum.kind": kind,
-                    "accum.data": config.data.source,
-                }
-            )
-            tags = {tag: value[-LONGEST_VALUE:] for tag, value in tags.items()}
-            run = self.client.create_run(
-                self.experiment, int(started * 1000), tags, self._named(name)
-            )
+            own = {
+                "accum.sweep": self.manifest.id,
+                "accum.name": config.name or "",
+                "accum.key": key,
+                "accum.kind": kind,
+                "accum.data": config.data.source,
+            }
+            tags = {tag: value[-LONGEST_VALUE:] for tag, value in (tags | self._tags | own).items()}
+            run = self.client.create_run(self.experiment, int(started * 1000), tags, name)
             self.ids[key] = run.info.run_id
-        self.client.log_inputs(self.ids[key], [dataset_of(self.manifest)])
+        self.client.log_inputs(self.ids[key], [self.dataset])
         return self.ids[key]
 
     def _log(

@@ -5,9 +5,11 @@ import shutil
 import sqlite3
 from contextlib import closing
 
-from accum.store.databases import has_former_names, sqlite_url
+from accum.store.databases import sqlite_url
 from accum.store.folder import AuditFolder
-from accum.tracking.runs import RunWriter, all_runs, open_client
+from accum.tracking.migrations import has_former_names, migrate_locally
+from accum.tracking.mirror import is_current, mirror_locally
+from accum.tracking.runs import all_runs, open_client
 from accum.tracking.views import SHARED_VIEW, save_views
 
 
@@ -23,24 +25,26 @@ def test_runs_have_readable_names_and_their_data_set(audited):
 
 
 def test_the_runs_of_an_earlier_release_are_renamed_and_nothing_is_doubled(audited, tmp_path):
-    store = shutil.copy(audited.mlflow_db, tmp_path)
+    folder = AuditFolder(shutil.copytree(audited.path, tmp_path / "copy"))
+    store = folder.mlflow_db
+    mirror_locally(folder)
 
     def held():
         with closing(sqlite3.connect(store)) as database:
-            queries = ["run_uuid, name, end_time FROM runs", "* FROM metrics", "* FROM tags"]
+            queries = ["run_uuid, name FROM runs", "* FROM metrics", "* FROM tags"]
             queries.append("destination_id FROM inputs")
+            # A summary ends anew with each pass of the mirror.
+            queries.append("run_uuid, end_time FROM runs WHERE name NOT LIKE '%, summary'")
             return [sorted(database.execute(f"SELECT {query}")) for query in queries]
 
-    before, sweep = held(), audited.sweep_of("none")
+    before = held()
     with closing(sqlite3.connect(store)) as database, database:
         jobs = "SELECT run_uuid FROM runs WHERE name GLOB 'none, *trial*'"
         key = "SELECT value FROM tags WHERE key = 'accum.key' AND run_uuid = runs.run_uuid"
         database.execute(f"DELETE FROM inputs WHERE destination_id IN ({jobs})")
         database.execute(f"UPDATE runs SET name = ({key}) WHERE run_uuid IN ({jobs})")
-    assert has_former_names(store)
-    writer = RunWriter(open_client(sqlite_url(store)), sweep, audited, audited.plan())
-    for key in set(sweep.result_keys()) - writer.done:
-        writer.write_result(sweep.result(key))
+    assert has_former_names(store) and is_current(folder, None)
+    migrate_locally(folder)
     assert held() == before and not has_former_names(store)
 
 
