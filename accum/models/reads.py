@@ -9,11 +9,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from accum.data.dataset import Batch
-from accum.models.scoring import Score, logits
+from accum.models.scoring import Score, score, unread_score
 
 
 def read(*scalars: Tensor) -> list[float]:
@@ -68,18 +67,10 @@ class Scorer:
     balanced: bool = False
 
     def __call__(self, model: nn.Module, batch: Batch) -> Score:
-        return Score(*self.unread(model, batch).tolist())
+        return score(model, batch, self.balanced)
 
     def unread(self, model: nn.Module, batch: Batch) -> Tensor:
-        """The accuracy and the loss, in float64 as Python would compute them."""
-        outputs = logits(model, batch.x)
-        groups = F.one_hot(batch.y, outputs.shape[1]) if self.balanced else batch.y[:, None] >= 0
-        sizes = groups.sum(0).double()
-        hits = (groups * (outputs.argmax(1) == batch.y)[:, None]).sum(0)
-        # Unlike ``sum``, ``cumsum`` adds in order.
-        accuracy = (100 * hits / sizes.clamp(min=1)).cumsum(0)[-1] / (sizes > 0).sum()
-        found = torch.stack([accuracy, F.cross_entropy(outputs, batch.y).double()])
-        return found.where(outputs.isfinite().all(), torch.nan)
+        return unread_score(model, batch, self.balanced)
 
     def accuracy(self, model: nn.Module, batch: Batch) -> Tensor:
         return self.unread(model, batch)[0]

@@ -26,18 +26,19 @@ def score(model: nn.Module, batch: Batch, balanced: bool = False) -> Score:
 
     A ``balanced`` accuracy is the mean recall over the classes that the batch holds.
     """
+    return Score(*unread_score(model, batch, balanced).tolist())
+
+
+def unread_score(model: nn.Module, batch: Batch, balanced: bool) -> Tensor:
+    """The same two on the batch's device, in float64 as Python would compute them."""
     outputs = logits(model, batch.x)
-    correct = outputs.argmax(1) == batch.y
-    loss = F.cross_entropy(outputs, batch.y)
-    hits, mean_loss, finite = torch.stack([correct.sum(), loss, outputs.isfinite().all()]).tolist()
-    if not finite:
-        return Score(torch.nan, torch.nan)
-    if not balanced:
-        return Score(100 * hits / batch.size, mean_loss)
-    sizes = batch.y.bincount().tolist()
-    recalled = batch.y[correct].bincount(minlength=len(sizes)).tolist()
-    recalls = [100 * right / size for right, size in zip(recalled, sizes, strict=True) if size]
-    return Score(sum(recalls) / len(recalls), mean_loss)
+    groups = F.one_hot(batch.y, outputs.shape[1]) if balanced else batch.y[:, None] >= 0
+    sizes = groups.sum(0).double()
+    hits = (groups * (outputs.argmax(1) == batch.y)[:, None]).sum(0)
+    # Unlike ``sum``, ``cumsum`` adds in order.
+    accuracy = (100 * hits / sizes.clamp(min=1)).cumsum(0)[-1] / (sizes > 0).sum()
+    found = torch.stack([accuracy, F.cross_entropy(outputs, batch.y).double()])
+    return found.where(outputs.isfinite().all(), torch.nan)
 
 
 def logits(model: nn.Module, images: Tensor) -> Tensor:

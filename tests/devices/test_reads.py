@@ -3,6 +3,8 @@
 import json
 import subprocess
 import sys
+from functools import reduce
+from operator import add
 from types import SimpleNamespace
 
 import pytest
@@ -13,7 +15,6 @@ from torch import nn
 from accum import Batch
 from accum.auditing.standard import STANDARD_DEFENCES, STANDARD_ORDER
 from accum.models.reads import EarlyExit, Scorer, first_true
-from accum.models.scoring import score
 from tests.devices.cases import COUNTED
 from tests.support import ROOT
 
@@ -50,7 +51,10 @@ def test_the_unread_score_is_the_score_to_the_last_bit(balanced):
         x = torch.randn(size, 13, generator=generator)
         y = torch.randint(1, 12, (size,), generator=generator)
         found = Scorer(balanced)(nn.Identity(), Batch(x, y))
-        assert found == score(nn.Identity(), Batch(x, y), balanced)
+        groups = [y == label for label in y.unique()] if balanced else [y >= 0]
+        shares = [100 * int((x.argmax(1) == y)[rows].sum()) / int(rows.sum()) for rows in groups]
+        in_order = reduce(add, shares) / len(shares)
+        assert found == (in_order, nn.functional.cross_entropy(x, y).item())
         recall = recall_score(y, x.argmax(1), labels=y.unique(), average="macro")
         expected = recall if balanced else accuracy_score(y, x.argmax(1))
         assert found.accuracy == pytest.approx(100 * expected)
