@@ -125,10 +125,6 @@ class ModelConfig(Section):
             raise ValueError("model.width does not apply to resnet18; use narrow-resnet")
         return self
 
-    @property
-    def source(self) -> str:
-        return self.source_for(table=False)
-
     def source_for(self, table: bool) -> str:
         return self.factory or self.name or ("mlp" if table else "small-cnn")
 

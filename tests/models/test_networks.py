@@ -28,7 +28,7 @@ def test_mean_and_std_go_in_front_and_change_no_key(overrides, data):
     fronted = build_model(config.model, replace(data, mean=(0.4,), std=(0.5,)), 0)
     torch.testing.assert_close(fronted.state_dict(), bare.state_dict())
     given = (x - 0.4) / 0.5
-    if "resnet" in config.model.source:
+    if "resnet" in config.model_name:
         given = given * MNIST[1][0] + MNIST[0][0]  # which the network's own constants undo
     torch.testing.assert_close(logits(fronted, x), logits(bare, given))
 

@@ -181,7 +181,8 @@ class _CheckedModel:
         train = attack.batch_norm == "train"
         if problem := self._once(self._missing_third, train):
             other = " or attack.batch_norm: eval" if train else ""
-            raise InputError(f"in {config.model.source}, {problem}; set attack.joint: false{other}")
+            name = config.model.source_for(self._data.is_table)
+            raise InputError(f"in {name}, {problem}; set attack.joint: false{other}")
 
     def _missing_third(self, train: bool) -> str | None:
         shake(model := copy.deepcopy(self._model))

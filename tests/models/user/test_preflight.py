@@ -4,7 +4,7 @@ from collections import Counter
 import pytest
 import torch
 
-from accum import InputError
+from accum import InputError, load_dataset
 from accum.config.loading import load_config
 from accum.models.user import preflight as checks
 from accum.models.user.preflight import Preflight, preflight
@@ -172,3 +172,10 @@ def test_only_a_config_that_carries_momentum_needs_it_in_the_checkpoint(data, tm
     assert checker.check(config) == []
     with pytest.raises(InputError, match="holds no SGD momentum"):
         checker.check(config.updated({"victim.carry_optimiser": True}))
+
+
+def test_a_refusal_names_the_model_that_a_table_gets(table):
+    overrides = JOINT | {"attack.batch_norm": "train", "data.path": table, "model.name": None}
+    config = load_config(SMALLEST, overrides)
+    with pytest.raises(InputError, match=r"^in mlp, .*no third derivative"):
+        preflight(config, load_dataset(config.data))
