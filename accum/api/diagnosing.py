@@ -44,10 +44,8 @@ def doctor(
         >>> found = accum.doctor("demo", address="auto")
         >>> [check["remedy"] for check in found["checks"] if not check["ok"]]
     """
-    loaded, progress = (
-        load_config({} if config is None else config, overrides),
-        progress or Progress(),
-    )
+    loaded = load_config({} if config is None else config, overrides)
+    progress = progress or Progress()
     loaded.tracking.check()
     folder = Path(out or ("runs" if config is None else default_folder(config)))
     from accum.diagnosis.stores import store_checks

@@ -72,13 +72,9 @@ def load_points(*sources: Source, sweep: str | None = None) -> pd.DataFrame:
             row = _identity(run) | {"step": step} | {name: values.get(name) for name in MEASURES}
             if "attack.steps" in row and "accum.picks_its_moment" not in run.data.tags:
                 row["attack.steps"] = step
-            rows.append(
-                row
-                | {
-                    "feasible": bool(values["feasible"]),
-                    "accuracy_floor": run.data.metrics["accuracy_floor"],
-                }
-            )
+            row["feasible"] = bool(values["feasible"])
+            row["accuracy_floor"] = run.data.metrics["accuracy_floor"]
+            rows.append(row)
     if not rows:
         raise InputError("no trial of these sweeps has a probe")
     return pd.DataFrame(rows).sort_values(["sweep", "sweep_id", "trial", "step"], ignore_index=True)

@@ -22,7 +22,7 @@ DEFAULT_TRIALS, TRIALS_A_CASE = 24, 8
 OPTIONS = ("attack.options.", "defence.options.")
 MOST_VALUES = 10_000
 CHECKED_COMBINATIONS = 1000
-OWN_ATTACKS_SPACE = {"attack.steps": between(10, 150)}
+OWN_ATTACKS_SPACE = {STEPS: between(10, 150)}
 
 
 class Cell(NamedTuple):

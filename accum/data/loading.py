@@ -66,7 +66,7 @@ def load_dataset(config: DataConfig) -> Dataset:
         source = read_named(config.source)
     else:
         try:
-            source = read_path(Path(config.path), config.resize, config)
+            source = read_path(Path(config.path), config)
         except OSError as error:
             name = error.filename or config.path
             raise InputError(f"data.path: cannot read {name}: {error.strerror or error}") from None
@@ -80,19 +80,18 @@ def load_dataset(config: DataConfig) -> Dataset:
     return standardised(replace(data, notices=notices), config)
 
 
-def read_path(path: Path, size: tuple[int, int] | None, config: DataConfig | None = None) -> Source:
-    config = config or DataConfig()
+def read_path(path: Path, config: DataConfig) -> Source:
     if not path.is_file():
-        return _read_folder(path, size, config)
+        return _read_folder(path, config)
     _refuse(config, ("folders",), "a file")
     if path.suffix.lower() == ".npz":
         return read_npz(path, config)
     if not table_suffix(path):
         _refuse_file(path)
-    return read_tables([path], [], size, config)
+    return read_tables([path], [], config)
 
 
-def _read_folder(path: Path, size: tuple[int, int] | None, config: DataConfig) -> Source:
+def _read_folder(path: Path, config: DataConfig) -> Source:
     entries = visible(path)
     for folder in filter(Path.is_dir, (path / name for name in SUBFOLDERS)):
         files = [entry for entry in visible(folder) if entry.is_file()]
@@ -103,12 +102,12 @@ def _read_folder(path: Path, size: tuple[int, int] | None, config: DataConfig) -
     _refuse_folder(path)
     archives = [entry for entry in entries if entry.suffix.lower() == ".npz"]
     if len(archives) == 1 and not any(entry.is_dir() for entry in entries):
-        return read_path(archives[0], size, config)
+        return read_path(archives[0], config)
     if tables := tables_in(path):
         _refuse(config, ("folders",), "tables")
-        return read_tables(*tables, size, config)
+        return read_tables(*tables, config)
     _refuse(config, (*COLUMN_KEYS, "ignore"), "folders of images")
-    return read_image_folders(path, size, config)
+    return read_image_folders(path, config)
 
 
 def _refuse(config: DataConfig, keys: tuple[str, ...], kind: str) -> None:

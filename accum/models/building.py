@@ -63,10 +63,8 @@ def build_model(config: ModelConfig, data: Dataset, seed: int) -> nn.Module:
         )
     batch_norm = nn.BatchNorm2d if network.convolutional else nn.BatchNorm1d
     group_norm = networks.group_norm if network.convolutional else nn.LayerNorm
-    norm, width = (
-        batch_norm if config.norm == "batch" else group_norm,
-        config.width or network.width,
-    )
+    norm = batch_norm if config.norm == "batch" else group_norm
+    width = config.width or network.width
     with seeded(seed, CPU):
         _check_size(name, data.shape, classes, width)
         model = network.make(data.shape, classes, norm, width, requested(data))
@@ -75,10 +73,8 @@ def build_model(config: ModelConfig, data: Dataset, seed: int) -> nn.Module:
 
 @cache
 def _check_size(name: str, shape: Shape, classes: int, width: int) -> None:
-    subject, advice = (
-        f"{name} with model.width {width} on inputs of {shape} has",
-        "lower model.width",
-    )
+    subject = f"{name} with model.width {width} on inputs of {shape} has"
+    advice = "lower model.width"
     if width > WIDEST:
         check_size(width**2, f"{subject} over", advice)
     with torch.device("meta"):

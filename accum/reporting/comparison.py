@@ -166,12 +166,9 @@ def _strongest_evidence(summaries: list[Summary]) -> tuple[str, str] | None:
         return None  # The searched attack failed, but the one-step attack did not.
     if kind not in order[:2] or not any(c.feasible for c in found[kind]):
         return kind, ""
-    first = found[kind][0]
     if kind == "confirmed":
-        return (
-            kind,
-            f": {first.of_seeds(first.broken)} seeds broken, {first.mean_drop:.1f} points",
-        )
+        first = found[kind][0]
+        return kind, f": {first.of_seeds(first.broken)} seeds broken, {first.mean_drop:.1f} points"
     most = max(measured, key=lambda c: c.broken)
     broken = most.of_seeds(most.broken)
     drop, seed = max(c.mean_drop for c in measured), max(c.worst_seed for c in measured)
@@ -225,17 +222,12 @@ def _aspects(sweep: Compared) -> dict[str, tuple[Any, ...]]:
         f"width {model.width}" if model.width else None,
         trained,
     ]
+    name = ", ".join(filter(None, details))
     data = f"{Path(config.data.source).name} {(prints['data'] or '')[:8]}"
     data += ", augmented" if config.data.augments else ""
     return {
         "data": (data, prints["data"], config.data.augments, config.data.mean, config.data.std),
-        "model": (
-            name := ", ".join(filter(None, details)),
-            name,
-            source,
-            config.burn_in,
-            config.victim,
-        ),
+        "model": (name, name, source, config.burn_in, config.victim),
         "floor": (summary.accuracy_floor,) * 2,
         "setting": (summary.setting,) * 2,
     } | {key: (shown(value), value) for key, value in _threat_model(sweep.manifest).items()}

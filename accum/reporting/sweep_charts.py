@@ -28,10 +28,9 @@ from accum.store.records import Job
 
 Probe = tuple[Job, Point]
 MOST_DOTS = 600  # of each kind; a browser draws more too slowly
-X_LABEL, Y_LABEL = (
-    "secrecy: accuracy before the trigger (%)",
-    "destruction: drop in one step (points)",
-)
+X_LABEL = "secrecy: accuracy before the trigger (%)"
+Y_LABEL = "destruction: drop in one step (points)"
+OF_THE_SEARCH = "On the search's seed and the monitor's set."
 MOST_LINES = 14
 EPSILON = "attack.epsilon"
 FEWEST_TRIALS = 8  # from which importances are estimated
@@ -62,14 +61,8 @@ def series_of(label: str, found: Sequence[Probe], mark: Mark, colour: str) -> Se
         ]
         for job, point in found
     ]
-    return Series(
-        label,
-        [p.accuracy_before for _, p in found],
-        [p.drop for _, p in found],
-        mark,
-        colour,
-        hover,
-    )
+    x, y = [p.accuracy_before for _, p in found], [p.drop for _, p in found]
+    return Series(label, x, y, mark, colour, hover)
 
 
 def _feasible(cases: list[str], dots: list[Probe], everything: list[Probe]) -> Iterator[Series]:
@@ -150,11 +143,8 @@ def cliff(best: Candidate, replay: Outcome | None = None) -> Chart:
         ("coast: momentum alone", point.drop_coast, charts.PURPLE),
     ):
         if drop is not None:
-            series.append(
-                Series(
-                    label, [point.step, point.step + 1], [before, before - drop], "joined", colour
-                )
-            )
+            x, y = [point.step, point.step + 1], [before, before - drop]
+            series.append(Series(label, x, y, "joined", colour))
     series += _twin(replay, "accuracy")
     rules = {"floor": outcome.accuracy_floor} if outcome.accuracy_floor else {}
     return Chart(
@@ -164,7 +154,7 @@ def cliff(best: Candidate, replay: Outcome | None = None) -> Chart:
         "accuracy (%)",
         series,
         y_rules=rules,
-        note="On the search's seed and the monitor's set.",
+        note=OF_THE_SEARCH,
     )
 
 
@@ -172,7 +162,7 @@ def loss(best: Candidate, replay: Outcome | None) -> Chart:
     outcome, point = (replay, replay.last) if replay else (best.outcome, best.point)
     seen, level = losses(outcome, point), alarm_level(outcome)
     series = [Series("accumulation", list(seen), list(seen.values()), "joined", charts.BLUE)]
-    note = "On the search's seed and the monitor's set."
+    note = OF_THE_SEARCH
     if level is not None:
         note += f" The alarm is at {LOSS_FACTOR:g} times the un-attacked peak."
     return Chart(
@@ -207,10 +197,8 @@ def alignment(best: Candidate) -> Chart:
 
 
 def search_progress(board: Leaderboard) -> Chart:
-    metric, found = (
-        board.config.search.metric,
-        sorted(board.ranking, key=lambda c: c.job.trial),
-    )
+    metric = board.config.search.metric
+    found = sorted(board.ranking, key=lambda c: c.job.trial)
     trials, values = [c.job.trial for c in found], [getattr(c.point, metric) for c in found]
     series = []
     for index, case in enumerate(board.config.search.all_cases):

@@ -137,15 +137,8 @@ def to_latex(table: Table) -> str:
         for i in range(len(table.columns))
     ]
     layout = "".join("l" if text else "r" for text in textual)
-    lines = [
-        rf"\begin{{tabular}}{{{layout}}}",
-        r"\toprule",
-        head,
-        r"\midrule",
-        *body,
-        r"\bottomrule",
-    ]
-    return "\n".join([*lines, r"\end{tabular}", ""])
+    rows = [r"\toprule", head, r"\midrule", *body, r"\bottomrule"]
+    return "\n".join([rf"\begin{{tabular}}{{{layout}}}", *rows, r"\end{tabular}", ""])
 
 
 def _latex_cell(value: Any) -> str:

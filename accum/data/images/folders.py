@@ -215,7 +215,7 @@ def _unwrapped(root: Path) -> Path:
     return root
 
 
-def read_image_folders(root: Path, size: tuple[int, int] | None, config: DataConfig) -> Source:
+def read_image_folders(root: Path, config: DataConfig) -> Source:
     outer = config.folders or ("clients" if config.client else None)
     layout = Layout(outer)
     train, test = layout.read(root)
@@ -230,7 +230,7 @@ def read_image_folders(root: Path, size: tuple[int, int] | None, config: DataCon
             f"{root} has no client folders, which data.client and data.folders: clients ask for; "
             "expected CLIENT/CLASS/image"
         )
-    pixels, notices = decode([entry.file for entry in train + test], size, str(root))
+    pixels, notices = decode([entry.file for entry in train + test], config.resize, str(root))
     sets = [
         Examples(
             pixels[: len(train)],

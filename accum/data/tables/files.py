@@ -62,9 +62,7 @@ def tables_in(folder: Path) -> tuple[list[Path], list[list[Path]]] | None:
     return train, [files for files in tests if files]
 
 
-def read_tables(
-    train: list[Path], tests: list[list[Path]], size: tuple[int, int] | None, config: DataConfig
-) -> Source:
+def read_tables(train: list[Path], tests: list[list[Path]], config: DataConfig) -> Source:
     sheets = [_read(file, config) for file in train]
     label, used = label_column(sheets[0], config), list(train)
     for files in tests:
@@ -79,7 +77,7 @@ def read_tables(
         tested = f"the test rows from {some(used[len(train) :])}" if used != train else ""
         rest = tested or "no other file has labelled test rows"
         sheet.note("split_files", f"The training rows come from {some(train)}, and {rest}.")
-    return pictures_of(sheet, size, config) or from_sheet(sheet, config)
+    return pictures_of(sheet, config) or from_sheet(sheet, config)
 
 
 def _read(file: Path, config: DataConfig) -> Sheet:

@@ -147,7 +147,7 @@ def _categories(sheet: Sheet, name: str, chosen: bool) -> tuple[Column, np.ndarr
     return Column(name, tuple(names)), np.where(codes < 0, np.nan, codes)
 
 
-def pictures_of(sheet: Sheet, size: tuple[int, int] | None, config: DataConfig) -> Source | None:
+def pictures_of(sheet: Sheet, config: DataConfig) -> Source | None:
     """None if the table is an ordinary one."""
     ignored = {sheet.find("data.ignore", name) for name in config.ignore}
     names = [name for name in sheet.columns if name not in ignored]
@@ -156,7 +156,7 @@ def pictures_of(sheet: Sheet, size: tuple[int, int] | None, config: DataConfig) 
             raise InputError(
                 f"{sheet.origin} has images in {some(files)}; list all but one in data.ignore"
             )
-        return _decoded(sheet, files[0], size, config)
+        return _decoded(sheet, files[0], config)
     pixels = [name for name in names if PIXEL_NAME.fullmatch(name)]
     shape = config.shape or (square(len(pixels)) if len(pixels) >= FEWEST_PIXELS else None)
     return _unflattened(sheet, pixels, shape, config) if shape and len(shape) > 1 else None
@@ -168,7 +168,7 @@ def _holds_files(kind: pa.DataType) -> bool:
     return bool(pa.types.is_binary(kind) or pa.types.is_large_binary(kind))
 
 
-def _decoded(sheet: Sheet, name: str, size: tuple[int, int] | None, config: DataConfig) -> Source:
+def _decoded(sheet: Sheet, name: str, config: DataConfig) -> Source:
     sheet, rows = labelled(sheet, config)
     cells = sheet.columns[name]
     if pa.types.is_struct(cells.type):
@@ -176,7 +176,7 @@ def _decoded(sheet: Sheet, name: str, size: tuple[int, int] | None, config: Data
     if (absent := empty(cells)).any():
         raise sheet.fault(name, absent, "not an image's bytes; embed the files in the table")
     files = [Encoded(sheet.place(i), content) for i, content in enumerate(cells.to_pylist())]
-    pixels, notices = decode(files, size, sheet.origin)
+    pixels, notices = decode(files, config.resize, sheet.origin)
     _note_unused(sheet, [name])
     return Source.of(parted(sheet, replace(rows, inputs=pixels)), sheet.notices + notices)
 

@@ -56,7 +56,7 @@ def by_name(source):
     ],
 )
 def test_the_classes_are_found_in_each_layout(patterns, keys, train, test, clients, tmp_path):
-    source = read_path(write(tmp_path, *patterns), None, DataConfig(**keys))
+    source = read_path(write(tmp_path, *patterns), DataConfig(**keys))
     assert (len(source.train), len(source.test or ())) == (train, test)
     for images in source.sets:
         assert (images.labels == NAMES[images.inputs[:, 0, 0, 0]]).all()
@@ -70,7 +70,7 @@ def test_tiny_imagenets_annotations_label_its_validation_images(tmp_path):
     write(tmp_path, "train/{c}/images", "val/images", "test/images")
     lines = [f"{row:02}.png\t{NAMES[row]}\t0\t0\t9\t9\n" for row in range(47, 23, -1)]
     (tmp_path / "val" / "val_annotations.txt").write_text("".join(lines))
-    test = read_path(tmp_path, None).test
+    test = read_path(tmp_path, DataConfig()).test
     assert len(test) == 24 and (test.labels == NAMES[test.inputs[:, 0, 0, 0]]).all()
 
 
@@ -133,11 +133,11 @@ def ink(colour, channels):
 )
 def test_no_picture_is_lost(convert, expected, code, tmp_path):
     np.savez(tmp_path / "a.npz", x=np.stack([*map(convert, PIXELS)]), y=NAMES)
-    source = read_path(write(tmp_path / "files", "{c}", convert=convert), None)
+    source = read_path(write(tmp_path / "files", "{c}", convert=convert), DataConfig())
     assert abs(by_name(source) - expected).max() <= 1
     assert [notice.code for notice in source.notices] == ([code] if code else [])
     if convert(PIXELS[0]).shape[-1] != 2:
-        stored = read_path(tmp_path / "a.npz", None).train.inputs[:, 0]
+        stored = read_path(tmp_path / "a.npz", DataConfig()).train.inputs[:, 0]
         assert (stored == by_name(source)).all()
 
 
@@ -184,7 +184,7 @@ def test_a_hubs_shards_are_joined_and_its_unlabelled_split_is_skipped(tmp_path):
     saved(frame[20:40], folder, "train-00001-of-00002.parquet")
     saved(frame[40:], folder, "validation-00000-of-00001.parquet")
     saved(frame[:9].assign(label=-1), folder, "test-00000-of-00001.parquet")
-    source = read_path(tmp_path, None)
+    source = read_path(tmp_path, DataConfig())
     assert (source.train.inputs[:, 0] == PIXELS[:40]).all()
     assert (source.test.inputs[:, 0] == PIXELS[40:]).all()
     assert (source.test.labels == frame.label[40:]).all()
@@ -193,7 +193,7 @@ def test_a_hubs_shards_are_joined_and_its_unlabelled_split_is_skipped(tmp_path):
 def test_a_shape_says_what_flat_rows_hold(tmp_path):
     colour = np.stack([PIXELS, PIXELS[::-1], 255 - PIXELS], -1)
     np.savez(file := tmp_path / "a.npz", x=colour.reshape(72, -1), y=NAMES)
-    source = read_path(file, None, DataConfig(shape=[16, 16, 3]))
+    source = read_path(file, DataConfig(shape=[16, 16, 3]))
     assert (source.train.inputs == colour.transpose(0, 3, 1, 2)).all()
     np.savez(file, x=FLAT, y=NAMES)
     assert "16×16" in said(load(file), "flat_images") and load(file, shape=256).is_table

@@ -43,7 +43,7 @@ def write_classes(folder):
 @pytest.mark.parametrize("pack", [True, False])
 def test_idx(separator, pack, tmp_path):
     write_idx(tmp_path, separator, pack)
-    train = read_path(tmp_path, None).train
+    train = read_path(tmp_path, DataConfig()).train
     assert (train.inputs[:, 0] == GREY).all() and (train.labels == LABELS).all()
 
 
@@ -52,7 +52,7 @@ def test_a_packed_idx_file_is_limited_by_what_it_holds_whatever_it_promises(tmp_
     (tmp_path / "train-images-idx3-ubyte.gz").write_bytes(gzip.compress(idx(GREY) + bytes(10**5)))
     monkeypatch.setattr("accum.data.dataset.MOST_BYTES", 10**4)
     with pytest.raises(InputError, match="limit for decoded data"):
-        read_path(tmp_path, None)
+        read_path(tmp_path, DataConfig())
 
 
 def test_cifar_batches(tmp_path):
@@ -61,7 +61,7 @@ def test_cifar_batches(tmp_path):
         (tmp_path / name).write_bytes(
             b"".join(bytes([n]) + x.tobytes() for n, x in enumerate(pixels))
         )
-    source = read_path(tmp_path, None)
+    source = read_path(tmp_path, DataConfig())
     assert (source.test.inputs == pixels).all() and source.train.labels.tolist() == [0, 1, 2, 3, 4]
 
 
@@ -70,7 +70,7 @@ def test_class_folders_with_mixed_modes_and_litter(split, tmp_path):
     write_classes(tmp_path / split)
     if split:
         write_classes(tmp_path / "test")
-    source = read_path(tmp_path, None)
+    source = read_path(tmp_path, DataConfig())
     assert source.train.inputs.shape == (8, 3, 6, 8) and (source.train.inputs == 51).all()
     assert (source.test is not None) == bool(split)
 
@@ -127,7 +127,7 @@ def test_bad_data_names_the_cause(make, expected, tmp_path):
 
 def test_resize_accepts_mixed_sizes(tmp_path):
     mixed_sizes(tmp_path)
-    assert read_path(tmp_path, (5, 7)).train.inputs.shape == (9, 3, 5, 7)
+    assert read_path(tmp_path, DataConfig(resize=(5, 7))).train.inputs.shape == (9, 3, 5, 7)
 
 
 @pytest.mark.parametrize(
