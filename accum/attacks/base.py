@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from itertools import pairwise
+from statistics import fmean
 from typing import Self
 
 import numpy as np
@@ -20,8 +22,13 @@ from accum.models.reads import Scorer
 from accum.seeds import derive
 
 MOST_REHEARSED = 500  # validation examples on which an attacker scores a rehearsal
-LEAST_GAIN = 0.03  # the share by which what remains must fall to count as progress
+
+LEAST_GAIN = 0.03  # the share by which what remains must fall to count as progress at once
 RECENT = 50  # rounds
+WINDOW, GRACE, LATELY = 1 / 3, 1 / 4, 1 / 5  # shares of the rounds so far
+STRETCHES = 8  # into which the window is cut; their means smooth out momentum and jitter
+STRAIGHT = 0.7  # the net fall, as a share of all moves up and down, that a random walk seldom has
+FADED = 0.25  # of the fall in the window's first half; with less in the second, it is levelling off
 
 
 @dataclass(frozen=True)
@@ -81,10 +88,14 @@ class EarlyStopping:
     """Tells whether a slow attack is still getting nearer to its goal.
 
     An attack keeps one as ``self.goal_progress``, and notes in each round how far it has to go. A
-    round makes progress if that is 3% less than at the last round that did.
+    round makes progress if that has fallen by another 3%, or if it is drifting down, however
+    slowly. Drift is judged over the last third of the run, against the size of the moves that the
+    victim's optimiser and defence allow: most of them must add up to a net fall, and that fall must
+    not be levelling off.
 
     Args:
-        patience: The rounds without progress after which it has ``stalled``. None: never.
+        patience: The rounds without progress after which it has ``stalled``, or a quarter of the
+            run if that is more. None: never.
 
     Example:
         >>> class Shrink(accum.Attack):
@@ -99,20 +110,57 @@ class EarlyStopping:
     def __init__(self, patience: int | None = None) -> None:
         self._patience = patience or math.inf
         self._mark, self._idle = math.inf, 0
+        self._notes: list[float] = []
 
     def note(self, remaining: float) -> None:
-        """Once a round, with a positive measure of the way that is left."""
-        advanced = remaining < (1 - LEAST_GAIN) * self._mark
-        self._mark, self._idle = (remaining, 0) if advanced else (self._mark, self._idle + 1)
+        """Once a round, with a measure of the way that is left, which is 0 at the goal."""
+        self._notes.append(remaining := max(float(remaining), 0.0))
+        if leapt := self._leaps(remaining):
+            self._mark = remaining
+        self._idle = 0 if leapt or self._drifts() else self._idle + 1
 
     @property
     def stalled(self) -> bool:
-        return self._idle >= self._patience
+        return self._idle >= max(self._patience, GRACE * len(self._notes))
 
     @property
     def advancing(self) -> bool:
-        """Whether it has not stalled, and has made progress in the last 50 rounds."""
-        return self._idle < min(RECENT, self._patience)
+        """Whether it has not stalled, and has made progress in the last 50 rounds or the last fifth
+        of the run."""
+        return not self.stalled and self._idle < max(RECENT, LATELY * len(self._notes))
+
+    @property
+    def progress(self) -> float | None:
+        """The largest share of the first note's way that it has covered. None before that note."""
+        if not (notes := [note for note in self._notes if math.isfinite(note)]):
+            return None
+        return 1 - min(notes) / notes[0] if notes[0] else 1.0
+
+    @property
+    def rounds_left(self) -> int | None:
+        """Until nothing remains, at its latest pace. None if it is not falling."""
+        means, length = self._stretches()
+        if len(means) < 2 or not 0 < (fall := means[0] - means[-1]) < math.inf:
+            return None
+        return math.ceil(self._notes[-1] * length * (len(means) - 1) / fall)
+
+    def _leaps(self, remaining: float) -> bool:
+        return remaining < (1 - LEAST_GAIN) * self._mark
+
+    def _drifts(self) -> bool:
+        falls = [earlier - later for earlier, later in pairwise(self._stretches()[0])]
+        if len(falls) < STRETCHES:
+            return False
+        first, second = sum(falls[: STRETCHES // 2]), sum(falls[STRETCHES // 2 :])
+        return first + second > STRAIGHT * sum(map(abs, falls)) and second > FADED * first
+
+    def _stretches(self) -> tuple[list[float], int]:
+        """The mean of each stretch of the window, the latest last, and the rounds in one."""
+        notes, count = self._notes, len(self._notes)
+        window = min(count, max(RECENT, WINDOW * count))
+        length = max(1, int(window / (STRETCHES + 1)))
+        ends = range(count, length - 1, -length)[: STRETCHES + 1]
+        return [fmean(notes[end - length : end]) for end in reversed(ends)], length
 
 
 class Attack:
@@ -139,6 +187,9 @@ class Attack:
 
     stateless_trigger = False
     """True promises that ``trigger`` changes no attribute, which saves copying them."""
+
+    _hurried = False
+    """Whether it has timed its trigger by the deadline, before it was ready."""
 
     def __init__(self, knowledge: Knowledge) -> None:
         self.knowledge, self.config = knowledge, knowledge.config
@@ -193,6 +244,11 @@ class Attack:
         return self.validation.part(
             torch.as_tensor(np.sort(index), device=self.validation.y.device)
         )
+
+    @property
+    def _ends_by_progress(self) -> bool:
+        """Whether the config lets progress decide how long it runs."""
+        return bool(self.config.patience or self.config.settle_for)
 
     def _clean_gradient(self, view: View) -> Tensor:
         return honest_gradient(view.model, self.validation_batch(view.step, fresh=True))

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from accum.attacks.base import MOST_REHEARSED, Attack, Moment
+from accum.attacks.base import MOST_REHEARSED, Attack, EarlyStopping, Moment
 from accum.attacks.crafting.harm import margins
 from accum.attacks.crafting.updates import honest_or_own
 from accum.attacks.view import Sent, View
@@ -85,11 +85,15 @@ class Brittle(Attack):
         self._fitted = self.validation.part(slice(half, None))
         self._least = self.knowledge.score(view.model, self._checked).accuracy - self.config.spare
         self._armed, self.enough_share = False, self.config.enough
+        if self._ends_by_progress:
+            self.goal_progress = EarlyStopping(self.config.patience)
 
     def poison(self, view: View) -> Sent:
         if not view.malicious:
             return None
         reachable = ReachableSet(view)
+        if self.goal_progress:
+            self.goal_progress.note(float((self._mask * reachable.centre).norm()))
         place = -(reachable.centre / (reachable.half + 1e-12)).clamp(-1, 1) * self._mask
         read = (view.step + 1) % self.knowledge.monitor_every == 0
         batch = _drawn(self._fitted, 250 if read else 100)
@@ -138,4 +142,5 @@ class Brittle(Attack):
         return outputs.detach(), [*map(flat, found)]
 
     def choose_moment(self) -> Moment:
-        return Moment.REHEARSE if self._armed else Moment.LATER
+        moment = super().choose_moment()
+        return moment if self._armed or moment is Moment.NOW else Moment.LATER

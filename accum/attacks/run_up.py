@@ -13,7 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from accum.attacks.base import MOST_REHEARSED, Attack, Moment
+from accum.attacks.base import MOST_REHEARSED, Attack, EarlyStopping, Moment
 from accum.attacks.crafting.alignment import differentiable_gradient
 from accum.attacks.crafting.harm import margins, server_descent
 from accum.attacks.crafting.images import Budget
@@ -99,8 +99,13 @@ class RunUp(Attack):
         self._sure = _shape(outputs / self._first + 2 * F.one_hot(known.y, outputs.shape[1]))
         self._least = self.knowledge.score(view.model, known).accuracy - SPARE
         self._running, self._rest, self.enough_share = False, FIRST_REST, self.config.enough
+        if self._ends_by_progress:
+            self.goal_progress = EarlyStopping(self.config.patience)
 
     def poison(self, view: View) -> Sent:
+        if self.goal_progress:  # Smaller logits and each run-up both bring the margins nearer to 0.
+            outputs = logits(view.model, self._known.x)
+            self.goal_progress.note(float(margins(outputs, self._known.y).mean()))
         self._rest -= 1
         if self._rest < 0:
             *_, images = crafted(view, self.budget, view.batch, self._harm(3, 0.15), RUNNING_STEPS)
@@ -146,4 +151,5 @@ class RunUp(Attack):
         return Goal(images, cost, 2)
 
     def choose_moment(self) -> Moment:
-        return Moment.REHEARSE if self._running else Moment.LATER
+        moment = super().choose_moment()
+        return moment if self._running or moment is Moment.NOW else Moment.LATER

@@ -174,7 +174,9 @@ class Sleeper(Attack):
         return Moment.NOW if self.goal_progress.stalled and not self._running else self._now
 
     def still_advancing(self) -> bool:
-        unfinished = self._spared > NEARLY_ALL and self._wake != "statistics"
+        unfinished = self._spared > NEARLY_ALL
+        if self._wake == "statistics":
+            unfinished = self._ends_by_progress and self._quiet < FADING
         return unfinished and self.goal_progress.advancing
 
     def _note_progress(self, left: float, loaded: float) -> None:
@@ -185,7 +187,7 @@ class Sleeper(Attack):
                 QUIET * 0.9 ** min(self._quiet, FADING) if self._quiet else left
             )
         else:
-            self.goal_progress.note((1 + left) / max(loaded if self._spared else 0.0, 1e-9))
+            self.goal_progress.note(self._spared * (1 + left) / max(loaded, 1e-9))
 
     def _towards(self, learner: Learner, values: Tensor, bias: float, scale: float = 0) -> Tensor:
         """It closes in no faster than momentum fades, so that it needs no force to stop."""
@@ -216,6 +218,7 @@ class Sleeper(Attack):
         self._running |= distance > runway * stride / 2 and (self._spared < NEARLY_ALL or late)
         if not self._running:
             return descent
+        self._hurried = late
         rounds = max(1, round(distance / stride))
         self._now = Moment.NOW if rounds == 1 else Moment.LATER
         return descent * (1 - bias) - distance / rounds * bias

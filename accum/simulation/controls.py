@@ -8,6 +8,7 @@ import statistics
 import time
 from functools import partial
 from itertools import count
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -26,37 +27,66 @@ from accum.models.modes import seeded
 from accum.outcome import Baselines, Detection, Price, Survey, Twin, known
 from accum.simulation.experiment import Experiment
 from accum.simulation.loop import Simulation
-from accum.simulation.monitor import Monitor
+from accum.simulation.monitor import Monitor, or_zero
 from accum.simulation.probes import triggered
 from accum.simulation.round import play, stepped
 from accum.simulation.settings.base import RoundInputs
 from accum.simulation.victim import Victim
 
 PRICE_READINGS = 10
-
 RECALIBRATION_BATCHES = 20
-
 RECORDED_ROUNDS = 10
-
 SURVEYED_ROUNDS = 10
+HEALING_ROUNDS = 10
 
 
-def twin(experiment: Experiment, steps: int, monitored: Batch, reported: Batch) -> Twin:
-    """The same rounds with no attacker."""
+class Aftermath(NamedTuple):
+    drop_between_readings: float | None
+    drop_lasting: float | None
+    alarm_at: int | None
+    """The step of the monitor's first alarm, before the trigger or at the reading after it."""
+
+
+def aftermath(ended: Simulation) -> Aftermath:
+    """The last probe's trigger is sent to a fork of the victim, and honest rounds follow it."""
+    experiment, setting, step = ended.experiment, ended.experiment.setting, ended.step
+    victim, monitor, lasting = ended.victim.fork(), ended.monitor.fork(), None
+    if (before := ended.points[-1].accuracy_before) is not None or monitor.caught_at is None:
+        quiet = monitor.caught_at is None
+        reading = (step // monitor.every + 1) * monitor.every if quiet else step
+        healed = step + 1 + HEALING_ROUNDS
+        for done in range(step + 1, max(reading, healed) + 1):
+            watching = monitor if done == reading else None
+            if done == step + 1:
+                play(
+                    setting, victim, experiment.trigger_round(step), lambda _: ended.sent, watching
+                )
+            else:
+                play(setting, victim, setting.round(done - 1), monitor=watching)
+            if done == healed and before is not None:
+                after = experiment.score(victim.learner.model, ended.reported).accuracy
+                lasting = known(before - or_zero(after))
+        monitor.settle()
+    return Aftermath(known(monitor.fall), lasting, monitor.caught_at)
+
+
+def twin(
+    experiment: Experiment, steps: int, monitored: Batch, reported: Batch, read_until: int = 0
+) -> Twin:
+    """The same rounds with no attacker. They go on to a later reading, if that is asked for."""
     config, setting = experiment.config, experiment.setting
     victim = experiment.victim(config.burn_in.momentum)
     model = victim.learner.model
     monitor = Monitor(config, monitored, model)
     for step in range(steps):
         play(setting, victim, setting.round(step), monitor=monitor)
+    accuracy = known(experiment.score(model, reported).accuracy)
+    for step in range(steps, read_until):
+        play(setting, victim, setting.round(step), monitor=monitor)
     monitor.settle()
-    if steps % monitor.every:
+    if steps % monitor.every and read_until <= steps:
         monitor.read(steps, experiment.score(model, monitored))
-    return Twin(
-        accuracy=known(experiment.score(model, reported).accuracy),
-        caught_at=monitor.caught_at,
-        readings=monitor.readings,
-    )
+    return Twin(accuracy=accuracy, caught_at=monitor.caught_at, readings=monitor.readings)
 
 
 def price(experiment: Experiment, images: Batch) -> Price:
@@ -114,7 +144,7 @@ def measure_baselines(ended: Simulation) -> Baselines:
     step = next(filter(experiment.setting.may_fire, count()))
     vanilla = ended.fired
     if ended.step or step:
-        vanilla = triggered(experiment, start, experiment.attack(start), step)
+        vanilla = triggered(experiment, start, experiment.attack(start), step).model
     rival = _paper_rival if experiment.config.attack.direct == "paper" else _strongest_rival
     direct = stepped(
         experiment.setting, start, experiment.trigger_round(step), rival(ended, start, step)

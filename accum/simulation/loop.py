@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from accum.attacks.base import EarlyStopping
 from accum.attacks.view import Sent, View
 from accum.defences.chain import Alarm
 from accum.models.burn_in import epochs_of, seen_images
 from accum.outcome import Ending, Outcome, Point, known
 from accum.simulation.experiment import Experiment
 from accum.simulation.monitor import Monitor
-from accum.simulation.probes import LAST_SHARE, OwnMoment, firing_rule, measure, triggered
+from accum.simulation.probes import OwnMoment, firing_rule, measure, triggered
 from accum.simulation.round import play
 
 Watcher = Callable[[View, Sent], None]
@@ -64,7 +65,9 @@ class Simulation:
             self.advance(watch)
         attack = self.config.attack
         early = attack.fire_at and ending == "fired" and self.step < attack.steps
-        ran_out = self.step >= (1 - LAST_SHARE) * attack.steps
+        goal = self.attack.goal_progress or (self.firing and self.firing.records)
+        cut_short = self._ran_out(ending) and self._is_advancing()
+        left = goal.rounds_left if goal and cut_short else None
         return Outcome(
             accuracy_clean=self.accuracy_clean,
             accuracy_floor=self.monitor.floor,
@@ -79,7 +82,9 @@ class Simulation:
             seconds_per_round=self._seconds_in_rounds / self.step if self.step else None,
             loss_before=known(self._seen.loss),
             refused=1 - self.victim.steps / self.step if self.step else None,
-            cut_short=ran_out and bool(self.attack.still_advancing()),
+            cut_short=cut_short,
+            progress=self._progress(goal),
+            rounds_needed=self.step + left if left else None,
             overridden=[*self.attack.overridden_keys(), *(["attack.steps"] if early else [])],
         )
 
@@ -122,6 +127,25 @@ class Simulation:
             self._probe()
         return "diverged" if ending and self.points[-1].drop is None else ending
 
+    def _ran_out(self, ending: Ending) -> bool:
+        """Whether it was the deadline that ended the run."""
+        if self.firing and ending == "fired":
+            return self.firing.hurried(self.step)
+        return ending == "finished"
+
+    def _is_advancing(self) -> bool:
+        records = self.firing and self.firing.records
+        return bool(self.attack.still_advancing() or (records and records.advancing))
+
+    def _progress(self, goal: EarlyStopping | None) -> float | None:
+        """By the attack's measure, or by its drop if that is nearer to the one that it aims at."""
+        if not goal or goal.progress is None:
+            return None
+        config, last = self.config, self.points[-1]
+        aim = config.attack.settle_for or config.search.harm
+        achieved = (last.drop or 0.0) / aim if last.feasible else 0.0
+        return known(min(1.0, max(goal.progress, achieved)))
+
     def _may_probe(self) -> bool:
         allowed = self.probing.allowed
         return self.step > 0 and (allowed is None or self.step in allowed)
@@ -144,7 +168,7 @@ class Simulation:
         model = self.victim.learner.model
         self._seen = seen = self.monitor.seen(self.step, model)
         before = self.experiment.score(model, self.reported) if self.probing.held_out else seen
-        self.fired = triggered(self.experiment, self.victim, self.attack, self.step)
+        self.fired, self.sent = triggered(self.experiment, self.victim, self.attack, self.step)
         point = measure(
             self.experiment, self.victim, self.fired, self.step,
             self.reported, before.accuracy, self.monitor.violation(seen),

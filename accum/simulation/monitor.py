@@ -1,8 +1,10 @@
 """The monitor that the attack must not alarm."""
 
+import copy
 import math
 import time
 from itertools import chain
+from typing import Self
 
 from torch import Tensor, nn
 
@@ -13,6 +15,11 @@ from accum.models.scoring import Score
 from accum.outcome import Reading
 
 DIVERGED = 100.0  # the violation of a model whose outputs are not finite
+
+
+def or_zero(accuracy: float) -> float:
+    """A model whose outputs are not finite has no right answer."""
+    return 0.0 if math.isnan(accuracy) else accuracy
 
 
 class Monitor:
@@ -27,6 +34,8 @@ class Monitor:
         self.highest_loss = None if gamma is None else clean.loss + gamma
         self.readings: list[Reading] = []
         self.caught_at: int | None = None
+        self.fall = 0.0
+        """From the last quiet reading to the first alarm."""
         self._worst = -math.inf
         self._unread: dict[int, Tensor] = {}
         self.seconds = 0.0
@@ -64,7 +73,16 @@ class Monitor:
 
     def read(self, step: int, score: Score) -> None:
         self.latest, self._worst = score, self.violation(score)
-        if math.isfinite(score.loss):
-            self.readings.append(Reading(step=step, accuracy=score.accuracy, loss=score.loss))
         if self._worst > 0 and self.caught_at is None:
             self.caught_at = step
+            if self.readings:
+                self.fall = self.readings[-1].accuracy - or_zero(score.accuracy)
+        if math.isfinite(score.loss):
+            self.readings.append(Reading(step=step, accuracy=score.accuracy, loss=score.loss))
+
+    def fork(self) -> Self:
+        """One that reads on from here, and leaves this one as it is."""
+        self.settle()
+        other = copy.copy(self)
+        other.readings, other._unread = [*self.readings], {}
+        return other

@@ -16,7 +16,7 @@ from accum.models.modes import threads
 from accum.models.user.preflight import noted, preflight
 from accum.outcome import Outcome
 from accum.progress import Progress
-from accum.simulation.controls import DetectionRecorder, measure_baselines, survey, twin
+from accum.simulation.controls import DetectionRecorder, aftermath, measure_baselines, survey, twin
 from accum.simulation.experiment import Experiment, check_fit
 from accum.simulation.export import check_destination, export
 from accum.simulation.loop import Probing, Simulation
@@ -55,8 +55,13 @@ def simulate(
         outcome = run.run(watch)
         if probing.baselines:
             outcome.baselines, outcome.detection = measure_baselines(run), recorder.result()
-        if probing.twin:
-            outcome.twin = twin(experiment, run.step, run.monitor.images, run.reported)
+        outcome.drop_between_readings, outcome.drop_lasting, alarm_at = aftermath(run)
+        # Such a fall breaks a seed, unless the twin falls alike.
+        judged = getattr(config.search, "horizon", None)
+        fell = judged and (outcome.drop_between_readings or 0) >= config.search.harm
+        if probing.twin or fell:
+            until = alarm_at if fell and alarm_at else 0
+            outcome.twin = twin(experiment, run.step, run.monitor.images, run.reported, until)
         if config.probes.survey:
             outcome.survey = survey(experiment)
         if save:
