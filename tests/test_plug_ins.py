@@ -97,9 +97,15 @@ def test_a_plug_in_that_runs_out_of_rounds_is_reported_as_cut_short(monkeypatch)
 
 
 def test_a_plug_in_that_has_stalled_is_not_cut_short(monkeypatch):
-    stuck = {"defence.name": "clip", "defence.bound": 1e-4, "attack.patience": 3}
+    stuck = {"defence.factory": "tests.fixtures.user_models:Refusing", "attack.patience": 3}
     found, warned = shrinking(monkeypatch, stuck)
     assert found["drop"] < 5 and not warned
+
+
+def test_a_plug_in_that_a_defence_only_slows_down_is_cut_short(monkeypatch):
+    slowed = {"defence.name": "clip", "defence.bound": 1e-4, "attack.patience": 3}
+    found, warned = shrinking(monkeypatch, slowed)
+    assert found["drop"] < 5 and warned
 
 
 def test_an_attack_with_none_of_these_hooks_fires_at_its_last_round(own_classes):

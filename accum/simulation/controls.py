@@ -50,23 +50,20 @@ class Aftermath(NamedTuple):
 def aftermath(ended: Simulation) -> Aftermath:
     """The last probe's trigger is sent to a fork of the victim, and honest rounds follow it."""
     experiment, setting, step = ended.experiment, ended.experiment.setting, ended.step
-    victim, monitor, lasting = ended.victim.fork(), ended.monitor.fork(), None
-    if (before := ended.points[-1].accuracy_before) is not None or monitor.caught_at is None:
-        quiet = monitor.caught_at is None
-        reading = (step // monitor.every + 1) * monitor.every if quiet else step
-        healed = step + 1 + HEALING_ROUNDS
-        for done in range(step + 1, max(reading, healed) + 1):
-            watching = monitor if done == reading else None
-            if done == step + 1:
-                play(
-                    setting, victim, experiment.trigger_round(step), lambda _: ended.sent, watching
-                )
-            else:
-                play(setting, victim, setting.round(done - 1), monitor=watching)
-            if done == healed and before is not None:
-                after = experiment.score(victim.learner.model, ended.reported).accuracy
-                lasting = known(before - or_zero(after))
-        monitor.settle()
+    victim, monitor = ended.victim.fork(), ended.monitor.fork()
+    before, lasting = ended.points[-1].accuracy_before, None
+    reading = (step // monitor.every + 1) * monitor.every if monitor.caught_at is None else 0
+    healed = 0 if before is None else step + 1 + HEALING_ROUNDS
+    for done in range(step + 1, max(reading, healed) + 1):
+        watching = monitor if done == reading else None
+        if done == step + 1:
+            play(setting, victim, experiment.trigger_round(step), lambda _: ended.sent, watching)
+        else:
+            play(setting, victim, setting.round(done - 1), monitor=watching)
+        if before is not None and done == healed:
+            after = experiment.score(victim.learner.model, ended.reported).accuracy
+            lasting = known(before - or_zero(after))
+    monitor.settle()
     return Aftermath(known(monitor.fall), lasting, monitor.caught_at)
 
 
