@@ -120,7 +120,7 @@ def layers_to_shrink(model: nn.Module, images: Tensor) -> tuple[list[list[int]],
     if normalised := [layer for layer in layers if any(free[n] for n in layer)]:
         return normalised, True
     slopes = derivative(_spread(model(images)).log(), model)
-    powers = read(*(sum((slopes[n] * parts[n]).sum() for n in layer) for layer in layers))  # type: ignore[arg-type]
+    powers = read(*(flat([slopes[n] * parts[n] for n in layer]).sum() for layer in layers))
     in_line = [layer for layer, power in zip(layers, powers, strict=True) if power > 0.5]
     return (in_line or layers)[-2:][:1], False
 
