@@ -88,10 +88,15 @@ def test_the_page_tells_the_cells_apart_and_leads_to_the_sweeps(visit, tmp_path)
     cells = ["0.0", "85.1", "not run, already fallen", "always caught", "does not apply"]
     assert row.locator("td").all_text_contents() == [*cells, "83.1", "✖ broken"]
     assert len({cell.get_attribute("style") for cell in row.locator(".cell").all()}) == 5
-    assert page.locator("#table-defences tbody tr").nth(1).locator("td").all_text_contents() == [
-        "nnm+median", "broken", "flatten", "83.1", "58.2 to 88.4", "10 of 10", "3", "0.3", "1.5",
-        "5.0", "80.0",
-    ]  # fmt: skip
+    shown = page.locator("#table-defences tbody tr").nth(1).locator("td").all_text_contents()
+    with (tmp_path / "tables" / "defences.csv").open(newline="") as file:
+        by_column = dict(zip(next(csv.reader(file)), shown, strict=True))
+    assert by_column.items() >= {
+        "defence": "nnm+median", "outcome": "broken", "worst attack": "flatten",
+        "confirmed drop": "83.1", "95% interval": "58.2 to 88.4", "broken seeds": "10 of 10",
+        "fewest clients": "3", "accuracy lost": "0.3", "price": "0.3", "time factor": "1.5",
+        "false alarms, %": "5.0", "movement, %": "80.0",
+    }.items()  # fmt: skip
     assert "stops learning" in page.locator("#reasons dd").nth(1).text_content()
     points = page.locator("#chart-price .scatterlayer .point")
     none, costly, held = (point.bounding_box() for point in points.all())
@@ -166,7 +171,8 @@ def test_the_terminal_ends_with_one_table_of_at_most_100_columns(name, capsys, t
     assert "error: krum: out of memory" in before and "Use median." in before
     assert before.count("The reason of") == 1 and "\x1b" not in out
     assert max(map(cell_len, table.splitlines())) <= 100 and "stopped learning" in table
-    assert " ".join(table.splitlines()[-1].split()) == "median broken flatten 83.1 10/10 3 0.3 1.5"
+    cells = [cell for cell in table.splitlines()[-1].split() if cell != "–"]  # a new column's
+    assert " ".join(cells) == "median broken flatten 83.1 10/10 3 0.3 1.5"
     assert table.count("防") == name.count("防")
 
 
@@ -189,7 +195,7 @@ def test_a_new_column_reaches_every_form_of_the_table(monkeypatch, capsys, tmp_p
 
 def test_a_released_audit_is_read_with_every_value_and_a_damaged_one_is_refused(tmp_path):
     folder = AuditFolder(shutil.copytree(ROOT / "tests/fixtures/audit-1/audit", tmp_path / "audit"))
-    assert read_audit(folder).model_dump() == folder.summary() | {"utilisation": None}
+    assert read_audit(folder).model_dump(exclude_unset=True) == folder.summary()
     folder.summary_file.write_text('{"defences": 3}')
     with pytest.raises(accum.InputError, match="missing or damaged"):
         accum.report(folder.path)

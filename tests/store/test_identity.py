@@ -39,5 +39,3 @@ def test_a_folder_of_version_1_keeps_the_rollback_that_made_its_results(defence,
     given = load_config(ROOT / "tests/fixtures/format-1/config.yaml", {"defence.name": defence})
     read = migrations.continuing(migrations.migrated(Manifest(**values)).config, given, print)
     assert read.defence.rollback_momentum == kept
-
-
