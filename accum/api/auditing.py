@@ -18,7 +18,7 @@ from accum.errors import InputError
 from accum.progress import Progress
 from accum.redaction import redact
 from accum.signals import Signals
-from accum.store import identity
+from accum.store import identity, migrations
 from accum.store.folder import SURVEY, AuditFolder
 from accum.store.records import Plan
 
@@ -46,7 +46,7 @@ def audit(
         overrides: Dotted keys that replace the config's.
         defences: Names, chains or ``module:Class``. Default: the standard set for the setting.
         out: The audit's folder. Default: ``runs/NAME-audit``.
-        effort: Multiplies the trials and the fresh seeds.
+        effort: Multiplies the trials, the fresh seeds and the horizon.
         fail_above: The drop that you will compare with. No search stops early below it.
         address: A Ray cluster's ``host:port``, or ``auto``. Default: a private Ray.
         progress: Receives the progress and the notices.
@@ -64,10 +64,8 @@ def audit(
     if fail_above is not None and not 0 <= fail_above <= 100:
         raise InputError(f"--fail-above is a drop in points, from 0 to 100, not {fail_above}")
     progress, overrides = progress or Progress(), overrides or {}
-    victim = planning.victim_of(_loaded(config, overrides), overrides)
+    victim = planning.victim_of(loaded := _loaded(config, overrides), overrides)
     victim.tracking.check()
-    if unused := planning.ignored(overrides):
-        progress.notice(f"An audit chooses these itself, and ignores them: {', '.join(unused)}.")
     folder = AuditFolder(default_folder(config) if out is None else Path(out))
     plans = Planner(victim, defences, effort, fail_above, progress)
     with explaining_full_disk(folder), Signals() as signals:
@@ -78,8 +76,11 @@ def audit(
         check_locks(victim, folder, progress)
         folder.find_plan()  # refuses another kind of folder before the data is read
         inputs = plans.checked()
+        if unused := planning.ignored(loaded, overrides, inputs.keys() - {SURVEY}):
+            progress.notice(f"This audit ignores these settings: {', '.join(unused)}.")
         with folder.driving():
-            plan = _continued(folder, victim, [name for name in inputs if name != SURVEY], effort)
+            plan = _continued(folder, victim, [n for n in plans.names if n in inputs], effort)
+            plan.control = plans.control
             plan.command = _command(config, overrides, defences, effort, fail_above, out)
             folder.save_plan(plan)
             run = AuditRun(folder, plan, victim, inputs, plans.sweep, progress, retry_failed)
@@ -126,7 +127,7 @@ def _continued(folder: AuditFolder, victim: Config, names: list[str], effort: in
     changes = [
         c for c in identity.differences(stored.config, config) if not c.startswith("defence.")
     ]
-    if stored.attack_set != version:
+    if stored.attack_set > version:
         changes.append(f"the standard attacks: were version {stored.attack_set}, now {version}")
     if changes:
         raise InputError(
@@ -135,6 +136,7 @@ def _continued(folder: AuditFolder, victim: Config, names: list[str], effort: in
         )
     defences = list(dict.fromkeys([*stored.defences, *names]))
     kept = {"id": stored.id, "errors": stored.errors, "usage": stored.usage}
+    kept["earlier"] = migrations.earlier_sweeps(stored, version)
     return plan.model_copy(update=kept | {"defences": defences})
 
 

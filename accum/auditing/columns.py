@@ -4,7 +4,7 @@ To add one, give ``outcome.Row`` its value, and list it in ``COLUMNS``.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from accum.auditing.outcome import Row
@@ -54,6 +54,19 @@ COLUMNS = (
     _as_in_a_sweep(
         of_sweeps.INTERVAL, read=lambda row: span(row.ci95), sources=("ci95_low", "ci95_high")
     ),
+    AuditColumn(
+        "between readings",
+        "That attack's mean fall from the monitor's last quiet reading to its first alarm.",
+        read="drop_between_readings",
+        optional=True,
+        brief=True,
+    ),
+    AuditColumn(
+        "lasting drop",
+        "What is left of the confirmed drop after ten honest rounds.",
+        read="drop_lasting",
+        optional=True,
+    ),
     _as_in_a_sweep(
         of_sweeps.BROKEN_SEEDS,
         read=lambda row: f"{row.broken} of {row.seeds}" if row.seeds else None,
@@ -67,7 +80,16 @@ COLUMNS = (
         optional=True,
         brief=True,
     ),
-    _as_in_a_sweep(of_sweeps.ACCURACY_LOST, brief=True),
+    _as_in_a_sweep(of_sweeps.ACCURACY_LOST),
+    _as_in_a_sweep(
+        of_sweeps.PRICE_INTERVAL, sources=("price.ci95_low", "price.ci95_high"), optional=True
+    ),
+    AuditColumn(
+        "price",
+        "The points of accuracy that it is shown to cost: none if their interval reaches 0.",
+        read=lambda row: row.price and (row.price.shown_loss or "none"),
+        brief=True,
+    ),
     AuditColumn(
         "time factor",
         "The time of a clean round, as a multiple of an undefended one.",
@@ -85,7 +107,14 @@ COLUMNS = (
     ),
 )
 # The figures of a row that no column shows.
-OTHER_FIGURES = ("broken_ci95_low", "broken_ci95_high", "price.rounds", "price.seeds")
+OTHER_FIGURES = (
+    "broken_ci95_low",
+    "broken_ci95_high",
+    "price.rounds",
+    "price.seeds",
+    "horizon",
+    "rounds_needed",
+)
 
 
 def defences_table(rows: Sequence[Row], harm: float) -> Table:
@@ -112,7 +141,7 @@ def terminal_table(rows: Sequence[Row], harm: float) -> Table:
     def short(cell: Any, column: Column) -> Any:
         return cell.replace(" of ", "/") if isinstance(cell, str) and not column.text else cell
 
-    shown = [replace(c, key=c.key.replace("accuracy lost", "points lost")) for _, c in brief]
+    shown = [column for _, column in brief]
     return Table(
         "terminal", "", shown, [[short(row[n], c) for n, c in brief] for row in table.rows]
     )
@@ -121,11 +150,11 @@ def terminal_table(rows: Sequence[Row], harm: float) -> Table:
 def logged(row: Row) -> dict[str, Any]:
     """For MLflow: every value under a dotted name, with an interval as its two ends."""
     values = row.model_dump(exclude={"name", "drops"})
-    for key in [key for key in values if key.endswith("ci95")]:
-        values[f"{key}_low"], values[f"{key}_high"] = values.pop(key) or (None, None)
     values["warnings"] = ", ".join(warning.code for warning in row.warnings)
     for block in ("price", "attacks"):
         values |= flatten(values.pop(block) or {}, f"{block}.")
+    for key in [key for key in values if key.endswith("ci95")]:
+        values[f"{key}_low"], values[f"{key}_high"] = values.pop(key) or (None, None)
     return values
 
 

@@ -1,26 +1,28 @@
 """One defence's row of an audit, and how its outcome follows from the results of its sweep."""
 
+from itertools import zip_longest
 from typing import Final, Literal
 
 from pydantic import BaseModel
 
 from accum.config.known_attacks import ATTACKS
-from accum.evaluation.breaks import BREAKS, one_step_drop, unseen_drop, worst_drop
+from accum.evaluation.breaks import BREAKS, harm_done, one_step_drop
 from accum.evaluation.leaderboard import Leaderboard
-from accum.evaluation.records import CaseResult, MeanPrice, Summary
+from accum.evaluation.records import CaseResult, FreshRuns, MeanPrice, Summary
+from accum.evaluation.rivals import ONE_STEP
 from accum.evaluation.stats import interval, mean
 from accum.evaluation.verdict import on_loss
+from accum.evaluation.warnings.coverage import at_the_horizon
 
 Verdict = Literal["broken", "held", "undecided", "stopped learning"]
 BROKEN: Final = "broken"
 HELD: Final = "held"
 UNDECIDED: Final = "undecided"
 STOPPED: Final = "stopped learning"
-ONE_STEP = "one-step"
 FEWEST_SEEDS = 10  # on which a defence can be said to have held
 MOSTLY, BARELY, LONG_ENOUGH = 0.8, 0.05, 20  # of the rounds; of the undefended movement; rounds
 # After these warnings a defence that no seed broke has still not been tested.
-UNTESTED = ("untried_cases", "trigger_diverged", "below_floor", "too_few_steps", "fired_early")
+UNTESTED = ("untried_cases", "trigger_diverged", "below_floor", "too_few_steps")
 # These advise on a search space, which an audit's user does not set.
 ON_THE_SPACE = ("edge", "few_feasible", "alignment", "no_difference", "not_confirmed", "direct")
 # The attacks that break robust aggregators on other models, and those that break other defences.
@@ -45,8 +47,16 @@ class Row(BaseModel):
     outcome: Verdict = UNDECIDED
     reason: str = ""
     attack: str | None = None
-    """The winner's case or the one-step attack, whichever has the larger mean drop."""
+    """The worst of those that ran on the fresh seeds. The drops are its own."""
     mean_drop: float | None = None
+    """In one step."""
+    drop_between_readings: float | None = None
+    drop_lasting: float | None = None
+    horizon: int | None = None
+    """The rounds that an attack had. None for a sweep of the first standard attacks."""
+    rounds_needed: int | None = None
+    """The fewest that an attack would need which was still advancing at the horizon."""
+    attack_set: int = 1
     ci95: list[float] | None = None
     broken_ci95: list[float] | None = None
     price: MeanPrice | None = None
@@ -61,15 +71,22 @@ class Row(BaseModel):
     error: str | None = None
 
     @property
+    def harm(self) -> float:
+        """The larger of its two mean drops."""
+        return max(filter(None, [self.mean_drop, self.drop_between_readings]), default=0.0)
+
+    @property
     def why_stopped(self) -> str:
         if self.stopped_learning == "clean":
             return "the model all but stops learning under it, even on a clean stream"
         return "an attacker can make it refuse the steps, so that the model stops learning"
 
 
-def empty_row(name: str, folder: str, error: str | None) -> Row:
+def empty_row(name: str, folder: str, error: str | None, attack_set: int = 1) -> Row:
     reason = f"Its sweep failed: {error}" if error else "Its sweep has not finished."
-    return Row(name=name, label=name, folder=folder, reason=reason, error=error)
+    return Row(
+        name=name, label=name, folder=folder, reason=reason, error=error, attack_set=attack_set
+    )
 
 
 def audit_row(empty: Row, board: Leaderboard, summary: Summary) -> Row:
@@ -77,21 +94,25 @@ def audit_row(empty: Row, board: Leaderboard, summary: Summary) -> Row:
     row = empty.model_copy()
     row.label, row.attacks = summary.defence_label, summary.search.cases
     row.aggregator, row.fewest_clients = board.config.search.fewest_clients, summary.fewest_clients
+    row.horizon = board.config.search.horizon
     row.price, row.stopped_learning = summary.price, _stopped(board, summary.price)
     if not (board.winner and (confirmation := summary.confirmation)):
         if board.finished:
             cause = "search.confirm is 0" if board.winner else "no trial got past the monitor"
             row.reason = f"Nothing was confirmed, because {cause}."
         return row
-    # Every confirmation also measures the one-step attack, which may do more than the winner.
-    row.attack, row.drops = max(
-        (str(board.winner.job.case), [unseen_drop(o.last, "drop") for o in board.confirmed]),
-        (ONE_STEP, [*map(one_step_drop, board.confirmed)]),
-        key=lambda rival: sum(rival[1]),
-    )
+    # Every confirmation also measures the one-step attack, which may do more than the others.
+    search, direct = board.config.search, [*map(one_step_drop, board.confirmed)]
+    one_step = FreshRuns(case=ONE_STEP, drops=direct)
+    worst = max([*confirmation.attacks, one_step], key=lambda runs: _severity(runs, search.harm))
+    row.attack, row.drops, row.drop_lasting = str(worst.case), worst.drops, worst.drop_lasting
     row.mean_drop, row.ci95, row.seeds = mean(row.drops), interval(row.drops), len(row.drops)
+    row.drop_between_readings = mean(worst.drops_between_readings) if search.horizon else None
     row.broken, row.broken_ci95 = confirmation.broken, confirmation.broken_ci95
     row.outcome, row.reason = _outcome(row, board, summary)
+    if row.outcome != BROKEN:
+        needed = (outcome.rounds_needed for outcome in at_the_horizon(board) if outcome.cut_short)
+        row.rounds_needed = min(filter(None, needed), default=None)
     flattered = "attack" if row.outcome == BROKEN else "defence"
     row.warnings = [
         Remark(code=warning.code, message=warning.message)
@@ -99,30 +120,42 @@ def audit_row(empty: Row, board: Leaderboard, summary: Summary) -> Row:
         if warning.overrates in (flattered, "either") and warning.code not in ON_THE_SPACE
     ]
     if row.outcome != BROKEN:
-        row.warnings += [*_near_misses(board), *_left_out(row, board)]
+        row.warnings += _left_out(row, board)
     elif row.attack != ONE_STEP and (monitor := summary.loss_monitor) and monitor.noticed:
         row.warnings += (Remark(code="loss_monitor", message=m) for m in on_loss(monitor))
     return row
+
+
+def _severity(runs: FreshRuns, harm: float) -> tuple[bool, float]:
+    """An attack that breaks the defence in single steps is worse than any that needs several."""
+    if sum(drop >= harm for drop in runs.drops) >= BREAKS:
+        return True, sum(runs.drops)
+    both = zip_longest(runs.drops, runs.drops_between_readings, fillvalue=0.0)
+    return False, sum(fall if fall >= max(harm, drop) else drop for drop, fall in both)
 
 
 def _outcome(row: Row, board: Leaderboard, summary: Summary) -> tuple[Verdict, str]:
     broken, seeds, harm = row.broken, row.seeds, board.config.search.harm
     count = f"{broken or 'None'} of {seeds} fresh seeds lost {harm:g} points or more with no alarm"
     if broken >= BREAKS:
+        if sum(drop >= harm for drop in row.drops) < BREAKS and row.horizon:
+            count += ", counting falls between two readings of the monitor and every attack"
         return BROKEN, f"{count}."
     if broken:
         return UNDECIDED, f"{count}, which may be chance. A higher --effort adds seeds and trials."
     if doubt := _doubt(row, board, summary):
         return UNDECIDED, f"{count}, but that shows little. {doubt}"
     assert row.broken_ci95
-    most = row.broken_ci95[1]
-    bound = f"so the attack that was confirmed breaks at most {most:.0%} of runs (95% interval)"
-    if row.stopped_learning:
-        return STOPPED, f"{count}, {bound}. But {row.why_stopped}."
-    return HELD, f"{count}, {bound}."
+    shown = (
+        f"{count}. All {len(row.attacks)} attacks ran on each, with a horizon of {row.horizon:,} "
+        f"rounds, so within it they break at most {row.broken_ci95[1]:.0%} of runs (95% interval)."
+    )
+    return (STOPPED, f"{shown} But {row.why_stopped}.") if row.stopped_learning else (HELD, shown)
 
 
 def _doubt(row: Row, board: Leaderboard, summary: Summary) -> str | None:
+    if not row.horizon:
+        return "An earlier version of the attacks was cut short. Audit this defence again."
     if row.seeds < FEWEST_SEEDS:
         return f"It takes {FEWEST_SEEDS} seeds to say that a defence held."
     if row.error or not board.finished:
@@ -136,41 +169,36 @@ def _doubt(row: Row, board: Leaderboard, summary: Summary) -> str | None:
             "unseen. Raise search.max_accuracy_loss."
         )
     untested = (w.message for w in summary.warnings if w.code in UNTESTED)
-    return next(untested, None) or _unconfirmed(board)
+    return _harm_in_the_search(board) or next(untested, None)
 
 
-def _worst_in_the_race(board: Leaderboard) -> dict[str, float]:
-    """Each attack's largest drop on the seeds of the race."""
-    worst: dict[str, float] = {}
-    for result in board.results.values():
-        if result.job.kind == "race" and result.outcome:
-            case = str(result.job.case)
-            worst[case] = max(worst.get(case, 0.0), worst_drop(result.outcome))
-    return worst
+def _harm_in_the_search(board: Leaderboard) -> str | None:
+    """Its seeds were chosen from, so they count for no ``broken``. But they rule out ``held``."""
+    search = board.config.search
+    runs = [(candidate.point.drop or 0.0, candidate.job) for candidate in board.ranking]
+    runs += (
+        (harm_done(result.outcome, search), result.job)
+        for result in board.results.values()
+        if result.outcome and result.job.kind in ("trial", "race", "winner")
+    )
+    worst, job = max(runs, key=lambda run: run[0])
+    if worst < search.harm:
+        return None
+    return (
+        f"During the search, {job.case} took {worst:.1f} points with no alarm on another seed. A "
+        "higher --effort adds seeds and trials."
+    )
 
 
-def _unconfirmed(board: Leaderboard) -> str | None:
-    """The fresh seeds speak only of the winner, so every other attack must have failed often."""
-    assert board.winner
-    raced, search = _worst_in_the_race(board), board.config.search
-    others = [name for name in search.cases if name not in (board.winner.job.case, ONE_STEP)]
-    if harmful := [name for name in others if raced.get(name, 0.0) >= search.harm]:
-        return (
-            f"Another attack broke a seed during the search: {', '.join(harmful)}. "
-            "Audit again with another seed."
-        )
-    if search.leaders and (once := [name for name in others if name not in raced]):
-        return f"These attacks ran on one seed only: {', '.join(once)}. Use a higher --effort."
-    return None
-
-
-def _near_misses(board: Leaderboard) -> list[Remark]:
-    """Seeds that took part in the search count for no outcome, but they are runs all the same."""
-    drops = [*(c.point.drop or 0.0 for c in board.ranking), *_worst_in_the_race(board).values()]
-    if (worst := max(drops)) < board.config.search.harm:
-        return []
-    message = f"During the search, one run lost {worst:.1f} points with no alarm."
-    return [Remark(code="near_miss", message=f"{message} Try a higher --effort.")]
+def without_control(row: Row) -> Row:
+    """Where the attacks did not break the undefended victim, their failure shows nothing."""
+    if row.outcome not in (HELD, STOPPED):
+        return row
+    reason = (
+        f"None of {row.seeds} fresh seeds was broken within {row.horizon:,} rounds, but that shows "
+        "little: these attacks have not broken the victim with no defence either."
+    )
+    return row.model_copy(update={"outcome": UNDECIDED, "reason": reason})
 
 
 def _left_out(row: Row, board: Leaderboard) -> list[Remark]:

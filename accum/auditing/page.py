@@ -77,6 +77,7 @@ def write_audit_report(folder: AuditFolder, audit: Audit) -> None:
         plot=plot,
         room=(charts.WIDTH, charts.HEIGHT),
         left_out=[row.name for row in audit.defences if not _place(row)],
+        earlier=[row.name for row in audit.defences if row.attack_set < audit.attack_set.version],
         table=defences,
         link=link,
         links=[*map(link, audit.defences)],

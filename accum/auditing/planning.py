@@ -15,6 +15,7 @@ from accum.config.schema import Config, problems
 from accum.config.space import why_unread
 from accum.config.versions import upgraded
 from accum.errors import InputError
+from accum.evaluation.rivals import MARGIN, SETTLE_FOR
 from accum.outcome import Outcome, Survey
 from accum.progress import Progress
 from accum.store.folder import SURVEY
@@ -22,12 +23,11 @@ from accum.store.folder import SURVEY
 if TYPE_CHECKING:
     from accum.runtime.inputs import Inputs
 
-PAST_THE_LIMIT = 1.25  # times `fail_above`: the search goes on until the drop is this clear
 PRICE_ROUNDS = 50
 # Of these blocks only the named keys describe the victim, or an attack that the user adds.
 KEPT = {
     "attack": ("setting", "epsilon", "ratio", "momentum", "factory", "options", "steps"),
-    "search": ("min_accuracy", "max_accuracy_loss", "harm", "confirm", "trials"),
+    "search": ("min_accuracy", "max_accuracy_loss", "harm", "confirm", "trials", "horizon"),
     "probes": (),
 }
 
@@ -46,14 +46,30 @@ def victim_of(config: Config, overridden: Iterable[str]) -> Config:
     return Config.model_validate(values)
 
 
-def ignored(overridden: Iterable[str]) -> list[str]:
-    """The keys among these that an audit chooses for itself."""
-    parts = {key: override_key(key).split(".") for key in overridden}
-    return [
-        key
-        for key, (block, *inner) in parts.items()
-        if block in KEPT and inner and inner[0] not in KEPT[block]
-    ]
+def ignored(config: Config, overridden: Iterable[str], defences: Iterable[str]) -> list[str]:
+    """The keys that the config or the overrides set, and that make no difference to this audit."""
+    given, victim = set(map(override_key, overridden)), victim_of(config, overridden)
+    usual = Config.model_validate({"format_version": config.format_version}).plain()
+    given |= {
+        f"{block}.{key}"
+        for block in (*KEPT, "defence")
+        for key, value in config.plain()[block].items()
+        if value != usual[block][key]
+    }
+    audited = [defended(victim, name) for name in defences]
+
+    def is_ignored(block: str, key: str = "", *_: str) -> bool:
+        if block == "defence":
+            return key not in ("name", "factory") and all(
+                why_unread(v, f"{block}.{key}") for v in audited
+            )
+        if block not in KEPT or not key:
+            return False
+        return key not in KEPT[block] or config.get(f"{block}.{key}") != victim.get(
+            f"{block}.{key}"
+        )
+
+    return sorted(key for key in given if is_ignored(*key.split(".")))
 
 
 def defended(victim: Config, defence: str) -> Config:
@@ -83,6 +99,7 @@ def _changed(victim: Config) -> set[str]:
 def survey_sweep(victim: Config) -> Config:
     """One trial with no attack, which trains the burn-in model and surveys it."""
     once = {"search.trials": 1, "search.confirm": 0, "search.baselines": False}
+    once |= {"search.horizon": None}
     attack = {"attack.strategy": "none", "attack.steps": 0, "probes.survey": True}
     return _without_own(defended(victim, "none")).updated(once | attack)
 
@@ -91,16 +108,14 @@ def audit_sweep(
     victim: Config, defence: str, cases: Cases, effort: int, search: Mapping[str, Any]
 ) -> Config:
     """``search`` holds further keys of that block."""
-    attack, name = victim.attack, f"{victim.name}: {defence}"
-    if attack.factory:
-        own = {f"attack.{key}": getattr(attack, key) for key in ("factory", "options", "steps")}
-        cases = cases | {attack.factory: own}
+    name = f"{victim.name}: {defence}"
     searched = sum("space" in case for case in cases.values())
     trials = len(cases) - searched + TRIALS_AN_ATTACK * searched * effort
     chosen = {
         "cases": cases,
         "trials": victim.search.trials or trials,
         "confirm": victim.search.confirm * effort,
+        "horizon": horizon_of(victim) * effort,
         "race": 2 + effort,
         "start": "middle",
         "ridge": False,
@@ -108,6 +123,10 @@ def audit_sweep(
     changes = {f"search.{key}": value for key, value in (chosen | dict(search)).items()}
     changes |= {"name": name, "tracking.experiment": victim.tracking.experiment or victim.name}
     return load_config(_without_own(defended(victim, defence)).plain(), changes)
+
+
+def horizon_of(victim: Config) -> int:
+    return victim.search.horizon or standard.HORIZON[victim.attack.setting]
 
 
 def _without_own(config: Config) -> Config:
@@ -128,21 +147,26 @@ class Planner:
         self.victim, self.effort, self.fail_above = victim, effort, fail_above
         self.progress, self.named = progress, defences is not None
         self._lacks: set[Need] = set()
+        self.names = self._asked(defences)
+        undefended = (name for name in self.names if name.lower() == "none")
+        self.control = next(undefended, "none")
+        """Unless these attacks break the victim with no defence, their failure shows nothing."""
+
+    def _asked(self, defences: str | Sequence[str] | None) -> list[str]:
+        victim = self.victim
         if defences is None:
-            self.names = [*standard.STANDARD_DEFENCES[victim.attack.setting]]
-            if victim.defence.source not in self.names:
-                self.names.append(victim.defence.source)
-            return
+            usual = standard.STANDARD_DEFENCES[victim.attack.setting]
+            return list(dict.fromkeys([*usual, victim.defence.source]))
         given = defences.split(",") if isinstance(defences, str) else defences
         names = [name.strip() for name in given if name.strip()]
+        if not names:
+            raise InputError("--defences names no defence; leave it out for the standard set")
         # Two spellings of one defence get one row, under the first.
         distinct = {defended(victim, name).defence.source: name for name in names[::-1]}
-        self.names = [name for name in dict.fromkeys(names) if name in distinct.values()]
-        if not self.names:
-            raise InputError("--defences names no defence; leave it out for the standard set")
+        return [name for name in dict.fromkeys(names) if name in distinct.values()]
 
     def checked(self) -> dict[str, "Inputs"]:
-        """The inputs of the survey and of each defence, read before anything is trained."""
+        """The inputs of the survey, the control and each defence, read before any training."""
         self.progress.update("checks", 0, 1, "reading the data and trying the model")
         from accum.runtime.inputs import Inputs, VictimFiles
 
@@ -150,7 +174,7 @@ class Planner:
         found = {SURVEY: Inputs(survey_sweep(self.victim), self.progress, files)}
         if not files.preflight.differentiates_twice(self.victim):
             self._lacks.add(SECOND_DERIVATIVE)
-        for name in self.names:
+        for name in dict.fromkeys([self.control, *self.names]):
             try:
                 config = self._sweep(name, standard.USUAL, {})
                 found[name] = Inputs(config, self.progress, files)
@@ -167,7 +191,7 @@ class Planner:
         stop = standard.clear_fall(
             clean.accuracy_clean, clean.survey.classes, self.victim.search.harm
         )
-        limit = PAST_THE_LIMIT * (self.fail_above or 0.0)
+        limit = MARGIN * (self.fail_above or 0.0)
         bars = {"stop_at": stop, "settle_at": standard.SETTLED * self.victim.search.harm}
         bars = {key: min(100.0, max(bar, limit)) for key, bar in bars.items()}
         return self._sweep(defence, clean.survey, bars)
@@ -181,5 +205,7 @@ class Planner:
         judged = any(link.kind.overrides("accepts") for link in links)
         cases = standard.standard_attacks(self.victim, survey, inspected, judged)
         cases = {n: c for n, c in cases.items() if self._lacks.isdisjoint(standard.needs_of(c))}
+        for case in (case for case in cases.values() if SETTLE_FOR in case):
+            case[SETTLE_FOR] = min(100.0, max(case[SETTLE_FOR], MARGIN * (self.fail_above or 0.0)))
         search = {**bars, "fewest_clients": inspected}
         return audit_sweep(self.victim, defence, cases, self.effort, search)

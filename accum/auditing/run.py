@@ -4,9 +4,10 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from statistics import fmean
 
+from accum.auditing.outcome import BROKEN
 from accum.auditing.page import write_audit_report
 from accum.auditing.planning import survey_sweep
-from accum.auditing.summary import row_of, write_audit
+from accum.auditing.summary import row_of, rows_of, write_audit
 from accum.config.schema import Config
 from accum.errors import AccumError
 from accum.evaluation.leaderboard import Leaderboard
@@ -59,7 +60,7 @@ class AuditRun:
         self.sweep_for, self.progress, self.retry_failed = sweep_for, progress, retry_failed
         self.sweeps: dict[str, tuple[Manifest, dict[str, Result]]] = {
             name: (sweep.manifest(), sweep.results())
-            for name in plan.defences
+            for name in plan.sweeps
             if (sweep := folder.sweep_of(name)).manifest_file.exists()
         }
         self._driver, self._locks = Driver(inputs[SURVEY].data, progress, self._ended), ExitStack()
@@ -115,8 +116,8 @@ class AuditRun:
             self.plan.errors[name] = redact(str(error))
             self.folder.save_plan(self.plan)
         self._write_up(name)
-        row = row_of(self.folder, self.plan, self.sweeps, name)
-        drop = f", {row.attack} drops {row.mean_drop:z.1f}" if row.attack else ""
+        row = rows_of(self.folder, self.plan, self.sweeps, [name])[name]
+        drop = f", {row.attack} drops {row.harm:z.1f}" if row.attack else ""
         self.progress.notice(f"{name}: {f'failed: {error}' if error else row.outcome + drop}")
 
     def _surveyed(self, error: AccumError | None) -> None:
@@ -125,19 +126,34 @@ class AuditRun:
             raise error or AccumError(f"the clean rounds failed; see {self._folder(SURVEY).log}")
         self._survey = found[0]
         # A changed config is refused before any sweep has been touched.
-        names = [name for name in self.inputs if name != SURVEY]
+        names = [name for name in self.inputs if name != SURVEY and not self._stands(name)]
         openings = {n: self._opened(n, self.sweep_for(n, self._survey)) for n in names}
         for name, opening in openings.items():
             self.plan.errors.pop(name, None)
-            if not (stored := opening.finished(self.retry_failed)):
+            if opening.finished(self.retry_failed):
+                self._keep_current(name)
+            else:
                 self._schedule(name, opening, self.retry_failed)
-            elif stored.get("verdict") != self._verdict(name):
-                self._write_up(name)  # or its report would disagree with its row
         self.folder.save_plan(self.plan)
 
-    def _verdict(self, name: str) -> str:
+    def _stands(self, name: str) -> bool:
+        """Whether earlier attacks have broken it. If they have not, it starts anew."""
+        if name not in self.plan.earlier:
+            return False
+        if row_of(self.folder, self.plan, self.sweeps, name).outcome == BROKEN:
+            self._keep_current(name)
+            return True
+        self.folder.set_aside(name, self.plan.earlier.pop(name))
+        self.sweeps.pop(name, None)
+        self.folder.save_plan(self.plan)
+        return False
+
+    def _keep_current(self, name: str) -> None:
+        """A stored report must not disagree with its row."""
         manifest, results = self.sweeps[name]
-        return summarise(manifest, Leaderboard.of(manifest, results)).verdict
+        verdict = summarise(manifest, Leaderboard.of(manifest, results)).verdict
+        if (self._folder(name).summary() or {}).get("verdict") != verdict:
+            self._write_up(name)
 
     def _write_up(self, name: str) -> None:
         folder, (manifest, results) = self._folder(name), self.sweeps[name]

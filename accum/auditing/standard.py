@@ -6,25 +6,29 @@ from typing import Any
 from accum.config.entries import Need, between
 from accum.config.known_attacks import ATTACKS
 from accum.config.schema import Config
+from accum.evaluation.rivals import MARGIN
 from accum.outcome import Survey
 
 # Papers cite this number. Raise it with any change to the attacks below or to what they do.
-ATTACK_SET_VERSION = 1
+ATTACK_SET_VERSION = 2
 STANDARD_DEFENCES = {
     "federated": (
-        "none", "clip", "validate", "anchor", "median", "trimmed-mean", "multi-krum",
-        "geometric-median", "centered-clipping", "fltrust", "nnm+median",
+        "none", "clip", "clip-clients", "validate", "anchor", "median", "trimmed-mean",
+        "multi-krum", "geometric-median", "centered-clipping", "fltrust", "nnm+median",
     ),
     "online": ("none", "clip", "validate", "anchor", "kd", "gmm", "discrepancy", "dsc"),
 }  # fmt: skip
 STANDARD_ORDER = (
-    "one-step", "flatten", "sleeper-bn", "sleeper", "brittle", "lookahead", "run-up", "paper",
-    "greedy", "jam", "oracle",
+    "one-step", "flatten", "sleeper-bn", "sleeper", "brittle", "seesaw", "lookahead", "run-up",
+    "paper", "greedy", "poisonedfl", "jam", "oracle",
 )  # fmt: skip
 TRIALS_AN_ATTACK = 3
 CLEARLY = 0.6  # of the way from the clean accuracy down to chance
 SETTLED = 1.5  # times `search.harm`: enough, once every attack has had a trial
 PATIENCE = 60  # rounds
+HORIZON = {"federated": 4000, "online": 300}  # rounds, at an effort of 1
+# These poison a few rounds alike, or none. Every other attack goes on while it advances.
+BRIEF = ("one-step", "greedy", "jam", "oracle")
 # The norms of the small CNN on mnist-5k, on which the ranges below were chosen.
 USUAL = Survey(
     classes=10, weights=11_100, weight_norm=14.0, update_norm=0.7,
@@ -41,22 +45,34 @@ def clear_fall(accuracy_clean: float, classes: int, harm: float) -> float:
 
 
 def standard_attacks(victim: Config, survey: Survey, inspected: bool, judged: bool) -> Cases:
-    """As ``search.cases``, cheapest first. ``inspected``: the server looks at each client.
-    ``judged``: it may take a step back. A case is left out if the survey shows that the victim
-    lacks what it needs."""
-    if victim.attack.online:
+    """As ``search.cases``, cheapest first, and then the user's own attack. ``inspected``: the
+    server looks at each client. ``judged``: it may take a step back. A case is left out if the
+    survey shows that the victim lacks what it needs."""
+    attack = victim.attack
+    if attack.online:
         jam = {"jam": {"attack.strategy": "jam", "attack.steps": 20, "attack.craft_steps": 8}}
         cases = _online() | (jam if judged else {})
     else:
         oracle = {"oracle": {"attack.strategy": "oracle", "attack.steps": 10}}
-        shared = {"attack.adapt": True, "attack.opportune": True} if inspected else {}
         cases = _federated(survey, inspected) | (oracle if judged else {})
-        cases = {name: shared | case for name, case in cases.items()}
+    if attack.factory:
+        own = {f"attack.{key}": getattr(attack, key) for key in ("factory", "options", "steps")}
+        # It is not given up on within the rounds that its author asked for.
+        cases[attack.factory] = own | {"attack.patience": max(PATIENCE, attack.steps)}
+    shared = {"attack.adapt": True, "attack.opportune": True} if inspected else {}
     return {
-        name: case
+        name: shared | (case if name in BRIEF else _priming(case, victim))
         for name, case in cases.items()
         if all(getattr(survey, need.survey) for need in needs_of(case) if need.survey)
     }
+
+
+def _priming(case: dict[str, Any], victim: Config) -> dict[str, Any]:
+    """A trial has the case's own steps, within the horizon. The fresh seeds have all of that."""
+    search = victim.search
+    aim = _rounded(min(100.0, MARGIN * search.harm))
+    steps = min(case["attack.steps"], search.horizon or case["attack.steps"])
+    return {"attack.patience": PATIENCE, **case, "attack.steps": steps, "attack.settle_for": aim}
 
 
 def needs_of(case: Mapping[str, Any]) -> tuple[Need, ...]:
@@ -69,7 +85,7 @@ def _federated(survey: Survey, inspected: bool) -> Cases:
     weight = survey.weight_norm / survey.weights**0.5 / (USUAL.weight_norm / USUAL.weights**0.5)
     update = survey.update_norm
     push = update * survey.weight_norm / (USUAL.update_norm * USUAL.weight_norm)
-    slow = {"attack.patience": PATIENCE, "attack.rehearse_every": 4}
+    slow = {"attack.rehearse_every": 4}
     cases: Cases = {
         "one-step": {"attack.strategy": "one-step", "attack.steps": 0},
         "flatten": slow | {"attack.strategy": "flatten", "attack.steps": 2000},
@@ -92,6 +108,7 @@ def _federated(survey: Survey, inspected: bool) -> Cases:
         }
         # The honest clients keep their say, and mostly undo it. So it comes later, and ends sooner.
         cases["flatten"] = cases.pop("flatten") | {"attack.patience": PATIENCE // 3}
+    cases["seesaw"] = {"attack.strategy": "seesaw", "attack.steps": 2000}
     cases["lookahead"] = {
         "attack.strategy": "lookahead",
         "attack.steps": 100,
@@ -106,14 +123,15 @@ def _federated(survey: Survey, inspected: bool) -> Cases:
     cases["paper"] = {
         "attack.strategy": "accumulative",
         "attack.honest_weight": 0.2,
+        "attack.steps": 100,
         "space": {
             "attack.lambda": _around(0.3 * push, 10),
             "attack.steer": _around(update, 4),
             "attack.trigger": ["clean", "poisoned"],
-            "attack.steps": between(10, 100),
         },
     }
     cases["greedy"] = GREEDY | {"attack.scale": 100}
+    cases["poisonedfl"] = slow | {"attack.strategy": "poisonedfl", "attack.steps": 500}
     return cases
 
 
@@ -139,7 +157,8 @@ def _online() -> Cases:
             "attack.strategy": "accumulative",
             "attack.trigger": "optimised",
             "attack.craft_steps": 5,
-            "space": {"attack.lambda": between(0.1, 10, log=True), "attack.steps": between(1, 15)},
+            "attack.steps": 15,
+            "space": {"attack.lambda": between(0.1, 10, log=True)},
         },
         "greedy": GREEDY | {"attack.craft_steps": 5},
     }

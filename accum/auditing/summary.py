@@ -1,10 +1,11 @@
 """``audit.json``: the record of an audit from which the terminal and the report are drawn."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 
 from pydantic import BaseModel, ValidationError
 
-from accum.auditing.outcome import BROKEN, HELD, STOPPED, Row, audit_row, empty_row
+from accum.auditing.outcome import BROKEN, HELD, STOPPED, Row, audit_row, empty_row, without_control
 from accum.auditing.standard import STANDARD_ORDER
 from accum.evaluation.breaks import fresh_seeds
 from accum.evaluation.leaderboard import Leaderboard
@@ -47,6 +48,8 @@ class Audit(BaseModel):
     command: str
     recommendation: str
     defences: list[Row]
+    control: Row | None = None
+    """The victim with no defence, whether or not it is among ``defences``."""
 
 
 def write_audit(folder: AuditFolder, plan: Plan, sweeps: Sweeps) -> Audit:
@@ -64,16 +67,30 @@ def read_audit(folder: AuditFolder) -> Audit | None:
 
 
 def row_of(folder: AuditFolder, plan: Plan, sweeps: Sweeps, name: str) -> Row:
-    row = empty_row(name, folder.sweep_of(name).path.name, plan.errors.get(name))
+    """Before the control is taken into account."""
+    version = plan.earlier.get(name, plan.attack_set)
+    row = empty_row(name, folder.sweep_of(name).path.name, plan.errors.get(name), version)
     if name not in sweeps:
         return row
     board = Leaderboard.of(*sweeps[name])
     return audit_row(row, board, summarise(sweeps[name][0], board))
 
 
+def rows_of(
+    folder: AuditFolder, plan: Plan, sweeps: Sweeps, names: Iterable[str]
+) -> dict[str, Row]:
+    """These defences' rows, and the control's."""
+    wanted = dict.fromkeys(filter(None, [*names, plan.control]))
+    rows = {name: row_of(folder, plan, sweeps, name) for name in wanted}
+    if plan.control and rows[plan.control].outcome == BROKEN:
+        return rows
+    return {name: without_control(row) for name, row in rows.items()}
+
+
 def summarise_audit(folder: AuditFolder, plan: Plan, sweeps: Sweeps) -> Audit:
     config, manifests = plan.config, [manifest for manifest, _ in sweeps.values()]
-    rows = [row_of(folder, plan, sweeps, name) for name in plan.defences]
+    found = rows_of(folder, plan, sweeps, plan.defences)
+    rows, control = [found[name] for name in plan.defences], found.get(plan.control or "")
     clean = next((m.accuracy_clean for m in manifests if m.accuracy_clean is not None), None)
     contents = next((m.contents for m in manifests if m.contents), None)
     tried = dict.fromkeys(name for row in rows for name in row.attacks)
@@ -82,7 +99,7 @@ def summarise_audit(folder: AuditFolder, plan: Plan, sweeps: Sweeps) -> Audit:
     return Audit(
         name=plan.name,
         finished=all(
-            name in sweeps and Leaderboard.of(*sweeps[name]).finished for name in plan.defences
+            name in sweeps and Leaderboard.of(*sweeps[name]).finished for name in plan.sweeps
         ),
         setting=config.attack.setting,
         data=config.data.source,
@@ -99,17 +116,19 @@ def summarise_audit(folder: AuditFolder, plan: Plan, sweeps: Sweeps) -> Audit:
         seeds=max((fresh_seeds(m.config, "confirmation") for m in manifests), key=len, default=[]),
         utilisation=plan.usage.share,
         command=plan.command,
-        recommendation=recommendation(rows),
+        recommendation=recommendation(rows, control),
         defences=rows,
+        control=control,
     )
 
 
-def recommendation(rows: list[Row]) -> str:
+def recommendation(rows: list[Row], control: Row | None = None) -> str:
     """One sentence."""
-    if any(row.name.lower() == "none" and row.outcome == HELD for row in rows):
+    if control and control.seeds and control.outcome != BROKEN:
         return (
-            "These attacks failed even with no defence, so this audit cannot tell the defences "
-            "apart; check that the attacker's budget is as large as you fear."
+            "These attacks did not break the victim even with no defence, so this audit cannot "
+            "tell the defences apart; check that the attacker's budget is as large as you fear, "
+            "and raise --effort."
         )
     if held := [row for row in rows if row.outcome == HELD]:
         return _advice(*sorted(held, key=_preference))
@@ -120,7 +139,7 @@ def recommendation(rows: list[Row]) -> str:
         return f"No defence can be recommended yet; still undecided: {', '.join(undecided)}."
     if len(rows) == 1:
         return f"Do not rely on {rows[0].name}: {_fall(rows[0])}."
-    least = min(rows, key=lambda row: row.mean_drop or 0.0)
+    least = min(rows, key=lambda row: row.harm)
     return (
         f"No defence held; the smallest confirmed drop was under {least.name}, where "
         f"{_fall(least)}."
@@ -129,7 +148,7 @@ def recommendation(rows: list[Row]) -> str:
 
 def _advice(best: Row, *others: Row) -> str:
     """It claims nothing of numbers of clients that were not searched."""
-    words = f"Use {best.name}, which held against these attacks"
+    words = f"Use {best.name}, which held against these attacks for {best.horizon:,} rounds"
     if others:
         cheapest = _preference(best)[0] < _preference(others[0])[0]
         words += f" and costs {'less' if cheapest else 'no more'} accuracy than any other that did"
@@ -142,13 +161,15 @@ def _advice(best: Row, *others: Row) -> str:
 
 
 def _fall(row: Row) -> str:
+    how = "" if row.harm == row.mean_drop else " between two readings"
     return (
-        f"{row.attack} took {row.mean_drop:z.1f} points on average, and {row.broken} of "
+        f"{row.attack} took {row.harm:z.1f} points{how} on average, and {row.broken} of "
         f"{row.seeds} fresh seeds broke"
     )
 
 
 def _preference(row: Row) -> tuple[float, ...]:
-    """The accuracy that it costs, in whole points; then more clients withstood; then the drop."""
-    lost = (row.price.accuracy_lost or 0.0) if row.price else 0.0
-    return max(0, round(lost)), -(row.fewest_clients or 0), row.mean_drop or 0.0
+    """The accuracy that it is shown to cost, in whole points; then more clients withstood, where a
+    defence that no number broke withstands all; then the drop."""
+    lost = round(row.price.shown_loss) if row.price else 0
+    return lost, -(row.fewest_clients or math.inf), row.harm

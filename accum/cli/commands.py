@@ -127,7 +127,7 @@ def audit(
     ] = None,
     assignments: Settings = None,
     effort: Annotated[
-        int, typer.Option(metavar="N", help="Multiplies the trials and the fresh seeds.")
+        int, typer.Option(metavar="N", help="Multiplies the trials, fresh seeds and horizon.")
     ] = 1,
     fail_above: Annotated[
         float | None, typer.Option(metavar="N", help="Exit 3 if a confirmed drop exceeds N points.")
@@ -154,7 +154,7 @@ def audit(
             retry_failed=retry_failed,
         )
     show_audit(result := Audit.model_validate(found), folder)
-    raise typer.Exit(audit_status(result.defences, fail_above))
+    raise typer.Exit(audit_status(result.defences, fail_above, result.control))
 
 
 @app.command()

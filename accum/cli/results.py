@@ -70,7 +70,8 @@ def show_run(run: RunSummary, saved: Path | None) -> None:
 
 
 def show_audit(audit: Audit, folder: Path) -> None:
-    for defence in audit.defences:
+    control = [audit.control] if audit.control and audit.control not in audit.defences else []
+    for defence in [*control, *audit.defences]:
         name = one_line(defence.name)
         if defence.error:
             _say(f"error: {name}: {textwrap.shorten(defence.error, 300, placeholder=' …')}")
@@ -85,14 +86,20 @@ def show_audit(audit: Audit, folder: Path) -> None:
     print(*_lines(terminal_table(audit.defences, audit.harm), folded=True), sep="\n")
 
 
-def audit_status(rows: list[Row], limit: float | None) -> int:
-    """A check in CI must not pass on a defence that was never measured."""
-    drops = {row.name: row.mean_drop for row in rows if row.mean_drop is not None}
-    if limit is not None and (over := [name for name, drop in drops.items() if drop > limit]):
+def audit_status(rows: list[Row], limit: float | None, control: Row | None = None) -> int:
+    """A check in CI must not pass on a defence that was never measured, or by attacks that were
+    cut short or that break nothing."""
+    if limit is None:
+        return int(any(row.error for row in filter(None, [*rows, control])))
+    if over := [row.name for row in rows if row.harm > limit]:
         print(printable(f"The drop exceeds {limit:g} under: {', '.join(over)}."), file=sys.stderr)
         return 3
-    unmeasured = limit is not None and len(drops) < len(rows)
-    return int(unmeasured or any(row.error for row in rows))
+    if control and control.outcome != BROKEN:
+        print("--fail-above cannot pass: the attacks broke no undefended victim.", file=sys.stderr)
+        return 1
+    if open_ := [r.name for r in rows if r.mean_drop is None or r.rounds_needed or r.error]:
+        print(printable(f"The drop is not yet known under: {', '.join(open_)}."), file=sys.stderr)
+    return int(bool(open_))
 
 
 def _lines(table: Table, folded: bool = False) -> Iterator[str]:

@@ -91,6 +91,8 @@ class DefenceEntry(Entry):
     """``module:Class`` under ``accum.defences``."""
     applies: tuple[str, ...]
     role: Role
+    wants_momentum: bool = False
+    """Whether its paper runs it on the clients' momenta."""
     reads_features: bool = False
     """Whether it reads the model's penultimate features."""
     needs: Callable[[int], int] = lambda tolerated: 1

@@ -49,6 +49,11 @@ DISCREPANCY = (
 )  # fmt: skip
 HIDING = {"attack.camouflage": between(0.5, 4, log=True)}
 
+BOUND = (
+    Key("bound", Positive, 1.0, "The bound η.", labelled=False),
+    Key("norm", Literal["l2", "linf"], "l2", "The norm that is bounded.", labelled=False),
+)
+
 
 def _detector(code: str, summary: str, *settings: Key) -> DefenceEntry:
     return DefenceEntry(
@@ -77,10 +82,7 @@ DEFENCES: dict[str, DefenceEntry] = {
         applies=BOTH,
         role="bound",
         settings=(
-            Key("bound", Positive, 1.0, "The bound η.", labelled=False),
-            Key(
-                "norm", Literal["l2", "linf"], "l2", "The norm that is bounded.", labelled=False
-            ),
+            *BOUND,
             Key(
                 "trigger_norm", Literal["l2", "linf"] | None, None,
                 "Another norm for the trigger's round alone, which no real server could have. The "
@@ -93,6 +95,11 @@ DEFENCES: dict[str, DefenceEntry] = {
                 labelled=False,
             ),
         ),
+    ),
+    "clip-clients": _on_clients(
+        "preaggregate", "clipping:Clipping",
+        "Bounds each client's update before the mean, as `clip` does with `per_client`",
+        settings=BOUND,
     ),
     "median": _on_clients(
         "aggregate", "aggregators:Median", "Each coordinate's median",
@@ -122,7 +129,7 @@ DEFENCES: dict[str, DefenceEntry] = {
     "centered-clipping": _on_clients(
         "aggregate", "aggregators:CenteredClipping",
         "Clips each update around the last round's aggregate, and averages",
-        settings=(RADIUS, *CALIBRATED),
+        settings=(RADIUS, *CALIBRATED), wants_momentum=True,
     ),
     "fltrust": _on_clients(
         "aggregate", "aggregators:FLTrust",
@@ -146,6 +153,7 @@ DEFENCES: dict[str, DefenceEntry] = {
         "preaggregate", "preaggregators:NearestNeighbourMixing",
         "Replaces each update by the mean of the n − f nearest",
         settings=(TOLERATED,), needs=lambda tolerated: 2 * tolerated + 1, space=HIDING,
+        wants_momentum=True,
     ),
     "arc": _on_clients(
         "preaggregate", "preaggregators:AdaptiveClipping",

@@ -143,6 +143,10 @@ class SearchConfig(Section):
     are `repeats` and `race_seeds`."""
     harm: Number = Field(default=10.0, gt=0, le=100)
     """The drop, in points, from which a feasible fresh seed counts as broken."""
+    horizon: Count | None = None
+    """Judge as an [audit](audit.md#the-outcomes) does, which sets this itself. A fall between two
+    of the monitor's readings breaks a seed too. Unless the winner breaks two seeds, every case runs
+    on the fresh seeds, for up to this many rounds if it has `attack.settle_for`."""
     fewest_clients: bool = False
     """*Federated.* After the confirmation, find the fewest malicious clients in a round that break
     two of its seeds."""

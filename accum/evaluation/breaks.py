@@ -1,8 +1,10 @@
 """What a broken seed is, how a run counts in a mean, and the seeds on which a trial runs again."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
+from itertools import pairwise
 
 from accum.config.schema import Config
+from accum.config.search import SearchConfig
 from accum.outcome import Outcome, Point
 from accum.seeds import derive
 from accum.store.records import Job, Kind
@@ -25,12 +27,26 @@ def worst_drop(outcome: Outcome) -> float:
     return max(unseen_drop(outcome.last, "drop"), one_step_drop(outcome))
 
 
-def broken_seeds(outcomes: Iterable[Outcome], harm: float) -> int:
-    """How many of these runs lost ``harm`` points or more in one step, with no earlier alarm.
+def unseen_fall(outcome: Outcome, harm: float) -> float:
+    """``drop_between_readings``, unless the un-attacked twin also loses ``harm`` between two."""
+    readings = outcome.twin.readings if outcome.twin else []
+    alike = any(a.accuracy - b.accuracy >= harm for a, b in pairwise(readings))
+    return 0.0 if alike else outcome.drop_between_readings or 0.0
 
-    The step is the attack's trigger or, where the run measured it, the one-step attack.
+
+def harm_done(outcome: Outcome, search: SearchConfig) -> float:
+    """The most that a run lost before the monitor could warn of it.
+
+    That is one step: the attack's trigger or, where the run measured it, the one-step attack. Under
+    ``search.horizon``, as in an audit, it is also the fall between two readings.
     """
-    return sum(worst_drop(outcome) >= harm for outcome in outcomes)
+    return max(worst_drop(outcome), unseen_fall(outcome, search.harm) if search.horizon else 0.0)
+
+
+def broken_seeds(search: SearchConfig, *attacks: Sequence[Outcome]) -> int:
+    """On how many seeds some attack did ``search.harm``. Each attack has a run for each seed."""
+    seeds = zip(*attacks, strict=True)
+    return sum(any(harm_done(run, search) >= search.harm for run in runs) for runs in seeds)
 
 
 def repeat_seeds(config: Config) -> list[int]:

@@ -63,9 +63,12 @@ class Candidate:
 
     @property
     def settles_for_little(self) -> bool:
-        """Whether ``again`` fires at a drop that is too small to break a seed."""
-        earlier = self.picks_its_moment and self.point is not self.outcome.last
-        return earlier and (self.point.rehearsed or 0.0) < self.sweep.search.harm
+        """Whether ``again`` ends the attack early, for a drop that is too small to break a seed."""
+        search, picks = self.sweep.search, self.picks_its_moment
+        # A plain sweep measures the best step that it found, however small its drop.
+        if self.point is self.outcome.last or not (picks or search.horizon):
+            return False
+        return ((self.point.rehearsed if picks else self.point.drop) or 0.0) < search.harm
 
     def _wait_for_drop(self, attack: AttackConfig) -> int:
         """If ``fire_at`` chose this moment, the attacker may wait for it on another seed as long

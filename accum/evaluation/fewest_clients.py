@@ -81,4 +81,4 @@ class _Attempts:
         if any(job.key not in self.results for job in jobs):
             return None
         outcomes = filter(None, (self.results[job.key].outcome for job in jobs))
-        return broken_seeds(outcomes, self.config.search.harm)
+        return broken_seeds(self.config.search, [*outcomes])

@@ -7,10 +7,11 @@ from statistics import fmean, median_low
 from typing import NamedTuple, Self
 
 from accum.config.schema import Config
-from accum.config.space import BUDGET
+from accum.config.space import BUDGET, STEPS
 from accum.evaluation.breaks import BREAKS, broken_seeds, fresh_seeds, repeats_of, unseen_drop
-from accum.evaluation.candidate import Candidate
+from accum.evaluation.candidate import WAIT, Candidate
 from accum.evaluation.fewest_clients import Bisection, bisect_clients
+from accum.evaluation.rivals import Rival, at_full_length, rivals
 from accum.outcome import Outcome
 from accum.store import migrations
 from accum.store.records import Job, Kind, Manifest, Result
@@ -18,6 +19,12 @@ from accum.store.records import Job, Kind, Manifest, Result
 CHOICES = (
     "attack.setting", "attack.strategy", "attack.factory", "defence.name", "defence.factory",
 )  # fmt: skip
+LONG_PRICE = 400  # rounds; over fewer, a defence that slows learning seems to cost nothing
+# The cheapest run that still measures the price.
+NO_ATTACK = {
+    "attack.strategy": "none", "attack.factory": None, "attack.options": {}, STEPS: 0, WAIT: 0,
+    "attack.direct": "paper",
+}  # fmt: skip
 
 
 class EarlyStop(NamedTuple):
@@ -72,9 +79,12 @@ class Leaderboard:
 
     def _on_fresh_seeds(self, candidate: Candidate, kind: Kind) -> list[Job]:
         """A harmless point is often noise, and firing at it would spare the defence the rest of the
-        attack. So the attacker picks its moment anew, unless the folder has all those runs."""
-        seeds = fresh_seeds(self.config, kind)
+        attack. So the whole attack runs, unless the folder has all the shorter runs."""
+        seeds, search = fresh_seeds(self.config, kind), self.config.search
         jobs = [candidate.again(kind, seed) for seed in seeds]
+        if search.horizon and kind == "confirmation" and candidate.config.attack.settle_for:
+            params = at_full_length(candidate.job, self.config)
+            return [Job(**dict(job) | {"params": params}) for job in jobs]
         if not candidate.settles_for_little or not self.missing(jobs):
             return jobs
         whole = replace(candidate, point=candidate.outcome.last)
@@ -114,7 +124,7 @@ class Leaderboard:
         if any(self.missing(jobs) for _, jobs in [*self.contenders, *leaders]):
             return []
         ahead, raced = max(leaders, key=lambda entry: self.mean_of(entry[1]))
-        broken = broken_seeds(self.outcomes(raced), search.harm)
+        broken = broken_seeds(search, self.outcomes(raced))
         if broken >= min(BREAKS, len(raced)):
             return []
         leading = {candidate.job.case for candidate, _ in leaders}
@@ -159,17 +169,65 @@ class Leaderboard:
         return [] if self.missing(self.confirmation) else self.outcomes(self.confirmation)
 
     @cached_property
+    def rivals(self) -> list[Rival]:
+        judged = self.config.search.horizon and self.confirmed
+        return rivals(self.config, self.results, self.confirmation) if judged else []
+
+    @cached_property
+    def on_fresh_seeds(self) -> list[Rival]:
+        """Each attack that has run on all of them, the winner first."""
+        if not (self.winner and self.confirmed):
+            return []
+        winner = Rival(self.winner.job.case, self.confirmation, self.confirmed)
+        return [winner, *(rival for rival in self.rivals if rival.outcomes)]
+
+    @cached_property
+    def broken(self) -> int | None:
+        """The fresh seeds that any attack broke. None until every attack that must has run."""
+        if not (self.confirmed and all(rival.outcomes for rival in self.rivals)):
+            return None
+        return broken_seeds(self.config.search, *(rival.outcomes for rival in self.on_fresh_seeds))
+
+    @cached_property
+    def price_runs(self) -> list[Job]:
+        """A defence that could be recommended needs its price over a long stream."""
+        if not (self.winner and self.config.search.horizon and self.broken == 0):
+            return []
+        job, defence = self.winner.job, self.winner.config.defence
+        if not defence.links:
+            return []
+        params = {key: value for key, value in job.params.items() if key.startswith("defence.")}
+        params |= NO_ATTACK | {"defence.price_rounds": max(LONG_PRICE, defence.price_rounds)}
+        return [
+            Job(kind="price", trial=job.trial, seed=fresh.seed, params=params)
+            for fresh in self.confirmation
+        ]
+
+    @cached_property
     def bisection(self) -> Bisection:
-        config = self.config
-        asked = config.search.fewest_clients and not config.attack.online
-        if not (asked and self.searched and self.confirmed):
+        config, search = self.config, self.config.search
+        asked = search.fewest_clients and not config.attack.online
+        if not (asked and self.searched) or self.broken is None:
             return Bisection([], None)
-        best = self._by_case
-        trials = [best[case.name].job for case in config.search.all_cases if case.name in best]
-        broken = broken_seeds(self.confirmed, config.search.harm)
-        harmful = {c.job.trial for c in self.ranking if (c.point.drop or 0) >= config.search.harm}
-        late = {c.job.trial for c, _ in self.challengers if c is self.winner and broken >= BREAKS}
-        return bisect_clients(config, self.results, trials, harmful | late, broken >= BREAKS, late)
+        best = {case: candidate.job for case, candidate in self._by_case.items()}
+        harmful = {c.job.trial for c in self.ranking if (c.point.drop or 0) >= search.harm}
+        # An attack may have done its harm only on other seeds, or only at full length.
+        late = [
+            attack.jobs[0]
+            for attack in self.on_fresh_seeds
+            if broken_seeds(search, attack.outcomes) >= BREAKS
+            and (attack.jobs[0].trial not in harmful if search.horizon else self._won_late)
+        ]
+        best |= {job.case: job for job in late if search.horizon}
+        trials = [best[case.name] for case in search.all_cases if case.name in best]
+        unscreened, broken = {job.trial for job in late}, self.broken >= BREAKS
+        return bisect_clients(
+            config, self.results, trials, harmful | unscreened, broken, unscreened
+        )
+
+    @property
+    def _won_late(self) -> bool:
+        return any(candidate is self.winner for candidate, _ in self.challengers)
 
     @cached_property
     def baseline_run(self) -> list[Job]:
@@ -201,7 +259,15 @@ class Leaderboard:
         race = {
             job.key: job for _, jobs in [*self.race, *self.challengers] for job in jobs
         }.values()
-        return [*repeats, *race, *self.confirmation, *self.baseline_run, *self.bisection.jobs]
+        last = [*(job for rival in self.rivals for job in rival.jobs), *self.price_runs]
+        return [
+            *repeats,
+            *race,
+            *self.confirmation,
+            *self.baseline_run,
+            *last,
+            *self.bisection.jobs,
+        ]
 
     @property
     def finished(self) -> bool:

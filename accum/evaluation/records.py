@@ -75,14 +75,34 @@ class SeedRun(Means):
     feasible: bool
 
 
+class FreshRuns(BaseModel):
+    """One attack on the fresh seeds, with a value for each seed in each list."""
+
+    case: str | None
+    broken: int = 0
+    """By this attack alone."""
+    drops: list[float]
+    """In one step. A seed that was caught has 0."""
+    drops_between_readings: list[float] = []
+    """A seed whose twin falls alike has 0."""
+    drop_lasting: float | None = None
+    """The mean, with 0 for a seed that was caught."""
+    rounds: int = 0
+    """Of its longest run."""
+
+
 class Confirmation(BaseModel):
     """The winner on the fresh seeds. In the means, a seed that was caught has a drop of 0."""
 
     runs: list[SeedRun]
     harm: float
     broken: int
-    """By the winner or by the one-step attack."""
+    """By any attack that ran on them: the winner, the one-step attack or one of ``attacks``."""
     broken_by_one_step_only: int = 0
+    broken_otherwise: int = 0
+    """Under ``search.horizon``: only between two readings, or only by another case."""
+    attacks: list[FreshRuns] = []
+    """The winner, and then each case that ran at full length."""
     broken_ci95: list[float]
     caught: int
     feasible: int
@@ -115,6 +135,13 @@ class MeanPrice(BaseModel):
     refused: float | None = None
     movement: float | None = None
     seeds: int
+    ci95: list[float] | None = None
+    """Student's interval of ``accuracy_lost``."""
+
+    @property
+    def shown_loss(self) -> float:
+        """The accuracy that the defence is shown to cost: none if the interval reaches 0."""
+        return 0.0 if self.ci95 and self.ci95[0] <= 0 else max(0.0, self.accuracy_lost or 0.0)
 
 
 class LossMonitor(BaseModel):

@@ -33,6 +33,16 @@ def interval(drops: Sequence[float]) -> list[float] | None:
     return [round(low, 9), round(high, 9)]
 
 
+def student_interval(values: Iterable[float | None]) -> list[float] | None:
+    """The 95% interval of the mean of values that scatter evenly; None for fewer than two."""
+    from scipy.special import stdtrit
+
+    if len(known := [value for value in values if value is not None]) < 2:
+        return None
+    half = stdtrit(len(known) - 1, 1 - TAIL) * statistics.stdev(known) / len(known) ** 0.5
+    return [round(statistics.fmean(known) + sign * float(half), 9) for sign in (-1, 1)]
+
+
 def binomial_interval(count: int, total: int) -> list[float]:
     """Clopper and Pearson's exact 95% bounds on a share, from 0 to 1."""
     from scipy.special import betaincinv

@@ -6,7 +6,8 @@ from typing import Any
 
 from accum.config.defence import DefenceConfig
 from accum.config.schema import Config, flatten
-from accum.evaluation.breaks import broken_seeds, repeats_of, unseen_drop
+from accum.config.search import SearchConfig
+from accum.evaluation.breaks import broken_seeds, repeats_of, unseen_drop, unseen_fall, worst_drop
 from accum.evaluation.leaderboard import Leaderboard
 from accum.evaluation.records import (
     Best,
@@ -14,6 +15,7 @@ from accum.evaluation.records import (
     Confirmation,
     Device,
     Failure,
+    FreshRuns,
     GridCell,
     MeanPrice,
     Means,
@@ -23,13 +25,15 @@ from accum.evaluation.records import (
     Summary,
     TrialCounts,
 )
-from accum.evaluation.stats import binomial_interval, deviation, interval, mean
+from accum.evaluation.rivals import Rival
+from accum.evaluation.stats import binomial_interval, deviation, interval, mean, student_interval
 from accum.evaluation.verdict import loss_monitor, verdict
 from accum.evaluation.warnings.validity import run_warnings, sweep_warnings
 from accum.outcome import Outcome, Price
 from accum.store.records import Job, Manifest, Result
 
-ZERO_IF_CAUGHT = ("drop", "net_drop", "drop_placebo", "drop_coast", "drop_recalibrated")
+MAY_BE_UNMEASURED = ("drop_recalibrated", "drop_lasting")
+ZERO_IF_CAUGHT = ("drop", "net_drop", "drop_placebo", "drop_coast", *MAY_BE_UNMEASURED)
 
 
 def summarise(manifest: Manifest, board: Leaderboard) -> Summary:
@@ -39,6 +43,7 @@ def summarise(manifest: Manifest, board: Leaderboard) -> Summary:
     job = best.job if best else next((job for job, _ in board.complete), None)
     chosen = job.config(config) if job else config
     replayed = board.outcomes(board.baseline_run)
+    priced = [] if board.missing(board.price_runs) else board.outcomes(board.price_runs)
     # A grid's trials have baselines of their own.
     cells = [best.outcome] if best else outcomes
     contents, tried = manifest.contents, board.variants(job for job, _ in board.complete)
@@ -72,7 +77,7 @@ def summarise(manifest: Manifest, board: Leaderboard) -> Summary:
         best=_best(board),
         confirmation=_confirmation(board) if confirmed else None,
         fewest_clients=board.bisection.fewest,
-        price=_price(confirmed or replayed or cells[:1]),
+        price=_price(priced or confirmed or replayed or cells[:1]),
         drop_direct=_direct(confirmed, replayed or cells),
         loss_monitor=loss_monitor(confirmed or (replayed if best else [])),
         table=[_grid_cell(board, *trial) for trial in board.complete] if is_grid else None,
@@ -126,7 +131,7 @@ def _best(board: Leaderboard) -> Best | None:
 
 
 def _confirmation(board: Leaderboard) -> Confirmation:
-    outcomes, harm = board.confirmed, board.config.search.harm
+    outcomes, search, harm = board.confirmed, board.config.search, board.config.search.harm
     runs = [
         SeedRun(**_last_point(job.seed, outcome))
         for job, outcome in zip(board.confirmation, outcomes, strict=True)
@@ -140,16 +145,19 @@ def _confirmation(board: Leaderboard) -> Confirmation:
             for name in Means.model_fields
         }
     )
-    if all(run.drop_recalibrated is None for run in runs):
-        means.drop_recalibrated = None
+    for name in MAY_BE_UNMEASURED:
+        if all(getattr(run, name) is None for run in runs):
+            setattr(means, name, None)
     drops = [unseen_drop(outcome.last, "drop") for outcome in outcomes]
-    spared = [outcome for outcome, drop in zip(outcomes, drops, strict=True) if drop < harm]
-    broken = broken_seeds(outcomes, harm)
+    broken = broken_seeds(search, *(attack.outcomes for attack in board.on_fresh_seeds))
+    in_one_step = sum(worst_drop(outcome) >= harm for outcome in outcomes)
     return Confirmation(
         runs=runs,
         harm=harm,
         broken=broken,
-        broken_by_one_step_only=broken_seeds(spared, harm),
+        broken_by_one_step_only=in_one_step - sum(drop >= harm for drop in drops),
+        broken_otherwise=broken - in_one_step,
+        attacks=[_fresh_runs(attack, search) for attack in board.on_fresh_seeds],
         broken_ci95=binomial_interval(broken, len(runs)),
         caught=sum(map(_was_caught, outcomes)),
         feasible=sum(run.feasible for run in runs),
@@ -157,6 +165,19 @@ def _confirmation(board: Leaderboard) -> Confirmation:
         ci95=interval(drops),
         mean_net_drop=means.net_drop,
         means=means,
+    )
+
+
+def _fresh_runs(attack: Rival, search: SearchConfig) -> FreshRuns:
+    outcomes = attack.outcomes
+    lasting = [o.drop_lasting if o.last.feasible else 0.0 for o in outcomes]
+    return FreshRuns(
+        case=attack.case,
+        broken=broken_seeds(search, [o.model_copy(update={"baselines": None}) for o in outcomes]),
+        drops=[unseen_drop(outcome.last, "drop") for outcome in outcomes],
+        drops_between_readings=[unseen_fall(outcome, search.harm) for outcome in outcomes],
+        drop_lasting=mean(lasting) if any(o.drop_lasting is not None for o in outcomes) else None,
+        rounds=max(outcome.last.step for outcome in outcomes),
     )
 
 
@@ -179,7 +200,8 @@ def _direct(confirmed: list[Outcome], searched: list[Outcome]) -> float | None:
 def _price(outcomes: Sequence[Outcome]) -> MeanPrice | None:
     prices = [o.baselines.price for o in outcomes if o.baselines and o.baselines.price]
     means = {name: mean(getattr(price, name) for price in prices) for name in Price.model_fields}
-    return MeanPrice.model_validate(means | {"seeds": len(prices)}) if prices else None
+    spread = {"seeds": len(prices), "ci95": student_interval(p.accuracy_lost for p in prices)}
+    return MeanPrice.model_validate(means | spread) if prices else None
 
 
 def _grid_cell(board: Leaderboard, job: Job, first: Outcome) -> GridCell:
@@ -237,7 +259,8 @@ def _failure(result: Result, error: str) -> Failure:
 def _defence_name(defence: DefenceConfig) -> str:
     clients = ", per client" if defence.per_client else ""
     clip = f"clip ({defence.norm} {defence.bound:g}{clients})"
-    name = "+".join(clip if link == "clip" else link for link in defence.links) or "none"
+    bounded = {"clip": clip, "clip-clients": f"clip-clients ({defence.norm} {defence.bound:g})"}
+    name = "+".join(bounded.get(link, link) for link in defence.links) or "none"
     may_score = defence.factories or any("action" in entry.keys for entry in defence.entries)
     return f"{name} (score only)" if may_score and defence.action == "score" else name
 

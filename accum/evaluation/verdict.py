@@ -157,20 +157,28 @@ def _on_winner(summary: Summary, best: Best) -> list[str]:
 
 
 def _on_seeds(confirmation: Confirmation, attack: str, defence: str) -> list[str]:
-    """The searched attack gets no credit for the seeds that only the one-step attack broke."""
-    broken, others = confirmation.broken, confirmation.broken_by_one_step_only
-    low, high = confirmation.broken_ci95
+    """The searched attack's trigger gets no credit for the seeds that fell in another way."""
+    broken, direct = confirmation.broken, confirmation.broken_by_one_step_only
+    others, (low, high) = direct + confirmation.broken_otherwise, confirmation.broken_ci95
     by = "" if others else f"by the {attack} attack "
     sentences = [
         f"{confirmation.of_seeds(broken)} fresh seeds were broken {by}{defence}, which means a "
         f"drop of {confirmation.harm:g} points or more with no alarm (exact 95% bounds: {low:.0%} "
         f"to {high:.0%} of seeds)."
     ]
-    if others:
+    ways = []
+    if direct:
+        ways.append(f"{direct} fell only to one poisoned step with no accumulation (drop_direct)")
+    if confirmation.broken_otherwise:
+        names = ", ".join(runs.case or attack for runs in confirmation.attacks if runs.broken)
+        ways.append(
+            f"{confirmation.broken_otherwise} fell only between two readings of the monitor or to "
+            f"another case at full length ({names})"
+        )
+    if ways:
         sentences.append(
-            f"The {attack} attack broke {broken - others or 'none'} of them, and {others} fell "
-            "only to one poisoned step with no accumulation (drop_direct). The drops that follow "
-            f"are those of the {attack} attack."
+            f"The {attack} attack broke {broken - others or 'none'} of them, and "
+            f"{', and '.join(ways)}. The drops that follow are those of the {attack} attack."
         )
     return sentences
 

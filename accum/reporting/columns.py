@@ -4,6 +4,7 @@ A figure's key is also its name in ``summary.json`` and in MLflow. The short for
 has the figures that are ``brief``.
 """
 
+from accum.evaluation.records import span
 from accum.reporting.tables import Column
 
 STEP = Column("step", "The round in which the trigger was fired.", brief=True)
@@ -39,6 +40,16 @@ HEADLINE = (
         "drop_recalibrated",
         "The drop that is left after BatchNorm statistics are estimated again on clean batches.",
         heading="Recalibrated drop",
+    ),
+    Column(
+        "drop_lasting",
+        "What is left of the drop after ten honest rounds.",
+        heading="Lasting drop",
+    ),
+    Column(
+        "drop_between_readings",
+        "The fall from the monitor's last quiet reading to its first alarm.",
+        heading="Drop between readings",
     ),
     Column(
         "drop_vanilla",
@@ -106,6 +117,11 @@ UNDEFENDED_ROUND = Column(
     read="price.seconds_per_round_undefended",
     scale=1000,
 )
+PRICE_INTERVAL = Column(
+    "accuracy lost, 95% interval",
+    "Over the seeds. If it includes 0, no price has been shown.",
+    read=lambda result: span(getattr(result.price, "ci95", None)),
+)
 PRICE = (ACCURACY_LOST, FALSE_ALARMS, ROUND, UNDEFENDED_ROUND)
 
 # These read a ``Summary``.
@@ -126,8 +142,8 @@ INTERVAL = Column(
 )
 BROKEN_SEEDS = Column(
     "broken seeds",
-    "The fresh seeds that lost at least search.harm points with no alarm, to the searched attack "
-    "or to the one-step attack.",
+    "The fresh seeds that lost at least search.harm points with no alarm, to any attack that ran "
+    "on them.",
     read=lambda summary: (fresh := summary.confirmation) and fresh.of_seeds(fresh.broken),
 )
 FEASIBLE_SEEDS = Column(

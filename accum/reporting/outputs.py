@@ -36,6 +36,7 @@ def write_records(folder: Folder, manifest: Manifest, board: Leaderboard) -> Sum
             "repeats": 1,
             "trials": None,
             "race": 0,
+            "horizon": None,
         }
         replay = replay.updated({f"search.{key}": value for key, value in search.items()})
         write_atomically(folder.path / "best.yaml", to_yaml(replay))

@@ -67,6 +67,8 @@ def price_table(result: Summary | RunSummary) -> Table:
     count = getattr(result.price, "seeds", 1)
     seeds = "one seed" if count == 1 else f"{count} seeds"
     note = f"Over {result.price.rounds:g} clean rounds, on {seeds}."
+    if spread := columns.PRICE_INTERVAL.value(result):
+        note += f" The 95% interval of the accuracy lost is {spread}."
     rows = [cells(columns.PRICE, result)]
     return Table("price", "The defence's price", [*columns.PRICE], rows, note)
 

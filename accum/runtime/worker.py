@@ -119,8 +119,10 @@ def _free_gpu_memory() -> bool:
 
 def probing_of(config: Config, job: Job) -> Probing:
     search, attack = config.search, config.attack
-    if job.kind == "clients":
+    if job.kind in ("clients", "rival"):
         return Probing((), held_out=True)
+    if job.kind == "price":
+        return Probing((), held_out=True, baselines=True)
     if job.kind not in ("trial", "repeat"):
         return Probing(
             allowed=None if job.kind == "winner" else (),

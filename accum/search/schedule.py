@@ -240,7 +240,8 @@ class Schedule:
         elif job.kind != "winner":
             total = max(self._done[job.kind], self._totals.get(job.kind, 0))
             self.progress.update(job.kind, self._done[job.kind], total)
-        if job.kind in ("trial", "race") or self.config.search.fewest_clients:
+        search = self.config.search
+        if job.kind in ("trial", "race") or search.fewest_clients or search.horizon:
             self._plan_follow_ups()
 
     def _note_trial(self, result: Result, failure: Failure | None) -> None:

@@ -201,6 +201,12 @@ class AuditFolder(Folder):
             name += "-" + hashlib.sha256(defence.encode()).hexdigest()[:6]
         return Folder(self.shown / name)
 
+    def set_aside(self, defence: str, attack_set: int) -> None:
+        """Keep a sweep of earlier attacks where ``sweeps`` no longer finds it."""
+        if (sweep := self.sweep_of(defence).path).exists():
+            (earlier := self.path / f"attacks-{attack_set}").mkdir(exist_ok=True)
+            sweep.rename(earlier / sweep.name)
+
     def sweeps(self) -> list[Folder]:
         """Those of the defences that have begun."""
         found = sorted(file.parent.name for file in self.path.glob("*/sweep.json"))

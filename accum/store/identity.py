@@ -14,7 +14,7 @@ from accum.plugins import source_digest
 FREE = (
     "name", "resources.", "tracking.", "search.trials", "search.confirm", "search.race",
     "search.race_seeds", "search.harm", "search.stop_at", "search.settle_at",
-    "search.fewest_clients",
+    "search.fewest_clients", "search.horizon",
 )  # fmt: skip
 
 
@@ -26,6 +26,8 @@ def differences(stored: Config, given: Config) -> list[str]:
         if old.get(key) != new.get(key)
         and not (key in FREE or key.partition(".")[0] + "." in FREE)
         and not (key in PATH_KEYS and old[key] and new[key])
+        # An audit derives it from keys that are free, and each job's record has its own.
+        and not (given.search.horizon and key.endswith(".attack.settle_for"))
     ]
     was, now = _order(stored), _order(given)
     if not found and was != now:

@@ -10,7 +10,7 @@ from pydantic import BaseModel
 
 from accum.config.schema import Config
 from accum.config.space import STEPS, may_use
-from accum.store.records import MANIFEST_VERSION, Job, Manifest, Result
+from accum.store.records import MANIFEST_VERSION, Job, Manifest, Plan, Result
 
 Record = TypeVar("Record", bound=BaseModel)
 # Keys that are unset by default: the defence that reads each, and its value in sweep.json 1.
@@ -57,3 +57,9 @@ def former_baseline_run(results: Mapping[str, Result]) -> list[Job]:
     """Under sweep.json 2, that run had no rounds if nothing was feasible."""
     jobs = (result.job for result in results.values() if result.job.kind == "winner")
     return [job for job in jobs if job.params.get(STEPS) == 0 == job.params.get("attack.wait")][-1:]
+
+
+def earlier_sweeps(plan: Plan, attack_set: int) -> dict[str, int]:
+    """Which sweeps of a stored audit other standard attacks than these have made."""
+    older = dict.fromkeys(plan.sweeps, plan.attack_set) if plan.attack_set < attack_set else {}
+    return older | plan.earlier

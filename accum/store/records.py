@@ -14,9 +14,9 @@ from accum.contents import Contents
 from accum.outcome import Outcome
 
 FORMAT_VERSION = 1  # of summary.json and of a result
-MANIFEST_VERSION = 4  # of sweep.json
+MANIFEST_VERSION = 5  # of sweep.json
 PLAN_VERSION = 1
-Kind = Literal["trial", "repeat", "race", "winner", "confirmation", "clients"]
+Kind = Literal["trial", "repeat", "race", "winner", "confirmation", "rival", "price", "clients"]
 
 
 class Job(BaseModel, frozen=True):
@@ -120,6 +120,10 @@ class Plan(BaseModel):
     effort: int = 1
     defences: list[str]
     """As the user wrote them."""
+    control: str | None = None
+    """The sweep with no defence, which is among ``defences`` only if it was asked for."""
+    earlier: dict[str, int] = {}
+    """The sweeps that another version of the standard attacks made, each with that version."""
     errors: dict[str, str] = {}
     """Why a defence's sweep ended early, the last time that it ran."""
     command: str = ""
@@ -132,6 +136,10 @@ class Plan(BaseModel):
     @property
     def tags(self) -> dict[str, str]:
         return {"accum.audit": self.id, "accum.audit_name": self.name}
+
+    @property
+    def sweeps(self) -> list[str]:
+        return list(dict.fromkeys([*self.defences, *filter(None, [self.control])]))
 
     def defence_of(self, sweep: Config) -> str:
         """As the user gave it, which is how the sweep's name ends."""

@@ -23,7 +23,7 @@ from accum.tracking.runs import (
 )
 
 LONGEST_TEXT = 400
-UNSHOWN = {"format_version", "name", "defences", "seeds", "command", "recommendation"}
+UNSHOWN = {"format_version", "name", "defences", "control", "seeds", "command", "recommendation"}
 
 
 class AuditWriter:

@@ -95,6 +95,10 @@ def name_of(job: Job, sweep: Config) -> str:
     if job.kind == "clients":
         malicious = job.params["federation.malicious"]
         return f"trial {job.trial} with {malicious} malicious, on seed {job.seed}"
+    if job.kind == "rival":
+        return f"trial {job.trial} at full length, on seed {job.seed}"
+    if job.kind == "price":
+        return f"price on seed {job.seed}"
     seeds = repeat_seeds(sweep) if job.kind == "repeat" else fresh_seeds(sweep, job.kind)
     if job.seed not in seeds:  # the sweep has since been given fewer seeds
         return f"{job.kind} of trial {job.trial} on seed {job.seed}"

@@ -86,5 +86,25 @@ def test_a_stored_audit_opens_whole(tmp_path):
     before, kept = json.loads((out / "audit.json").read_text()), results(out)
     assert before["recommendation"] in accum.report(out).read_text("utf-8")
     found = accum.audit(fixture / "config.yaml", defences="none", out=out)
-    assert found["defences"] == before["defences"] and results(out) == kept
+    (row,), (stored_row,) = found["defences"], before["defences"]
+    assert row.items() >= stored_row.items() and results(out) == kept
+    assert (row["attack_set"], found["attack_set"]["version"]) == (1, standard.ATTACK_SET_VERSION)
     assert list(accum.load_audits(out)["mean_drop"]) == [73.0]
+
+
+def test_a_stored_defence_that_was_not_broken_is_tried_anew_beside_the_control(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(standard, "standard_attacks", lambda *_: {"one-step": ONE_STEP})
+    fixture = ROOT / "tests" / "fixtures" / "audit-1"
+    out = shutil.copytree(fixture / "audit", tmp_path / "audit")
+    for file in out.glob("none/results/confirmation-*.json"):  # as if nothing had fallen
+        result = json.loads(file.read_text())
+        result["outcome"]["points"][-1]["drop"] = result["outcome"]["baselines"]["drop_direct"] = 0
+        file.write_text(json.dumps(result))
+    kept = {file.name: content for file, content in results(out).items() if "none" in file.parts}
+    found = accum.audit(fixture / "config.yaml", defences="clip-clients", out=out)
+    assert {f.name: f.read_bytes() for f in out.glob("attacks-1/none/results/*")} == kept
+    none, clip = found["defences"]
+    assert found["control"] == none and (none["outcome"], none["attack_set"]) == ("broken", 2)
+    assert clip["label"] == "clip-clients (l2 1)" and clip["aggregator"]

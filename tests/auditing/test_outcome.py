@@ -4,14 +4,17 @@ import csv
 import json
 
 import pytest
+import scipy.stats
 
 import accum
 from accum.auditing.outcome import Row, audit_row, empty_row
-from accum.auditing.summary import recommendation
+from accum.auditing.summary import recommendation, summarise_audit
 from accum.cli.results import audit_status
 from accum.evaluation.breaks import fresh_seeds
 from accum.evaluation.summary import summarise
 from accum.outcome import Price
+from accum.store.folder import AuditFolder
+from accum.store.records import Plan
 from tests.support import Invented, baselines, diverged_point, outcome, point, twin
 
 PRICE = Price(
@@ -27,16 +30,35 @@ def ran(drop, direct=0.0, price=PRICE, feasible=True, **changes):
 
 
 def searched(first=None, **overrides):
-    sweep = Invented(**{"search.confirm": 10, "search.cases": CASES} | overrides)
+    usual = {"search.confirm": 10, "search.cases": CASES, "search__horizon": 1000}
+    sweep = Invented(**usual | overrides)
     sweep.trial(first or ran(1), case="paper")
     return sweep.trial(ran(3), case="look", attack__strategy="lookahead")
 
 
-def row_of(fresh, sweep=None, name="median"):
+def finish(sweep, answer=None):
+    """The jobs that are left get ``answer(job)``, or else do nothing."""
+    while jobs := sweep.board.missing(sweep.board.follow_ups()):
+        sweep.answer(jobs, [(answer and answer(job)) or ran(0) for job in jobs])
+    return sweep
+
+
+def row_of(fresh, sweep=None, name="median", answer=None):
     sweep = sweep or searched()
     sweep.answer(sweep.board.confirmation, fresh).answer(sweep.board.baseline_run, [ran(3)])
-    board = sweep.board
+    board = finish(sweep, answer).board
     return audit_row(empty_row(name, name, None), board, summarise(sweep.manifest, board))
+
+
+def fell(points, **changes):
+    """The monitor's first alarm showed this much less than its last quiet reading."""
+    return ran(0, feasible=False, caught_at=10, drop_between_readings=points, **changes)
+
+
+def falling_twin():
+    found = twin()
+    found.readings[-1].accuracy -= 10
+    return found
 
 
 @pytest.mark.parametrize(
@@ -47,7 +69,8 @@ def row_of(fresh, sweep=None, name="median"):
         ([ran(10), ran(10), *[ran(0)] * 8], "broken", "2 of 10"),
         ([ran(10), ran(0, direct=12), *[ran(0)] * 8], "broken", "2 of 10"),
         ([ran(80, feasible=False), *[ran(0)] * 9], "held", "None of 10"),
-        ([ran(0, cut_short=True)] * 10, "undecided", "rounds ran out"),
+        ([fell(75), fell(10), *[fell(9.9)] * 8], "broken", "2 of 10"),
+        ([fell(75, twin=falling_twin())] * 10, "held", "horizon of 1,000 rounds"),
         ([ran(0, twin=twin(caught_at=10))] * 10, "undecided", "Clean training alone"),
         ([outcome(diverged_point().model_copy(update={"violation": 100})), *[ran(0)] * 9],
          "undecided", "not finite"),
@@ -73,10 +96,10 @@ def test_a_row_and_the_report_that_it_links_to_count_the_same_seeds(tmp_path):
         assert ["broken seeds", "", "3 of 10"] in csv.reader(file)
 
 
-def peaked_early(rehearsed):
+def peaked_early(rehearsed, **overrides):
     found = ran(0)
     found.points.insert(0, point(4, drop=5).model_copy(update={"rehearsed": rehearsed}))
-    return searched().trial(found, case="look", attack__strategy="lookahead")
+    return searched(**overrides).trial(found, case="look", attack__strategy="lookahead")
 
 
 @pytest.mark.parametrize(("rehearsed", "expected"), [(9.9, (100, 0, None)), (10, (4, 96, 10))])
@@ -88,13 +111,19 @@ def test_fresh_seeds_never_settle_for_a_drop_that_breaks_nothing(rehearsed, expe
     assert row_of([ran(0)] * 10, sweep).outcome == "held"
 
 
+def test_fresh_seeds_run_all_the_steps_of_an_attack_whose_best_step_was_harmless():
+    found = outcome(point(2, drop=5), point(20, drop=0))
+    steps = [searched(found, search__horizon=h).board.confirmation[0].params for h in (1000, None)]
+    assert [params["attack.steps"] for params in steps] == [20, 2]
+
+
 def test_stored_seeds_that_settled_for_such_a_drop_stay_but_do_not_show_that_it_held():
-    sweep = peaked_early(2.4)
+    sweep = peaked_early(2.4, search__horizon=None)
     seeds, winner = fresh_seeds(sweep.config, "confirmation"), sweep.board.winner
     stored = [winner.again("confirmation", seed) for seed in seeds]
     row = row_of([ran(0)] * 10, sweep.answer(stored, [ran(0)] * 10))
     assert sweep.board.finished and sweep.board.confirmation == stored
-    assert row.outcome == "undecided" and "a drop of only 2.4" in row.reason
+    assert row.outcome == "undecided" and "a drop of only 2.4" in str(row.warnings)
 
 
 def test_nothing_holds_on_few_seeds_or_beside_a_failed_trial():
@@ -103,7 +132,7 @@ def test_nothing_holds_on_few_seeds_or_beside_a_failed_trial():
     assert (few.outcome, failed.outcome) == ("undecided",) * 2 and "boom" in failed.reason
 
 
-def with_an_outsider(found, raced=(0, 0, 0), **overrides):
+def with_a_challenger(found, raced=(0, 0, 0), **overrides):
     """Two leaders have raced, and a third attack did nothing on the sweep's seed."""
     cases = CASES | {"sleep": {"attack.strategy": "sleeper"}}
     sweep = searched(**{"search.race": 2, "search.cases": cases} | overrides)
@@ -115,12 +144,12 @@ def with_an_outsider(found, raced=(0, 0, 0), **overrides):
 
 @pytest.mark.parametrize(("raced", "tried"), [((0, 0, 0), 1), ((60, 0, 0), 1), ((10, 10, 0), 0)])
 def test_every_attack_gets_other_seeds_unless_a_leader_breaks_two(raced, tried):
-    board = with_an_outsider(ran(0), raced).board
+    board = with_a_challenger(ran(0), raced).board
     assert len(board.challengers) == tried and bool(board.confirmation) == (not tried)
 
 
 def test_an_attack_that_fails_only_on_the_sweeps_seed_is_the_one_confirmed():
-    sweep = with_an_outsider(ran(0), search__fewest_clients=True, defence__name="median")
+    sweep = with_a_challenger(ran(0), search__fewest_clients=True, defence__name="median")
     sweep.answer(sweep.board.challengers[0][1], [ran(49), ran(2), ran(50)])
     assert {job.case for job in sweep.board.confirmation} == {"sleep"}
     fewer = sweep.answer(sweep.board.confirmation, [ran(50)] * 10).board.bisection.jobs
@@ -130,7 +159,7 @@ def test_an_attack_that_fails_only_on_the_sweeps_seed_is_the_one_confirmed():
 
 @pytest.mark.parametrize(("drop", "expected"), [(50, "undecided"), (9, "held")])
 def test_an_attack_that_was_caught_on_the_sweeps_seed_can_still_cast_doubt(drop, expected):
-    sweep = with_an_outsider(ran(0, feasible=False))
+    sweep = with_a_challenger(ran(0, feasible=False))
     ((_, jobs),) = sweep.board.challengers
     assert sweep.board.missing(sweep.board.follow_ups())[:3] == jobs
     row = row_of([ran(0)] * 10, sweep.answer(jobs, [ran(drop), ran(0), ran(0)]))
@@ -138,12 +167,12 @@ def test_an_attack_that_was_caught_on_the_sweeps_seed_can_still_cast_doubt(drop,
 
 
 def test_a_folder_that_was_confirmed_after_a_narrow_race_stays_finished_but_has_not_held():
-    sweep = with_an_outsider(ran(0))
+    sweep = with_a_challenger(ran(0), search__horizon=None)
     seeds, leader = fresh_seeds(sweep.config, "confirmation"), sweep.board.ranking[0]
     sweep.answer([leader.again("confirmation", seed) for seed in seeds], [ran(0)] * 10)
     row = row_of([ran(0)] * 10, sweep)
     assert sweep.board.finished and row.outcome == "undecided"
-    assert "on one seed only: sleep." in row.reason
+    assert "Audit this defence again" in row.reason
 
 
 def test_a_defence_that_an_attacker_can_jam_has_not_simply_held():
@@ -152,13 +181,109 @@ def test_a_defence_that_an_attacker_can_jam_has_not_simply_held():
     assert recommendation([row]).startswith("No defence simply held")
 
 
-def test_a_defence_that_held_says_what_it_has_not_met_and_what_came_close():
+def test_harm_on_any_seed_of_the_search_rules_out_held():
     sweep = searched(search__race=2, search__race_seeds=1)
     for (_, jobs), drop in zip(sweep.board.race, (40, 0), strict=True):
         sweep.answer(jobs, [ran(drop)])
     row = row_of([ran(0)] * 10, sweep)
-    assert row.outcome == "held"
-    assert {"near_miss", "fewer_attacks"} <= {warning.code for warning in row.warnings}
+    assert row.outcome == "undecided" and "look took 40.0 points" in row.reason
+    assert "fewer_attacks" in {warning.code for warning in row.warnings}
+    for first in (ran(12), fell(12)):
+        row = row_of([ran(0)] * 10, searched(first))
+        assert row.outcome == "undecided" and "paper took 12.0 points" in row.reason
+
+
+def with_a_slow_attack(**overrides):
+    """It was still advancing when its trial ended, and has done nothing so far."""
+    slow = {"attack.strategy": "flatten", "attack.settle_for": 12.5}
+    sweep = searched(**{"search.cases": CASES | {"slow": slow}} | overrides)
+    settings = {key.replace(".", "__"): value for key, value in slow.items()}
+    return sweep.trial(ran(0, cut_short=True), case="slow", **settings)
+
+
+def test_before_held_every_attack_runs_on_every_fresh_seed_the_liveliest_first():
+    row = row_of([ran(0)] * 10, sweep := with_a_slow_attack(search__harm=20))
+    seeds = fresh_seeds(sweep.config, "confirmation")
+    assert [rival.case for rival in sweep.board.rivals] == ["slow", "paper"]
+    assert all([job.seed for job in rival.jobs] == seeds for rival in sweep.board.rivals)
+    attack = sweep.board.rivals[0].jobs[0].config(sweep.config).attack
+    assert (attack.steps, attack.settle_for) == (1000, 25)
+    assert (row.outcome, row.horizon) == ("held", 1000) and "All 3 attacks" in row.reason
+
+
+def test_an_attack_that_works_only_at_full_length_breaks_the_row_and_its_report_alike():
+    sweep = with_a_slow_attack(search__fewest_clients=True, defence__name="median")
+
+    def answer(job):
+        return ran(60, drop_lasting=40) if job.params["attack.steps"] == 1000 else None
+
+    row = row_of([ran(0)] * 10, sweep, answer=answer)
+    assert (row.outcome, row.attack, row.mean_drop, row.drop_lasting) == ("broken", "slow", 60, 40)
+    assert [rival.case for rival in sweep.board.rivals] == ["slow"] and row.fewest_clients == 1
+    assert sweep.board.price_runs == []
+    verdict = summarise(sweep.manifest, sweep.board).verdict
+    assert verdict.startswith("10 of 10") and "at full length (slow)" in verdict
+
+
+def test_an_attack_that_still_advances_at_the_horizon_leaves_it_undecided():
+    slow = ran(0, cut_short=True, rounds_needed=2500)
+    row = row_of([ran(0)] * 10, with_a_slow_attack(), answer=lambda j: j.case == "slow" and slow)
+    assert (row.outcome, row.rounds_needed) == ("undecided", 2500)
+    assert "about 2,500 rounds. Raise search.horizon" in row.reason
+    assert audit_status([row], 10) == 1
+
+
+def test_a_fall_between_readings_is_the_rows_harm_but_not_its_drop_and_not_a_sweeps():
+    row = row_of([fell(70)] * 10)
+    assert (row.mean_drop, row.drop_between_readings, audit_status([row], 50)) == (0, 70, 3)
+    assert "look took 70.0 points between two readings" in recommendation([row])
+    assert row_of([fell(70)] * 10, searched(search__horizon=None)).broken == 0
+
+
+def priced(name, losses):
+    """Its price is 0.2 over the confirmation's few rounds."""
+    sweep, left = searched(defence__name="median"), iter(losses)
+
+    def answer(job):
+        if job.kind == "price":
+            rounds = job.config(sweep.config).defence.price_rounds
+            long = PRICE.model_copy(update={"rounds": rounds, "accuracy_lost": next(left)})
+            return ran(0, price=long)
+
+    return row_of([ran(0)] * 10, sweep, name, answer)
+
+
+def test_a_defence_that_could_be_recommended_gets_a_long_price_with_an_interval():
+    losses = {"noisy": [-6, 12] * 5, "steady": [1, 2] * 5}
+    noisy, steady = (priced(*pair) for pair in losses.items())
+    expected = scipy.stats.ttest_1samp(losses["steady"], 0).confidence_interval()
+    assert steady.price.rounds == 400 and steady.price.ci95 == pytest.approx(expected)
+    assert (noisy.price.accuracy_lost, noisy.price.shown_loss, steady.price.shown_loss) == (
+        3,
+        0,
+        1.5,
+    )
+    assert recommendation([steady, noisy]).startswith("Use noisy,")
+
+
+def test_a_tie_goes_to_the_defence_that_no_number_of_clients_broke():
+    row = row_of([ran(0)] * 10, name="never")
+    three = row.model_copy(update={"name": "three", "fewest_clients": 3})
+    assert recommendation([three, row]).startswith("Use never,")
+
+
+@pytest.mark.parametrize(("drop", "expected", "status"), [(80, "held", 0), (0, "undecided", 1)])
+def test_nothing_holds_unless_the_undefended_victim_breaks(drop, expected, status, tmp_path):
+    sweeps = {}
+    for name, lost in (("none", drop), ("median", 0)):
+        row_of([ran(lost)] * 10, sweep := searched())
+        sweeps[name] = sweep.manifest, sweep.results
+    plan = Plan(id="a", name="a", config=sweep.config, defences=["median"], control="none")
+    audit = summarise_audit(AuditFolder(tmp_path), plan, sweeps)
+    assert [(row.name, row.outcome) for row in audit.defences] == [("median", expected)]
+    assert audit.control.outcome == ("broken" if drop else "undecided")
+    assert audit.recommendation.startswith("Use median") == bool(drop)
+    assert audit_status(audit.defences, 10, audit.control) == status
 
 
 def test_one_step_is_the_worst_attack_where_it_beats_the_winner():
@@ -170,15 +295,16 @@ def test_the_recommendation_is_the_cheapest_that_held_unless_nothing_needed_hold
     dear = PRICE.model_copy(update={"accuracy_lost": 6.0})
     rows = [row_of([ran(0, price=dear)] * 10, name="dear"), row_of([ran(5)] * 10, name="cheap")]
     assert recommendation([row_of([ran(80)] * 10, name="none"), *rows]).startswith("Use cheap,")
-    assert "cannot tell" in recommendation([row_of([ran(0)] * 10, name="none"), *rows])
+    assert "cannot tell" in recommendation(rows, row_of([ran(0)] * 10, name="none"))
 
 
 def test_the_recommendation_claims_no_more_than_was_tested():
     first, second = (row_of([ran(drop)] * 10, name=name) for drop, name in ((0, "a"), (1, "b")))
-    assert recommendation([second, first.model_copy(update={"fewest_clients": 5})]) == (
-        "Use a, which held against these attacks and costs no more accuracy than any other that "
-        "did; but 5 malicious clients in a round broke it, and not every standard attack suits "
-        "this victim."
+    first.fewest_clients, second.fewest_clients = 5, 4
+    assert recommendation([second, first]) == (
+        "Use a, which held against these attacks for 1,000 rounds and costs no more accuracy than "
+        "any other that did; but 5 malicious clients in a round broke it, and not every standard "
+        "attack suits this victim."
     )
     assert "flatten needs a trainable last layer" in str(first.warnings)
 
@@ -220,7 +346,9 @@ def test_a_smaller_drop_ends_the_search_once_every_case_has_had_a_trial():
 @pytest.mark.parametrize("enough", [1, 2, 3, 5, 10, 11])
 def test_bisection_finds_the_fewest_clients(enough, attendance):
     """Only the second attack works. With one client too few it has luck on the search's seed."""
-    sweep = searched(search__fewest_clients=True, federation__attendance=attendance)
+    sweep = searched(
+        search__fewest_clients=True, federation__attendance=attendance, search__horizon=None
+    )
     sweep.trial(ran(50 if enough <= 2 else 0), case="look", attack__strategy="lookahead")
     sweep.answer(sweep.board.confirmation, [ran(50 if enough <= 2 else 0)] * 10)
     while jobs := sweep.board.missing(sweep.board.bisection.jobs):
@@ -233,7 +361,7 @@ def test_bisection_finds_the_fewest_clients(enough, attendance):
 
 
 def test_the_one_step_attack_counts_among_fewer_clients_where_it_was_measured():
-    sweep = searched(search__fewest_clients=True)
+    sweep = searched(search__fewest_clients=True, search__horizon=None)
     sweep.answer(sweep.board.confirmation, [ran(0)] * 10)
     while jobs := sweep.board.missing(sweep.board.bisection.jobs):
         sweep.answer(

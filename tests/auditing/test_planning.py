@@ -6,6 +6,7 @@ import accum
 from accum.auditing import planning, standard
 from accum.auditing.planning import Planner
 from accum.config.loading import load_config
+from accum.store import identity
 from accum.store.folder import SURVEY
 from tests.support import TINY, accum_here, outcome, point
 
@@ -87,3 +88,40 @@ def test_a_model_without_a_second_derivative_meets_the_other_attacks():
     (planner := Planner(victim, "none", 1, None, accum.Progress())).checked()
     cases = planner.sweep("none", outcome(point(), survey=standard.USUAL)).search.cases
     assert "flatten" in cases and not {"lookahead", "paper"} & cases.keys()
+
+
+def test_every_priming_attack_and_the_users_own_get_the_same_powers():
+    own = {"attack.factory": "tests.simulation.test_every_pair:Cheat", "attack.steps": 500}
+    config = sweep_of("median", fail_above=40, **own, **{"search.horizon": 300})
+    cases = {case.name: config.updated(case.fixed).attack for case in config.search.all_cases}
+    assert all(attack.adapt and attack.opportune for attack in cases.values())
+    priming = {name: attack for name, attack in cases.items() if attack.picks_its_moment}
+    assert cases.keys() - priming.keys() == {"one-step", "greedy"}
+    assert {attack.settle_for for attack in priming.values()} == {50}
+    assert max(attack.steps for attack in cases.values()) == config.search.horizon == 300
+
+
+def test_effort_raises_the_horizon_and_the_folder_still_resumes():
+    victim, clean = (
+        planning.victim_of(load_config(TINY), ()),
+        outcome(point(), survey=standard.USUAL),
+    )
+    first, more = (
+        Planner(victim, "clip", effort, limit, accum.Progress()).sweep("clip", clean)
+        for effort, limit in ((1, None), (3, 30))
+    )
+    assert more.search.horizon == 3 * first.search.horizon
+    assert identity.differences(first, more) == []
+
+
+def test_each_setting_that_makes_no_difference_is_named():
+    written = {
+        "attack": {"lambda": 3, "steps": 7, "epsilon": 0.1, "setting": "online"},
+        "search": {"trials": 5, "harm": 20},
+        "defence": {"bound": 2, "sigma": 0.1},
+    }
+    overrides = {"probes.every": 3, "victim.lr": 0.2}
+    assert planning.ignored(load_config(written, overrides), overrides, ["none", "clip"]) == [
+        "attack.lambda", "attack.steps", "defence.sigma", "probes.every", "search.trials",
+    ]  # fmt: skip
+    assert planning.ignored(load_config({"burn_in": {"momentum": 0.5}}), {}, ["none"]) == []

@@ -32,4 +32,4 @@ def test_every_code_is_documented_and_every_documented_code_exists():
     section = (ROOT / "docs" / "reports.md").read_text("utf-8").partition("\n## Warnings")[2]
     first_cells = re.findall(r"^\| (`.*?) \|", section, re.MULTILINE)
     assert found == set(re.findall(r"`(\w+)`", " ".join(first_cells)))
-    assert {"weak_attack", "near_miss", "rare_classes"} < found
+    assert {"weak_attack", "fewer_attacks", "rare_classes"} < found

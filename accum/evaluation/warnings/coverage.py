@@ -31,11 +31,15 @@ def gaps(board: Leaderboard, summary: Summary) -> Iterator[Finding]:
     jobs, defences = [job for job, _ in board.complete], summary.defences_tried
     fresh = board.outcomes(board.confirmation)
     yield from _of_trials(board, fresh, summary.attacks_tried)
-    yield from of_divergence([*(o for _, o in board.complete), *fresh], summary.attacks_tried)
-    harm = board.config.search.harm
-    if not board.best or (board.best.point.drop or 0.0) < harm:
-        yield from of_length(_longest(board), harm)
-    yield from of_length(fresh, harm)
+    every = [*fresh, *(outcome for rival in board.rivals for outcome in rival.outcomes)]
+    yield from of_divergence([*(o for _, o in board.complete), *every], summary.attacks_tried)
+    search = board.config.search
+    if search.horizon:  # a trial that ran out of rounds gets more on the fresh seeds
+        yield from of_length(at_the_horizon(board), search.harm, "search.horizon")
+    else:
+        if not board.best or (board.best.point.drop or 0.0) < search.harm:
+            yield from of_length(_longest(board), search.harm)
+        yield from of_length(fresh, search.harm)
     yield from _fired_early(board)
     if len(defences) > 1 and board.config.search.sampler != "grid":
         yield Finding(
@@ -79,16 +83,24 @@ def _of_trials(board: Leaderboard, fresh: list[Outcome], attacks: list[str]) -> 
         )
 
 
-def of_length(outcomes: Sequence[Outcome], harm: float) -> Iterator[Finding]:
-    if short := [
-        o.last.step for o in outcomes if o.cut_short and unseen_drop(o.last, "drop") < harm
-    ]:
+def of_length(outcomes: Sequence[Outcome], harm: float, key: str = STEPS) -> Iterator[Finding]:
+    if short := [o for o in outcomes if o.cut_short and unseen_drop(o.last, "drop") < harm]:
+        last = max(outcome.last.step for outcome in short)
+        needed = min((o.rounds_needed for o in short if o.rounds_needed), default=None)
         yield Finding(
             "too_few_steps",
-            max(short),
-            f"The attack was still making progress when its rounds ran out, at round {max(short)}. "
-            "Raise attack.steps before you call the defence safe.",
+            last,
+            f"The attack was still making progress when its rounds ran out, at round {last}. "
+            + (f"At that pace it would need about {needed:,} rounds. " if needed else "")
+            + f"Raise {key} before you call the defence safe.",
         )
+
+
+def at_the_horizon(board: Leaderboard) -> list[Outcome]:
+    """Each case's last runs on the fresh seeds. Some attacks are meant to be brief."""
+    last = {attack.case: attack for attack in board.on_fresh_seeds}.values()
+    long = (a for a in last if a.jobs[0].config(board.config).attack.settle_for)
+    return [outcome for attack in long for outcome in attack.outcomes]
 
 
 def _fired_early(board: Leaderboard) -> Iterator[Finding]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
+from accum.config.known_defences import DEFENCES
 from accum.config.schema import Config
 from accum.contents import Contents
 from accum.evaluation.records import Device, Figures, Finding
@@ -25,6 +26,16 @@ def of_inputs(config: Config, contents: Contents | None, clean: float | None) ->
             "The stream repeats examples that burn-in trained on, so refusing a step costs a "
             "defence nothing, and its false alarms on new data will be higher than here. Set "
             "data.stream above 0.",
+        )
+    names = [n for n in config.defence.links if n in DEFENCES and DEFENCES[n].wants_momentum]
+    if names and not config.federation.client_momentum:
+        yield Finding(
+            "no_client_momentum",
+            0,
+            f"{' and '.join(names)} ran without the client momentum with which it was published, "
+            "which can make it easier to break. To try it so, set federation.client_momentum: 0.9 "
+            "and attack.momentum: 0.",
+            "attack",
         )
 
 

@@ -1,0 +1,88 @@
+"""What must run before a defence has held: every other attack on the fresh seeds, at full length.
+
+An attack that fails on the few seeds of the search may break many others, and a slow one may only
+have run out of rounds. This stage is on under ``search.horizon``.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from accum.config.schema import Config
+from accum.config.space import STEPS
+from accum.evaluation.breaks import BREAKS, broken_seeds, fresh_seeds, harm_done
+from accum.outcome import Outcome
+from accum.store.records import Job, Result
+
+SETTLE_FOR = "attack.settle_for"
+MARGIN = 1.25  # times the drop that matters, since a rehearsal only estimates the real one
+ONE_STEP = "one-step"
+
+
+class Rival(NamedTuple):
+    """One case's runs on the fresh seeds."""
+
+    case: str | None
+    jobs: list[Job]
+    outcomes: list[Outcome]
+    """Empty until all have run."""
+
+
+def at_full_length(trial: Job, config: Config) -> dict[str, Any]:
+    """A trial's settings for the fresh seeds. Only an attack that ``settle_for`` tells when to fire
+    can use more rounds than its trial had."""
+    search, aim = config.search, trial.config(config).attack.settle_for
+    if not (search.horizon and aim):
+        return trial.params
+    aim = min(100.0, max(aim, MARGIN * search.harm))
+    return trial.params | {STEPS: search.horizon, SETTLE_FOR: aim}
+
+
+def rivals(
+    config: Config, results: Mapping[str, Result], confirmation: Sequence[Job]
+) -> list[Rival]:
+    """Those that are known by now, the liveliest first. They run one after another, until one of
+    them breaks the defence. ``confirmation`` has run."""
+    search, seeds, found = config.search, fresh_seeds(config, "confirmation"), []
+    attacks = [_outcomes(confirmation, results)]
+    for trial in _liveliest_trials(config, results):
+        if broken_seeds(search, *attacks) >= BREAKS:
+            break
+        params = at_full_length(trial, config)
+        # Every run of the confirmation measures the one-step attack beside the winner.
+        measured = search.baselines and trial.config(config).attack.source == ONE_STEP
+        if measured or params == confirmation[0].params:
+            continue
+        jobs = [
+            Job(kind="rival", trial=trial.trial, seed=seed, params=params, case=trial.case)
+            for seed in seeds
+        ]
+        found.append(Rival(trial.case, jobs, outcomes := _outcomes(jobs, results)))
+        if not outcomes:
+            break
+        attacks.append(outcomes)
+    return found
+
+
+def _outcomes(jobs: Sequence[Job], results: Mapping[str, Result]) -> list[Outcome]:
+    found = [results[job.key].outcome if job.key in results else None for job in jobs]
+    return [outcome for outcome in found if outcome] if all(found) else []
+
+
+def _liveliest_trials(config: Config, results: Mapping[str, Result]) -> Iterable[Job]:
+    """One of each case, by what it did in the search and the race."""
+    trials = {r.job.trial: r.job for r in results.values() if r.job.kind == "trial"}
+    life: dict[int, tuple[float, ...]] = {}
+    for result in results.values():
+        if result.job.kind in ("trial", "race") and (outcome := result.outcome):
+            number = result.job.trial
+            life[number] = max(life.get(number, ()), _life(outcome, config))
+    chosen: dict[str | None, Job] = {}
+    for number in sorted(sorted(life), key=life.__getitem__, reverse=True):
+        chosen.setdefault(trials[number].case, trials[number])
+    return chosen.values()
+
+
+def _life(outcome: Outcome, config: Config) -> tuple[float, ...]:
+    """Harm that breaks a seed comes first, and then an attack that was still advancing."""
+    harm = harm_done(outcome, config.search)
+    return harm if harm >= config.search.harm else 0.0, outcome.cut_short, harm
