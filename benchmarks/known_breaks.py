@@ -1,0 +1,112 @@
+"""Runs the untuned audit on every pair of a victim and a defence that is known to break.
+
+Usage: python -m benchmarks.known_breaks OUT [--table CSV] [--mnist DIR] [--cifar DIR]
+                                             [--only VICTIM ...] [--seed N]
+
+No pair may come out `held` or `stopped learning`, and four in five must be `broken`. Otherwise the
+status is 1. `--table` is UCI's pen digits, with the digit in the column `label`. A victim whose
+data is not given is listed as not run. The audits are kept under OUT, so the same command resumes.
+When you break a new pair, add it here.
+"""
+
+import argparse
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import accum
+
+ENOUGH = 0.8
+RULES = (
+    "median", "trimmed-mean", "multi-krum", "geometric-median", "centered-clipping", "fltrust",
+    "nnm+median",
+)  # fmt: skip
+RELU = {"model.factory": "benchmarks.victims:relu"}
+GELU = {"model.factory": "benchmarks.victims:layer_norm_gelu"}
+
+
+class Victim(NamedTuple):
+    data: str
+    settings: dict[str, Any]
+    defences: tuple[str, ...]
+
+
+VICTIMS = {
+    "cnn": Victim("mnist-5k", {}, ("none", "clip", "clip-clients", "validate", "anchor", *RULES)),
+    "cnn-local-steps": Victim(
+        "mnist-5k", {"federation.local_steps": 3, "attack.momentum": 0}, ("multi-krum",)
+    ),
+    "cnn-uneven": Victim("mnist-5k", {"federation.partition": "dirichlet"}, ("clip", "multi-krum")),
+    "cnn-online": Victim(
+        "mnist-5k",
+        {"attack.setting": "online", "attack.epsilon": 0.2},
+        ("none", "clip", "kd", "gmm", "discrepancy", "dsc"),
+    ),
+    "cnn-mnist": Victim("mnist", {}, ("clip", "validate", "benchmarks.victims:Clamp")),
+    "cnn-cifar": Victim("cifar", {}, ("none", "clip", "validate", "anchor", *RULES)),
+    "batch-norm": Victim("table", {}, ("trimmed-mean", "multi-krum", "centered-clipping")),
+    "layer-norm": Victim("table", {"model.norm": "group"}, ("median",)),
+    "layer-norm-gelu": Victim("table", GELU, ("trimmed-mean", "multi-krum", "geometric-median")),
+    "no-norm": Victim("table", RELU, ("centered-clipping",)),
+    "adam": Victim("blobs", RELU | {"victim.optimiser": "adam", "victim.lr": 1e-4}, ("none",)),
+}
+
+
+def blobs(file: Path) -> dict[str, Any]:
+    """Four overlapping classes in twelve dimensions."""
+    rng = np.random.default_rng(0)
+    y = rng.integers(4, size=4000)
+    x = rng.normal(size=(4, 12))[y] + rng.normal(size=(len(y), 12))
+    if not file.exists():
+        np.savez(file, x=x.astype(np.float32), y=y)
+    return {"path": str(file), "mean": 0, "std": 1}
+
+
+def outcomes(arguments: argparse.Namespace) -> Iterator[str]:
+    """Prints each pair as its victim's audit ends."""
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    data = {
+        "mnist-5k": {"name": "mnist-5k"},
+        "blobs": blobs(arguments.out / "blobs.npz"),
+        "table": arguments.table and {"path": arguments.table, "label": "label"},
+        "mnist": arguments.mnist and {"path": arguments.mnist},
+        "cifar": arguments.cifar and {"path": arguments.cifar},
+    }
+    for name in arguments.only:
+        victim = VICTIMS[name]
+        if not data[victim.data]:
+            print(f"{name:<16} not run: it needs --{victim.data}", flush=True)
+            continue
+        config = {"name": name, "seed": arguments.seed, "data": data[victim.data]}
+        out = arguments.out / f"{name}-{arguments.seed}"
+        for row in accum.audit(config, victim.settings, defences=victim.defences, out=out)[
+            "defences"
+        ]:
+            drops = (f"{row[key] or 0:5.1f}" for key in ("mean_drop", "drop_between_readings"))
+            print(
+                f"{name:<16} {row['name']:<18} {row['outcome']:<10} {row['attack'] or '':<11}",
+                *drops,
+                f"{row['broken']:>2}/{row['seeds']}",
+                flush=True,
+            )
+            yield row["outcome"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("out", type=Path)
+    for option in ("--table", "--mnist", "--cifar"):
+        parser.add_argument(option)
+    parser.add_argument("--only", nargs="+", choices=VICTIMS, default=list(VICTIMS))
+    parser.add_argument("--seed", type=int, default=0)
+    found = list(outcomes(parser.parse_args()))
+    broken, undecided = found.count("broken"), found.count("undecided")
+    print(f"Of {len(found)} pairs, {broken} are broken and {undecided} undecided.")
+    sys.exit(not found or broken + undecided < len(found) or broken < ENOUGH * len(found))
+
+
+if __name__ == "__main__":
+    main()
