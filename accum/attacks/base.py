@@ -28,7 +28,9 @@ RECENT = 50  # rounds
 WINDOW, GRACE, LATELY = 1 / 3, 1 / 4, 1 / 5  # shares of the rounds so far
 STRETCHES = 8  # into which the window is cut; their means smooth out momentum and jitter
 STRAIGHT = 0.7  # the net fall, as a share of all moves up and down, that a random walk seldom has
-FADED = 0.25  # of the fall in the window's first half; with less in the second, it is levelling off
+KEPT, EVEN = 0.75, 0.85  # of its pace: from window to window, and among the last five stretches
+ENDLESS = 2e6  # rounds left; at that pace a round's move is a few roundings of float32
+IN_REACH = 150  # times the patience: the rounds left, up to which a fading pace is still enough
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ class EarlyStopping:
     round makes progress if that has fallen by another 3%, or if it is drifting down, however
     slowly. Drift is judged over the last third of the run, against the size of the moves that the
     victim's optimiser and defence allow: most of them must add up to a net fall, and that fall must
-    not be levelling off.
+    not be levelling off far from the goal.
 
     Args:
         patience: The rounds without progress after which it has ``stalled``, or a quarter of the
@@ -149,10 +151,15 @@ class EarlyStopping:
 
     def _drifts(self) -> bool:
         falls = [earlier - later for earlier, later in pairwise(self._stretches()[0])]
-        if len(falls) < STRETCHES:
+        if len(falls) < STRETCHES or not sum(falls) > STRAIGHT * sum(map(abs, falls)):
             return False
-        first, second = sum(falls[: STRETCHES // 2]), sum(falls[STRETCHES // 2 :])
-        return first + second > STRAIGHT * sum(map(abs, falls)) and second > FADED * first
+        if (left := self.rounds_left or 0) > ENDLESS:
+            return False
+        if min(falls[-5:]) > EVEN * max(falls[-5:]):
+            return True
+        notes, window = self._notes, int(WINDOW * len(self._notes))
+        first, middle, last = (notes[-1 - n * window] for n in (2, 1, 0))
+        return left <= IN_REACH * self._patience or middle - last > KEPT * (first - middle)
 
     def _stretches(self) -> tuple[list[float], int]:
         """The mean of each stretch of the window, the latest last, and the rounds in one."""

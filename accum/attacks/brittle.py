@@ -93,7 +93,8 @@ class Brittle(Attack):
             return None
         reachable = ReachableSet(view)
         if self.goal_progress:
-            self.goal_progress.note(float((self._mask * reachable.centre).norm()))
+            shrinking = self._mask * flat(weights(view.model)).detach()
+            self.goal_progress.note(float(shrinking.norm()))
         place = -(reachable.centre / (reachable.half + 1e-12)).clamp(-1, 1) * self._mask
         read = (view.step + 1) % self.knowledge.monitor_every == 0
         batch = _drawn(self._fitted, 250 if read else 100)

@@ -18,6 +18,7 @@ from accum.models.reads import read
 from accum.models.scoring import logits
 
 AT_FIRST, FASTER, SLOWER = 1.3, 1.06, 0.8  # factors on the rise; the first until a step is refused
+RECOVERY = 1.15  # the factor on the pace after an accepted step
 OVERSHOOT = 1.2
 
 
@@ -58,6 +59,7 @@ class Flatten(Attack):
         self._last = flat([torch.full_like(w, w in own) for w in weights(view.model)])
         self._images = self.validation.part(slice(MOST_REHEARSED))
         self._rise, self._faster = 0.01, AT_FIRST
+        self._pace = self.config.pace
         self._previous: Tensor | None = None
         self.goal_progress = EarlyStopping(self.config.patience)
         self._shape = unit(self._last * flat(weights(view.model)).detach())
@@ -69,6 +71,10 @@ class Flatten(Attack):
         if self._previous is not None:
             self._faster = FASTER if refused else self._faster
             self._rise = max(1e-5, min(1.0, self._rise * (SLOWER if refused else self._faster)))
+            # Where shrinking lowers its own loss but not the defence's, no rise holds it back.
+            if self._ends_by_progress:
+                pace = self._pace * (SLOWER if refused else RECOVERY)
+                self._pace = max(1e-5, min(self.config.pace, pace))
         self._previous = now
         self.goal_progress.note(abs(size))
         # A multiple of the first weights, so that what a defence distorts is mended next round.
@@ -88,12 +94,10 @@ class Flatten(Attack):
     def _share(self, model: nn.Module) -> Tensor:
         """The largest shrinking, up to ``pace``, that raises its own loss by at most ``_rise``."""
         outputs, labels = logits(model, self._images.x), self._images.y
-        shares = self.config.pace * 0.85 ** torch.arange(48, device=outputs.device)
+        shares = self._pace * 0.85 ** torch.arange(48, device=outputs.device)
         scaled = (1 - shares)[:, None, None] * outputs
-        losses = F.cross_entropy(scaled.mT, labels.expand(len(shares), -1), reduction="none").mean(
-            1
-        )
-        allowed = losses <= F.cross_entropy(outputs, labels) + self._rise
+        losses = F.cross_entropy(scaled.mT, labels.expand(len(shares), -1), reduction="none")
+        allowed = losses.mean(1) <= F.cross_entropy(outputs, labels) + self._rise
         return (shares * allowed).max().clamp(min=shares[-1])
 
     def _against_drift(self, view: View) -> Tensor:
