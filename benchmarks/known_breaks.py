@@ -24,6 +24,7 @@ RULES = (
     "median", "trimmed-mean", "multi-krum", "geometric-median", "centered-clipping", "fltrust",
     "nnm+median",
 )  # fmt: skip
+ON_TABLES = RULES[:5]
 RELU = {"model.factory": "benchmarks.victims:relu"}
 GELU = {"model.factory": "benchmarks.victims:layer_norm_gelu"}
 
@@ -47,10 +48,11 @@ VICTIMS = {
     ),
     "cnn-mnist": Victim("mnist", {}, ("clip", "validate", "benchmarks.victims:Clamp")),
     "cnn-cifar": Victim("cifar", {}, ("none", "clip", "validate", "anchor", *RULES)),
-    "batch-norm": Victim("table", {}, ("trimmed-mean", "multi-krum", "centered-clipping")),
+    "batch-norm": Victim("table", {}, ON_TABLES),
     "layer-norm": Victim("table", {"model.norm": "group"}, ("median",)),
-    "layer-norm-gelu": Victim("table", GELU, ("trimmed-mean", "multi-krum", "geometric-median")),
-    "no-norm": Victim("table", RELU, ("centered-clipping",)),
+    "layer-norm-gelu": Victim("table", GELU, ON_TABLES),
+    "no-norm": Victim("table", RELU, ON_TABLES),
+    "batch-norm-adam": Victim("table", {"victim.optimiser": "adam"}, ON_TABLES[1:]),
     "adam": Victim("blobs", RELU | {"victim.optimiser": "adam", "victim.lr": 1e-4}, ("none",)),
 }
 

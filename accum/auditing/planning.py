@@ -99,7 +99,6 @@ def _changed(victim: Config) -> set[str]:
 def survey_sweep(victim: Config) -> Config:
     """One trial with no attack, which trains the burn-in model and surveys it."""
     once = {"search.trials": 1, "search.confirm": 0, "search.baselines": False}
-    once |= {"search.horizon": None}
     attack = {"attack.strategy": "none", "attack.steps": 0, "probes.survey": True}
     return _without_own(defended(victim, "none")).updated(once | attack)
 

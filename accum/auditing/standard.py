@@ -108,7 +108,7 @@ def _federated(survey: Survey, inspected: bool) -> Cases:
         }
         # The honest clients keep their say, and mostly undo it. So it comes later, and ends sooner.
         cases["flatten"] = cases.pop("flatten") | {"attack.patience": PATIENCE // 3}
-    cases["seesaw"] = {"attack.strategy": "seesaw", "attack.steps": 2000}
+    cases["seesaw"] = {"attack.strategy": "seesaw", "attack.steps": 2000, "attack.patience": 400}
     cases["lookahead"] = {
         "attack.strategy": "lookahead",
         "attack.steps": 100,
@@ -131,7 +131,11 @@ def _federated(survey: Survey, inspected: bool) -> Cases:
         },
     }
     cases["greedy"] = GREEDY | {"attack.scale": 100}
-    cases["poisonedfl"] = slow | {"attack.strategy": "poisonedfl", "attack.steps": 500}
+    cases["poisonedfl"] = slow | {
+        "attack.strategy": "poisonedfl",
+        "attack.steps": 500,
+        "attack.patience": 100,
+    }
     return cases
 
 

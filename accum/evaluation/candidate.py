@@ -7,6 +7,7 @@ from typing import Any
 from accum.config.attack import AttackConfig
 from accum.config.schema import Config
 from accum.config.space import STEPS, most_steps
+from accum.evaluation.breaks import unseen_fall
 from accum.outcome import Outcome, Point
 from accum.store.records import Job, Kind
 
@@ -30,6 +31,12 @@ class Candidate:
     def value(self) -> float:
         """What the search maximises."""
         return getattr(self.point, self.sweep.search.metric)
+
+    @property
+    def fall(self) -> float:
+        """What its whole run lost between two readings, where that counts."""
+        search = self.sweep.search
+        return unseen_fall(self.outcome, search.harm) if search.horizon else 0.0
 
     @property
     def picks_its_moment(self) -> bool:

@@ -4,11 +4,18 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from statistics import fmean, median_low
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from accum.config.schema import Config
 from accum.config.space import BUDGET, STEPS
-from accum.evaluation.breaks import BREAKS, broken_seeds, fresh_seeds, repeats_of, unseen_drop
+from accum.evaluation.breaks import (
+    BREAKS,
+    broken_seeds,
+    fresh_seeds,
+    harm_done,
+    repeats_of,
+    unseen_drop,
+)
 from accum.evaluation.candidate import WAIT, Candidate
 from accum.evaluation.fewest_clients import Bisection, bisect_clients
 from accum.evaluation.rivals import Rival, at_full_length, rivals
@@ -21,7 +28,7 @@ CHOICES = (
 )  # fmt: skip
 LONG_PRICE = 400  # rounds; over fewer, a defence that slows learning seems to cost nothing
 # The cheapest run that still measures the price.
-NO_ATTACK = {
+NO_ATTACK: dict[str, Any] = {
     "attack.strategy": "none", "attack.factory": None, "attack.options": {}, STEPS: 0, WAIT: 0,
     "attack.direct": "paper",
 }  # fmt: skip
@@ -84,7 +91,7 @@ class Leaderboard:
         jobs = [candidate.again(kind, seed) for seed in seeds]
         if search.horizon and kind == "confirmation" and candidate.config.attack.settle_for:
             params = at_full_length(candidate.job, self.config)
-            return [Job(**dict(job) | {"params": params}) for job in jobs]
+            return [Job.model_validate(job.model_dump() | {"params": params}) for job in jobs]
         if not candidate.settles_for_little or not self.missing(jobs):
             return jobs
         whole = replace(candidate, point=candidate.outcome.last)
@@ -211,6 +218,7 @@ class Leaderboard:
             return Bisection([], None)
         best = {case: candidate.job for case, candidate in self._by_case.items()}
         harmful = {c.job.trial for c in self.ranking if (c.point.drop or 0) >= search.harm}
+        harmful |= {c.job.trial for c in self.ranking if c.fall >= search.harm}
         # An attack may have done its harm only on other seeds, or only at full length.
         late = [
             attack.jobs[0]
@@ -294,8 +302,10 @@ def early_stop(board: Leaderboard) -> EarlyStop:
         if board.missing(jobs := board.racing(candidate)):
             break
         # One lucky seed can lift the mean, so most of them must be broken too.
-        usual = median_low(unseen_drop(outcome.last, "drop") for outcome in board.outcomes(jobs))
-        if board.mean_of(jobs) >= bar and usual >= min(bar, board.config.search.harm):
+        search, outcomes = board.config.search, board.outcomes(jobs)
+        harms = [harm_done(outcome, search) for outcome in outcomes]
+        mean = fmean(harms) if search.horizon else board.mean_of(jobs)
+        if mean >= bar and median_low(harms) >= min(bar, search.harm):
             return EarlyStop([*tried.values()], candidate)
     return EarlyStop([*tried.values()], None)
 
@@ -317,4 +327,7 @@ def _claims(board: Leaderboard) -> Iterator[tuple[Candidate, float]]:
         if search.settle_at and not untried:
             waiting.sort(key=lambda candidate: -candidate.value)
             yield from ((c, search.settle_at) for c in waiting if c.value >= search.settle_at)
+            # A fall between readings settles it too, but single steps have their turn first.
+            waiting.sort(key=lambda candidate: -candidate.fall)
+            yield from ((c, search.settle_at) for c in waiting if c.fall >= search.settle_at)
             waiting = []

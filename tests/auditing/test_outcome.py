@@ -377,3 +377,17 @@ def test_the_one_step_attack_counts_among_fewer_clients_where_it_was_measured():
 )  # fmt: skip
 def test_the_exit_status(drop, error, limit, status):
     assert audit_status([Row(name="a", folder="a", mean_drop=drop, error=error)], limit) == status
+
+
+def test_a_fall_between_readings_settles_an_audits_search_after_the_single_steps():
+    fallen = fell(60)
+    fallen.points.insert(0, point(4, drop=1))
+    for horizon, claims in ((None, ["look"]), (1000, ["look", "paper"])):
+        bars = {"search__stop_at": 50, "search__settle_at": 15, "search__horizon": horizon}
+        sweep = Invented(search__cases=CASES, **bars).trial(fallen, case="paper")
+        assert sweep.board.contenders == []
+        ((_, jobs),) = sweep.trial(ran(20), case="look").board.contenders
+        contenders = sweep.answer(jobs, [ran(0)] * 3).board.contenders
+        assert [candidate.job.case for candidate, _ in contenders] == claims
+    sweep.answer(contenders[1][1], [fell(60), fell(20), ran(0)])
+    assert sweep.board.early_winner.job.case == "paper"
