@@ -65,7 +65,7 @@ class Simulation:
             self.advance(watch)
         attack = self.config.attack
         early = attack.fire_at and ending == "fired" and self.step < attack.steps
-        goal = self.attack.goal_progress or (self.firing and self.firing.records)
+        goal = self.attack.goal_progress or (self.firing.records if self.firing else None)
         cut_short = self._ran_out(ending) and self._is_advancing()
         left = goal.rounds_left if goal and cut_short else None
         return Outcome(

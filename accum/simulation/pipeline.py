@@ -57,8 +57,7 @@ def simulate(
             outcome.baselines, outcome.detection = measure_baselines(run), recorder.result()
         outcome.drop_between_readings, outcome.drop_lasting, alarm_at = aftermath(run)
         # Such a fall breaks a seed, unless the twin falls alike.
-        judged = getattr(config.search, "horizon", None)
-        fell = judged and (outcome.drop_between_readings or 0) >= config.search.harm
+        fell = config.search.horizon and (outcome.drop_between_readings or 0) >= config.search.harm
         if probing.twin or fell:
             until = alarm_at if fell and alarm_at else 0
             outcome.twin = twin(experiment, run.step, run.monitor.images, run.reported, until)

@@ -85,11 +85,8 @@ def test_without_an_alarm_nothing_fell(data):
 
 
 def test_under_a_horizon_a_fall_brings_the_twin_with_the_same_readings(data):
-    def judged(config):
-        return config.model_copy(update={"search": config.search.model_copy(update={"horizon": 9})})
-
     assert outcome_of(shoved(at=6), data).twin is None
-    assert outcome_of(judged(shoved(at=6, search__harm=99)), data).twin is None
-    twin = outcome_of(judged(shoved(at=6)), data).twin
+    assert outcome_of(shoved(at=6, search__horizon=9, search__harm=99), data).twin is None
+    twin = outcome_of(shoved(at=6, search__horizon=9), data).twin
     assert twin.accuracy == outcome_of(shoved(at=6), data, twin=True).twin.accuracy
     assert twin.readings == outcome_of(shoved(at=99, attack__steps=8), data).readings
