@@ -93,6 +93,7 @@ COUNTED = {
         ("validate", "oracle"), ("anchor", "flatten"), ("median", "greedy"),
         ("trimmed-mean", "brittle"), ("multi-krum", "greedy"), ("geometric-median", "greedy"),
         ("centered-clipping", "paper clean"), ("fltrust", "sleeper-bn"), ("nnm+median", "greedy"),
+        ("clip-clients", "poisonedfl"), ("geometric-median", "seesaw"),
     ],
     "online": [
         ("none", "greedy"), ("clip", "run-up"), ("validate", "jam"), ("anchor", "greedy"),
