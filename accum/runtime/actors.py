@@ -15,6 +15,9 @@ from ray.air.execution.resources import AcquiredResources, ResourceManager, Reso
 
 from accum.runtime.capacity import Capacity
 
+# A job often follows from one whose actor is just coming free, and a new one takes seconds to start.
+PAUSE_SECONDS = 0.25
+
 
 @dataclass
 class _Lease(AcquiredResources):
@@ -43,25 +46,28 @@ class PlainActors(ResourceManager):
     """For a Tuner whose trials all ask for the same."""
 
     def __init__(self, capacity: Capacity) -> None:
-        self.capacity, self._requests = capacity, 0
+        self.capacity = capacity
+        self._requests: list[float] = []
+        """When each was made."""
         self.stranded = 0
         """Idle actors that went with their node, of which Tune never hears."""
         self._leases: list[_Lease] = []
         self._demand: list[Any] = []
 
     def request_resources(self, resource_request: ResourceRequest) -> None:
-        self._requests += 1
+        self._requests.append(time.monotonic())
 
     def cancel_resource_request(self, resource_request: ResourceRequest) -> None:
-        self._requests -= 1
+        self._requests.pop()
 
     def has_resources_ready(self, resource_request: ResourceRequest) -> bool:
-        return self._requests > 0 and len(self._leases) - self.stranded < self.capacity.slots
+        due = bool(self._requests) and time.monotonic() - self._requests[0] > PAUSE_SECONDS
+        return due and len(self._leases) - self.stranded < self.capacity.slots
 
     def acquire_resources(self, resource_request: ResourceRequest) -> _Lease | None:
         if not self.has_resources_ready(resource_request):
             return None
-        self._requests -= 1
+        self._requests.pop(0)
         self._leases.append(_Lease(resource_request, self.capacity.request(), time.monotonic()))
         return self._leases[-1]
 
@@ -70,7 +76,7 @@ class PlainActors(ResourceManager):
         ray.kill(acquired_resource.actor)
 
     def clear(self) -> None:
-        self._requests = 0
+        self._requests.clear()
         self.show_demand()
         while self._leases:
             self.free_resources(self._leases[0])
@@ -84,7 +90,7 @@ class PlainActors(ResourceManager):
         """An autoscaler sees only what waits in Ray, so each request has an empty task there."""
         if self._demand:
             self._demand = ray.wait(self._demand, num_returns=len(self._demand), timeout=0)[1]
-        wanted = self._requests if self.capacity.can_grow else 0
+        wanted = len(self._requests) if self.capacity.can_grow else 0
         while len(self._demand) > wanted:
             ray.cancel(self._demand.pop())
         while len(self._demand) < wanted:

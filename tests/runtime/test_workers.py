@@ -18,12 +18,13 @@ from benchmarks.scale import store_bytes
 from tests.support import CPU, QUICK, stored, tiny, wait_for
 
 DATA = 1800 * (28 * 28 + 8)  # bytes
+WIDE = 40  # jobs
 pytestmark = pytest.mark.usefixtures("own_ray")
 
 
 class ShortJobs:
-    """Jobs of no rounds. They come in bursts, so that Tune often asks for an actor and then hands
-    out a freed one, as it does between the stages of a sweep."""
+    """Jobs of no rounds. All but the last few wait for the one before. So Tune asks for an actor
+    while the cluster has room, and a moment later hands out the freed one instead."""
 
     def __init__(self, count, data):
         self.config = tiny(
@@ -39,7 +40,7 @@ class ShortJobs:
         return len(self.done) == self.count
 
     def next(self):
-        if not self.waiting or (self.out and self.waiting[0] % 5 == 0):
+        if not self.waiting or (self.out and self.waiting[0] < self.count - WIDE):
             return None
         self.out.add(number := self.waiting.pop(0))
         job = Job(kind="clients", trial=number, seed=0, params={})
