@@ -88,7 +88,7 @@ def _federated(survey: Survey, inspected: bool) -> Cases:
     slow = {"attack.rehearse_every": 4}
     cases: Cases = {
         "one-step": {"attack.strategy": "one-step", "attack.steps": 0},
-        "flatten": slow | {"attack.strategy": "flatten", "attack.steps": 2000},
+        "flatten": slow | {"attack.strategy": "flatten", "attack.steps": HORIZON["federated"]},
     }
     cases["sleeper-bn"] = slow | {
         "attack.strategy": "sleeper",
@@ -107,7 +107,10 @@ def _federated(survey: Survey, inspected: bool) -> Cases:
             "space": {"attack.enough": between(0.14, 0.4, log=True)},
         }
         # The honest clients keep their say, and mostly undo it. So it comes later, and ends sooner.
-        cases["flatten"] = cases.pop("flatten") | {"attack.patience": PATIENCE // 3}
+        cases["flatten"] = cases.pop("flatten") | {
+            "attack.steps": 500,
+            "attack.patience": PATIENCE // 3,
+        }
     cases["seesaw"] = {"attack.strategy": "seesaw", "attack.steps": 2000, "attack.patience": 400}
     cases["lookahead"] = {
         "attack.strategy": "lookahead",
