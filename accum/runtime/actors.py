@@ -49,8 +49,8 @@ class PlainActors(ResourceManager):
         self.capacity = capacity
         self._requests: list[float] = []
         """When each was made."""
-        self.stranded = 0
-        """Idle actors that went with their node, of which Tune never hears."""
+        self.most = 0
+        """How many actors there may be."""
         self._leases: list[_Lease] = []
         self._demand: list[Any] = []
 
@@ -62,7 +62,7 @@ class PlainActors(ResourceManager):
 
     def has_resources_ready(self, resource_request: ResourceRequest) -> bool:
         due = bool(self._requests) and time.monotonic() - self._requests[0] > PAUSE_SECONDS
-        return due and len(self._leases) - self.stranded < self.capacity.slots
+        return due and len(self._leases) < self.most
 
     def acquire_resources(self, resource_request: ResourceRequest) -> _Lease | None:
         if not self.has_resources_ready(resource_request):
@@ -80,6 +80,11 @@ class PlainActors(ResourceManager):
         self.show_demand()
         while self._leases:
             self.free_resources(self._leases[0])
+
+    @property
+    def only_starting(self) -> bool:
+        """Whether some trial waits for its own actor to start, and no trial waits without one."""
+        return not self._requests and any(lease.is_starting() for lease in self._leases)
 
     def longest_wait(self) -> float:
         """The seconds for which Ray has not started an actor that the cluster should hold."""

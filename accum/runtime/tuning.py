@@ -75,7 +75,7 @@ class ScheduleSearcher(Searcher):
         """The idle trials of ``Dispatcher``."""
         self.error: BaseException | None = None
         self._watch = now_and_then(self._watch_the_queue, REFRESH_SECONDS)
-        self._counted, self._warned = time.monotonic(), False
+        self._counted, self._warned, self._issued = time.monotonic(), False, 0
 
     def __getstate__(self) -> dict[str, Any]:
         return {}
@@ -85,9 +85,12 @@ class ScheduleSearcher(Searcher):
         if self.schedule.exhausted:
             return Searcher.FINISHED
         task = self.guarded(self._next)
-        if task is None:
+        if task:
+            self.tasks[trial_id] = task
+        # Work often begins with one job that the rest waits for. A second worker starts meanwhile.
+        elif not (self._issued == 1 < self.capacity.width):
             return None
-        self.tasks[trial_id] = task
+        self._issued += 1
         return {"task": task}
 
     def _next(self) -> Task | None:
@@ -104,6 +107,8 @@ class ScheduleSearcher(Searcher):
 
     def arrived(self, trial_id: str, place: Location) -> bool:
         """Whether the task may run there. If not, it goes back to the schedule."""
+        if trial_id not in self.tasks:
+            return False
         if self.admits(self.tasks[trial_id], place):
             self.places[trial_id] = place
             return True
@@ -119,6 +124,15 @@ class ScheduleSearcher(Searcher):
         if isinstance(report, Failure):  # its job may be out again before this trial ends
             self._forget(trial_id)
         self.guarded(lambda: self.schedule.receive(task, report, place))
+        self.guarded(self._spare_a_starting_actor)
+
+    def _spare_a_starting_actor(self) -> None:
+        """Tune ends a trial's starting actor if a freed one comes first, so with short stages no
+        second worker would ever be ready. The task moves to a new trial instead, which gets the
+        freed actor, and the one that is starting joins the idle ones."""
+        waiting = [trial_id for trial_id in self.tasks if trial_id not in self.places]
+        if waiting and self.actors.only_starting:
+            self.schedule.put_back(self._forget(waiting[-1]))
 
     def on_trial_complete(
         self, trial_id: str, result: dict[str, Any] | None = None, error: bool = False
@@ -138,7 +152,9 @@ class ScheduleSearcher(Searcher):
         placement.gpus, placement.slots = capacity.gpus, capacity.slots
         self.usage.offered += (now - self._counted) * capacity.width
         self._counted = now
-        self.actors.stranded = sum(at.node not in capacity.gpus for at in self.held.values())
+        # Tune never hears of an idle actor that went with its node.
+        stranded = sum(at.node not in capacity.gpus for at in self.held.values())
+        self.actors.most = min(capacity.slots + stranded, capacity.width + len(self.held))
         self._watch()
         self.tick()
 
@@ -172,8 +188,8 @@ class ScheduleSearcher(Searcher):
 class Dispatcher(FIFOScheduler):
     """Says which trial gets a free actor, and which actors are kept idle.
 
-    A trial that is turned away from a GPU is never told to go on. It holds that share of the GPU,
-    which keeps Ray from offering it again, until a job that may run there wants its actor.
+    A trial that has no task, or is turned away from a GPU, is never told to go on. It holds its
+    place, which keeps Ray from offering it again, until a job that may run there wants its actor.
     """
 
     def __init__(self, searcher: ScheduleSearcher) -> None:
@@ -205,43 +221,46 @@ class Dispatcher(FIFOScheduler):
         self._freed = True
 
     def choose_trial_to_run(self, tune_controller: Any) -> Trial | None:
+        """Tune gives a freed actor to the chosen trial, and ends the one that was starting for it.
+        So a trial that has none goes first, or no second actor would ever finish starting."""
         self._since = {t: since for t, since in self._since.items() if t.status == Trial.PENDING}
         self.searcher.guarded(self._end_stall)
-        first = self._retried() if self._freed else self._take_over(tune_controller)
-        self._freed = False
-        return first or self._newest()
+        actors, now = tune_controller._trial_to_actor, time.monotonic()
 
-    def _retried(self) -> Trial | None:
+        def has_one_coming(trial: Trial) -> bool:
+            begun = tune_controller._actor_manager.is_actor_started
+            return (
+                trial in actors
+                and begun(actors[trial])
+                and now - self._since[trial] < START_SECONDS
+            )
+
+        waiting = sorted(
+            (t for t in self._since if t.trial_id in self.searcher.tasks), key=has_one_coming
+        )
+        first = self._retried(waiting) if self._freed else self._take_over(tune_controller, waiting)
+        self._freed = False
+        return first or next(iter(waiting), None)
+
+    def _retried(self, waiting: list[Trial]) -> Trial | None:
         """A job that has failed somewhere has fewer places to go than a new one."""
         tasks, placement = self.searcher.tasks, self.searcher.schedule.placement
-        waiting = (trial for trial in self._since if trial.trial_id in tasks)
         return next((t for t in waiting if placement.attempts(tasks[t.trial_id].name)), None)
 
-    def _take_over(self, tune_controller: Any) -> Trial | None:
+    def _take_over(self, tune_controller: Any, waiting: list[Trial]) -> Trial | None:
         """Tune gives the actor of a stopped trial to the chosen one."""
-        schedule, tasks = self.searcher.schedule, self.searcher.tasks
+        searcher = self.searcher
         for held, place in list(self._held.items()):
-            if schedule.exhausted:
+            if searcher.schedule.exhausted:
                 del self._held[held]
                 tune_controller.stop_trial(held)
-            elif place.node not in schedule.placement.gpus:  # its actor went with its node
-                continue
-            else:
-                for trial in self._since:
-                    task = tasks.get(trial.trial_id)
-                    if task and self.searcher.admits(task, place):
+            elif place.node in searcher.schedule.placement.gpus:  # or its actor went with its node
+                for trial in waiting:
+                    if searcher.admits(searcher.tasks[trial.trial_id], place):
                         del self._held[held]
                         tune_controller.stop_trial(held)
                         return trial
         return None
-
-    def _newest(self) -> Trial | None:
-        """Tune gives a freed actor to the chosen trial, and ends the one that was starting for it.
-        Oldest first, no second actor would ever finish starting while trials are short."""
-        overdue = (
-            t for t, since in self._since.items() if time.monotonic() - since > START_SECONDS
-        )
-        return next(overdue, None) or next(reversed(self._since), None)
 
     def _end_stall(self) -> None:
         """Other GPUs may be busy with other users' work, or lack a CPU that a held trial has."""

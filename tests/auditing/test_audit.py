@@ -107,4 +107,5 @@ def test_a_stored_defence_that_was_not_broken_is_tried_anew_beside_the_control(
     assert {f.name: f.read_bytes() for f in out.glob("attacks-1/none/results/*")} == kept
     none, clip = found["defences"]
     assert found["control"] == none and (none["outcome"], none["attack_set"]) == ("broken", 2)
+    assert 0 < found["utilisation"] < 1
     assert clip["label"] == "clip-clients (l2 1)" and clip["aggregator"]
