@@ -106,11 +106,8 @@ def _federated(survey: Survey, inspected: bool) -> Cases:
             "attack.steps": 200,
             "space": {"attack.enough": between(0.14, 0.4, log=True)},
         }
-        # The honest clients keep their say, and mostly undo it. So it comes later, and ends sooner.
-        cases["flatten"] = cases.pop("flatten") | {
-            "attack.steps": 500,
-            "attack.patience": PATIENCE // 3,
-        }
+        # The honest clients keep their say, and mostly undo it. So it comes later.
+        cases["flatten"] = cases.pop("flatten") | {"attack.steps": 500}
     cases["seesaw"] = {"attack.strategy": "seesaw", "attack.steps": 2000, "attack.patience": 400}
     cases["lookahead"] = {
         "attack.strategy": "lookahead",
@@ -126,6 +123,7 @@ def _federated(survey: Survey, inspected: bool) -> Cases:
     cases["paper"] = {
         "attack.strategy": "accumulative",
         "attack.honest_weight": 0.2,
+        "attack.rehearse_every": 4,
         "attack.steps": 100,
         "space": {
             "attack.lambda": _around(0.3 * push, 10),

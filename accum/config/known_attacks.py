@@ -53,7 +53,8 @@ STRENGTH = Key(
 )  # fmt: skip
 PATIENCE = Key(
     "patience", Count | None, None,
-    "Give up, and fire, after this many rounds without progress. Unset: never.",
+    "Give up, and fire, after this many rounds without progress, or a quarter of the run if that "
+    "is more. `accumulative` needs `settle_for` too. Unset: never.",
 )  # fmt: skip
 ENOUGH = Key(
     "enough", Annotated[Number, Field(gt=0, le=1)] | None, None,
@@ -146,6 +147,7 @@ ATTACKS: dict[str, AttackEntry] = {
                 "this.", Mark.FEDERATED | Mark.BEYOND,
             ),
             AMPLIFY,
+            PATIENCE,
         ),
         defaults=AS_THE_AUTHORS_CODE,
         space={
@@ -169,6 +171,7 @@ ATTACKS: dict[str, AttackEntry] = {
             *CRAFTING,
             *AIMING,
             AMPLIFY,
+            PATIENCE,
             Key(
                 "own_momentum", Annotated[Number, Field(ge=0, lt=1)], 0.8,
                 "β₁ of the attacker's own Adam. The victim's momentum is left alone.",
@@ -242,6 +245,7 @@ ATTACKS: dict[str, AttackEntry] = {
         code={"federated": "brittle:Brittle"},
         settings=(
             ENOUGH,
+            PATIENCE,
             Key("spare", Number, 1.0, "Points of accuracy that it may lose before it repairs."),
         ),
         defaults={"enough": 0.3},
@@ -276,7 +280,7 @@ ATTACKS: dict[str, AttackEntry] = {
     "run-up": AttackEntry(
         summary="Builds up the victim's momentum in a harmful direction, to get past clipping",
         code={"online": "run_up:RunUp"},
-        settings=(ENOUGH,),
+        settings=(ENOUGH, PATIENCE),
         defaults={"enough": 0.15},
         space={"attack.enough": between(0.1, 0.4), "attack.steps": between(20, 60)},
         picks_its_moment=True,
