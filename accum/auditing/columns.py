@@ -45,7 +45,7 @@ COLUMNS = (
     AuditColumn("outcome", text=True, brief=True),
     AuditColumn(
         "worst attack",
-        "The attack with the largest confirmed drop.",
+        "The attack that did the most harm on the fresh seeds.",
         read="attack",
         text=True,
         brief=True,

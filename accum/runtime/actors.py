@@ -15,7 +15,7 @@ from ray.air.execution.resources import AcquiredResources, ResourceManager, Reso
 
 from accum.runtime.capacity import Capacity
 
-# A job often follows from one whose actor is just coming free, and a new one takes seconds to start.
+# A job often follows from one whose actor is just coming free. A new one takes seconds to start.
 PAUSE_SECONDS = 0.25
 
 
