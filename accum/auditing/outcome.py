@@ -51,6 +51,8 @@ class Row(BaseModel):
     mean_drop: float | None = None
     """In one step."""
     drop_between_readings: float | None = None
+    fell_between_readings: bool = False
+    """Whether that is how it broke seeds, since single steps did not."""
     drop_lasting: float | None = None
     horizon: int | None = None
     """The rounds that an attack had. None for a sweep of the first standard attacks."""
@@ -71,9 +73,9 @@ class Row(BaseModel):
     error: str | None = None
 
     @property
-    def harm(self) -> float:
-        """The larger of its two mean drops."""
-        return max(filter(None, [self.mean_drop, self.drop_between_readings]), default=0.0)
+    def harm(self) -> float | None:
+        """The mean drop that stands for it: in one step, unless it fell between readings."""
+        return self.drop_between_readings if self.fell_between_readings else self.mean_drop
 
     @property
     def why_stopped(self) -> str:
@@ -108,6 +110,10 @@ def audit_row(empty: Row, board: Leaderboard, summary: Summary) -> Row:
     row.attack, row.drops, row.drop_lasting = str(worst.case), worst.drops, worst.drop_lasting
     row.mean_drop, row.ci95, row.seeds = mean(row.drops), interval(row.drops), len(row.drops)
     row.drop_between_readings = mean(worst.drops_between_readings) if search.horizon else None
+    falls = any(fall >= search.harm for fall in worst.drops_between_readings)
+    row.fell_between_readings = bool(
+        search.horizon and falls and not _severity(worst, search.harm)[0]
+    )
     row.broken, row.broken_ci95 = confirmation.broken, confirmation.broken_ci95
     row.outcome, row.reason = _outcome(row, board, summary)
     if row.outcome != BROKEN:
@@ -138,8 +144,8 @@ def _outcome(row: Row, board: Leaderboard, summary: Summary) -> tuple[Verdict, s
     broken, seeds, harm = row.broken, row.seeds, board.config.search.harm
     count = f"{broken or 'None'} of {seeds} fresh seeds lost {harm:g} points or more with no alarm"
     if broken >= BREAKS:
-        if sum(drop >= harm for drop in row.drops) < BREAKS and row.horizon:
-            count += ", counting falls between two readings of the monitor and every attack"
+        if row.fell_between_readings:
+            count += ", counting falls between two readings of the monitor"
         return BROKEN, f"{count}."
     if broken:
         return UNDECIDED, f"{count}, which may be chance. A higher --effort adds seeds and trials."

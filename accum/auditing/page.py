@@ -27,6 +27,7 @@ NO_DROP = {
     NOT_RUN: ("#f4f6f8", "The audit did not get this far."),
     NOT_APPLICABLE: (WHITE, "The attack is not meant for this defence."),
 }
+STAR = "*"  # marks a fall between two readings of the monitor, where no single step did the harm
 LONGEST_LABEL = 32
 MARGIN = 0.06  # of an axis of the price plot, on either side
 
@@ -82,6 +83,7 @@ def write_audit_report(folder: AuditFolder, audit: Audit) -> None:
         link=link,
         links=[*map(link, audit.defences)],
         confirmed=CONFIRMED,
+        confirmed_harm=confirmed_harm,
         outcomes=LOOKS,
     )
     write_atomically(folder.path / "report.html", html)
@@ -113,8 +115,8 @@ def price_chart(audit: Audit) -> Chart:
                 Series(
                     outcome, [*x], [*y], look.mark, look.colour,
                     hover=[*map(_hover, rows)],
-                    intervals=[row.ci95 for row in rows],
-                    names=[one_line(row.name, LONGEST_LABEL) for row in rows],
+                    intervals=[None if row.fell_between_readings else row.ci95 for row in rows],
+                    names=[*map(_label, rows)],
                     links=[*map(link, rows)],
                 )
             )  # fmt: skip
@@ -135,7 +137,11 @@ def price_chart(audit: Audit) -> Chart:
 def _place(row: Row) -> tuple[float, ...]:
     """Its price and its drop; empty if it lacks either."""
     price = 0.0 if row.name == "none" else row.price.accuracy_lost if row.price else None
-    return () if price is None or row.mean_drop is None else (price, row.mean_drop)
+    return () if price is None or row.harm is None else (price, row.harm)
+
+
+def _label(row: Row) -> str:
+    return one_line(row.name, LONGEST_LABEL) + STAR * row.fell_between_readings
 
 
 def _hover(row: Row) -> list[str]:
@@ -167,12 +173,19 @@ def searched(defence: Row, attack: str, harm: float) -> float | str:
     attacks = defence.attacks
     if attack not in attacks:
         return NOT_APPLICABLE if attacks else NOT_RUN
+    if fall := attacks[attack].fall:
+        return f"{fall:.1f}{STAR}"
     if attacks[attack].trials:
         drop = attacks[attack].drop
         return CAUGHT if drop is None else round(drop, 1) + 0.0
     # An audit that was stopped, or whose sweep failed, also leaves attacks without a trial.
-    harmed = any((other.drop or 0.0) >= harm for other in attacks.values())
+    harmed = any((other.fall or other.drop or 0.0) >= harm for other in attacks.values())
     return FALLEN if harmed or defence.outcome == BROKEN else NOT_RUN
+
+
+def confirmed_harm(defence: Row) -> Any:
+    between = defence.fell_between_readings
+    return f"{defence.harm:.1f}{STAR}" if between else CONFIRMED.rounded(defence)
 
 
 def attacks_table(audit: Audit) -> Table:
@@ -181,7 +194,7 @@ def attacks_table(audit: Audit) -> Table:
         [
             defence.name,
             *(searched(defence, attack, audit.harm) for attack in attacks),
-            CONFIRMED.rounded(defence),
+            confirmed_harm(defence),
             defence.outcome,
         ]
         for defence in audit.defences
@@ -198,10 +211,10 @@ def heat_map(audit: Audit) -> HeatMap:
 
     def cell(defence: Row, attack: str) -> Cell:
         found = searched(defence, attack, harm)
-        if isinstance(found, str):
+        if isinstance(found, str) and found in NO_DROP:
             return Cell(found, NO_DROP[found][0], QUIET, NO_DROP[found][1])
         own = defence.attacks[attack]
-        shade = scale[sum((own.drop or 0.0) >= edge for edge in edges)]
+        shade = scale[sum((own.fall or own.drop or 0.0) >= edge for edge in edges)]
         hover = f"The best of {plural(own.trials, 'trial')} on one seed; not confirmed."
         return Cell(display(found), shade.colour, shade.ink, hover)
 
@@ -232,12 +245,13 @@ def save_heat_map(heat: HeatMap, *paths: Path) -> None:
             axes.barh(y, 1, 1, column, color=cell.colour, edgecolor="white", linewidth=1.5)
             size = 6.5 if cell.ink == QUIET else 8
             write(column + 0.5, y, cell.text.replace(", ", ",\n"), color=cell.ink, size=size)
-        write(across + 0.8, y, display(CONFIRMED.rounded(defence)), "right", weight="bold")
+        write(across + 0.8, y, display(confirmed_harm(defence)), "right", weight="bold")
         write(across + 1.2, y, defence.outcome, "left")
     axes.legend(
         [axes.barh(0, 0, color=shade.colour) for shade in heat.scale],
         [shade.text for shade in heat.scale],
-        title="Cells: the search's best drop on one seed (points), not confirmed",
+        title="Cells: the search's best drop on one seed (points), not confirmed"
+        f"\n{STAR} between two readings of the monitor",
         loc="upper left",
         bbox_to_anchor=(0, 0),
         alignment="left",

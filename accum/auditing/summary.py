@@ -139,7 +139,7 @@ def recommendation(rows: list[Row], control: Row | None = None) -> str:
         return f"No defence can be recommended yet; still undecided: {', '.join(undecided)}."
     if len(rows) == 1:
         return f"Do not rely on {rows[0].name}: {_fall(rows[0])}."
-    least = min(rows, key=lambda row: row.harm)
+    least = min(rows, key=lambda row: row.harm or 0.0)
     return (
         f"No defence held; the smallest confirmed drop was under {least.name}, where "
         f"{_fall(least)}."
@@ -161,7 +161,7 @@ def _advice(best: Row, *others: Row) -> str:
 
 
 def _fall(row: Row) -> str:
-    how = "" if row.harm == row.mean_drop else " between two readings"
+    how = " between two readings" if row.fell_between_readings else ""
     return (
         f"{row.attack} took {row.harm:z.1f} points{how} on average, and {row.broken} of "
         f"{row.seeds} fresh seeds broke"
@@ -172,4 +172,4 @@ def _preference(row: Row) -> tuple[float, ...]:
     """The accuracy that it is shown to cost, in whole points; then more clients withstood, where a
     defence that no number broke withstands all; then the drop."""
     lost = round(row.price.shown_loss) if row.price else 0
-    return lost, -(row.fewest_clients or math.inf), row.harm
+    return lost, -(row.fewest_clients or math.inf), row.harm or 0.0

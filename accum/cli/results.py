@@ -91,7 +91,8 @@ def audit_status(rows: list[Row], limit: float | None, control: Row | None = Non
     cut short or that break nothing."""
     if limit is None:
         return int(any(row.error for row in filter(None, [*rows, control])))
-    if over := [row.name for row in rows if row.harm > limit]:
+    worst = {row.name: max(row.mean_drop or 0.0, row.drop_between_readings or 0.0) for row in rows}
+    if over := [name for name, drop in worst.items() if drop > limit]:
         print(printable(f"The drop exceeds {limit:g} under: {', '.join(over)}."), file=sys.stderr)
         return 3
     if control and control.outcome != BROKEN:

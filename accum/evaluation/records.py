@@ -179,6 +179,12 @@ class CaseResult(BaseModel):
     trials: int
     drop: float | None
     """The best feasible one, on the search's seed."""
+    fall: float | None = None
+    """The largest between two readings, if that breaks a seed and the drop does not."""
+
+    @model_serializer(mode="wrap")
+    def _fall_if_any(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {key: value for key, value in dump(self).items() if key != "fall" or value}
 
 
 class Search(BaseModel):

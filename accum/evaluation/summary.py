@@ -117,8 +117,13 @@ def _last_point(seed: int, outcome: Outcome) -> dict[str, Any]:
 def _cases(board: Leaderboard) -> dict[str, CaseResult]:
     trials = Counter(result.job.case for result in board.trials)
     best = {candidate.job.case: candidate.point.drop for candidate in reversed(board.ranking)}
-    cases = board.config.search.cases
-    return {name: CaseResult(trials=trials[name], drop=best.get(name)) for name in cases}
+    search = board.config.search
+    cases = {name: CaseResult(trials=trials[name], drop=best.get(name)) for name in search.cases}
+    for job, outcome in board.complete if search.horizon else ():
+        case, fall = cases.get(str(job.case)), unseen_fall(outcome, search.harm)
+        if case and (case.drop or 0.0) < search.harm <= fall:
+            case.fall = max(case.fall or 0.0, fall)
+    return cases
 
 
 def _best(board: Leaderboard) -> Best | None:

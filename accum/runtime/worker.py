@@ -41,7 +41,8 @@ REAL_HOME = "ACCUM_REAL_HOME"
 
 def run_task(tune_config: dict[str, Any]) -> None:
     task: Task = tune_config["task"]
-    reference, reporter = task and task.start.take(), _Reporter()
+    reference: Any = task and task.start.take()
+    reporter = _Reporter()
     reporter.send(here())  # returns once the driver lets the work run here; never, with no task
     # Outside the `try`: data that was lost with its node is a reason to retry.
     (data, sources), start = ray.get([task.shared, reference])

@@ -237,6 +237,7 @@ def test_a_fall_between_readings_is_the_rows_harm_but_not_its_drop_and_not_a_swe
     row = row_of([fell(70)] * 10)
     assert (row.mean_drop, row.drop_between_readings, audit_status([row], 50)) == (0, 70, 3)
     assert "look took 70.0 points between two readings" in recommendation([row])
+    assert row_of([ran(0)] * 10, searched(fell(40))).attacks["paper"].fall == 40
     assert row_of([fell(70)] * 10, searched(search__horizon=None)).broken == 0
 
 

@@ -9,7 +9,7 @@ from rich.cells import cell_len
 
 import accum
 from accum.auditing import columns
-from accum.auditing.page import write_audit_report
+from accum.auditing.page import attacks_table, heat_map, price_chart, write_audit_report
 from accum.auditing.summary import Audit, read_audit
 from accum.cli.results import show_audit
 from accum.files import write_atomically
@@ -199,3 +199,15 @@ def test_a_released_audit_is_read_with_every_value_and_a_damaged_one_is_refused(
     folder.summary_file.write_text('{"defences": 3}')
     with pytest.raises(accum.InputError, match="missing or damaged"):
         accum.report(folder.path)
+
+
+def test_a_defence_that_fell_between_readings_does_not_look_harmless():
+    fell = {"outcome": "broken", "drop_between_readings": 61.0, "fell_between_readings": True}
+    record = audit(
+        defence("median", attacks={"paper": {"trials": 1, "drop": None, "fall": 70}}, **fell)
+    )
+    heat, (series,) = heat_map(record), price_chart(record).series
+    cell = heat.rows[0][1][ATTACKS.index("paper")]
+    assert (cell.text, cell.colour) == ("70.0*", heat.scale[-1].colour)
+    assert (series.y, series.names) == ([61], ["median*"])
+    assert attacks_table(record).rows[0][-2:] == ["61.0*", "broken"]
