@@ -78,6 +78,11 @@ class Row(BaseModel):
         return self.drop_between_readings if self.fell_between_readings else self.mean_drop
 
     @property
+    def cut_short(self) -> bool:
+        """Whether an attack was still advancing at the horizon, and none had broken it."""
+        return any(warning.code == "too_few_steps" for warning in self.warnings)
+
+    @property
     def why_stopped(self) -> str:
         if self.stopped_learning == "clean":
             return "the model all but stops learning under it, even on a clean stream"

@@ -98,7 +98,7 @@ def audit_status(rows: list[Row], limit: float | None, control: Row | None = Non
     if control and control.outcome != BROKEN:
         print("--fail-above cannot pass: the attacks broke no undefended victim.", file=sys.stderr)
         return 1
-    if open_ := [r.name for r in rows if r.mean_drop is None or r.rounds_needed or r.error]:
+    if open_ := [row.name for row in rows if row.mean_drop is None or row.error or row.cut_short]:
         print(printable(f"The drop is not yet known under: {', '.join(open_)}."), file=sys.stderr)
     return int(bool(open_))
 

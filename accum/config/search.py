@@ -223,7 +223,7 @@ class ResourcesConfig(Section):
     """A cap on trials that run at once. Unset: all that the cluster can hold."""
     patience: Number = Field(default=60.0, gt=0)
     """Seconds to wait for a first node that is large enough for a trial. Raise it on a cluster
-    that scales up from nothing."""
+    that scales up from nothing. Jobs that wait this long for a worker get a notice."""
     scale_to: Count | None = None
     """Jobs to ask a cluster for at once, so that its autoscaler starts their nodes together.
     Unset: a quarter more than fit."""
