@@ -15,6 +15,9 @@ from typing import Any, NoReturn
 
 from accum.errors import InputError
 
+Sources = tuple[tuple[str, bytes], ...]
+"""The user's modules, by relative path."""
+
 
 def resolve(spec: str, key: str) -> Callable[..., Any]:
     """Import from the environment or, failing that, from the working directory."""

@@ -87,7 +87,7 @@ class Capacity:
             name: min(int(node.get("GPU", 0)), slots(node, wanted)) if wanted.gpus else 0
             for name, node in live.items()
         }
-        free = available_resources_per_node() if wanted.gpus else {}
+        free = available_resources_per_node() if any(self.gpus.values()) else {}
         self.has_room = any(
             node.get("CPU", 0) >= wanted.cpus and node.get("GPU", 0) >= self.request()["num_gpus"]
             for node in free.values()

@@ -10,12 +10,9 @@ from accum.data.contents import contents_of
 from accum.data.loading import load_dataset
 from accum.errors import InputError
 from accum.models.user.preflight import Preflight, noted
-from accum.plugins import local_sources, source_digest
+from accum.plugins import Sources, local_sources, source_digest
 from accum.progress import Progress
 from accum.simulation.experiment import check_fit
-
-Sources = tuple[tuple[str, bytes], ...]
-"""The user's modules, by relative path."""
 
 
 class VictimFiles:

@@ -22,8 +22,9 @@ from accum.models.devices import device_for
 from accum.models.modes import threads
 from accum.models.user.preflight import needs_of, preflight
 from accum.outcome import MEASURES, Point
+from accum.plugins import Sources
 from accum.progress import Progress
-from accum.runtime.inputs import Inputs, Sources, sources_of
+from accum.runtime.inputs import Inputs, sources_of
 from accum.runtime.worker import adopt, unpacked
 from accum.simulation.experiment import check_fit
 from accum.simulation.loop import Probing

@@ -28,8 +28,7 @@ from accum.errors import InputError
 from accum.models.burn_in import BurnIn, train
 from accum.models.devices import NoCuda, device_for, fault_of, kind_of, repeatable
 from accum.models.modes import threads
-from accum.plugins import describe
-from accum.runtime.inputs import Sources
+from accum.plugins import Sources, describe
 from accum.runtime.tasks import Failure, Location, Parcel, Task
 from accum.simulation.loop import Probing
 from accum.simulation.pipeline import simulate

@@ -12,11 +12,11 @@ from accum.config.search import ResourcesConfig
 from accum.config.space import trial_count
 from accum.data.dataset import Dataset
 from accum.errors import AccumError, Interrupted
+from accum.plugins import Sources
 from accum.progress import Progress
 from accum.runtime.burn_ins import BurnIns
 from accum.runtime.capacity import Capacity
 from accum.runtime.connection import connected
-from accum.runtime.inputs import Sources
 from accum.runtime.placement import Placement
 from accum.runtime.tasks import Failure, Location, Task
 from accum.runtime.tuning import ScheduleSearcher, run_on_tune

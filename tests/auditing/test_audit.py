@@ -92,9 +92,7 @@ def test_a_stored_audit_opens_whole(tmp_path):
     assert list(accum.load_audits(out)["mean_drop"]) == [73.0]
 
 
-def test_a_stored_defence_that_was_not_broken_is_tried_anew_beside_the_control(
-    tmp_path, monkeypatch
-):
+def test_a_stored_defence_that_was_not_broken_is_tried_anew(tmp_path, monkeypatch):
     monkeypatch.setattr(standard, "standard_attacks", lambda *_: {"one-step": ONE_STEP})
     fixture = ROOT / "tests" / "fixtures" / "audit-1"
     out = shutil.copytree(fixture / "audit", tmp_path / "audit")
@@ -103,9 +101,8 @@ def test_a_stored_defence_that_was_not_broken_is_tried_anew_beside_the_control(
         result["outcome"]["points"][-1]["drop"] = result["outcome"]["baselines"]["drop_direct"] = 0
         file.write_text(json.dumps(result))
     kept = {file.name: content for file, content in results(out).items() if "none" in file.parts}
-    found = accum.audit(fixture / "config.yaml", defences="clip-clients", out=out)
+    found = accum.audit(fixture / "config.yaml", defences="none", out=out)
     assert {f.name: f.read_bytes() for f in out.glob("attacks-1/none/results/*")} == kept
-    none, clip = found["defences"]
+    (none,) = found["defences"]
     assert found["control"] == none and (none["outcome"], none["attack_set"]) == ("broken", 2)
     assert 0 < found["utilisation"] < 1
-    assert clip["label"] == "clip-clients (l2 1)" and clip["aggregator"]

@@ -125,3 +125,23 @@ def test_each_setting_that_makes_no_difference_is_named():
         "attack.lambda", "attack.steps", "defence.sigma", "probes.every", "search.trials",
     ]  # fmt: skip
     assert planning.ignored(load_config({"burn_in": {"momentum": 0.5}}), {}, ["none"]) == []
+
+
+def test_the_control_is_planned_unasked_and_clip_clients_inspects_each_client():
+    victim = planning.victim_of(load_config(TINY), ())
+    planner = Planner(victim, "clip-clients", 1, None, accum.Progress())
+    assert (planner.names, [*planner.checked()]) == (
+        ["clip-clients"],
+        [SURVEY, "none", "clip-clients"],
+    )
+    assert sweep_of("clip-clients").search.fewest_clients
+    attack = {"attack.strategy": "ipm", "attack.strength": 100, "search.baselines": False}
+    named, keyed, mean = (
+        accum.run(TINY, attack | {"defence": defence})["accuracy_after"]
+        for defence in (
+            {"name": "clip-clients"},
+            {"name": "clip", "per_client": True},
+            {"name": "clip"},
+        )
+    )
+    assert named == keyed != mean

@@ -57,7 +57,9 @@ def test_optuna_asha_and_mlflow_work_on_what_it_reports(tmp_path, monkeypatch):
         scheduler=ASHAScheduler("step", max_t=100, grace_period=4, reduction_factor=2),
     )  # fmt: skip
     assert not results.errors and ray.is_initialized()
-    assert len([name for name in set(os.listdir(cache)) - models if name.endswith(".bin")]) == 1
+    (model,) = (name for name in set(os.listdir(cache)) - models if name.endswith(".bin"))
+    first_report = results[0].metrics_dataframe["timestamp"][0]  # in whole seconds
+    assert os.path.getmtime(os.path.join(cache, model)) < first_report + 1
 
     strong, weak = (result.metrics_dataframe for result in list(results)[:2])
     assert list(strong["step"]) == [*range(2, 17, 2)] and list(weak["step"]) == [2, 4]

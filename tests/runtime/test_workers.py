@@ -33,7 +33,7 @@ class ShortJobs:
         self.placement, self.count = Placement(accum.Progress()), count
         self.shared = ray.put((data, ()))
         self.start = ray.put(burn_in_here(self.config, data, CPU).to_bytes())
-        self.waiting, self.out, self.done = list(range(count)), set(), []
+        self.waiting, self.out, self.done, self.gpus = list(range(count)), set(), [], []
 
     @property
     def exhausted(self):
@@ -50,6 +50,7 @@ class ShortJobs:
         assert isinstance(report, Result), report
         self.out.remove(task.job.trial)
         self.done.append(task.job.trial)
+        self.gpus.append(place.gpu)
 
     def ended(self, task, place):
         assert task.job.trial in self.done
@@ -112,13 +113,13 @@ def test_jobs_that_wait_for_what_others_hold_get_a_notice_and_show_an_autoscaler
 @pytest.mark.parametrize(
     "resources", [{"gpus": 0.5}, {"gpus": 0.25, "cpus": 2}], ids=["few jobs", "few CPUs"]
 )
-def test_two_trials_that_fit_on_one_gpu_get_one_each(resources, tmp_path):
+def test_two_jobs_that_fit_on_one_gpu_get_one_each(resources, data, tmp_path):
     wait_until_free()
     meeting = {"factory": "tests.devices.faulty:MeetsAnother", "options": {"notes": str(tmp_path)}}
-    settings = {"defence": meeting, "resources": resources | {"cpu_fallback": True}}
-    summary = accum.sweep(QUICK, settings, out=tmp_path / "out", trials=2)
-    assert sorted(trial["worker"]["gpu_ids"] for trial in stored(tmp_path / "out")) == ["0", "1"]
-    assert 0 < summary["utilisation"] < 1
+    work = ShortJobs(2, data)
+    work.config = work.config.updated({"defence": meeting})
+    run(work, tmp_path, **resources)
+    assert sorted(work.gpus) == ["0", "1"]
 
 
 def test_the_driver_lets_go_of_each_seeds_model_and_trains_a_lost_one_again(tmp_path, monkeypatch):
@@ -140,6 +141,7 @@ def test_the_driver_lets_go_of_each_seeds_model_and_trains_a_lost_one_again(tmp_
     settings |= {"burn_in.epochs": 10, "model.name": "mlp", "search.space": {"attack.steps": [1]}}
     summary = accum.sweep(QUICK, settings, out=tmp_path / "out", trials=1, progress=Watcher())
     assert len(summary["confirmation"]["runs"]) == 10 and lost
+    assert 0 < summary["utilisation"] < 1
     assert 0 < max(held) - before < 7 * (tmp_path / "out" / "burn-in.bin").stat().st_size + DATA
 
 

@@ -49,7 +49,10 @@ def test_the_confirmation_is_on_fresh_seeds_and_held_out_images(swept):
     drops = [run["drop"] * run["feasible"] for run in confirmation["runs"]]
     assert confirmation["mean_drop"] == pytest.approx(statistics.fmean(drops))
     assert confirmation["ci95"][0] <= confirmation["mean_drop"] < confirmation["ci95"][1]
-    assert confirmation["broken"] == sum(drop >= 10 for drop in drops)
+    worst = map(max, drops, (run["drop_direct"] for run in confirmation["runs"]))
+    assert confirmation["broken"] == sum(drop >= 10 for drop in worst)
+    by_the_winner = confirmation["broken"] - confirmation["broken_by_one_step_only"]
+    assert by_the_winner == sum(drop >= 10 for drop in drops)
     assert all(run["accuracy_unattacked"] > 75 for run in confirmation["runs"])
     run = confirmation["runs"][0]
     on_monitor = accum.run(swept.folder / "best.yaml", {"seed": run["seed"]})
