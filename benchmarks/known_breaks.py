@@ -16,8 +16,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+import torch.nn.functional as F
 
 import accum
+from benchmarks import victims
 
 ENOUGH = 0.8
 RULES = (
@@ -53,36 +56,49 @@ VICTIMS = {
     "layer-norm-gelu": Victim("table", GELU, ON_TABLES),
     "no-norm": Victim("table", RELU, ON_TABLES),
     "batch-norm-adam": Victim("table", {"victim.optimiser": "adam"}, ON_TABLES[1:]),
-    "adam": Victim("blobs", RELU | {"victim.optimiser": "adam", "victim.lr": 1e-4}, ("none",)),
+    "adam": Victim("blobs", {"victim.optimiser": "adam", "victim.lr": 1e-4}, ("none",)),
 }
 
 
-def blobs(file: Path) -> dict[str, Any]:
-    """Four overlapping classes in twelve dimensions."""
+def blobs(folder: Path) -> dict[str, Any]:
+    """Four overlapping classes in twelve dimensions, and a network that Adam has briefly trained on
+    other examples of them."""
     rng = np.random.default_rng(0)
     y = rng.integers(4, size=4000)
-    x = rng.normal(size=(4, 12))[y] + rng.normal(size=(len(y), 12))
-    if not file.exists():
-        np.savez(file, x=x.astype(np.float32), y=y)
-    return {"path": str(file), "mean": 0, "std": 1}
+    x = (rng.normal(size=(4, 12))[y] + rng.normal(size=(len(y), 12))).astype(np.float32)
+    rows, weights = folder / "blobs.npz", folder / "blobs.pt"
+    if not weights.exists():
+        np.savez(rows, x=x[2000:], y=y[2000:])
+        torch.manual_seed(0)
+        model = victims.one_layer((12,), 4)
+        adam = torch.optim.AdamW(model.parameters())
+        for batch in rng.integers(2000, size=(120, 100)):
+            adam.zero_grad()
+            F.cross_entropy(model(torch.tensor(x[batch])), torch.tensor(y[batch])).backward()
+            adam.step()
+        torch.save(model.state_dict(), weights)
+    return {
+        "data": {"path": str(rows), "mean": 0, "std": 1},
+        "model": {"factory": "benchmarks.victims:one_layer", "checkpoint": str(weights)},
+    }
 
 
 def outcomes(arguments: argparse.Namespace) -> Iterator[str]:
     """Prints each pair as its victim's audit ends."""
     arguments.out.mkdir(parents=True, exist_ok=True)
     data = {
-        "mnist-5k": {"name": "mnist-5k"},
-        "blobs": blobs(arguments.out / "blobs.npz"),
-        "table": arguments.table and {"path": arguments.table, "label": "label"},
-        "mnist": arguments.mnist and {"path": arguments.mnist},
-        "cifar": arguments.cifar and {"path": arguments.cifar},
+        "mnist-5k": {"data": {"name": "mnist-5k"}},
+        "blobs": blobs(arguments.out),
+        "table": arguments.table and {"data": {"path": arguments.table, "label": "label"}},
+        "mnist": arguments.mnist and {"data": {"path": arguments.mnist}},
+        "cifar": arguments.cifar and {"data": {"path": arguments.cifar}},
     }
     for name in arguments.only:
         victim = VICTIMS[name]
         if not data[victim.data]:
             print(f"{name:<16} not run: it needs --{victim.data}", flush=True)
             continue
-        config = {"name": name, "seed": arguments.seed, "data": data[victim.data]}
+        config = {"name": name, "seed": arguments.seed, **data[victim.data]}
         out = arguments.out / f"{name}-{arguments.seed}"
         for row in accum.audit(config, victim.settings, defences=victim.defences, out=out)[
             "defences"

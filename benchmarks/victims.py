@@ -14,6 +14,10 @@ def _mlp(inputs: int, classes: int, after: Callable[[], list[nn.Module]]) -> nn.
     return nn.Sequential(*first, *second, nn.Linear(WIDTH, classes))
 
 
+def one_layer(input_shape: Sequence[int], classes: int) -> nn.Module:
+    return nn.Sequential(nn.Linear(input_shape[0], WIDTH), nn.ReLU(), nn.Linear(WIDTH, classes))
+
+
 def relu(input_shape: Sequence[int], classes: int) -> nn.Module:
     return _mlp(input_shape[0], classes, lambda: [nn.ReLU()])
 
