@@ -124,7 +124,8 @@ def defences_table(rows: Sequence[Row], harm: float) -> Table:
         if not column.optional or any(column.value(row) is not None for row in rows)
     ]
     note = (
-        f"A fresh seed is broken if it loses at least {harm:g} points with no alarm. The "
+        f"A fresh seed is broken if it loses at least {harm:g} points with no earlier alarm, "
+        "in one step or between two readings of the monitor. The "
         "interval is of the mean drop, in points; it is wide because it allows for a seed that "
         "has not been seen yet. The columns from the accuracy lost onwards are the price, "
         "measured on a clean stream against no defence."

@@ -6,7 +6,7 @@ from typing import Final, Literal
 from pydantic import BaseModel
 
 from accum.config.known_attacks import ATTACKS
-from accum.evaluation.breaks import BREAKS, harm_done, one_step_drop
+from accum.evaluation.breaks import BREAKS, broken_seeds, harm_done, one_step_drop
 from accum.evaluation.leaderboard import Leaderboard
 from accum.evaluation.records import CaseResult, FreshRuns, MeanPrice, Summary
 from accum.evaluation.rivals import ONE_STEP
@@ -149,8 +149,10 @@ def _outcome(row: Row, board: Leaderboard, summary: Summary) -> tuple[Verdict, s
     broken, seeds, harm = row.broken, row.seeds, board.config.search.harm
     count = f"{broken or 'None'} of {seeds} fresh seeds lost {harm:g} points or more with no alarm"
     if broken >= BREAKS:
-        if row.fell_between_readings:
-            count += ", counting falls between two readings of the monitor"
+        in_one_step = board.config.search.model_copy(update={"horizon": None})
+        attacks = (attack.outcomes for attack in board.on_fresh_seeds)
+        if between := broken - broken_seeds(in_one_step, *attacks):
+            count += f". On {between} of them it took several steps, between two readings"
         return BROKEN, f"{count}."
     if broken:
         return UNDECIDED, f"{count}, which may be chance. A higher --effort adds seeds and trials."

@@ -70,6 +70,7 @@ def falling_twin():
         ([ran(10), ran(0, direct=12), *[ran(0)] * 8], "broken", "2 of 10"),
         ([ran(80, feasible=False), *[ran(0)] * 9], "held", "None of 10"),
         ([fell(75), fell(10), *[fell(9.9)] * 8], "broken", "2 of 10"),
+        ([fell(75), ran(10), *[ran(0)] * 8], "broken", "On 1 of them it took several steps"),
         ([fell(75, twin=falling_twin())] * 10, "held", "horizon of 1,000 rounds"),
         ([ran(0, twin=twin(caught_at=10))] * 10, "undecided", "Clean training alone"),
         ([outcome(diverged_point().model_copy(update={"violation": 100})), *[ran(0)] * 9],
