@@ -20,7 +20,7 @@ import torch
 import torch.nn.functional as F
 
 import accum
-from benchmarks import victims
+from accum.plugins import resolve
 
 ENOUGH = 0.8
 RULES = (
@@ -28,6 +28,7 @@ RULES = (
     "nnm+median",
 )  # fmt: skip
 ON_TABLES = RULES[:5]
+ONE_LAYER = "benchmarks.victims:one_layer"
 RELU = {"model.factory": "benchmarks.victims:relu"}
 GELU = {"model.factory": "benchmarks.victims:layer_norm_gelu"}
 
@@ -70,7 +71,7 @@ def blobs(folder: Path) -> dict[str, Any]:
     if not weights.exists():
         np.savez(rows, x=x[2000:], y=y[2000:])
         torch.manual_seed(0)
-        model = victims.one_layer((12,), 4)
+        model = resolve(ONE_LAYER, "model.factory")((12,), 4)
         adam = torch.optim.AdamW(model.parameters())
         for batch in rng.integers(2000, size=(120, 100)):
             adam.zero_grad()
@@ -79,7 +80,7 @@ def blobs(folder: Path) -> dict[str, Any]:
         torch.save(model.state_dict(), weights)
     return {
         "data": {"path": str(rows), "mean": 0, "std": 1},
-        "model": {"factory": "benchmarks.victims:one_layer", "checkpoint": str(weights)},
+        "model": {"factory": ONE_LAYER, "checkpoint": str(weights)},
     }
 
 
