@@ -39,8 +39,6 @@ def local_ray():
 
 
 def test_two_trials_run_at_once(tmp_path):
-    """This comes first, since it needs both CPUs. Later tests kill workers, and Ray can be slow to
-    give back the CPU of one that was still starting."""
     if ray.cluster_resources()["CPU"] < 2:
         pytest.skip("it needs two CPUs")
     meeting = {"factory": "tests.devices.faulty:MeetsAnother", "options": {"notes": str(tmp_path)}}
