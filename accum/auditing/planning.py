@@ -143,7 +143,9 @@ class Planner:
         fail_above: float | None,
         progress: Progress,
     ) -> None:
-        self.victim, self.effort, self.fail_above = victim, effort, fail_above
+        self.victim, self.effort = victim, effort
+        self._least_aim = MARGIN * (fail_above or 0.0)
+        """Neither the search nor an attack settles for less."""
         self.progress, self.named = progress, defences is not None
         self._lacks: set[Need] = set()
         self.names = self._asked(defences)
@@ -190,10 +192,12 @@ class Planner:
         stop = standard.clear_fall(
             clean.accuracy_clean, clean.survey.classes, self.victim.search.harm
         )
-        limit = MARGIN * (self.fail_above or 0.0)
         bars = {"stop_at": stop, "settle_at": standard.SETTLED * self.victim.search.harm}
-        bars = {key: min(100.0, max(bar, limit)) for key, bar in bars.items()}
+        bars = {key: self._raised(bar) for key, bar in bars.items()}
         return self._sweep(defence, clean.survey, bars)
+
+    def _raised(self, drop: float) -> float:
+        return min(100.0, max(drop, self._least_aim))
 
     def _sweep(self, defence: str, survey: Survey, bars: dict[str, float]) -> Config:
         from accum.defences.registry import links_of
@@ -205,6 +209,6 @@ class Planner:
         cases = standard.standard_attacks(self.victim, survey, inspected, judged)
         cases = {n: c for n, c in cases.items() if self._lacks.isdisjoint(standard.needs_of(c))}
         for case in (case for case in cases.values() if SETTLE_FOR in case):
-            case[SETTLE_FOR] = min(100.0, max(case[SETTLE_FOR], MARGIN * (self.fail_above or 0.0)))
+            case[SETTLE_FOR] = self._raised(case[SETTLE_FOR])
         search = {**bars, "fewest_clients": inspected}
         return audit_sweep(self.victim, defence, cases, self.effort, search)
