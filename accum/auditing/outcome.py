@@ -235,6 +235,7 @@ def _stopped(board: Leaderboard, price: MeanPrice | None) -> Literal["clean", "a
     refused, movement = (price.refused, price.movement) if price else (None, None)
     if (refused or 0.0) >= MOSTLY or (movement is not None and movement < BARELY):
         return "clean"
-    runs = [*(outcome for _, outcome in board.complete), *board.confirmed]
+    runs = [outcome for _, outcome in board.complete]
+    runs += (outcome for attack in board.on_fresh_seeds for outcome in attack.outcomes)
     frozen = any(o.last.step >= LONG_ENOUGH and (o.refused or 0.0) >= MOSTLY for o in runs)
     return "attacked" if frozen else None

@@ -393,3 +393,9 @@ def test_a_fall_between_readings_settles_an_audits_search_after_the_single_steps
         assert [candidate.job.case for candidate, _ in contenders] == claims
     sweep.answer(contenders[1][1], [fell(60), fell(20), ran(0)])
     assert sweep.board.early_winner.job.case == "paper"
+
+
+def test_a_defence_that_another_attack_jams_only_on_the_fresh_seeds_has_not_simply_held():
+    jammed = outcome(point(50, drop=0), refused=0.95)
+    row = row_of([ran(0)] * 10, answer=lambda job: job.kind == "rival" and jammed)
+    assert (row.outcome, row.stopped_learning) == ("stopped learning", "attacked")
