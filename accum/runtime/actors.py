@@ -17,6 +17,7 @@ from accum.runtime.capacity import Capacity
 
 # A job often follows from one whose actor is just coming free. A new one takes seconds to start.
 PAUSE_SECONDS = 0.25
+START_SECONDS = 60  # a trial that waits longer has no actor coming
 
 
 @dataclass
@@ -25,6 +26,7 @@ class _Lease(AcquiredResources):
 
     options: dict[str, Any]
     asked: float
+    had_room: bool
     actor: Any = None
     ready: Any = None
 
@@ -68,7 +70,8 @@ class PlainActors(ResourceManager):
         if not self.has_resources_ready(resource_request):
             return None
         self._requests.pop(0)
-        self._leases.append(_Lease(resource_request, self.capacity.request(), time.monotonic()))
+        capacity, now = self.capacity, time.monotonic()
+        self._leases.append(_Lease(resource_request, capacity.request(), now, capacity.has_room))
         return self._leases[-1]
 
     def free_resources(self, acquired_resource: Any) -> None:
@@ -86,16 +89,27 @@ class PlainActors(ResourceManager):
         """Whether some trial waits for its own actor to start, and no trial waits without one."""
         return not self._requests and any(lease.is_starting() for lease in self._leases)
 
+    @property
+    def placed(self) -> int:
+        """The actors that have their resources, including those that are still starting."""
+        now = time.monotonic()
+        return sum(
+            not lease.is_starting() or (lease.had_room and now - lease.asked < START_SECONDS)
+            for lease in self._leases
+        )
+
     def longest_wait(self) -> float:
         """The seconds for which Ray has not started an actor that the cluster should hold."""
         now = time.monotonic()
         return max((now - lease.asked for lease in self._leases if lease.is_starting()), default=0)
 
     def show_demand(self) -> None:
-        """An autoscaler sees only what waits in Ray, so each request has an empty task there."""
+        """An autoscaler sees only what waits in Ray, so each request that can have no actor yet has
+        an empty task there. One for any other request would run, and take a worker's place."""
         if self._demand:
             self._demand = ray.wait(self._demand, num_returns=len(self._demand), timeout=0)[1]
-        wanted = len(self._requests) if self.capacity.can_grow else 0
+        unmet = len(self._requests) - max(0, self.most - len(self._leases))
+        wanted = max(0, unmet) if self.capacity.can_grow else 0
         while len(self._demand) > wanted:
             ray.cancel(self._demand.pop())
         while len(self._demand) < wanted:

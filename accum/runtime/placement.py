@@ -40,8 +40,8 @@ class Placement:
     def is_crowded(
         self, place: Location, load: Counter[Location], idle: Iterable[Location], has_room: bool
     ) -> bool:
-        """Whether a job can have a less busy GPU: that of an ``idle`` worker or, if Ray
-        ``has_room`` for a new one, any. ``load`` counts the running jobs."""
+        """Whether a job can have a less busy GPU: that of an ``idle`` worker or, if there is
+        room for a new one, any. ``load`` counts the running jobs."""
         if not (place.gpu and load[place]):
             return False
         if any(load[other] < load[place] for other in idle if other.node in self.gpus):

@@ -16,14 +16,13 @@ from accum.environment import environment
 from accum.errors import AccumError
 from accum.plugins import describe
 from accum.progress import now_and_then
-from accum.runtime.actors import PlainActors
+from accum.runtime.actors import START_SECONDS, PlainActors
 from accum.runtime.capacity import REFRESH_SECONDS, Capacity
 from accum.runtime.placement import Placement
 from accum.runtime.tasks import Failure, Location, Task
 from accum.runtime.worker import run_task
 from accum.store.records import Result, Usage
 
-START_SECONDS = 60  # a trial that waits longer has no actor coming
 RESOURCE_MANAGER = "ray.tune.execution.tune_controller.PlacementGroupResourceManager"
 TUNE_SETTINGS = {
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
@@ -96,20 +95,22 @@ class ScheduleSearcher(Searcher):
     def _next(self) -> Task | None:
         return self.schedule.next() if len(self.tasks) < self.capacity.limit() else None
 
-    def admits(self, task: Task, place: Location) -> bool:
+    def admits(self, task: Task, place: Location, arriving: bool = False) -> bool:
+        """``place`` is that of an idle worker, or of one that is just ``arriving``."""
         placement = self.schedule.placement
         if not placement.admits(task.name, place):
             return False
         idle = [at for at in self.held.values() if placement.admits(task.name, at)]
-        return not placement.is_crowded(
-            place, Counter(self.places.values()), idle, self.capacity.has_room
-        )
+        # Ray counts a worker's resources as taken long before the worker says where it is.
+        known = len(self.places) + len(self.held) + arriving
+        has_room = self.capacity.has_room or self.actors.placed > known
+        return not placement.is_crowded(place, Counter(self.places.values()), idle, has_room)
 
     def arrived(self, trial_id: str, place: Location) -> bool:
         """Whether the task may run there. If not, it goes back to the schedule."""
         if trial_id not in self.tasks:
             return False
-        if self.admits(self.tasks[trial_id], place):
+        if self.admits(self.tasks[trial_id], place, arriving=True):
             self.places[trial_id] = place
             return True
         self.guarded(lambda: self.schedule.put_back(self._forget(trial_id)))

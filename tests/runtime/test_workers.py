@@ -75,6 +75,17 @@ def wait_until_free():
     wait_for(lambda: taken() == {"CPU": 0, "GPU": 0}, seconds=30)
 
 
+def holding(cpus):
+    """Somebody else's actor."""
+
+    @ray.remote(num_cpus=cpus)
+    class Stranger:
+        pass
+
+    ray.get((stranger := Stranger.remote()).__ray_ready__.remote())
+    return stranger
+
+
 def test_500_short_jobs_leave_every_resource_free(data, tmp_path):
     groups = len(ray.util.placement_group_table())
     usage = run(work := ShortJobs(500, data), tmp_path, gpus=0.5)
@@ -86,12 +97,8 @@ def test_500_short_jobs_leave_every_resource_free(data, tmp_path):
 def test_jobs_that_wait_for_what_others_hold_get_a_notice_and_show_an_autoscaler_their_demand(
     own_ray, data, tmp_path
 ):
-    @ray.remote(num_cpus=3)
-    class Stranger:
-        pass
-
     wait_until_free()
-    ray.get((stranger := Stranger.remote()).__ray_ready__.remote())
+    stranger = holding(3)
     progress = mock.Mock(accum.Progress)
 
     def leave_once_both_are_seen():
@@ -111,14 +118,20 @@ def test_jobs_that_wait_for_what_others_hold_get_a_notice_and_show_an_autoscaler
 
 
 @pytest.mark.parametrize(
-    "resources", [{"gpus": 0.5}, {"gpus": 0.25, "cpus": 2}], ids=["few jobs", "few CPUs"]
+    ("resources", "others"),
+    [({"gpus": 0.5}, 1), ({"gpus": 0.25, "cpus": 2}, 0)],
+    ids=["few jobs", "few CPUs"],
 )
-def test_two_jobs_that_fit_on_one_gpu_get_one_each(resources, data, tmp_path):
+def test_two_jobs_that_fit_on_one_gpu_get_one_each(resources, others, data, tmp_path):
+    """With few jobs, Ray puts two workers on the first GPU. The third takes the last free CPU, so
+    Ray reports no room while that worker is still starting."""
     wait_until_free()
+    stranger = holding(others)
     meeting = {"factory": "tests.devices.faulty:MeetsAnother", "options": {"notes": str(tmp_path)}}
     work = ShortJobs(2, data)
     work.config = work.config.updated({"defence": meeting})
     run(work, tmp_path, **resources)
+    ray.kill(stranger)
     assert sorted(work.gpus) == ["0", "1"]
 
 
