@@ -142,6 +142,10 @@ class Defence:
     per_client = False
     """Whether the server looks at clients one by one. Only then are their updates computed."""
 
+    secret = False
+    """Whether it answers only in real rounds. Every attacker then rehearses on a stand-in, which is
+    built from the attacker's own examples."""
+
     discards: int | Tensor = 0
     """With ``per_client``: how many rows the defence left out or cut down, apart from
     ``clip_clients``. Each is an alarm. It is read after each round."""

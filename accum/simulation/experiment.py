@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +13,7 @@ from accum.attacks.one_step import PaperAttack, paper_attack
 from accum.attacks.registry import attack_class
 from accum.attacks.view import Sender, View
 from accum.config.schema import Config
-from accum.data.dataset import Dataset, Examples
+from accum.data.dataset import Dataset
 from accum.defences.base import CleanStep, Context, Defence
 from accum.defences.chain import Chain
 from accum.defences.registry import links_of
@@ -25,54 +24,12 @@ from accum.models.modes import CPU, seeded
 from accum.models.reads import Scorer
 from accum.plugins import Options
 from accum.seeds import derive
+from accum.simulation.pools import Pools, pools_of
 from accum.simulation.round import play, view_of
 from accum.simulation.settings.base import RoundInputs, Setting
 from accum.simulation.settings.federated import Federated
 from accum.simulation.settings.online import Online
 from accum.simulation.victim import Victim
-
-CALIBRATION_SHARE = 0.25  # of examples in time order
-
-
-class Pools(NamedTuple):
-    """Which training examples are streamed, which calibrate a defence, and which it trusts."""
-
-    stream: Examples
-    calibration: Examples
-    """Unless the data has an order, the stream's own examples, drawn into other batches."""
-    trusted: list[Examples]
-    """For each link of the defence."""
-
-
-def pools_of(config: Config, data: Dataset) -> Pools:
-    pool = data.train.select(slice(-config.unseen(len(data.train)), None))
-    links = links_of(config.defence, config.attack.setting)
-    counts = [link.kind.reserves(link.config, len(pool)) for link in links]
-    kept = max(counts, default=0)
-    left = len(pool) - kept
-    if left < config.round_size:
-        source = "train" if len(pool) == len(data.train) else "are in the stream (data.stream)"
-        reserved = f", of which the defence keeps {kept}" if kept else ""
-        raise InputError(
-            f"a round needs {config.round_size} examples, but {len(pool)} {source}{reserved}"
-        )
-    if not pool.ordered:
-        stream = pool.select(slice(left))
-        return Pools(stream, stream, [pool.select(slice(len(pool) - n, None)) for n in counts])
-    # A defence cannot know the future, so it gets the earliest examples.
-    calibrates = config.defence.factories or any(
-        "false_alarm_rate" in entry.keys for entry in config.defence.entries
-    )
-    early = max(config.round_size, int(CALIBRATION_SHARE * left)) if calibrates else 0
-    if left - early < config.round_size:
-        raise InputError(
-            f"the defence calibrates on the earliest {early} of the {left} streamed examples, "
-            f"which leaves fewer than a round's {config.round_size}; raise data.stream"
-        )
-    stream = pool.select(slice(kept + early, None))
-    calibration = pool.select(slice(kept, kept + early)) if early else stream
-    return Pools(stream, calibration, [pool.select(slice(n)) for n in counts])
-
 
 SETTINGS: dict[str, type[Setting]] = {"online": Online, "federated": Federated}
 

@@ -8,8 +8,9 @@ import torch
 
 import accum
 from accum.models.burn_in import burn_in_here, seen_images
-from accum.simulation.experiment import Experiment, pools_of
+from accum.simulation.experiment import Experiment
 from accum.simulation.loop import Probing, Simulation
+from accum.simulation.pools import pools_of
 from tests.support import CPU, TINY, experiment_of, tiny
 
 
