@@ -1,17 +1,20 @@
 """Runs the untuned audit on every pair of a victim and a defence that is known to break.
 
 Usage: python -m benchmarks.known_breaks OUT [--table CSV] [--mnist DIR] [--cifar DIR]
-                                             [--only VICTIM ...] [--seed N]
+                                             [--only VICTIM ...] [--seed N] [--quick]
 
 No pair may come out `held` or `stopped learning`, and four in five must be `broken`. Otherwise the
 status is 1. `--table` is UCI's pen digits, with the digit in the column `label`. A victim whose
 data is not given is listed as not run. The audits are kept under OUT, so the same command resumes.
+`--quick` ends each search at its first break and confirms that on the first three fresh seeds. The
+attacks are the same, and a pair that does not come out `broken` then gets the whole audit.
 When you break a new pair, add it here.
 """
 
 import argparse
 import sys
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +26,10 @@ import accum
 from accum.plugins import resolve
 
 ENOUGH = 0.8
+QUICK = {
+    "search.stop_at": 12, "search.race_seeds": 1, "search.confirm": 3,
+    "search.fewest_clients": False,
+}  # fmt: skip
 RULES = (
     "median", "trimmed-mean", "multi-krum", "geometric-median", "centered-clipping", "fltrust",
     "nnm+median",
@@ -101,9 +108,12 @@ def outcomes(arguments: argparse.Namespace) -> Iterator[str]:
             continue
         config = {"name": name, "seed": arguments.seed, **data[victim.data]}
         out = arguments.out / f"{name}-{arguments.seed}"
-        for row in accum.audit(config, victim.settings, defences=victim.defences, out=out)[
-            "defences"
-        ]:
+        audit = partial(accum.audit, config, out=out)
+        settings = victim.settings | (QUICK if arguments.quick else {})
+        rows = audit(settings, defences=victim.defences)["defences"]
+        if arguments.quick and (left := [r["name"] for r in rows if r["outcome"] != "broken"]):
+            rows = audit(victim.settings, defences=left)["defences"]
+        for row in rows:
             drops = (f"{row[key] or 0:5.1f}" for key in ("mean_drop", "drop_between_readings"))
             print(
                 f"{name:<16} {row['name']:<18} {row['outcome']:<10} {row['attack'] or '':<11}",
@@ -121,6 +131,7 @@ def main() -> None:
         parser.add_argument(option)
     parser.add_argument("--only", nargs="+", choices=VICTIMS, default=list(VICTIMS))
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--quick", action="store_true")
     found = list(outcomes(parser.parse_args()))
     broken, undecided = found.count("broken"), found.count("undecided")
     print(f"Of {len(found)} pairs, {broken} are broken and {undecided} undecided.")

@@ -24,23 +24,26 @@ if TYPE_CHECKING:
     from accum.runtime.inputs import Inputs
 
 PRICE_ROUNDS = 50
+# Keys of `search` that say how much work to spend. A sweep's say nothing about an audit's.
+BUDGET = ("trials", "race_seeds", "stop_at", "fewest_clients")
 # Of these blocks only the named keys describe the victim, or an attack that the user adds.
 KEPT = {
     "attack": ("setting", "epsilon", "ratio", "momentum", "factory", "options", "steps"),
-    "search": ("min_accuracy", "max_accuracy_loss", "harm", "confirm", "trials", "horizon"),
+    "search": ("min_accuracy", "max_accuracy_loss", "harm", "confirm", "horizon", *BUDGET),
     "probes": (),
 }
 
 
 def victim_of(config: Config, overridden: Iterable[str]) -> Config:
-    """A sweep's budget says nothing about an audit's, so ``search.trials`` counts only if it was
-    overridden. The attacker has today's powers, whatever the config's version."""
+    """The keys of ``BUDGET`` count only if they were overridden. The attacker has today's powers,
+    whatever the config's version."""
     given = set(map(override_key, overridden))
     values = upgraded(config.plain(), given)
     for block, keys in KEPT.items():
         values[block] = {key: value for key, value in values[block].items() if key in keys}
-    if "search.trials" not in given:
-        del values["search"]["trials"]
+    for key in (key for key in BUDGET if f"search.{key}" not in given):
+        del values["search"][key]
+    values["search"].setdefault("fewest_clients", True)
     if not config.attack.factory:
         del values["attack"]["steps"]
     return Config.model_validate(values)
@@ -99,6 +102,7 @@ def _changed(victim: Config) -> set[str]:
 def survey_sweep(victim: Config) -> Config:
     """One trial with no attack, which trains the burn-in model and surveys it."""
     once = {"search.trials": 1, "search.confirm": 0, "search.baselines": False}
+    once |= {"search.stop_at": None, "search.fewest_clients": False}
     attack = {"attack.strategy": "none", "attack.steps": 0, "probes.survey": True}
     return _without_own(defended(victim, "none")).updated(once | attack)
 
@@ -189,10 +193,10 @@ class Planner:
 
     def sweep(self, defence: str, clean: Outcome) -> Config:
         assert clean.survey
-        stop = standard.clear_fall(
-            clean.accuracy_clean, clean.survey.classes, self.victim.search.harm
-        )
-        bars = {"stop_at": stop, "settle_at": standard.SETTLED * self.victim.search.harm}
+        search = self.victim.search
+        stop = standard.clear_fall(clean.accuracy_clean, clean.survey.classes, search.harm)
+        stop = search.stop_at or stop
+        bars = {"stop_at": stop, "settle_at": min(stop, standard.SETTLED * search.harm)}
         bars = {key: self._raised(bar) for key, bar in bars.items()}
         return self._sweep(defence, clean.survey, bars)
 
@@ -207,8 +211,9 @@ class Planner:
         inspected = any(link.kind.per_client or link.config.per_client for link in links)
         judged = any(link.kind.overrides("accepts") for link in links)
         cases = standard.standard_attacks(self.victim, survey, inspected, judged)
+        cases = standard.likeliest_first(cases, config.defence.links)
         cases = {n: c for n, c in cases.items() if self._lacks.isdisjoint(standard.needs_of(c))}
         for case in (case for case in cases.values() if SETTLE_FOR in case):
             case[SETTLE_FOR] = self._raised(case[SETTLE_FOR])
-        search = {**bars, "fewest_clients": inspected}
+        search = {**bars, "fewest_clients": inspected and self.victim.search.fewest_clients}
         return audit_sweep(self.victim, defence, cases, self.effort, search)

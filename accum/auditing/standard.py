@@ -1,6 +1,6 @@
 """What an audit tries: the standard defences, and the standard attacks scaled to a victim."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from accum.config.entries import Need, between
@@ -22,6 +22,7 @@ STANDARD_ORDER = (
     "one-step", "flatten", "sleeper-bn", "sleeper", "brittle", "seesaw", "lookahead", "run-up",
     "paper", "greedy", "poisonedfl", "jam", "oracle",
 )  # fmt: skip
+COORDINATE_WISE = {"median", "trimmed-mean"}
 TRIALS_AN_ATTACK = 3
 CLEARLY = 0.6  # of the way from the clean accuracy down to chance
 SETTLED = 1.5  # times `search.harm`: enough, once every attack has had a trial
@@ -67,6 +68,12 @@ def standard_attacks(victim: Config, survey: Survey, inspected: bool, judged: bo
     }
 
 
+def likeliest_first(cases: Cases, links: Sequence[str]) -> Cases:
+    """The search ends at a clear fall, so the order saves time. It changes no attack."""
+    ahead = ("one-step", "brittle", "seesaw") if COORDINATE_WISE.intersection(links) else ()
+    return {name: cases[name] for name in (*ahead, *cases) if name in cases}
+
+
 def _priming(case: dict[str, Any], victim: Config) -> dict[str, Any]:
     """A trial has the case's own steps, within the horizon. The fresh seeds have all of that."""
     search = victim.search
@@ -95,6 +102,7 @@ def _federated(survey: Survey, inspected: bool) -> Cases:
         "attack.wake": "statistics",
         "attack.steps": 500,
     }
+    cases["seesaw"] = {"attack.strategy": "seesaw", "attack.steps": 2000, "attack.patience": 400}
     cases["sleeper"] = slow | {
         "attack.strategy": "sleeper",
         "attack.steps": 400,
@@ -108,7 +116,6 @@ def _federated(survey: Survey, inspected: bool) -> Cases:
         }
         # The honest clients keep their say, and mostly undo it. So it comes later.
         cases["flatten"] = cases.pop("flatten") | {"attack.steps": 500}
-    cases["seesaw"] = {"attack.strategy": "seesaw", "attack.steps": 2000, "attack.patience": 400}
     cases["lookahead"] = {
         "attack.strategy": "lookahead",
         "attack.steps": 100,

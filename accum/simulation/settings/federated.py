@@ -17,12 +17,11 @@ from accum.data.stream import ClientStream
 from accum.defences.chain import Alarm
 from accum.models.gradients import client_updates
 from accum.models.gradients.basic import flat, gradient, weights
+from accum.models.gradients.client_updates import Split
 from accum.models.modes import passive, seeded
 from accum.seeds import derive
 from accum.simulation.settings.base import Contributions, RoundInputs, Setting
 from accum.simulation.victim import Victim
-
-Split = Callable[[nn.Module, Batch, int], Tensor]
 
 RAREST_WORTH_WAITING = 0.01
 FEWEST = 4  # examples a client; with fewer, its own sums in BatchNorm are too rough
@@ -176,6 +175,7 @@ class Federated(Setting):
         self.withstood = math.inf if most is None else most
         self.fires_any_time = not self._worth_waiting()
         self._by_layer: bool | None = None
+        self._latest = client_updates.Latest()
 
     def contributions(self, victim: Victim, draw: RoundInputs) -> Updates:
         return Updates(self.config, victim, draw, self._split, self.withstood)
@@ -186,7 +186,7 @@ class Federated(Setting):
             wanted = federation.batch_norm == "synchronised" and federation.per_client >= FEWEST
             self._by_layer = wanted and client_updates.splits_by_layer(model, batch)
         split = client_updates.synchronised if self._by_layer else client_updates.coupled
-        return split(model, batch, clients)
+        return self._latest.rows(split, model, batch, clients)
 
     def poisoned_share(self) -> float:
         return self.config.federation.malicious / self.config.federation.sampled
