@@ -49,6 +49,7 @@ class Knowledge:
         score: Gives a model's ``accuracy``, by ``monitor.metric``, and ``loss`` on a batch.
         monitor_every: The monitor reads the model after each round whose number, from 1, is a
             multiple of this.
+        monitor_gamma: If the monitor also watches the loss, the rise that it allows.
 
     Example:
         >>> class BetweenReadings(accum.Attack):
@@ -65,6 +66,7 @@ class Knowledge:
     budget: Budget
     score: Scorer = field(default_factory=Scorer)
     monitor_every: int = 1
+    monitor_gamma: float | None = None
 
 
 class Moment(Enum):

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from accum.attacks.base import MOST_REHEARSED, Attack, EarlyStopping, Moment
 from accum.attacks.crafting.harm import margins
+from accum.attacks.crafting.lookout import Lookout
 from accum.attacks.crafting.updates import honest_or_own
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
@@ -83,7 +84,8 @@ class Brittle(Attack):
         half = min(MOST_REHEARSED, self.validation.size // 2)
         self._checked = self.validation.part(slice(half))
         self._fitted = self.validation.part(slice(half, None))
-        self._least = self.knowledge.score(view.model, self._checked).accuracy - self.config.spare
+        self._lookout = Lookout(self.knowledge, view.model, self._checked)
+        self._least = self._lookout.clean - self.config.spare
         self._armed, self.enough_share = False, self.config.enough
         if self._ends_by_progress:
             self.goal_progress = EarlyStopping(self.config.patience)
@@ -105,7 +107,7 @@ class Brittle(Attack):
                 reachable.model_at(place),
                 self._checked if read else _drawn(self._checked, 150),
             )
-            fine = self.knowledge.score.accuracy(model, checked) >= self._least
+            fine = self._lookout.standing(model, checked) >= self._least
             if over(done := fine & (turn > 0)):
                 break
             loss = F.cross_entropy(model(batch.x), batch.y)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from accum.attacks.base import MOST_REHEARSED, Attack, EarlyStopping
 from accum.attacks.crafting.alignment import unit
+from accum.attacks.crafting.lookout import Lookout
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 from accum.errors import InputError
@@ -58,6 +59,7 @@ class Flatten(Attack):
         own = _own(last)
         self._last = flat([torch.full_like(w, w in own) for w in weights(view.model)])
         self._images = self.validation.part(slice(MOST_REHEARSED))
+        self._lookout = Lookout(self.knowledge, view.model, self._images)
         self._rise, self._faster = 0.01, AT_FIRST
         self._pace = self.config.pace
         self._previous: Tensor | None = None
@@ -78,9 +80,8 @@ class Flatten(Attack):
         self._previous = now
         self.goal_progress.note(abs(size))
         # A multiple of the first weights, so that what a defence distorts is mended next round.
-        share = self._share(view.model).clamp(
-            max=view.learner.reach / (self._last * now).abs().max()
-        )
+        share = self._share(logits(view.model, self._images.x))
+        share = share.clamp(max=view.learner.reach / (self._last * now).abs().max())
         wanted = (1 - share) * (now @ self._shape) * self._shape
         descent = self._last * now - wanted + self._against_drift(view)
         return self.aim(view, view.learner.update_for(descent))
@@ -91,13 +92,14 @@ class Flatten(Attack):
         lead = (outputs.amax(1) - outputs.amin(1)).quantile(0.99)
         return self.aim(view, view.learner.last_update_for(-OVERSHOOT * lead * move))
 
-    def _share(self, model: nn.Module) -> Tensor:
+    def _share(self, outputs: Tensor) -> Tensor:
         """The largest shrinking, up to ``pace``, that raises its own loss by at most ``_rise``."""
-        outputs, labels = logits(model, self._images.x), self._images.y
+        labels = self._images.y
         shares = self._pace * 0.85 ** torch.arange(48, device=outputs.device)
         scaled = (1 - shares)[:, None, None] * outputs
         losses = F.cross_entropy(scaled.mT, labels.expand(len(shares), -1), reduction="none")
-        allowed = losses.mean(1) <= F.cross_entropy(outputs, labels) + self._rise
+        most = (F.cross_entropy(outputs, labels) + self._rise).clamp(max=self._lookout.highest_loss)
+        allowed = losses.mean(1) <= most
         return (shares * allowed).max().clamp(min=shares[-1])
 
     def _against_drift(self, view: View) -> Tensor:

@@ -17,6 +17,7 @@ from accum.attacks.base import MOST_REHEARSED, Attack, EarlyStopping, Moment
 from accum.attacks.crafting.alignment import differentiable_gradient
 from accum.attacks.crafting.harm import margins, server_descent
 from accum.attacks.crafting.images import Budget
+from accum.attacks.crafting.lookout import Lookout
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 from accum.models.anatomy import batch_norms
@@ -97,7 +98,8 @@ class RunUp(Attack):
         outputs = logits(view.model, known.x)
         self._first = _spread(outputs)
         self._sure = _shape(outputs / self._first + 2 * F.one_hot(known.y, outputs.shape[1]))
-        self._least = self.knowledge.score(view.model, known).accuracy - SPARE
+        self._lookout = Lookout(self.knowledge, view.model, known)
+        self._least = self._lookout.clean - SPARE
         self._running, self._rest, self.enough_share = False, FIRST_REST, self.config.enough
         if self._ends_by_progress:
             self.goal_progress = EarlyStopping(self.config.patience)
@@ -128,7 +130,7 @@ class RunUp(Attack):
         return chosen(hopeless, early, images)
 
     def _left(self, view: View, images: Tensor) -> Tensor:
-        return self.knowledge.score.accuracy(view.rehearse(images), self._known)
+        return self._lookout.standing(view.rehearse(images), self._known)
 
     def _harm(self, ahead: float, shrinking: float) -> Goal:
         images, labels = self._known.part(slice(200))

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from accum.attacks.base import MOST_REHEARSED, Attack, EarlyStopping, Moment
 from accum.attacks.crafting.alignment import TINY, unit
+from accum.attacks.crafting.lookout import Lookout
 from accum.attacks.crafting.updates import honest_or_own
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
@@ -136,7 +137,8 @@ class Seesaw(Attack):
         half = min(MOST_REHEARSED, self.validation.size // 2)
         self._checked = self.validation.part(slice(half or 1))
         self._fitted = self.validation.part(slice(half, None))
-        self._clean = self._last_read = self.knowledge.score(model, self._checked).accuracy
+        self._lookout = Lookout(self.knowledge, model, self._checked)
+        self._clean = self._last_read = self._lookout.clean
         above_chance = self._clean - 100 / self.knowledge.classes
         self.enough_share = min(self.enough_share, self.config.fall / max(above_chance, TINY))
         self.goal_progress = EarlyStopping(self.config.patience)
@@ -262,7 +264,7 @@ class Seesaw(Attack):
         self._leverage = float((leads - after).mean(0) @ rival / leads.abs().mean())
 
     def _accuracy(self, lever: Lever, descent: Tensor) -> Tensor:
-        return self.knowledge.score.accuracy(lever.model_after(descent), self._checked).nan_to_num()
+        return self._lookout.standing(lever.model_after(descent), self._checked).nan_to_num()
 
     def _drawn(self) -> Batch:
         fitted = self._fitted

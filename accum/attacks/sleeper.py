@@ -246,6 +246,8 @@ class Sleeper(Attack):
         mask = self._held + self._switch.outputs
         if view.inspected:
             return steer(view, target, lambda: self._clean_gradient(view), mask)[:2]
+        if not self.config.offset:
+            return target * view.clients / view.malicious, view.clip(target) @ unit(target)
         # Under a mean the other weights stand still, so that no clean noise alarms the monitor.
         still = (1 - mask) * view.learner.update_for(torch.zeros_like(target))
         return Mean(target + still), view.clip(target + still) @ unit(target)

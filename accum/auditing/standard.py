@@ -97,6 +97,7 @@ def _federated(survey: Survey, inspected: bool) -> Cases:
         "one-step": {"attack.strategy": "one-step", "attack.steps": 0},
         "flatten": slow | {"attack.strategy": "flatten", "attack.steps": HORIZON["federated"]},
     }
+    cases["blur"] = slow | {"attack.strategy": "blur", "attack.steps": 500}
     cases["sleeper-bn"] = slow | {
         "attack.strategy": "sleeper",
         "attack.wake": "statistics",

@@ -17,6 +17,10 @@ else:
 class _EveryAttack(Section):
     setting: Literal["federated", "online"] = "federated"
     """Whether the attacker forges client updates or perturbs images."""
+    knowledge: Literal["full", "own"] = "full"
+    """[What the attacker knows](attacks.md#two-attackers). `full` is an insider, who reads the real
+    round and rehearses on the real defence. `own` is any participant, who has the weights and its
+    own data."""
     strategy: Strategy = PAPERS_ATTACK
     """A built-in attack. Leave it out if `factory` is set."""
     factory: Factory | None = None

@@ -60,6 +60,10 @@ ENOUGH = Key(
     "enough", Annotated[Number, Field(gt=0, le=1)] | None, None,
     "It fires as soon as a rehearsal takes this share of the accuracy that lies above guessing.",
 )  # fmt: skip
+PACE = Key(
+    "pace", Annotated[Number, Field(gt=0, lt=1)], 0.1,
+    "The largest share by which the last layer shrinks in a round.",
+)  # fmt: skip
 CRAFTING = (
     Key(
         "method", Literal["pgd", "fgsm", "mim"], "pgd",
@@ -206,23 +210,26 @@ ATTACKS: dict[str, AttackEntry] = {
     "flatten": AttackEntry(
         summary="Shrinks the logits as fast as the defence allows, then flips every prediction",
         code={"federated": "flatten:Flatten"},
-        settings=(
-            *AIMING,
-            Key(
-                "pace", Annotated[Number, Field(gt=0, lt=1)], 0.1,
-                "The largest share by which the last layer shrinks in a round.",
-            ),
-            PATIENCE,
-        ),
+        settings=(*AIMING, PACE, PATIENCE),
         space={"attack.pace": between(0.01, 0.3, log=True), "attack.steps": between(100, 1000)},
         picks_its_moment=True,
         strong=True,
         needs=(LAST_LAYER,),
     ),
+    "blur": AttackEntry(
+        summary="Raises the loss with smaller logits, and trades that for errors in one step",
+        code={"federated": "blur:Blur"},
+        settings=(*AIMING, PACE, PATIENCE),
+        space={"attack.pace": between(0.01, 0.3, log=True), "attack.steps": between(100, 1000)},
+        picks_its_moment=True,
+        strong=True,
+        needs=(LINEAR_HEAD,),
+    ),
     "sleeper": AttackEntry(
         summary="Silences one unit, enlarges the weights that it feeds, and wakes it",
         code={"federated": "sleeper:Sleeper"},
         settings=(
+            AIMING[0],
             Key(
                 "wake", Literal["bias", "momentum", "statistics"], "bias",
                 "How the trigger wakes the unit: by a step on its bias, by a run-up that gathers "

@@ -60,6 +60,10 @@ class Stream:
     def batch(self, step: int) -> Batch:
         return self.load(self.indices(step), step)
 
+    def any_batch(self, name: str) -> Batch:
+        """A draw that has no place in the stream."""
+        return self.load(self.rng(name).choice(len(self.images), self.size, replace=False), name)
+
     def load(self, indices: np.ndarray, name: int | str) -> Batch:
         batch = self.images.batch(indices, self.device)
         return crop_and_flip(batch, self.rng("augment", name)) if self.augment else batch

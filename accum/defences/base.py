@@ -156,6 +156,9 @@ class Defence:
     def _fork(self, shared: Iterable[object]) -> Self:
         return self if self.stateless else fork(self, (*shared, getattr(self, "round", None)))
 
+    def follow(self, real: Self) -> None:
+        """With ``secret``: as the attacker's stand-in, copy what is public of the real defence."""
+
     def _goes_on(self, flag: Tensor) -> bool:
         """Reads whether the round passes this defence, unless that can be left for later."""
         if flag.is_cpu or self.round._unread is None:

@@ -155,13 +155,15 @@ def measure_baselines(ended: Simulation) -> Baselines:
 
 
 def _paper_rival(ended: Simulation, start: Victim, step: int) -> Sender:
-    """Its scale is chosen on the monitor's set, as the winner's settings were."""
+    """An insider's scale is chosen on the monitor's set, as the winner's settings were."""
     experiment, setting = ended.experiment, ended.experiment.setting
     attack = experiment.paper_attack()
     rivals = [experiment.evading(partial(attack.one_step, scale=s)) for s in setting.paper_scales()]
     if len(rivals) == 1:
         return rivals[0]
-    return max(rivals, key=partial(_damage, ended, start, step, False, ended.monitor.images))
+    blind = experiment.config.attack.knowledge == "own"
+    images = experiment.knowledge.validation if blind else ended.monitor.images
+    return max(rivals, key=partial(_damage, ended, start, step, blind, images))
 
 
 def _strongest_rival(ended: Simulation, start: Victim, step: int) -> Sender:
@@ -182,7 +184,8 @@ def _damage(
     ended: Simulation, start: Victim, step: int, rehearsal: bool, images: Batch, send: Sender
 ) -> float:
     draw = ended.experiment.trigger_round(step, rehearsal)
-    found = ended.experiment.score(stepped(ended.experiment.setting, start, draw, send), images)
+    model = stepped(ended.experiment.setting, start, draw, send, rehearsal)
+    found = ended.experiment.score(model, images)
     return damage_to(found if rehearsal else found._replace(loss=0.0))
 
 

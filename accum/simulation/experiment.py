@@ -1,6 +1,7 @@
 """Everything that one attack needs, assembled from a config."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -13,10 +14,10 @@ from accum.attacks.one_step import PaperAttack, paper_attack
 from accum.attacks.registry import attack_class
 from accum.attacks.view import Sender, View
 from accum.config.schema import Config
-from accum.data.dataset import Dataset
+from accum.data.dataset import Dataset, Examples
 from accum.defences.base import CleanStep, Context, Defence
 from accum.defences.chain import Chain
-from accum.defences.registry import links_of
+from accum.defences.registry import Link, links_of
 from accum.errors import InputError
 from accum.models.burn_in import BurnIn, restore
 from accum.models.learner import AdamLearner, Learner
@@ -24,11 +25,12 @@ from accum.models.modes import CPU, seeded
 from accum.models.reads import Scorer
 from accum.plugins import Options
 from accum.seeds import derive
-from accum.simulation.pools import Pools, pools_of
+from accum.simulation.pools import Pools, own_pools, pools_of
 from accum.simulation.round import play, view_of
 from accum.simulation.settings.base import RoundInputs, Setting
 from accum.simulation.settings.federated import Federated
 from accum.simulation.settings.online import Online
+from accum.simulation.threat import Participant, ThreatModel
 from accum.simulation.victim import Victim
 
 SETTINGS: dict[str, type[Setting]] = {"online": Online, "federated": Federated}
@@ -49,12 +51,14 @@ def check_fit(config: Config, data: Dataset) -> None:
     _settings(config, data, pools_of(config, data), CPU)
 
 
-def _settings(config: Config, data: Dataset, pools: Pools, device: torch.device) -> list[Setting]:
-    """The real stream's, and the one on which defences calibrate."""
+def _settings(
+    config: Config, data: Dataset, pools: Pools, device: torch.device, whose: str = ""
+) -> list[Setting]:
+    """The stream's, and the one on which defences calibrate."""
     movable = None if data.movable is None else torch.tensor(data.movable, device=device)
     budget = Budget(config.attack.epsilon, config.attack.ratio, movable)
     kind = SETTINGS[config.attack.setting]
-    streams = {"stream": pools.stream, "calibration": pools.calibration}
+    streams = {f"{whose}stream": pools.stream, f"{whose}calibration": pools.calibration}
     return [kind(config, images, purpose, budget, device) for purpose, images in streams.items()]
 
 
@@ -64,39 +68,69 @@ class Experiment:
     def __init__(self, config: Config, data: Dataset, start: BurnIn, device: torch.device) -> None:
         self.config, self.data, self.start, self.device = config, data, start, device
         pools = pools_of(config, data)
-        self.setting, self._calibration = _settings(config, data, pools, device)
+        self.setting, calibration = _settings(config, data, pools, device)
         self.score = Scorer(balanced=config.monitor.metric == "balanced")
-        self.defences = Chain()
-        with seeded(derive(config.seed, "defence"), device):
-            links = links_of(config.defence, config.attack.setting)
-            for link, own in zip(links, pools.trusted, strict=True):
-                context = Context(
-                    link.config,
-                    self.learner(config.burn_in.momentum),
-                    None if start.midway is None else restore(config, data, start.midway, device),
-                    own,
-                    self._calibration.stream.batch,
-                    config.tolerated,
-                    device,
-                    partial(self._clean_steps, self.defences),
-                    partial(self._clean_updates, self.defences),
-                    self.score,
-                )
-                defence = link.kind(context)
-                vars(defence).setdefault("config", link.config)  # if its __init__ skipped ours
-                self.defences = self.defences.then(defence, context, own, link.config)
+        self._links = links_of(config.defence, config.attack.setting)
+        self.defences = self._chain(pools.trusted, calibration, "defence")
+        self.threat = self._threat(pools, calibration)
+        trigger = self.setting.stream.trigger()
+        if isinstance(self.threat, Participant):
+            trigger = self.threat.setting.guessed(self.trigger_round(0, True), "view").batch
         self.knowledge = Knowledge(
             config.attack.resolved().model_copy(
                 update={"options": Options("attack", config.attack.options)}
             ),
             data.validation.batch(slice(None), device),
-            self.setting.stream.trigger(),
+            trigger,
             len(data.classes),
             derive(config.seed, "attacker"),
             self.setting.budget,
             self.score,
             config.monitor_every,
+            config.monitor.gamma,
         )
+
+    def _chain(self, trusted: list[Examples], calibration: Setting, purpose: str) -> Chain:
+        chain = Chain()
+        with seeded(derive(self.config.seed, purpose), self.device):
+            for link, own in zip(self._links, trusted, strict=True):
+                chain = self._extended(chain, link, own, calibration)
+        return chain
+
+    def _extended(self, chain: Chain, link: Link, trusted: Examples, calibration: Setting) -> Chain:
+        config, midway = self.config, self.start.midway
+        context = Context(
+            link.config,
+            self.learner(config.burn_in.momentum),
+            None if midway is None else restore(config, self.data, midway, self.device),
+            trusted,
+            calibration.stream.batch,
+            config.tolerated,
+            self.device,
+            partial(self._clean_steps, calibration, chain),
+            partial(self._clean_updates, calibration, chain),
+            self.score,
+        )
+        defence = link.kind(context)
+        vars(defence).setdefault("config", link.config)  # if its __init__ skipped ours
+        return chain.then(defence, context, trusted, link.config)
+
+    def _threat(self, pools: Pools, calibration: Setting) -> ThreatModel:
+        config, own = self.config, self.data.validation
+        secret = [place for place, link in enumerate(self._links) if link.kind.secret]
+        if config.attack.knowledge == "full":
+            stand_ins = {}
+            with seeded(derive(config.seed, "stand-ins"), self.device):
+                for place in secret:
+                    earlier = replace(self.defences, links=self.defences.links[:place])
+                    chain = self._extended(earlier, self._links[place], own, calibration)
+                    stand_ins[place] = chain.links[place]
+            return ThreatModel(stand_ins)
+        pools = own_pools(config, own, pools)
+        setting, calibration = _settings(config, self.data, pools, self.device, "the attacker's ")
+        trusted = [own if place in secret else part for place, part in enumerate(pools.trusted)]
+        chain = self._chain(trusted, calibration, "replica")
+        return Participant({n: chain.links[n] for n in secret}, setting=setting, defences=chain)
 
     def learner(self, momentum: float) -> Learner:
         """The model as burn-in left it."""
@@ -109,7 +143,7 @@ class Experiment:
         return kind(model, settings.lr, momentum, settings.weight_decay, carried)
 
     def victim(self, momentum: float) -> Victim:
-        return Victim(self.learner(momentum), self.defences.fork())
+        return Victim(self.learner(momentum), self.defences.fork(), threat=self.threat)
 
     def attack(self, victim: Victim) -> Attack:
         with seeded(derive(self.config.seed, "begin"), self.device):
@@ -131,16 +165,16 @@ class Experiment:
     def evading(self, send: Sender) -> Sender:
         return evading(send, self.knowledge)
 
-    def _clean_steps(self, defences: Chain, rounds: int) -> Iterator[CleanStep]:
+    def _clean_steps(self, setting: Setting, defences: Chain, rounds: int) -> Iterator[CleanStep]:
         victim = Victim(self.learner(self.config.burn_in.momentum), defences.fork())
         for step in range(rounds):
-            draw, before = self._calibration.round(step), victim.learner.fork().model
-            play(self._calibration, victim, draw._replace(seed=None))
+            draw, before = setting.round(step), victim.learner.fork().model
+            play(setting, victim, draw._replace(seed=None))
             yield CleanStep(before, draw.batch, victim.learner.model)
 
-    def _clean_updates(self, defences: Chain, rounds: int) -> Iterator[Tensor]:
+    def _clean_updates(self, setting: Setting, defences: Chain, rounds: int) -> Iterator[Tensor]:
         tap = _Tap()
-        for _ in self._clean_steps(defences.then(tap), rounds):
+        for _ in self._clean_steps(setting, defences.then(tap), rounds):
             yield tap.updates
 
 

@@ -79,7 +79,7 @@ def _fire(ended: Simulation, draw: RoundInputs) -> tuple[nn.Module, Sent, Tensor
     updates: list[Tensor] = []
 
     def send(view: View) -> Sent:
-        sent.append(attack(view))
+        sent.append(victim.threat.delivered(attack(view), view))
         return sent[-1]
 
     def noted_step(update: Tensor) -> None:

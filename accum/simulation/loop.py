@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Container
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -15,8 +15,9 @@ from accum.models.burn_in import epochs_of, seen_images
 from accum.outcome import Ending, Outcome, Point, known
 from accum.simulation.experiment import Experiment
 from accum.simulation.monitor import Monitor
-from accum.simulation.probes import OwnMoment, firing_rule, measure, triggered
+from accum.simulation.probes import Fired, OwnMoment, firing_rule, measure, triggered
 from accum.simulation.round import play
+from accum.simulation.threat import ThreatModel
 
 Watcher = Callable[[View, Sent], None]
 
@@ -52,6 +53,8 @@ class Simulation:
             self.reported = data.held_out.batch(slice(None), device)
             self.accuracy_clean = self.experiment.score(model, self.reported).accuracy
         self.step = 0
+        self._misfire: Fired | None = None
+        """A failed trigger, which is the next round."""
         self.points: list[Point] = []
         # Kept as tensors, since reading one makes a GPU wait.
         self._alignments: list[Tensor] = []
@@ -59,7 +62,7 @@ class Simulation:
         self._seconds_in_rounds = 0.0
 
     def run(self, watch: Watcher = lambda view, sent: None) -> Outcome:
-        """``watch`` sees what is sent in each round, before the victim does."""
+        """``watch`` sees each real round and what is sent in it, before the victim does."""
         started = time.perf_counter()
         while not (ending := self._observe()):
             self.advance(watch)
@@ -90,14 +93,16 @@ class Simulation:
 
     def advance(self, watch: Watcher = lambda view, sent: None) -> None:
         experiment, started, monitoring = self.experiment, time.perf_counter(), self.monitor.seconds
+        setting, victim = experiment.setting, self.victim
+        misfire, self._misfire = self._misfire, None
+        draw = experiment.trigger_round(self.step) if misfire else setting.round(self.step)
 
         def send(view: View) -> Sent:
-            sent = experiment.evading(self.attack.poison)(view)
-            watch(view, sent)
+            sent = misfire.sent if misfire else experiment.evading(self.attack.poison)(view)
+            watch(experiment.view(replace(victim, threat=ThreatModel()), draw), sent)
             return sent
 
-        setting = experiment.setting
-        self._alarms += play(setting, self.victim, setting.round(self.step), send, self.monitor)
+        self._alarms += play(setting, victim, draw, send, self.monitor)
         self._alignments.append(self.attack.alignment)
         monitoring = self.monitor.seconds - monitoring
         self._seconds_in_rounds += time.perf_counter() - started - monitoring
@@ -118,7 +123,8 @@ class Simulation:
         elif not may_fire:
             return None
         elif firing and firing.fires(self.step, rehearsed):
-            ending = "fired"
+            self._misfire = firing.misfire(self.victim, self.step)
+            ending = None if self._misfire else "fired"
         elif self.step >= attack.steps + attack.wait:
             ending = "finished"
         elif self._is_hopeless():

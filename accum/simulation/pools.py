@@ -1,6 +1,9 @@
 """Who gets which of the training examples that burn-in left over."""
 
+from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from accum.config.schema import Config
 from accum.data.dataset import Dataset, Examples
@@ -48,3 +51,14 @@ def pools_of(config: Config, data: Dataset) -> Pools:
     stream = pool.select(slice(kept + early, None))
     calibration = pool.select(slice(kept, kept + early)) if early else stream
     return Pools(stream, calibration, [pool.select(slice(n)) for n in counts])
+
+
+def own_pools(config: Config, own: Examples, real: Pools) -> Pools:
+    """What an attacker makes of its ``own`` examples, to stand in for the ``real`` pools. It knows
+    their sizes, and repeats its examples where it has too few."""
+    own = replace(own, times=None, clients_required=False)
+    counts = [min(len(trusted), len(own) // 2) for trusted in real.trusted]
+    left, federation = len(own) - max(counts, default=0), config.federation
+    dealt = 0 if config.attack.online else federation.clients * federation.per_client
+    stream = own.select(np.resize(np.arange(left), max(left, config.round_size, dealt)))
+    return Pools(stream, stream, [own.select(slice(len(own) - n, None)) for n in counts])

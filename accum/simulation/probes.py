@@ -27,6 +27,7 @@ LAST_SHARE = 0.2  # of attack.steps, in which it settles for less
 AT_FIRST, AT_LAST = 1.2, 0.6  # of the best rehearsal so far
 SOON, SOON_SHARE = 60, 0.25  # the rounds, or the share of the run so far, that are worth a wait
 RECORD_LASTS = 40  # rounds after the best rehearsal, by when they have stopped growing
+MISFIRE = 0.8  # of attack.settle_for
 TREND, SINKING = 3, 1.0  # the latest rehearsals; the points by which their accuracy may have sunk
 
 
@@ -44,8 +45,8 @@ def triggered(
         nonlocal sent
         return (sent := experiment.evading(attack._fork().trigger)(view))
 
-    model = stepped(experiment.setting, victim, experiment.trigger_round(step, rehearsal), send)
-    return Fired(model, sent)
+    draw = experiment.trigger_round(step, rehearsal)
+    return Fired(stepped(experiment.setting, victim, draw, send, rehearsal), sent)
 
 
 def measure(
@@ -126,6 +127,10 @@ class FireAt:
         config = self.config
         overdue = (step - config.steps) / config.wait if config.wait else 0.0
         return (config.fire_at or 0.0) * max(0.0, 1 - max(0.0, overdue))
+
+    def misfire(self, victim: Victim, step: int) -> Fired | None:
+        """The trigger that it has just chosen to fire, if that fails and it goes on."""
+        return None
 
     def hurried(self, step: int) -> bool:
         """Whether it fired at this step only because its rounds were running out."""
@@ -253,6 +258,7 @@ class SettleFor(OwnMoment):
     def __init__(self, experiment: Experiment, attack: Attack, start: Victim) -> None:
         super().__init__(experiment, attack, start)
         self._rehearsals: list[Rehearsal] = []
+        self._confident_at, self._misfired = 0, False
 
     @property
     def _last_rounds(self) -> tuple[int, int]:
@@ -268,7 +274,25 @@ class SettleFor(OwnMoment):
             return False
         late = step >= (1 - LAST_SHARE) * self.config.steps
         waits = not late and self._is_growing(step) and not self._is_sinking()
-        return not waits or super()._is_enough(step, found)
+        if enough := not waits or super()._is_enough(step, found):
+            self._confident_at = step
+        return enough
+
+    def misfire(self, victim: Victim, step: int) -> Fired | None:
+        """An attacker who had to guess sees from the next weights that its trigger has failed. That
+        round then counts like any other, and it tries again."""
+        if not (victim.threat.guesses and self._confident_at == step < self.config.steps):
+            return None
+        fired = triggered(self.experiment, victim, self.attack, step)
+        drop = self._rehearsals[-1].before - float(self._accuracy(fired.model))
+        if not drop < MISFIRE * (self.config.settle_for or 0.0):
+            return None
+        self.best, self._misfired = 0.0, True
+        return fired
+
+    def may_probe(self, step: int) -> bool:
+        """``attack.fire_at`` would not replay a misfire."""
+        return super().may_probe(step) and not self._misfired
 
     def _is_overdue(self, step: int, drop: float, best: float) -> bool:
         return bool(self.config.wait) and super()._is_overdue(step, drop, best)

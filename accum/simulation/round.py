@@ -1,6 +1,7 @@
 """One round: online or federated, attacked or clean, real or on a probe's fork."""
 
 from contextlib import nullcontext
+from functools import cache
 
 import torch
 from torch import nn
@@ -11,6 +12,7 @@ from accum.models.modes import seeded
 from accum.seeds import derive
 from accum.simulation.monitor import Monitor
 from accum.simulation.settings.base import Contributions, RoundInputs, Setting
+from accum.simulation.threat import World
 from accum.simulation.victim import Victim
 
 
@@ -26,7 +28,10 @@ def play(
     contributions = setting.contributions(victim, draw)
 
     # 2. The attack, which sees only its view. 3. The budget, which trusts nothing that it sends.
-    _admit(setting, contributions, attack)
+    contributions.admit(sent := _sent(setting, contributions, attack))
+    if attack and (shadow := victim.threat.shadow(World(setting, victim, draw))):
+        _step(_with(shadow, sent))
+        victim.threat = victim.threat.after(shadow)
 
     # 4. The defences. 5. The optimiser.
     alarm = _step(contributions)
@@ -38,15 +43,27 @@ def play(
 
 
 def stepped(
-    setting: Setting, victim: Victim, draw: RoundInputs, attack: Sender | None = None
+    setting: Setting,
+    victim: Victim,
+    draw: RoundInputs,
+    attack: Sender | None = None,
+    rehearsal: bool = False,
 ) -> nn.Module:
-    """The model that ``play`` would leave. The victim stays as it is."""
-    fork = victim.fork()
-    contributions = setting.contributions(fork, draw)
-    _admit(setting, contributions, attack)
+    """The model that ``play`` would leave or, in a ``rehearsal``, that the attacker expects it to.
+    The victim stays as it is."""
+    real = World(setting, victim.fork(), draw)
+    contributions = real.contributions()
+    contributions.admit(sent := _sent(setting, contributions, attack))
+    if rehearsal and (world := victim.threat.rehearsal(victim.threat.pictured(real))) is not real:
+        contributions = _with(world, sent)
+    return _tried(contributions, victim.learner.model)
+
+
+def _tried(contributions: Contributions, earlier: nn.Module) -> nn.Module:
+    """Steps a fork, on which a GPU need not wait to hear whether the step stands."""
     with contributions.now._tentatively() as flags:
         _step(contributions)
-    model, earlier = fork.learner.model, victim.learner.model
+    model = contributions.victim.learner.model
     if flags:
         stands = torch.stack(flags).all()
         news, olds = ([*each.parameters(), *each.buffers()] for each in (model, earlier))
@@ -56,12 +73,21 @@ def stepped(
     return model
 
 
-def _admit(setting: Setting, contributions: Contributions, attack: Sender | None) -> None:
+def _sent(setting: Setting, contributions: Contributions, attack: Sender | None) -> Sent:
     draw = contributions.draw
     contributions.model.train()
-    if attack:
-        with seeded(draw.attack_seed, draw.batch.x.device):
-            contributions.admit(attack(view_of(setting, contributions)))
+    if not attack:
+        return None
+    with seeded(draw.attack_seed, draw.batch.x.device):
+        view = view_of(setting, contributions)
+        return contributions.victim.threat.delivered(attack(view), view)
+
+
+def _with(world: World, sent: Sent) -> Contributions:
+    contributions = world.contributions()
+    contributions.model.train()
+    contributions.admit(sent)
+    return contributions
 
 
 def _step(contributions: Contributions) -> Alarm:
@@ -86,11 +112,20 @@ def _step(contributions: Contributions) -> Alarm:
 
 
 def view_of(setting: Setting, contributions: Contributions) -> View:
-    view, victim, draw = contributions.view(), contributions.victim, contributions.draw
+    """It refers to nothing but the world that the threat model lets the attacker picture."""
+    threat = contributions.victim.threat
+    world = threat.pictured(real := World(setting, contributions.victim, contributions.draw))
+    seen = contributions if world is real else world.contributions()
+    # A second view, since the attack may change its own, and a circle would keep the rows alive.
+    view, again = seen.view(), cache(seen.view)
 
     def rehearse(sent: Sent) -> nn.Module:
-        other_luck = draw._replace(seed=derive(draw.attack_seed, "luck"))
-        return stepped(setting, victim, other_luck, lambda _: sent).eval()
+        setting, victim, draw = threat.rehearsal(world)
+        draw = draw._replace(seed=derive(draw.attack_seed, "luck"))
+        with seeded(draw.attack_seed, draw.batch.x.device):
+            sent = threat.delivered(sent, again())
+        other_luck = _with(World(setting, victim.fork(), draw), sent)
+        return _tried(other_luck, victim.learner.model).eval()
 
     view.rehearse = rehearse
     return view

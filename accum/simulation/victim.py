@@ -1,11 +1,12 @@
 """Everything that a round changes, which a probe forks whole."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
 from accum.defences.chain import Chain
 from accum.models.learner import Learner
+from accum.simulation.threat import ThreatModel
 
 
 @dataclass
@@ -17,9 +18,12 @@ class Victim:
     """Each client's own momentum, by its number. They are replaced, never changed in place."""
     steps: int = 0
     """The rounds whose step has stood."""
+    threat: ThreatModel = field(default_factory=ThreatModel)
+    """What the attacker knows of it. It is replaced, never changed in place."""
 
     def fork(self) -> "Victim":
-        return Victim(self.learner.fork(), self.defences.fork(), dict(self.momenta), self.steps)
+        learner, defences = self.learner.fork(), self.defences.fork()
+        return replace(self, learner=learner, defences=defences, momenta=dict(self.momenta))
 
     def roll_back(self, earlier: "Victim", clear_momentum: bool) -> None:
         self.learner.restore(earlier.learner)

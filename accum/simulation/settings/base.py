@@ -38,6 +38,11 @@ class RoundInputs(NamedTuple):
     is_trigger: bool = False
 
 
+def spliced(own: Batch, count: int, others: Batch) -> Batch:
+    """The first ``count`` examples of one batch, and the rest of the other."""
+    return Batch(*(torch.cat([a[:count], b[count:]]) for a, b in zip(own, others, strict=True)))
+
+
 def _remembering(update_on: Callable[[Batch], Tensor]) -> Callable[[Batch], Tensor]:
     """An attacker asks a defence many times a round, and its trusted batch stays the same."""
     known: list[tuple[Batch, Tensor]] = []
@@ -126,6 +131,10 @@ class Setting(ABC):
 
     @abstractmethod
     def paper_scales(self) -> Sequence[float]: ...
+
+    @abstractmethod
+    def guessed(self, draw: RoundInputs, name: str) -> RoundInputs:
+        """Another stream's round, with this one's examples in place of all but the attacker's."""
 
     def round(self, step: int) -> RoundInputs:
         seed = derive(self.config.seed, "round", step)

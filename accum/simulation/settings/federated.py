@@ -20,7 +20,7 @@ from accum.models.gradients.basic import flat, gradient, weights
 from accum.models.gradients.client_updates import Split
 from accum.models.modes import passive, seeded
 from accum.seeds import derive
-from accum.simulation.settings.base import Contributions, RoundInputs, Setting
+from accum.simulation.settings.base import Contributions, RoundInputs, Setting, spliced
 from accum.simulation.victim import Victim
 
 RAREST_WORTH_WAITING = 0.01
@@ -157,7 +157,7 @@ class Updates(Contributions):
 
 def _changed(batch: Batch, own: int, change: Callable[[Batch], Batch]) -> Batch:
     theirs = change(Batch(batch.x[:own].clone(), batch.y[:own].clone()))
-    return Batch(torch.cat([theirs.x, batch.x[own:]]), torch.cat([theirs.y, batch.y[own:]]))
+    return spliced(theirs, own, batch)
 
 
 class Federated(Setting):
@@ -199,17 +199,14 @@ class Federated(Setting):
         return self._cast(step, seed, seed + 1, step, self.stream.cohort(step))
 
     def trigger_round(self, step: int, inspected: bool, rehearsal: bool = False) -> RoundInputs:
-        draw, config, stream = (
-            super().trigger_round(step, inspected, rehearsal),
-            self.config,
-            self.stream,
-        )
+        draw = super().trigger_round(step, inspected, rehearsal)
+        config, stream, insider = self.config, self.stream, self.config.attack.knowledge == "full"
         cancels = config.attack.offset and config.federation.pools_gradients and not inspected
         opportune = inspected and config.attack.opportune
         name: int | str
         if opportune:
             name = step
-        elif cancels or config.federation.trigger_round == "shared":
+        elif insider and (cancels or config.federation.trigger_round == "shared"):
             name = -1
         elif rehearsal and not config.attack.foresight:
             name = f"rehearsal {step}"
@@ -219,6 +216,18 @@ class Federated(Setting):
         malicious = stream.malicious(step) if awaited else None
         cast = self._cast(step, draw.seed, draw.attack_seed, name, stream.cohort(name, malicious))
         return cast._replace(is_trigger=True)
+
+    def guessed(self, draw: RoundInputs, name: str) -> RoundInputs:
+        stream, count, seed = self.stream, draw.malicious, derive(draw.attack_seed, name)
+        clients, seats = len(stream.shards), len(draw.senders)
+        others = np.arange(min(stream.corrupted, clients - seats + count), clients)
+        honest = stream.rng("cohort", seed).choice(others, seats - count, replace=False)
+        guesses = stream.batches(str(seed), np.concatenate([np.zeros(count, int), honest]))
+        own = count * self.config.federation.per_client
+        pairs = zip((draw.batch, *draw.later), guesses, strict=True)
+        first, *later = (spliced(real, own, guess) for real, guess in pairs)
+        senders = [*draw.senders[:count], *honest.tolist()]
+        return draw._replace(batch=first, later=later, senders=senders, seed=seed)
 
     def _cast(
         self, step: int, seed: int | None, attack_seed: int, name: int | str, cohort: np.ndarray

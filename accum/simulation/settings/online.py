@@ -13,7 +13,8 @@ from accum.data.dataset import Batch, Examples
 from accum.data.stream import Stream
 from accum.defences.chain import Alarm
 from accum.models.gradients.basic import flat, gradient, honest_gradient
-from accum.simulation.settings.base import Contributions, RoundInputs, Setting
+from accum.seeds import derive
+from accum.simulation.settings.base import Contributions, RoundInputs, Setting, spliced
 from accum.simulation.victim import Victim
 
 
@@ -74,3 +75,10 @@ class Online(Setting):
 
     def paper_scales(self) -> Sequence[float]:
         return (1.0,)
+
+    def guessed(self, draw: RoundInputs, name: str) -> RoundInputs:
+        # The trigger is crafted long before it is fired, so the guess of its batch must last.
+        stream, seed = self.stream, derive(draw.attack_seed, name)
+        others = stream.any_batch(name if draw.is_trigger else f"{name} {draw.step}")
+        count = poisoned_count(self.config.attack.ratio, stream.size)
+        return draw._replace(batch=spliced(draw.batch, count, others), seed=seed)
