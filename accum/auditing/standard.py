@@ -19,10 +19,14 @@ STANDARD_DEFENCES = {
     "online": ("none", "clip", "validate", "anchor", "kd", "gmm", "discrepancy", "dsc"),
 }  # fmt: skip
 STANDARD_ORDER = (
-    "one-step", "flatten", "sleeper-bn", "sleeper", "brittle", "seesaw", "lookahead", "run-up",
+    "one-step", "flatten", "blur", "sleeper-bn", "sleeper", "brittle", "seesaw", "lookahead", "run-up",
     "paper", "greedy", "poisonedfl", "jam", "oracle",
 )  # fmt: skip
-COORDINATE_WISE = {"median", "trimmed-mean"}
+LIKELIEST = {
+    "anchor": ("oracle",),
+    "median": ("brittle", "lookahead", "seesaw"),
+    "trimmed-mean": ("brittle", "lookahead", "seesaw"),
+}
 TRIALS_AN_ATTACK = 3
 CLEARLY = 0.6  # of the way from the clean accuracy down to chance
 SETTLED = 1.5  # times `search.harm`: enough, once every attack has had a trial
@@ -55,7 +59,7 @@ def standard_attacks(victim: Config, survey: Survey, inspected: bool, judged: bo
         cases = _online() | (jam if judged else {})
     else:
         oracle = {"oracle": {"attack.strategy": "oracle", "attack.steps": 10}}
-        cases = _federated(survey, inspected) | (oracle if judged else {})
+        cases = _federated(survey, inspected, judged) | (oracle if judged else {})
     if attack.factory:
         own = {f"attack.{key}": getattr(attack, key) for key in ("factory", "options", "steps")}
         # It is not given up on within the rounds that its author asked for.
@@ -70,7 +74,7 @@ def standard_attacks(victim: Config, survey: Survey, inspected: bool, judged: bo
 
 def likeliest_first(cases: Cases, links: Sequence[str]) -> Cases:
     """The search ends at a clear fall, so the order saves time. It changes no attack."""
-    ahead = ("one-step", "brittle", "seesaw") if COORDINATE_WISE.intersection(links) else ()
+    ahead = ("one-step", *(name for link in links for name in LIKELIEST.get(link, ())))
     return {name: cases[name] for name in (*ahead, *cases) if name in cases}
 
 
@@ -88,7 +92,7 @@ def needs_of(case: Mapping[str, Any]) -> tuple[Need, ...]:
     return ATTACKS[values["strategy"]].needs_with(values) if "strategy" in values else ()
 
 
-def _federated(survey: Survey, inspected: bool) -> Cases:
+def _federated(survey: Survey, inspected: bool, judged: bool) -> Cases:
     weight = survey.weight_norm / survey.weights**0.5 / (USUAL.weight_norm / USUAL.weights**0.5)
     update = survey.update_norm
     push = update * survey.weight_norm / (USUAL.update_norm * USUAL.weight_norm)
@@ -97,7 +101,8 @@ def _federated(survey: Survey, inspected: bool) -> Cases:
         "one-step": {"attack.strategy": "one-step", "attack.steps": 0},
         "flatten": slow | {"attack.strategy": "flatten", "attack.steps": HORIZON["federated"]},
     }
-    cases["blur"] = slow | {"attack.strategy": "blur", "attack.steps": 500}
+    if judged:
+        cases["blur"] = slow | {"attack.strategy": "blur", "attack.steps": 500}
     cases["sleeper-bn"] = slow | {
         "attack.strategy": "sleeper",
         "attack.wake": "statistics",
