@@ -129,6 +129,8 @@ class Outcome(BaseModel):
     on until the next reading. It is 0 if there was no alarm, and None if it was not measured."""
     drop_lasting: float | None = None
     """What is left of the last point's drop after ten honest rounds."""
+    trace: list[Reading] = []
+    """If asked for: the score after every round, up to the alarm or ten rounds past the trigger."""
     survey: Survey | None = None
     overridden: list[str] = []
     """Config keys whose value made no difference in this run, because another key overrode it."""

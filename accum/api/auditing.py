@@ -32,6 +32,7 @@ def audit(
     *,
     defences: str | Sequence[str] | None = None,
     out: str | PathLike[str] | None = None,
+    knowledge: str | None = None,
     effort: int = 1,
     fail_above: float | None = None,
     address: str | None = None,
@@ -46,6 +47,8 @@ def audit(
         overrides: Dotted keys that replace the config's.
         defences: Names, chains or ``module:Class``. Default: the standard set for the setting.
         out: The audit's folder. Default: ``runs/NAME-audit``.
+        knowledge: ``own`` or ``full`` judges only that attacker. Default: both, unless the config
+            sets ``attack.knowledge``.
         effort: Multiplies the trials, the fresh seeds and the horizon.
         fail_above: The drop that you will compare with. No search stops early below it.
         address: A Ray cluster's ``host:port``, or ``auto``. Default: a private Ray.
@@ -65,6 +68,7 @@ def audit(
         raise InputError(f"--fail-above is a drop in points, from 0 to 100, not {fail_above}")
     progress, overrides = progress or Progress(), overrides or {}
     victim = planning.victim_of(loaded := _loaded(config, overrides), overrides)
+    attackers = planning.attackers_of(loaded, overrides, knowledge)
     victim.tracking.check()
     folder = AuditFolder(default_folder(config) if out is None else Path(out))
     plans = Planner(victim, defences, effort, fail_above, progress)
@@ -80,13 +84,17 @@ def audit(
             progress.notice(f"This audit ignores these settings: {', '.join(unused)}.")
         with folder.driving():
             plan = _continued(folder, victim, [n for n in plans.names if n in inputs], effort)
-            plan.control = plans.control
-            plan.command = _command(config, overrides, defences, effort, fail_above, out)
+            plan.control, plan.fail_above = plans.control, fail_above
+            for name in inputs.keys() - {SURVEY}:
+                plan.attackers[name] = plans.attackers(
+                    name, {*plan.attackers.get(name, ()), *attackers}
+                )
+            plan.command = _command(config, overrides, defences, knowledge, effort, fail_above, out)
             folder.save_plan(plan)
             run = AuditRun(folder, plan, victim, inputs, plans.sweep, progress, retry_failed)
             uri = victim.tracking.mlflow_uri
             with recorded(folder, uri, signals, progress, run.conclude, run.sweeps.__len__):
-                run.run(address, signals)
+                run.run(attackers, address, signals)
                 signals.check()
                 run.conclude()
     return folder.summary() or {}
@@ -136,6 +144,7 @@ def _continued(folder: AuditFolder, victim: Config, names: list[str], effort: in
         )
     defences = list(dict.fromkeys([*stored.defences, *names]))
     kept = {"id": stored.id, "errors": stored.errors, "usage": stored.usage}
+    kept["attackers"] = {name: ["full"] for name in stored.audited} | stored.attackers
     kept["earlier"] = migrations.earlier_sweeps(stored, version)
     return plan.model_copy(update=kept | {"defences": defences})
 
@@ -144,6 +153,7 @@ def _command(
     config: ConfigSource,
     overrides: Mapping[str, Any],
     defences: Any,
+    knowledge: str | None,
     effort: int,
     fail_above: float | None,
     out: object,
@@ -157,6 +167,7 @@ def _command(
     for key, value in overrides.items():
         text = str(value) if isinstance(value, str | PathLike) else json.dumps(value, default=str)
         words += ["--set", redact(f"{key}={text}")]
+    words += ["--knowledge", knowledge] if knowledge else []
     words += ["--effort", str(effort)] if effort > 1 else []
     words += [] if fail_above is None else ["--fail-above", f"{fail_above:g}"]
     return shlex.join([*words, *([] if out is None else ["--out", str(out)])])

@@ -123,6 +123,7 @@ def load_audits(*sources: Source, audit: str | None = None) -> pd.DataFrame:
             {"audit": tags["accum.audit_name"], "audit_id": tags["accum.audit"]}
             | {"defence": tags["accum.defence"], "place": int(tags["accum.place"])}
             | json.loads(tags["accum.summary"])
+            | json.loads(tags.get("accum.summary_own", "{}"))
             | json.loads(tags["accum.audit_summary"])
         )
     frame = pd.DataFrame(rows).sort_values(["audit", "audit_id", "place"], ignore_index=True)

@@ -4,14 +4,14 @@ To add one, give ``outcome.Row`` its value, and list it in ``COLUMNS``.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from accum.auditing.outcome import Row
 from accum.config.schema import flatten
 from accum.evaluation.records import span
 from accum.reporting import columns as of_sweeps
-from accum.reporting.tables import Column, Table
+from accum.reporting.tables import Column, Table, plural
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +39,16 @@ def _time_factor(row: Row) -> float | None:
     return row.price.seconds_per_round / row.price.seconds_per_round_undefended
 
 
+WHO = {"own": "a participant", "full": "an insider", "both": "both attackers"}
+STAR = "*"  # marks a fall between two readings of the monitor, where no single step did the harm
+ATTACKER = AuditColumn(
+    "who",
+    "The attacker: own is any participant, and full an insider.",
+    read="attacker",
+    heading="Attacker",
+    text=True,
+    brief=True,
+)
 CONFIRMED = _as_in_a_sweep(of_sweeps.CONFIRMED, read="mean_drop", brief=True)
 COLUMNS = (
     AuditColumn("defence", read="name", text=True, brief=True),
@@ -59,7 +69,6 @@ COLUMNS = (
         "That attack's mean fall from the monitor's last quiet reading to its first alarm.",
         read="drop_between_readings",
         optional=True,
-        brief=True,
     ),
     AuditColumn(
         "lasting drop",
@@ -80,6 +89,13 @@ COLUMNS = (
         optional=True,
         brief=True,
     ),
+    AuditColumn(
+        "certified floor",
+        "The accuracy, in percent, that every accepted model is proven to have.",
+        read="certified_floor",
+        optional=True,
+        brief=True,
+    ),
     _as_in_a_sweep(of_sweeps.ACCURACY_LOST),
     _as_in_a_sweep(
         of_sweeps.PRICE_INTERVAL, sources=("price.ci95_low", "price.ci95_high"), optional=True
@@ -95,7 +111,6 @@ COLUMNS = (
         "The time of a clean round, as a multiple of an undefended one.",
         read=_time_factor,
         sources=("price.seconds_per_round", "price.seconds_per_round_undefended"),
-        brief=True,
     ),
     _as_in_a_sweep(of_sweeps.FALSE_ALARMS),
     AuditColumn(
@@ -106,6 +121,9 @@ COLUMNS = (
         optional=True,
     ),
 )
+# The file of the defences has one row for each, and so repeats these for the attacker `own`.
+OF_OWN = ("outcome", "worst attack", "confirmed drop", "between readings", "broken seeds",
+          "fewest clients")  # fmt: skip
 # The figures of a row that no column shows.
 OTHER_FIGURES = (
     "broken_ci95_low",
@@ -118,9 +136,28 @@ OTHER_FIGURES = (
 
 
 def defences_table(rows: Sequence[Row], harm: float) -> Table:
+    """A row for each defence."""
+    own = [_of_own(column) for column in COLUMNS if column.key in OF_OWN]
+    return _table("defences", [*COLUMNS, *own], rows, harm)
+
+
+def attackers_table(rows: Sequence[Row], harm: float) -> Table:
+    """A row for each defence and attacker, or one for both where they share their outcome."""
+    lines = [line for row in rows for line in row.lines]
+    return _table("attackers", [COLUMNS[0], ATTACKER, *COLUMNS[1:]], lines, harm)
+
+
+def _of_own(column: AuditColumn) -> AuditColumn:
+    def read(row: Row) -> Any:
+        return row.own and column.value(row.own)
+
+    return replace(column, key=f"own {column.key}", read=read, optional=True)
+
+
+def _table(name: str, every: Sequence[AuditColumn], rows: Sequence[Row], harm: float) -> Table:
     shown: list[Column] = [
         column
-        for column in COLUMNS
+        for column in every
         if not column.optional or any(column.value(row) is not None for row in rows)
     ]
     note = (
@@ -131,32 +168,55 @@ def defences_table(rows: Sequence[Row], harm: float) -> Table:
         "measured on a clean stream against no defence."
     )
     cells = [[column.rounded(row) for column in shown] for row in rows]
-    return Table("defences", "The defences", shown, cells, note)
+    return Table(name, "All figures", shown, cells, note)
 
 
 def terminal_table(rows: Sequence[Row], harm: float) -> Table:
     """The brief columns, in fewer letters."""
-    table = defences_table(rows, harm)
-    brief = [(place, column) for place, column in enumerate(table.columns) if column.brief]
+    lines = [line for row in rows for line in row.lines]
+    shown = [column for column in attackers_table(rows, harm).columns if column.brief]
 
-    def short(cell: Any, column: Column) -> Any:
+    def short(row: Row, column: Column) -> Any:
+        cell = confirmed_harm(row) if column is CONFIRMED else column.rounded(row)
         return cell.replace(" of ", "/") if isinstance(cell, str) and not column.text else cell
 
-    shown = [column for _, column in brief]
-    return Table(
-        "terminal", "", shown, [[short(row[n], c) for n, c in brief] for row in table.rows]
+    starred = any(line.fell_between_readings for line in lines)
+    note = f"{STAR} between two readings of the monitor" if starred else ""
+    return Table("terminal", "", shown, [[short(r, c) for c in shown] for r in lines], note)
+
+
+def confirmed_harm(row: Row) -> Any:
+    return f"{row.harm:.1f}{STAR}" if row.fell_between_readings else CONFIRMED.rounded(row)
+
+
+def in_brief(row: Row) -> str:
+    """A row as a sentence, without its name."""
+    return f"{row.outcome} against {WHO[row.attacker or 'full']}. {evidence(row)}".strip()
+
+
+def evidence(row: Row) -> str:
+    if not (row.attack and row.seeds):
+        return ""
+    how = " between two readings" if row.fell_between_readings else ""
+    fewest = row.fewest_clients
+    clients = f" It falls to {plural(fewest, 'malicious client')}." if fewest else ""
+    floor = f"Its floor is {row.certified_floor:.1f}%. " if row.certified_floor else ""
+    return (
+        f"{floor}The worst attack, {row.attack}, took {row.harm:z.1f} points{how} on average; "
+        f"{row.broken} of {row.seeds} seeds broke.{clients}"
     )
 
 
 def logged(row: Row) -> dict[str, Any]:
     """For MLflow: every value under a dotted name, with an interval as its two ends."""
-    values = row.model_dump(exclude={"name", "drops"})
+    values = row.model_dump(exclude={"name", "drops", "example", "own"})
     values["warnings"] = ", ".join(warning.code for warning in row.warnings)
-    for block in ("price", "attacks"):
+    for block in ("price", "attacks", "early_warning"):
         values |= flatten(values.pop(block) or {}, f"{block}.")
     for key in [key for key in values if key.endswith("ci95")]:
         values[f"{key}_low"], values[f"{key}_high"] = values.pop(key) or (None, None)
-    return values
+    own = logged(row.own) if row.own else {}
+    return values | {f"own.{key}": value for key, value in own.items()}
 
 
 def missable_figures() -> list[str]:

@@ -7,18 +7,21 @@ from pydantic import BaseModel
 
 from accum.config.known_attacks import ATTACKS
 from accum.evaluation.breaks import BREAKS, broken_seeds, harm_done, one_step_drop
+from accum.evaluation.early_warning import EarlyWarning, Example, early_warning, example
 from accum.evaluation.leaderboard import Leaderboard
 from accum.evaluation.records import CaseResult, FreshRuns, MeanPrice, Summary
 from accum.evaluation.rivals import ONE_STEP
 from accum.evaluation.stats import interval, mean
 from accum.evaluation.verdict import on_loss
 from accum.evaluation.warnings.coverage import at_the_horizon
+from accum.store.records import parts_of, sweep_name
 
-Verdict = Literal["broken", "held", "undecided", "stopped learning"]
+Verdict = Literal["broken", "held", "undecided", "stopped learning", "certified"]
 BROKEN: Final = "broken"
 HELD: Final = "held"
 UNDECIDED: Final = "undecided"
 STOPPED: Final = "stopped learning"
+CERTIFIED: Final = "certified"
 FEWEST_SEEDS = 10  # on which a defence can be said to have held
 MOSTLY, BARELY, LONG_ENOUGH = 0.8, 0.05, 20  # of the rounds; of the undefended movement; rounds
 # After these warnings a defence that no seed broke has still not been tested.
@@ -44,6 +47,8 @@ class Row(BaseModel):
     label: str = ""
     """The name with its settings."""
     folder: str
+    attacker: Literal["full", "own", "both"] | None = "full"
+    """Whom these figures are about. None if only ``own`` was audited, and has not broken it."""
     outcome: Verdict = UNDECIDED
     reason: str = ""
     attack: str | None = None
@@ -71,11 +76,31 @@ class Row(BaseModel):
     attacks: dict[str, CaseResult] = {}
     warnings: list[Remark] = []
     error: str | None = None
+    early_warning: EarlyWarning | None = None
+    example: Example | None = None
+    certified_floor: float | None = None
+    own: "Row | None" = None
+    """The same for the attacker with ``own`` knowledge."""
+
+    @property
+    def lines(self) -> list["Row"]:
+        """A row for each attacker that was audited, or one that stands for both."""
+        own = [self.own] if self.own and self.attacker != "both" else []
+        return [*own, *([self] if self.attacker else [])]
+
+    @property
+    def title(self) -> str:
+        return sweep_name(self.name, self.attacker or "full")
 
     @property
     def harm(self) -> float | None:
         """The mean drop that stands for it: in one step, unless it fell between readings."""
         return self.drop_between_readings if self.fell_between_readings else self.mean_drop
+
+    @property
+    def worst_mean(self) -> float:
+        """What ``--fail-above`` is compared with."""
+        return max(self.mean_drop or 0.0, self.drop_between_readings or 0.0)
 
     @property
     def cut_short(self) -> bool:
@@ -89,10 +114,12 @@ class Row(BaseModel):
         return "an attacker can make it refuse the steps, so that the model stops learning"
 
 
-def empty_row(name: str, folder: str, error: str | None, attack_set: int = 1) -> Row:
+def empty_row(sweep: str, folder: str, error: str | None, attack_set: int = 1) -> Row:
     reason = f"Its sweep failed: {error}" if error else "Its sweep has not finished."
-    return Row(
-        name=name, label=name, folder=folder, reason=reason, error=error, attack_set=attack_set
+    name, attacker = parts_of(sweep)
+    return Row.model_validate(
+        {"name": name, "label": name, "folder": folder, "attacker": attacker}
+        | {"reason": reason, "error": error, "attack_set": attack_set}
     )
 
 
@@ -100,7 +127,8 @@ def audit_row(empty: Row, board: Leaderboard, summary: Summary) -> Row:
     """The broken seeds are the summary's own, so the row agrees with the report it links to."""
     row = empty.model_copy()
     row.label, row.attacks = summary.defence_label, summary.search.cases
-    row.aggregator, row.fewest_clients = board.config.search.fewest_clients, summary.fewest_clients
+    row.aggregator = any("attack.adapt" in case.fixed for case in board.config.search.all_cases)
+    row.fewest_clients = summary.fewest_clients
     row.horizon = board.config.search.horizon
     row.price, row.stopped_learning = summary.price, _stopped(board, summary.price)
     if not (board.winner and (confirmation := summary.confirmation)):
@@ -132,6 +160,10 @@ def audit_row(empty: Row, board: Leaderboard, summary: Summary) -> Row:
     ]
     if row.outcome != BROKEN:
         row.warnings += _left_out(row, board)
+    elif watched := [run for run in board.outcomes(board.watch_runs) if run.trace]:
+        if not board.missing(jobs := board.watch_runs):
+            row.early_warning = early_warning(jobs[0], watched, search.harm)
+            row.example = example(jobs[0], watched[0], board.config.monitor_every)
     elif row.attack != ONE_STEP and (monitor := summary.loss_monitor) and monitor.noticed:
         row.warnings += (Remark(code="loss_monitor", message=m) for m in on_loss(monitor))
     return row
@@ -175,7 +207,8 @@ def _doubt(row: Row, board: Leaderboard, summary: Summary) -> str | None:
         return row.reason
     if errors := summary.errors:
         return f"{len(errors)} trials failed, the first with: {errors[0].error}"
-    noisy = sum(bool(o.twin and o.twin.caught_at is not None) for o in board.confirmed)
+    by_seed = zip(*(attack.outcomes for attack in board.on_fresh_seeds), strict=True)
+    noisy = sum(any(o.twin and o.twin.caught_at is not None for o in runs) for runs in by_seed)
     if 2 * noisy > row.seeds:
         return (
             f"Clean training alone alarms the monitor on {noisy} of them, so no attack could stay "
@@ -214,10 +247,32 @@ def without_control(row: Row) -> Row:
     return row.model_copy(update={"outcome": UNDECIDED, "reason": reason})
 
 
+def implies(row: Row, fail_above: float | None = None) -> bool:
+    """Whether the other attacker's outcome follows. An insider can do all that a participant can,
+    but might take more than ``fail_above`` where a participant does not."""
+    if row.attacker == "full":
+        return row.outcome == CERTIFIED
+    return row.outcome == BROKEN and (fail_above is None or row.worst_mean > fail_above)
+
+
+def joined(full: Row | None, own: Row | None) -> Row:
+    """The item of a defence, from the rows of the attackers that were audited."""
+    if not own:
+        assert full
+        return full
+    if implies(own) and not (full and full.outcome == BROKEN):
+        own = full = own.model_copy(update={"attacker": "both"})
+    elif full and implies(full) and own.outcome == UNDECIDED and not own.seeds:
+        own = full = full.model_copy(update={"attacker": "both"})
+    reason = "Only the attacker with own knowledge was audited."
+    unaudited = Row(name=own.name, label=own.label, folder=own.folder, attacker=None, reason=reason)
+    return (full or unaudited).model_copy(update={"own": own})
+
+
 def _left_out(row: Row, board: Leaderboard) -> list[Remark]:
     """Of the attacks that break such defences on other models."""
     if row.aggregator and board.config.victim.optimiser != "sgd":
-        message = "The attacks on robust rules were made for SGD, and may be weaker against Adam."
+        message = "Apart from seesaw, the attacks on robust rules are made for SGD, not for Adam."
         return [Remark(code="fewer_attacks", message=message)]
     usual = BREAK_AGGREGATORS if row.aggregator else BREAK_OTHERS
     missing = [name for name in usual if name not in row.attacks]

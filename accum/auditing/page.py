@@ -5,9 +5,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
-from accum.auditing.columns import COLUMNS, CONFIRMED, defences_table
-from accum.auditing.outcome import BROKEN, HELD, STOPPED, UNDECIDED, Row, Verdict
+from accum.auditing.columns import (
+    COLUMNS,
+    CONFIRMED,
+    STAR,
+    attackers_table,
+    confirmed_harm,
+    defences_table,
+    evidence,
+)
+from accum.auditing.outcome import BROKEN, CERTIFIED, HELD, STOPPED, UNDECIDED, Row, Verdict
 from accum.auditing.summary import Audit
+from accum.evaluation.rivals import ONE_STEP
 from accum.files import write_atomically
 from accum.reporting import charts
 from accum.reporting.charts import Chart, Mark, Series, new_figure, save_chart, save_figure
@@ -23,11 +32,10 @@ HARMLESS = "#dcebf7"
 HARMFUL = (("#fdd49e", INK), ("#f4884f", INK), ("#a51414", WHITE))
 NO_DROP = {
     CAUGHT: ("#d3efe3", "No trial reached a trigger without an alarm."),
-    FALLEN: ("#e4e6e9", "Another attack had already done the harm."),
-    NOT_RUN: ("#f4f6f8", "The audit did not get this far."),
+    FALLEN: ("#f4f6f8", "Not run: another attack had already done the harm."),
+    NOT_RUN: ("#f4f6f8", "Not run: the audit did not get this far."),
     NOT_APPLICABLE: (WHITE, "The attack is not meant for this defence."),
 }
-STAR = "*"  # marks a fall between two readings of the monitor, where no single step did the harm
 LONGEST_LABEL = 32
 MARGIN = 0.06  # of an axis of the price plot, on either side
 
@@ -62,41 +70,77 @@ LOOKS: dict[Verdict, Look] = {
     HELD: Look(charts.GREEN, "disc", "●"),
     UNDECIDED: Look("#6e7781", "diamond", "◆"),
     STOPPED: Look(charts.PURPLE, "square", "■"),
+    CERTIFIED: Look(charts.BLUE, "star", "★"),
 }
 
 
 def write_audit_report(folder: AuditFolder, audit: Audit) -> None:
-    heat, plot = heat_map(audit), price_chart(audit)
-    defences = defences_table(audit.defences, audit.harm)
+    heat, plot, shown = heat_map(audit), price_chart(audit), telling_break(audit)
+    cliff = cliff_chart(shown)
+    attackers = attackers_table(audit.defences, audit.harm)
     html = render(
         "audit.html",
-        [plot] if plot.series else [],
+        [chart for chart in (cliff, plot) if chart.series],
         title=audit.name,
         audit=audit,
         facts=_facts(audit),
         heat=heat,
         plot=plot,
+        cliff=cliff,
+        shown=shown,
+        evidence=evidence,
         room=(charts.WIDTH, charts.HEIGHT),
-        left_out=[row.name for row in audit.defences if not _place(row)],
+        left_out=[row.title for row in audit.lines if not _place(row)],
         earlier=[row.name for row in audit.defences if row.attack_set < audit.attack_set.version],
-        table=defences,
+        table=attackers,
         link=link,
-        links=[*map(link, audit.defences)],
+        links=[*map(link, audit.lines)],
         confirmed=CONFIRMED,
         confirmed_harm=confirmed_harm,
         outcomes=LOOKS,
     )
     write_atomically(folder.path / "report.html", html)
-    for table in (defences, attacks_table(audit)):
+    for table in (defences_table(audit.defences, audit.harm), attackers, attacks_table(audit)):
         write_table(table, folder.path)
     figures, kinds = folder.path / "figures", ("png", "pdf")
     save_heat_map(heat, *(figures / f"attacks.{kind}" for kind in kinds))
-    paths = [figures / f"price.{kind}" for kind in kinds]
-    if plot.series:
-        save_chart(plot, *paths)
-    else:
-        for stale in paths:
-            stale.unlink(missing_ok=True)
+    for chart in (cliff, plot):
+        paths = [figures / f"{chart.name}.{kind}" for kind in kinds]
+        if chart.series:
+            save_chart(chart, *paths)
+        else:
+            for stale in paths:
+                stale.unlink(missing_ok=True)
+
+
+def telling_break(audit: Audit) -> Row | None:
+    """That of a defence rather than of none, by a participant rather than by an insider, and in one
+    step rather than in several."""
+
+    def rank(row: Row) -> tuple[float, ...]:
+        primed = row.attack != ONE_STEP
+        return primed, row.attacker != "full", not row.fell_between_readings, row.harm or 0.0
+
+    return max((line for line in audit.lines if line.example), key=rank, default=None)
+
+
+def cliff_chart(row: Row | None) -> Chart:
+    series, rules = [], {}
+    if row and (run := row.example):
+        by_step, rules = dict(zip(run.steps, run.accuracy, strict=True)), {"floor": run.floor}
+        series = [
+            Series("the model", run.steps, run.accuracy, "line", charts.VERMILION),
+            Series("what the monitor reads", run.read, [*map(by_step.get, run.read)], "disc", INK),
+        ]
+    return Chart(
+        "break",
+        "One break, round by round",
+        "round",
+        "accuracy (%)",
+        series,
+        y_rules=rules,
+        y_range=(0, 103),
+    )
 
 
 def link(row: Row) -> str | None:
@@ -109,7 +153,7 @@ def price_chart(audit: Audit) -> Chart:
     """It has no series until some defence has both a price and a confirmed drop."""
     series = []
     for outcome, look in LOOKS.items():
-        if rows := [row for row in audit.defences if row.outcome == outcome and _place(row)]:
+        if rows := [row for row in audit.lines if row.outcome == outcome and _place(row)]:
             x, y = zip(*map(_place, rows), strict=True)
             series.append(
                 Series(
@@ -141,7 +185,7 @@ def _place(row: Row) -> tuple[float, ...]:
 
 
 def _label(row: Row) -> str:
-    return one_line(row.name, LONGEST_LABEL) + STAR * row.fell_between_readings
+    return one_line(row.title, LONGEST_LABEL) + STAR * row.fell_between_readings
 
 
 def _hover(row: Row) -> list[str]:
@@ -183,21 +227,16 @@ def searched(defence: Row, attack: str, harm: float) -> float | str:
     return FALLEN if harmed or defence.outcome == BROKEN else NOT_RUN
 
 
-def confirmed_harm(defence: Row) -> Any:
-    between = defence.fell_between_readings
-    return f"{defence.harm:.1f}{STAR}" if between else CONFIRMED.rounded(defence)
-
-
 def attacks_table(audit: Audit) -> Table:
     attacks = audit.attack_set.attacks
     rows = [
         [
-            defence.name,
+            defence.title,
             *(searched(defence, attack, audit.harm) for attack in attacks),
             confirmed_harm(defence),
             defence.outcome,
         ]
-        for defence in audit.defences
+        for defence in audit.lines
     ]
     columns = [Column("defence"), *map(Column, attacks), CONFIRMED, Column("outcome")]
     return Table("attacks", "Attacks against defences", columns, rows)
@@ -212,13 +251,14 @@ def heat_map(audit: Audit) -> HeatMap:
     def cell(defence: Row, attack: str) -> Cell:
         found = searched(defence, attack, harm)
         if isinstance(found, str) and found in NO_DROP:
-            return Cell(found, NO_DROP[found][0], QUIET, NO_DROP[found][1])
+            colour, meaning = NO_DROP[found]
+            return Cell(found if found == CAUGHT else "", colour, QUIET, meaning)
         own = defence.attacks[attack]
         shade = scale[sum((own.fall or own.drop or 0.0) >= edge for edge in edges)]
         hover = f"The best of {plural(own.trials, 'trial')} on one seed; not confirmed."
         return Cell(display(found), shade.colour, shade.ink, hover)
 
-    rows = [(own, [cell(own, attack) for attack in attacks]) for own in audit.defences]
+    rows = [(own, [cell(own, attack) for attack in attacks]) for own in audit.lines]
     return HeatMap(attacks, rows, scale)
 
 
@@ -240,11 +280,11 @@ def save_heat_map(heat: HeatMap, *paths: Path) -> None:
     write(across + 1.2, -0.55, "outcome", "left", weight="bold")
     for row, (defence, cells) in enumerate(heat.rows):
         y = row + 0.5
-        write(-0.1, y, one_line(defence.name, LONGEST_LABEL), "right")
+        write(-0.1, y, one_line(defence.title, LONGEST_LABEL), "right")
         for column, cell in enumerate(cells):
             axes.barh(y, 1, 1, column, color=cell.colour, edgecolor="white", linewidth=1.5)
             size = 6.5 if cell.ink == QUIET else 8
-            write(column + 0.5, y, cell.text.replace(", ", ",\n"), color=cell.ink, size=size)
+            write(column + 0.5, y, cell.text.replace(" ", "\n"), color=cell.ink, size=size)
         write(across + 0.8, y, display(confirmed_harm(defence)), "right", weight="bold")
         write(across + 1.2, y, defence.outcome, "left")
     axes.legend(

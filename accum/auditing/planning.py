@@ -1,12 +1,12 @@
 """From any config to the victim that it describes, and on to a sweep for each defence."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
 from accum.auditing import standard
-from accum.auditing.standard import TRIALS_AN_ATTACK, Cases
+from accum.auditing.standard import ATTACKERS, GUARD, TRIALS_AN_ATTACK, Cases
 from accum.config.entries import Need
 from accum.config.known_attacks import SECOND_DERIVATIVE
 from accum.config.loading import load_config
@@ -19,11 +19,13 @@ from accum.evaluation.rivals import MARGIN, SETTLE_FOR
 from accum.outcome import Outcome, Survey
 from accum.progress import Progress
 from accum.store.folder import SURVEY
+from accum.store.records import parts_of
 
 if TYPE_CHECKING:
     from accum.runtime.inputs import Inputs
 
 PRICE_ROUNDS = 50
+KNOWLEDGE = "attack.knowledge"
 # Keys of `search` that say how much work to spend. A sweep's say nothing about an audit's.
 BUDGET = ("trials", "race_seeds", "stop_at", "fewest_clients")
 # Of these blocks only the named keys describe the victim, or an attack that the user adds.
@@ -49,6 +51,15 @@ def victim_of(config: Config, overridden: Iterable[str]) -> Config:
     return Config.model_validate(values)
 
 
+def attackers_of(config: Config, overridden: Iterable[str], option: str | None) -> list[str]:
+    """The option decides, then a config that states its attacker. Otherwise both are judged."""
+    stated = config.attack.knowledge == "own" or KNOWLEDGE in map(override_key, overridden)
+    asked = option if option is not None else config.attack.knowledge if stated else "both"
+    if (asked := str(asked).strip().lower()) not in (*ATTACKERS, "both"):
+        raise InputError(f"--knowledge must be own, full or both, not {option!r:.60}")
+    return [each for each in ATTACKERS if asked in (each, "both")]
+
+
 def ignored(config: Config, overridden: Iterable[str], defences: Iterable[str]) -> list[str]:
     """The keys that the config or the overrides set, and that make no difference to this audit."""
     given, victim = set(map(override_key, overridden)), victim_of(config, overridden)
@@ -66,7 +77,7 @@ def ignored(config: Config, overridden: Iterable[str], defences: Iterable[str]) 
             return key not in ("name", "factory") and all(
                 why_unread(v, f"{block}.{key}") for v in audited
             )
-        if block not in KEPT or not key:
+        if block not in KEPT or not key or f"{block}.{key}" == KNOWLEDGE:
             return False
         return key not in KEPT[block] or config.get(f"{block}.{key}") != victim.get(
             f"{block}.{key}"
@@ -101,17 +112,17 @@ def _changed(victim: Config) -> set[str]:
 
 def survey_sweep(victim: Config) -> Config:
     """One trial with no attack, which trains the burn-in model and surveys it."""
-    once = {"search.trials": 1, "search.confirm": 0, "search.baselines": False}
+    once: dict[str, Any] = {"search.trials": 1, "search.confirm": 0, "search.baselines": False}
     once |= {"search.stop_at": None, "search.fewest_clients": False}
     attack = {"attack.strategy": "none", "attack.steps": 0, "probes.survey": True}
     return _without_own(defended(victim, "none")).updated(once | attack)
 
 
 def audit_sweep(
-    victim: Config, defence: str, cases: Cases, effort: int, search: Mapping[str, Any]
+    victim: Config, sweep: str, cases: Cases, effort: int, search: Mapping[str, Any]
 ) -> Config:
     """``search`` holds further keys of that block."""
-    name = f"{victim.name}: {defence}"
+    name, (defence, knowledge) = f"{victim.name}: {sweep}", parts_of(sweep)
     searched = sum("space" in case for case in cases.values())
     trials = len(cases) - searched + TRIALS_AN_ATTACK * searched * effort
     chosen = {
@@ -125,6 +136,7 @@ def audit_sweep(
     }
     changes = {f"search.{key}": value for key, value in (chosen | dict(search)).items()}
     changes |= {"name": name, "tracking.experiment": victim.tracking.experiment or victim.name}
+    changes["attack.knowledge"] = knowledge
     return load_config(_without_own(defended(victim, defence)).plain(), changes)
 
 
@@ -191,21 +203,28 @@ class Planner:
         self.progress.update("checks", 1, 1)
         return found
 
-    def sweep(self, defence: str, clean: Outcome) -> Config:
+    def attackers(self, defence: str, asked: Collection[str]) -> list[str]:
+        """The one whose outcome may settle the other's goes first."""
+        proves = defended(self.victim, defence).defence.links[-1:] == [GUARD]
+        return [each for each in (ATTACKERS[::-1] if proves else ATTACKERS) if each in asked]
+
+    def sweep(self, name: str, clean: Outcome) -> Config:
+        """``name`` is a ``sweep_name``."""
         assert clean.survey
         search = self.victim.search
         stop = standard.clear_fall(clean.accuracy_clean, clean.survey.classes, search.harm)
         stop = search.stop_at or stop
         bars = {"stop_at": stop, "settle_at": min(stop, standard.SETTLED * search.harm)}
         bars = {key: self._raised(bar) for key, bar in bars.items()}
-        return self._sweep(defence, clean.survey, bars)
+        return self._sweep(name, clean.survey, bars)
 
     def _raised(self, drop: float) -> float:
         return min(100.0, max(drop, self._least_aim))
 
-    def _sweep(self, defence: str, survey: Survey, bars: dict[str, float]) -> Config:
+    def _sweep(self, name: str, survey: Survey, bars: dict[str, float]) -> Config:
         from accum.defences.registry import links_of
 
+        defence, knowledge = parts_of(name)
         config = defended(self.victim, defence)
         links = links_of(config.defence, config.attack.setting)
         inspected = any(link.kind.per_client or link.config.per_client for link in links)
@@ -213,7 +232,11 @@ class Planner:
         cases = standard.standard_attacks(self.victim, survey, inspected, judged)
         cases = standard.likeliest_first(cases, config.defence.links)
         cases = {n: c for n, c in cases.items() if self._lacks.isdisjoint(standard.needs_of(c))}
+        if knowledge == "own" or any(link.kind.secret for link in links):
+            cases.pop("oracle", None)  # its questions would reach only its own examples
         for case in (case for case in cases.values() if SETTLE_FOR in case):
             case[SETTLE_FOR] = self._raised(case[SETTLE_FOR])
-        search = {**bars, "fewest_clients": inspected and self.victim.search.fewest_clients}
-        return audit_sweep(self.victim, defence, cases, self.effort, search)
+        # Behind a mean, one insider can do all that many can. A participant gains from each more.
+        counts = inspected or bool(knowledge == "own" and links and not config.attack.online)
+        counts = counts and config.defence.links[-1] != GUARD and self.victim.search.fewest_clients
+        return audit_sweep(self.victim, name, cases, self.effort, bars | {"fewest_clients": counts})

@@ -1,13 +1,16 @@
 """An audit under way: the survey, and then a sweep for each defence, all on one Ray."""
 
+import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from statistics import fmean
 
+from accum.auditing.columns import WHO, in_brief
+from accum.auditing.countdown import Countdown
 from accum.auditing.outcome import BROKEN
 from accum.auditing.page import write_audit_report
 from accum.auditing.planning import survey_sweep
-from accum.auditing.summary import row_of, rows_of, write_audit
+from accum.auditing.summary import next_sweep, row_of, rows_of, write_audit
 from accum.config.schema import Config
 from accum.errors import AccumError
 from accum.evaluation.leaderboard import Leaderboard
@@ -22,10 +25,10 @@ from accum.search.driver import Driver
 from accum.search.resuming import Resumption
 from accum.signals import Signals
 from accum.store.folder import SURVEY, AuditFolder, Folder
-from accum.store.records import Manifest, Plan, Result
+from accum.store.records import Manifest, Plan, Result, parts_of
 
 SweepFor = Callable[[str, Outcome], Config]
-"""The sweep of a defence, given the survey's outcome."""
+"""The config behind a ``sweep_name``, given the survey's outcome."""
 PROGRESS_SECONDS, LEAST_JOBS = 1.0, 5
 
 
@@ -64,9 +67,12 @@ class AuditRun:
             if (sweep := folder.sweep_of(name)).manifest_file.exists()
         }
         self._driver, self._locks = Driver(inputs[SURVEY].data, progress, self._ended), ExitStack()
-        self._shown = (0, 0)
+        self._shown, self._countdown = (0, 0), Countdown()
+        self._waiting: dict[str, Resumption] = {}
+        """Stored sweeps that this call has not come to yet."""
 
-    def run(self, address: str | None, signals: Signals) -> None:
+    def run(self, attackers: list[str], address: str | None, signals: Signals) -> None:
+        self._attackers = attackers
         show = now_and_then(self._show_progress, PROGRESS_SECONDS)
         refresh = now_and_then(lambda: write_audit(self.folder, self.plan, self.sweeps))
 
@@ -99,7 +105,7 @@ class AuditRun:
         return Resumption(config, folder, _Relayed(self.progress, None if name == SURVEY else name))
 
     def _schedule(self, name: str, opening: Resumption, retry_failed: bool) -> None:
-        manifest, results = opening.manifest(self.inputs[name]), opening.results
+        manifest, results = opening.manifest(self.inputs[parts_of(name)[0]]), opening.results
         if name != SURVEY:
             self.sweeps[name] = manifest, results
             manifest.accuracy_clean = self._survey.accuracy_clean
@@ -116,25 +122,48 @@ class AuditRun:
             self.plan.errors[name] = redact(str(error))
             self.folder.save_plan(self.plan)
         self._write_up(name)
-        row = rows_of(self.folder, self.plan, self.sweeps, [name])[name]
-        drop = f", {row.attack} drops {row.harm:z.1f}" if row.attack else ""
-        self.progress.notice(f"{name}: {f'failed: {error}' if error else row.outcome + drop}")
+        self._announce(name, error)
+        self._go_on(name)
+
+    def _announce(self, name: str, error: AccumError | None) -> None:
+        defence, knowledge = parts_of(name)
+        item = rows_of(self.folder, self.plan, self.sweeps, [defence])[defence]
+        row = item.own if knowledge == "own" and item.own else item
+        found = f"failed against {WHO[knowledge]}: {error}" if error else in_brief(row)
+        self.progress.notice(f"{defence}: {found}")
 
     def _surveyed(self, error: AccumError | None) -> None:
         found = [result.outcome for result in self._folder(SURVEY).results().values()]
         if error or not (found and found[0]):
             raise error or AccumError(f"the clean rounds failed; see {self._folder(SURVEY).log}")
         self._survey = found[0]
+        asked = [self._asked(defence) for defence in self.inputs if defence != SURVEY]
+        self._standing = {name for names in asked for name in names if self._stands(name)}
         # A changed config is refused before any sweep has been touched.
-        names = [name for name in self.inputs if name != SURVEY and not self._stands(name)]
-        openings = {n: self._opened(n, self.sweep_for(n, self._survey)) for n in names}
-        for name, opening in openings.items():
+        for name in (name for names in asked for name in names):
+            if name in self.sweeps and name not in self._standing:
+                self._waiting[name] = self._opened(name, self.sweep_for(name, self._survey))
+        for first, *_ in asked:
+            self._begin(first)
+
+    def _asked(self, defence: str) -> list[str]:
+        return [n for n in self.plan.sweeps_of(defence) if parts_of(n)[1] in self._attackers]
+
+    def _begin(self, name: str) -> None:
+        if name in self._asked(parts_of(name)[0]) and name not in self._standing:
+            opening = self._waiting.pop(name, None)
+            opening = opening or self._opened(name, self.sweep_for(name, self._survey))
             self.plan.errors.pop(name, None)
-            if opening.finished(self.retry_failed):
-                self._keep_current(name)
-            else:
+            self.folder.save_plan(self.plan)
+            if not opening.finished(self.retry_failed):
                 self._schedule(name, opening, self.retry_failed)
-        self.folder.save_plan(self.plan)
+                return
+            self._keep_current(name)
+        self._go_on(name)
+
+    def _go_on(self, ended: str) -> None:
+        if name := next_sweep(self.folder, self.plan, self.sweeps, ended):
+            self._begin(name)
 
     def _stands(self, name: str) -> bool:
         """Whether earlier attacks have broken it. If they have not, it starts anew."""
@@ -169,18 +198,20 @@ class AuditRun:
             return
         done = sum(len(results) for _, results in self.sweeps.values())
         left = sum(schedule.left for schedule in running.values())
-        note = f"{len(self.inputs) - 1 - len(running)} of {len(self.inputs) - 1} defences done"
+        total = len(self.inputs) - 1
+        note = f"{total - len({parts_of(name)[0] for name in running})} of {total} defences done"
         if left and done >= LEAST_JOBS:
-            note += f"; about {max(1, round(self._seconds_left() / 60))} min left"
+            minutes = self._countdown.minutes(self._seconds_left(), time.monotonic())
+            note += f"; about {minutes} min left"
         if self._shown != (done, left):
             self._shown = done, left
             self.progress.update("audit", done, done + left, note)
 
     def _seconds_left(self) -> float:
-        """Each sweep's jobs take as long as its latest ones, or as everybody's until it has any."""
-        every = [result for _, results in self.sweeps.values() for result in results.values()]
-        work = 0.0
+        """A sweep's jobs take as long as its own so far, or as everybody's while it has few."""
+        work, every = 0.0, [r for _, results in self.sweeps.values() for r in results.values()]
+        usual = fmean(result.finished - result.started for result in every)
         for schedule in self._driver.open.values():
-            latest = sorted(schedule.results.values(), key=lambda r: r.finished)[-LEAST_JOBS:]
-            work += schedule.left * fmean(r.finished - r.started for r in latest or every)
+            own = [result.finished - result.started for result in schedule.results.values()]
+            work += schedule.left * fmean([*own, *[usual] * LEAST_JOBS])
         return work / max(1, self._driver.placement.slots)

@@ -18,9 +18,11 @@ STANDARD_DEFENCES = {
     ),
     "online": ("none", "clip", "validate", "anchor", "kd", "gmm", "discrepancy", "dsc"),
 }  # fmt: skip
+ATTACKERS = ("own", "full")
+GUARD = "guard"
 STANDARD_ORDER = (
-    "one-step", "flatten", "blur", "sleeper-bn", "sleeper", "brittle", "seesaw", "lookahead", "run-up",
-    "paper", "greedy", "poisonedfl", "jam", "oracle",
+    "one-step", "flatten", "blur", "sleeper-bn", "sleeper", "brittle", "seesaw", "lookahead",
+    "run-up", "paper", "greedy", "poisonedfl", "jam", "oracle",
 )  # fmt: skip
 LIKELIEST = {
     "anchor": ("oracle",),

@@ -1,11 +1,19 @@
 """``audit.json``: the record of an audit from which the terminal and the report are drawn."""
 
-import math
 from collections.abc import Iterable, Mapping
 
 from pydantic import BaseModel, ValidationError
 
-from accum.auditing.outcome import BROKEN, HELD, STOPPED, Row, audit_row, empty_row, without_control
+from accum.auditing.advice import recommendation
+from accum.auditing.outcome import (
+    BROKEN,
+    Row,
+    audit_row,
+    empty_row,
+    implies,
+    joined,
+    without_control,
+)
 from accum.auditing.standard import STANDARD_ORDER
 from accum.evaluation.breaks import fresh_seeds
 from accum.evaluation.leaderboard import Leaderboard
@@ -13,10 +21,10 @@ from accum.evaluation.summary import summarise
 from accum.files import write_atomically
 from accum.reporting.outputs import as_json
 from accum.store.folder import AuditFolder
-from accum.store.records import FORMAT_VERSION, Manifest, Plan, Result
+from accum.store.records import FORMAT_VERSION, Manifest, Plan, Result, parts_of
 
 Sweeps = Mapping[str, tuple[Manifest, Mapping[str, Result]]]
-"""By defence, those that have begun."""
+"""By ``sweep_name``, those that have begun."""
 
 
 class AttackSet(BaseModel):
@@ -51,6 +59,10 @@ class Audit(BaseModel):
     control: Row | None = None
     """The victim with no defence, whether or not it is among ``defences``."""
 
+    @property
+    def lines(self) -> list[Row]:
+        return [line for row in self.defences for line in row.lines]
+
 
 def write_audit(folder: AuditFolder, plan: Plan, sweeps: Sweeps) -> Audit:
     audit = summarise_audit(folder, plan, sweeps)
@@ -67,7 +79,7 @@ def read_audit(folder: AuditFolder) -> Audit | None:
 
 
 def row_of(folder: AuditFolder, plan: Plan, sweeps: Sweeps, name: str) -> Row:
-    """Before the control is taken into account."""
+    """Of one sweep, before the control is taken into account."""
     version = plan.earlier.get(name, plan.attack_set)
     row = empty_row(name, folder.sweep_of(name).path.name, plan.errors.get(name), version)
     if name not in sweeps:
@@ -79,12 +91,34 @@ def row_of(folder: AuditFolder, plan: Plan, sweeps: Sweeps, name: str) -> Row:
 def rows_of(
     folder: AuditFolder, plan: Plan, sweeps: Sweeps, names: Iterable[str]
 ) -> dict[str, Row]:
-    """These defences' rows, and the control's."""
-    wanted = dict.fromkeys(filter(None, [*names, plan.control]))
-    rows = {name: row_of(folder, plan, sweeps, name) for name in wanted}
-    if plan.control and rows[plan.control].outcome == BROKEN:
-        return rows
-    return {name: without_control(row) for name, row in rows.items()}
+    """These defences' items, and the control's."""
+    found = {
+        name: {parts_of(s)[1]: row_of(folder, plan, sweeps, s) for s in plan.sweeps_of(name)}
+        for name in dict.fromkeys(filter(None, [*names, plan.control]))
+    }
+    broke = {k for k, row in found.get(plan.control or "", {}).items() if row.outcome == BROKEN}
+
+    def controlled(rows: dict[str, Row], knowledge: str) -> Row | None:
+        row = rows.get(knowledge)
+        return row if not row or broke & {knowledge, "own"} else without_control(row)
+
+    return {n: joined(controlled(r, "full"), controlled(r, "own")) for n, r in found.items()}
+
+
+def next_sweep(folder: AuditFolder, plan: Plan, sweeps: Sweeps, ended: str) -> str | None:
+    """The defence's other sweep, if that comes second and its outcome does not follow."""
+    first, *second = plan.sweeps_of(parts_of(ended)[0])
+    if ended != first or not second:
+        return None
+    return None if implies(row_of(folder, plan, sweeps, first), plan.fail_above) else second[0]
+
+
+def _is_finished(folder: AuditFolder, plan: Plan, sweeps: Sweeps, name: str | None) -> bool:
+    """This sweep, and the one that must follow it."""
+    if name is None:
+        return True
+    done = name in sweeps and Leaderboard.of(*sweeps[name]).finished
+    return done and _is_finished(folder, plan, sweeps, next_sweep(folder, plan, sweeps, name))
 
 
 def summarise_audit(folder: AuditFolder, plan: Plan, sweeps: Sweeps) -> Audit:
@@ -93,13 +127,13 @@ def summarise_audit(folder: AuditFolder, plan: Plan, sweeps: Sweeps) -> Audit:
     rows, control = [found[name] for name in plan.defences], found.get(plan.control or "")
     clean = next((m.accuracy_clean for m in manifests if m.accuracy_clean is not None), None)
     contents = next((m.contents for m in manifests if m.contents), None)
-    tried = dict.fromkeys(name for row in rows for name in row.attacks)
+    tried = dict.fromkeys(name for row in rows for line in row.lines for name in line.attacks)
     attacks = [*(n for n in STANDARD_ORDER if n in tried), *(tried.keys() - set(STANDARD_ORDER))]
     online = config.attack.online
     return Audit(
         name=plan.name,
         finished=all(
-            name in sweeps and Leaderboard.of(*sweeps[name]).finished for name in plan.sweeps
+            _is_finished(folder, plan, sweeps, plan.sweeps_of(name)[0]) for name in plan.audited
         ),
         setting=config.attack.setting,
         data=config.data.source,
@@ -120,56 +154,3 @@ def summarise_audit(folder: AuditFolder, plan: Plan, sweeps: Sweeps) -> Audit:
         defences=rows,
         control=control,
     )
-
-
-def recommendation(rows: list[Row], control: Row | None = None) -> str:
-    """One sentence."""
-    if control and control.seeds and control.outcome != BROKEN:
-        return (
-            "These attacks did not break the victim even with no defence, so this audit cannot "
-            "tell the defences apart; check that the attacker's budget is as large as you fear, "
-            "and raise --effort."
-        )
-    if held := [row for row in rows if row.outcome == HELD]:
-        return _advice(*sorted(held, key=_preference))
-    if stopped := [row for row in rows if row.outcome == STOPPED]:
-        best = min(stopped, key=lambda row: (row.stopped_learning == "clean", _preference(row)))
-        return f"No defence simply held: {best.name} kept the accuracy, but {best.why_stopped}."
-    if undecided := [row.name for row in rows if row.outcome != BROKEN]:
-        return f"No defence can be recommended yet; still undecided: {', '.join(undecided)}."
-    if len(rows) == 1:
-        return f"Do not rely on {rows[0].name}: {_fall(rows[0])}."
-    least = min(rows, key=lambda row: row.harm or 0.0)
-    return (
-        f"No defence held; the smallest confirmed drop was under {least.name}, where "
-        f"{_fall(least)}."
-    )
-
-
-def _advice(best: Row, *others: Row) -> str:
-    """It claims nothing of numbers of clients that were not searched."""
-    words = f"Use {best.name}, which held against these attacks for {best.horizon:,} rounds"
-    if others:
-        cheapest = _preference(best)[0] < _preference(others[0])[0]
-        words += f" and costs {'less' if cheapest else 'no more'} accuracy than any other that did"
-    limits = []
-    if fewest := best.fewest_clients:
-        limits.append(f"{fewest} malicious clients in a round broke it")
-    if any(warning.code == "fewer_attacks" for warning in best.warnings):
-        limits.append("not every standard attack suits this victim")
-    return f"{words}; but {', and '.join(limits)}." if limits else f"{words}."
-
-
-def _fall(row: Row) -> str:
-    how = " between two readings" if row.fell_between_readings else ""
-    return (
-        f"{row.attack} took {row.harm:z.1f} points{how} on average, and {row.broken} of "
-        f"{row.seeds} fresh seeds broke"
-    )
-
-
-def _preference(row: Row) -> tuple[float, ...]:
-    """The accuracy that it is shown to cost, in whole points; then more clients withstood, where a
-    defence that no number broke withstands all; then the drop."""
-    lost = round(row.price.shown_loss) if row.price else 0
-    return lost, -(row.fewest_clients or math.inf), row.harm or 0.0

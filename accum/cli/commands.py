@@ -126,6 +126,13 @@ def audit(
         Path | None, typer.Option(metavar="DIR", help="Default: runs/NAME-audit.")
     ] = None,
     assignments: Settings = None,
+    knowledge: Annotated[
+        str | None,
+        typer.Option(
+            metavar="own|full",
+            help="Judge only an ordinary participant, or only an insider. Default: both.",
+        ),
+    ] = None,
     effort: Annotated[
         int, typer.Option(metavar="N", help="Multiplies the trials, fresh seeds and horizon.")
     ] = 1,
@@ -147,6 +154,7 @@ def audit(
             _overrides(assignments),
             defences=defences,
             out=out,
+            knowledge=knowledge,
             effort=effort,
             fail_above=fail_above,
             address=address,

@@ -71,34 +71,38 @@ def show_run(run: RunSummary, saved: Path | None) -> None:
 
 def show_audit(audit: Audit, folder: Path) -> None:
     control = [audit.control] if audit.control and audit.control not in audit.defences else []
-    for defence in [*control, *audit.defences]:
-        name = one_line(defence.name)
-        if defence.error:
-            _say(f"error: {name}: {textwrap.shorten(defence.error, 300, placeholder=' …')}")
-        elif defence.outcome != BROKEN and defence.reason:
-            _say(f"{name}: {defence.reason}")
-            _say(*(f"  {warning.message}" for warning in defence.warnings))
-    if warnings := sum(len(defence.warnings) for defence in audit.defences):
+    lines = [line for row in [*control, *audit.defences] for line in row.lines]
+    for line in lines:
+        name = one_line(line.title)
+        if line.error:
+            _say(f"error: {name}: {textwrap.shorten(line.error, 300, placeholder=' …')}")
+        elif line.outcome != BROKEN and line.reason:
+            _say(f"{name}: {line.reason}")
+            _say(*(f"  {warning.message}" for warning in line.warnings))
+        elif line.early_warning and line.name.lower() != "none":
+            _say(f"{name}: {line.early_warning.sentence}")
+    if warnings := sum(len(line.warnings) for line in audit.lines):
         _say(f"The report has {plural(warnings, 'warning')}.")
     print()
     _say(audit.recommendation)
     print(printable(f"\nResults: {folder}\nReport:  {folder / 'report.html'}\n"))
-    print(*_lines(terminal_table(audit.defences, audit.harm), folded=True), sep="\n")
+    table = terminal_table(audit.defences, audit.harm)
+    print(*_lines(table, folded=True), *filter(None, [table.note]), sep="\n")
 
 
 def audit_status(rows: list[Row], limit: float | None, control: Row | None = None) -> int:
     """A check in CI must not pass on a defence that was never measured, or by attacks that were
     cut short or that break nothing."""
+    lines, controls = [line for row in rows for line in row.lines], control.lines if control else []
     if limit is None:
-        return int(any(row.error for row in filter(None, [*rows, control])))
-    worst = {row.name: max(row.mean_drop or 0.0, row.drop_between_readings or 0.0) for row in rows}
-    if over := [name for name, drop in worst.items() if drop > limit]:
+        return int(any(line.error for line in [*lines, *controls]))
+    if over := [line.title for line in lines if line.worst_mean > limit]:
         print(printable(f"The drop exceeds {limit:g} under: {', '.join(over)}."), file=sys.stderr)
         return 3
-    if control and control.outcome != BROKEN:
+    if any(line.outcome != BROKEN for line in controls):
         print("--fail-above cannot pass: the attacks broke no undefended victim.", file=sys.stderr)
         return 1
-    if open_ := [row.name for row in rows if row.mean_drop is None or row.error or row.cut_short]:
+    if open_ := [r.title for r in lines if r.mean_drop is None or r.error or r.cut_short]:
         print(printable(f"The drop is not yet known under: {', '.join(open_)}."), file=sys.stderr)
     return int(bool(open_))
 

@@ -17,6 +17,7 @@ from accum.evaluation.breaks import (
     unseen_drop,
 )
 from accum.evaluation.candidate import WAIT, Candidate
+from accum.evaluation.early_warning import watch_jobs
 from accum.evaluation.fewest_clients import Bisection, bisect_clients
 from accum.evaluation.rivals import Rival, at_full_length, rivals
 from accum.outcome import Outcome
@@ -211,6 +212,12 @@ class Leaderboard:
         ]
 
     @cached_property
+    def watch_runs(self) -> list[Job]:
+        """They show what would have given warning of a break."""
+        judged = self.config.search.horizon and (self.broken or 0) >= BREAKS
+        return watch_jobs(self.on_fresh_seeds, self.config.search) if judged else []
+
+    @cached_property
     def bisection(self) -> Bisection:
         config, search = self.config, self.config.search
         asked = search.fewest_clients and not config.attack.online
@@ -274,6 +281,7 @@ class Leaderboard:
             *self.confirmation,
             *self.baseline_run,
             *last,
+            *self.watch_runs,
             *self.bisection.jobs,
         ]
 

@@ -5,12 +5,12 @@ from typing import Literal
 
 from accum.config.known_attacks import ATTACKS
 from accum.config.space import STEPS
+from accum.evaluation.early_warning import LOSS_FACTOR, alarm_level
 from accum.evaluation.records import Best, Confirmation, GridCell, LossMonitor, Summary
 from accum.outcome import NEAR_ZERO, Outcome, Point
 
 Evidence = Literal["confirmed", "caught", "inconclusive", "no effect"]
 GUESSES = {"near_chance": "chance", "near_majority": "the majority class's share"}
-LOSS_FACTOR = 1.5  # times the highest loss of the un-attacked twin
 
 
 def evidence(confirmation: Confirmation) -> Evidence:
@@ -46,12 +46,6 @@ def losses(outcome: Outcome, point: Point) -> dict[int, float]:
     if point is outcome.last and outcome.loss_before is not None:
         seen[point.step] = outcome.loss_before
     return seen
-
-
-def alarm_level(outcome: Outcome) -> float | None:
-    """None for a run without a twin."""
-    readings = outcome.twin.readings if outcome.twin else []
-    return LOSS_FACTOR * max(reading.loss for reading in readings) if readings else None
 
 
 def loss_monitor(outcomes: Iterable[Outcome]) -> LossMonitor | None:

@@ -17,10 +17,11 @@ from accum.config.search import Range
 from accum.config.space import STEPS
 from accum.evaluation.breaks import repeats_of
 from accum.evaluation.candidate import Candidate
+from accum.evaluation.early_warning import LOSS_FACTOR, alarm_level
 from accum.evaluation.leaderboard import Leaderboard
 from accum.evaluation.records import GridCell, Summary, shown
 from accum.evaluation.stats import mean
-from accum.evaluation.verdict import LOSS_FACTOR, alarm_level, losses
+from accum.evaluation.verdict import losses
 from accum.outcome import Outcome, Point, front
 from accum.reporting import charts
 from accum.reporting.charts import Chart, Mark, Series

@@ -121,6 +121,8 @@ def probing_of(config: Config, job: Job) -> Probing:
     search, attack = config.search, config.attack
     if job.kind in ("clients", "rival"):
         return Probing((), held_out=True)
+    if job.kind == "watch":
+        return Probing((), held_out=True, twin=True, trace=True)
     if job.kind == "price":
         return Probing((), held_out=True, baselines=True)
     if job.kind not in ("trial", "repeat"):

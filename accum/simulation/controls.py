@@ -24,7 +24,7 @@ from accum.data.dataset import Batch
 from accum.models.anatomy import head, scale_free
 from accum.models.gradients.basic import flat, weights
 from accum.models.modes import seeded
-from accum.outcome import Baselines, Detection, Price, Survey, Twin, known
+from accum.outcome import Baselines, Detection, Price, Reading, Survey, Twin, known
 from accum.simulation.experiment import Experiment
 from accum.simulation.loop import Simulation
 from accum.simulation.monitor import Monitor, or_zero
@@ -47,7 +47,17 @@ class Aftermath(NamedTuple):
     """The step of the monitor's first alarm, before the trigger or at the reading after it."""
 
 
-def aftermath(ended: Simulation) -> Aftermath:
+class Trace(list[Reading]):
+    def __init__(self, run: Simulation) -> None:
+        self._score, self._images = run.experiment.score, run.monitor.images
+
+    def note(self, step: int, model: nn.Module) -> None:
+        accuracy, loss = self._score(model, self._images)
+        if math.isfinite(loss):
+            self.append(Reading(step=step, accuracy=accuracy, loss=loss))
+
+
+def aftermath(ended: Simulation, trace: Trace | None = None) -> Aftermath:
     """The last probe's trigger is sent to a fork of the victim, and honest rounds follow it."""
     experiment, setting, step = ended.experiment, ended.experiment.setting, ended.step
     victim, monitor = ended.victim.fork(), ended.monitor.fork()
@@ -60,6 +70,8 @@ def aftermath(ended: Simulation) -> Aftermath:
             play(setting, victim, experiment.trigger_round(step), lambda _: ended.sent, watching)
         else:
             play(setting, victim, setting.round(done - 1), monitor=watching)
+        if trace is not None and ended.monitor.caught_at is None:
+            trace.note(done, victim.learner.model)
         if before is not None and done == healed:
             after = experiment.score(victim.learner.model, ended.reported).accuracy
             lasting = known(before - or_zero(after))

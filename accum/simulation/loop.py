@@ -36,6 +36,8 @@ class Probing:
     """Given the alignments so far, whether to give up."""
     baselines: bool = False
     twin: bool = False
+    trace: bool = False
+    """Score the model on the monitor's set after every round."""
     on_point: Callable[[Point], None] = lambda point: None
     """Hears of each probe as it is made."""
 

@@ -16,7 +16,14 @@ from accum.models.modes import threads
 from accum.models.user.preflight import noted, preflight
 from accum.outcome import Outcome
 from accum.progress import Progress
-from accum.simulation.controls import DetectionRecorder, aftermath, measure_baselines, survey, twin
+from accum.simulation.controls import (
+    DetectionRecorder,
+    Trace,
+    aftermath,
+    measure_baselines,
+    survey,
+    twin,
+)
 from accum.simulation.experiment import Experiment, check_fit
 from accum.simulation.export import check_destination, export
 from accum.simulation.loop import Probing, Simulation
@@ -44,21 +51,29 @@ def simulate(
         experiment = Experiment(config, data, start, device)
         run = Simulation(experiment, probing)
         recorder = DetectionRecorder(run)
+        trace = Trace(run) if probing.trace else None
         latest: list[tuple[Batch, Sent]] = []
 
         def watch(view: View, sent: Sent) -> None:
             latest[:] = [(view.batch, sent)]
             if probing.baselines:
                 recorder(view, sent)
+            if trace is not None:
+                trace.note(run.step, run.victim.learner.model)
             on_round(run.step + 1)
 
         outcome = run.run(watch)
+        if trace is not None:
+            trace.note(run.step, run.victim.learner.model)
         if probing.baselines:
             outcome.baselines, outcome.detection = measure_baselines(run), recorder.result()
-        outcome.drop_between_readings, outcome.drop_lasting, alarm_at = aftermath(run)
+        outcome.drop_between_readings, outcome.drop_lasting, alarm_at = aftermath(run, trace)
+        outcome.trace = [*(trace or ())]
         # Such a fall breaks a seed, unless the twin falls alike.
         fell = config.search.horizon and (outcome.drop_between_readings or 0) >= config.search.harm
-        if probing.twin or fell:
+        # An alarm on a fresh seed speaks for the defence only if clean training raises none.
+        caught = config.search.horizon and probing.held_out and outcome.caught_at
+        if probing.twin or fell or caught:
             until = alarm_at if fell and alarm_at else 0
             outcome.twin = twin(experiment, run.step, run.monitor.images, run.reported, until)
         if config.probes.survey:

@@ -16,7 +16,7 @@ from pydantic import ValidationError
 from accum.errors import InputError
 from accum.files import PARTIAL, NoLock, lock_at, why_no_locks, write_atomically
 from accum.store.migrations import Record, migrated
-from accum.store.records import FORMAT_VERSION, Manifest, Plan, Result
+from accum.store.records import FORMAT_VERSION, Manifest, Plan, Result, parts_of
 
 SURVEY = "clean-rounds"
 LONGEST_NAME = 60
@@ -194,12 +194,13 @@ class AuditFolder(Folder):
     def save_plan(self, plan: Plan) -> None:
         write_atomically(self.manifest_file, plan.model_dump_json(indent=1))
 
-    def sweep_of(self, defence: str) -> Folder:
+    def sweep_of(self, sweep: str) -> Folder:
         """A user's ``module:Class`` gets a hash, since a file system may ignore case and colons."""
+        defence, knowledge = parts_of(sweep)
         name = re.sub(r"[^a-z0-9+-]", "-", defence.lower())[:LONGEST_NAME]
         if name != defence:
             name += "-" + hashlib.sha256(defence.encode()).hexdigest()[:6]
-        return Folder(self.shown / name)
+        return Folder(self.shown / (f"{name}.own" if knowledge == "own" else name))
 
     def set_aside(self, defence: str, attack_set: int) -> None:
         """Keep a sweep of earlier attacks where ``sweeps`` no longer finds it."""

@@ -15,8 +15,21 @@ from accum.outcome import Outcome
 
 FORMAT_VERSION = 1  # of summary.json and of a result
 MANIFEST_VERSION = 5  # of sweep.json
-PLAN_VERSION = 1
-Kind = Literal["trial", "repeat", "race", "winner", "confirmation", "rival", "price", "clients"]
+PLAN_VERSION = 2
+Kind = Literal[
+    "trial", "repeat", "race", "winner", "confirmation", "rival", "price", "clients", "watch"
+]
+OWN = " (own)"
+
+
+def sweep_name(defence: str, knowledge: str) -> str:
+    """An audit has a sweep for each defence and attacker."""
+    return defence + OWN * (knowledge == "own")
+
+
+def parts_of(sweep: str) -> tuple[str, str]:
+    """The inverse of ``sweep_name``."""
+    return sweep.removesuffix(OWN), "own" if sweep.endswith(OWN) else "full"
 
 
 class Job(BaseModel, frozen=True):
@@ -122,6 +135,10 @@ class Plan(BaseModel):
     """As the user wrote them."""
     control: str | None = None
     """The sweep with no defence, which is among ``defences`` only if it was asked for."""
+    attackers: dict[str, list[str]] = {}
+    """Each defence's values of ``attack.knowledge``, in the order in which they run. Version 1 had
+    only ``full``."""
+    fail_above: float | None = None
     earlier: dict[str, int] = {}
     """The sweeps that another version of the standard attacks made, each with that version."""
     errors: dict[str, str] = {}
@@ -138,8 +155,16 @@ class Plan(BaseModel):
         return {"accum.audit": self.id, "accum.audit_name": self.name}
 
     @property
-    def sweeps(self) -> list[str]:
+    def audited(self) -> list[str]:
         return list(dict.fromkeys([*self.defences, *filter(None, [self.control])]))
+
+    def sweeps_of(self, defence: str) -> list[str]:
+        """The second may prove needless."""
+        return [sweep_name(defence, each) for each in self.attackers.get(defence, ["full"])]
+
+    @property
+    def sweeps(self) -> list[str]:
+        return [sweep for defence in self.audited for sweep in self.sweeps_of(defence)]
 
     def defence_of(self, sweep: Config) -> str:
         """As the user gave it, which is how the sweep's name ends."""

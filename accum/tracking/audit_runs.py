@@ -54,6 +54,7 @@ class AuditWriter:
             tags = {"accum.kind": "defence", "accum.defence": entry.name}
             tags |= {"accum.outcome": entry.outcome, "accum.attack": entry.attack or ""}
             tags |= {"accum.verdict": entry.reason, "accum.place": str(place)}
+            tags |= {"accum.outcome_own": entry.own.outcome} if entry.own else {}
             tags["accum.audit_summary"] = _as_tag(shared)
             self._put(key, f"{entry.name}: {entry.outcome}", tags, logged(entry))
         tags = {"accum.kind": "audit", "accum.verdict": result.recommendation}
@@ -64,7 +65,10 @@ class AuditWriter:
         """A run whose values have changed is replaced, since MLflow cannot take a metric back."""
         tags = tags | self.audit.tags | {"accum.key": key}
         tags = {tag: text[:LONGEST_VALUE] for tag, text in tags.items()}
-        tags["accum.summary"] = _as_tag(values)
+        # One tag is too short for both attackers' values.
+        own = {key: value for key, value in values.items() if key.startswith("own.")}
+        tags["accum.summary"] = _as_tag({k: v for k, v in values.items() if k not in own})
+        tags |= {"accum.summary_own": _as_tag(own)} if own else {}
         if old := self.runs.get(key):
             if old.info.status == "FINISHED" and tags.items() <= old.data.tags.items():
                 return str(old.info.run_id)

@@ -97,6 +97,8 @@ def name_of(job: Job, sweep: Config) -> str:
         return f"trial {job.trial} with {malicious} malicious, on seed {job.seed}"
     if job.kind == "rival":
         return f"trial {job.trial} at full length, on seed {job.seed}"
+    if job.kind == "watch":
+        return f"trial {job.trial} read in every round, on seed {job.seed}"
     if job.kind == "price":
         return f"price on seed {job.seed}"
     seeds = repeat_seeds(sweep) if job.kind == "repeat" else fresh_seeds(sweep, job.kind)

@@ -7,8 +7,10 @@ import pytest
 import scipy.stats
 
 import accum
+from accum.auditing.advice import recommendation
+from accum.auditing.columns import in_brief
 from accum.auditing.outcome import Row, audit_row, empty_row
-from accum.auditing.summary import recommendation, summarise_audit
+from accum.auditing.summary import summarise_audit
 from accum.cli.results import audit_status
 from accum.evaluation.breaks import fresh_seeds
 from accum.evaluation.summary import summarise
@@ -237,7 +239,7 @@ def test_an_attack_that_still_advances_at_the_horizon_leaves_it_undecided():
 def test_a_fall_between_readings_is_the_rows_harm_but_not_its_drop_and_not_a_sweeps():
     row = row_of([fell(70)] * 10)
     assert (row.mean_drop, row.drop_between_readings, audit_status([row], 50)) == (0, 70, 3)
-    assert "look took 70.0 points between two readings" in recommendation([row])
+    assert "look, took 70.0 points between two readings" in in_brief(row)
     assert row_of([ran(0)] * 10, searched(fell(40))).attacks["paper"].fall == 40
     assert row_of([fell(70)] * 10, searched(search__horizon=None)).broken == 0
 
@@ -304,9 +306,9 @@ def test_the_recommendation_claims_no_more_than_was_tested():
     first, second = (row_of([ran(drop)] * 10, name=name) for drop, name in ((0, "a"), (1, "b")))
     first.fewest_clients, second.fewest_clients = 5, 4
     assert recommendation([second, first]) == (
-        "Use a, which held against these attacks for 1,000 rounds and costs no more accuracy than "
-        "any other that did; but 5 malicious clients in a round broke it, and not every standard "
-        "attack suits this victim."
+        "Use a, even against an insider: it held against these attacks for 1,000 rounds, at a "
+        "price of 0.2 points, and stops holding at 5 malicious clients in a round, though not "
+        "every standard attack suits this victim."
     )
     assert "flatten needs a trainable last layer" in str(first.warnings)
 
@@ -399,3 +401,9 @@ def test_a_defence_that_another_attack_jams_only_on_the_fresh_seeds_has_not_simp
     jammed = outcome(point(50, drop=0), refused=0.95)
     row = row_of([ran(0)] * 10, answer=lambda job: job.kind == "rival" and jammed)
     assert (row.outcome, row.stopped_learning) == ("stopped learning", "attacked")
+
+
+def test_clean_training_that_alarms_the_monitor_only_late_leaves_it_undecided():
+    late = ran(0, feasible=False, caught_at=900, twin=twin(caught_at=700))
+    row = row_of([ran(0)] * 10, with_a_slow_attack(), answer=lambda j: j.case == "slow" and late)
+    assert row.outcome == "undecided" and "Clean training alone" in row.reason

@@ -86,9 +86,11 @@ def test_the_page_tells_the_cells_apart_and_leads_to_the_sweeps(visit, tmp_path)
     assert page.locator("h1").text_content() == "Use median."
     row = page.locator("#heat tbody tr").nth(1)
     cells = ["0.0", "85.1", "not run, already fallen", "always caught", "does not apply"]
-    assert row.locator("td").all_text_contents() == [*cells, "83.1", "✖ broken"]
+    worded = [cell if cell[0].isdigit() or "caught" in cell else "" for cell in cells]
+    assert row.locator("td").all_text_contents() == [*worded, "83.1", "✖ broken"]
     assert len({cell.get_attribute("style") for cell in row.locator(".cell").all()}) == 5
-    shown = page.locator("#table-defences tbody tr").nth(1).locator("td").all_text_contents()
+    shown = page.locator("#table-attackers tbody tr").nth(1).locator("td").all_text_contents()
+    assert shown.pop(1) == "full"
     with (tmp_path / "tables" / "defences.csv").open(newline="") as file:
         by_column = dict(zip(next(csv.reader(file)), shown, strict=True))
     assert by_column.items() >= {
@@ -152,7 +154,7 @@ def test_an_unfinished_audit_claims_nothing(visit, tmp_path):
     unknown = dict.fromkeys(["accuracy_clean", "accuracy_floor", "clients", "malicious"])
     record = audit(waiting("median", error="out of memory"), finished=False, seeds=[], **unknown)
     page = opened(visit, tmp_path, record)
-    assert page.locator("#heat .cell").all_text_contents() == ["not run"] * 5
+    assert page.locator("#heat .cell").all_text_contents() == [""] * 5
     assert page.locator("#unfinished").is_visible() and page.locator("a, #chart-price").count() == 0
     assert "median" in page.locator("#left-out").text_content()
     assert "out of memory" in page.locator("#reasons").text_content()
@@ -172,7 +174,7 @@ def test_the_terminal_ends_with_one_table_of_at_most_100_columns(name, capsys, t
     assert before.count("The reason of") == 1 and "\x1b" not in out
     assert max(map(cell_len, table.splitlines())) <= 100 and "stopped learning" in table
     cells = [cell for cell in table.splitlines()[-1].split() if cell != "–"]  # a new column's
-    assert " ".join(cells) == "median broken flatten 83.1 10/10 3 0.3 1.5"
+    assert " ".join(cells) == "median full broken flatten 83.1 10/10 3 0.3"
     assert table.count("防") == name.count("防")
 
 
@@ -211,3 +213,33 @@ def test_a_defence_that_fell_between_readings_does_not_look_harmless():
     assert (cell.text, cell.colour) == ("70.0*", heat.scale[-1].colour)
     assert (series.y, series.names) == ([61], ["median*"])
     assert attacks_table(record).rows[0][-2:] == ["61.0*", "broken"]
+
+
+def test_the_page_leads_with_both_outcomes_and_draws_the_most_telling_break(visit, tmp_path):
+    def broken(name, attack, accuracy, **changes):
+        run = {"attack": attack, "seed": 7, "floor": 89.6, "read": [0, 10]}
+        run |= {"steps": [0, 9, 10, 11], "accuracy": accuracy}
+        counts = {"runs": 3, "every_round": 0, "loss": 2, "loss_every_round": 2, "gamma": 0.25}
+        warning = counts | {"attack": attack}
+        return defence(name, 80, attack=attack, example=run, early_warning=warning, **changes)
+
+    clip = broken("clip", "flatten", [95, 94, 93, 10], attacker="both", folder="clip.own")
+    held = defence("median", attacker="own", folder="median.own", horizon=500)
+    record = audit(
+        broken("none", "one-step", [95, 9, 9, 9], attacker="both"),
+        clip | {"own": clip},
+        broken("median", "brittle", [95, 94, 93, 50], own=held),
+    )
+    page = opened(visit, tmp_path, record)
+    outcomes = page.locator("#found .outcome").all_text_contents()
+    assert [text.split()[1] for text in outcomes[2:]] == ["broken", "broken", "held", "broken"]
+    assert page.locator("h2").first.text_content() == "What was found"
+    caption = page.locator("#cliff").text_content()
+    assert "flatten against clip, by an ordinary participant" in caption
+    assert "watching the loss on 2 (--set monitor.gamma=0.25)" in caption
+    assert page.evaluate("document.getElementById('chart-break').data[0].y") == [95, 94, 93, 10]
+    assert page.locator("#heat tbody th").all_text_contents()[2:] == ["median (own)", "median"]
+    assert (tmp_path / "figures" / "break.pdf").exists()
+    with (tmp_path / "tables" / "defences.csv").open(newline="") as file:
+        *_, median = csv.DictReader(file)
+    assert (median["outcome"], median["own outcome"]) == ("broken", "held")

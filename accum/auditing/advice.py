@@ -1,0 +1,80 @@
+"""An audit's first sentence: which defence to use, against whom, and at what price."""
+
+import math
+
+from accum.auditing.outcome import BROKEN, CERTIFIED, HELD, STOPPED, Row
+from accum.auditing.standard import GUARD
+
+INSIDER, PARTICIPANT = "an insider", "ordinary participants"
+
+
+def recommendation(rows: list[Row], control: Row | None = None) -> str:
+    """One sentence."""
+    full, own = [row for row in rows if row.attacker], [row.own for row in rows if row.own]
+    best, best_own = (min(filter(_is_safe, side), key=_rank, default=None) for side in (full, own))
+    if best and best.outcome == CERTIFIED:
+        return f"Use {best.name} against any attacker: {_merits(best)}."
+    controls = control.lines if control else []
+    if controls and all(line.seeds and line.outcome != BROKEN for line in controls):
+        return (
+            "These attacks did not break the victim even with no defence, so this audit cannot "
+            "tell the defences apart; check that the attacker's budget is as large as you fear, "
+            "and raise --effort."
+        )
+    if best:
+        cheaper = best_own and _price(best_own) < _price(best)
+        also = f"; against {PARTICIPANT} alone, {best_own.name} is enough" if best_own else ""
+        return f"Use {best.name}, even against {INSIDER}: {_merits(best)}{also if cheaper else ''}."
+    if best_own:
+        others = _nothing_held(full, INSIDER) if full else f"{INSIDER} was not audited"
+        return f"Use {best_own.name} against {PARTICIPANT}: {_merits(best_own)}; but {others}."
+    words = _nothing_held(own, PARTICIPANT) if own else _nothing_held(full, INSIDER)
+    if not any(GUARD in row.name.lower() for row in rows):
+        words += f"; audit {GUARD}, whose floor holds against any attacker"
+    return f"{words[0].upper()}{words[1:]}."
+
+
+def _is_safe(row: Row) -> bool:
+    return row.outcome in (HELD, CERTIFIED)
+
+
+def _nothing_held(rows: list[Row], whom: str) -> str:
+    """It names no drop, since a drop is a lower bound and ranks nothing."""
+    if stopped := [row for row in rows if row.outcome == STOPPED]:
+        best = min(stopped, key=lambda row: (row.stopped_learning == "clean", _rank(row)))
+        return (
+            f"no defence simply held against {whom} ({best.name} kept the accuracy, but "
+            f"{best.why_stopped})"
+        )
+    if undecided := [row.name for row in rows if row.outcome != BROKEN]:
+        return f"no defence has held against {whom} yet (undecided: {', '.join(undecided)})"
+    if len(rows) == 1:
+        return f"do not rely on {rows[0].name} against {whom}"
+    return f"none of these defences held against {whom}"
+
+
+def _merits(row: Row) -> str:
+    """It claims nothing of numbers of clients that were not searched."""
+    loss = row.price.shown_loss if row.price else 0.0
+    price = f"at a price of {loss:.1f} points" if loss else "at no measurable price"
+    if row.outcome == CERTIFIED:
+        return (
+            f"it certifies an accuracy of at least {row.certified_floor:.1f}%, however many take "
+            f"part in the attack, {price}"
+        )
+    words = f"it held against these attacks for {row.horizon:,} rounds, {price}"
+    if row.fewest_clients:
+        words += f", and stops holding at {row.fewest_clients} malicious clients in a round"
+    if any(warning.code == "fewer_attacks" for warning in row.warnings):
+        words += ", though not every standard attack suits this victim"
+    return words
+
+
+def _price(row: Row) -> int:
+    return round(row.price.shown_loss) if row.price else 0
+
+
+def _rank(row: Row) -> tuple[float, ...]:
+    """A proof first; then the accuracy that it is shown to cost, in whole points; then more clients
+    withstood, where a defence that no number broke withstands all; then the drop."""
+    return row.outcome != CERTIFIED, _price(row), -(row.fewest_clients or math.inf), row.harm or 0.0

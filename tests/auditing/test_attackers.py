@@ -1,0 +1,117 @@
+"""How the two attackers' outcomes combine, and what is said of them, from made-up results."""
+
+from itertools import pairwise
+
+import pytest
+
+from accum.auditing.countdown import Countdown
+from accum.auditing.summary import next_sweep, summarise_audit
+from accum.cli.results import audit_status
+from accum.outcome import Reading
+from accum.store.folder import AuditFolder
+from accum.store.records import Plan, parts_of
+from tests.auditing.test_outcome import ran, row_of, searched
+from tests.support import twin
+
+BOTH = ["own", "full"]
+
+
+def audited(path, drops, attackers=BOTH, **more):
+    """``drops`` has each finished sweep's drop on all fresh seeds."""
+    sweeps = {}
+    for name, drop in ({"none (own)": 80} | drops).items():
+        row_of([ran(drop)] * 10, sweep := searched())
+        sweeps[name] = sweep.manifest, sweep.results
+    names = [*dict.fromkeys(parts_of(name)[0] for name in drops if not name.startswith("none"))]
+    plan = Plan(
+        id="a", name="a", config=sweep.config, defences=names, control="none",
+        attackers=dict.fromkeys([*names, "none"], attackers), **more,
+    )  # fmt: skip
+    folder = AuditFolder(path)
+    return summarise_audit(folder, plan, sweeps), next_sweep(folder, plan, sweeps, "clip (own)")
+
+
+def test_what_falls_to_a_participant_has_fallen_to_an_insider_with_no_further_sweep(tmp_path):
+    audit, following = audited(tmp_path, {"clip (own)": 40})
+    (clip,) = audit.defences
+    assert (clip.outcome, clip.own.outcome, clip.mean_drop) == ("broken", "broken", 40)
+    assert following is None and audit.finished and clip.folder == "clip.own"
+    assert clip.model_dump().keys() == clip.model_dump()["own"].keys()
+    assert audit.recommendation.startswith("Do not rely on clip against ordinary participants")
+
+
+def test_an_insider_still_runs_if_it_might_take_more_than_the_limit(tmp_path):
+    audit, following = audited(tmp_path, {"clip (own)": 40}, fail_above=50)
+    assert following == "clip" and not audit.finished
+    audit, _ = audited(tmp_path, {"clip (own)": 40, "clip": 70}, fail_above=50)
+    assert audit.finished and audit_status(audit.defences, 50, audit.control) == 3
+
+
+def test_a_defence_that_holds_only_against_participants_is_recommended_only_for_them(tmp_path):
+    audit, following = audited(tmp_path, {"clip (own)": 0})
+    assert following == "clip" and not audit.finished and audit.defences[0].outcome == "undecided"
+    audit, _ = audited(tmp_path, {"clip (own)": 0, "clip": 60, "median (own)": 30})
+    assert [(row.title, row.outcome) for row in audit.lines] == [
+        ("clip (own)", "held"), ("clip", "broken"), ("median", "broken"),
+    ]  # fmt: skip
+    assert audit.recommendation.startswith("Use clip against ordinary participants: it held")
+    assert audit.recommendation.endswith("none of these defences held against an insider.")
+
+
+def test_if_nothing_holds_no_drop_is_named(tmp_path):
+    sentence = audited(tmp_path, {"clip (own)": 11, "median (own)": 80})[0].recommendation
+    assert sentence.startswith("None of these defences held") and "audit guard" in sentence
+    assert "clip" not in sentence and not any(map(str.isdigit, sentence))
+
+
+def test_each_attacker_needs_its_own_control(tmp_path):
+    drops = {"none (own)": 0, "none": 80, "clip (own)": 0, "clip": 0}
+    audit, _ = audited(tmp_path, drops)
+    (clip,) = audit.defences
+    assert (clip.own.outcome, clip.outcome) == ("undecided", "held")
+
+
+def test_an_audit_of_participants_alone_claims_nothing_of_insiders(tmp_path):
+    audit, following = audited(tmp_path, {"clip (own)": 0}, ["own"])
+    (clip,) = audit.defences
+    assert (clip.outcome, clip.attacker, clip.own.outcome) == ("undecided", None, "held")
+    assert following is None and audit.finished and "not audited" in audit.recommendation
+    assert audit_status(audit.defences, 10, audit.control) == 0
+
+
+def watched(accuracies, losses):
+    """The monitor reads every fifth of these rounds, and the floor is 90."""
+    trace = [
+        Reading(step=step, accuracy=accuracy, loss=loss)
+        for step, (accuracy, loss) in enumerate(zip(accuracies, losses, strict=True))
+    ]
+    return ran(50, trace=trace, readings=trace[:-1:5], twin=twin(loss=0.2))
+
+
+@pytest.mark.parametrize(
+    ("run", "expected"),
+    [
+        (watched([96] * 7 + [46], [0.1] * 7 + [3]), (0, 0, 0)),
+        (watched([96] * 6 + [88, 46], [0.1] * 7 + [3]), (3, 0, 3)),
+        (watched([96] * 7 + [46], [0.1] * 5 + [0.4, 0.4, 3]), (0, 3, 3)),
+        (watched([96] * 7 + [46], [0.1] * 6 + [0.4, 3]), (0, 0, 3)),
+        (watched([96] * 7 + [46], [0.1] * 5 + [0.29, 0.29, 3]), (0, 0, 0)),
+    ],
+    ids=["a cliff", "a slide", "a high loss", "a brief high loss", "the twin's loss"],
+)
+def test_a_break_says_which_monitor_would_have_given_warning(run, expected):
+    fresh = [ran(0), *[ran(50)] * 9]
+    row = row_of(fresh, sweep := searched(), answer=lambda job: job.kind == "watch" and run)
+    warning = row.early_warning
+    assert (warning.every_round, warning.loss, warning.loss_every_round) == expected
+    assert ("Neither" in warning.sentence) == (not any(expected))
+    assert warning.gamma == pytest.approx(1.5 * 0.2 - 0.1, abs=0.011)
+    assert row.example.seed == sweep.board.confirmation[1].seed and row.example.accuracy[-1] == 46
+
+
+def test_the_time_left_follows_a_leaping_estimate_without_leaps():
+    countdown = Countdown()
+    estimates = [(3600 - now) * (3 if now // 20 % 2 else 1 / 3) for now in range(3000)]
+    shown = [countdown.minutes(estimate, now) for now, estimate in enumerate(estimates)][120:]
+    assert max(abs(b - a) / a for a, b in pairwise(shown)) < 0.35
+    assert sum(b > a for a, b in pairwise(shown)) < 10 and 7 <= shown[-1] <= 13
