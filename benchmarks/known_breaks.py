@@ -44,10 +44,13 @@ class Victim(NamedTuple):
     data: str
     settings: dict[str, Any]
     defences: tuple[str, ...]
+    knowledge: str = "full"
 
 
 VICTIMS = {
     "cnn": Victim("mnist-5k", {}, ("none", "clip", "clip-clients", "validate", "anchor", *RULES)),
+    "cnn-own": Victim("mnist-5k", {}, ("none", "clip", "clip-clients", "multi-krum"), "own"),
+    "cnn-mnist-own": Victim("mnist", {}, ("clip", "clip-clients", "multi-krum"), "own"),
     "cnn-local-steps": Victim(
         "mnist-5k", {"federation.local_steps": 3, "attack.momentum": 0}, ("multi-krum",)
     ),
@@ -91,6 +94,10 @@ def blobs(folder: Path) -> dict[str, Any]:
     }
 
 
+def _rows(audit: dict[str, Any]) -> list[dict[str, Any]]:
+    return [row["own"] or row for row in audit["defences"]]
+
+
 def outcomes(arguments: argparse.Namespace) -> Iterator[str]:
     """Prints each pair as its victim's audit ends."""
     arguments.out.mkdir(parents=True, exist_ok=True)
@@ -108,11 +115,11 @@ def outcomes(arguments: argparse.Namespace) -> Iterator[str]:
             continue
         config = {"name": name, "seed": arguments.seed, **data[victim.data]}
         out = arguments.out / f"{name}-{arguments.seed}"
-        audit = partial(accum.audit, config, out=out)
+        audit = partial(accum.audit, config, knowledge=victim.knowledge, out=out)
         settings = victim.settings | (QUICK if arguments.quick else {})
-        rows = audit(settings, defences=victim.defences)["defences"]
+        rows = _rows(audit(settings, defences=victim.defences))
         if arguments.quick and (left := [r["name"] for r in rows if r["outcome"] != "broken"]):
-            rows = audit(victim.settings, defences=left)["defences"]
+            rows = _rows(audit(victim.settings, defences=left))
         for row in rows:
             drops = (f"{row[key] or 0:5.1f}" for key in ("mean_drop", "drop_between_readings"))
             print(

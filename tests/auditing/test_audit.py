@@ -52,14 +52,20 @@ def test_an_audit_resumes_takes_on_a_defence_and_gives_each_outcome(tmp_path, mo
     none, broken, refusing, median = rows = found["defences"]
     assert [row["name"] for row in rows] == [*names, "median"]
     assert (none["outcome"], none["attack"], none["broken"]) == ("broken", "one-step", 2)
+    assert none["own"]["outcome"] == "broken"
+    assert none["folder"].endswith(".own") and len(list(out.glob("none*"))) == 1
+    assert none["example"]["accuracy"][0] - none["example"]["accuracy"][1] > 10
+    assert "Neither" in (out / "report.html").read_text("utf-8")
     assert none["attacks"]["paper"]["trials"] < standard.TRIALS_AN_ATTACK
     assert broken["outcome"] == "undecided" and "on purpose" in broken["error"]
     assert (refusing["stopped_learning"], refusing["price"]["refused"]) == ("clean", 1)
     assert (median["broken"], median["fewest_clients"]) == (0, 3)  # of 5
     assert median["attacks"]["paper"]["trials"] == standard.TRIALS_AN_ATTACK
 
-    for row in (none, refusing, median):
+    for row in (none, refusing, median, median["own"]):
         sweep = out / row["folder"]
+        attack = json.loads((sweep / "sweep.json").read_text())["config"]["attack"]
+        assert attack["knowledge"] == ("full" if row["attacker"] == "full" else "own")
         runs = stored(sweep, "confirmation")
         assert {run["job"]["seed"] for run in runs} == set(found["seeds"])
         assert (sweep / "burn-in.bin").read_bytes() == (
@@ -68,7 +74,9 @@ def test_an_audit_resumes_takes_on_a_defence_and_gives_each_outcome(tmp_path, mo
         assert f"{row['folder']}/report.html" in (out / "report.html").read_text("utf-8")
     best = json.loads((out / none["folder"] / "summary.json").read_text())["best"]
     assert accum.run(out / none["folder"] / "best.yaml")["drop"] == best["drop"]
-    assert list(accum.load_audits(out)["outcome"]) == [row["outcome"] for row in rows]
+    frame = accum.load_audits(out)
+    assert list(frame["outcome"]) == [row["outcome"] for row in rows]
+    assert list(frame["own.outcome"]) == [row["own"]["outcome"] for row in rows]
 
     kept = results(out)
     done = accum_here("audit", config, "--defences", "None", "--out", out, "--fail-above", 5)
@@ -85,7 +93,7 @@ def test_a_stored_audit_opens_whole(tmp_path):
     out = shutil.copytree(fixture / "audit", tmp_path / "audit")
     before, kept = json.loads((out / "audit.json").read_text()), results(out)
     assert before["recommendation"] in accum.report(out).read_text("utf-8")
-    found = accum.audit(fixture / "config.yaml", defences="none", out=out)
+    found = accum.audit(fixture / "config.yaml", defences="none", knowledge="full", out=out)
     (row,), (stored_row,) = found["defences"], before["defences"]
     assert row.items() >= stored_row.items() and results(out) == kept
     assert (row["attack_set"], found["attack_set"]["version"]) == (1, standard.ATTACK_SET_VERSION)

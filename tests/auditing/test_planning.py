@@ -6,8 +6,11 @@ import accum
 from accum.auditing import planning, standard
 from accum.auditing.planning import Planner
 from accum.config.loading import load_config
+from accum.evaluation.breaks import fresh_seeds
 from accum.store import identity
 from accum.store.folder import SURVEY
+from accum.store.records import parts_of
+from benchmarks.known_breaks import QUICK
 from tests.support import TINY, accum_here, outcome, point
 
 
@@ -17,7 +20,7 @@ class Notices(accum.Progress, list):
 
 def sweep_of(defence, source=TINY, survey=standard.USUAL, fail_above=None, **overrides):
     victim = planning.victim_of(load_config(source, overrides), overrides)
-    planner = Planner(victim, [defence], 1, fail_above, accum.Progress())
+    planner = Planner(victim, [parts_of(defence)[0]], 1, fail_above, accum.Progress())
     return planner.sweep(defence, outcome(point(), survey=survey))
 
 
@@ -30,6 +33,7 @@ def sweep_of(defence, source=TINY, survey=standard.USUAL, fail_above=None, **ove
         (["demo", "--defences", "median+fltrust"], "both aggregators"),
         (["demo", "--defences", "no_such_module:Guard"], "no_such_module"),
         (["demo", "--defences", " , "], "names no defence"),
+        (["demo", "--knowledge", "some"], "--knowledge must be own, full or both"),
         (["demo", "--effort", "0"], "--effort"),
         (["demo", "--fail-above", "nan"], "--fail-above"),
         (["missing.csv"], "missing.csv"),
@@ -145,3 +149,32 @@ def test_the_control_is_planned_unasked_and_clip_clients_inspects_each_client():
         )
     )
     assert named == keyed != mean
+
+
+@pytest.mark.parametrize(
+    ("written", "overrides", "option", "expected"),
+    [
+        ({}, {}, None, ["own", "full"]),
+        ({"attack": {"knowledge": "own"}}, {}, None, ["own"]),
+        ({}, {"attack.knowledge": "full"}, None, ["full"]),
+        ({"attack": {"knowledge": "own"}}, {}, "Both", ["own", "full"]),
+    ],
+)
+def test_which_attackers_are_judged(written, overrides, option, expected):
+    config = load_config(written, overrides)
+    assert planning.attackers_of(config, overrides, option) == expected
+    assert planning.ignored(config, overrides, ["none"]) == []
+
+
+def test_a_participant_asks_no_questions_of_the_real_defence():
+    insider, participant = sweep_of("anchor"), sweep_of("anchor (own)")
+    assert insider.search.cases.keys() - participant.search.cases.keys() == {"oracle"}
+    assert (participant.attack.knowledge, participant.search.fewest_clients) == ("own", True)
+
+
+def test_a_quick_look_changes_the_work_and_extends_to_the_whole_audit():
+    quick, whole = sweep_of("median", **QUICK), sweep_of("median")
+    assert (quick.search.stop_at, quick.search.fewest_clients) == (12, False)
+    assert quick.search.cases == whole.search.cases and identity.differences(quick, whole) == []
+    first = fresh_seeds(quick, "confirmation")
+    assert first == fresh_seeds(whole, "confirmation")[:3]
