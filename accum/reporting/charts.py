@@ -286,6 +286,7 @@ def save_figure(figure: "Figure", *paths: Path, **options: Any) -> None:
         # The warnings are for glyphs of users' text that the font lacks.
         with replacing(path) as scratch, warnings.catch_warnings(action="ignore"):
             figure.savefig(scratch, format=path.suffix[1:], dpi=150, **options)
+        figure.set_layout_engine(None)  # or each format would draw it twice, to lay it out anew
 
 
 def _no_maths(text: str) -> str:

@@ -9,10 +9,6 @@ from dataclasses import replace
 from itertools import accumulate
 from typing import Any
 
-import optuna
-from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
-from optuna.importance import PedAnovaImportanceEvaluator, get_param_importances
-
 from accum.config.search import Range
 from accum.config.space import STEPS
 from accum.evaluation.breaks import repeats_of
@@ -256,6 +252,9 @@ def importances(board: Leaderboard) -> dict[str, float]:
     so that a setting which decides feasibility matters too. Cases differ in their keys, so only the
     trials of the winner's case are compared.
     """
+    import optuna
+    from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
+
     search, columns = board.config.search, dict[str, list[Any]]()
     distributions: dict[str, BaseDistribution] = {}
     case = search.case(board.best.job.case if board.best else None)
@@ -276,6 +275,9 @@ def importances(board: Leaderboard) -> dict[str, float]:
     leaders = min(LEADING * len(merits), sum(merit > 0 for merit in merits) - 0.5)
     if len(merits) < FEWEST_TRIALS or len(columns) < 2 or leaders <= 1 or len(set(merits)) < 2:
         return {}
+    # This loads scikit-learn, pandas and most of SciPy.
+    from optuna.importance import PedAnovaImportanceEvaluator, get_param_importances
+
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     study = optuna.create_study(direction="maximize")
     for index, merit in enumerate(merits):
