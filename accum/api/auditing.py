@@ -12,6 +12,7 @@ from typing import Any
 from accum.api.recording import check_locks, explaining_full_disk, recorded
 from accum.auditing import planning, standard
 from accum.auditing.planning import Planner
+from accum.collector import importing
 from accum.config.loading import ConfigSource, load_config, preset_names
 from accum.config.schema import Config
 from accum.errors import InputError
@@ -73,8 +74,9 @@ def audit(
     folder = AuditFolder(default_folder(config) if out is None else Path(out))
     plans = Planner(victim, defences, effort, fail_above, progress)
     with explaining_full_disk(folder), Signals() as signals:
-        from accum.auditing.run import AuditRun
-        from accum.runtime.connection import chosen_address
+        with importing():
+            from accum.auditing.run import AuditRun
+            from accum.runtime.connection import chosen_address
 
         address = chosen_address(address)
         check_locks(victim, folder, progress)

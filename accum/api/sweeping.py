@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from accum.api.recording import catch_up, check_locks, explaining_full_disk, recorded
+from accum.collector import importing
 from accum.config.loading import ConfigSource, load_config, locate
 from accum.config.schema import Config
 from accum.errors import AccumError, InputError
@@ -101,15 +102,17 @@ class _Sweep:
                 raise
 
     def _inputs(self) -> "Inputs":
-        from accum.runtime.connection import chosen_address
-        from accum.runtime.inputs import Inputs
+        with importing():
+            from accum.runtime.connection import chosen_address
+            from accum.runtime.inputs import Inputs
 
         self.address = chosen_address(self.address)
         return Inputs(self.config, self.progress)
 
     def _drive(self, manifest: Manifest, inputs: "Inputs") -> dict[str, Any]:
-        from accum.reporting.outputs import write_records, write_report
-        from accum.search.driver import Driver
+        with importing():
+            from accum.reporting.outputs import write_records, write_report
+            from accum.search.driver import Driver
 
         folder, given, results = self.folder, self.config, self.results
 

@@ -1,5 +1,7 @@
 """The commands, and the exit status of each way to end."""
 
+import atexit
+import gc
 import io
 import json
 import os
@@ -260,6 +262,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
+    atexit.register(gc.freeze)  # or Python spends seconds on freeing PyTorch's and Ray's modules
     sys.exit(_status())
 
 

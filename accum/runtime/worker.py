@@ -16,24 +16,28 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import ray
-import torch
-from ray import tune
+from accum.collector import importing
 
-from accum.config.known_attacks import PAPERS_ATTACK
-from accum.config.schema import Config
-from accum.config.space import allowed_steps, listed_steps
-from accum.data.dataset import Dataset
-from accum.errors import InputError
-from accum.models.burn_in import BurnIn, train
-from accum.models.devices import NoCuda, device_for, fault_of, kind_of, repeatable
-from accum.models.modes import threads
-from accum.plugins import Sources, describe
-from accum.runtime.tasks import Failure, Location, Parcel, Task
-from accum.simulation.loop import Probing
-from accum.simulation.pipeline import simulate
-from accum.simulation.pruning import AlignmentPruner
-from accum.store.records import Job, Result
+# A worker starts by importing this module.
+with importing():
+    import ray
+    import torch
+    from ray import tune
+
+    from accum.config.known_attacks import PAPERS_ATTACK
+    from accum.config.schema import Config
+    from accum.config.space import allowed_steps, listed_steps
+    from accum.data.dataset import Dataset
+    from accum.errors import InputError
+    from accum.models.burn_in import BurnIn, train
+    from accum.models.devices import NoCuda, device_for, fault_of, kind_of, repeatable
+    from accum.models.modes import threads
+    from accum.plugins import Sources, describe
+    from accum.runtime.tasks import Failure, Location, Parcel, Task
+    from accum.simulation.loop import Probing
+    from accum.simulation.pipeline import simulate
+    from accum.simulation.pruning import AlignmentPruner
+    from accum.store.records import Job, Result
 
 REAL_HOME = "ACCUM_REAL_HOME"
 
@@ -41,6 +45,7 @@ REAL_HOME = "ACCUM_REAL_HOME"
 def run_task(tune_config: dict[str, Any]) -> None:
     task: Task = tune_config["task"]
     reference: Any = task and task.start.take()
+    _freeze_modules()
     reporter = _Reporter()
     reporter.send(here())  # returns once the driver lets the work run here; never, with no task
     # Outside the `try`: data that was lost with its node is a reason to retry.
@@ -58,6 +63,12 @@ def run_task(tune_config: dict[str, Any]) -> None:
     if spoilt:
         # After most CUDA errors every later call raises too, and only a new process recovers.
         os._exit(1)
+
+
+@cache
+def _freeze_modules() -> None:
+    """They last as long as the worker, so no later collection need walk through them."""
+    gc.freeze()
 
 
 def here() -> Location:

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from accum.collector import importing
 from accum.errors import InputError
 from accum.files import PARTIAL, write_atomically
 from accum.redaction import RedactingFormatter
@@ -76,7 +77,8 @@ class Copier:
         return False
 
     def _follow(self) -> bool:
-        from accum.tracking.runs import open_client
+        with importing():
+            from accum.tracking.runs import open_client
 
         logging.getLogger("mlflow").handlers.clear()
         logging.getLogger("mlflow").propagate = True
@@ -88,7 +90,8 @@ class Copier:
                 databases.create_mlflow_db(folder.mlflow_db)
             databases.relocate_artifacts(folder.mlflow_db, folder.artifacts)
             os.chdir(folder.path)
-        client = open_client(self.uri or "sqlite:///mlflow.db")
+        with importing():  # of the store's code
+            client = open_client(self.uri or "sqlite:///mlflow.db")
         writers: dict[str, RunWriter] = {}
         while True:
             last = self.last_pass.wait(POLL_SECONDS)
@@ -147,10 +150,12 @@ class Copier:
             self.writing, self.moved = False, time.monotonic()
 
     def _conclude(self, client: "MlflowClient", writers: list["RunWriter"]) -> None:
+        if not isinstance(self.folder, AuditFolder):
+            return
         from accum.auditing.summary import read_audit
         from accum.tracking.audit_runs import AuditWriter
 
-        if isinstance(self.folder, AuditFolder) and (result := read_audit(self.folder)):
+        if result := read_audit(self.folder):
             sweeps = [writer.manifest for writer in writers]
             AuditWriter(client, self.folder, sweeps, local=not self.uri).write(result)
 
