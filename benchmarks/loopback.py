@@ -3,14 +3,14 @@
 import socket
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 from ray.cluster_utils import Cluster
 
 from accum.environment import environment
-from accum.runtime.connection import forget_token, private_settings
+from accum.runtime.connection import forget_token, private_settings, without_dashboard
 
 STORE: dict[str, Any] = {"object_store_memory": 100_000_000}
 
@@ -22,11 +22,13 @@ def free_port() -> int:
 
 @contextmanager
 def loopback_cluster(**head: Any) -> Iterator[Cluster]:
-    """Only the head is started. Processes that are started meanwhile inherit its token."""
+    """Only the head is started. Processes that are started meanwhile inherit its token.
+    It has a dashboard only with ``include_dashboard=True``."""
     with (
         tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as scratch,
         private_settings(Path(scratch)),
         environment({"HOME": scratch, "RAY_TMPDIR": scratch, "RAY_health_check_period_ms": "1000"}),
+        nullcontext() if head.get("include_dashboard") else without_dashboard(),
     ):
         forget_token()
         cluster = Cluster()

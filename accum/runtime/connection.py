@@ -18,6 +18,7 @@ from urllib.parse import urlsplit
 
 import ray
 from ray._private import ray_constants
+from ray._private.node import Node
 from ray._raylet import (  # type: ignore[attr-defined]
     AuthenticationMode,
     AuthenticationTokenLoader,
@@ -87,6 +88,9 @@ def private_settings(scratch: Path) -> Iterator[None]:
         "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32),
         # At Ray's own niceness of 15, any other busy program would all but stop the trials.
         "RAY_worker_niceness": os.environ.get("RAY_worker_niceness", "0"),  # noqa: SIM112
+        # Tune's actors have an environment of their own, so they cannot use a prestarted worker.
+        "RAY_enable_worker_prestart": "0",
+        "RAY_prestart_worker_first_driver": "0",
         "PYTHONUSERBASE": site.getuserbase(),
         REAL_HOME: str(Path.home()),
     }
@@ -111,11 +115,24 @@ def _token_required() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def without_dashboard() -> Iterator[None]:
+    """For starting nodes on this machine. ``include_dashboard=False`` still leaves the dashboard's
+    process, its agent's reporters and the autoscaler's monitor, which take seconds to start."""
+    with (
+        mock.patch.object(Node, "start_api_server"),
+        mock.patch.object(Node, "start_monitor"),
+        # The agent then runs as it does where `ray[default]` is not installed.
+        mock.patch("ray._private.utils.get_dashboard_dependency_error", ImportError),
+    ):
+        yield
+
+
 def _start(scratch: Path) -> None:
     # Ray counts the machine's CPUs, even those that this process may not use.
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
     try:
-        with environment({"HOME": str(scratch)}):
+        with environment({"HOME": str(scratch)}), without_dashboard():
             ray.init(
                 "local",
                 num_cpus=allowed if allowed != os.cpu_count() else None,
