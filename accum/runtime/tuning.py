@@ -109,6 +109,7 @@ class ScheduleSearcher(Searcher):
     def arrived(self, trial_id: str, place: Location) -> bool:
         """Whether the task may run there. If not, it goes back to the schedule."""
         if trial_id not in self.tasks:
+            self.guarded(self._spare_a_starting_actor)  # this idle one has come first
             return False
         if self.admits(self.tasks[trial_id], place, arriving=True):
             self.places[trial_id] = place
