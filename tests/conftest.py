@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -14,6 +15,51 @@ from tests.support import SWEEP, TINY, accum_cli, write_config
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+
+# These read `swept` or `audited`, which each process that runs one of them would make again.
+TOGETHER = ("tests/search/test_sweep.py", "tests/reporting/test_pages.py", "tests/tracking/")
+# The slowest start first, so that neither process is left with a long file at the end.
+SLOW = (
+    "tests/search/test_on_one_ray.py",
+    TOGETHER[0],
+    "tests/runtime/test_cluster.py",
+    "tests/auditing/test_audit.py",
+    "tests/simulation/test_every_pair.py",
+    "tests/runtime/test_workers.py",
+    "tests/test_tutorial.py",
+    "tests/search/test_survival.py",
+    "tests/devices/test_pretend_device.py",
+    "tests/runtime/test_trainable.py",
+    "tests/runtime/test_privacy.py",
+    "tests/attacks/test_lookahead.py",
+    "tests/devices/test_reads.py",
+)
+
+
+def unit_of(test):
+    """What one process runs as a whole."""
+    return TOGETHER[0] if test.startswith(TOGETHER) else test.partition("::")[0]
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_make_scheduler(config, log):
+    from xdist.scheduler import LoadFileScheduling
+
+    class ByUnit(LoadFileScheduling):
+        _split_scope = staticmethod(unit_of)
+
+    config.option.loadscopereorder = False  # it would start with the files of the most tests
+    return ByUnit(config, log) if config.option.dist == "loadfile" else None
+
+
+def pytest_collection_modifyitems(config, items):
+    if hasattr(config, "workerinput"):
+        ranks = {unit: rank for rank, unit in enumerate(SLOW)}
+        items.sort(key=lambda item: ranks.get(unit_of(item.nodeid), len(SLOW)))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks through all that the tests have imported
 
 
 @pytest.fixture(scope="session", autouse=True)
