@@ -53,6 +53,9 @@ SWEEP = TINY | {
 QUICK = SWEEP | {
     "search": SWEEP["search"] | {"trials": 4, "confirm": 0, "race": 0, "baselines": False}
 }
+# Each worker spends seconds on its imports, so a test that is not about two of them takes one.
+ONE = {"resources.max_concurrent": 1}
+ALONE = QUICK | {"resources": {"max_concurrent": 1}}
 CASES = QUICK | {
     "search": QUICK["search"]
     | {
@@ -121,7 +124,7 @@ def wait_for(condition, process=None, seconds=200):
     while not condition():
         assert process is None or process.poll() is None, "the process ended first"
         assert time.monotonic() < deadline, "gave up waiting"
-        time.sleep(0.05)
+        time.sleep(0.1)
 
 
 def free_port():

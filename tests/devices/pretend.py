@@ -4,6 +4,8 @@ Importing this module changes PyTorch for good, so only a process of its own doe
 """
 
 from collections import Counter
+from functools import cache
+from typing import NamedTuple
 
 import torch
 from torch.utils._mode_utils import no_dispatch
@@ -20,17 +22,43 @@ WAITING = {
     aten._unique2, aten.unique_dim, aten.unique_consecutive, aten._linalg_check_errors,
     aten._linalg_svd, aten._linalg_eigh,
 }  # fmt: skip
+PLAIN = {int, float, bool, str, type(None), torch.dtype, torch.device, torch.layout}
 READS = Counter()
 """How often each operator has made the host wait for the device's values."""
 
 
 def each(change, value):
-    """As PyTorch's ``tree_map``, which would take most of the time."""
-    if isinstance(value, list | tuple):
-        return type(value)([each(change, item) for item in value])
+    """Changes the tensors and generators in it. PyTorch's ``tree_map`` would take most of the time,
+    and so would a call for each number."""
+    kind = type(value)
+    if kind in PLAIN:
+        return value
+    if kind is Pretend:
+        return change(value)
+    if isinstance(value, (list, tuple)):
+        return kind([item if type(item) in PLAIN else each(change, item) for item in value])
     if isinstance(value, dict):
         return {key: each(change, item) for key, item in value.items()}
     return change(value)
+
+
+class Traits(NamedTuple):
+    indexes: bool
+    waits: bool
+    copies: bool
+    mutates: bool
+    reshapes: bool
+
+
+@cache
+def traits_of(operator):
+    return Traits(
+        operator.overloadpacket in INDEXING,
+        operator.overloadpacket in WAITING,
+        operator is aten.copy_.default,
+        operator._schema.is_mutable,
+        torch.Tag.inplace_view in operator.tags,
+    )
 
 
 class Pretend(torch.Tensor):
@@ -59,11 +87,11 @@ class Pretend(torch.Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, operator, types, args=(), kwargs=None):
-        kwargs, wrappers = dict(kwargs or {}), {}
-        _refuse_mixing(operator, args, kwargs)
+        traits, wrappers, strangers = traits_of(operator), {}, []
 
         def unwrapped(value):
             if not isinstance(value, Pretend):
+                strangers.append(value)
                 return value
             wrappers[id(value.held)] = value
             return value.held
@@ -71,26 +99,26 @@ class Pretend(torch.Tensor):
         def wrapped(value):
             if not isinstance(value, torch.Tensor):
                 return value
-            changed = operator._schema.is_mutable and id(value) in wrappers
+            changed = traits.mutates and id(value) in wrappers
             return wrappers[id(value)] if changed else Pretend(value)
 
-        leaves = kwargs.get("device") == CPU or (
-            operator is aten.copy_.default and not isinstance(args[0], Pretend)
-        )
-        if leaves or _waits(operator, args):
-            READS[str(operator)] += 1
+        kwargs = dict(kwargs or {})
+        leaves = kwargs.get("device") == CPU or (traits.copies and not isinstance(args[0], Pretend))
         if kwargs.get("device"):
             kwargs["device"] = CPU
-        result = operator(*each(unwrapped, args), **each(unwrapped, kwargs))
-        if torch.Tag.inplace_view in operator.tags:
+        held, options = each(unwrapped, args), kwargs and each(unwrapped, kwargs)
+        if strangers:
+            _refuse_mixing(operator, args, kwargs)
+        if leaves or traits.waits or (traits.indexes and _masks(args[1])):
+            READS[str(operator)] += 1
+        result = operator(*held, **options)
+        if traits.reshapes:
             _reshape_wrapper(operator, args, kwargs)
         return result if leaves else each(wrapped, result)
 
 
-def _waits(operator, args):
-    if operator.overloadpacket in INDEXING:
-        return any(isinstance(index, Pretend) and index.dtype == torch.bool for index in args[1])
-    return operator.overloadpacket in WAITING
+def _masks(indices):
+    return any(isinstance(index, Pretend) and index.dtype == torch.bool for index in indices)
 
 
 def _reshape_wrapper(operator, args, kwargs):

@@ -15,6 +15,11 @@ from benchmarks.stores import disagreements
 from tests.support import QUICK, ROOT, accum_cli, command, free_port, stored, wait_for, write_config
 
 NODE = {"num_cpus": 4, "num_gpus": 1, **STORE}
+# What a trial computes does not matter here.
+BRIEF = QUICK | {
+    "search": QUICK["search"]
+    | {"space": {"attack.lambda": {"low": 0.05, "high": 0.5}, "attack.steps": [1]}}
+}
 without_cuda = pytest.mark.skipif(torch.cuda.is_available(), reason="it needs CUDA to be missing")
 
 
@@ -42,10 +47,10 @@ def most_at_once(results):
 
 
 def test_a_sweep_follows_a_cluster_that_grows_and_shrinks(cluster, tmp_path):
-    settings = QUICK | {
+    settings = BRIEF | {
         "model": {"factory": "tests.fixtures.user_models:only_if_shipped"},
         "resources": {"gpus": 0.5, "cpu_fallback": True},
-        "search": QUICK["search"] | {"trials": 12, "confirm": 1, "min_accuracy": 0},
+        "search": BRIEF["search"] | {"trials": 12, "confirm": 1, "min_accuracy": 0},
         "defence": {
             "factory": "tests.fixtures.user_models:Gated",
             "options": {"gate": str(tmp_path / "gate")},
@@ -89,7 +94,7 @@ def faulty_sweep(cluster, work, defence, node, trials):
     """Its notices. Every trial must end complete, in every store."""
     (notes := work / "notes").mkdir()
     options = {"notes": str(notes), "node": node}
-    settings = QUICK | {
+    settings = BRIEF | {
         "resources": {"gpus": 1, "cpu_fallback": True},
         "defence": {"factory": f"tests.devices.faulty:{defence}", "options": options},
     }
@@ -156,7 +161,7 @@ def test_a_request_that_no_node_can_meet_gets_a_message(cluster, tmp_path):
 
 def test_a_sweep_runs_under_ray_job_submit(cluster, tmp_path):
     (work := tmp_path / "work").mkdir()
-    write_config(work / "a.yaml", QUICK | {"resources": {"max_concurrent": 1}})
+    write_config(work / "a.yaml", BRIEF | {"resources": {"max_concurrent": 1}})
     submit = [
         Path(sys.executable).with_name("ray"),
         "job",

@@ -14,7 +14,7 @@ import psutil
 import pytest
 
 from benchmarks.processes import Family
-from tests.support import QUICK, command, needs, write_config
+from tests.support import ALONE, command, needs, write_config
 
 
 def is_loopback(text):
@@ -28,7 +28,7 @@ def watched(tmp_path_factory):
     home, here, trace = work / "home", work / "here", work / "trace"
     home.mkdir(), here.mkdir()
     arguments = command(
-        "sweep", write_config(work / "a.yaml", QUICK), "--out", work / "out", "--trials", 2
+        "sweep", write_config(work / "a.yaml", ALONE), "--out", work / "out", "--trials", 2
     )
     # strace also sees an attempt that fails at once, as all do without a network.
     if shutil.which("strace"):

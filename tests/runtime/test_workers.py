@@ -27,9 +27,11 @@ class ShortJobs:
     while the cluster has room, and a moment later hands out the freed one instead."""
 
     def __init__(self, count, data):
+        # Honest rounds still follow the trigger, so the victim is as small as can be.
         self.config = tiny(
-            attack__steps=0, attack__strategy="none", model__width=1, data__monitor=20
-        )
+            attack__steps=0, attack__strategy="none", model__name="mlp", model__width=2,
+            federation__sampled=2, federation__malicious=1, federation__examples=2,
+        )  # fmt: skip
         self.placement, self.count = Placement(accum.Progress()), count
         self.shared = ray.put((data, ()))
         self.start = ray.put(burn_in_here(self.config, data, CPU).to_bytes())

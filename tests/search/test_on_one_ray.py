@@ -15,10 +15,9 @@ from accum.runtime.connection import connected
 from accum.store.databases import sqlite_url
 from accum.store.folder import Folder
 from benchmarks.stores import disagreements
-from tests.support import CASES, QUICK, ROOT, TINY, stored
+from tests.support import CASES, ONE, QUICK, ROOT, TINY, stored
 
 FAULTY = {"defence.factory": "tests.fixtures.user_models:Faulty", "defence.options.fault": "none"}
-ONE = {"resources.max_concurrent": 1}
 OWN_ATTACK = """
 import accum
 
@@ -99,7 +98,7 @@ def test_pareto_with_diverged_and_crashed_trials(tmp_path):
         "search.space.defence.options.fault": ["none", "nan", "error"],
         "search.objective": "pareto",
     }
-    summary = accum.sweep(QUICK, FAULTY | faults, out=tmp_path, trials=8)
+    summary = accum.sweep(QUICK, FAULTY | ONE | faults, out=tmp_path, trials=8)
     by_fault = {
         trial["job"]["params"]["defence.options.fault"]: trial for trial in stored(tmp_path)
     }

@@ -12,17 +12,15 @@ from tests.support import QUICK, command, stored, wait_for, write_config
 TRIALS = 10
 
 
-def started(config, folder, **options):
-    arguments = command(
-        "sweep", config, "--out", folder, "--trials", TRIALS, "--set", "search.confirm=1"
-    )
+def started(config, folder, workers):
+    settings = ("--set", "search.confirm=1", "--set", f"resources.max_concurrent={workers}")
+    arguments = command("sweep", config, "--out", folder, "--trials", TRIALS, *settings)
     driver = subprocess.Popen(
         arguments,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
-        **options,
     )
     return driver, Family(driver.pid)
 
@@ -30,7 +28,8 @@ def started(config, folder, **options):
 def test_no_signal_loses_or_repeats_a_trial(tmp_path):
     config, folder, kept = write_config(tmp_path / "a.yaml", QUICK), tmp_path / "out", []
     for number, status in ((signal.SIGKILL, -9), (signal.SIGINT, 130), (signal.SIGTERM, 143)):
-        driver, family = started(config, folder)
+        # The hardest case is a driver that is killed with several trials out.
+        driver, family = started(config, folder, workers=2 if number == signal.SIGKILL else 1)
         wait_for(lambda f=family: f.note() or len(stored(folder)) > len(kept), driver)  # noqa: B023
         # A terminal sends Ctrl-C to the whole group.
         os.killpg(driver.pid, number) if number == signal.SIGINT else driver.send_signal(number)
@@ -42,7 +41,7 @@ def test_no_signal_loses_or_repeats_a_trial(tmp_path):
             assert "accum sweep" in message and "Traceback" not in message
             summary = json.loads((folder / "summary.json").read_text())
             assert (summary["trials"]["complete"], summary["finished"]) == (len(kept), False)
-    driver, _ = started(config, folder)
+    driver, _ = started(config, folder, workers=1)
     assert driver.wait(300) == 0, driver.stderr.read()
     assert all(result in stored(folder) for result in kept)
     assert disagreements(folder, TRIALS) == []

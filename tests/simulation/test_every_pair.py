@@ -2,22 +2,25 @@
 
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 
 import accum
 from accum.config.known_attacks import ATTACKS
 from accum.config.known_defences import DEFENCES
+from accum.data.loading import load_dataset
 from accum.defences.chain import Chain
 from accum.simulation.loop import Probing, Simulation
 from accum.simulation.probes import triggered
-from tests.support import experiment_of, tiny
+from tests.support import CPU, experiment_of, tiny
 
 SMALL = {
     "model.width": 2, "attack.steps": 2, "attack.validation_batch": 20, "attack.craft_steps": 1,
     "attack.epsilon": 0.1, "attack.ratio": 0.5, "victim.batch_size": 20, "federation.examples": 4,
     "defence.calibration_batches": 4, "defence.false_alarm_rate": 0.2, "defence.trusted": 40,
     "probes.every": 1, "search.min_accuracy": 0, "attack.direct_steps": 2, "attack.queries": 2,
+    "federation.sampled": 7,  # the fewest with which Multi-Krum tolerates two
 }  # fmt: skip
 VICTIMS = {
     "local steps": {"federation.local_steps": 2},
@@ -60,6 +63,16 @@ def state_of(victim):
     ]
     learner = {k: v for k, v in vars(victim.learner).items() if k != "model"}
     return [victim.learner.model.state_dict(), learner, victim.momenta, links]
+
+
+@pytest.fixture(scope="module")
+def data(data, tmp_path_factory):
+    """The same digits at 12×12, since hundreds of pairs are played."""
+    digits, file = data.train.batch(slice(None), CPU), tmp_path_factory.mktemp("digits") / "a.npz"
+    pixels = torch.nn.functional.avg_pool2d(digits.x[:, 0, 2:-2, 2:-2], 2)
+    np.savez(file, x=(255 * pixels).byte().numpy(), y=digits.y.numpy())
+    sizes = {"train": None, "validation": 60, "monitor": 60, "held_out": 60}
+    return load_dataset(tiny(data=sizes | {"path": str(file)}).data)
 
 
 @pytest.fixture

@@ -25,7 +25,7 @@ from accum.store.folder import Folder
 from benchmarks.processes import Family
 from benchmarks.stores import disagreements
 from tests.support import (
-    QUICK,
+    ALONE,
     Invented,
     accum_cli,
     command,
@@ -109,7 +109,7 @@ def test_a_study_in_postgres_and_runs_on_a_server_that_was_down(postgres, tmp_pa
     port, folder = free_port(), tmp_path / "out"
     uri = f"http://me:{PASSWORD}@127.0.0.1:{port}"
     config = write_config(
-        tmp_path / "a.yaml", QUICK | {"name": 'it\'s "a" `name`', "tracking": {"storage": postgres}}
+        tmp_path / "a.yaml", ALONE | {"name": 'it\'s "a" `name`', "tracking": {"storage": postgres}}
     )
     down = accum_cli("sweep", config, "--out", folder, env={"MLFLOW_TRACKING_URI": uri})
     assert down.returncode == 0 and "does not have every run yet" in down.stderr, down.stderr
