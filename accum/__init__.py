@@ -1,7 +1,7 @@
 """Measure how exposed a model that learns from a stream is to accumulative poisoning.
 
-The names below are the whole public interface. Each is imported on first use, which keeps the
-command line's start quick.
+The names below and ``accum.flower`` are the whole public interface. Each is imported on first use,
+which keeps the command line's start quick.
 """
 
 from importlib import import_module
@@ -21,12 +21,13 @@ if TYPE_CHECKING:
     from accum.data.dataset import Batch
     from accum.data.loading import load_dataset
     from accum.defences.base import Context, Defence, Screening
+    from accum.defences.guard.standalone import Guard
     from accum.errors import AccumError, InputError
     from accum.models.building import build_model
     from accum.progress import Progress
 
 __all__ = [
-    "AccumError", "Attack", "Batch", "Context", "Defence", "EarlyStopping", "InputError",
+    "AccumError", "Attack", "Batch", "Context", "Defence", "EarlyStopping", "Guard", "InputError",
     "Knowledge", "Moment", "Progress", "Screening", "View", "audit", "build_model", "check",
     "doctor", "load_audits", "load_config", "load_dataset", "load_points", "load_sweeps",
     "load_trials", "pareto_front", "presets", "report", "run", "sweep", "trainable", "ui",
@@ -46,6 +47,7 @@ _MODULES = {
     "data.dataset": ("Batch",),
     "data.loading": ("load_dataset",),
     "defences.base": ("Context", "Defence", "Screening"),
+    "defences.guard.standalone": ("Guard",),
     "errors": ("AccumError", "InputError"),
     "models.building": ("build_model",),
     "progress": ("Progress",),

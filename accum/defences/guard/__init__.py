@@ -1,0 +1,1 @@
+"""The defence with a proof. ``ledger`` has its rule, which ``standalone`` and ``link`` both use."""
