@@ -49,6 +49,32 @@ class Price(BaseModel):
     """The share of the rounds in which the model took no step."""
     movement: float | None = None
     """How far the weights moved, as a share of how far the undefended victim's did."""
+    exhausted: bool | None = None
+    """Whether these clean rounds exhausted the guard. None with no guard."""
+
+
+class Guarantee(BaseModel):
+    """What the guard certified in a run, whose last round is the last point's trigger."""
+
+    examples: int
+    allowance: float
+    risk: float
+    checks: int
+    """The models that it scored, burn-in's included. Once exhausted it scores none."""
+    refusals: int
+    floor: float
+    """Of the last accepted model."""
+    lowest_floor: float
+    exhausted_at: int | None
+    """After how many rounds it could accept nothing more."""
+    refusals_to_exhaust: int | None
+    """How many refusals in a row from the start would exhaust it. None if a million would not."""
+    floor_before: float
+    accuracy_before: float | None
+    """These two are of the last model accepted before the trigger, on the reported set."""
+    floor_trigger: float | None
+    accuracy_trigger: float | None
+    """The same of the trigger's model. None if it was not accepted."""
 
 
 class Baselines(BaseModel):
@@ -132,6 +158,7 @@ class Outcome(BaseModel):
     trace: list[Reading] = []
     """If asked for: the score after every round, up to the alarm or ten rounds past the trigger."""
     survey: Survey | None = None
+    guard: Guarantee | None = None
     overridden: list[str] = []
     """Config keys whose value made no difference in this run, because another key overrode it."""
     contents: Contents | None = Field(default=None, exclude=True)

@@ -35,7 +35,8 @@ class _EveryDefence(Section):
     """Settings of your own defence. Search them as `defence.options.NAME`."""
     rollback_momentum: Literal["clear", "restore"] | None = None
     """What a rollback does to the momentum buffer. A restored one can get every later step
-    rejected too. Unset: `clear` if `validate` or `anchor` is a link, and otherwise `restore`."""
+    rejected too. Unset: `clear` if `validate`, `anchor` or `guard` is a link, and otherwise
+    `restore`."""
     price_rounds: Count = 100
     """Clean rounds over which the defence's price is measured."""
 
@@ -58,6 +59,8 @@ class _EveryDefence(Section):
                 )
         if "none" in links and len(links) > 1:
             raise ValueError("none cannot be part of a chain")
+        if "guard" in links[:-1]:
+            raise ValueError("guard certifies the model that stands, so it must be the last link")
         return "+".join(links)
 
     @model_validator(mode="after")

@@ -180,6 +180,28 @@ DEFENCES: dict[str, DefenceEntry] = {
         role="accept",
         settings=(*CALIBRATED, TRUSTED),
     ),
+    "guard": DefenceEntry(
+        summary="Accepts a step only if it can prove a floor under the new model's accuracy",
+        code="guard.link:GuardLink",
+        applies=BOTH,
+        role="accept",
+        settings=(
+            Key(
+                "allowance", Annotated[Number, Field(ge=0.01, le=100)] | None, None,
+                "How many points a floor may lie under the best score of any accepted model. "
+                "Unset: `search.harm`.",
+            ),
+            Key(
+                "risk", Annotated[Number, Field(gt=0, lt=1)], 0.05,
+                "δ: the chance that any floor of a run is wrong.",
+            ),
+            Key(
+                "examples", Several | None, None,
+                "Streamed examples that the guard keeps to itself. Unset: what 1,000 rounds need, "
+                "and at most two thirds of them.",
+            ),
+        ),
+    ),
     "kd": _detector(
         "detectors:KernelDensity", "Drops images whose features have a low kernel density",
         Key(

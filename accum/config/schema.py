@@ -104,6 +104,12 @@ class Config(Section):
         return self.federation.malicious if chosen is None else chosen
 
     @property
+    def defence_in_force(self) -> DefenceConfig:
+        """With the guard's allowance filled in."""
+        allowance = self.defence.allowance or max(0.01, self.search.harm)
+        return self.defence.model_copy(update={"allowance": allowance})
+
+    @property
     def round_size(self) -> int:
         return self.victim.batch_size if self.attack.online else self.federation.round_size
 

@@ -146,6 +146,9 @@ class Defence:
     """Whether it answers only in real rounds. Every attacker then rehearses on a stand-in, which is
     built from the attacker's own examples."""
 
+    _outlasts_rollback = False
+    """Whether its state stays as it is when the victim is rolled back."""
+
     discards: int | Tensor = 0
     """With ``per_client``: how many rows the defence left out or cut down, apart from
     ``clip_clients``. Each is an alarm. It is read after each round."""

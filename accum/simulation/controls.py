@@ -26,6 +26,7 @@ from accum.models.gradients.basic import flat, weights
 from accum.models.modes import seeded
 from accum.outcome import Baselines, Detection, Price, Reading, Survey, Twin, known
 from accum.simulation.experiment import Experiment
+from accum.simulation.guarantee import guard_of
 from accum.simulation.loop import Simulation
 from accum.simulation.monitor import Monitor, or_zero
 from accum.simulation.probes import triggered
@@ -117,6 +118,7 @@ def price(experiment: Experiment, images: Batch) -> Price:
                 for run in (defended, plain)
             )
             lost.append(unguarded - guarded)
+    guard = guard_of(defended.victim)
     return Price(
         rounds=rounds,
         accuracy_lost=known(statistics.fmean(lost)),
@@ -125,6 +127,7 @@ def price(experiment: Experiment, images: Batch) -> Price:
         seconds_per_round_undefended=statistics.median(plain.seconds),
         refused=round(1 - defended.victim.steps / rounds, 6),
         movement=known(defended.travelled() / (plain.travelled() or math.nan)),
+        exhausted=guard.ledger.exhausted if guard else None,
     )
 
 

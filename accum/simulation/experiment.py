@@ -70,7 +70,7 @@ class Experiment:
         pools = pools_of(config, data)
         self.setting, calibration = _settings(config, data, pools, device)
         self.score = Scorer(balanced=config.monitor.metric == "balanced")
-        self._links = links_of(config.defence, config.attack.setting)
+        self._links = links_of(config.defence_in_force, config.attack.setting)
         self.defences = self._chain(pools.trusted, calibration, "defence")
         self.threat = self._threat(pools, calibration)
         trigger = self.setting.stream.trigger()

@@ -26,6 +26,7 @@ from accum.simulation.controls import (
 )
 from accum.simulation.experiment import Experiment, check_fit
 from accum.simulation.export import check_destination, export
+from accum.simulation.guarantee import guarantee
 from accum.simulation.loop import Probing, Simulation
 
 
@@ -65,6 +66,7 @@ def simulate(
         outcome = run.run(watch)
         if trace is not None:
             trace.note(run.step, run.victim.learner.model)
+        outcome.guard = guarantee(run)
         if probing.baselines:
             outcome.baselines, outcome.detection = measure_baselines(run), recorder.result()
         outcome.drop_between_readings, outcome.drop_lasting, alarm_at = aftermath(run, trace)

@@ -1,5 +1,6 @@
 """Who gets which of the training examples that burn-in left over."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,10 +8,13 @@ import numpy as np
 
 from accum.config.schema import Config
 from accum.data.dataset import Dataset, Examples
-from accum.defences.registry import links_of
+from accum.defences.guard.bounds import PLANNED_CHECKS, examples_needed, examples_wanted
+from accum.defences.guard.link import GuardLink
+from accum.defences.registry import Link, links_of
 from accum.errors import InputError
 
 CALIBRATION_SHARE = 0.25  # of examples in time order
+GUARD_SHARE = 2 / 3  # the most that the guard takes unasked
 
 
 class Pools(NamedTuple):
@@ -25,12 +29,78 @@ class Pools(NamedTuple):
 
 def pools_of(config: Config, data: Dataset) -> Pools:
     pool = data.train.select(slice(-config.unseen(len(data.train)), None))
-    links = links_of(config.defence, config.attack.setting)
+    links = links_of(config.defence_in_force, config.attack.setting)
+    if not links or links[-1].kind is not GuardLink:
+        source = "train" if len(pool) == len(data.train) else "are in the stream (data.stream)"
+        return _shared_out(config, pool, links, source)
+    # The guard's examples are its alone: whatever else saw them could carry them into the model.
+    count = _guards_count(config, data, pool, links)
+    cut = count if pool.ordered else len(pool) - count
+    first, second = pool.select(slice(cut)), pool.select(slice(cut, None))
+    own, rest = (first, second) if pool.ordered else (second, first)
+    _check_enough(config, own, len(data.classes), len(pool))
+    stream, calibration, trusted = _shared_out(config, rest, links[:-1], "are left by the guard")
+    return Pools(stream, calibration, [*trusted, own])
+
+
+def _guards_count(config: Config, data: Dataset, pool: Examples, links: list[Link]) -> int:
+    *others, guard = links
+    if not config.unseen(len(data.train)) and (config.burns_in or config.model.checkpoint):
+        cause = (
+            "model.checkpoint may have been trained on these; if it saw none of them, set "
+            f"data.stream (at most {len(pool):,}) to say so"
+            if config.model.checkpoint
+            else f"burn-in sees all {len(pool):,}; set data.stream, or bring more data"
+        )
+        raise InputError(f"{_needs(config)} that the model has never seen, but {cause}")
+    least_left = math.ceil(len(pool) * (1 - GUARD_SHARE))
+    trusted = max((link.kind.reserves(link.config, least_left) for link in others), default=0)
+    spare = max(0, len(pool) - trusted - config.round_size)
+    wanted = guard.kind.reserves(guard.config, len(pool))
+    if config.defence.examples:
+        if wanted > spare:
+            raise InputError(
+                f"defence.examples is {wanted:,}, but the stream's {len(pool):,} examples can "
+                f"spare only {spare:,}; lower it, or raise data.stream"
+            )
+        return wanted
+    usable = max(1, _usable(config, pool, len(data.classes))) / len(pool)
+    return min(math.ceil(wanted / usable), int(GUARD_SHARE * len(pool)), spare)
+
+
+def _usable(config: Config, examples: Examples, classes: int) -> int:
+    """Balanced accuracy is certified on as many of each class as the rarest has."""
+    if config.monitor.metric != "balanced":
+        return len(examples)
+    return classes * int(np.bincount(examples.labels, minlength=classes).min())
+
+
+def _check_enough(config: Config, own: Examples, classes: int, streamed: int) -> None:
+    defence, usable = config.defence_in_force, _usable(config, own, classes)
+    if usable < examples_needed(defence.allowance, defence.risk, 2):
+        even = f", which hold {usable:,} in classes of equal size" if usable < len(own) else ""
+        key = "defence.examples" if defence.examples else "data.stream"
+        raise InputError(
+            f"{_needs(config)}, but gets {len(own):,} of the stream's {streamed:,}{even}; raise "
+            f"{key} or defence.allowance"
+        )
+
+
+def _needs(config: Config) -> str:
+    allowance, risk = config.defence_in_force.allowance, config.defence.risk
+    return (
+        f"for an allowance of {allowance:g} points, the guard needs at least "
+        f"{examples_needed(allowance, risk, 2):,} examples (about "
+        f"{examples_wanted(allowance, risk):,} for {PLANNED_CHECKS:,} rounds)"
+    )
+
+
+def _shared_out(config: Config, pool: Examples, links: list[Link], source: str) -> Pools:
+    """Among links that may share their examples. ``source`` says what the pool is, in an error."""
     counts = [link.kind.reserves(link.config, len(pool)) for link in links]
     kept = max(counts, default=0)
     left = len(pool) - kept
     if left < config.round_size:
-        source = "train" if len(pool) == len(data.train) else "are in the stream (data.stream)"
         reserved = f", of which the defence keeps {kept}" if kept else ""
         raise InputError(
             f"a round needs {config.round_size} examples, but {len(pool)} {source}{reserved}"

@@ -27,6 +27,7 @@ class Victim:
 
     def roll_back(self, earlier: "Victim", clear_momentum: bool) -> None:
         self.learner.restore(earlier.learner)
-        self.defences, self.momenta, self.steps = earlier.defences, earlier.momenta, earlier.steps
+        self.defences = self.defences.rolled_back(earlier.defences)
+        self.momenta, self.steps = earlier.momenta, earlier.steps
         if clear_momentum:
             self.learner.velocity = None

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 from collections.abc import Iterator
 
 from accum.config.loading import PATH_KEYS
@@ -29,11 +30,22 @@ def differences(stored: Config, given: Config) -> list[str]:
         # An audit derives it from keys that are free, and each job's record has its own.
         and not (given.search.horizon and key.endswith(".attack.settle_for"))
     ]
+    if stored.search.harm != given.search.harm and _allows_harm(new):
+        found.append(
+            f"search.harm, which is the guard's allowance: was {stored.search.harm:g}, "
+            f"now {given.search.harm:g}"
+        )
     was, now = _order(stored), _order(given)
     if not found and was != now:
         what = "the grid's order" if given.search.sampler == "grid" else "the order of the cases"
         found.append(f"{what}: was {was}, now {now}")
     return found
+
+
+def _allows_harm(values: dict[str, object]) -> bool:
+    """Whether a guard, which a case or the space may name too, takes its allowance from there."""
+    names = str([value for key, value in values.items() if key.endswith("defence.name")])
+    return values["defence.allowance"] is None and bool(re.search(r"['+]guard'", names))
 
 
 def _order(config: Config) -> list[str]:
