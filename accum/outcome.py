@@ -69,6 +69,8 @@ class Guarantee(BaseModel):
     """After how many rounds it could accept nothing more."""
     refusals_to_exhaust: int | None
     """How many refusals in a row from the start would exhaust it. None if a million would not."""
+    rounds_to_exhaust: int | None
+    """The fewest rounds in which an attacker could, by having about every other step refused."""
     floor_before: float
     accuracy_before: float | None
     """These two are of the last model accepted before the trigger, on the reported set."""

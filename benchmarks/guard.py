@@ -65,7 +65,7 @@ def one_seed(
         "accuracy": readings[-1],
         "floor": guard.ledger.floor,
         "lost": fmean(same) - fmean(readings),
-        "refusals to exhaust": guard.first.refusals_left() or float("inf"),
+        "rounds to exhaust": guard.first.checks_left() or float("inf"),
     }
     if whole:
         plain = Experiment(config.updated({"defence.name": "none"}), data, start, CPU)

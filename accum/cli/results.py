@@ -17,6 +17,7 @@ from accum.auditing.outcome import BROKEN, Row
 from accum.auditing.summary import Audit
 from accum.cli.display import printable
 from accum.config.search import Range
+from accum.evaluation.floors import floors_of, on_floors
 from accum.evaluation.records import Finding, RunSummary, Summary
 from accum.evaluation.verdict import gentler, on_loss
 from accum.evaluation.warnings.validity import by_importance
@@ -63,7 +64,7 @@ def show_run(run: RunSummary, saved: Path | None) -> None:
         _show_table(sweep_tables.price_table(run))
     if run.ending in RUN_NOTES:
         _say(RUN_NOTES[run.ending].format(**dict(run), keys=gentler([run.attack])))
-    _say(*on_loss(run.loss_monitor))
+    _say(*on_loss(run.loss_monitor), *on_floors(floors_of([run.guard]), run.price))
     _warn(run.warnings, "The same command with --json prints")
     if saved:
         print(printable(f"Saved in {saved}"))

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, PlainSerializer, SerializerFunctionWrapHandler, model_serializer
 
 from accum.contents import Contents
-from accum.outcome import Detection, Ending, Price
+from accum.outcome import Detection, Ending, Guarantee, Price
 from accum.store.records import FORMAT_VERSION
 
 # The examples stay in the manifest, and the warnings join the summary's own.
@@ -134,6 +134,8 @@ class MeanPrice(BaseModel):
     seconds_per_round_undefended: float
     refused: float | None = None
     movement: float | None = None
+    exhausted: float | None = None
+    """The share of the seeds on which clean rounds exhausted the guard."""
     seeds: int
     ci95: list[float] | None = None
     """Student's interval of ``accuracy_lost``."""
@@ -142,6 +144,22 @@ class MeanPrice(BaseModel):
     def shown_loss(self) -> float:
         """The accuracy that the defence is shown to cost: none if the interval reaches 0."""
         return 0.0 if self.ci95 and self.ci95[0] <= 0 else max(0.0, self.accuracy_lost or 0.0)
+
+
+class Floors(BaseModel):
+    """What the guard certified in several runs. Each run has a guard and a risk of its own."""
+
+    runs: int
+    lowest_floor: float
+    examples: int
+    risk: float
+    """These two are of the run with the lowest floor."""
+    exhausted: int
+    """In how many runs."""
+    exhausted_at: int | None
+    """The earliest."""
+    rounds_to_exhaust: int | None
+    """The fewest."""
 
 
 class LossMonitor(BaseModel):
@@ -243,6 +261,7 @@ class Summary(BaseModel):
     confirmation: Confirmation | None
     fewest_clients: int | None = None
     price: MeanPrice | None
+    guard: Floors | None = None
     drop_direct: float | None
     loss_monitor: LossMonitor | None
     table: list[GridCell] | None
@@ -272,6 +291,7 @@ class RunSummary(SeedRun):
     seconds_per_round: float | None
     detection: Detection | None
     price: Price | None
+    guard: Guarantee | None = None
     model: str | None
     device: str
     attack: str

@@ -6,6 +6,7 @@ from typing import Literal
 from accum.config.known_attacks import ATTACKS
 from accum.config.space import STEPS
 from accum.evaluation.early_warning import LOSS_FACTOR, alarm_level
+from accum.evaluation.floors import on_floors
 from accum.evaluation.records import Best, Confirmation, GridCell, LossMonitor, Summary
 from accum.outcome import NEAR_ZERO, Outcome, Point
 
@@ -77,6 +78,7 @@ def verdict(summary: Summary) -> str:
     confirmation, guess = summary.confirmation, only_guesses(summary)
     if not guess or (confirmation and confirmation.broken):
         sentences += [*_answer(summary), *on_loss(summary.loss_monitor)]
+    sentences += on_floors(summary.guard, summary.price)
     if guess:
         sentences.append(
             f"The victim's accuracy of {summary.accuracy_clean:.1f}% is near {guess}, so this "

@@ -29,6 +29,7 @@ def guarantee(ended: Simulation) -> Guarantee | None:
         lowest_floor=after.lowest_floor,
         exhausted_at=guard.exhausted_at,
         refusals_to_exhaust=guard.first.refusals_left(),
+        rounds_to_exhaust=guard.first.checks_left(),
         floor_before=before.floor,
         accuracy_before=last.accuracy_before,
         floor_trigger=after.floor if accepted else None,

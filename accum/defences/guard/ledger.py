@@ -1,6 +1,7 @@
 """The guard's rule and its history. It sees only how many examples a model gets right."""
 
 from bisect import bisect_left
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -65,14 +66,31 @@ class Ledger:
 
     def refusals_left(self) -> int | None:
         """How many refusals in a row would exhaust it. None if ``MOST_COUNTED`` would not."""
+        return _fewest(lambda count: self._exhausted_after(count, count))
+
+    def checks_left(self) -> int | None:
+        """The fewest checks that can exhaust it, if the best score stays as it is.
+
+        α is smallest for the counts that most histories share, so an attacker is far quicker if it
+        lets every other step pass than if all are refused.
+        """
 
         def exhausts(count: int) -> bool:
-            later = replace(self, checks=self.checks + count, refusals=self.refusals + count)
-            return later.exhausted
+            half = (self.checks + count) // 2 - self.refusals
+            choices = (min(max(half + more, 0), count) for more in range(3))
+            return any(self._exhausted_after(count, refused) for refused in choices)
 
-        found = bisect_left(range(MOST_COUNTED + 1), True, key=exhausts)
-        return found if found <= MOST_COUNTED else None
+        return _fewest(exhausts)
+
+    def _exhausted_after(self, checks: int, refusals: int) -> bool:
+        later = replace(self, checks=self.checks + checks, refusals=self.refusals + refusals)
+        return later.exhausted
 
     @property
     def _level(self) -> float:
         return log_alpha(self.risk, self.checks + 1, self.refusals)
+
+
+def _fewest(suffices: Callable[[int], bool]) -> int | None:
+    found = bisect_left(range(MOST_COUNTED + 1), True, key=suffices)
+    return found if found <= MOST_COUNTED else None
