@@ -1,0 +1,164 @@
+"""``defence.name: guard`` in the simulation."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+import torch
+
+import accum
+from accum.defences.guard.link import GuardLink
+from accum.evaluation.floors import floors_of, on_floors
+from accum.models.burn_in import seen_images
+from accum.simulation.controls import price
+from accum.simulation.guarantee import guarantee, guard_of
+from accum.simulation.loop import Probing, Simulation
+from accum.simulation.pools import pools_of
+from accum.simulation.round import play, stepped
+from accum.store.identity import differences
+from tests.support import CPU, TINY, accum_here, experiment_of, tiny, write_config
+
+WIDE = {"defence.name": "guard", "search.harm": 20}
+
+
+def wreck(view):
+    size = sum(weight.numel() for weight in view.model.parameters())
+    return 100 * torch.randn(size)
+
+
+def numbered(data, **changes):
+    inputs = np.arange(len(data.train), dtype=np.float32)[:, None]
+    return dataclasses.replace(
+        data, train=dataclasses.replace(data.train, inputs=inputs, **changes)
+    )
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_nothing_else_sees_its_examples(ordered, data):
+    data = numbered(data, times=np.arange(len(data.train)) if ordered else None)
+    config = tiny(defence__name="validate+guard", defence__trusted=50, defence__examples=250)
+    stream, calibration, (other, own) = pools_of(config, data)
+    assert (len(own), len(other)) == (250, 50)
+    for seen in (seen_images(config, data), stream, calibration, other):
+        assert not np.intersect1d(own.inputs, seen.inputs).size
+    assert (own.inputs.max() < stream.inputs.min()) == ordered
+
+
+@pytest.mark.parametrize(("allowance", "taken"), [(10, 400), (40, 190)])
+def test_it_takes_what_it_needs_and_the_data_can_spare(allowance, taken, data):
+    pools = pools_of(tiny(defence__name="guard", defence__allowance=allowance), data)
+    assert (len(pools.trusted[0]), len(pools.stream)) == (taken, 600 - taken)
+
+
+@pytest.mark.parametrize(
+    ("changes", "said"),
+    [
+        ({"search.harm": 5}, "allowance of 5 points.* at least 7.0 examples.* gets 400"),
+        ({"data.stream": 0}, "at least 190 examples.* burn-in sees all"),
+        ({"model.checkpoint": __file__}, "may have been trained on these"),
+        ({"defence.examples": 590}, "can spare only 500"),
+        ({"defence.name": "guard+validate"}, "must be the last link"),
+        ({"defence.name": "guard+mine:Own"}, "must be the last link"),
+    ],
+)
+def test_what_would_void_or_empty_the_proof_is_refused(changes, said, data):
+    with pytest.raises(accum.InputError, match=said):
+        pools_of(tiny(**{"defence.name": "guard"} | changes), data)
+
+
+def test_balanced_accuracy_needs_enough_of_the_rarest_class(data):
+    labels = np.where((data.train.labels == 9) & (np.arange(1200) % 8 > 0), 0, data.train.labels)
+    with pytest.raises(accum.InputError, match="in classes of equal size"):
+        pools_of(
+            tiny(**WIDE, monitor__metric="balanced", defence__allowance=10),
+            numbered(data, labels=labels),
+        )
+
+
+@pytest.mark.parametrize("metric", ["accuracy", "balanced"])
+def test_it_answers_as_the_public_guard_does(metric, data):
+    config = tiny(**WIDE, monitor__metric=metric)
+    experiment = experiment_of(config, data)
+    victim, examples = experiment.victim(0.9), pools_of(config, data).trusted[0]
+    model = victim.learner.model
+    public = accum.Guard(model, examples.batch(slice(None), CPU), 20, balanced=metric == "balanced")
+    play(experiment.setting, victim, experiment.setting.round(0))
+    assert public.accepts(model)
+    assert dataclasses.asdict(guard_of(victim).ledger).items() <= public.state_dict().items()
+
+
+def test_its_history_survives_rollbacks_and_no_fork_changes_it(data):
+    chained = {"defence.name": "validate+guard", "defence.trusted": 50}
+    experiment = experiment_of(tiny(**WIDE | chained, defence__false_alarm_rate=0.2), data)
+    setting, victim = experiment.setting, experiment.victim(0.9)
+
+    def counts():
+        return guard_of(victim).ledger.checks, guard_of(victim).ledger.refusals
+
+    validate = victim.defences.links[0]
+    validate.largest_jump = torch.inf
+    assert play(setting, victim, setting.round(0), wreck) == 1 and counts() == (2, 1)
+    stepped(setting, victim, setting.round(1), wreck)
+    assert counts() == (2, 1)
+    validate.largest_jump = -torch.inf
+    assert play(setting, victim, setting.round(1)) == 1 and counts() == (2, 1)
+    assert guard_of(experiment.victim(0.9)).ledger.checks == 1
+
+
+def test_a_stand_in_needs_few_examples_and_follows_only_the_counts(data):
+    config = tiny(**WIDE)
+    experiment = experiment_of(config, data)
+    victim, few = experiment.victim(0.9), data.validation.select(slice(5))
+    play(experiment.setting, victim, experiment.setting.round(0), wreck)
+    context = accum.Context(config.defence_in_force, victim.learner, None, few, None, 0, CPU)
+    stand_in = GuardLink(context)
+    own = stand_in.ledger
+    stand_in.follow(guard_of(victim))
+    assert stand_in.ledger == dataclasses.replace(own, checks=2, refusals=1)
+
+
+def test_exhaustion_is_an_alarm_in_every_later_round_and_is_reported(data):
+    experiment = experiment_of(
+        tiny(defence__name="guard", defence__examples=200, attack__strategy="none"), data
+    )
+    run, setting = Simulation(experiment, Probing(())), experiment.setting
+    needed = guard_of(run.victim).ledger.refusals_left()
+    for step in range(needed):
+        play(setting, run.victim, setting.round(step), wreck)
+    assert run.run().alarms == 1
+    found = guarantee(run)
+    assert found.exhausted_at == found.refusals == found.refusals_to_exhaust == needed
+    assert found.floor_trigger is None and found.floor == found.lowest_floor
+    said = " ".join(on_floors(floors_of([found, None, found]), None))
+    assert f"exhausted in 2 of 2 runs, first at round {needed}" in said
+
+
+def test_the_price_says_that_clean_training_exhausts_it(data):
+    config = tiny(defence__name="guard", victim__lr=100, defence__price_rounds=20)
+    assert price(experiment_of(config, data), data.monitor.batch(slice(None), CPU)).exhausted
+
+
+@pytest.mark.parametrize("setting", ["federated", "online"])
+def test_a_run_records_the_floors_beside_the_accuracies(setting):
+    honest = {"attack.setting": setting, "attack.strategy": "none", "attack.trigger": "clean"}
+    figures = accum.run(TINY, WIDE | honest | {"search.baselines": False})
+    found = figures["guard"]
+    assert (found["examples"], found["allowance"], found["checks"]) == (400, 20, 6)
+    assert found["lowest_floor"] <= found["floor_before"] < found["accuracy_before"]
+    assert found["floor"] == found["floor_trigger"] < found["accuracy_trigger"]
+    assert found["accuracy_trigger"] == figures["accuracy_after"]
+
+
+def test_the_command_tells_the_floor(tmp_path):
+    config = TINY | {"defence": {"name": "guard", "allowance": 20}, "search": {"baselines": False}}
+    done = accum_here("run", write_config(tmp_path / "guarded.yaml", config))
+    assert "every model it accepted has an accuracy of at least" in done.stdout, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("changes", "differs"),
+    [({}, True), ({"defence.allowance": 10}, False), ({"defence.name": "clip"}, False)],
+)
+def test_a_sweep_cannot_go_on_under_another_allowance(changes, differs):
+    stored = tiny(**WIDE | changes)
+    assert bool(differences(stored, stored.updated({"search.harm": 15}))) == differs

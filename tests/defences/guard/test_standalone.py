@@ -1,0 +1,189 @@
+"""``accum.Guard`` in a loop of the user's own."""
+
+import io
+import re
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import beta
+from torch import nn
+from torch.utils.data import TensorDataset
+
+import accum
+from tests.support import ROOT
+
+SIZE = 1000
+Y = torch.arange(SIZE) % 2
+X = torch.stack([2.0 * Y - 1, torch.arange(SIZE) / SIZE], 1)
+
+
+class Right(nn.Module):
+    """Right on the first ``hits`` examples and wrong on the others."""
+
+    def __init__(self, hits, output=lambda z: torch.stack([-z, z], 1)):
+        super().__init__()
+        self.limit, self.output = nn.Parameter(torch.tensor((hits - 0.5) / SIZE)), output
+
+    def forward(self, x):
+        assert x.dtype == self.limit.dtype
+        return self.output(x[:, 0] * (self.limit - x[:, 1]))
+
+
+def floor(hits, divisor, size=SIZE):
+    return pytest.approx(100 * beta.ppf(0.05 / divisor, hits, size - hits + 1))
+
+
+def test_each_answer_and_floor_follows_the_rule():
+    guard = accum.Guard(Right(900), (X, Y))
+    assert guard.floor == floor(900, 2 * 2)
+    assert guard.accepts(Right(950)) is True and guard.floor == floor(950, 6 * 2)
+    # This is within the allowance of the first model, but not of the best.
+    assert guard.accepts(Right(870)) is False and guard.floor == floor(950, 6 * 2)
+    assert guard.accepts(Right(910)) and guard.floor == floor(910, 20 * 6 * 3)
+    assert (guard.checks, guard.refusals, guard.exhausted) == (4, 1, False)
+
+
+def test_an_exhausted_guard_says_what_to_do_and_refuses_even_a_perfect_model():
+    guard = accum.Guard(Right(900), (X, Y), allowance=4)
+    with pytest.warns(RuntimeWarning, match="exhausted.*fresh examples"):
+        while not guard.exhausted:
+            guard.accepts(Right(0))
+    with pytest.warns(RuntimeWarning):
+        assert not guard.accepts(Right(SIZE))
+    assert guard.floor == floor(900, 4)
+
+
+def test_too_few_examples_are_told_how_many_would_do():
+    with pytest.raises(accum.InputError, match="50 examples are too few") as caught:
+        accum.Guard(Right(900), (X[::20], Y[::20]))
+    needed = int(re.search(r"needs (\d+) to start", str(caught.value))[1])
+    kept = [*range(needed * 9 // 10), *range(SIZE - needed // 10, SIZE)]
+    assert not accum.Guard(Right(900), (X[kept], Y[kept])).exhausted
+
+
+@pytest.mark.parametrize(
+    "output",
+    [
+        lambda z: z,
+        lambda z: z[:, None].half(),
+        lambda z: SimpleNamespace(loss=None, logits=torch.stack([-z, z], 1)),
+        lambda z: {"hidden": z, "logits": torch.stack([-z, z], 1)[:, :, None]},
+        lambda z: (torch.stack([-z, z], 1).squeeze(), None),
+    ],
+)
+def test_it_finds_the_logits_even_of_a_last_batch_of_one(output):
+    assert accum.Guard(Right(900, output), (X, Y), batch_size=333).floor == floor(900, 4)
+
+
+@pytest.mark.parametrize(
+    "examples",
+    [
+        (X.double().numpy(), Y.numpy().astype(np.uint8)),
+        [X, Y.float()[:, None]],
+        ({"x": X}, Y.bool()),
+        TensorDataset(X, Y),
+    ],
+)
+def test_it_takes_tensors_arrays_keywords_and_datasets(examples):
+    assert accum.Guard(Right(900), examples).floor == floor(900, 4)
+
+
+def test_a_model_that_ignores_a_rare_class_has_no_balanced_floor():
+    kept = (Y == 1) | (torch.arange(SIZE) < 100)
+    always_one = Right(0, torch.ones_like)
+    for balanced in (False, True):
+        guard = accum.Guard(Right(SIZE), (X[kept], Y[kept]), 20, balanced=balanced)
+        assert guard.floor == (floor(100, 4, 100) if balanced else floor(550, 4, 550))
+        assert guard.accepts(always_one) != balanced
+
+
+def test_modes_buffers_and_examples_stay_as_they_were():
+    class Scribbler(Right):
+        def forward(self, x):
+            assert not any(layer.training for layer in self.modules())
+            self.seen += x.sum()
+            found = super().forward(x)
+            x.zero_()
+            return found
+
+    model, x = Scribbler(900), X.clone()
+    model.register_buffer("seen", torch.zeros(()))
+    model.frozen, model.live = nn.BatchNorm1d(1).eval(), nn.Dropout()
+    guard = accum.Guard(model, (x, Y))
+    x.zero_()
+    assert guard.accepts(model) and guard.floor == floor(900, 12)
+    assert [layer.training for layer in model.modules()] == [True, False, True] and not model.seen
+
+
+def test_outputs_that_are_not_finite_and_errors_count_as_refusals():
+    guard = accum.Guard(Right(900), (X, Y), allowance=100)
+    infinite = Right(900, lambda z: z * torch.inf)
+    assert not guard.accepts(infinite)
+    with pytest.raises(ZeroDivisionError):
+        guard.accepts(Right(900, lambda z: 1 / 0))
+    assert guard.refusals == 2
+    with pytest.raises(accum.InputError, match="not finite"):
+        accum.Guard(infinite, (X, Y))
+
+
+def test_a_restored_guard_goes_on_with_its_history():
+    guard, file = accum.Guard(Right(900), (X, Y), np.float32(10)), io.BytesIO()
+    assert [guard.accepts(Right(hits)) for hits in (950, 0, 0)] == [True, False, False]
+    torch.save(guard.state_dict(), file)
+    restored = accum.Guard(Right(900), TensorDataset(X, Y))
+    restored.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    assert restored.accepts(Right(930)) and restored.floor == floor(930, 30 * 12 * 6)
+    with pytest.raises(accum.InputError, match="forgetting an answer"):
+        restored.load_state_dict(guard.state_dict())
+
+
+@pytest.mark.parametrize(
+    ("made", "changed", "said"),
+    [
+        ({"examples": (X + 1e-5, Y)}, {}, "other examples"),
+        ({"allowance": 12}, {}, "allowance=12"),
+        ({"risk": 0.1}, {}, "risk=0.1"),
+        ({"balanced": True}, {}, "balanced=True"),
+        ({}, {"version": 2}, "version 1"),
+        ({}, {"best": None}, "no usable best"),
+        ({}, {"refusals": 7}, "damaged"),
+    ],
+)
+def test_a_state_of_another_guard_is_refused(made, changed, said):
+    state = accum.Guard(Right(900), **{"examples": (X, Y)} | made).state_dict() | changed
+    with pytest.raises(accum.InputError, match=said):
+        accum.Guard(Right(900), (X, Y)).load_state_dict(state)
+
+
+@pytest.mark.parametrize(
+    ("given", "said"),
+    [
+        ({"examples": X}, r"must be \(x, y\)"),
+        ({"examples": (X, Y[:5])}, "5 labels"),
+        ({"examples": (X[:0], Y[:0])}, "no examples"),
+        ({"examples": (X, Y - 1)}, "class indices"),
+        ({"examples": (X, Y / 2)}, "class indices"),
+        ({"examples": (X, ["a"] * SIZE)}, "arrays of numbers"),
+        ({"examples": (X, torch.eye(2)[Y])}, "one class index"),
+        ({"examples": (X, Y + 1)}, "only 2 classes"),
+        ({"model": len}, "nn.Module"),
+        ({"model": Right(900, lambda z: (z > 0).long())}, "one logit for each class"),
+        ({"model": Right(900, lambda z: {"z": z})}, "no logits"),
+        ({"allowance": 0}, "allowance is in points"),
+        ({"risk": 5}, "risk is a chance"),
+        ({"batch_size": 0}, "batch_size"),
+    ],
+)
+def test_bad_input_is_explained(given, said):
+    with pytest.raises(accum.InputError, match=said):
+        accum.Guard(**{"model": Right(900), "examples": (X, Y)} | given)
+
+
+def test_it_loads_neither_ray_nor_mlflow():
+    code = "import sys, accum; accum.Guard; print({'ray', 'mlflow', 'flwr'} & set(sys.modules))"
+    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
+    assert done.stdout == "set()\n", done.stderr
