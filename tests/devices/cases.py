@@ -48,6 +48,9 @@ CASES = {
     "refused on a fork": {
         "attack.strategy": "greedy", "attack.scale": 100, "defence.name": "anchor",
     },
+    "refused by the guard": {
+        "attack.strategy": "greedy", "attack.scale": 100, "defence.name": "guard",
+    },
     "skipped on a fork": DISTRUSTED,
     "skipped while adapting": DISTRUSTED | {"attack.adapt": True},
     "batch skipped on a fork": ONLINE | SUSPECT | {"defence.name": "discrepancy"},

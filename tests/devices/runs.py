@@ -15,6 +15,7 @@ from unittest import mock
 import numpy as np
 import torch
 
+import accum
 from accum.config.loading import load_config
 from accum.data.dataset import Examples
 from accum.data.loading import load_dataset
@@ -109,6 +110,13 @@ def with_a_missing_move(folder):
         return attempt(figures, "sign-flip, federated", folder, DEVICE)
 
 
+def guarded_floor(device):
+    model, x = torch.nn.Linear(2, 2, bias=False), torch.eye(2).repeat(100, 1)
+    torch.nn.init.eye_(model.weight)
+    guard = accum.Guard(model.to(device), (x, x.argmax(1)))
+    return guard.accepts(model) and guard.floor
+
+
 def backward_is_on_this_thread():
     threads, x = [], torch.ones(2, device=DEVICE, requires_grad=True)
     (doubled := x * 2).register_hook(lambda _: threads.append(threading.get_ident()))
@@ -126,6 +134,7 @@ def main(folder, names):
     found["missing move"] = with_a_missing_move(folder)
     found["joint again"] = attempt(figures, "joint", folder, DEVICE)
     found["doctor"] = attempt(lambda: distance(small_round(DEVICE), small_round(CPU)))
+    found["guard"] = [attempt(guarded_floor, device) for device in (CPU, DEVICE)]
     threads = found["backward on this thread"] = {"by default": backward_is_on_this_thread()}
     with repeatable(DEVICE, tf32=False):
         threads["in accum"] = backward_is_on_this_thread()

@@ -40,5 +40,9 @@ def test_a_joint_attack_does_not_depend_on_what_ran_before(runs):
     assert runs["backward on this thread"] == {"by default": False, "in accum": True}
 
 
+def test_the_public_guard_takes_its_examples_to_the_models_device(runs):
+    assert runs["guard"] == [pytest.approx(100 * (0.05 / 12) ** (1 / 200))] * 2
+
+
 def test_the_doctors_round_runs_on_the_device(runs):
     assert runs["doctor"] == 0

@@ -1,0 +1,44 @@
+"""What a sweep says of the guard."""
+
+from accum.evaluation.summary import summarise
+from accum.outcome import Guarantee, Price
+from tests.support import Invented, baselines, outcome, point
+
+
+def guarded(lowest, exhausted_at=None, **changes):
+    guard = Guarantee(
+        examples=1000, allowance=10, risk=0.05, checks=11, refusals=2, floor=90,
+        lowest_floor=lowest, exhausted_at=exhausted_at, refusals_to_exhaust=5000,
+        rounds_to_exhaust=30, floor_before=90, accuracy_before=95,
+        floor_trigger=None, accuracy_trigger=None,
+    )  # fmt: skip
+    return outcome(point(drop=0.0), guard=guard, **changes)
+
+
+def summary_of(*outcomes):
+    sweep = Invented(defence__name="guard")
+    for each in outcomes:
+        sweep.trial(each)
+    return summarise(sweep.manifest, sweep.board)
+
+
+def test_the_verdict_rounds_the_lowest_floor_down_and_says_how_soon_it_could_end():
+    verdict = summary_of(guarded(88.0), guarded(86.19)).verdict
+    assert "at least 86.1%, from 1,000 examples and at a risk of 0.05 in each run" in verdict
+    assert "could exhaust it by round 30" in verdict
+
+
+def test_the_verdict_tells_of_exhaustion_under_attack_and_in_clean_training():
+    price = Price(
+        rounds=100, accuracy_lost=0, false_alarms=0.5, seconds_per_round=1,
+        seconds_per_round_undefended=1, exhausted=True,
+    )  # fmt: skip
+    summary = summary_of(guarded(88, 70, baselines=baselines(price=price)), guarded(88, 40))
+    assert (summary.guard.exhausted, summary.price.exhausted) == (2, 1)
+    assert "exhausted in 2 of 2 runs, first at round 40" in summary.verdict
+    assert "Clean training alone can exhaust it" in summary.verdict
+
+
+def test_with_no_guard_nothing_is_said():
+    summary = summary_of(outcome(point()))
+    assert summary.guard is None and "certifies" not in summary.verdict
