@@ -19,10 +19,13 @@ from accum.simulation.experiment import Experiment
 from accum.simulation.guarantee import guard_of
 from accum.simulation.round import play
 from accum.simulation.victim import Victim
-from benchmarks.fresh import print_row
 
 RISK = 0.05
 READINGS = 5
+
+
+def print_row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
 def needed() -> None:
