@@ -53,7 +53,7 @@ class GuardLink(Defence):
             self.exhausted_at = self.round.step + 1
         return ledger.passes(hits)
 
-    def follow(self, real: "GuardLink") -> None:
+    def follow(self, real: Self) -> None:
         """For a stand-in: take over what everyone can count, and nothing that is secret."""
         self.ledger = replace(self.ledger, checks=real.ledger.checks, refusals=real.ledger.refusals)
 
