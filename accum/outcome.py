@@ -77,6 +77,8 @@ class Guarantee(BaseModel):
     floor_trigger: float | None
     accuracy_trigger: float | None
     """The same of the trigger's model. None if it was not accepted."""
+    lowest_reading: float | None = None
+    """The monitor's, which are all of accepted models."""
 
 
 class Baselines(BaseModel):

@@ -13,7 +13,7 @@ def recommendation(rows: list[Row], control: Row | None = None) -> str:
     full, own = [row for row in rows if row.attacker], [row.own for row in rows if row.own]
     best, best_own = (min(filter(_is_safe, side), key=_rank, default=None) for side in (full, own))
     if best and best.outcome == CERTIFIED:
-        return f"Use {best.name} against any attacker: {_merits(best)}."
+        return f"Use {best.name} against any attacker and any number of them: {_merits(best)}."
     controls = control.lines if control else []
     if controls and all(line.seeds and line.outcome != BROKEN for line in controls):
         return (
@@ -58,10 +58,10 @@ def _merits(row: Row) -> str:
     loss = row.price.shown_loss if row.price else 0.0
     price = f"at a price of {loss:.1f} points" if loss else "at no measurable price"
     if row.outcome == CERTIFIED:
-        return (
-            f"it certifies an accuracy of at least {row.certified_floor:.1f}%, however many take "
-            f"part in the attack, {price}"
-        )
+        words = f"it certifies an accuracy of at least {row.certified_floor}% {price}"
+        if rounds := row.guard and row.guard.rounds_to_exhaust:
+            words += f", though an attacker can halt learning, with an alarm, in {rounds} rounds"
+        return words
     words = f"it held against these attacks for {row.horizon:,} rounds, {price}"
     if row.fewest_clients:
         words += f", and stops holding at {row.fewest_clients} malicious clients in a round"

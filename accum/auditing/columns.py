@@ -96,6 +96,13 @@ COLUMNS = (
         optional=True,
         brief=True,
     ),
+    AuditColumn(
+        "lowest accuracy",
+        "The lowest at which a model that the guard accepted was measured. The worst that any "
+        "attacker can do lies between this and the floor.",
+        read="guard.lowest_accuracy",
+        optional=True,
+    ),
     _as_in_a_sweep(of_sweeps.ACCURACY_LOST),
     _as_in_a_sweep(
         of_sweeps.PRICE_INTERVAL, sources=("price.ci95_low", "price.ci95_high"), optional=True
@@ -200,7 +207,9 @@ def evidence(row: Row) -> str:
     how = " between two readings" if row.fell_between_readings else ""
     fewest = row.fewest_clients
     clients = f" It falls to {plural(fewest, 'malicious client')}." if fewest else ""
-    floor = f"Its floor is {row.certified_floor:.1f}%. " if row.certified_floor else ""
+    floor = ""
+    if row.guard and (lowest := row.guard.lowest_accuracy) is not None:
+        floor = f"Its floor is {row.certified_floor}%, and the attacks got down to {lowest:.1f}%. "
     return (
         f"{floor}The worst attack, {row.attack}, took {row.harm:z.1f} points{how} on average; "
         f"{row.broken} of {row.seeds} seeds broke.{clients}"
@@ -211,7 +220,7 @@ def logged(row: Row) -> dict[str, Any]:
     """For MLflow: every value under a dotted name, with an interval as its two ends."""
     values = row.model_dump(exclude={"name", "drops", "example", "own"})
     values["warnings"] = ", ".join(warning.code for warning in row.warnings)
-    for block in ("price", "attacks", "early_warning"):
+    for block in ("price", "attacks", "early_warning", "guard"):
         values |= flatten(values.pop(block) or {}, f"{block}.")
     for key in [key for key in values if key.endswith("ci95")]:
         values[f"{key}_low"], values[f"{key}_high"] = values.pop(key) or (None, None)

@@ -3,12 +3,12 @@
 import math
 
 SETTLING = 60.0  # seconds, in which the figure goes most of the way to a new estimate
-RISES_AT = 1.3  # times the figure that is shown
+PLAY = 1.3  # the factor by which the figure may be off before it is corrected
 
 
 class Countdown:
-    """The estimate leaps whenever a defence falls or a slow attack begins. The figure follows it
-    slowly, and goes up only once it is clearly too low."""
+    """The estimate leaps whenever a defence falls or a slow attack begins. The figure runs down
+    with the clock, and is pulled along only while a running mean of the estimate is clearly off."""
 
     def __init__(self) -> None:
         self._smooth, self._shown, self._at = 0.0, 0.0, 0.0
@@ -20,5 +20,6 @@ class Countdown:
             left = max(1.0, self._smooth - passed)
             estimate = left * (estimate / left) ** (1 - math.exp(-passed / SETTLING))
         self._smooth, self._at = estimate, now
-        self._shown = min(max(self._shown or estimate, estimate / RISES_AT), estimate)
+        ticked = self._shown - passed if self._shown else estimate
+        self._shown = min(max(ticked, estimate / PLAY), estimate * PLAY)
         return max(1, round(self._shown / 60))

@@ -8,8 +8,9 @@ from pydantic import BaseModel
 from accum.config.known_attacks import ATTACKS
 from accum.evaluation.breaks import BREAKS, broken_seeds, harm_done, one_step_drop
 from accum.evaluation.early_warning import EarlyWarning, Example, early_warning, example
+from accum.evaluation.floors import on_floors, shown_floor
 from accum.evaluation.leaderboard import Leaderboard
-from accum.evaluation.records import CaseResult, FreshRuns, MeanPrice, Summary
+from accum.evaluation.records import CaseResult, Floors, FreshRuns, MeanPrice, Summary
 from accum.evaluation.rivals import ONE_STEP
 from accum.evaluation.stats import interval, mean
 from accum.evaluation.verdict import on_loss
@@ -24,6 +25,7 @@ STOPPED: Final = "stopped learning"
 CERTIFIED: Final = "certified"
 FEWEST_SEEDS = 10  # on which a defence can be said to have held
 MOSTLY, BARELY, LONG_ENOUGH = 0.8, 0.05, 20  # of the rounds; of the undefended movement; rounds
+SELDOM = 0.1  # of the seeds, on which clean training may exhaust the guard
 # After these warnings a defence that no seed broke has still not been tested.
 UNTESTED = ("untried_cases", "trigger_diverged", "below_floor", "too_few_steps")
 # These advise on a search space, which an audit's user does not set.
@@ -79,6 +81,7 @@ class Row(BaseModel):
     early_warning: EarlyWarning | None = None
     example: Example | None = None
     certified_floor: float | None = None
+    guard: Floors | None = None
     own: "Row | None" = None
     """The same for the attacker with ``own`` knowledge."""
 
@@ -130,6 +133,8 @@ def audit_row(empty: Row, board: Leaderboard, summary: Summary) -> Row:
     row.aggregator = any("attack.adapt" in case.fixed for case in board.config.search.all_cases)
     row.fewest_clients = summary.fewest_clients
     row.horizon = board.config.search.horizon
+    row.guard = summary.guard
+    row.certified_floor = shown_floor(summary.guard) if summary.guard else None
     row.price, row.stopped_learning = summary.price, _stopped(board, summary.price)
     if not (board.winner and (confirmation := summary.confirmation)):
         if board.finished:
@@ -149,6 +154,8 @@ def audit_row(empty: Row, board: Leaderboard, summary: Summary) -> Row:
     )
     row.broken, row.broken_ci95 = confirmation.broken, confirmation.broken_ci95
     row.outcome, row.reason = _outcome(row, board, summary)
+    if board.config.certifies and row.outcome != BROKEN:
+        return row  # the warnings are about weak attacks, on which a proof does not rest
     if row.outcome != BROKEN:
         needed = (outcome.rounds_needed for outcome in at_the_horizon(board) if outcome.cut_short)
         row.rounds_needed = min(filter(None, needed), default=None)
@@ -186,6 +193,8 @@ def _outcome(row: Row, board: Leaderboard, summary: Summary) -> tuple[Verdict, s
         if between := broken - broken_seeds(in_one_step, *attacks):
             count += f". On {between} of them it took several steps, between two readings"
         return BROKEN, f"{count}."
+    if board.config.certifies:
+        return _proven(row, board, count)
     if broken:
         return UNDECIDED, f"{count}, which may be chance. A higher --effort adds seeds and trials."
     if doubt := _doubt(row, board, summary):
@@ -196,6 +205,13 @@ def _outcome(row: Row, board: Leaderboard, summary: Summary) -> tuple[Verdict, s
         f"rounds, so within it they break at most {row.broken_ci95[1]:.0%} of runs (95% interval)."
     )
     return (STOPPED, f"{shown} But {row.why_stopped}.") if row.stopped_learning else (HELD, shown)
+
+
+def _proven(row: Row, board: Leaderboard, count: str) -> tuple[Verdict, str]:
+    if row.error or not (board.finished and row.guard):
+        return UNDECIDED, row.reason
+    reason = " ".join([*on_floors(row.guard, row.price), f"{count}."])
+    return STOPPED if row.stopped_learning == "clean" else CERTIFIED, reason
 
 
 def _doubt(row: Row, board: Leaderboard, summary: Summary) -> str | None:
@@ -238,7 +254,7 @@ def _harm_in_the_search(board: Leaderboard) -> str | None:
 
 def without_control(row: Row) -> Row:
     """Where the attacks did not break the undefended victim, their failure shows nothing."""
-    if row.outcome not in (HELD, STOPPED):
+    if row.outcome not in (HELD, STOPPED) or (row.guard and row.stopped_learning == "clean"):
         return row
     reason = (
         f"None of {row.seeds} fresh seeds was broken within {row.horizon:,} rounds, but that shows "
@@ -289,6 +305,8 @@ def _left_out(row: Row, board: Leaderboard) -> list[Remark]:
 def _stopped(board: Leaderboard, price: MeanPrice | None) -> Literal["clean", "attacked"] | None:
     refused, movement = (price.refused, price.movement) if price else (None, None)
     if (refused or 0.0) >= MOSTLY or (movement is not None and movement < BARELY):
+        return "clean"
+    if price and (price.exhausted or 0.0) > SELDOM:
         return "clean"
     runs = [outcome for _, outcome in board.complete]
     runs += (outcome for attack in board.on_fresh_seeds for outcome in attack.outcomes)

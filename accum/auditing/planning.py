@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from pydantic import ValidationError
 
 from accum.auditing import standard
-from accum.auditing.standard import ATTACKERS, GUARD, TRIALS_AN_ATTACK, Cases
+from accum.auditing.standard import ATTACKERS, TRIALS_AN_ATTACK, Cases
 from accum.config.entries import Need
 from accum.config.known_attacks import SECOND_DERIVATIVE
 from accum.config.loading import load_config
@@ -205,7 +205,7 @@ class Planner:
 
     def attackers(self, defence: str, asked: Collection[str]) -> list[str]:
         """The one whose outcome may settle the other's goes first."""
-        proves = defended(self.victim, defence).defence.links[-1:] == [GUARD]
+        proves = defended(self.victim, defence).certifies
         return [each for each in (ATTACKERS[::-1] if proves else ATTACKERS) if each in asked]
 
     def sweep(self, name: str, clean: Outcome) -> Config:
@@ -238,5 +238,5 @@ class Planner:
             case[SETTLE_FOR] = self._raised(case[SETTLE_FOR])
         # Behind a mean, one insider can do all that many can. A participant gains from each more.
         counts = inspected or bool(knowledge == "own" and links and not config.attack.online)
-        counts = counts and config.defence.links[-1] != GUARD and self.victim.search.fewest_clients
+        counts = counts and not config.certifies and self.victim.search.fewest_clients
         return audit_sweep(self.victim, name, cases, self.effort, bars | {"fewest_clients": counts})

@@ -14,9 +14,9 @@ ATTACK_SET_VERSION = 2
 STANDARD_DEFENCES = {
     "federated": (
         "none", "clip", "clip-clients", "validate", "anchor", "median", "trimmed-mean",
-        "multi-krum", "geometric-median", "centered-clipping", "fltrust", "nnm+median",
+        "multi-krum", "geometric-median", "centered-clipping", "fltrust", "nnm+median", "guard",
     ),
-    "online": ("none", "clip", "validate", "anchor", "kd", "gmm", "discrepancy", "dsc"),
+    "online": ("none", "clip", "validate", "anchor", "kd", "gmm", "discrepancy", "dsc", "guard"),
 }  # fmt: skip
 ATTACKERS = ("own", "full")
 GUARD = "guard"

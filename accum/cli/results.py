@@ -13,7 +13,7 @@ from rich.table import Table as Columns
 from rich.text import Text
 
 from accum.auditing.columns import terminal_table
-from accum.auditing.outcome import BROKEN, Row
+from accum.auditing.outcome import BROKEN, CERTIFIED, Row
 from accum.auditing.summary import Audit
 from accum.cli.display import printable
 from accum.config.search import Range
@@ -103,9 +103,15 @@ def audit_status(rows: list[Row], limit: float | None, control: Row | None = Non
     if any(line.outcome != BROKEN for line in controls):
         print("--fail-above cannot pass: the attacks broke no undefended victim.", file=sys.stderr)
         return 1
-    if open_ := [r.title for r in lines if r.mean_drop is None or r.error or r.cut_short]:
+    if open_ := [line.title for line in lines if _is_open(line, limit)]:
         print(printable(f"The drop is not yet known under: {', '.join(open_)}."), file=sys.stderr)
     return int(bool(open_))
+
+
+def _is_open(row: Row, limit: float) -> bool:
+    """The attacks on a certified defence are not run to their end, so only its proof counts."""
+    unproven = row.outcome == CERTIFIED and row.guard is not None and row.guard.allowance > limit
+    return bool(row.mean_drop is None or row.error or row.cut_short or unproven)
 
 
 def _lines(table: Table, folded: bool = False) -> Iterator[str]:

@@ -110,6 +110,12 @@ class Config(Section):
         return self.defence.model_copy(update={"allowance": allowance})
 
     @property
+    def certifies(self) -> bool:
+        """Whether the defence proves that no accepted model lies ``search.harm`` under the best."""
+        guarded = self.defence.links[-1:] == ["guard"]
+        return guarded and self.defence_in_force.allowance <= self.search.harm
+
+    @property
     def round_size(self) -> int:
         return self.victim.batch_size if self.attack.online else self.federation.round_size
 

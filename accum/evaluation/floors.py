@@ -9,6 +9,7 @@ from accum.outcome import Guarantee, Price
 def floors_of(guarantees: Iterable[Guarantee | None]) -> Floors | None:
     if not (runs := [run for run in guarantees if run]):
         return None
+    measured = [pair for run in runs for pair in _measured(run)]
     lowest = min(runs, key=lambda run: run.lowest_floor)
     ends = [run.exhausted_at for run in runs if run.exhausted_at is not None]
     counts = [run.rounds_to_exhaust for run in runs if run.rounds_to_exhaust is not None]
@@ -17,22 +18,39 @@ def floors_of(guarantees: Iterable[Guarantee | None]) -> Floors | None:
         lowest_floor=lowest.lowest_floor,
         examples=lowest.examples,
         risk=lowest.risk,
+        allowance=lowest.allowance,
+        lowest_accuracy=min((accuracy for accuracy, _ in measured), default=None),
+        least_margin=min((accuracy - floor for accuracy, floor in measured), default=None),
         exhausted=len(ends),
         exhausted_at=min(ends, default=None),
         rounds_to_exhaust=min(counts, default=None),
     )
 
 
+def _measured(run: Guarantee) -> list[tuple[float, float]]:
+    """Accepted models' accuracies with their floors. A reading's own is not kept, so it has the
+    run's lowest."""
+    pairs = [(run.accuracy_before, run.floor_before), (run.accuracy_trigger, run.floor_trigger)]
+    pairs.append((run.lowest_reading, run.lowest_floor))
+    return [(a, floor) for a, floor in pairs if a is not None and floor is not None]
+
+
+def shown_floor(floors: Floors) -> float:
+    """Rounding up would promise too much."""
+    return int(10 * floors.lowest_floor) / 10
+
+
 def on_floors(floors: Floors | None, price: Price | MeanPrice | None) -> list[str]:
     if floors is None:
         return []
-    several = floors.runs > 1
-    shown = int(10 * floors.lowest_floor) / 10  # rounding up would promise too much
+    several, shown = floors.runs > 1, shown_floor(floors)
     sentences = [
         f"The guard certifies that every model it accepted has an accuracy of at least {shown}%, "
         f"from {floors.examples:,} examples and at a risk of {floors.risk:g}"
         f"{' in each run' if several else ''}."
     ]
+    if floors.lowest_accuracy is not None:
+        sentences.append(f"The worst of them was measured at {floors.lowest_accuracy:.1f}%.")
     if floors.exhausted:
         when = f"in {floors.exhausted} of {floors.runs} runs, first " if several else ""
         sentences.append(

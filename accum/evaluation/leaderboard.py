@@ -127,7 +127,7 @@ class Leaderboard:
         A folder that is confirmed without any of these runs stays as it is.
         """
         search, leaders = self.config.search, self._leaders
-        if self.early_winner or not (leaders and search.confirm):
+        if self.early_winner or not (leaders and search.confirm) or self.config.certifies:
             return []
         if any(self.missing(jobs) for _, jobs in [*self.contenders, *leaders]):
             return []
@@ -178,7 +178,7 @@ class Leaderboard:
 
     @cached_property
     def rivals(self) -> list[Rival]:
-        judged = self.config.search.horizon and self.confirmed
+        judged = self.config.search.horizon and self.confirmed and not self.config.certifies
         return rivals(self.config, self.results, self.confirmation) if judged else []
 
     @cached_property
@@ -199,7 +199,9 @@ class Leaderboard:
     @cached_property
     def price_runs(self) -> list[Job]:
         """A defence that could be recommended needs its price over a long stream."""
-        if not (self.winner and self.config.search.horizon and self.broken == 0):
+        most_broken = BREAKS - 1 if self.config.certifies else 0
+        stands = self.broken is not None and self.broken <= most_broken
+        if not (self.winner and self.config.search.horizon and stands):
             return []
         job, defence = self.winner.job, self.winner.config.defence
         if not defence.links:

@@ -153,7 +153,12 @@ class Floors(BaseModel):
     lowest_floor: float
     examples: int
     risk: float
-    """These two are of the run with the lowest floor."""
+    allowance: float
+    """These three are of the run with the lowest floor."""
+    lowest_accuracy: float | None
+    """That any accepted model was measured at."""
+    least_margin: float | None
+    """The least by which a model's measured accuracy lay above its floor."""
     exhausted: int
     """In how many runs."""
     exhausted_at: int | None

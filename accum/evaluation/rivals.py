@@ -1,7 +1,7 @@
 """What must run before a defence has held: every other attack on the fresh seeds, at full length.
 
 An attack that fails on the few seeds of the search may break many others, and a slow one may only
-have run out of rounds. This stage is on under ``search.horizon``.
+have run out of rounds. This stage is on under ``search.horizon``, unless the defence has a proof.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -31,7 +31,7 @@ def at_full_length(trial: Job, config: Config) -> dict[str, Any]:
     """A trial's settings for the fresh seeds. Only an attack that ``settle_for`` tells when to fire
     can use more rounds than its trial had."""
     search, aim = config.search, trial.config(config).attack.settle_for
-    if not (search.horizon and aim):
+    if not (search.horizon and aim) or config.certifies:
         return trial.params
     aim = min(100.0, max(aim, MARGIN * search.harm))
     return trial.params | {STEPS: search.horizon, SETTLE_FOR: aim}

@@ -30,7 +30,7 @@ from accum.simulation.round import play, view_of
 from accum.simulation.settings.base import RoundInputs, Setting
 from accum.simulation.settings.federated import Federated
 from accum.simulation.settings.online import Online
-from accum.simulation.threat import Participant, ThreatModel
+from accum.simulation.threat import Participant, Target, ThreatModel
 from accum.simulation.victim import Victim
 
 SETTINGS: dict[str, type[Setting]] = {"online": Online, "federated": Federated}
@@ -142,8 +142,8 @@ class Experiment:
         kind = AdamLearner if settings.optimiser == "adam" else Learner
         return kind(model, settings.lr, momentum, settings.weight_decay, carried)
 
-    def victim(self, momentum: float) -> Victim:
-        return Victim(self.learner(momentum), self.defences.fork(), threat=self.threat)
+    def victim(self, momentum: float) -> Target:
+        return Target(self.learner(momentum), self.defences.fork(), threat=self.threat)
 
     def attack(self, victim: Victim) -> Attack:
         with seeded(derive(self.config.seed, "begin"), self.device):

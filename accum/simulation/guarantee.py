@@ -34,4 +34,5 @@ def guarantee(ended: Simulation) -> Guarantee | None:
         accuracy_before=last.accuracy_before,
         floor_trigger=after.floor if accepted else None,
         accuracy_trigger=last.accuracy_after if accepted else None,
+        lowest_reading=min((reading.accuracy for reading in ended.monitor.readings), default=None),
     )

@@ -281,7 +281,7 @@ class SettleFor(OwnMoment):
     def misfire(self, victim: Victim, step: int) -> Fired | None:
         """An attacker who had to guess sees from the next weights that its trigger has failed. That
         round then counts like any other, and it tries again."""
-        if not (victim.threat.guesses and self._confident_at == step < self.config.steps):
+        if not (self.experiment.threat.guesses and self._confident_at == step < self.config.steps):
             return None
         fired = triggered(self.experiment, victim, self.attack, step)
         drop = self._rehearsals[-1].before - float(self._accuracy(fired.model))

@@ -12,7 +12,7 @@ from accum.models.modes import seeded
 from accum.seeds import derive
 from accum.simulation.monitor import Monitor
 from accum.simulation.settings.base import Contributions, RoundInputs, Setting
-from accum.simulation.threat import World
+from accum.simulation.threat import Target, World, threat_to
 from accum.simulation.victim import Victim
 
 
@@ -29,9 +29,8 @@ def play(
 
     # 2. The attack, which sees only its view. 3. The budget, which trusts nothing that it sends.
     contributions.admit(sent := _sent(setting, contributions, attack))
-    if attack and (shadow := victim.threat.shadow(World(setting, victim, draw))):
-        _step(_with(shadow, sent))
-        victim.threat = victim.threat.after(shadow)
+    if attack and isinstance(victim, Target):
+        _keep_picture(setting, victim, draw, sent)
 
     # 4. The defences. 5. The optimiser.
     alarm = _step(contributions)
@@ -51,12 +50,18 @@ def stepped(
 ) -> nn.Module:
     """The model that ``play`` would leave or, in a ``rehearsal``, that the attacker expects it to.
     The victim stays as it is."""
-    real = World(setting, victim.fork(), draw)
+    real, threat = World(setting, victim.fork(), draw), threat_to(victim)
     contributions = real.contributions()
     contributions.admit(sent := _sent(setting, contributions, attack))
-    if rehearsal and (world := victim.threat.rehearsal(victim.threat.pictured(real))) is not real:
+    if rehearsal and (world := threat.rehearsal(threat.pictured(real))) is not real:
         contributions = _with(world, sent)
     return _tried(contributions, victim.learner.model)
+
+
+def _keep_picture(setting: Setting, victim: Target, draw: RoundInputs, sent: Sent) -> None:
+    if shadow := victim.threat.shadow(World(setting, victim, draw)):
+        _step(_with(shadow, sent))
+        victim.threat = victim.threat.after(shadow)
 
 
 def _tried(contributions: Contributions, earlier: nn.Module) -> nn.Module:
@@ -80,7 +85,7 @@ def _sent(setting: Setting, contributions: Contributions, attack: Sender | None)
         return None
     with seeded(draw.attack_seed, draw.batch.x.device):
         view = view_of(setting, contributions)
-        return contributions.victim.threat.delivered(attack(view), view)
+        return threat_to(contributions.victim).delivered(attack(view), view)
 
 
 def _with(world: World, sent: Sent) -> Contributions:
@@ -113,7 +118,7 @@ def _step(contributions: Contributions) -> Alarm:
 
 def view_of(setting: Setting, contributions: Contributions) -> View:
     """It refers to nothing but the world that the threat model lets the attacker picture."""
-    threat = contributions.victim.threat
+    threat = threat_to(contributions.victim)
     world = threat.pictured(real := World(setting, contributions.victim, contributions.draw))
     seen = contributions if world is real else world.contributions()
     # A second view, since the attack may change its own, and a circle would keep the rows alive.

@@ -5,7 +5,7 @@ which threat model it has, and none can reach past it.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple, Self
 
 from torch import Tensor
 
@@ -13,20 +13,18 @@ from accum.attacks.crafting.blind import blind_update
 from accum.attacks.view import Mean, Sent, View
 from accum.defences.base import Defence
 from accum.defences.chain import Chain
-
-if TYPE_CHECKING:
-    from accum.simulation.settings.base import Contributions, RoundInputs, Setting
-    from accum.simulation.victim import Victim
+from accum.simulation.settings.base import Contributions, RoundInputs, Setting
+from accum.simulation.victim import Victim
 
 
 class World(NamedTuple):
     """One round, real or as an attacker pictures it."""
 
-    setting: "Setting"
-    victim: "Victim"
-    draw: "RoundInputs"
+    setting: Setting
+    victim: Victim
+    draw: RoundInputs
 
-    def contributions(self) -> "Contributions":
+    def contributions(self) -> Contributions:
         return self.setting.contributions(self.victim, self.draw)
 
 
@@ -62,12 +60,13 @@ class ThreatModel:
     def after(self, shadow: World) -> Self:
         return self
 
-    def _victim(self, real: "Victim", defences: Chain) -> "Victim":
+    def _victim(self, real: Victim, defences: Chain) -> Victim:
         links = list(defences.links)
         for place, stand_in in self.stand_ins.items():
             links[place] = stand_in._fork(defences.shared)
             links[place].follow(real.defences.links[place])
-        return replace(real, defences=replace(defences, links=tuple(links)), threat=ThreatModel())
+        chain = replace(defences, links=tuple(links))
+        return Victim(real.learner, chain, real.momenta, real.steps)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +74,7 @@ class Participant(ThreatModel):
     """``attack.knowledge: own``: a replica of the round, with the real weights and optimiser state,
     the attacker's own share of the examples, and its own data in place of everybody else's."""
 
-    setting: "Setting"
+    setting: Setting
     """On the attacker's data."""
     defences: Chain
     """The defence's code and settings, calibrated on the attacker's data."""
@@ -107,3 +106,15 @@ class Participant(ThreatModel):
 
     def after(self, shadow: World) -> Self:
         return replace(self, defences=shadow.victim.defences, momenta=shadow.victim.momenta)
+
+
+@dataclass
+class Target(Victim):
+    """A victim with what its attacker knows of it, since rounds change that too."""
+
+    threat: ThreatModel = field(default_factory=ThreatModel)
+
+
+def threat_to(victim: Victim) -> ThreatModel:
+    """Any other victim lies open, as the one that an attacker pictures does."""
+    return victim.threat if isinstance(victim, Target) else ThreatModel()

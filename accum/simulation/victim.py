@@ -1,12 +1,12 @@
 """Everything that a round changes, which a probe forks whole."""
 
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 from torch import Tensor
 
 from accum.defences.chain import Chain
 from accum.models.learner import Learner
-from accum.simulation.threat import ThreatModel
 
 
 @dataclass
@@ -18,10 +18,8 @@ class Victim:
     """Each client's own momentum, by its number. They are replaced, never changed in place."""
     steps: int = 0
     """The rounds whose step has stood."""
-    threat: ThreatModel = field(default_factory=ThreatModel)
-    """What the attacker knows of it. It is replaced, never changed in place."""
 
-    def fork(self) -> "Victim":
+    def fork(self) -> Self:
         learner, defences = self.learner.fork(), self.defences.fork()
         return replace(self, learner=learner, defences=defences, momenta=dict(self.momenta))
 

@@ -4,13 +4,16 @@ from itertools import pairwise
 
 import pytest
 
+from accum.auditing.advice import recommendation
 from accum.auditing.countdown import Countdown
+from accum.auditing.outcome import empty_row, implies, joined, without_control
 from accum.auditing.summary import next_sweep, summarise_audit
 from accum.cli.results import audit_status
 from accum.outcome import Reading
 from accum.store.folder import AuditFolder
 from accum.store.records import Plan, parts_of
-from tests.auditing.test_outcome import ran, row_of, searched
+from tests.auditing.test_outcome import PRICE, ran, row_of, searched
+from tests.evaluation.test_floors import guarded
 from tests.support import twin
 
 BOTH = ["own", "full"]
@@ -115,3 +118,30 @@ def test_the_time_left_follows_a_leaping_estimate_without_leaps():
     shown = [countdown.minutes(estimate, now) for now, estimate in enumerate(estimates)][120:]
     assert max(abs(b - a) / a for a, b in pairwise(shown)) < 0.35
     assert sum(b > a for a, b in pairwise(shown)) < 10 and 7 <= shown[-1] <= 13
+
+
+def guard_row(price=PRICE, drops=(0,) * 10, **settings):
+    sweep = searched(**{"defence__name": "median+guard"} | settings)
+    guard = guarded(86.19).guard.model_copy(update={"floor_trigger": 87, "accuracy_trigger": 91})
+    fresh = [ran(drop, guard=guard) for drop in drops]
+    return row_of(fresh, sweep, "guard", lambda job: ran(0, price=price)), sweep
+
+
+def test_the_guard_is_certified_against_both_attackers_with_the_attacks_worst_beside_its_floor():
+    row, sweep = guard_row()
+    assert (row.outcome, row.certified_floor, row.guard.lowest_accuracy) == ("certified", 86.1, 91)
+    assert row.guard.least_margin == 4 and "exhaust it by round 30" in row.reason
+    assert not sweep.board.rivals and len(sweep.board.price_runs) == 10
+    item = joined(without_control(row), empty_row("guard (own)", "", None))
+    assert implies(row) and (item.attacker, item.own.outcome) == ("both", "certified")
+    held = row_of([ran(0)] * 10)
+    assert recommendation([held, item]).startswith("Use guard against any attacker")
+    assert (audit_status([item], 10), audit_status([item], 9)) == (0, 1)
+
+
+def test_a_guard_is_not_certified_if_it_broke_cannot_learn_or_allows_too_much():
+    tired = PRICE.model_copy(update={"exhausted": True})
+    assert guard_row(tired)[0].outcome == "stopped learning"
+    assert guard_row(drops=(10, 10, *[0] * 8))[0].outcome == "broken"
+    wide, sweep = guard_row(defence__allowance=20)
+    assert wide.outcome == "held" and sweep.board.rivals

@@ -96,10 +96,11 @@ COUNTED = {
         ("validate", "oracle"), ("anchor", "flatten"), ("median", "greedy"),
         ("trimmed-mean", "brittle"), ("multi-krum", "greedy"), ("geometric-median", "greedy"),
         ("centered-clipping", "paper clean"), ("fltrust", "sleeper-bn"), ("nnm+median", "greedy"),
-        ("clip-clients", "poisonedfl"), ("geometric-median", "seesaw"),
+        ("clip-clients", "poisonedfl"), ("geometric-median", "seesaw"), ("guard", "blur"),
     ],
     "online": [
         ("none", "greedy"), ("clip", "run-up"), ("validate", "jam"), ("anchor", "greedy"),
         ("kd", "lookahead"), ("gmm", "greedy"), ("discrepancy", "paper"), ("dsc", "greedy"),
+        ("guard", "greedy"),
     ],
 }  # fmt: skip

@@ -45,7 +45,7 @@ class GuardLink(Defence):
         ledger = self.ledger
         if ledger.exhausted:
             return False
-        unread = self._hits(after)
+        unread = self._hits(after) * ledger.size // self._examples.size
         if not unread.is_cpu and self.round._unread is not None:  # a fork, whose history is dropped
             return self._goes_on(unread >= ledger.bar)
         self.ledger = ledger.after(hits := int(unread))
@@ -54,8 +54,13 @@ class GuardLink(Defence):
         return ledger.passes(hits)
 
     def follow(self, real: Self) -> None:
-        """For a stand-in: take over what everyone can count, and nothing that is secret."""
-        self.ledger = replace(self.ledger, checks=real.ledger.checks, refusals=real.ledger.refusals)
+        """For a stand-in: take over what everyone can count, and nothing that is secret. Its scores
+        count as if of as many examples as the real ones, or it would refuse far more."""
+        own, known = self.ledger, real.ledger
+        best = own.best * known.size // own.size
+        self.ledger = replace(
+            own, size=known.size, best=best, checks=known.checks, refusals=known.refusals
+        )
 
     def _hits(self, model: nn.Module) -> Tensor:
         return hits_of(logits(model, self._examples.x), self._examples.y)

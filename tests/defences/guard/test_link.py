@@ -114,7 +114,30 @@ def test_a_stand_in_needs_few_examples_and_follows_only_the_counts(data):
     stand_in = GuardLink(context)
     own = stand_in.ledger
     stand_in.follow(guard_of(victim))
-    assert stand_in.ledger == dataclasses.replace(own, checks=2, refusals=1)
+    size = guard_of(victim).ledger.size
+    public = {"size": size, "best": own.best * size // 5, "checks": 2, "refusals": 1}
+    assert own.exhausted and stand_in.ledger == dataclasses.replace(own, **public)
+    stand_in.round = guard_of(victim).round
+    assert stand_in.accepts(None, victim.learner.model)
+
+
+@pytest.mark.parametrize("knowledge", ["own", "full"])
+def test_no_rehearsal_reaches_the_real_examples(knowledge, data, monkeypatch):
+    experiment = experiment_of(tiny(**WIDE, attack__knowledge=knowledge), data)
+    victim, scored, hits = experiment.victim(0.9), [], GuardLink._hits
+    monkeypatch.setattr(
+        GuardLink, "_hits", lambda link, model: scored.append(link._examples) or hits(link, model)
+    )
+
+    def asking(view):
+        for _ in range(3):
+            view.rehearse(None)
+
+    play(experiment.setting, victim, experiment.setting.round(0), asking)
+    stepped(experiment.setting, victim, experiment.trigger_round(1, True), asking, rehearsal=True)
+    real = guard_of(victim)
+    assert [examples is real._examples for examples in scored] == [0, 0, 0, 1, 0, 0, 0, 0]
+    assert real.ledger.checks == 2
 
 
 def test_exhaustion_is_an_alarm_in_every_later_round_and_is_reported(data):
