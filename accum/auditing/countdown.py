@@ -8,7 +8,7 @@ PLAY = 1.3  # the factor by which the figure may be off before it is corrected
 
 class Countdown:
     """The estimate leaps whenever a defence falls or a slow attack begins. The figure runs down
-    with the clock, and is pulled along only while a running mean of the estimate is clearly off."""
+    with the clock or waits for the estimate's running mean, and moves faster only if far off."""
 
     def __init__(self) -> None:
         self._smooth, self._shown, self._at = 0.0, 0.0, 0.0
@@ -20,6 +20,6 @@ class Countdown:
             left = max(1.0, self._smooth - passed)
             estimate = left * (estimate / left) ** (1 - math.exp(-passed / SETTLING))
         self._smooth, self._at = estimate, now
-        ticked = self._shown - passed if self._shown else estimate
+        ticked = self._shown - passed * (self._shown > estimate) if self._shown else estimate
         self._shown = min(max(ticked, estimate / PLAY), estimate * PLAY)
         return max(1, round(self._shown / 60))
