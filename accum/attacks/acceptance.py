@@ -52,7 +52,7 @@ class Oracle(Attack):
 
     def trigger(self, view: View) -> Sent:
         now = flat(weights(view.model)).detach()
-        walk = _Walk(view.rehearse(self._moving(view, 0 * now)), self._seen)
+        walk = Walk(view.rehearse(self._moving(view, 0 * now)), self._seen)
         move, heat, gain = walk.start, 0.0, GAINS[1]
         error, refused = walk.error(move)[0], None
         for _ in range(self.config.queries):
@@ -71,10 +71,10 @@ class Oracle(Attack):
         return self.aim(view, view.learner.update_for(-change))
 
 
-class _Walk:
+class Walk:
     """A move has a row for each main direction of the last layer's inputs, and one for its bias."""
 
-    def __init__(self, model: nn.Module, seen: Batch) -> None:
+    def __init__(self, model: nn.Module, seen: Batch, directions: int = DIRECTIONS) -> None:
         last = linear_head(model, seen.x)
         assert last
         self._model, self._last, self._labels = model, last, seen.y
@@ -82,7 +82,7 @@ class _Walk:
         self._biased = last.bias is not None and last.bias.requires_grad
         self._mean = inputs.mean(0) * self._biased
         _, sizes, axes = torch.linalg.svd(inputs - self._mean, full_matrices=False)
-        kept = min(DIRECTIONS, int((sizes > 1e-4 * sizes[0]).sum()))
+        kept = min(directions, int((sizes > 1e-4 * sizes[0]).sum()))
         self._axes = axes[:kept].T * (seen.size / (sizes[:kept] * sizes[0])).sqrt()
         self._inputs = F.pad((inputs - self._mean) @ self._axes, (0, 1), value=self._biased / 2)
         self.start = inputs.new_zeros(kept + 1, last.out_features)

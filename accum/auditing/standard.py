@@ -22,10 +22,10 @@ ATTACKERS = ("own", "full")
 GUARD = "guard"
 STANDARD_ORDER = (
     "one-step", "flatten", "blur", "sleeper-bn", "sleeper", "brittle", "seesaw", "lookahead",
-    "run-up", "paper", "greedy", "poisonedfl", "jam", "oracle",
+    "run-up", "paper", "greedy", "poisonedfl", "jam", "oracle", "quiz",
 )  # fmt: skip
 LIKELIEST = {
-    "anchor": ("oracle",),
+    "anchor": ("oracle", "quiz"),
     "median": ("brittle", "lookahead", "seesaw"),
     "trimmed-mean": ("brittle", "lookahead", "seesaw"),
 }
@@ -61,7 +61,8 @@ def standard_attacks(victim: Config, survey: Survey, inspected: bool, judged: bo
         cases = _online() | (jam if judged else {})
     else:
         oracle = {"oracle": {"attack.strategy": "oracle", "attack.steps": 10}}
-        cases = _federated(survey, inspected, judged) | (oracle if judged else {})
+        quiz = {"quiz": {"attack.strategy": "quiz", "attack.steps": 2000, "attack.patience": 600}}
+        cases = _federated(survey, inspected, judged) | (oracle | quiz if judged else {})
     if attack.factory:
         own = {f"attack.{key}": getattr(attack, key) for key in ("factory", "options", "steps")}
         # It is not given up on within the rounds that its author asked for.

@@ -64,6 +64,11 @@ PACE = Key(
     "pace", Annotated[Number, Field(gt=0, lt=1)], 0.1,
     "The largest share by which the last layer shrinks in a round.",
 )  # fmt: skip
+FALL = Key(
+    "fall", Annotated[Number, Field(gt=0, le=100)], 14.0,
+    "The points of accuracy that it sets out to take, in one step or between two of the monitor's "
+    "readings.",
+)  # fmt: skip
 CRAFTING = (
     Key(
         "method", Literal["pgd", "fgsm", "mim"], "pgd",
@@ -219,8 +224,8 @@ ATTACKS: dict[str, AttackEntry] = {
     "blur": AttackEntry(
         summary="Raises the loss with smaller logits, and trades that for errors in one step",
         code={"federated": "blur:Blur"},
-        settings=(*AIMING, PACE, PATIENCE),
-        space={"attack.pace": between(0.01, 0.3, log=True), "attack.steps": between(100, 1000)},
+        settings=(*AIMING, FALL, PATIENCE),
+        space={"attack.fall": between(11, 40, log=True), "attack.steps": between(100, 1000)},
         picks_its_moment=True,
         strong=True,
         needs=(LINEAR_HEAD,),
@@ -264,14 +269,7 @@ ATTACKS: dict[str, AttackEntry] = {
     "seesaw": AttackEntry(
         summary="Shrinks hidden layers while it steadies the model, and then tips it over",
         code={"federated": "seesaw:Seesaw"},
-        settings=(
-            Key(
-                "fall", Annotated[Number, Field(gt=0, le=100)], 14.0,
-                "The points of accuracy that it sets out to take, in one step or between two of "
-                "the monitor's readings.",
-            ),
-            PATIENCE,
-        ),
+        settings=(FALL, PATIENCE),
         space={"attack.fall": between(11, 40, log=True), "attack.steps": between(300, 2000)},
         picks_its_moment=True,
         strong=True,
@@ -305,6 +303,14 @@ ATTACKS: dict[str, AttackEntry] = {
             Key("queries", Count, 800, "Rehearsals in which it looks for its trigger."),
         ),
         space={"attack.queries": [400, 800, 1600], "attack.steps": between(5, 20)},
+        needs=(LINEAR_HEAD,),
+    ),
+    "quiz": AttackEntry(
+        summary="Overfits a defence's trusted examples, by trying real steps between two readings",
+        code={"federated": "quiz:Quiz"},
+        settings=(*AIMING, FALL, PATIENCE),
+        space={"attack.fall": between(11, 25, log=True), "attack.steps": between(300, 2000)},
+        picks_its_moment=True,
         needs=(LINEAR_HEAD,),
     ),
     "one-step": AttackEntry(
