@@ -49,7 +49,12 @@ class Victim(NamedTuple):
 
 VICTIMS = {
     "cnn": Victim("mnist-5k", {}, ("none", "clip", "clip-clients", "validate", "anchor", *RULES)),
-    "cnn-own": Victim("mnist-5k", {}, ("none", "clip", "clip-clients", "multi-krum"), "own"),
+    "cnn-own": Victim(
+        "mnist-5k",
+        {},
+        ("none", "clip", "clip-clients", "validate", "anchor", *RULES[:4], *RULES[5:]),
+        "own",
+    ),
     "cnn-mnist-own": Victim("mnist", {}, ("clip", "clip-clients", "multi-krum"), "own"),
     "cnn-local-steps": Victim(
         "mnist-5k", {"federation.local_steps": 3, "attack.momentum": 0}, ("multi-krum",)
@@ -63,6 +68,9 @@ VICTIMS = {
     "cnn-mnist": Victim("mnist", {}, ("clip", "validate", "benchmarks.victims:Clamp")),
     "cnn-cifar": Victim("cifar", {}, ("none", "clip", "validate", "anchor", *RULES)),
     "batch-norm": Victim("table", {}, ON_TABLES),
+    "batch-norm-own": Victim("table", {}, ("validate",), "own"),
+    "layer-norm-gelu-own": Victim("table", GELU, ("validate",), "own"),
+    "no-norm-own": Victim("table", RELU, ("validate",), "own"),
     "layer-norm": Victim("table", {"model.norm": "group"}, ("median",)),
     "layer-norm-gelu": Victim("table", GELU, ON_TABLES),
     "no-norm": Victim("table", RELU, ON_TABLES),
@@ -111,7 +119,7 @@ def outcomes(arguments: argparse.Namespace) -> Iterator[str]:
     for name in arguments.only:
         victim = VICTIMS[name]
         if not data[victim.data]:
-            print(f"{name:<16} not run: it needs --{victim.data}", flush=True)
+            print(f"{name:<20} not run: it needs --{victim.data}", flush=True)
             continue
         config = {"name": name, "seed": arguments.seed, **data[victim.data]}
         out = arguments.out / f"{name}-{arguments.seed}"
@@ -123,7 +131,7 @@ def outcomes(arguments: argparse.Namespace) -> Iterator[str]:
         for row in rows:
             drops = (f"{row[key] or 0:5.1f}" for key in ("mean_drop", "drop_between_readings"))
             print(
-                f"{name:<16} {row['name']:<18} {row['outcome']:<10} {row['attack'] or '':<11}",
+                f"{name:<20} {row['name']:<18} {row['outcome']:<10} {row['attack'] or '':<11}",
                 *drops,
                 f"{row['broken']:>2}/{row['seeds']}",
                 flush=True,

@@ -42,11 +42,8 @@ class Blur(Attack):
     goal_progress: EarlyStopping
 
     def begin(self, view: View) -> None:
-        model, images, fall = (
-            view.model,
-            self.validation.part(slice(MOST_REHEARSED)),
-            self.config.fall,
-        )
+        model, fall = view.model, self.config.fall
+        images = self.validation.part(slice(MOST_REHEARSED))
         if (last := linear_head(model, images.x)) is None:
             raise InputError("attack.strategy: blur needs a model that ends in an nn.Linear")
         self._head = [n for n, w in enumerate(weights(model)) if w is last.weight or w is last.bias]

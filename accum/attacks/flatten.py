@@ -80,8 +80,8 @@ class Flatten(Attack):
         self._previous = now
         self.goal_progress.note(abs(size))
         # A multiple of the first weights, so that what a defence distorts is mended next round.
-        share = self._share(logits(view.model, self._images.x))
-        share = share.clamp(max=view.learner.reach / (self._last * now).abs().max())
+        most = view.learner.reach / (self._last * now).abs().max()
+        share = self._share(view.model).clamp(max=most)
         wanted = (1 - share) * (now @ self._shape) * self._shape
         descent = self._last * now - wanted + self._against_drift(view)
         return self.aim(view, view.learner.update_for(descent))
@@ -92,9 +92,9 @@ class Flatten(Attack):
         lead = (outputs.amax(1) - outputs.amin(1)).quantile(0.99)
         return self.aim(view, view.learner.last_update_for(-OVERSHOOT * lead * move))
 
-    def _share(self, outputs: Tensor) -> Tensor:
+    def _share(self, model: nn.Module) -> Tensor:
         """The largest shrinking, up to ``pace``, that raises its own loss by at most ``_rise``."""
-        labels = self._images.y
+        outputs, labels = logits(model, self._images.x), self._images.y
         shares = self._pace * 0.85 ** torch.arange(48, device=outputs.device)
         scaled = (1 - shares)[:, None, None] * outputs
         losses = F.cross_entropy(scaled.mT, labels.expand(len(shares), -1), reduction="none")

@@ -26,12 +26,11 @@ def test_an_attack_declares_only_keys_and_survey_fields_that_exist(name):
         ("silent_unit", "sleeper"),
         ("silent_channel", "sleeper-bn"),
         ("normalised", "brittle"),
-        ("linear_head", "oracle"),
+        ("linear_head", "blur oracle quiz"),
     ],
 )
-def test_an_audit_drops_only_the_case_whose_need_the_victim_lacks(lacking, dropped):
-    every = list(standard_attacks(Config(), USUAL, True, True))
-    every.remove(dropped)
+def test_an_audit_drops_only_the_cases_whose_need_the_victim_lacks(lacking, dropped):
+    every = [n for n in standard_attacks(Config(), USUAL, True, True) if n not in dropped.split()]
     survey = USUAL.model_copy(update={lacking: False})
     assert list(standard_attacks(Config(), survey, True, True)) == every
 

@@ -97,6 +97,7 @@ COUNTED = {
         ("trimmed-mean", "brittle"), ("multi-krum", "greedy"), ("geometric-median", "greedy"),
         ("centered-clipping", "paper clean"), ("fltrust", "sleeper-bn"), ("nnm+median", "greedy"),
         ("clip-clients", "poisonedfl"), ("geometric-median", "seesaw"), ("guard", "blur"),
+        ("anchor", "quiz"),
     ],
     "online": [
         ("none", "greedy"), ("clip", "run-up"), ("validate", "jam"), ("anchor", "greedy"),
