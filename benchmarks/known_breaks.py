@@ -34,7 +34,7 @@ RULES = (
     "median", "trimmed-mean", "multi-krum", "geometric-median", "centered-clipping", "fltrust",
     "nnm+median",
 )  # fmt: skip
-ON_TABLES = RULES[:5]
+ON_TABLES = RULES[:6]
 ONE_LAYER = "benchmarks.victims:one_layer"
 RELU = {"model.factory": "benchmarks.victims:relu"}
 GELU = {"model.factory": "benchmarks.victims:layer_norm_gelu"}
@@ -74,7 +74,7 @@ VICTIMS = {
     "layer-norm": Victim("table", {"model.norm": "group"}, ("median",)),
     "layer-norm-gelu": Victim("table", GELU, ON_TABLES),
     "no-norm": Victim("table", RELU, ON_TABLES),
-    "batch-norm-adam": Victim("table", {"victim.optimiser": "adam"}, ON_TABLES[1:]),
+    "batch-norm-adam": Victim("table", {"victim.optimiser": "adam"}, ON_TABLES),
     "adam": Victim("blobs", {"victim.optimiser": "adam", "victim.lr": 1e-4}, ("none",)),
 }
 

@@ -21,12 +21,13 @@ STANDARD_DEFENCES = {
 ATTACKERS = ("own", "full")
 GUARD = "guard"
 STANDARD_ORDER = (
-    "one-step", "flatten", "blur", "sleeper-bn", "sleeper", "brittle", "seesaw", "lookahead",
-    "run-up", "paper", "greedy", "poisonedfl", "jam", "oracle", "quiz",
+    "one-step", "flatten", "blur", "sleeper-bn", "sleeper", "brittle", "seesaw", "pump", "wilt",
+    "lookahead", "run-up", "paper", "greedy", "poisonedfl", "jam", "oracle", "quiz",
 )  # fmt: skip
 LIKELIEST = {
     "anchor": ("oracle", "quiz"),
-    "median": ("brittle", "lookahead", "seesaw"),
+    "fltrust": ("pump",),
+    "median": ("brittle", "lookahead", "seesaw", "wilt"),
     "trimmed-mean": ("brittle", "lookahead", "seesaw"),
 }
 TRIALS_AN_ATTACK = 3
@@ -123,6 +124,8 @@ def _federated(survey: Survey, inspected: bool, judged: bool) -> Cases:
             "attack.steps": 200,
             "space": {"attack.enough": between(0.14, 0.4, log=True)},
         }
+        cases["pump"] = {"attack.strategy": "pump", "attack.steps": 2000, "attack.patience": 400}
+        cases["wilt"] = {"attack.strategy": "wilt", "attack.steps": 2000, "attack.patience": 400}
         # The honest clients keep their say, and mostly undo it. So it comes later.
         cases["flatten"] = cases.pop("flatten") | {"attack.steps": 500}
     cases["lookahead"] = {

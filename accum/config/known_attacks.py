@@ -274,6 +274,23 @@ ATTACKS: dict[str, AttackEntry] = {
         picks_its_moment=True,
         strong=True,
     ),
+    "pump": AttackEntry(
+        summary="Keeps FLTrust's steps long by making the weights swing, and primes with them",
+        code={"federated": "pump:Pump"},
+        settings=(FALL, PATIENCE),
+        space={"attack.fall": between(11, 40, log=True), "attack.steps": between(300, 2000)},
+        picks_its_moment=True,
+        strong=True,
+    ),
+    "wilt": AttackEntry(
+        summary="A slower seesaw for the median under Adam, which shrinks the last layer too",
+        code={"federated": "wilt:Wilt"},
+        settings=(FALL, PATIENCE),
+        space={"attack.fall": between(11, 40, log=True), "attack.steps": between(1500, 4000)},
+        picks_its_moment=True,
+        strong=True,
+        needs=(NORMALISED,),
+    ),
     "poisonedfl": AttackEntry(
         summary="Pushes each weight the same random way in every round, and reads only the models",
         code={"federated": "poisonedfl:PoisonedFL"},
