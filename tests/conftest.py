@@ -31,6 +31,7 @@ SLOW = (
     "tests/devices/test_pretend_device.py",
     "tests/runtime/test_trainable.py",
     "tests/runtime/test_privacy.py",
+    "tests/simulation/test_threat.py",
     "tests/attacks/test_lookahead.py",
     "tests/devices/test_reads.py",
 )

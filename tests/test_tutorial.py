@@ -13,9 +13,10 @@ EXAMPLES = ROOT / "docs" / "examples"
 PAGE = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
 # Of two --defences, the last counts.
 SHRUNK = """
+BRIEF="--set search.confirm=2 --set resources.max_concurrent=1"
 python() { "$PYTHON" "$@"; }
 accum() {
-    if [ "$1" = audit ]; then set -- "$@" --defences none --set search.confirm=2; fi
+    if [ "$1" = audit ]; then set -- "$@" --defences none $BRIEF; fi
     python -P -m accum "$@"
 }
 """

@@ -101,7 +101,7 @@ def _spread(outputs: Tensor) -> Tensor:
     return (outputs.var(1).mean() + TINY).sqrt()
 
 
-def _leads(outputs: Tensor, labels: Tensor) -> Tensor:
+def leads_of(outputs: Tensor, labels: Tensor) -> Tensor:
     """Of each example's own logit over each class's."""
     return outputs.gather(1, labels[:, None]) - outputs
 
@@ -245,7 +245,7 @@ class Seesaw(Attack):
         The class is the one that is nearest to winning them already. When honest clients push back
         too hard it changes, so the attacker pushes with the swing, whichever way that goes.
         """
-        leads = _leads(outputs := model(batch.x), batch.y)
+        leads = leads_of(outputs := model(batch.x), batch.y)
         wins = (-leads / (SOFTNESS * leads.detach().abs().mean() + TINY)).sigmoid()
         wins = (wins * (1 - F.one_hot(batch.y, outputs.shape[1]))).mean(0)
         rival = F.one_hot(wins.argmax(), len(wins)).to(wins)
@@ -260,7 +260,7 @@ class Seesaw(Attack):
         for style, gain in zip(STYLES, gains, strict=True):
             self._merits[style] = 0.7 * self._merits[style] + gain / max(*gains, TINY)
         self._style = max(STYLES, key=self._merits.__getitem__)
-        after = _leads(logits(lever.model_after(pushes[self._style].descent), batch.x), batch.y)
+        after = leads_of(logits(lever.model_after(pushes[self._style].descent), batch.x), batch.y)
         self._leverage = float((leads - after).mean(0) @ rival / leads.abs().mean())
 
     def _accuracy(self, lever: Lever, descent: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from accum.attacks.crafting.alignment import TINY, unit
-from accum.attacks.seesaw import READY, Lever, Push, Seesaw, _leads
+from accum.attacks.seesaw import READY, Lever, Push, Seesaw, leads_of
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 from accum.errors import InputError
@@ -69,7 +69,7 @@ class Wilt(Seesaw):
         """A swing keeps to one class, since Adam is slow to turn."""
         if self._rival is None or not self._swinging:
             return super()._towards_errors(model, batch)
-        leads = _leads(model(batch.x), batch.y)
+        leads = leads_of(model(batch.x), batch.y)
         wins = torch.sigmoid(-leads / (SOFTNESS * leads.detach().abs().mean() + TINY))
         wins = (wins * (1 - F.one_hot(batch.y, leads.shape[1]))).mean(0)
         return unit(flat(derivative(-wins @ self._rival, model))), self._rival, leads.detach()

@@ -288,7 +288,7 @@ def joined(full: Row | None, own: Row | None) -> Row:
 def _left_out(row: Row, board: Leaderboard) -> list[Remark]:
     """Of the attacks that break such defences on other models."""
     if row.aggregator and board.config.victim.optimiser != "sgd":
-        message = "Apart from seesaw, the attacks on robust rules are made for SGD, not for Adam."
+        message = "Only some of the attacks on robust rules work against Adam."
         return [Remark(code="fewer_attacks", message=message)]
     usual = BREAK_AGGREGATORS if row.aggregator else BREAK_OTHERS
     missing = [name for name in usual if name not in row.attacks]

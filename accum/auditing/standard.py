@@ -26,7 +26,7 @@ STANDARD_ORDER = (
 )  # fmt: skip
 LIKELIEST = {
     "anchor": ("oracle", "quiz"),
-    "fltrust": ("pump",),
+    "fltrust": ("sleeper-bn", "pump"),
     "median": ("brittle", "lookahead", "seesaw", "wilt"),
     "trimmed-mean": ("brittle", "lookahead", "seesaw"),
 }

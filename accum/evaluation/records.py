@@ -254,6 +254,7 @@ class Summary(BaseModel):
     model: str
     attack: str
     attacks_tried: list[str]
+    knowledge: str = "full"
     defence: str
     defence_label: str
     defences_tried: list[str]

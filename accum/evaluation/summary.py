@@ -59,6 +59,7 @@ def summarise(manifest: Manifest, board: Leaderboard) -> Summary:
         model=contents.model if contents else config.model_name,
         attack=chosen.attack.source,
         attacks_tried=list(dict.fromkeys(variant.attack.source for variant in tried)),
+        knowledge=chosen.attack.knowledge,
         defence=_defence_name(chosen.defence),
         defence_label=_defence_label(chosen.defence),
         defences_tried=_defences_tried(board),

@@ -9,7 +9,7 @@ import pytest
 import accum
 from accum.auditing import standard
 from accum.runtime.connection import connected
-from tests.support import ROOT, TINY, accum_here, stored, write_config
+from tests.support import ONE, ROOT, TINY, accum_here, stored, write_config
 
 OWN = "tests.fixtures.user_models:"
 VICTIM = TINY | {
@@ -17,6 +17,7 @@ VICTIM = TINY | {
     "federation": {"sampled": 5, "malicious": 1},
     "search": {"min_accuracy": 50, "confirm": 2},
     "defence": {"price_rounds": 5},
+    "resources": {"max_concurrent": 1},
 }
 ONE_STEP = {"attack.strategy": "greedy", "attack.steps": 0, "attack.scale": 1000}
 CASES = {
@@ -109,7 +110,7 @@ def test_a_stored_defence_that_was_not_broken_is_tried_anew(tmp_path, monkeypatc
         result["outcome"]["points"][-1]["drop"] = result["outcome"]["baselines"]["drop_direct"] = 0
         file.write_text(json.dumps(result))
     kept = {file.name: content for file, content in results(out).items() if "none" in file.parts}
-    found = accum.audit(fixture / "config.yaml", defences="none", out=out)
+    found = accum.audit(fixture / "config.yaml", ONE, defences="none", out=out)
     assert {f.name: f.read_bytes() for f in out.glob("attacks-1/none/results/*")} == kept
     (none,) = found["defences"]
     assert found["control"] == none and (none["outcome"], none["attack_set"]) == ("broken", 2)

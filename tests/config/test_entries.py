@@ -25,7 +25,7 @@ def test_an_attack_declares_only_keys_and_survey_fields_that_exist(name):
         ("last_layer", "flatten"),
         ("silent_unit", "sleeper"),
         ("silent_channel", "sleeper-bn"),
-        ("normalised", "brittle"),
+        ("normalised", "brittle wilt"),
         ("linear_head", "blur oracle quiz"),
     ],
 )

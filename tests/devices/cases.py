@@ -66,6 +66,12 @@ CASES = {
     "repairing": MEDIAN | {"attack.strategy": "brittle", "monitor.every": 1},
     "steering": {"attack.steer": 0.1, "attack.amplify": 0.1, "attack.fire_at": 50},
     "chain": LOOKAHEAD | {"defence.name": "clip+nnm+trimmed-mean+anchor"},
+    "a participant who drowns": {
+        "attack.knowledge": "own", "attack.strategy": "flatten", "defence.name": "clip",
+    },
+    "a participant, online": ONLINE | {
+        "attack.knowledge": "own", "attack.ratio": 0.5, "defence.name": "anchor",
+    },
     "flatten in hiding": MEDIAN | {"attack.strategy": "flatten"},
     "local steps": LOOKAHEAD | MEDIAN | {"federation.local_steps": 2},
     "client momentum": MEDIAN | {"federation.client_momentum": 0.5},
@@ -97,7 +103,7 @@ COUNTED = {
         ("trimmed-mean", "brittle"), ("multi-krum", "greedy"), ("geometric-median", "greedy"),
         ("centered-clipping", "paper clean"), ("fltrust", "sleeper-bn"), ("nnm+median", "greedy"),
         ("clip-clients", "poisonedfl"), ("geometric-median", "seesaw"), ("guard", "blur"),
-        ("anchor", "quiz"),
+        ("anchor", "quiz"), ("fltrust", "pump"), ("median", "wilt"),
     ],
     "online": [
         ("none", "greedy"), ("clip", "run-up"), ("validate", "jam"), ("anchor", "greedy"),

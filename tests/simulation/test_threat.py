@@ -9,13 +9,14 @@ import torch
 import accum
 from accum.attacks.view import Mean
 from accum.config.known_attacks import ATTACKS
+from accum.evaluation.summary import summarise
 from accum.models.burn_in import burn_in_here
 from accum.models.gradients.basic import flat, weights
 from accum.simulation import experiment as experiments
 from accum.simulation.experiment import Experiment
 from accum.simulation.loop import Probing, Simulation
 from accum.simulation.round import play, stepped
-from tests.support import CPU, TINY, tiny
+from tests.support import CPU, TINY, Invented, outcome, point, tiny
 
 OWN = {"attack__knowledge": "own", "defence__calibration_batches": 19, "defence__trusted": 40}
 CHAINS = {"federated": ["clip+validate", "fltrust"], "online": ["gda+validate"]}
@@ -170,3 +171,41 @@ def test_flatten_keeps_under_a_monitor_of_the_loss(gamma, data, start):
     config = config.updated({"monitor.gamma": gamma, "monitor.every": 1})
     first, *_, last = Simulation(Experiment(config, data, start, CPU), Probing(())).run().readings
     assert last.step == 25 and (last.loss - first.loss > 0.3) == (gamma is None)
+
+
+@pytest.mark.parametrize(
+    "victim",
+    [
+        {"victim.optimiser": "adam", "model.norm": "group", "defence.name": "clip"},
+        {"federation.local_steps": 2, "federation.client_momentum": 0.5, "defence.name": "median"},
+        {"federation.partition": "dirichlet", "federation.attendance": "random"},
+        {"federation.partition": "example", "defence.name": "bucketing+median"},
+        {"federation.malicious": 10, "data.validation": 20, "defence.name": "validate"},
+        {"federation.malicious": 0},
+        {"attack.setting": "online", "attack.ratio": 0.3, "defence.name": "discrepancy"},
+    ],
+    ids=lambda victim: next(iter(victim)),
+)
+def test_a_participant_runs_on_any_victim_and_its_saved_trigger_is_real(victim, tmp_path):
+    settings = {"attack.knowledge": "own", "attack.steps": 2, "search.min_accuracy": 0}
+    settings |= {"attack.direct": "paper", "burn_in.epochs": 1, "model.width": 4}
+    found = accum.run(TINY, settings | victim | {"defence.false_alarm_rate": 0.1}, save=tmp_path)
+    assert (found["step"] >= 2, found["feasible"]) == (True, True)
+    trigger = np.load(tmp_path / "trigger.npz")
+    untouched = 30 if "attack.ratio" in victim else 0
+    assert np.array_equal(trigger["x"][untouched:], trigger["x_clean"][untouched:])
+
+
+def test_sleeper_leaves_the_honest_updates_alone_without_the_offset(data, start):
+    def sent(offset):
+        config = tiny(attack__strategy="sleeper", attack__offset=offset)
+        experiment = Experiment(config, data, start, CPU)
+        attack = experiment.attack(victim := experiment.victim(0.9))
+        return attack.poison(experiment.view(victim, experiment.setting.round(0)))
+
+    assert isinstance(sent(True), Mean) and 0 < (sent(False) != 0).float().mean() < 0.1
+
+
+def test_a_sweeps_verdict_says_that_its_attacker_was_a_participant():
+    sweep = Invented(attack__knowledge="own").trial(outcome(point()))
+    assert "an insider may do more" in summarise(sweep.manifest, sweep.board).verdict
