@@ -171,8 +171,7 @@ def _table(name: str, every: Sequence[AuditColumn], rows: Sequence[Row], harm: f
         f"A fresh seed is broken if it loses at least {harm:g} points with no earlier alarm, "
         "in one step or between two readings of the monitor. The "
         "interval is of the mean drop, in points; it is wide because it allows for a seed that "
-        "has not been seen yet. The columns from the accuracy lost onwards are the price, "
-        "measured on a clean stream against no defence."
+        "has not been seen yet."
     )
     cells = [[column.rounded(row) for column in shown] for row in rows]
     return Table(name, "All figures", shown, cells, note)

@@ -9,6 +9,7 @@ from accum.auditing.columns import (
     COLUMNS,
     CONFIRMED,
     STAR,
+    WHO,
     attackers_table,
     confirmed_harm,
     defences_table,
@@ -20,6 +21,7 @@ from accum.evaluation.rivals import ONE_STEP
 from accum.files import write_atomically
 from accum.reporting import charts
 from accum.reporting.charts import Chart, Mark, Series, new_figure, save_chart, save_figure
+from accum.reporting.columns import ACCURACY_LOST
 from accum.reporting.page import render, write_table
 from accum.reporting.tables import Column, Table, display, one_line, plural
 from accum.store.folder import AuditFolder
@@ -36,6 +38,7 @@ NO_DROP = {
     NOT_RUN: ("#f4f6f8", "Not run: the audit did not get this far."),
     NOT_APPLICABLE: (WHITE, "The attack is not meant for this defence."),
 }
+PRICE_NOTE = "The price is measured on a clean stream, against no defence."
 LONGEST_LABEL = 32
 MARGIN = 0.06  # of an axis of the price plot, on either side
 
@@ -89,10 +92,11 @@ def write_audit_report(folder: AuditFolder, audit: Audit) -> None:
         cliff=cliff,
         shown=shown,
         evidence=evidence,
+        who=WHO,
         room=(charts.WIDTH, charts.HEIGHT),
         left_out=[row.title for row in audit.lines if not _place(row)],
         earlier=[row.name for row in audit.defences if row.attack_set < audit.attack_set.version],
-        table=attackers,
+        tables=halves(attackers),
         link=link,
         links=[*map(link, audit.lines)],
         confirmed=CONFIRMED,
@@ -111,6 +115,20 @@ def write_audit_report(folder: AuditFolder, audit: Audit) -> None:
         else:
             for stale in paths:
                 stale.unlink(missing_ok=True)
+
+
+def halves(table: Table) -> list[Table]:
+    """The harm and the price, since together they are wider than a laptop's screen."""
+    cut = table.keys.index(ACCURACY_LOST.key)
+
+    def part(name: str, title: str, places: list[int], note: str = "") -> Table:
+        rows = [[row[place] for place in places] for row in table.rows]
+        return Table(name, title, [table.columns[place] for place in places], rows, note)
+
+    return [
+        part("harm", "The harm", [*range(cut)], table.note),
+        part("price", "The price", [0, 1, *range(cut, len(table.columns))], PRICE_NOTE),
+    ]
 
 
 def telling_break(audit: Audit) -> Row | None:
@@ -243,7 +261,10 @@ def attacks_table(audit: Audit) -> Table:
 
 
 def heat_map(audit: Audit) -> HeatMap:
-    attacks, harm = audit.attack_set.attacks, audit.harm
+    """It leaves out the attacks that no defence has needed, unless none has run yet."""
+    ran = {name for row in audit.lines for name, case in row.attacks.items() if case.trials}
+    attacks = [name for name in audit.attack_set.attacks if name in ran or not ran]
+    harm = audit.harm
     edges = [harm + (100 - harm) * step / len(HARMFUL) for step in range(len(HARMFUL))]
     scale = [Cell(f"under {harm:g}", HARMLESS, INK)]
     scale += [Cell(f"from {edge:.3g}", *shade) for edge, shade in zip(edges, HARMFUL, strict=True)]

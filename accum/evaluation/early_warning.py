@@ -38,15 +38,15 @@ class EarlyWarning(BaseModel):
         ]
         if self.loss_every_round > max(self.every_round, self.loss):
             ways.append((self.loss_every_round, "doing both", f"{every} {loss}"))
-        found = [f"{what} on {count} ({option})" for count, what, option in ways if count]
+        found = [f"{what} ({how}) on {n} of {self.runs} broken seeds" for n, what, how in ways if n]
         if not found:
             return (
                 "Neither reading the monitor in every round nor watching the loss would have "
                 f"given warning of {self.attack}."
             )
         return (
-            f"Of {self.runs} broken seeds that ran again, {self.attack} would have been given away "
-            f"by {', and by '.join(found)}. Audit with that monitor before you rely on it."
+            f"Warning of {self.attack} would have come from {', and from '.join(found)}. Audit "
+            "with that monitor before you rely on it."
         )
 
 

@@ -86,11 +86,15 @@ def test_the_page_tells_the_cells_apart_and_leads_to_the_sweeps(visit, tmp_path)
     assert page.locator("h1").text_content() == "Use median."
     row = page.locator("#heat tbody tr").nth(1)
     cells = ["0.0", "85.1", "not run, already fallen", "always caught", "does not apply"]
-    worded = [cell if cell[0].isdigit() or "caught" in cell else "" for cell in cells]
+    worded = [cell if cell[0].isdigit() or "caught" in cell else "" for cell in cells[:4]]
     assert row.locator("td").all_text_contents() == [*worded, "83.1", "✖ broken"]
-    assert len({cell.get_attribute("style") for cell in row.locator(".cell").all()}) == 5
-    shown = page.locator("#table-attackers tbody tr").nth(1).locator("td").all_text_contents()
-    assert shown.pop(1) == "full"
+    assert len({cell.get_attribute("style") for cell in row.locator(".cell").all()}) == 4
+    harm, price = (
+        page.locator(f"#table-{name} tbody tr").nth(1).locator("td").all_text_contents()
+        for name in ("harm", "price")
+    )
+    assert harm[:2] == price[:2] == ["nnm+median", "full"]
+    shown = [harm[0], *harm[2:], *price[2:]]
     with (tmp_path / "tables" / "defences.csv").open(newline="") as file:
         by_column = dict(zip(next(csv.reader(file)), shown, strict=True))
     assert by_column.items() >= {
@@ -209,7 +213,7 @@ def test_a_defence_that_fell_between_readings_does_not_look_harmless():
         defence("median", attacks={"paper": {"trials": 1, "drop": None, "fall": 70}}, **fell)
     )
     heat, (series,) = heat_map(record), price_chart(record).series
-    cell = heat.rows[0][1][ATTACKS.index("paper")]
+    cell = heat.rows[0][1][heat.attacks.index("paper")]
     assert (cell.text, cell.colour) == ("70.0*", heat.scale[-1].colour)
     assert (series.y, series.names) == ([61], ["median*"])
     assert attacks_table(record).rows[0][-2:] == ["61.0*", "broken"]
@@ -236,7 +240,7 @@ def test_the_page_leads_with_both_outcomes_and_draws_the_most_telling_break(visi
     assert page.locator("h2").first.text_content() == "What was found"
     caption = page.locator("#cliff").text_content()
     assert "flatten against clip, by an ordinary participant" in caption
-    assert "watching the loss on 2 (--set monitor.gamma=0.25)" in caption
+    assert "watching the loss (--set monitor.gamma=0.25) on 2 of 3" in caption
     assert page.evaluate("document.getElementById('chart-break').data[0].y") == [95, 94, 93, 10]
     assert page.locator("#heat tbody th").all_text_contents()[2:] == ["median (own)", "median"]
     assert (tmp_path / "figures" / "break.pdf").exists()
