@@ -44,9 +44,11 @@ def test_an_audit_resumes_takes_on_a_defence_and_gives_each_outcome(tmp_path, mo
     names = ["None", f"{OWN}Broken", f"{OWN}Refusing"]
     with connected(None):
         with pytest.raises(KeyboardInterrupt):
-            accum.audit(config, defences=names, out=out, progress=Interrupter())
+            accum.audit(config, defences=names[:2], out=out, progress=Interrupter())
         kept, first = results(out), json.loads((out / "audit.json").read_text())
-        found = accum.audit(config, defences=[*names[1:], "median"], out=out)
+        accum.audit(config, defences=names[:2], out=out)
+        assert [folder.suffix for folder in out.glob("none*")] == [".own"]
+        found = accum.audit(config, defences=[names[2], "median"], knowledge="full", out=out)
     assert kept.items() <= results(out).items() and found["defences"][0] == first["defences"][0]
     assert found == json.loads((out / "audit.json").read_text())
 
@@ -54,16 +56,16 @@ def test_an_audit_resumes_takes_on_a_defence_and_gives_each_outcome(tmp_path, mo
     assert [row["name"] for row in rows] == [*names, "median"]
     assert (none["outcome"], none["attack"], none["broken"]) == ("broken", "one-step", 2)
     assert none["own"]["outcome"] == "broken"
-    assert none["folder"].endswith(".own") and len(list(out.glob("none*"))) == 1
     assert none["example"]["accuracy"][0] - none["example"]["accuracy"][1] > 10
     assert "Neither" in (out / "report.html").read_text("utf-8")
     assert none["attacks"]["paper"]["trials"] < standard.TRIALS_AN_ATTACK
     assert broken["outcome"] == "undecided" and "on purpose" in broken["error"]
+    assert "on purpose" in broken["own"]["error"] and median["own"] is None
     assert (refusing["stopped_learning"], refusing["price"]["refused"]) == ("clean", 1)
     assert (median["broken"], median["fewest_clients"]) == (0, 3)  # of 5
     assert median["attacks"]["paper"]["trials"] == standard.TRIALS_AN_ATTACK
 
-    for row in (none, refusing, median, median["own"]):
+    for row in (none, refusing, median):
         sweep = out / row["folder"]
         attack = json.loads((sweep / "sweep.json").read_text())["config"]["attack"]
         assert attack["knowledge"] == ("full" if row["attacker"] == "full" else "own")
@@ -77,7 +79,7 @@ def test_an_audit_resumes_takes_on_a_defence_and_gives_each_outcome(tmp_path, mo
     assert accum.run(out / none["folder"] / "best.yaml")["drop"] == best["drop"]
     frame = accum.load_audits(out)
     assert list(frame["outcome"]) == [row["outcome"] for row in rows]
-    assert list(frame["own.outcome"]) == [row["own"]["outcome"] for row in rows]
+    assert list(frame["own.outcome"].fillna("")) == ["broken", "undecided", "", ""]
 
     kept = results(out)
     done = accum_here("audit", config, "--defences", "None", "--out", out, "--fail-above", 5)

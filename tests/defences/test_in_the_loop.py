@@ -91,10 +91,10 @@ def test_a_batch_is_skipped_while_its_discrepancy_is_above_the_growing_threshold
 def test_a_batch_threshold_keeps_its_rate_on_enough_clean_rounds(name, rate, batches, data):
     config = tiny(attack__setting="online", defence__name=name, defence__false_alarm_rate=rate)
     experiment = experiment_of(config, data)
-    calibration, defence = experiment._calibration.stream, experiment.defences.links[0]
+    (defence,), (context, *_) = experiment.defences.links, experiment.defences.shared
     learner, alarms = experiment.learner(config.burn_in.momentum), 0
     for step in range(batches):
-        batch, before = calibration.batch(step), learner.fork().model
+        batch, before = context.clean_batch(step), learner.fork().model
         learner.step(flat(gradient(learner.model, batch)))
         alarms += defence.screen(before, batch, step).flagged
         alarms += not defence.accepts(before, learner.model)
