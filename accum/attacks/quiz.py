@@ -20,11 +20,8 @@ from accum.models.gradients.basic import flat, weights
 from accum.models.reads import read
 
 DIRECTIONS = 24  # it has fewer questions than ``oracle``, so it asks coarser ones
-NARROWEST, WIDEST, USUAL_GAIN = (
-    0.6,
-    2.0,
-    1e-3,
-)  # factors on a move's noise; the gain at which it is 1
+NARROWEST, WIDEST = 0.6, 2.0  # factors on a move's noise
+USUAL_GAIN = 1e-3  # at which that factor is 1
 LEAST_GAIN, FIRST_GAIN, MOST_GAIN = 1e-4, 2e-3, 1e-2  # in the error, asked of a move
 BOLDER, SHYER = 1.3, 0.9  # factors on the gain, after a move has stood or been refused
 STUCK, BACK = 6, 0.995  # refusals in a row; the factor on the walk so far, for each further one
