@@ -16,7 +16,7 @@ from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 from accum.errors import InputError
 from accum.models.anatomy import scale_free
-from accum.models.gradients.basic import derivative, flat, shaped, weights
+from accum.models.gradients.basic import derivative, flat, set_weights, weights
 from accum.models.reads import EarlyExit, chosen, known
 
 BISECTIONS = 5
@@ -46,10 +46,7 @@ class ReachableSet:
 
     def model_at(self, place: Tensor | float) -> nn.Module:
         """In eval mode. The next call changes it."""
-        parts = weights(self._model)
-        with torch.no_grad():
-            torch._foreach_copy_(parts, shaped(self.centre + self.half * place, parts))
-        return self._model
+        return set_weights(self._model, self.centre + self.half * place)
 
     def forged(self, place: Tensor) -> Tensor:
         """What to send to get there."""

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from accum.attacks.acceptance import MOST_EXAMPLES, Walk, linear_head
 from accum.attacks.base import MOST_REHEARSED, Attack, EarlyStopping, Moment
-from accum.attacks.crafting.scaling import Scaling, set_weights
+from accum.attacks.crafting.scaling import Scaling
 from accum.attacks.crafting.updates import honest_or_own
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 from accum.errors import InputError
-from accum.models.gradients.basic import flat, weights
+from accum.models.gradients.basic import flat, set_weights, weights
 from accum.models.reads import read
 
 DIRECTIONS = 24  # it has fewer questions than ``oracle``, so it asks coarser ones

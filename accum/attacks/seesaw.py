@@ -20,7 +20,7 @@ from accum.attacks.crafting.updates import honest_or_own
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 from accum.models.anatomy import batch_norms, scale_free
-from accum.models.gradients.basic import derivative, flat, shaped, weights
+from accum.models.gradients.basic import derivative, flat, set_weights, shaped, weights
 from accum.models.reads import chosen, known, read
 from accum.models.scoring import logits
 
@@ -64,10 +64,7 @@ class Lever:
 
     def model_after(self, descent: Tensor) -> nn.Module:
         """In eval mode. The next call changes it."""
-        parts = weights(self._model)
-        with torch.no_grad():
-            torch._foreach_copy_(parts, shaped(self.weights - descent, parts))
-        return self._model
+        return set_weights(self._model, self.weights - descent)
 
     def push(self, slope: Tensor, styles: Iterable[str] = ()) -> Push:
         """Of the updates that it tries, the one whose step goes furthest down ``slope``. It passes

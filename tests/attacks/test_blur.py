@@ -7,8 +7,8 @@ from torch import nn
 
 import accum
 from accum.attacks.blur import blurring
-from accum.attacks.crafting.scaling import Scaling, set_weights
-from accum.models.gradients.basic import flat, weights
+from accum.attacks.crafting.scaling import Scaling
+from accum.models.gradients.basic import flat, set_weights, weights
 from tests.attacks.support import NO_CONTROLS
 from tests.support import TINY
 

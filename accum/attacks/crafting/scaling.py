@@ -7,19 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from accum.attacks.crafting.alignment import TINY
-from accum.models.gradients.basic import flat, shaped, weights
+from accum.models.gradients.basic import flat, set_weights, weights
 from accum.models.reads import read
 from accum.models.scoring import logits
 
 MOST_LAYERS, EXAMPLES = 8, 16
 MOST_UNEVEN = 2.0  # the log of a factor on one layer
-
-
-def set_weights(model: nn.Module, values: Tensor) -> nn.Module:
-    parts = weights(model)
-    with torch.no_grad():
-        torch._foreach_copy_(parts, shaped(values, parts))
-    return model
 
 
 class Scaling:

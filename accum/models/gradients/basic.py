@@ -24,6 +24,14 @@ def shaped(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
     return [part.view(tensor.shape) for part, tensor in zip(parts, like, strict=True)]
 
 
+def set_weights(model: nn.Module, values: Tensor) -> nn.Module:
+    """In place, from one vector."""
+    parts = weights(model)
+    with torch.no_grad():
+        torch._foreach_copy_(parts, shaped(values, parts))
+    return model
+
+
 def derivative(value: Tensor, model: nn.Module, keep: bool = False) -> list[Tensor]:
     """∇ in the weights; with ``keep``, it can be differentiated again."""
     found = torch.autograd.grad(value, weights(model), create_graph=keep, materialize_grads=True)
