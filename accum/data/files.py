@@ -17,6 +17,8 @@ _OWNERS = (
 )
 _CLIENT = re.compile(rf"(?:{_OWNERS})(?:[\W_]*\d+|[\W_]+\w+|[a-z])", re.I)
 PIECE = 2**26
+# Ends every refusal of a format.
+OWN_LOADER = "or load it yourself, and pass it as data.factory or data="
 
 
 def visible(folder: Path) -> list[Path]:
