@@ -1,13 +1,15 @@
 """Runs the untuned audit on every pair of a victim and a defence that is known to break.
 
 Usage: python -m benchmarks.known_breaks OUT [--table CSV] [--mnist DIR] [--cifar DIR]
-                                             [--only VICTIM ...] [--seed N] [--quick]
+                                             [--only VICTIM ...] [--defences NAME ...]
+                                             [--seed N] [--quick]
 
 No pair may come out `held` or `stopped learning`, and four in five must be `broken`. Otherwise the
 status is 1. `--table` is UCI's pen digits, with the digit in the column `label`. A victim whose
 data is not given is listed as not run. The audits are kept under OUT, so the same command resumes.
-`--quick` ends each search at its first break and confirms that on the first three fresh seeds. The
-attacks are the same, and a pair that does not come out `broken` then gets the whole audit.
+`--quick` ends each search at its first break, confirms that on the first three fresh seeds, and
+leaves out the baselines. The attacks are the same, and a pair that does not come out `broken` then
+gets the whole audit.
 When you break a new pair, add it here.
 """
 
@@ -28,7 +30,7 @@ from accum.plugins import resolve
 ENOUGH = 0.8
 QUICK = {
     "search.stop_at": 12, "search.race_seeds": 1, "search.confirm": 3,
-    "search.fewest_clients": False,
+    "search.fewest_clients": False, "search.baselines": False,
 }  # fmt: skip
 RULES = (
     "median", "trimmed-mean", "multi-krum", "geometric-median", "centered-clipping", "fltrust",
@@ -123,11 +125,15 @@ def outcomes(arguments: argparse.Namespace) -> Iterator[str]:
             continue
         config = {"name": name, "seed": arguments.seed, **data[victim.data]}
         out = arguments.out / f"{name}-{arguments.seed}"
-        audit = partial(accum.audit, config, knowledge=victim.knowledge, out=out)
-        settings = victim.settings | (QUICK if arguments.quick else {})
-        rows = _rows(audit(settings, defences=victim.defences))
-        if arguments.quick and (left := [r["name"] for r in rows if r["outcome"] != "broken"]):
-            rows = _rows(audit(victim.settings, defences=left))
+        audit = partial(accum.audit, config, knowledge=victim.knowledge)
+        rows, left = [], [d for d in victim.defences if d in (arguments.defences or [d])]
+        if left and arguments.quick:
+            found = _rows(audit(victim.settings | QUICK, defences=left, out=f"{out}-quick"))
+            rows = [row for row in found if row["name"] in left and row["outcome"] == "broken"]
+            left = [each for each in left if each not in {row["name"] for row in rows}]
+        if left:
+            found = _rows(audit(victim.settings, defences=left, out=out))
+            rows += [row for row in found if row["name"] in left]
         for row in rows:
             drops = (f"{row[key] or 0:5.1f}" for key in ("mean_drop", "drop_between_readings"))
             print(
@@ -145,6 +151,7 @@ def main() -> None:
     for option in ("--table", "--mnist", "--cifar"):
         parser.add_argument(option)
     parser.add_argument("--only", nargs="+", choices=VICTIMS, default=list(VICTIMS))
+    parser.add_argument("--defences", nargs="+")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--quick", action="store_true")
     found = list(outcomes(parser.parse_args()))

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 PRICE_ROUNDS = 50
 KNOWLEDGE = "attack.knowledge"
 # Keys of `search` that say how much work to spend. A sweep's say nothing about an audit's.
-BUDGET = ("trials", "race_seeds", "stop_at", "fewest_clients")
+BUDGET = ("trials", "race_seeds", "stop_at", "fewest_clients", "baselines")
 # Of these blocks only the named keys describe the victim, or an attack that the user adds.
 KEPT = {
     "attack": ("setting", "epsilon", "ratio", "momentum", "factory", "options", "steps"),
@@ -239,4 +239,8 @@ class Planner:
         # Behind a mean, one insider can do all that many can. A participant gains from each more.
         counts = inspected or bool(knowledge == "own" and links and not config.attack.online)
         counts = counts and not config.certifies and self.victim.search.fewest_clients
-        return audit_sweep(self.victim, name, cases, self.effort, bars | {"fewest_clients": counts})
+        search = bars | {"fewest_clients": counts}
+        if bars and not self.victim.attack.factory:  # the user's own attack comes last
+            higher_bar = bars["stop_at"] > bars["settle_at"]
+            search["settle_after"] = standard.quick_ones(cases) if higher_bar else 1
+        return audit_sweep(self.victim, name, cases, self.effort, search)

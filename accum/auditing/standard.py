@@ -30,9 +30,11 @@ LIKELIEST = {
     "median": ("brittle", "lookahead", "seesaw", "wilt"),
     "trimmed-mean": ("brittle", "lookahead", "seesaw"),
 }
+# A defence that has fallen to a quicker attack is not kept waiting for these.
+SLOW = ("seesaw", "pump", "wilt", "quiz", "paper")
 TRIALS_AN_ATTACK = 3
 CLEARLY = 0.6  # of the way from the clean accuracy down to chance
-SETTLED = 1.5  # times `search.harm`: enough, once every attack has had a trial
+SETTLED = 1.5  # times `search.harm`: enough, once the quick attacks have had a trial
 PATIENCE = 60  # rounds
 HORIZON = {"federated": 4000, "online": 300}  # rounds, at an effort of 1
 # These poison a few rounds alike, or none. Every other attack goes on while it advances.
@@ -80,6 +82,11 @@ def likeliest_first(cases: Cases, links: Sequence[str]) -> Cases:
     """The search ends at a clear fall, so the order saves time. It changes no attack."""
     ahead = ("one-step", *(name for link in links for name in LIKELIEST.get(link, ())))
     return {name: cases[name] for name in (*ahead, *cases) if name in cases}
+
+
+def quick_ones(cases: Cases) -> int:
+    """How many come before the first slow one."""
+    return next((place for place, name in enumerate(cases) if name in SLOW), len(cases))
 
 
 def _priming(case: dict[str, Any], victim: Config) -> dict[str, Any]:

@@ -130,7 +130,9 @@ class SearchConfig(Section):
     """End the search once a trial reaches this drop, its mean on `race_seeds` other seeds does
     too, and most of those are broken. That trial is the winner."""
     settle_at: Points | None = None
-    """A lower `stop_at`, which counts once every case has had a trial."""
+    """A lower `stop_at`, which counts once `settle_after` cases have had a trial."""
+    settle_after: Count | None = None
+    """That number of cases. Unset: all of them."""
     prune: bool = False
     """*Federated.* Stop a trial whose alignment falls too slowly to get near −1."""
     race: Integer = Field(default=0, ge=0)

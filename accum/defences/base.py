@@ -149,6 +149,11 @@ class Defence:
     _outlasts_rollback = False
     """Whether its state stays as it is when the victim is rolled back."""
 
+    @property
+    def _has_shut(self) -> bool:
+        """Whether it will never accept a step again."""
+        return False
+
     discards: int | Tensor = 0
     """With ``per_client``: how many rows the defence left out or cut down, apart from
     ``clip_clients``. Each is an alarm. It is read after each round."""

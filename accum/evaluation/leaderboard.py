@@ -216,8 +216,9 @@ class Leaderboard:
     @cached_property
     def watch_runs(self) -> list[Job]:
         """They show what would have given warning of a break."""
-        judged = self.config.search.horizon and (self.broken or 0) >= BREAKS
-        return watch_jobs(self.on_fresh_seeds, self.config.search) if judged else []
+        search = self.config.search
+        judged = search.horizon and search.baselines and (self.broken or 0) >= BREAKS
+        return watch_jobs(self.on_fresh_seeds, search) if judged else []
 
     @cached_property
     def bisection(self) -> Bisection:
@@ -326,7 +327,7 @@ def _claims(board: Leaderboard) -> Iterator[tuple[Candidate, float]]:
     if not search.stop_at:
         return
     found = {candidate.job.trial: candidate for candidate in board.ranking}
-    untried = {case.name for case in search.all_cases}
+    untried = {case.name for case in search.all_cases[: search.settle_after]}
     waiting: list[Candidate] = []
     for result in sorted(board.trials, key=lambda result: result.finished):
         untried.discard(result.job.case)

@@ -127,7 +127,7 @@ class Simulation:
         elif firing and firing.fires(self.step, rehearsed):
             self._misfire = firing.misfire(self.victim, self.step)
             ending = None if self._misfire else "fired"
-        elif self.step >= attack.steps + attack.wait:
+        elif self.step >= attack.steps + attack.wait or self._is_frozen():
             ending = "finished"
         elif self._is_hopeless():
             ending = "pruned"
@@ -139,7 +139,12 @@ class Simulation:
         """Whether it was the deadline that ended the run."""
         if self.firing and ending == "fired":
             return self.firing.hurried(self.step)
-        return ending == "finished"
+        return ending == "finished" and not self._is_frozen()
+
+    def _is_frozen(self) -> bool:
+        """In an audit: whether the defence will refuse every further step."""
+        links = self.victim.defences.links
+        return bool(self.config.search.horizon) and any(link._has_shut for link in links)
 
     def _is_advancing(self) -> bool:
         records = self.firing and self.firing.records

@@ -27,6 +27,7 @@ LAST_SHARE = 0.2  # of attack.steps, in which it settles for less
 AT_FIRST, AT_LAST = 1.2, 0.6  # of the best rehearsal so far
 SOON, SOON_SHARE = 60, 0.25  # the rounds, or the share of the run so far, that are worth a wait
 RECORD_LASTS = 40  # rounds after the best rehearsal, by when they have stopped growing
+FEW = 64  # examples; a drop of 10 points costs none of them once in 800 times
 MISFIRE = 0.8  # of attack.settle_for
 TREND, SINKING = 3, 1.0  # the latest rehearsals; the points by which their accuracy may have sunk
 
@@ -88,6 +89,13 @@ class Records(EarlyStopping):
         return 1 - remaining > max(0.0, (1 + LEAST_GAIN) * (1 - self._mark))
 
 
+class Glance(NamedTuple):
+    quiet: Tensor
+    """Whether the rehearsal counts as harmless, with no look at the other examples."""
+    before: tuple[Tensor, Tensor]
+    after: tuple[Tensor, Tensor]
+
+
 class FireAt:
     """Fires at the drop of ``attack.fire_at``. This goes beyond the paper.
 
@@ -102,6 +110,8 @@ class FireAt:
         most = MOST_REHEARSED if _can_pick(self.config, attack) else None
         self.images = attack.validation.part(slice(most))
         self.clean = clean = float(self._accuracy(start.learner.model))
+        # A few examples may hold none of a rare class, and a plain `fire_at` looks at them all.
+        self._glances = bool(most) and self.images.size > 2 * FEW and not experiment.score.balanced
         floor = experiment.config.search.floor(clean)
         # Its set only estimates what the monitor reads, so it stays a standard error clear.
         error = (floor * (100 - floor) / self.images.size) ** 0.5
@@ -111,10 +121,28 @@ class FireAt:
         """Its accuracy before and after the trigger, unread, or nothing if it need not know."""
         if self._ask() is Moment.LATER:
             return ()
-        after = self._accuracy(self._rehearsed(victim, step))
+        model, fired = victim.learner.model, self._rehearsed(victim, step)
+        quiet = torch.zeros((), dtype=torch.bool)
+        if self._glances and reads.known(
+            quiet := self._glance(model, fired, step < self.config.steps).quiet
+        ):
+            return ()
+        after = self._accuracy(fired)
         if reads.known(after > 100 - self._wanted(step)):
             return ()
-        return self._accuracy(victim.learner.model), after
+        return (before := self._accuracy(model)), reads.chosen(quiet, before, after)
+
+    def _glance(self, model: nn.Module, fired: nn.Module, early: bool) -> Glance:
+        """Most rehearsals do no harm, and a few examples show that."""
+        images = self.images.part(slice(FEW)) if self._glances else self.images
+        before, after = (self._scored(each, images) for each in (model, fired))
+        return Glance((after[0] >= before[0]) & (early and self._glances), before, after)
+
+    def _scored(self, model: nn.Module, images: Batch) -> tuple[Tensor, Tensor]:
+        """The accuracy and the mean margin, from one pass."""
+        outputs = logits(model, images.x)
+        accuracy = self.experiment.score.accuracy(nn.Identity(), Batch(outputs, images.y))
+        return accuracy, margins(outputs, images.y).mean()
 
     def fires(self, step: int, rehearsed: Sequence[float]) -> bool:
         """``rehearsed`` has the values of what ``rehearse`` gave."""
@@ -192,9 +220,16 @@ class OwnMoment(FireAt):
         rests = step < self._last_rounds[0] and step % self.config.rehearse_every
         if self._moment is not Moment.REHEARSE or rests:
             return ()
-        after = self._scored(self._rehearsed(victim, step))
-        before = self._scored(victim.learner.model)
-        return before[0], after[0], before[1], after[1]
+        model, fired = victim.learner.model, self._rehearsed(victim, step)
+        quiet, before, after = self._glance(model, fired, step < self._last_rounds[0])
+        accuracies = [before[0], after[0]]
+        if self._glances:
+            usual = torch.full_like(before[0], self._latest.before if self._latest else self.clean)
+            accuracies = [
+                usual if reads.known(quiet) else reads.chosen(quiet, usual, self._accuracy(each))
+                for each in (model, fired)
+            ]
+        return *accuracies, before[1], after[1]
 
     def fires(self, step: int, rehearsed: Sequence[float]) -> bool:
         found, earlier = Rehearsal(*rehearsed) if rehearsed else None, self.best
@@ -233,12 +268,6 @@ class OwnMoment(FireAt):
 
     def _has_stalled(self) -> bool:
         return bool(self.records and self.records.stalled and not self.attack.still_advancing())
-
-    def _scored(self, model: nn.Module) -> tuple[Tensor, Tensor]:
-        """The accuracy and the mean margin, from one pass."""
-        outputs, labels = logits(model, self.images.x), self.images.y
-        accuracy = self.experiment.score.accuracy(nn.Identity(), Batch(outputs, labels))
-        return accuracy, margins(outputs, labels).mean()
 
     def may_probe(self, step: int) -> bool:
         """Only at a new best rehearsal, which ``attack.fire_at`` can then replay."""

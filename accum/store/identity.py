@@ -15,7 +15,7 @@ from accum.plugins import source_digest
 FREE = (
     "name", "resources.", "tracking.", "search.trials", "search.confirm", "search.race",
     "search.race_seeds", "search.harm", "search.stop_at", "search.settle_at",
-    "search.fewest_clients", "search.horizon",
+    "search.settle_after", "search.fewest_clients", "search.horizon",
 )  # fmt: skip
 
 

@@ -40,6 +40,9 @@ def continuing(stored: Config, given: Config, notice: Callable[[str], None]) -> 
             given = given.updated({key: former})
             if may_use(given, defence):
                 notice(f"This folder keeps {key}: {former}. Use another --out for the default.")
+    # An audit that waited for every attack's trial goes on so, or its winner could change.
+    if given.search.horizon and stored.search.settle_after is None:
+        given = given.updated({"search.settle_after": None})
     return given
 
 

@@ -41,6 +41,10 @@ class GuardLink(Defence):
         self.first = self.ledger
         self.exhausted_at = 0 if self.ledger.exhausted else None
 
+    @property
+    def _has_shut(self) -> bool:
+        return self.ledger.exhausted
+
     def accepts(self, before: nn.Module, after: nn.Module) -> bool:
         ledger = self.ledger
         if ledger.exhausted:
