@@ -52,10 +52,7 @@ class Victim(NamedTuple):
 VICTIMS = {
     "cnn": Victim("mnist-5k", {}, ("none", "clip", "clip-clients", "validate", "anchor", *RULES)),
     "cnn-own": Victim(
-        "mnist-5k",
-        {},
-        ("none", "clip", "clip-clients", "validate", "anchor", *RULES[:4], *RULES[5:]),
-        "own",
+        "mnist-5k", {}, ("none", "clip", "clip-clients", "validate", "anchor", *RULES), "own"
     ),
     "cnn-mnist-own": Victim("mnist", {}, ("clip", "clip-clients", "multi-krum"), "own"),
     "cnn-local-steps": Victim(

@@ -90,7 +90,7 @@ def accounting(config: Config) -> Iterator[Ledger]:
         "pass": [(BuiltIn, "forward"), (torch.autograd, "grad")],
         "attack": [(attack_class(config.attack), "poison")],
         "rehearsals": [(FireAt, "rehearse"), (OwnMoment, "rehearse")],
-        "probes": [(Simulation, "_probe")],
+        "probes": [(Simulation, "probe")],
         "monitor": [(Monitor, "watch")],
         "defence": [(Chain, "aggregate"), (Chain, "clip"), (Chain, "accepts")],
         "set-up": [(Experiment, "__init__"), (Simulation, "__init__")],

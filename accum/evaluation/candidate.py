@@ -56,7 +56,7 @@ class Candidate:
         attack, step = self.config.attack, self.point.step
         if not self.picks_its_moment:
             return self.job.params | {STEPS: step}
-        if self.point is self.outcome.last:
+        if self.point is self.outcome.last or not step:
             return self.job.params | {STEPS: attack.steps}
         wait = attack.steps + attack.wait - step
         return self.job.params | {STEPS: step, WAIT: wait, "attack.fire_at": self.point.rehearsed}

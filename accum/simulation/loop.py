@@ -132,7 +132,7 @@ class Simulation:
         elif self._is_hopeless():
             ending = "pruned"
         if ending or self._probe_is_due():
-            self._probe()
+            self.probe()
         return "diverged" if ending and self.points[-1].drop is None else ending
 
     def _ran_out(self, ending: Ending) -> bool:
@@ -177,7 +177,7 @@ class Simulation:
             regular = not self.points or self.step // every > self.points[-1].step // every
         return regular or (dense is not None and float(self._alignments[-1]) < dense)
 
-    def _probe(self) -> None:
+    def probe(self) -> Point:
         model = self.victim.learner.model
         self._seen = seen = self.monitor.seen(self.step, model)
         before = self.experiment.score(model, self.reported) if self.probing.held_out else seen
@@ -190,6 +190,7 @@ class Simulation:
         point.rehearsed = self.firing.rehearsed_at(self.step) if self.firing else None
         self.points.append(point)
         self.probing.on_point(point)
+        return point
 
     def _alignment_history(self) -> list[float]:
         return torch.stack(self._alignments).tolist() if self._alignments else []

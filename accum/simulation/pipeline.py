@@ -78,6 +78,9 @@ def simulate(
         if probing.twin or fell or caught:
             until = alarm_at if fell and alarm_at else 0
             outcome.twin = twin(experiment, run.step, run.monitor.images, run.reported, until)
+        if fell and run.firing and probing.allowed is None and run.step and not outcome.best("drop"):
+            # Only a trial with a feasible point can win, and this one may have to.
+            outcome.points.insert(0, Simulation(experiment, probing).probe())
         if config.probes.survey:
             outcome.survey = survey(experiment)
         if save:

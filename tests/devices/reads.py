@@ -47,9 +47,9 @@ class Count(NamedTuple):
 class Counted(Simulation):
     before_probe = 0
 
-    def _probe(self):
+    def probe(self):
         self.before_probe = READS.total()
-        super()._probe()
+        super().probe()
         self.after_probe = READS.total()
 
 

@@ -104,7 +104,7 @@ def test_probing_leaves_no_trace_and_the_budget_holds(against, data, received):
             draw = experiment.setting.round(step)
             honest = experiment.view(unprobed.victim, draw)
             honest = honest.honest if honest.inspected else None
-            probed._probe()
+            probed.probe()
             triggered(experiment, probed.victim, probed.attack, step, rehearsal=True)
             probed.advance()
             received.clear()
