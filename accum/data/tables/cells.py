@@ -17,14 +17,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from accum.contents import Notice
-from accum.data.files import some
+from accum.data.files import OWN_LOADER, some
 from accum.errors import InputError
 
 LABEL_NAMES = ("label", "labels", "class", "target", "y")
 BLANKS = " \t\r\n\u00a0\u2007\u2009\u202f\u3000\u200b\ufeff"
 MISSING = (
     "na", "n/a", "n.a.", "nan", "null", "none", "nil", "missing", "unknown", "?", "-", "--", "–",
-    "—", ".", "#n/a", "<na>", "\\n",
+    "—", ".", "#n/a", "<na>", "\\n", "#div/0!",
 )  # fmt: skip
 _SPACES = "'’ \u00a0\u2009\u202f"
 _GROUPS = {"point": f"[,{_SPACES}]", "comma": f"[.{_SPACES}]"}
@@ -42,6 +42,10 @@ _TIMES = ("", "%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p")
 FORMATS = [f"{date} {time}".strip() for date, time in product(_DATES, _TIMES) if date or time]
 _DATE = r"^(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d|\d{4}))([ T]\d.*)?$"
 ON_TIMES = "write times as numbers, or as 2024-01-31 13:45:00"
+NO_TEXT = (
+    "accum has no text input. Turn the text into token ids or embeddings and save them with "
+    f"numpy.savez(file, x=…, y=…), {OWN_LOADER}"
+)
 
 
 def tidy(text: str) -> str:
@@ -49,7 +53,11 @@ def tidy(text: str) -> str:
 
 
 def folded(name: str) -> str:
-    return " ".join(tidy(name).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", tidy(name)).casefold().split())
+
+
+def numbered(count: int) -> list[str]:
+    return [str(number) for number in range(1, count + 1)]
 
 
 def is_text(cells: pa.Array) -> bool:
@@ -80,12 +88,35 @@ class Sheet:
     is_test: np.ndarray
     delimiter: str = ","
     notices: list[Notice] = field(default_factory=list)
+    headless: bool = False
+    """Whether its file has no header, so that the columns are numbered."""
+    sparse: bool = False
+    """Whether a column that it lacks is all zeros."""
+    aliases: dict[str, str] = field(default_factory=dict)
+    """The numbers by which a config may also name columns."""
+    repeats: dict[str, str] = field(default_factory=dict)
+    """The file's name for each column that was renamed, since an earlier one has that name."""
+    shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
+    """Of the columns of tensors, whose cells are flat lists."""
 
     @classmethod
     def of(cls, columns: dict[str, pa.Array], origin: str) -> "Sheet":
         count = len(next(iter(columns.values()), ()))
         tidied = {name: _tidied(cells) for name, cells in columns.items()}
         return cls(tidied, origin, np.arange(1, count + 1), np.zeros(count, dtype=bool))
+
+    @classmethod
+    def named(cls, names: list[str], columns: list[pa.Array], origin: str) -> "Sheet":
+        """A name that comes again gets a number, as in pandas: ``a``, ``a.1``."""
+        given, found, repeats = set(names), dict[str, pa.Array](), {}
+        for name, cells in zip(names, columns, strict=True):
+            own, number = name, 0
+            while own in found or (number and own in given):
+                own = f"{name}.{(number := number + 1)}"
+            found[own] = cells
+            if number:
+                repeats[own] = name
+        return replace(cls.of(found, origin), repeats=repeats)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -101,6 +132,7 @@ class Sheet:
 
     def find(self, key: str, name: str) -> str:
         """The column that a key of the config names, in any letter case."""
+        name = self.aliases.get(name, name)
         if name in self.columns:
             return name
         found = [column for column in self.columns if folded(column) == folded(name)]
@@ -172,8 +204,6 @@ def numeric_columns(sheet: Sheet, names: list[str], decimal: str | None) -> dict
                 raise sheet.fault(name, differ, f"{problem}; set data.decimal: point or comma")
             point = None if shown == {"comma"} else point
         if (values := comma if point is None else point) is not None:
-            if (infinite := np.isinf(values)).any():
-                raise sheet.fault(name, infinite, "which is not finite; mend it or leave it empty")
             numbers[name] = values
     return numbers
 
@@ -236,6 +266,7 @@ def _spelled(cells: pa.Array, mark: str) -> np.ndarray:
     """NaN where a cell is no number with this decimal mark."""
     coded = cells.dictionary_encode()
     text = pc.replace_substring_regex(coded.dictionary, "[−–]", "-")
+    text = pc.replace_substring_regex(text, r"∞|1\.#INF0*", "inf")
     text = pc.replace_substring_regex(text, _CURRENCY, "")
     text = pc.replace_substring_regex(text, r"^\((.*)\)$|^([\d.,]+)-$", r"-\1\2")
     percent = pc.ends_with(text, "%").to_numpy(zero_copy_only=False)

@@ -5,7 +5,6 @@ column for each pixel.
 """
 
 import re
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -14,22 +13,22 @@ import pyarrow.compute as pc
 
 from accum.config.victim import DataConfig
 from accum.data.dataset import Column, Examples, Source, check_size
-from accum.data.files import some
+from accum.data.files import OWN_LOADER, some
 from accum.data.images.arrays import square, unflattened
 from accum.data.images.decoding import Encoded, decode
 from accum.data.tables.cells import (
-    LABEL_NAMES,
-    MISSING,
+    NO_TEXT,
     Sheet,
     categories,
     empty,
-    folded,
     holds_dates,
     is_text,
     missing,
     numeric_columns,
     ranked_dates,
 )
+from accum.data.tables.encoding import MOST_CATEGORIES
+from accum.data.tables.labels import label_column, labels_of, note_spellings, single, with_labels
 from accum.errors import InputError
 
 # What pandas and R call the index that they save.
@@ -39,7 +38,7 @@ SURELY_ID = re.compile(r"(?i:(^|[\W_])(id|uid|uuid)$)|[a-z](Id|ID)$")
 FEW_CATEGORIES = 20
 PIXEL_NAME = re.compile(r"(pixel|pix|px)[ _.-]?\d+|\d+x\d+", re.I)
 FEWEST_PIXELS = 8 * 8
-FEW_CLASSES = 20
+FEWEST_WORDS = 3  # of a sentence
 
 
 def from_sheet(sheet: Sheet, config: DataConfig) -> Source:
@@ -50,14 +49,16 @@ def from_sheet(sheet: Sheet, config: DataConfig) -> Source:
     what = f"{sheet.origin}: {len(sheet):,} rows of {len(sheet.columns):,} columns"
     check_size(8 * len(sheet) * len(sheet.columns), what, "keep fewer rows or columns")
     names = [name for name in sheet.columns if name not in chosen]
-    numbers = numeric_columns(sheet, names, config.decimal)
+    numbers = _finite(sheet, numeric_columns(sheet, names, config.decimal))
     found = [
         _numbers(sheet, name, numbers[name])
         if name in numbers
         else _categories(sheet, name, name in chosen)
         for name in sheet.columns
     ]
-    if not (kept := [each for each in found if each]):
+    kept = [each for each in found if each]
+    _check_not_text(sheet, [column.name for column, _ in kept], numbers)
+    if not kept:
         reasons = " ".join(notice.message for notice in sheet.notices)
         raise InputError(f"{sheet.origin} has no column that the model could read. {reasons}")
     if config.shape and config.shape != (len(kept),):
@@ -65,6 +66,40 @@ def from_sheet(sheet: Sheet, config: DataConfig) -> Source:
     columns, values = zip(*kept, strict=True)
     source = Source.of(parted(sheet, replace(rows, inputs=np.stack(values, 1))), sheet.notices)
     return replace(source, columns=columns)
+
+
+def _finite(sheet: Sheet, numbers: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A rate over no time is infinite, and says no more than a missing one."""
+    counts = {name: n for name, values in numbers.items() if (n := int(np.isinf(values).sum()))}
+    if counts:
+        where = some(f"{name} ({count:,})" for name, count in counts.items())
+        message = f"Infinite values in {where} count as missing."
+        sheet.note("infinite_values", message, value=sum(counts.values()))
+    return numbers | {n: np.where(np.isinf(numbers[n]), np.nan, numbers[n]) for n in counts}
+
+
+def _check_not_text(sheet: Sheet, kept: list[str], numbers: dict[str, np.ndarray]) -> None:
+    """Without its text, a table of sentences would leave the model nothing, or only their ids."""
+    texts = [name for name in sheet.columns if name not in kept and name not in numbers]
+    if kept:
+        texts = [name for name in texts if _holds_sentences(sheet.columns[name])]
+    if texts and all(name in numbers and _looks_like_id(name, numbers[name]) for name in kept):
+        name = max(texts, key=lambda name: len(_first(sheet.columns[name])))
+        raise InputError(
+            f"{sheet.origin} has no column that the model could read: {name} holds free text or "
+            f"ids, such as {_first(sheet.columns[name])!r:.40}, and {NO_TEXT}"
+        )
+
+
+def _first(cells: pa.Array) -> str:
+    return str(cells.drop_null()[0].as_py())
+
+
+def _holds_sentences(cells: pa.Array) -> bool:
+    if not is_text(cells):
+        return False
+    words = [len(text.split()) for text in cells.drop_null()[:1000].to_pylist()]
+    return bool(words and np.median(words) >= FEWEST_WORDS)
 
 
 def _usable(sheet: Sheet, chosen: set[str]) -> dict[str, pa.Array]:
@@ -76,6 +111,10 @@ def _usable(sheet: Sheet, chosen: set[str]) -> dict[str, pa.Array]:
         elif name not in chosen and holds_dates(cells):
             message = f"The column {name} holds dates or times and was left out."
             sheet.note("time_column", f"{message} data.order streams the rows in its order.")
+        elif pa.types.is_struct(cells.type):
+            fields = zip(cells.type, cells.flatten(), strict=True)
+            parts = Sheet.of({f"{name}.{field.name}": part for field, part in fields}, "").columns
+            usable |= _usable(replace(sheet, columns=parts), chosen)
         elif pa.types.is_nested(cells.type):
             usable |= _spread(sheet, name)
         else:
@@ -86,14 +125,28 @@ def _usable(sheet: Sheet, chosen: set[str]) -> dict[str, pa.Array]:
 def _spread(sheet: Sheet, name: str) -> dict[str, pa.Array]:
     """A column of lists, such as embeddings, as a column for each position."""
     cells = sheet.columns[name]
-    if not hasattr(cells.type, "value_type") or pa.types.is_nested(cells.type.value_type):
+    if not hasattr(cells.type, "value_type") or not _can_spread(cells.type.value_type):
         raise InputError(
-            f"{sheet.origin}: the column {name} holds {cells.type}; list it in data.ignore"
+            f"{sheet.origin}: the column {name} holds {cells.type}; list it in data.ignore, "
+            f"{OWN_LOADER}"
         )
     lengths = pc.list_value_length(cells).fill_null(0).to_numpy()
     if (uneven := lengths != lengths.max()).any():
-        raise sheet.fault(name, uneven, f"but other rows hold {lengths.max()} values")
-    return {f"{name}[{index}]": pc.list_element(cells, index) for index in range(lengths.max())}
+        problem = f"but other rows hold {lengths.max()} values; pad them, {OWN_LOADER}"
+        raise sheet.fault(name, uneven, problem)
+    parts = {f"{name}[{index}]": pc.list_element(cells, index) for index in range(lengths.max())}
+    if not pa.types.is_nested(cells.type.value_type):
+        return parts
+    inner = replace(sheet, columns=parts)
+    return {key: cells for part in parts for key, cells in _spread(inner, part).items()}
+
+
+def _can_spread(kind: pa.DataType) -> bool:
+    if isinstance(kind, pa.BaseExtensionType):
+        return False
+    if pa.types.is_nested(kind):
+        return hasattr(kind, "value_type") and _can_spread(kind.value_type)
+    return not (_holds_files(kind) or pa.types.is_fixed_size_binary(kind))
 
 
 def _numbers(sheet: Sheet, name: str, values: np.ndarray) -> tuple[Column, np.ndarray] | None:
@@ -128,11 +181,12 @@ def _categories(sheet: Sheet, name: str, chosen: bool) -> tuple[Column, np.ndarr
     given = int((~empty(cells)).sum())
     distinct = pc.count_distinct(cells).as_py()
     if not chosen and distinct > max(FEW_CATEGORIES, given / 2):
+        advice = "If it holds numbers, write them without units"
         sheet.note(
             "id_column",
             f"The column {name} looks like an id or free text, with {distinct:,} different values "
             f"in {given:,} cells, such as {cells.drop_null()[0].as_py()!r:.40}, and was left out. "
-            "If it holds numbers, write them without units.",
+            f"{NO_TEXT if _holds_sentences(cells) else advice}.",
             warning=True,
             value=distinct,
         )
@@ -144,6 +198,9 @@ def _categories(sheet: Sheet, name: str, chosen: bool) -> tuple[Column, np.ndarr
             message = f"The column {name} was read as categories, such as {names[0]!r:.40}."
             advice = "Write numbers without units, or list it in data.categorical."
             sheet.note("mixed_column", f"{message} {advice}", warning=True)
+        elif len(names) > MOST_CATEGORIES and not chosen and _holds_sentences(cells):
+            message = f"The column {name} was read as categories, such as {names[0]!r:.40}."
+            sheet.note("text_column", f"{message} If it is free text: {NO_TEXT}.", warning=True)
     return Column(name, tuple(names)), np.where(codes < 0, np.nan, codes)
 
 
@@ -159,7 +216,17 @@ def pictures_of(sheet: Sheet, config: DataConfig) -> Source | None:
         return _decoded(sheet, files[0], config)
     pixels = [name for name in names if PIXEL_NAME.fullmatch(name)]
     shape = config.shape or (square(len(pixels)) if len(pixels) >= FEWEST_PIXELS else None)
+    tensors = [name for name in names if name in sheet.shapes]
+    if not pixels and len(tensors) == 1 and (shape or _holds_pixels(sheet, tensors[0])):
+        pixels, shape = tensors, shape or sheet.shapes[tensors[0]]
     return _unflattened(sheet, pixels, shape, config) if shape and len(shape) > 1 else None
+
+
+def _holds_pixels(sheet: Sheet, name: str) -> bool:
+    """Tensors of bytes, with two long sides and perhaps an axis of channels."""
+    *channels, short, _ = sorted((1, *sheet.shapes[name]))
+    shaped = channels in ([1], [1, 1], [1, 3]) and short >= 8
+    return shaped and bool(pa.types.is_uint8(sheet.columns[name].type.value_type))
 
 
 def _holds_files(kind: pa.DataType) -> bool:
@@ -174,7 +241,7 @@ def _decoded(sheet: Sheet, name: str, config: DataConfig) -> Source:
     if pa.types.is_struct(cells.type):
         cells = cells.flatten()[cells.type.get_field_index("bytes")]
     if (absent := empty(cells)).any():
-        raise sheet.fault(name, absent, "not an image's bytes; embed the files in the table")
+        raise sheet.fault(name, absent, f"not an image's bytes; embed the files, {OWN_LOADER}")
     files = [Encoded(sheet.place(i), content) for i, content in enumerate(cells.to_pylist())]
     pixels, notices = decode(files, config.resize, sheet.origin)
     _note_unused(sheet, [name])
@@ -187,15 +254,20 @@ def _unflattened(
     sheet, rows = labelled(sheet, config)
     if not (names := [name for name in pixels or sheet.columns if name in sheet.columns]):
         raise InputError(f"{sheet.origin} has no columns of pixels for data.shape")
+    _note_unused(sheet, names)
+    columns: dict[str, pa.Array] = {}
+    for name in names:
+        cells = sheet.columns[name]
+        columns |= _spread(sheet, name) if pa.types.is_nested(cells.type) else {name: cells}
+    sheet, names = replace(sheet, columns=columns), list(columns)
     what = f"{sheet.origin}: {len(sheet):,} rows of {len(names):,} pixels"
     check_size(8 * len(sheet) * len(names), what, "keep fewer rows, or save them as an .npz")
     numbers = numeric_columns(sheet, names, config.decimal)
     values = np.empty((len(names), len(sheet)), dtype=np.float32)
     for index, name in enumerate(names):
         values[index] = numbers.pop(name, np.nan)
-        if (absent := np.isnan(values[index])).any():
+        if (absent := ~np.isfinite(values[index])).any():
             raise sheet.fault(name, absent, "but every pixel must be a number")
-    _note_unused(sheet, names)
     sets = parted(sheet, replace(rows, inputs=values.T))
     return unflattened(sets, shape, sheet.origin).noting(*sheet.notices)
 
@@ -203,20 +275,6 @@ def _unflattened(
 def _note_unused(sheet: Sheet, used: list[str]) -> None:
     if unused := sorted(set(sheet.columns) - set(used)):
         sheet.note("unused_columns", f"The model gets only the images, and not {some(unused)}.")
-
-
-def label_column(sheet: Sheet, config: DataConfig) -> str:
-    if config.label:
-        return sheet.find("data.label", config.label)
-    found = [name for name in sheet.columns if folded(name) in LABEL_NAMES]
-    if len(found) > 1 or "x" in map(folded, sheet.columns):
-        found = [name for name in found if folded(name) != "y"]  # It is a coordinate.
-    if len(found) != 1:
-        raise InputError(
-            f"set data.label to the column of {sheet.origin} that holds the classes; its columns "
-            f"are {some(sheet.columns)}, and the last is {list(sheet.columns)[-1]}"
-        )
-    return found[0]
 
 
 def labelled(sheet: Sheet, config: DataConfig) -> tuple[Sheet, Examples]:
@@ -228,10 +286,10 @@ def labelled(sheet: Sheet, config: DataConfig) -> tuple[Sheet, Examples]:
         raise InputError(f"the column {label} holds the labels, so it is no client's name or time")
     if not config.label:
         sheet.note("label_column", f"The labels come from the column {label}; data.label sets it.")
-    sheet = _with_labels(sheet, label)
+    sheet = with_labels(sheet, label)
     rows = Examples(
         np.empty((len(sheet), 0)),
-        _labels(sheet, label),
+        labels_of(sheet, label),
         clients_of(sheet, client) if client else None,
         times_of(sheet, order, config.decimal) if order else None,
         clients_required=bool(client),
@@ -248,7 +306,7 @@ def parted(sheet: Sheet, rows: Examples) -> list[Examples]:
 
 
 def clients_of(sheet: Sheet, name: str) -> np.ndarray:
-    if (unowned := empty(_plain(sheet, name))).any():
+    if (unowned := empty(single(sheet, name))).any():
         raise sheet.fault(name, unowned, "but data.client needs a client for every row")
     names, codes = categories(sheet.columns[name])
     if is_text(sheet.columns[name]):
@@ -257,7 +315,7 @@ def clients_of(sheet: Sheet, name: str) -> np.ndarray:
 
 
 def times_of(sheet: Sheet, name: str, decimal: str | None) -> np.ndarray:
-    cells = _plain(sheet, name)
+    cells = single(sheet, name)
     if (timeless := missing(cells)).any():
         raise sheet.fault(name, timeless, "but data.order needs a time for every row")
     if not is_text(cells):
@@ -266,89 +324,9 @@ def times_of(sheet: Sheet, name: str, decimal: str | None) -> np.ndarray:
         times = ranked_dates(sheet, name)
     else:
         times = numbers[name]
+        if (infinite := np.isinf(times)).any():
+            raise sheet.fault(name, infinite, "but data.order needs a time for every row")
     distinct, ranks = np.unique(times, return_inverse=True)
     if len(distinct) < 2:
         raise InputError(f"data.order: every row of {sheet.origin} has the same {name}")
     return ranks
-
-
-def note_spellings(sheet: Sheet, name: str, values: list[str]) -> None:
-    plain = {value: folded(value).rstrip(".") for value in values}
-    counts = Counter(plain.values())
-    if alike := [value for value in values if counts[plain[value]] > 1]:
-        sheet.note(
-            "spellings",
-            f"The column {name} holds {some(map(repr, sorted(alike, key=folded)))}, which differ "
-            "only in letter case, spaces or a full stop, and were kept apart. Spell them alike if "
-            "they are one.",
-            warning=True,
-            value=len(alike),
-        )
-
-
-def _plain(sheet: Sheet, name: str) -> pa.Array:
-    kind = sheet.columns[name].type
-    if pa.types.is_nested(kind):
-        raise InputError(
-            f"{sheet.origin}: the column {name} holds {kind}; expected one value a row"
-        )
-    return sheet.columns[name]
-
-
-def _whole(text: str) -> int | None:
-    number, _, decimals = text.replace("−", "-").replace(",", ".").partition(".")
-    digits = number.lstrip("+-")
-    whole = digits.isdecimal() and len(number) - len(digits) < 2 and len(digits) < 19
-    return int(number) if whole and decimals in ("", "0", "00", "000000") else None
-
-
-def _with_labels(sheet: Sheet, label: str) -> Sheet:
-    """Among names, "None" or "NA" may well be a class. Among numbers it is a missing label."""
-    names, codes = categories(_plain(sheet, label))
-    marks = [name for name in names if name.lower() in MISSING]
-    numbered = all(_whole(name) is not None for name in names if name not in marks)
-    unlabelled = missing(sheet.columns[label]) if numbered else codes < 0
-    if marks and not numbered:
-        message = f"{some(marks)} in the column {label} counts as a class."
-        sheet.note("missing_as_class", f"{message} Empty those cells if they are missing.", True)
-    if unlabelled.all():
-        raise InputError(f"{sheet.origin}: the column {label} holds no labels")
-    if count := int(unlabelled.sum()):
-        first = sheet.place(int(unlabelled.argmax()))
-        message = f"{count} row(s) with no label were left out, the first at {first}."
-        sheet.note("missing_labels", message, warning=count > len(sheet) / 20, value=count)
-    return sheet.kept(~unlabelled)
-
-
-def _labels(sheet: Sheet, label: str) -> np.ndarray:
-    names, codes = categories(sheet.columns[label])
-    wholes = [_whole(name) for name in names]
-    fractions = None in wholes and all(_is_number(name) for name in names)
-    if len(names) > FEW_CLASSES and (fractions or len(names) > len(sheet) / 3):
-        raise InputError(
-            f"{sheet.origin}: the column {label} has {len(names):,} different values in "
-            f"{len(sheet):,} rows, such as {some(names[:3])}, so it holds a quantity or an id. "
-            "Set data.label to a column of classes"
-        )
-    if label in names:
-        raise InputError(
-            f"{sheet.origin}: {label} is both the name of the labels' column and one of its "
-            "values. Add a header if the file has none, or rename the column"
-        )
-    if None not in wholes:
-        return np.array(wholes)[codes]
-    note_spellings(sheet, label, names)
-    if sum(whole is not None for whole in wholes) > len(names) / 2:
-        words = [name for name, whole in zip(names, wholes, strict=True) if whole is None]
-        if np.isin(codes, [names.index(word) for word in words]).mean() < 0.01:
-            message = f"Nearly all labels are numbers, but {some(words)} counts as a class too."
-            sheet.note("mixed_labels", message, warning=True)
-    return np.array(names)[codes]
-
-
-def _is_number(text: str) -> bool:
-    try:
-        float(text.replace(",", "."))
-    except ValueError:
-        return False
-    return True

@@ -4,6 +4,8 @@ import csv
 import gzip
 import unicodedata
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from accum import InputError
@@ -81,6 +83,103 @@ def test_a_file_with_no_header_loses_no_row(clean, tmp_path):
     assert data.fingerprint == clean.fingerprint and said(data, "no_header")
 
 
+def codes(count=300):
+    rng = np.random.default_rng(0)
+    return pd.DataFrame({name: rng.choice(list("abny"), count) for name in ("a", "b", "n", "kind")})
+
+
+@pytest.mark.parametrize("position", [1, 4])
+def test_letters_with_no_header_lose_no_row(position, tmp_path):
+    frame = codes().add_prefix("x")
+    clean = load(saved(frame, tmp_path, "b.parquet"), label=frame.columns[position - 1])
+    data = read(frame.to_csv(index=False, header=False), tmp_path, label=position)
+    assert data.fingerprint == clean.fingerprint and said(data, "no_header")
+
+
+def test_names_that_are_also_values_are_a_header(tmp_path):
+    data = read(codes().to_csv(index=False), tmp_path, label="kind")
+    assert sum(map(len, sets_of(data))) == 300 and not said(data, "no_header")
+
+
+def test_letters_with_no_header_and_no_label_ask_for_a_number(tmp_path):
+    with pytest.raises(InputError, match=r"data.label.*columns are 1, 2, 3, 4"):
+        read(codes().to_csv(index=False, header=False), tmp_path, label=None)
+
+
+@pytest.mark.parametrize("value", ["Infinity", "inf", "-INF", "1e999", "∞", "1.#INF"])
+def test_infinity_counts_as_missing(value, tmp_path):
+    data = read(with_cell("balance", value), tmp_path)
+    assert data.fingerprint == read(with_cell("balance", ""), tmp_path).fingerprint
+    assert "balance (1)" in said(data, "infinite_values")
+
+
+def test_infinity_is_no_time(tmp_path):
+    with pytest.raises(InputError, match=r"row 7 .*needs a time"):
+        read(with_cell("balance", "inf"), tmp_path, order="balance")
+
+
+def test_a_column_that_comes_again_is_read_once(clean, tmp_path):
+    frame = FRAME[["age", "balance", "age", "city", "Churn", "age", "Churn"]]
+    data = read(frame.to_csv(index=False), tmp_path)
+    assert data.fingerprint == clean.fingerprint and "age, Churn" in said(data, "repeated_column")
+
+
+def test_different_columns_of_one_name_are_both_read(clean, tmp_path):
+    data = read(CLEAN.replace("balance", "age"), tmp_path)
+    assert data.fingerprint == clean.fingerprint and "age.1" in said(data, "repeated_column")
+
+
+SPARSE = np.random.default_rng(0).normal(size=(200, 5)).round(1).clip(0)
+SIGNS = np.resize([1, -1], 200)
+
+
+@pytest.mark.parametrize(
+    ("first", "between", "end", "label"),
+    [(1, " ", "", "1"), (0, "\t", " # a, b", None), (1, " qid:3 ", " ", "label")],
+)
+def test_libsvm_is_read_as_numbers(first, between, end, label, tmp_path):
+    rows = (" ".join(f"{i}:{v}" for i, v in enumerate(row, first) if v) for row in SPARSE)
+    text = "".join(f"{y:+d}{between}{row}{end}\n" for y, row in zip(SIGNS, rows, strict=True))
+    data = read(text, tmp_path, label=label)
+    dense = load(saved(pd.DataFrame(SPARSE).add_prefix("x").assign(label=SIGNS), tmp_path))
+    assert data.fingerprint == dense.fingerprint and data.classes == ("-1", "1")
+    assert f"f{first} to f{first + 4}" in said(data, "libsvm")
+
+
+@pytest.mark.parametrize("line", ["1 2:x", "1,2 1:1", "1 99999999:1"])
+def test_libsvm_that_cannot_be_read_is_named(line, tmp_path):
+    with pytest.raises(InputError, match=r"libsvm.*data.factory"):
+        read("1 1:0.5 2:1\n" * 9 + line, tmp_path, label=None)
+
+
+SENTENCES = [f"the parcel {n} was {'very ' * (n % 7)}late" for n in range(200)]
+TEXTS = FRAME[["Churn"]].assign(text=SENTENCES)
+
+
+@pytest.mark.parametrize(
+    ("content", "label"),
+    [
+        (TEXTS.to_csv(index=False), "churn"),
+        (TEXTS.to_csv(index_label="id"), "churn"),
+        (TEXTS.to_csv(index=False, header=False, sep="\t"), 1),
+        ("\n".join("__label__" + TEXTS.Churn + " " + TEXTS.text), 1),
+    ],
+    ids=["alone", "with an id", "no header", "fasttext"],
+)
+def test_free_text_is_named_with_the_way_in(content, label, tmp_path):
+    with pytest.raises(InputError, match=r"no text input.*token ids or embeddings.*data.factory"):
+        read(content, tmp_path, label=label)
+
+
+def test_free_text_beside_other_columns_is_left_out(clean, tmp_path):
+    data = read(FRAME.assign(text=SENTENCES).to_csv(index=False), tmp_path)
+    assert data.fingerprint == clean.fingerprint and "no text input" in said(data, "id_column")
+
+
+def test_a_label_in_full_width_letters_is_warned_of(tmp_path):
+    assert "'ｙｅｓ'" in said(read(with_cell("Churn", "ｙｅｓ"), tmp_path), "spellings")
+
+
 def test_names_that_count_are_a_header(clean, tmp_path):
     assert read("0,1,2,3\n" + BODY, tmp_path, label=3).fingerprint == clean.fingerprint
 
@@ -89,17 +188,16 @@ def test_names_that_count_are_a_header(clean, tmp_path):
     ("content", "expected"),
     [
         (with_cell("age", "4O"), "row 7 .*age holds '4O'.*99.5%"),
-        (with_cell("balance", "inf"), "row 7 .*not finite"),
         (with_cell("balance", "12,5"), "row 7 .*decimal mark does not agree"),
         (CLEAN + "33,1.5", "row 201 .*2 cells.*4 columns"),
         (CLEAN.replace("yes\n", "yes,1\n", 1), "5 cells.*4 columns"),
         (TABS.replace("\tyes\n", '\t"yes\n', 1), "close its quote"),
-        (CLEAN.replace("balance", "age"), "several columns are named age"),
+        (CLEAN.replace("city", "Churn"), "several columns are named Churn"),
         (GERMAN.replace(";", ",").replace(", SP", ""), "4 names.*5 cells"),
         (HEADER, "no rows"),
         ("", "empty"),
-        (b"PK\x03\x04\0\0", "spreadsheet"),
-        (b"PAR1\0\0", "truncated"),
+        (b"PK\x03\x04\0\0", "spreadsheet.*data.factory"),
+        (b"PAR1\0\0", "truncated.*data.factory"),
     ],
     ids=lambda value: value[:20],
 )

@@ -1,0 +1,153 @@
+"""Read a Parquet file, or a folder of them that is one table, into types that cells may have."""
+
+import json
+import os
+import uuid
+from dataclasses import replace
+from pathlib import Path
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet
+
+from accum.config.victim import table_suffix
+from accum.data.dataset import check_size
+from accum.data.files import OWN_LOADER
+from accum.data.tables.cells import Sheet, empty, tidy
+from accum.errors import InputError
+
+HIDDEN = (".", "_")
+NOTES = (".md", ".txt", ".json", ".crc")
+NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+UUID_BYTES = 16
+
+
+def is_parquet(file: Path) -> bool:
+    with file.open("rb") as opened:
+        return opened.read(4) == b"PAR1" or table_suffix(file) in (".parquet", ".pq")
+
+
+def parts_of(folder: Path) -> list[Path]:
+    """The Parquet files at any depth of a folder, unless it holds other data too."""
+    parts = []
+    for parent, folders, names in os.walk(folder):
+        folders[:] = [name for name in folders if not name.startswith(HIDDEN)]
+        for file in (Path(parent, name) for name in names if not name.startswith(HIDDEN)):
+            if file.suffix.lower() in NOTES:
+                continue
+            if not file.is_file() or not is_parquet(file):
+                return []
+            parts.append(file)
+    return sorted(parts, key=str)
+
+
+def read_parquet(path: Path) -> Sheet:
+    files, tables, needed = parts_of(path) if path.is_dir() else [path], [], 0
+    shapes: dict[str, tuple[int, ...]] = {}
+    for file in files:
+        table, needed = _table(file, path, needed)
+        columns = list(map(_ordinary, table.schema, table.columns))
+        shapes |= {
+            tidy(field.name): _shape(field.type)
+            for field in table.schema
+            if isinstance(field.type, pa.FixedShapeTensorType)
+        }
+        table = pa.table(columns, names=table.column_names)
+        for key, value in _partition(file.relative_to(path)).items():
+            if key not in table.column_names:
+                table = table.append_column(
+                    key, pa.repeat(pa.scalar(value, pa.string()), len(table))
+                )
+        tables.append(table)
+    try:
+        table = pa.concat_tables(tables, promote_options="permissive") if tables[1:] else tables[0]
+    except pa.ArrowException as error:
+        raise InputError(f"the files in {path} differ in a column's type: {error}") from None
+    # pandas saves an index only for the frames whose rows it does not simply count.
+    saved = [name for name in table.column_names if name.startswith("__index_level_")]
+    table = table.drop_columns([name for name in saved if tables[1:] and table[name].null_count])
+    sheet = Sheet.named([tidy(name) for name in table.column_names], table.columns, str(path))
+    if path.is_dir():
+        keys = ", ".join(_partition(files[0].relative_to(path)))
+        named = f" The folders' names give the column(s) {keys}." if keys else ""
+        message = f"The {len(files):,} Parquet file(s) in {path} were read as one table.{named}"
+        sheet.note("parquet_folder", message, value=len(files))
+    return replace(sheet, shapes=shapes)
+
+
+def _table(file: Path, whole: Path, needed: int) -> tuple[pa.Table, int]:
+    """``needed`` counts the bytes of all the files so far."""
+    try:
+        with pyarrow.parquet.ParquetFile(file) as opened:
+            about = opened.metadata
+            groups = [about.row_group(index) for index in range(about.num_row_groups)]
+            stored = sum(group.total_byte_size for group in groups)
+            needed += max(stored, 8 * about.num_rows * about.num_columns)
+            size = f"{about.num_rows:,} rows of {about.num_columns:,} columns"
+            what = f"{whole}: {size if file == whole else 'its files'}"
+            check_size(needed, what, "keep fewer rows or columns")
+            return opened.read(use_threads=False), needed
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(
+            f"{file} is truncated, or is not a Parquet file: {error}. Save it again, {OWN_LOADER}"
+        ) from None
+
+
+def _partition(file: Path) -> dict[str, str | None]:
+    """The values that folders such as ``year=2024`` stand for."""
+    pairs = (name.split("=", 1) for name in file.parts[:-1] if "=" in name)
+    return {unquote(key): None if value == NO_VALUE else unquote(value) for key, value in pairs}
+
+
+def _ordinary(field: pa.Field, cells: pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    """Arrow computes nothing on an extension type. One that no import has registered comes as its
+    storage with a note, and must be read alike."""
+    notes = field.metadata or {}
+    name = notes.get(b"ARROW:extension:name", b"").decode(errors="replace")
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.cast(cells.type.value_type)
+    if isinstance(kind := cells.type, pa.BaseExtensionType):
+        name, whole = kind.extension_name, cells.combine_chunks()
+        cells = whole.storage
+        if isinstance(kind, pa.FixedShapeTensorType) and kind.permutation and not cells.null_count:
+            values = whole.to_numpy_ndarray().reshape(-1)
+            return pa.FixedSizeListArray.from_arrays(pa.array(values), type=cells.type)
+    if name == "pandas.period":
+        about = json.loads(notes.get(b"ARROW:extension:metadata", b"{}"))
+        return _starts(cells, getattr(kind, "freq", about.get("freq")))
+    if name == "arrow.bool8":
+        return cells.cast(pa.bool_())
+    if pa.types.is_binary_view(cells.type):
+        cells = cells.cast(pa.large_binary())
+    return _ids(cells) if _holds_ids(cells) else cells
+
+
+def _shape(kind: pa.FixedShapeTensorType) -> tuple[int, ...]:
+    return tuple(kind.shape[axis] for axis in kind.permutation or range(len(kind.shape)))
+
+
+def _starts(periods: pa.Array, frequency: str | None) -> pa.Array:
+    try:
+        index = pd.PeriodIndex.from_ordinals(np.asarray(periods.fill_null(0)), freq=frequency)
+        return pa.array(index.to_timestamp().to_numpy(), mask=empty(periods))
+    except (ValueError, TypeError):  # a frequency as another pandas spells it
+        return periods.cast(pa.duration("s"))
+
+
+def _holds_ids(cells: pa.Array) -> bool:
+    """Other bytes are images' files."""
+    if pa.types.is_binary(cells.type) or pa.types.is_large_binary(cells.type):
+        return bool(pc.all(pc.equal(pc.binary_length(cells), UUID_BYTES)).as_py())
+    return bool(pa.types.is_fixed_size_binary(cells.type))
+
+
+def _ids(cells: pa.Array) -> pa.Array:
+    def spelled(value: bytes) -> str:
+        if value.isascii() and value.decode().isprintable():
+            return value.decode()
+        return str(uuid.UUID(bytes=value)) if len(value) == UUID_BYTES else f"0x{value.hex()}"
+
+    return pa.array([spelled(value) if value else None for value in cells.to_pylist()], pa.string())
