@@ -148,3 +148,70 @@ def test_no_object_beside_the_weights_is_built(state, data, tmp_path):
     with pytest.raises(InputError, match="never loaded"):
         loaded(tmp_path / "a.pt", data)
     assert not marker.exists()
+
+
+def normed(seed):
+    torch.manual_seed(seed)
+    layers = [nn.Linear(3, 3) for _ in range(5)]
+    model = nn.Sequential(layers[0], nn.BatchNorm1d(3), *layers[1:])
+    model(torch.randn(8, 3))
+    return model
+
+
+def arrays(state):
+    return {key: tensor.detach().numpy() for key, tensor in state.items()}
+
+
+ARCHIVES = {
+    "in order": lambda file, s: np.savez(file, *s.values()),
+    "by name": lambda file, s: np.savez_compressed(file, **s, note="round 3"),
+    "averaged": lambda file, s: np.savez(
+        file, *(np.atleast_1d(a).astype(">f8") for a in s.values())
+    ),
+    "no counters": lambda file, s: np.savez(file, *(a for a in s.values() if a.ndim)),
+}
+
+
+@pytest.mark.parametrize("form", ARCHIVES)
+def test_a_numpy_archive_is_loaded(form, tmp_path):
+    ARCHIVES[form](tmp_path / "a.npz", arrays(state := normed(1).state_dict()))
+    load_checkpoint(tmp_path / "a.npz", model := normed(2), pytest.fail)
+    torch.testing.assert_close(model.state_dict(), state)
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        (lambda a: a[:-2], "13 unnamed arrays, but the state dict has 15"),
+        (lambda a: a[::-1], r"array 0 has the shape \(3,\).*`0.weight`"),
+        (lambda a: a[:4] + a[7:], "not frozen.*running_mean"),
+        (lambda a: [np.array(a, dtype=object)], "NumPy archive.*never loaded"),
+    ],
+)
+def test_an_archive_that_does_not_fit_is_refused(change, expected, tmp_path):
+    np.savez(tmp_path / "a.npz", *change(list(arrays(normed(1).state_dict()).values())))
+    with pytest.raises(InputError, match=f"{expected}.*model.factory.*burn_in.epochs: 0"):
+        load_checkpoint(tmp_path / "a.npz", normed(2))
+
+
+@pytest.mark.parametrize("name", ["a.npz", "a.pt"])
+def test_the_weights_that_train_load_over_the_frozen_ones(name, tmp_path):
+    head, model, told = normed(1)[4:].state_dict(), normed(2), []
+    model[:4].requires_grad_(False)
+    np.savez(tmp_path / "a.npz", *arrays(head).values())
+    torch.save(head, tmp_path / "a.pt")
+    load_checkpoint(tmp_path / name, model, told.append)
+    torch.testing.assert_close(model.state_dict(), normed(2).state_dict() | head)
+    assert "frozen tensors, such as `0.weight`" in told[0]
+    model[3].requires_grad_(True)
+    with pytest.raises(InputError, match="does not fit"):
+        load_checkpoint(tmp_path / name, model)
+
+
+def test_frozen_weights_under_other_names_are_not_passed_over(tmp_path):
+    model = normed(2)
+    model[:4].requires_grad_(False)
+    parts = {"head": model[4:].state_dict(), "body": {"w": torch.ones(3)}}
+    torch.save(parts, tmp_path / "a.pt")
+    with pytest.raises(InputError, match="does not fit"):
+        load_checkpoint(tmp_path / "a.pt", model)
