@@ -4,7 +4,7 @@ import codecs
 
 import pytest
 
-from accum import InputError
+from accum import InputError, check
 from accum.config.loading import load_config
 from accum.text import recoded
 
@@ -43,6 +43,30 @@ def test_text_reads_alike_however_it_was_saved(content, text, guessed, joined):
 def test_a_config_in_a_code_page_keeps_its_values(content, name, tmp_path):
     (tmp_path / "a.yaml").write_bytes(content)
     assert load_config(tmp_path / "a.yaml").name == name
+
+
+@pytest.mark.parametrize(
+    ("name", "page"), [("Проба", "cp1251"), ("δοκιμή 2", "cp1253"), ("実験", "shift-jis")]
+)
+def test_a_value_in_another_script_is_refused(name, page, tmp_path):
+    (tmp_path / "a.yaml").write_bytes(f"seed: 1\nname: {name}\n".encode(page))
+    with pytest.raises(InputError, match=r"line 2: the file is not UTF-8.*save it as UTF-8"):
+        check(tmp_path / "a.yaml")
+
+
+@pytest.mark.parametrize(
+    ("content", "told"),
+    [
+        ("name: Köln\n".encode("cp1252"), True),
+        ("name: Dvořák\n".encode("cp1250"), True),
+        ("name: a  # Проба\n".encode("cp1251"), False),
+        ("name: Проба\n".encode() + "# café\n".encode("cp1252"), False),
+    ],
+)
+def test_a_guessed_value_gets_a_notice(content, told, tmp_path, caplog):
+    (tmp_path / "a.yaml").write_bytes(content)
+    name = check(tmp_path / "a.yaml")["name"]
+    assert (f"Windows-1252, which gives {name!r}" in caplog.text) == told == bool(caplog.text)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ YAML is read from the bytes that people save, with the line of each key.
 """
 
 import copy
+import logging
 import re
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
@@ -34,6 +35,10 @@ MERGE = "tag:yaml.org,2002:merge"
 ODD_SPACE = re.compile(
     r"""^(?: *| *[\w.-]+ *:? *|[^#'"\n]*[{,] *[\w.-]+:)([\u00a0\u2007\u202f])""", re.MULTILINE
 )
+# Western words have few such characters in a row, but those of other scripts have nothing else.
+GARBLED = re.compile(r"[^\x00-\x7f]{4}|\ufffd|^[^\x00-\x7f]{2,}$")
+
+log = logging.getLogger("accum.config")
 
 
 def load_config(
@@ -168,12 +173,38 @@ def read_file(path: Path) -> tuple[dict[str, Any], dict[str, int]]:
         raise InputError(f"cannot read the config {path}: {error.strerror}") from None
     if len(content) > LARGEST:
         raise InputError(f"{path} is over 1 MB, which is too large for a config")
-    values, lines = parse(recoded(content, path).utf8.decode(), str(path))
+    utf8, guessed = recoded(content, path)
+    values, lines = parse(utf8.decode(), str(path))
+    if guessed:
+        _check_guess(utf8.decode(), content, path)
     if not values:
         raise InputError(f"{path} is empty; `accum presets demo` prints a config to start from")
     if not isinstance(values, dict):
         raise InputError(f"{path}, line 1: expected keys with values, such as `seed: 0`")
     return values, lines
+
+
+def _check_guess(text: str, content: bytes, path: Path) -> None:
+    """No file says which code page it is in. That matters only outside the comments."""
+    doubted = [
+        token
+        for token in yaml.scan(text, _Loader)
+        if isinstance(token, yaml.ScalarToken)
+        for written in [text[token.start_mark.index : token.end_mark.index]]
+        if any(run.encode() not in content for run in re.findall(r"[^\x00-\x7f]+", written))
+    ]
+    garbled = [token for token in doubted if GARBLED.search(token.value)]
+    if not (token := next(iter(garbled or doubted), None)):
+        return
+    start = f"{path}, line {token.start_mark.line + 1}: the file is not UTF-8"
+    if garbled:
+        raise InputError(
+            f"{start}, and Windows-1252 would give {token.value!r:.60}; save it as UTF-8"
+        )
+    log.warning(
+        f"{start} and was read as Windows-1252, which gives {token.value!r:.60}. If that is wrong, "
+        "save it as UTF-8."
+    )
 
 
 def parse(text: str, origin: str) -> tuple[Any, dict[str, int]]:
