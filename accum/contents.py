@@ -45,8 +45,12 @@ class Contents(BaseModel):
     shares: list[float]
     """Each class's share of the training examples, from 0 to 1."""
     is_table: bool = False
+    kind: str = "images"
+    """``InputKind.name``. A folder from before it had one says ``images`` of a table too."""
     model: str = ""
     """The name of the model that this data gets."""
+    accuracy_untouched: float | None = None
+    """On the monitor's set, of a model that was trained before burn-in."""
     columns: list[str] = []
     """The columns of a table that the model gets."""
     clients: int | None = None

@@ -7,14 +7,16 @@ import uuid
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from accum.api.giving import Call
 from accum.api.recording import check_locks, explaining_full_disk, recorded
 from accum.auditing import planning, standard
 from accum.auditing.planning import Planner
 from accum.collector import importing
-from accum.config.loading import ConfigSource, load_config, preset_names
+from accum.config.loading import ConfigSource, preset_names
 from accum.config.schema import Config
+from accum.config.victim import TABLE_SUFFIXES
 from accum.errors import InputError
 from accum.progress import Progress
 from accum.redaction import redact
@@ -23,14 +25,19 @@ from accum.store import identity, migrations
 from accum.store.folder import SURVEY, AuditFolder
 from accum.store.records import Plan
 
+if TYPE_CHECKING:
+    from torch import nn
+
 MOST_EFFORT = 100
-DATA_SUFFIXES = (".npz", ".gz", ".csv", ".tsv", ".tab", ".data", ".parquet", ".pq")
+DATA_SUFFIXES = (".npz", ".gz", *(suffix for suffix in TABLE_SUFFIXES if suffix != ".txt"))
 
 
 def audit(
-    config: ConfigSource,
+    config: ConfigSource | None = None,
     overrides: Mapping[str, Any] | None = None,
     *,
+    model: "nn.Module | None" = None,
+    data: object = None,
     defences: str | Sequence[str] | None = None,
     out: str | PathLike[str] | None = None,
     knowledge: str | None = None,
@@ -46,6 +53,9 @@ def audit(
         config: A YAML file, a preset's name, a dict, or the path of your data. Only what describes
             the victim is read.
         overrides: Dotted keys that replace the config's.
+        model: A live ``nn.Module``, which counts as trained and is left as it is.
+        data: What a ``data.factory`` would return: a ``Dataset`` or ``(x, y)``, or a dict of these
+            under ``train`` and ``test``.
         defences: Names, chains or ``module:Class``. Default: the standard set for the setting.
         out: The audit's folder. Default: ``runs/NAME-audit``.
         knowledge: ``own`` or ``full`` judges only that attacker. Default: both, unless the config
@@ -67,11 +77,15 @@ def audit(
         raise InputError(f"--effort must be a whole number from 1 to {MOST_EFFORT}, not {effort}")
     if fail_above is not None and not 0 <= fail_above <= 100:
         raise InputError(f"--fail-above is a drop in points, from 0 to 100, not {fail_above}")
-    progress, overrides = progress or Progress(), overrides or {}
-    victim = planning.victim_of(loaded := _loaded(config, overrides), overrides)
+    progress, config = progress or Progress(), {} if config is None else config
+    call = Call(_source(config), overrides, model, data)
+    folder = AuditFolder(default_folder(config) if out is None else Path(out))
+    shown = _command(config, overrides or {}, defences, knowledge, effort, fail_above, out)
+    if (stored := folder.find_plan()) and folder.sweeps():
+        call.continuing(stored.config, progress.notice)
+    victim = planning.victim_of(loaded := call.config(), overrides := call.overrides)
     attackers = planning.attackers_of(loaded, overrides, knowledge)
     victim.tracking.check()
-    folder = AuditFolder(default_folder(config) if out is None else Path(out))
     plans = Planner(victim, defences, effort, fail_above, progress)
     with explaining_full_disk(folder), Signals() as signals:
         with importing():
@@ -80,8 +94,8 @@ def audit(
 
         address = chosen_address(address)
         check_locks(victim, folder, progress)
-        folder.find_plan()  # refuses another kind of folder before the data is read
-        inputs = plans.checked()
+        inputs = plans.checked(call.given)
+        victim = plans.victim
         if unused := planning.ignored(loaded, overrides, inputs.keys() - {SURVEY}):
             progress.notice(f"This audit ignores these settings: {', '.join(unused)}.")
         with folder.driving():
@@ -91,7 +105,7 @@ def audit(
                 plan.attackers[name] = plans.attackers(
                     name, {*plan.attackers.get(name, ()), *attackers}
                 )
-            plan.command = _command(config, overrides, defences, knowledge, effort, fail_above, out)
+            plan.command = "" if call.is_live else shown
             folder.save_plan(plan)
             run = AuditRun(folder, plan, victim, inputs, plans.sweep, progress, retry_failed)
             uri = victim.tracking.mlflow_uri
@@ -110,14 +124,14 @@ def _stem(config: str | PathLike[str]) -> str:
     return Path(config).resolve().stem
 
 
-def _loaded(config: ConfigSource, overrides: Mapping[str, Any]) -> Config:
+def _source(config: ConfigSource) -> ConfigSource:
     if isinstance(config, Mapping):
-        return load_config({"name": "audit", **config}, overrides)
+        return {"name": "audit", **config}
     path = Path(config)
     is_folder = path.is_dir() and str(config).lower() not in preset_names()
     if is_folder or path.suffix.lower() in DATA_SUFFIXES:
-        return load_config({"name": _stem(path), "data": {"path": str(path)}}, overrides)
-    return load_config(config, overrides)
+        return {"name": _stem(path), "data": {"path": str(path)}}
+    return config
 
 
 def _continued(folder: AuditFolder, victim: Config, names: list[str], effort: int) -> Plan:

@@ -3,16 +3,22 @@
 from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from accum.config.loading import ConfigSource, load_config
+from accum.api.giving import Call
+from accum.config.loading import ConfigSource
 from accum.progress import Progress
+
+if TYPE_CHECKING:
+    from torch import nn
 
 
 def run(
-    config: ConfigSource,
+    config: ConfigSource | None = None,
     overrides: Mapping[str, Any] | None = None,
     *,
+    model: "nn.Module | None" = None,
+    data: object = None,
     save: str | PathLike[str] | None = None,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
@@ -21,6 +27,9 @@ def run(
     Args:
         config: A YAML file, a preset's name, or a dict.
         overrides: Dotted keys that replace the config's.
+        model: A live ``nn.Module``, which counts as trained and is left as it is.
+        data: What a ``data.factory`` would return: a ``Dataset`` or ``(x, y)``, or a dict of these
+            under ``train`` and ``test``.
         save: A folder for the models before and after the trigger, and the trigger itself.
         progress: Receives the progress and the notices.
 
@@ -31,19 +40,22 @@ def run(
         >>> figures = accum.run("demo", {"attack.strategy": "flatten", "attack.steps": 1000})
         >>> figures["feasible"], figures["drop"]
     """
-    loaded = load_config(config, overrides)
+    call = Call({} if config is None else config, overrides, model, data)
     from accum.evaluation.summary import summarise_run
     from accum.models.devices import device_for, kind_of
     from accum.simulation.pipeline import run_here
 
-    outcome = run_here(loaded, None if save is None else Path(save), progress or Progress())
+    folder = None if save is None else Path(save)
+    loaded, outcome = run_here(call.config(), folder, progress or Progress(), call.given)
     return summarise_run(loaded, outcome, kind_of(device_for(loaded))).model_dump(mode="json")
 
 
 def trainable(
-    config: ConfigSource,
+    config: ConfigSource | None = None,
     overrides: Mapping[str, Any] | None = None,
     *,
+    model: "nn.Module | None" = None,
+    data: object = None,
     progress: Progress | None = None,
 ) -> Callable[[dict[str, Any]], None]:
     """Make a function for ``tune.Tuner`` that runs one attack, burn-in included, in each trial.
@@ -54,6 +66,9 @@ def trainable(
     Args:
         config: A YAML file, a preset's name, or a dict. Its own space and cases are not searched.
         overrides: Dotted keys that replace the config's.
+        model: A live ``nn.Module``, which counts as trained and is left as it is.
+        data: What a ``data.factory`` would return: a ``Dataset`` or ``(x, y)``, or a dict of these
+            under ``train`` and ``test``.
         progress: Receives the notices about the model.
 
     Returns:
@@ -71,4 +86,5 @@ def trainable(
     """
     from accum.runtime.trainable import for_tuner
 
-    return for_tuner(config, overrides or {}, progress or Progress())
+    call = Call({} if config is None else config, overrides, model, data)
+    return for_tuner(call.source, call.overrides, call.given, progress or Progress())

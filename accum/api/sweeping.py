@@ -1,14 +1,14 @@
 """A sweep from its config to its folder, whether new, interrupted or finished."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from accum.api.giving import Call
 from accum.api.recording import catch_up, check_locks, explaining_full_disk, recorded
 from accum.collector import importing
-from accum.config.loading import ConfigSource, load_config, locate
+from accum.config.loading import ConfigSource, locate
 from accum.config.schema import Config
 from accum.errors import AccumError, InputError
 from accum.evaluation.leaderboard import Leaderboard
@@ -19,6 +19,8 @@ from accum.store.folder import Folder
 from accum.store.records import Manifest, Result
 
 if TYPE_CHECKING:
+    from torch import nn
+
     from accum.runtime.inputs import Inputs
 
 
@@ -27,9 +29,11 @@ def default_folder(config: ConfigSource) -> Path:
 
 
 def sweep(
-    config: ConfigSource,
+    config: ConfigSource | None = None,
     overrides: Mapping[str, Any] | None = None,
     *,
+    model: "nn.Module | None" = None,
+    data: object = None,
     out: str | PathLike[str] | None = None,
     trials: int | None = None,
     address: str | None = None,
@@ -41,6 +45,9 @@ def sweep(
     Args:
         config: A YAML file, a preset's name, or a dict.
         overrides: Dotted keys that replace the config's.
+        model: A live ``nn.Module``, which counts as trained and is left as it is.
+        data: What a ``data.factory`` would return: a ``Dataset`` or ``(x, y)``, or a dict of these
+            under ``train`` and ``test``.
         out: The sweep's folder. Default: ``runs/NAME``, or ``runs/sweep`` for a dict.
         trials: The trials in all, in place of ``search.trials``. More extend a finished sweep.
         address: A Ray cluster's ``host:port``, or ``auto``. Default: a private Ray.
@@ -55,15 +62,15 @@ def sweep(
         >>> print(summary["verdict"])
     """
     more = {} if trials is None else {"search.trials": trials}
-    read = partial(load_config, config, {**(overrides or {}), **more})
-    loaded, progress = read(None), progress or Progress()
+    call = Call({} if config is None else config, {**(overrides or {}), **more}, model, data)
+    loaded, progress = call.config(), progress or Progress()
     for key in overrides or {}:
         if names := [str(case.name) for case in loaded.search.all_cases if key in case.fixed]:
             progress.notice(f"These cases keep their own {key}: {', '.join(names)}.")
     loaded.tracking.check()
-    folder = Folder(default_folder(config) if out is None else Path(out))
+    folder = Folder(default_folder(call.source) if out is None else Path(out))
     with explaining_full_disk(folder), Signals() as signals:
-        return _Sweep(loaded, folder, address, signals, progress, retry_failed).run(read)
+        return _Sweep(loaded, folder, address, signals, progress, retry_failed).run(call)
 
 
 class _Sweep:
@@ -81,18 +88,24 @@ class _Sweep:
         self.retry_failed = retry_failed
         self.results: dict[str, Result] = {}
 
-    def run(self, read: Callable[[int], Config]) -> dict[str, Any]:
+    def run(self, call: Call) -> dict[str, Any]:
         folder, existed = self.folder, self.folder.path.exists()
         check_locks(self.config, folder, self.progress)
         # Bad data must leave no folder, and a second driver must not wait for the data to load.
-        inputs = None if folder.find_manifest() else self._inputs()
+        inputs = None
+        if stored := folder.find_manifest():
+            call.continuing(stored.config, self.progress.notice)
+        else:
+            inputs = self._inputs(call)
+            call.overrides["victim.lr"] = inputs.config.victim.lr
         with folder.driving():
-            opening = Resumption(self.config, folder, self.progress, read)
+            opening = Resumption(call.config(), folder, self.progress, call.config)
             self.config, self.results = opening.config, opening.results
             if summary := opening.finished(self.retry_failed):
                 catch_up(folder, self.uri, self.progress)
                 return summary
-            inputs = inputs or self._inputs()
+            inputs = inputs or self._inputs(call)
+            opening.config = self.config = inputs.config
             manifest = opening.manifest(inputs)
             try:
                 return self._drive(manifest, inputs)
@@ -101,13 +114,13 @@ class _Sweep:
                     folder.discard(keep_folder=existed)
                 raise
 
-    def _inputs(self) -> "Inputs":
+    def _inputs(self, call: Call) -> "Inputs":
         with importing():
             from accum.runtime.connection import chosen_address
-            from accum.runtime.inputs import Inputs
+            from accum.runtime.inputs import inputs_of
 
         self.address = chosen_address(self.address)
-        return Inputs(self.config, self.progress)
+        return inputs_of(self.config, call.given, self.progress)
 
     def _drive(self, manifest: Manifest, inputs: "Inputs") -> dict[str, Any]:
         with importing():

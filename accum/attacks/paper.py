@@ -27,7 +27,8 @@ from accum.models.gradients.basic import (
     shaped,
     weights,
 )
-from accum.models.modes import passive, seeded
+from accum.models.modes import passive
+from accum.randomness import seeded
 from accum.seeds import derive
 
 

@@ -23,6 +23,7 @@ from accum.store.records import parts_of
 
 if TYPE_CHECKING:
     from accum.runtime.inputs import Inputs
+    from accum.simulation.preparation import Given
 
 PRICE_ROUNDS = 50
 KNOWLEDGE = "attack.knowledge"
@@ -182,12 +183,14 @@ class Planner:
         distinct = {defended(victim, name).defence.source: name for name in names[::-1]}
         return [name for name in dict.fromkeys(names) if name in distinct.values()]
 
-    def checked(self) -> dict[str, "Inputs"]:
-        """The inputs of the survey, the control and each defence, read before any training."""
+    def checked(self, given: "Given | None" = None) -> dict[str, "Inputs"]:
+        """The inputs of the survey, the control and each defence. It may lower victim.lr."""
         self.progress.update("checks", 0, 1, "reading the data and trying the model")
         from accum.runtime.inputs import Inputs, VictimFiles
 
-        files = VictimFiles(self.victim, self.progress)
+        whole = bool(self.victim.attack.factory) or any(":" in name for name in self.names)
+        files = VictimFiles(survey_sweep(self.victim), self.progress, given, whole)
+        self.victim = self.victim.updated({"victim.lr": files.config.victim.lr})
         found = {SURVEY: Inputs(survey_sweep(self.victim), self.progress, files)}
         if not files.preflight.differentiates_twice(self.victim):
             self._lacks.add(SECOND_DERIVATIVE)

@@ -11,7 +11,7 @@ from rich.progress import Progress as Bars
 
 from accum.progress import Progress
 
-MOST_LINES = {"rounds": 5, "burn-in": 10, "audit": 30}
+MOST_LINES = {"rounds": 5, "burn-in": 10, "audit": 30, "frozen part": 10}
 
 
 def printable(text: str) -> str:

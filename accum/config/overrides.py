@@ -15,15 +15,15 @@ from accum.errors import InputError
 
 Values = dict[str, Any]
 AUTO = "auto"
-# Overriding one of a pair that exclude each other clears the other.
-_PAIRS = (
-    ("data.name", "data.path"),
+# Overriding one of the keys that exclude each other clears the others.
+_GROUPS = (
+    ("data.name", "data.path", "data.factory"),
     ("model.name", "model.factory"),
     ("attack.strategy", "attack.factory"),
     ("defence.name", "defence.factory"),
     ("search.min_accuracy", "search.max_accuracy_loss"),
 )
-RIVALS = dict(_PAIRS) | {b: a for a, b in _PAIRS}
+RIVALS = {key: set(group) - {key} for group in _GROUPS for key in group}
 ENDS = ("low", "high", "log", "step")
 
 
@@ -41,8 +41,8 @@ def apply(
     if chosen and in_cases and "search.cases" not in overrides:
         _choose_attack(values, chosen)
     for key, value in overrides.items():
-        if value is not None and key in RIVALS and RIVALS[key] not in overrides:
-            block, last = _block_of(values, RIVALS[key])
+        for rival in RIVALS.get(key, set()) - overrides.keys() if value is not None else ():
+            block, last = _block_of(values, rival)
             block.pop(last, None)
         if value is None and key.startswith("search.cases.") and key.count(".") == 2:
             block, last = _block_of(values, key)
@@ -184,7 +184,7 @@ def _fix_keys(values: Values, overrides: Mapping[str, Any], in_cases: bool) -> N
 
     One that the overrides themselves put there stays. A dimension that is null goes.
     """
-    fixed = {*overrides, *(RIVALS[k] for k in overrides if k in RIVALS and overrides[k])}
+    fixed = {*overrides, *(r for k in overrides if overrides[k] for r in RIVALS.get(k, ()))}
     holders = list(_spaces(values))
     if in_cases:
         holders += [(f"search.cases.{label}", case) for label, case in _cases_of(values).items()]

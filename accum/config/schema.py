@@ -22,6 +22,7 @@ from accum.config.victim import (
     ProbeConfig,
     Seed,
     VictimConfig,
+    is_given,
 )
 from accum.redaction import redact
 
@@ -56,19 +57,31 @@ class Config(Section):
         if not isinstance(values, dict):
             return values
         values = migrated(values)
-        with suppress(ValidationError):  # the block's own check reports it
-            own = BurnInConfig.model_validate(values.get("burn_in")).momentum
-            return with_defaults(values, {"attack.momentum": own})
+        with suppress(ValidationError):  # a block's own check reports it
+            burn_in = BurnInConfig.model_validate(values.get("burn_in"))
+            defaults = {"attack.momentum": burn_in.momentum, "victim.optimiser": burn_in.optimiser}
+            values = with_defaults(values, defaults)
+            if is_given(ModelConfig.model_validate(values.get("model")).factory):
+                values = with_defaults(values, {"burn_in.epochs": 0})
+            if (
+                VictimConfig.model_validate(values["victim"]).optimiser
+                == burn_in.optimiser
+                != "sgd"
+            ):
+                values = with_defaults(values, {"victim.lr": burn_in.lr})
         return values
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         check_chain(self.defence, self.attack.setting, self.federation.sampled, self.tolerated)
-        if (
-            self.victim.optimiser == "adam"
-            and max(self.attack.momentum, self.burn_in.momentum) >= 1
+        kinds = self.victim.optimiser, self.burn_in.optimiser
+        if (kinds[0] != "sgd" and self.attack.momentum >= 1) or (
+            set(kinds) != {"sgd"} and self.burn_in.momentum >= 1
         ):
             raise ValueError("under adam, attack.momentum and burn_in.momentum must be below 1")
+        if self.victim.carry_optimiser and kinds[0] != (kinds[1] if self.burns_in else "sgd"):
+            other = f"{kinds[1]}, as burn-in has" if self.burns_in else "sgd, or a burn-in"
+            raise ValueError(f"victim.carry_optimiser needs victim.optimiser: {other}")
         if self.data.client and self.federation.partition != "iid":
             raise ValueError("data.client deals the examples, so leave federation.partition out")
         return self
@@ -76,12 +89,17 @@ class Config(Section):
     @property
     def model_name(self) -> str:
         """The model to show before the data is read. ``Contents.model`` has the one that runs."""
-        return self.model.source_for(self.data.looks_like_table)
+        return self.model.source_or(self.data.likely_model)
 
     @property
     def burns_in(self) -> bool:
         """Whether the model is trained before the attack. A checkpoint stands in for that."""
         return self.burn_in.epochs > 0 and not self.model.checkpoint
+
+    @property
+    def comes_trained(self) -> bool:
+        """Whether it is one trained model on every seed: a checkpoint, or a live one."""
+        return bool(self.model.checkpoint or is_given(self.model.factory)) and not self.burns_in
 
     def unseen(self, training_images: int) -> int:
         """How many of the training images burn-in leaves to the stream."""

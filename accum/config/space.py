@@ -14,6 +14,7 @@ from accum.config.entries import between, readers
 from accum.config.known_defences import DEFENCES
 from accum.config.schema import Config, known_keys, problems, suggestion
 from accum.config.search import MOST_TRIALS, Case, Range
+from accum.config.victim import is_given
 from accum.errors import InputError
 
 STEPS = "attack.steps"
@@ -124,7 +125,8 @@ def user_factories(config: Config) -> list[str]:
     variants = list(extremes(config))
     defences = (link for variant in variants for link in variant.defence.factories)
     attacks = (variant.attack.factory for variant in variants)
-    return list(filter(None, dict.fromkeys([config.model.factory, *defences, *attacks])))
+    specs = dict.fromkeys([config.model.factory, *defences, *attacks])
+    return [spec for spec in specs if spec and not is_given(spec)]
 
 
 def _checked_case(

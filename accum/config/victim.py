@@ -1,15 +1,22 @@
 """Settings of the system under attack: its data, model, training and monitor."""
 
+import re
 from pathlib import PurePath
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from accum.config.fields import Count, Factory, Integer, Number, Positive, Section, Text
+from accum.config.fields import Count, Factory, Integer, Number, Positive, Section, Text, plain_name
 
 Seed = Annotated[Integer, Field(ge=0, lt=2**31)]
-ADAM_LR = 0.001
-TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".data", ".parquet", ".pq")
+ADAM_LR, ADAMW_DECAY = 0.001, 0.01
+Optimiser = Literal["sgd", "adam", "adamw"]
+GIVEN = "given:"
+"""With a digest after it, this stands as the factory of what `model=` or `data=` gave."""
+TABLE_SUFFIXES = (
+    ".csv", ".tsv", ".tab", ".txt", ".data", ".parquet", ".pq", ".train", ".tra", ".trn", ".libsvm",
+    ".svm", ".svmlight",
+)  # fmt: skip
 
 
 def table_suffix(path: str | PurePath) -> str | None:
@@ -18,14 +25,32 @@ def table_suffix(path: str | PurePath) -> str | None:
     return suffix if suffix in TABLE_SUFFIXES else None
 
 
+def is_given(factory: str | None) -> bool:
+    return bool(factory and re.fullmatch(GIVEN + "[0-9a-f]{16}", factory))
+
+
+def _with_adams_defaults(values: Any) -> Any:
+    """PyTorch's own, for a block that names such an optimiser."""
+    given = {str(k).lower(): v for k, v in values.items()} if isinstance(values, dict) else {}
+    name = plain_name(str(given.get("optimiser")))
+    decay = {"weight_decay": ADAMW_DECAY} if name == "adamw" else {}
+    return {"lr": ADAM_LR} | decay | given if name in ("adam", "adamw") else values
+
+
 class DataConfig(Section):
-    """The images or the table, and how they are split."""
+    """The examples, and how they are split."""
 
     name: Literal["mnist-5k", "mnist", "fashion-mnist", "cifar10"] | None = None
-    """A named dataset; `mnist-5k` if `path` is not set either."""
+    """A named dataset; `mnist-5k` if neither `path` nor `factory` is set."""
     path: Text | None = None
     """Your own data: a CSV, TSV or Parquet table, class folders, IDX files, CIFAR binary batches
     or an `.npz`."""
+    factory: Factory | None = None
+    """`module:callable`, which [returns your data](data.md#from-python): a `Dataset` or `(x, y)`,
+    or a dict of these under `train` and `test`."""
+    kind: Literal["images", "values"] | None = None
+    """What arrays of three or more axes hold. `values` reach the model as they are. Unset: what
+    their shape and range show."""
     label: Text | None = None
     """The column or array that holds the labels, in any letter case. Unset: the one that is named
     `label`, `labels`, `class`, `target` or `y`."""
@@ -82,19 +107,20 @@ class DataConfig(Section):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if self.name and self.path:
-            raise ValueError("set data.name or data.path, not both")
+        if len(given := [key for key in ("name", "path", "factory") if getattr(self, key)]) > 1:
+            raise ValueError(f"set data.{given[0]} or data.{given[1]}, not both")
         return self
 
     @property
     def source(self) -> str:
-        return self.path or self.name or "mnist-5k"
+        return self.path or self.factory or self.name or "mnist-5k"
 
     @property
-    def looks_like_table(self) -> bool:
-        """Judged by the path's suffix. Only ``Dataset.is_table`` knows, since a table's file may
-        hold images and an archive may hold a table."""
-        return bool(self.path and table_suffix(self.path)) and len(self.shape or ()) < 2
+    def likely_model(self) -> str:
+        """Judged by the path's suffix. Only ``Dataset.kind`` knows, since a table's file may hold
+        images and an archive may hold a table."""
+        table = self.path and table_suffix(self.path) and len(self.shape or ()) < 2
+        return "mlp" if table else "small-cnn"
 
     @property
     def augments(self) -> bool:
@@ -105,7 +131,7 @@ class ModelConfig(Section):
     """The network."""
 
     name: Literal["small-cnn", "narrow-resnet", "resnet18", "mlp"] | None = None
-    """A built-in network. If `factory` is not set either: `small-cnn`, or `mlp` for a table."""
+    """A built-in network. If `factory` is not set either: `small-cnn` for images, or `mlp`."""
     factory: Factory | None = None
     """`module:callable`, called with the keywords `input_shape` and `classes`."""
     norm: Literal["batch", "group"] = "batch"
@@ -125,54 +151,50 @@ class ModelConfig(Section):
             raise ValueError("model.width does not apply to resnet18; use narrow-resnet")
         return self
 
-    def source_for(self, table: bool) -> str:
-        return self.factory or self.name or ("mlp" if table else "small-cnn")
+    def source_or(self, default: str) -> str:
+        return self.factory or self.name or default
 
 
 class BurnInConfig(Section):
-    """Clean training before the attack, by SGD."""
+    """Clean training before the attack."""
 
     epochs: Integer = Field(default=10, ge=0)
-    """Passes over the training images."""
+    """Passes over the training images. Left out with `model=`, it is 0."""
+    optimiser: Optimiser = "sgd"
+    """As `victim.optimiser`."""
     lr: Number = Field(default=0.1, gt=0)
-    """Learning rate."""
+    """Learning rate. Left out under `adam` or `adamw`, it is 0.001."""
     momentum: Number = Field(default=0.9, ge=0)
-    """SGD momentum."""
+    """SGD's momentum, or Adam's β₁."""
     weight_decay: Number = Field(default=1e-4, ge=0)
-    """Weight decay."""
+    """Weight decay. Left out under `adamw`, it is 0.01."""
     batch_size: Integer = Field(default=100, ge=2)
     """Images in a batch."""
     schedule: Literal["constant", "step", "cosine"] = "constant"
     """The learning rate by epoch. `step` takes a tenth from half way and a hundredth from three
     quarters; `cosine` falls towards 0."""
 
+    _defaults = model_validator(mode="before")(_with_adams_defaults)
+
 
 class VictimConfig(Section):
     """Training on the stream, after burn-in. Its momentum is `attack.momentum`."""
 
-    optimiser: Literal["sgd", "adam"] = "sgd"
-    """The server's optimiser. Adam's β₂ is 0.999."""
+    optimiser: Optimiser = "sgd"
+    """The server's optimiser, which steps as PyTorch's does. Adam's β₂ is 0.999. Left out, it is
+    that of burn-in."""
     lr: Number = Field(default=0.1, gt=0)
-    """Learning rate, the paper's β. Left out under `adam`, it is 0.001."""
+    """Learning rate, the paper's β. Left out under `adam` or `adamw`, it is 0.001, or burn-in's if
+    that has the same optimiser. A default that [wrecks your model](models.md#a-sound-victim) is
+    lowered."""
     weight_decay: Number = Field(default=0.0, ge=0)
-    """Weight decay."""
+    """Weight decay. Left out under `adamw`, it is 0.01."""
     batch_size: Integer = Field(default=100, ge=2)
     """Images in an online batch. A federated round holds `sampled` × `examples`."""
     carry_optimiser: bool = False
-    """Keep burn-in's momentum buffer instead of starting with an empty one."""
+    """Keep the state of burn-in's optimiser instead of starting with an empty one."""
 
-    @model_validator(mode="before")
-    @classmethod
-    def _adams_rate(cls, values: Any) -> Any:
-        given = {str(k).lower(): v for k, v in values.items()} if isinstance(values, dict) else {}
-        adam = str(given.get("optimiser")).strip().lower() == "adam"
-        return {"lr": ADAM_LR} | given if adam else values
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.carry_optimiser and self.optimiser != "sgd":
-            raise ValueError("victim.carry_optimiser needs victim.optimiser: sgd, as burn-in has")
-        return self
+    _defaults = model_validator(mode="before")(_with_adams_defaults)
 
 
 class FederationConfig(Section):
@@ -197,7 +219,7 @@ class FederationConfig(Section):
     """SGD steps that a client takes in a round, each on a new draw of its images (FedAvg). It
     sends the sum of their gradients."""
     local_lr: Positive | None = None
-    """The learning rate of those steps. Unset: `victim.lr`, or `burn_in.lr` under `adam`."""
+    """The learning rate of those steps. Unset: `victim.lr`, or `burn_in.lr` under either Adam."""
     client_momentum: Number = Field(default=0.0, ge=0, lt=1)
     """β: a client keeps m ← β·m + (1 − β)·update across its rounds, and sends m."""
     batch_norm: Literal["synchronised", "local", "coupled"] = "synchronised"

@@ -11,6 +11,7 @@ from PIL import Image
 from accum.config.schema import Config
 from accum.contents import Contents, Example, Notice, Sizes
 from accum.data.dataset import Dataset, Examples, Feature
+from accum.data.images.arrays import in_eight_bits
 from accum.data.stream import natural_shards
 
 SHOWN = 10
@@ -25,7 +26,7 @@ def contents_of(config: Config, dataset: Dataset) -> Contents:
     unseen = config.unseen(len(train))
     streamed = train.select(slice(-unseen, None))
     shares = np.bincount(train.labels, minlength=len(dataset.classes)) / len(train)
-    unit = 1 if dataset.is_table else 255
+    unit = 255 if train.inputs.dtype == np.uint8 else 1
     notices = [*dataset.notices, *_of_classes(config, dataset, shares)]
     notices += [*_of_clients(config, streamed), *_of_order(config, streamed)]
     notices += _of_inputs(config, dataset)
@@ -43,7 +44,8 @@ def contents_of(config: Config, dataset: Dataset) -> Contents:
         classes=list(dataset.classes),
         shares=shares.tolist(),
         is_table=dataset.is_table,
-        model=config.model.source_for(dataset.is_table),
+        kind=dataset.kind.name,
+        model=config.model.source_or(dataset.default_model),
         columns=list(dict.fromkeys(feature.column for feature in dataset.features)),
         clients=None if streamed.clients is None else len(np.unique(streamed.clients)),
         ordered=train.ordered,
@@ -79,7 +81,7 @@ def _of_classes(config: Config, dataset: Dataset, shares: np.ndarray) -> Iterato
 
 def _of_inputs(config: Config, dataset: Dataset) -> Iterator[Notice]:
     """A checkpoint that expects another order still runs, and only scores worse."""
-    if dataset.is_table and config.model.checkpoint:
+    if dataset.features and config.model.checkpoint:
         names = [
             feature.column if feature.category is None else f"{feature.column}={feature.category}"
             for feature in dataset.features
@@ -153,10 +155,10 @@ def _examples(dataset: Dataset) -> list[Example]:
     examples = []
     for index in turns[:SHOWN]:
         label, values = dataset.classes[labels[index]], dataset.train.inputs[index]
-        if dataset.is_table:
+        if dataset.features:
             examples.append(Example(label=label, row=_cells(values, dataset.features)))
-        else:
-            examples.append(Example(label=label, png=_png(values)))
+        elif dataset.kind.has_pictures:
+            examples.append(Example(label=label, png=_png(in_eight_bits(values))))
     return examples
 
 
@@ -166,7 +168,8 @@ def _cells(row: np.ndarray, features: tuple[Feature, ...]) -> list[str]:
         feature, value = max(group, key=lambda pair: pair[1])
         if feature.category is None:
             # Rounded at the precision that float32 kept of the column's range.
-            digits = int(np.floor(-np.log10(2e-7 * feature.span)))
+            digits = int(np.floor(-np.log10(2e-7 * max(feature.span, abs(value)))))
+            digits = max(digits, 0) if isinstance(value, int) else digits
             cells.append(f"{round(feature.low + value * feature.span, digits):z.12g}")
         else:
             cells.append(feature.category if value else "(other)")

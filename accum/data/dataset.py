@@ -1,8 +1,8 @@
-"""Labelled examples, which are images or a table's rows, and the limit on their size."""
+"""Labelled examples of any kind, and the limit on their size."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from accum.contents import Notice
+from accum.data.kinds import IMAGES, InputKind
 from accum.errors import InputError
 
 GIB = 2**30
@@ -27,7 +28,8 @@ class Batch(NamedTuple):
 
     Attributes:
         x: Images have the shape (N, C, H, W) and lie in [0, 1]. A table's rows have the shape
-            (N, F), with each column's training range as [0, 1].
+            (N, F), with each column's training range as [0, 1]. Other values are as you gave
+            them, and integers are floats until they reach your model.
         y: Their class indices.
 
     Example:
@@ -53,7 +55,7 @@ class Examples:
     """A set of examples at rest."""
 
     inputs: np.ndarray
-    """Pixels of shape (N, C, H, W) as uint8, or a table's rows of shape (N, F) as float32."""
+    """Pixels of shape (N, C, H, W) as uint8, or any other values as they enter a batch."""
     labels: np.ndarray
     clients: np.ndarray | None = None
     """Each example's owner, if the data says."""
@@ -80,7 +82,9 @@ class Examples:
 
     def batch(self, index: np.ndarray | slice, device: torch.device) -> Batch:
         inputs = row_major(torch.tensor(self.inputs[index], device=device))
-        x = inputs if inputs.is_floating_point() else inputs.float().div_(255)
+        x = inputs.double() if inputs.element_size() == 8 else inputs.float()
+        if inputs.dtype == torch.uint8:
+            x.div_(255)
         return Batch(x, torch.tensor(self.labels[index], device=device))
 
 
@@ -101,6 +105,7 @@ class Source:
     notices: tuple[Notice, ...] = ()
     columns: tuple[Column, ...] = ()
     """Of a table, whose rows are not yet scaled or encoded."""
+    kind: InputKind = IMAGES
 
     @classmethod
     def of(cls, sets: list[Examples], notices: Iterable[Notice] = ()) -> "Source":
@@ -136,19 +141,35 @@ class Dataset:
     fingerprint: str
     mean: tuple[float, ...] | None = None
     std: tuple[float, ...] | None = None
-    """Both or neither, one for each channel or feature. The model gets ``(x − mean) / std``."""
+    """Both or neither, one for each channel or value. The model gets ``(x − mean) / std``."""
     movable: tuple[bool, ...] | None = None
-    """For each feature of a table, whether the online attacker may change it."""
+    """For each value of an example, whether the online attacker may change it."""
     features: tuple[Feature, ...] = ()
     notices: tuple[Notice, ...] = ()
+    kind: InputKind = IMAGES
+    template: Any = None
+    """The ``Template`` of a user's model, which travels to the workers with the data."""
+
+    @property
+    def sets(self) -> list[Examples]:
+        return [self.train, self.validation, self.monitor, self.held_out]
+
+    def each(self, change: Callable[[Examples], Examples]) -> "Dataset":
+        train, validation, monitor, held_out = map(change, self.sets)
+        return replace(self, train=train, validation=validation, monitor=monitor, held_out=held_out)
 
     @property
     def is_table(self) -> bool:
-        return self.train.inputs.ndim == 2
+        """Whether its values have named columns."""
+        return bool(self.features)
+
+    @property
+    def default_model(self) -> str:
+        return self.kind.default_model(self.shape)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """(C, H, W), or (F,) for a table."""
+        """Of one example: (C, H, W) for an image, and (F,) for a table."""
         return self.train.inputs.shape[1:]
 
 

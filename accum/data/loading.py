@@ -4,17 +4,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NoReturn
 
-from accum.config.victim import DataConfig, table_suffix
+from accum.config.victim import DataConfig, is_given, table_suffix
 from accum.data.dataset import Dataset, Source
-from accum.data.files import visible
+from accum.data.files import OWN_LOADER, visible
 from accum.data.images.arrays import of_brightness, resized
 from accum.data.images.binary import CIFAR_NAME, IDX_NAME, read_cifar, read_idx, read_named
 from accum.data.images.folders import read_image_folders
 from accum.data.npz import read_npz
+from accum.data.objects import read_object
 from accum.data.splits import split, standardised
 from accum.data.tables.encoding import encoded
 from accum.data.tables.files import read_tables, tables_in
+from accum.data.values import scaled_as_asked
 from accum.errors import InputError
+from accum.plugins import describe, resolve
+from accum.randomness import apart
 
 # Where archives and torchvision put the files, below the folder that a user would name.
 SUBFOLDERS = ("", "raw", "cifar-10-batches-bin", "MNIST/raw", "FashionMNIST/raw")
@@ -47,7 +51,8 @@ def load_dataset(config: DataConfig) -> Dataset:
     Returns:
         The disjoint sets ``train``, ``validation``, ``monitor`` and ``held_out``, and the names
         of the ``classes``. A set's ``labels`` index those names. Its ``inputs`` are images of the
-        shape (N, C, H, W) as uint8, or a table's encoded rows of the shape (N, F) as float32.
+        shape (N, C, H, W) as uint8, a table's encoded rows of the shape (N, F) as float32, or any
+        other values as they were given.
 
     Raises:
         InputError: The data cannot be read, or could mean two things.
@@ -61,7 +66,9 @@ def load_dataset(config: DataConfig) -> Dataset:
         raise InputError(
             f"load_dataset takes load_config(…).data, not a value of type {type(config).__name__}"
         )
-    if config.path is None:
+    if config.factory:
+        source = _from_factory(config.factory, config)
+    elif config.path is None:
         _refuse(config, (*COLUMN_KEYS, "client", "folders"), "a named dataset")
         source = read_named(config.source)
     else:
@@ -70,9 +77,34 @@ def load_dataset(config: DataConfig) -> Dataset:
         except OSError as error:
             name = error.filename or config.path
             raise InputError(f"data.path: cannot read {name}: {error.strerror or error}") from None
+    return dataset_of(source, config)
+
+
+def given_source(given: object, config: DataConfig, origin: str) -> Source:
+    _refuse(config, ("order", "shape", "client", "folders"), "data from Python")
+    with apart():
+        return read_object(given, config, origin)
+
+
+def _from_factory(spec: str, config: DataConfig) -> Source:
+    if is_given(spec):
+        raise InputError("this config was made with data=; give the same data to it again")
+    factory = resolve(spec, "data.factory")
+    try:
+        with apart():
+            given = factory()
+    except Exception as error:
+        raise InputError(f"data.factory: {spec} failed: {describe(error)}") from None
+    return given_source(given, config, f"data.factory: {spec}")
+
+
+def dataset_of(source: Source, config: DataConfig) -> Dataset:
     if source.columns:
         _refuse(config, ("resize", "augment"), "a table, since it needs images")
         return encoded(split(source, config), source.columns, config)
+    if not source.kind.has_pictures:
+        _refuse(config, ("resize", "augment", "categorical"), "values that are no images")
+        return scaled_as_asked(split(source, config), config)
     _refuse(config, ("categorical",), "images")
     pixels = dict(zip(("training", "test"), (s.inputs for s in source.sets), strict=False))
     data = split(resized(source, config.resize, config.source), config)
@@ -124,16 +156,16 @@ def _refuse_file(file: Path) -> NoReturn:
     if _is_leaf(file):
         advice = LEAF
     usual = "is not a folder, an .npz, or a table that ends in .csv, .tsv or .parquet"
-    raise InputError(f"data.path: {file} {advice or usual}")
+    raise InputError(f"data.path: {file} {advice or usual}, {OWN_LOADER}")
 
 
 def _refuse_folder(folder: Path) -> None:
     hundred = all((folder / name).is_file() for name in ("train", "test", "meta"))
     if hundred or any((folder / name).exists() for name in CIFAR_PICKLES):
-        raise InputError(f"{folder} {PICKLED_CIFAR}")
+        raise InputError(f"{folder} {PICKLED_CIFAR}, {OWN_LOADER}")
     for pattern in ("*.json", "train/*.json", "all_data/*.json", "data/train/*.json"):
         if (file := next(folder.glob(pattern), None)) and _is_leaf(file):
-            raise InputError(f"{folder} {LEAF}")
+            raise InputError(f"{folder} {LEAF}, {OWN_LOADER}")
 
 
 def _is_leaf(file: Path) -> bool:

@@ -10,10 +10,13 @@ import numpy as np
 import pyarrow as pa
 
 from accum.config.victim import DataConfig
+from accum.contents import Notice
 from accum.data.dataset import Examples, Source, check_size
-from accum.data.images.arrays import as_labels, image_source, square, unflattened
+from accum.data.files import OWN_LOADER
+from accum.data.images.arrays import as_labels, image_source, look_like_images, square, unflattened
 from accum.data.tables.cells import Sheet
 from accum.data.tables.reading import clients_of, from_sheet, times_of
+from accum.data.values import value_source
 from accum.errors import InputError
 
 PAIRS = (("x", "y"), ("images", "labels"), ("data", "labels"), ("data", "targets"))
@@ -38,12 +41,24 @@ def read_npz(file: Path, config: DataConfig) -> Source:
         ) from None
     if any(images.inputs.ndim != 2 for images in sets):
         if config.shape or config.ignore:
-            raise InputError(f"data.shape and data.ignore are for rows, but {file} holds images")
-        return image_source(sets, str(file))
+            raise InputError(f"data.shape and data.ignore are for rows, but {file} holds none")
+        return _arrays(sets, str(file), config)
     shape = config.shape or _image_shape(sets[0].inputs)
     if shape and len(shape) > 1:
         return unflattened(sets, shape, str(file))
     return _as_table(sets, str(file), config)
+
+
+def _arrays(sets: list[Examples], origin: str, config: DataConfig) -> Source:
+    pictures = config.resize or config.augment or look_like_images(sets[0].inputs)
+    if config.kind == "images" or (pictures and not config.kind):
+        return image_source(sets, origin)
+    source = value_source([([(None, each.inputs)], each) for each in sets], origin)
+    message = (
+        f"{origin}: the inputs do not look like pixels, so they reach the model as they are. If "
+        "they are images, set data.kind: images."
+    )
+    return source if config.kind else source.noting(Notice(code="as_they_are", message=message))
 
 
 def _sets(archive: Mapping[str, np.ndarray], file: Path, config: DataConfig) -> list[Examples]:
@@ -77,7 +92,7 @@ def _sets(archive: Mapping[str, np.ndarray], file: Path, config: DataConfig) -> 
         label = f"data.label is {config.label}, but " if config.label else ""
         raise InputError(
             f"{label}{held}; expected x and y, images and labels, or x_train, y_train, x_test "
-            "and y_test"
+            f"and y_test, {OWN_LOADER}"
         )
     if config.client:
         owners = clients_of(beside("data.client", config.client, len(train)), config.client)

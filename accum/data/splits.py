@@ -6,13 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from accum.config.victim import DataConfig
+from accum.contents import Notice
 from accum.data.dataset import Dataset, Examples, Source
+from accum.data.files import some
+from accum.data.images.arrays import in_eight_bits
+from accum.data.kinds import TABLE, InputKind
 from accum.errors import InputError
 
 # Each evaluation set's default share of the images that are open to it, and its largest size.
 SHARES = {"validation": (0.25, 2000), "monitor": (0.25, 2000), "held_out": (0.5, 6000)}
 EVALUATION_SHARE = 0.4
 FEWEST = 10
+MOST_UNKNOWN = 0.5  # of the test examples; with more, the two sets are not of one task
 
 
 def stratified_order(labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -26,9 +31,10 @@ def stratified_order(labels: np.ndarray, rng: np.random.Generator) -> np.ndarray
 
 def split(source: Source, config: DataConfig) -> Dataset:
     """Take the evaluation sets from the test images if there are any, else from the only set."""
+    source = _without_unknown_classes(source)
     classes, train, test = _index_labels(source)
     train = _by_time(train)  # first, so that the order of the file's rows changes nothing
-    noun = "rows" if source.columns else "images"
+    noun = "rows" if source.columns else "images" if source.kind.has_pictures else "examples"
     rng = np.random.default_rng(config.split_seed)
     pool = train if test is None else test
     open_to_all = len(pool) * (EVALUATION_SHARE if test is None else 1)
@@ -49,8 +55,30 @@ def split(source: Source, config: DataConfig) -> Dataset:
             f"{config.source}: data.train is {config.train}, but only {len(rest)} {noun} are left"
         )
     sets = [_by_time(train.select(rest[: config.train])), *(pool.select(part) for part in parts)]
-    digest = "" if source.columns else fingerprint(sets)  # A table's is taken once it is encoded.
-    return Dataset(sets[0], sets[1], sets[2], sets[3], classes, digest, notices=source.notices)
+    digest = "" if source.columns else fingerprint(sets, source.kind)  # a table is encoded first
+    train, validation, monitor, held_out = sets
+    data = Dataset(train, validation, monitor, held_out, classes, digest)
+    return replace(data, notices=source.notices, kind=source.kind)
+
+
+def _without_unknown_classes(source: Source) -> Source:
+    """No model that learns from the training examples could get them right."""
+    if source.test is None:
+        return source
+    labels = source.test.labels.astype(str)
+    known = np.isin(labels, np.unique(source.train.labels).astype(str))
+    if not (unknown := np.unique(labels[~known]).tolist()):
+        return source
+    if (~known).mean() > MOST_UNKNOWN or len(np.unique(labels[known])) < 2:
+        raise InputError(f"the test set holds classes with no training example: {unknown[:5]}")
+    notice = Notice(
+        code="unknown_classes",
+        message=f"{(~known).sum():,} test examples were left out, since their classes have no "
+        f"training example: {some(unknown)}.",
+        warning=True,
+        value=(~known).sum(),
+    )
+    return replace(source, test=source.test.select(known)).noting(notice)
 
 
 def _by_time(images: Examples) -> Examples:
@@ -73,22 +101,28 @@ def _index_labels(source: Source) -> tuple[tuple[str, ...], Examples, Examples |
             f"{source.test.inputs.shape[1:]}; if only the size differs, set data.resize"
         )
     test_names, test_indices = np.unique(source.test.labels, return_inverse=True)
-    if unknown := sorted(set(map(str, test_names)) - set(classes)):
-        raise InputError(f"the test set holds classes with no training example: {unknown[:5]}")
     mapping = np.array([classes.index(str(name)) for name in test_names], dtype=np.int64)
     return classes, train, Examples(source.test.inputs, mapping[test_indices])
 
 
-def fingerprint(sets: list[Examples]) -> str:
-    digest = hashlib.sha256()
+def fingerprint(sets: list[Examples], kind: InputKind = TABLE) -> str:
+    """Pixels count with 8 bits, as they do in stored folders."""
+    digest = hashlib.sha256(repr(kind.parts).encode() if kind.parts else b"")
     for images in sets:
-        digest.update(str(images.inputs.shape).encode())
-        digest.update(np.ascontiguousarray(images.inputs).data)
+        inputs = in_eight_bits(images.inputs) if kind.has_pictures else images.inputs
+        digest.update(str(inputs.shape).encode())
+        digest.update(np.ascontiguousarray(inputs).data)
         digest.update(images.labels.data)
     for name, values in (("clients", sets[0].clients), ("times", sets[0].times)):
         if values is not None:
             digest.update(name.encode() + values.astype(np.int64).tobytes())
     return digest.hexdigest()
+
+
+def digest_of(source: Source) -> str:
+    """Of data from Python, which has no file to go by."""
+    sets = [replace(each, labels=each.labels.astype(str)) for each in source.sets]
+    return fingerprint(sets, replace(source.kind, name="values"))
 
 
 def one_each(key: str, given: tuple[float, ...], count: int, what: str) -> tuple[float, ...]:

@@ -13,8 +13,8 @@ from accum.flower.serverless import Weights, aggregated
 from accum.flower.strategies import AnyStrategy, checked, nested
 from accum.models.gradients.basic import flat, shaped, weights
 from accum.models.learner import AdamLearner
-from accum.models.modes import others_seeded
 from accum.plugins import describe
+from accum.randomness import others_seeded
 
 OPTIMISERS = (newer.FedAvgM, FedOpt, older.FedAvgM, older.FedOpt)
 

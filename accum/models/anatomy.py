@@ -13,8 +13,9 @@ from torch.overrides import TorchFunctionMode
 from accum.errors import InputError
 from accum.models.gradients.basic import weights
 from accum.models.gradients.graphs import hookable, upstream
-from accum.models.modes import passive, seeded
+from accum.models.modes import passive
 from accum.models.networks import BuiltIn
+from accum.randomness import seeded
 
 PRODUCTS = (F.linear, torch.matmul, torch.mm, Tensor.matmul, Tensor.mm, Tensor.__matmul__)
 PRODUCT_NODES = ("MmBackward", "AddmmBackward", "BmmBackward", "ConvolutionBackward")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
@@ -11,9 +12,10 @@ from accum.config.victim import ModelConfig
 from accum.data.dataset import Dataset
 from accum.errors import InputError
 from accum.models import networks
-from accum.models.modes import CPU, seeded
-from accum.models.networks import Front, Norm, Shape, check_size, requested
+from accum.models.modes import CPU
+from accum.models.networks import Front, Norm, Shape, check_size, fitted
 from accum.models.user.factory import blueprint
+from accum.randomness import seeded
 from accum.seeds import derive
 
 
@@ -51,24 +53,34 @@ def build_model(config: ModelConfig, data: Dataset, seed: int) -> nn.Module:
         >>> model = accum.build_model(config.model, accum.load_dataset(config.data), config.seed)
         >>> model.load_state_dict(torch.load("primed.pt", weights_only=True))
     """
-    seed = derive(seed, "initialisation")
     if config.factory:
         return blueprint(config.factory, data).build(seed)
-    name = config.source_for(data.is_table)
+    name = config.source_or(data.default_model)
     network, classes = NETWORKS[name], len(data.classes)
-    if data.is_table and network.convolutional:
+    if network.convolutional and len(data.shape) != 3:
+        found = "a table" if data.features else f"of the shape {data.shape}"
         raise InputError(
-            f"model.name: {name} is a convolutional network and needs images, but the data is a "
-            "table; use model.name: mlp, or your own model.factory"
+            f"model.name: {name} is a convolutional network and needs images, but the data is "
+            f"{found}; use model.name: mlp, or your own model.factory"
         )
     batch_norm = nn.BatchNorm2d if network.convolutional else nn.BatchNorm1d
     group_norm = networks.group_norm if network.convolutional else nn.LayerNorm
     norm = batch_norm if config.norm == "batch" else group_norm
     width = config.width or network.width
-    with seeded(seed, CPU):
+    with seeded(derive(seed, "initialisation"), CPU):
         _check_size(name, data.shape, classes, width)
-        model = network.make(data.shape, classes, norm, width, requested(data))
+        model = network.make(data.shape, classes, norm, width, fitted(data))
     return model.to(memory_format=torch.channels_last) if network.channels_last else model
+
+
+def unloaded_checkpoint(config: ModelConfig, data: Dataset) -> Path | None:
+    """None too if the model comes with it."""
+    return Path(config.checkpoint) if config.checkpoint and not travels(data) else None
+
+
+def travels(data: Dataset) -> bool:
+    """Whether the model itself comes with the data, and so is the same on every seed."""
+    return bool(data.template and data.template.packed is not None)
 
 
 @cache

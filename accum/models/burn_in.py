@@ -8,8 +8,8 @@ import hashlib
 import io
 import json
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Container, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
@@ -21,20 +21,23 @@ from accum.data.dataset import Dataset, Examples
 from accum.data.stream import Stream
 from accum.errors import InputError
 from accum.files import PARTIAL, NoLock, cache_dir, lock_at, write_atomically
-from accum.models.building import build_model
+from accum.models.building import build_model, travels, unloaded_checkpoint
 from accum.models.checkpoint import NO_MOMENTUM, load_checkpoint
 from accum.models.devices import repeatable
 from accum.models.gradients.basic import flat, gradient
-from accum.models.learner import Learner
-from accum.models.modes import seeded
+from accum.models.learner import LEARNERS, AdamLearner, Learner
 from accum.models.scoring import score
 from accum.models.user.factory import blueprint
+from accum.models.user.frozen import frozen_weights
+from accum.models.user.wrapper import UserModel
 from accum.plugins import source_digest
+from accum.randomness import seeded
 from accum.seeds import derive
 
 State = dict[str, Tensor]
 # Raise this when burn-in's arithmetic or the entry's layout changes; old entries are then unused.
 CACHE_VERSION = 1
+ADDED = ("schedule", "optimiser")
 DIGEST_SIZE = hashlib.sha256().digest_size
 
 
@@ -47,6 +50,16 @@ class BurnIn:
     velocity: Tensor | None
     midway: State | None
     accuracy: float
+    squares: Tensor | None = None
+    steps: int = 0
+    """These two are Adam's."""
+
+    def handed_to(self, learner: Learner, device: torch.device) -> Learner:
+        """The learner, with the optimiser's state that burn-in has reached."""
+        learner.velocity = None if self.velocity is None else self.velocity.to(device)
+        if isinstance(learner, AdamLearner) and self.squares is not None:
+            learner.squares, learner.steps = self.squares.to(device), self.steps
+        return learner
 
     def to_bytes(self) -> bytes:
         buffer = io.BytesIO()
@@ -77,24 +90,26 @@ def learning_rate(settings: BurnInConfig, epoch: int) -> float:
 def initial(config: Config, data: Dataset) -> BurnIn:
     """Epoch 0: fresh weights, or the user's checkpoint. Its accuracy is not yet measured."""
     model, velocity = build_model(config.model, data, config.seed), None
-    if config.model.checkpoint:
-        velocity = load_checkpoint(Path(config.model.checkpoint), model)
+    if checkpoint := unloaded_checkpoint(config.model, data):
+        velocity = load_checkpoint(checkpoint, model)
         if velocity is None and config.victim.carry_optimiser:
             raise InputError(NO_MOMENTUM)
-    return BurnIn(0, cpu_state(model), velocity, None, math.nan)
+    return BurnIn(0, _kept_state(model, data), velocity, None, math.nan)
 
 
 def train(config: Config, data: Dataset, start: BurnIn, device: torch.device) -> Iterator[BurnIn]:
     """Yield the state after each epoch that is left, or ``start`` scored if there are none."""
     settings, total = config.burn_in, epochs_of(config)
     model = restore(config, data, start.state, device)
-    velocity = None if start.velocity is None else start.velocity.to(device)
-    learner = Learner(model, settings.lr, settings.momentum, settings.weight_decay, velocity)
+    kind = LEARNERS[settings.optimiser]
+    learner = start.handed_to(
+        kind(model, settings.lr, settings.momentum, settings.weight_decay), device
+    )
     monitor = data.monitor.batch(slice(None), device)
     balanced = config.monitor.metric == "balanced"
     if start.epoch == total:
         accuracy = score(model, monitor, balanced).accuracy
-        yield BurnIn(total, start.state, start.velocity, start.midway, _finite(accuracy, config))
+        yield replace(start, accuracy=_finite(accuracy, config))
         return
     seed = derive(config.seed, "burn-in")
     stream = Stream(
@@ -107,24 +122,42 @@ def train(config: Config, data: Dataset, start: BurnIn, device: torch.device) ->
             for index in range(stream.batches_per_epoch):
                 batch = stream.batch(epoch * stream.batches_per_epoch + index)
                 learner.step(flat(gradient(model, batch)))
-        state = cpu_state(model)
+        state = _kept_state(model, data)
         midway = state if epoch + 1 == total // 2 else midway
         assert learner.velocity is not None
         accuracy = _finite(score(model, monitor, balanced).accuracy, config)
-        yield BurnIn(epoch + 1, state, learner.velocity.cpu(), midway, accuracy)
+        reached = BurnIn(epoch + 1, state, learner.velocity.cpu(), midway, accuracy)
+        if isinstance(learner, AdamLearner):
+            reached.squares, reached.steps = torch.as_tensor(learner.squares).cpu(), learner.steps
+        yield reached
 
 
 def restore(config: Config, data: Dataset, state: State, device: torch.device) -> nn.Module:
-    model = build_model(config.model, data, config.seed)
+    if not (config.model.factory and data.template):
+        model = build_model(config.model, data, config.seed)
+    else:
+        model = blueprint(config.model.factory, data).build()
+    if travels(data):  # with or without its frozen start
+        state = {key: state.get(key, own) for key, own in model.state_dict().items()}
     model.load_state_dict(state)
+    if isinstance(model, UserModel) and (config.attack.factory or config.defence.factories):
+        # The user's own code may write into any weight of the copy that it gets.
+        model = copy.deepcopy(model.with_quirks(changes_frozen=True))
     return model.to(device).train()
 
 
-def cpu_state(model: nn.Module) -> State:
+def cpu_state(model: nn.Module, without: Container[str] = ()) -> State:
     return {
         key: value.detach().cpu().clone() if isinstance(value, Tensor) else copy.deepcopy(value)
         for key, value in model.state_dict().items()
+        if key not in without
     }
+
+
+def _kept_state(model: nn.Module, data: Dataset) -> State:
+    """Without the frozen weights, if every worker has those already."""
+    shared = isinstance(model, UserModel) and travels(data) and not model.quirks.changes_frozen
+    return cpu_state(model, frozen_weights(model) if shared else ())
 
 
 def _finite(accuracy: float, config: Config) -> float:
@@ -158,12 +191,11 @@ class CacheEntry:
 
     def __init__(self, config: Config, data: Dataset) -> None:
         self.config, self.data, self.epochs = config, data, epochs_of(config)
-        burn_in = config.burn_in.model_dump(exclude={"schedule"}) | {"epochs": self.epochs}
+        burn_in = config.burn_in.model_dump(exclude=set(ADDED)) | {"epochs": self.epochs}
         # Left out at these values, so that the models of earlier releases are still found.
         if unseen := config.unseen(len(data.train)):
             burn_in["unseen"] = unseen
-        if config.burn_in.schedule != "constant":
-            burn_in["schedule"] = config.burn_in.schedule
+        burn_in |= config.burn_in.model_dump(include=set(ADDED), exclude_defaults=True)
         recipe: dict[str, object] = {
             "version": [CACHE_VERSION, torch.__version__],
             "data": [data.fingerprint, config.data.augments],
@@ -176,6 +208,8 @@ class CacheEntry:
         for key in ("tf32", "cpu_fallback"):
             if config.resources.gpus and getattr(config.resources, key):
                 recipe[key] = True
+        if travels(data):
+            recipe["network"] = data.template.digest
         if data.mean:
             recipe["standardised"] = [data.mean, data.std]
         if config.monitor.metric == "balanced":

@@ -30,13 +30,13 @@ class Learner:
     @torch.no_grad()
     def step(self, update: Tensor) -> None:
         parameters = weights(self.model)
-        direction = self._advance(self._decayed(update))
+        direction = self._direction(update)
         for parameter, part in zip(parameters, shaped(direction, parameters), strict=True):
             parameter.sub_(part, alpha=self.lr)
 
     def descent(self, update: Tensor) -> Tensor:
         """What ``step`` would subtract from the weights. It can be differentiated in ``update``."""
-        return self.lr * replace(self)._advance(self._decayed(update))
+        return self.lr * replace(self)._direction(update)
 
     def update_for(self, descent: Tensor) -> Tensor:
         """The update on which ``step`` subtracts ``descent`` from the weights."""
@@ -58,6 +58,9 @@ class Learner:
     def restore(self, earlier: "Learner") -> None:
         self.model.load_state_dict(earlier.model.state_dict())
         vars(self).update(vars(earlier) | {"model": self.model})
+
+    def _direction(self, update: Tensor) -> Tensor:
+        return self._advance(self._decayed(update))
 
     def _decayed(self, update: Tensor) -> Tensor:
         if not self.weight_decay:
@@ -116,13 +119,28 @@ class AdamLearner(Learner):
         return update.clamp(-LARGEST * usual, LARGEST * usual)
 
 
+@dataclass
+class AdamWLearner(AdamLearner):
+    """Steps as ``torch.optim.AdamW`` does: the decay is added to the step, not to the update."""
+
+    def update_for(self, descent: Tensor) -> Tensor:
+        return self._undone(descent / self.lr - self._decayed(torch.zeros_like(descent)))
+
+    def _direction(self, update: Tensor) -> Tensor:
+        return self._decayed(self._advance(update))
+
+
+LEARNERS: dict[str, type[Learner]] = {"sgd": Learner, "adam": AdamLearner, "adamw": AdamWLearner}
+TORCH_NAMES = {Learner: "SGD", AdamLearner: "Adam", AdamWLearner: "AdamW"}
+
+
 def optimiser_state(learner: Learner) -> dict[str, Any]:
-    """What ``torch.optim``'s SGD or Adam over the trainable weights loads, settings included."""
+    """What the optimiser of ``torch.optim`` over the trainable weights loads, settings included."""
     like = weights(learner.model)
     settings: dict[str, Any] = {"lr": learner.lr, "weight_decay": learner.weight_decay}
     vectors: dict[str, Tensor] = {}
+    state = getattr(torch.optim, TORCH_NAMES[type(learner)])(like).state_dict()
     if isinstance(learner, AdamLearner):
-        state = torch.optim.Adam(like).state_dict()
         settings |= {"betas": (learner.momentum, BETA_2), "eps": EPSILON}
         if isinstance(learner.squares, Tensor):
             first = 0 * learner.squares if learner.velocity is None else learner.velocity
@@ -131,7 +149,6 @@ def optimiser_state(learner: Learner) -> dict[str, Any]:
                 n: {"step": torch.tensor(1.0 * learner.steps)} for n in range(len(like))
             }
     else:
-        state = torch.optim.SGD(like).state_dict()
         settings["momentum"] = learner.momentum
         if learner.velocity is not None:
             vectors = {"momentum_buffer": learner.velocity}

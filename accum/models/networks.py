@@ -1,6 +1,6 @@
 """The built-in networks, and the limit on any network's size.
 
-Each takes inputs in [0, 1], and ``front`` standardises those.
+``front`` standardises their inputs.
 """
 
 import math
@@ -10,6 +10,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import psutil
 import torch
 from torch import Tensor, nn
@@ -23,6 +24,7 @@ CIFAR = (0.4914, 0.4822, 0.4465), (0.2023, 0.1994, 0.2010)
 MNIST = (0.1307,), (0.3081,)
 COPIES = 12  # the victim, its forks, the optimiser's state and the attacker's gradients
 BYTES_A_WEIGHT = 4
+FITTED = 1000  # examples
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 ALLOCATORS = (torch.empty, torch.zeros, torch.ones, torch.rand, torch.randn, torch.full)
 
@@ -40,11 +42,12 @@ class Standardise(nn.Module):
     def __init__(self, mean: Sequence[float], std: Sequence[float], shape: Sequence[int]) -> None:
         super().__init__()
         for name, values in (("mean", mean), ("std", std)):
-            tensor = torch.tensor(values, dtype=torch.float32).view(-1, *[1] * (len(shape) - 1))
+            rest = shape[1:] if len(values) > shape[0] else [1] * (len(shape) - 1)
+            tensor = torch.tensor(values, dtype=torch.float32).view(-1, *rest)
             self.register_buffer(name, tensor, persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        return (x - self.mean) / self.std
+        return ((x - self.mean) / self.std).to(self.std.dtype)
 
 
 Front = Standardise | None
@@ -52,6 +55,16 @@ Front = Standardise | None
 
 def requested(data: Dataset) -> Front:
     return Standardise(data.mean, data.std, data.shape) if data.mean and data.std else None
+
+
+def fitted(data: Dataset) -> Front:
+    """For a built-in network. Values that come as they are may have any size, so it standardises
+    them, each place on the first axis by itself. Rows are left alone, if their user said so."""
+    if data.mean or data.features or data.kind.in_unit_range:
+        return requested(data)
+    sample = data.train.inputs[:FITTED].swapaxes(0, 1).reshape(data.shape[0], -1)
+    std = sample.std(1, dtype=np.float64)
+    return Standardise(sample.mean(1).tolist(), np.where(std > 0, std, 1).tolist(), data.shape)
 
 
 def customary(shape: Sequence[int]) -> Standardise:

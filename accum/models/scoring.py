@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from accum.data.dataset import Batch
 from accum.models.anatomy import head_inputs
-from accum.models.gradients.basic import FastPath, allows
+from accum.models.gradients.basic import FastPath, KnownModel, allows
 from accum.models.modes import passive
 
 CPU_CHUNK = 125  # small enough for activations to stay in the processor's cache
@@ -46,14 +46,15 @@ def logits(model: nn.Module, images: Tensor) -> Tensor:
     if images.requires_grad and torch.is_grad_enabled():
         with passive(model, train=False):
             return model(images)
-    size = _chunk_size(images)
+    size = _chunk_size(model, images)
     splits = len(images) > size and allows(model, FastPath.CHUNKS)
     with torch.no_grad(), passive(model, train=False):
         return torch.cat([model(chunk) for chunk in (images.split(size) if splits else [images])])
 
 
-def _chunk_size(images: Tensor) -> int:
-    if images.dim() == 2:
+def _chunk_size(model: nn.Module, images: Tensor) -> int:
+    """A row of token ids grows far larger inside its model than one of a table."""
+    if images.dim() == 2 and not (isinstance(model, KnownModel) and model.reads_integers):
         return ROWS_CHUNK
     return CPU_CHUNK if images.device.type == "cpu" else ACCELERATOR_CHUNK
 

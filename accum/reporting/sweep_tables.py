@@ -162,7 +162,8 @@ def what_was_read(contents: Contents | None) -> list[str]:
         return []
     sizes, classes, (low, high) = contents.sizes, contents.classes, contents.range
     shape = "×".join(map(str, contents.shape))
-    each = f"images of {shape}, with values from {low:.3g} to {high:.3g}"
+    noun = "images" if contents.kind == "images" else "examples"
+    each = f"{noun} of {shape}, with values from {low:.3g} to {high:.3g}"
     if contents.is_table:
         each = f"rows of {shape} inputs"
     more = f" and {len(classes) - MOST_NAMED:,} more" if len(classes) > MOST_NAMED else ""

@@ -9,6 +9,7 @@ from filelock import Timeout
 from accum.config.schema import Config
 from accum.data.dataset import Dataset
 from accum.files import write_atomically
+from accum.models.building import travels
 from accum.models.burn_in import BurnIn, CacheEntry, payload_of, sealed, unsealed
 from accum.store.folder import Folder
 
@@ -90,8 +91,9 @@ class BurnIns:
         self._references.clear()
 
     def _trained_on(self, seed: int) -> int:
-        """A checkpoint is the same model on every seed."""
-        return self.config.seed if self.config.model.checkpoint else seed
+        """With no burn-in, a checkpoint or a model that travels is the same on every seed."""
+        same = self.config.comes_trained or (travels(self.data) and not self.config.burns_in)
+        return self.config.seed if same else seed
 
     def _entry(self, seed: int) -> CacheEntry:
         if seed not in self._entries:

@@ -6,22 +6,34 @@ from pathlib import Path
 
 from accum.config.schema import Config
 from accum.config.space import extremes, user_factories
-from accum.data.contents import contents_of
-from accum.data.loading import load_dataset
 from accum.errors import InputError
+from accum.models.checkpoint_files import files_of
 from accum.models.user.preflight import Preflight, noted
 from accum.plugins import Sources, local_sources, source_digest
 from accum.progress import Progress
 from accum.simulation.experiment import check_fit
+from accum.simulation.preparation import Given, Preparation
+from accum.simulation.soundness import with_stable_rate
+from accum.store.migrations import FROZEN
 
 
 class VictimFiles:
     """One victim's data and model. Configs that share this have them read and checked once."""
 
-    def __init__(self, config: Config, progress: Progress) -> None:
+    def __init__(
+        self, config: Config, progress: Progress, given: Given | None = None, whole: bool = False
+    ) -> None:
         self.config, self.progress, self._said = config, progress, set[str]()
-        self.data = load_dataset(config.data)
+        self.prepared = Preparation(config, given := given or Given(), progress, whole)
+        self.data, self.notices = self.prepared.data, self.prepared.notices
         self.preflight = Preflight(self.data)
+        if not given.states_rate:
+            check_fit(first := next(iter(extremes(config))), self.data)
+            self.preflight.check(first)
+            stable, lowered = with_stable_rate(first, self.data, progress)
+            self.config = config.updated({"victim.lr": stable.victim.lr})
+            self.notices += lowered
+            self._said.update(lowered)
 
     def tell(self, notice: str) -> None:
         if notice not in self._said:
@@ -31,9 +43,14 @@ class VictimFiles:
     @cached_property
     def fingerprints(self) -> dict[str, str | None]:
         found: dict[str, str | None] = {"data": self.data.fingerprint}
+        if frozen := self.prepared.frozen_digest:
+            found[FROZEN] = frozen
         if self.config.model.checkpoint:
-            with Path(self.config.model.checkpoint).open("rb") as file:
-                found["model.checkpoint"] = hashlib.file_digest(file, "sha256").hexdigest()
+            digest = hashlib.sha256()
+            for path in files_of(Path(self.config.model.checkpoint)):
+                with path.open("rb") as file:
+                    hashlib.file_digest(file, lambda: digest)
+            found["model.checkpoint"] = digest.hexdigest()
         return found
 
 
@@ -44,17 +61,23 @@ class Inputs:
         self, config: Config, progress: Progress, files: VictimFiles | None = None
     ) -> None:
         files = files or VictimFiles(config, progress)
-        self.data, variants = files.data, list(extremes(config))
+        self.config, self.data, variants = config, files.data, list(extremes(config))
         for variant in variants:
             check_fit(variant, self.data)
         found = (text for variant in variants for text in files.preflight.check(variant))
-        for text in (notices := list(dict.fromkeys(found))):
+        for text in (notices := list(dict.fromkeys([*files.notices, *found]))):
             files.tell(text)
-        self.contents = noted(contents_of(config, self.data), notices)
+        self.contents = noted(files.prepared.contents(config), notices)
         self.sources = sources_of(config)
         self.fingerprints = files.fingerprints | {
             f"the module of {spec}": source_digest(spec) for spec in user_factories(config)
         }
+
+
+def inputs_of(config: Config, given: Given, progress: Progress) -> Inputs:
+    """Their ``config`` may have a lower ``victim.lr``."""
+    files = VictimFiles(config, progress, given)
+    return Inputs(files.config, progress, files)
 
 
 def sources_of(config: Config) -> Sources:

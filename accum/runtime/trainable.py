@@ -5,8 +5,7 @@ import math
 import os
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,20 +14,26 @@ from ray import tune
 from accum.config.loading import PATH_KEYS, ConfigSource, load_config, locate, read_file
 from accum.config.overrides import RIVALS, override_key
 from accum.config.schema import Config, flatten
+from accum.config.victim import is_given
+from accum.contents import Contents
 from accum.data.dataset import Dataset
 from accum.data.loading import load_dataset
+from accum.data.values import in_unit_range
+from accum.models.building import unloaded_checkpoint
 from accum.models.burn_in import burn_in_here
+from accum.models.checkpoint_files import files_of
 from accum.models.devices import device_for
 from accum.models.modes import threads
 from accum.models.user.preflight import needs_of, preflight
 from accum.outcome import MEASURES, Point
 from accum.plugins import Sources
 from accum.progress import Progress
-from accum.runtime.inputs import Inputs, sources_of
+from accum.runtime.inputs import Inputs, VictimFiles, sources_of
 from accum.runtime.worker import adopt, unpacked
 from accum.simulation.experiment import check_fit
 from accum.simulation.loop import Probing
 from accum.simulation.pipeline import check_floor, simulate
+from accum.simulation.preparation import Given
 
 
 @dataclass(frozen=True)
@@ -40,29 +45,37 @@ class _Shipment:
     """The config as it was written, since some defaults follow keys that a trial may set."""
     config: Config
     data: Dataset
+    contents: Contents
     sources: Sources
-    checkpoint: bytes | None
+    checkpoint: Sources
+    """Its files, unless the model comes with it loaded."""
     folder: str
     """The driver's working directory. Tune gives each trial another."""
 
 
 def for_tuner(
-    source: ConfigSource, overrides: Mapping[str, Any], progress: Progress
+    source: ConfigSource, overrides: Mapping[str, Any], live: Given, progress: Progress
 ) -> Callable[[dict[str, Any]], None]:
     config = load_config(source, overrides)
     unsearched: dict[str, Any] = {"search.space": {}, "search.cases": {}}
     given = {override_key(key): value for key, value in overrides.items()}
     given = {key: value for key, value in given.items() if not key.startswith(tuple(unsearched))}
     given |= unsearched | {key: config.get(key) for key in PATH_KEYS if config.get(key)}
-    inputs = Inputs(bare := config.updated(unsearched), progress)
+    # A trial may choose another setting or attack, which could need the whole model.
+    files = VictimFiles(config.updated(unsearched), progress, live, whole=True)
+    inputs = Inputs(bare := files.config, progress, files)
+    if bare.victim.lr != config.victim.lr:
+        given["victim.lr"] = bare.victim.lr
+    path = unloaded_checkpoint(config.model, inputs.data)
     shipment = _Shipment(
         copy.deepcopy(source) if isinstance(source, Mapping) else read_file(locate(source))[0],
         given,
         bare,
-        inputs.data,
+        replace(files.prepared.read, template=inputs.data.template),
+        inputs.contents,
         # Those of the config's own space too, which the Tuner's may name.
         tuple(dict([*inputs.sources, *sources_of(config)]).items()),
-        Path(config.model.checkpoint).read_bytes() if config.model.checkpoint else None,
+        tuple((file.name, file.read_bytes()) for file in (files_of(path) if path else ())),
         os.getcwd(),
     )
     resources = {"cpu": config.resources.cpus, "gpu": config.resources.gpus}
@@ -75,17 +88,21 @@ def accum_trial(params: dict[str, Any], shipment: _Shipment) -> None:
         sys.path.append(shipment.folder)
     config, base = _config_of(params, shipment), shipment.config
     data = shipment.data if config.data == base.data else load_dataset(config.data)
+    same_victim = (config.data, config.model) == (base.data, base.model)
+    if not same_victim:
+        keeps = is_given(config.model.factory) and config.model == base.model
+        data = replace(data, template=shipment.data.template if keeps else None)
+    data = in_unit_range(data) if config.attack.online else data
     checked = _asked_of_the_model(config) == _asked_of_the_model(base)
     if shipment.checkpoint and config.model.checkpoint == base.model.checkpoint:
-        name = Path(config.model.checkpoint or "").name
-        file = unpacked(((name, shipment.checkpoint),)) / name
+        file = unpacked(shipment.checkpoint) / shipment.checkpoint[0][0]
         config = config.updated({"model.checkpoint": str(file)})
     check_fit(config, data)
     with threads(config.resources.cpus):
         if not checked:
             preflight(config, data)
         start = burn_in_here(config, data, device_for(config))
-    check_floor(config, start.accuracy)
+    check_floor(config, start.accuracy, shipment.contents if same_victim else None)
     score = 0.0
 
     def report(point: Point) -> None:
@@ -114,5 +131,9 @@ def _config_of(params: Mapping[str, Any], shipment: _Shipment) -> Config:
     given = tune.get_context().get_trial_resources().bundles[0]
     chosen["resources.cpus"] = max(1, int(given.get("CPU", 0)))
     chosen["resources.gpus"] = min(1.0, given.get("GPU", 0.0))
-    kept = {key: v for key, v in shipment.overrides.items() if RIVALS.get(key) not in chosen}
+    kept = {
+        key: v
+        for key, v in shipment.overrides.items()
+        if not RIVALS.get(key, set()) & chosen.keys()
+    }
     return load_config(shipment.values, kept | chosen)

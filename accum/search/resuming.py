@@ -86,7 +86,8 @@ class Resumption:
             changed = [
                 key
                 for key, value in inputs.fingerprints.items()
-                if stored.fingerprints.get(key) != value
+                if stored.fingerprints.get(key, value if key == migrations.FROZEN else None)
+                != value
             ]
             self._refuse([f"{key}: its content has changed" for key in changed])
             # The thread count decides the order of sums. Ray still reserves the new number of CPUs.

@@ -100,7 +100,7 @@ class Schedule:
         """Whether the sweep's own burn-in is there. Refuses a floor that it does not reach."""
         accuracy = self.burn_ins.accuracy(self.config.seed)
         if accuracy is not None and self.manifest.accuracy_clean is None:
-            check_floor(self.config, accuracy)
+            check_floor(self.config, accuracy, self.manifest.contents)
             self.manifest.accuracy_clean = accuracy
             self.folder.save_manifest(self.manifest)
             epochs = epochs_of(self.config)

@@ -23,8 +23,8 @@ from accum.attacks.view import Sender, Sent, View
 from accum.data.dataset import Batch
 from accum.models.anatomy import head, scale_free
 from accum.models.gradients.basic import flat, weights
-from accum.models.modes import seeded
 from accum.outcome import Baselines, Detection, Price, Reading, Survey, Twin, known
+from accum.randomness import seeded
 from accum.simulation.experiment import Experiment
 from accum.simulation.guarantee import guard_of
 from accum.simulation.loop import Simulation

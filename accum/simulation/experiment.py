@@ -20,10 +20,11 @@ from accum.defences.chain import Chain
 from accum.defences.registry import Link, links_of
 from accum.errors import InputError
 from accum.models.burn_in import BurnIn, restore
-from accum.models.learner import AdamLearner, Learner
-from accum.models.modes import CPU, seeded
+from accum.models.learner import LEARNERS, Learner
+from accum.models.modes import CPU
 from accum.models.reads import Scorer
 from accum.plugins import Options
+from accum.randomness import seeded
 from accum.seeds import derive
 from accum.simulation.pools import Pools, own_pools, pools_of
 from accum.simulation.round import play, view_of
@@ -41,7 +42,7 @@ def check_fit(config: Config, data: Dataset) -> None:
     total = len(data.train)
     if (unseen := config.unseen(total)) > total:
         raise InputError(f"data.stream is {unseen}, but there are only {total} training examples")
-    if config.burn_in.batch_size > total - unseen and not config.model.checkpoint:
+    if config.burn_in.batch_size > total - unseen and not config.comes_trained:
         beside = f" beside the {unseen} of data.stream" if unseen else ""
         raise InputError(
             f"burn_in.batch_size is {config.burn_in.batch_size}, but only {total - unseen} "
@@ -55,7 +56,9 @@ def _settings(
     config: Config, data: Dataset, pools: Pools, device: torch.device, whose: str = ""
 ) -> list[Setting]:
     """The stream's, and the one on which defences calibrate."""
-    movable = None if data.movable is None else torch.tensor(data.movable, device=device)
+    movable = (
+        None if data.movable is None else torch.tensor(data.movable, device=device).view(data.shape)
+    )
     budget = Budget(config.attack.epsilon, config.attack.ratio, movable)
     kind = SETTINGS[config.attack.setting]
     streams = {f"{whose}stream": pools.stream, f"{whose}calibration": pools.calibration}
@@ -134,13 +137,10 @@ class Experiment:
 
     def learner(self, momentum: float) -> Learner:
         """The model as burn-in left it."""
-        settings, velocity = self.config.victim, self.start.velocity
-        carried = (
-            velocity.to(self.device) if settings.carry_optimiser and velocity is not None else None
-        )
+        settings = self.config.victim
         model = restore(self.config, self.data, self.start.state, self.device)
-        kind = AdamLearner if settings.optimiser == "adam" else Learner
-        return kind(model, settings.lr, momentum, settings.weight_decay, carried)
+        learner = LEARNERS[settings.optimiser](model, settings.lr, momentum, settings.weight_decay)
+        return self.start.handed_to(learner, self.device) if settings.carry_optimiser else learner
 
     def victim(self, momentum: float) -> Target:
         return Target(self.learner(momentum), self.defences.fork(), threat=self.threat)

@@ -13,7 +13,7 @@ from accum.errors import InputError
 from accum.files import replacing
 from accum.models.burn_in import cpu_state
 from accum.models.gradients.basic import flat, shaped, weights
-from accum.models.learner import AdamLearner, Learner, optimiser_state
+from accum.models.learner import TORCH_NAMES, Learner, optimiser_state
 from accum.models.networks import requested
 from accum.simulation.loop import Simulation
 from accum.simulation.round import play
@@ -62,7 +62,7 @@ def export(ended: Simulation, last: tuple[Batch, Sent] | None, folder: Path) -> 
     mean, std = (front.mean, front.std) if front else (torch.zeros(()), torch.ones(()))
     scored = {"x": ended.reported.x, "y": ended.reported.y, "mean": mean, "std": std}
     _save_arrays(folder / "monitor.npz", scored, experiment.data)
-    if experiment.data.is_table:
+    if not experiment.data.kind.has_pictures:
         return
     pairs = {"trigger": (draw.batch, trigger)}
     if last is not None:
@@ -108,7 +108,7 @@ def _step(
         parts = shaped(update.detach().cpu(), weights(fired))
         gradients = {name: part.clone() for name, part in zip(named, parts, strict=True)}
     return {
-        "optimiser": "Adam" if isinstance(primed, AdamLearner) else "SGD",
+        "optimiser": TORCH_NAMES[type(primed)],
         "gradients": gradients,
         "buffers": {name: buffer.detach().cpu().clone() for name, buffer in fired.named_buffers()},
         "seed": draw.seed,

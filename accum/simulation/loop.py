@@ -198,7 +198,7 @@ class Simulation:
     def _poisoning_ratio(self) -> float | None:
         """The paper's share of poisoned input in all that the model saw before the trigger."""
         config = self.config
-        if config.model.checkpoint:
+        if config.comes_trained:
             return None
         if config.attack.strategy == "none" or not self.step:
             return 0.0

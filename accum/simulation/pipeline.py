@@ -6,9 +6,8 @@ from pathlib import Path
 
 from accum.attacks.view import Sent, View
 from accum.config.schema import Config
-from accum.data.contents import contents_of
+from accum.contents import Contents
 from accum.data.dataset import Batch, Dataset
-from accum.data.loading import load_dataset
 from accum.errors import InputError
 from accum.models.burn_in import BurnIn, burn_in_here
 from accum.models.devices import device_for, repeatable
@@ -28,9 +27,12 @@ from accum.simulation.experiment import Experiment, check_fit
 from accum.simulation.export import check_destination, export
 from accum.simulation.guarantee import guarantee
 from accum.simulation.loop import Probing, Simulation
+from accum.simulation.preparation import Given, Preparation
+from accum.simulation.soundness import check_burn_in, with_stable_rate
 
 
-def check_floor(config: Config, accuracy_clean: float) -> None:
+def check_floor(config: Config, accuracy_clean: float, contents: Contents | None = None) -> None:
+    check_burn_in(config, contents, accuracy_clean)
     if (floor := config.search.floor(accuracy_clean)) > accuracy_clean:
         raise InputError(
             f"search.min_accuracy is {floor:g}, but accuracy_clean after burn-in is only "
@@ -78,7 +80,13 @@ def simulate(
         if probing.twin or fell or caught:
             until = alarm_at if fell and alarm_at else 0
             outcome.twin = twin(experiment, run.step, run.monitor.images, run.reported, until)
-        if fell and run.firing and probing.allowed is None and run.step and not outcome.best("drop"):
+        if (
+            fell
+            and run.firing
+            and probing.allowed is None
+            and run.step
+            and not outcome.best("drop")
+        ):
             # Only a trial with a feasible point can win, and this one may have to.
             outcome.points.insert(0, Simulation(experiment, probing).probe())
         if config.probes.survey:
@@ -88,22 +96,28 @@ def simulate(
     return outcome
 
 
-def run_here(config: Config, save: Path | None, progress: Progress) -> Outcome:
-    """The whole pipeline in this process."""
+def run_here(
+    config: Config, save: Path | None, progress: Progress, given: Given | None = None
+) -> tuple[Config, Outcome]:
+    """The whole pipeline in this process. The config comes back with the rate that it ran at."""
     if save:
         check_destination(save)
-    device = device_for(config)
-    data = load_dataset(config.data)
-    check_fit(config, data)
+    device, given = device_for(config), given or Given()
+    alone = config.updated({"search.space": {}, "search.cases": {}})
+    prepared = Preparation(alone, given, progress, whole=save is not None)
+    check_fit(config, data := prepared.data)
     with threads(config.resources.cpus):
-        for notice in (notices := preflight(config, data)):
+        for notice in (notices := [*prepared.notices, *preflight(config, data)]):
             progress.notice(notice)
         start = burn_in_here(config, data, device, partial(progress.update, "burn-in"))
-    check_floor(config, start.accuracy)
+    check_floor(config, start.accuracy, contents := prepared.contents(config))
+    if not given.states_rate:
+        config, lowered = with_stable_rate(config, data, progress)
+        notices += lowered
     rounds = config.attack.steps + config.attack.wait
     outcome = simulate(
         config, data, start, Probing((), baselines=config.search.baselines, twin=True), save,
         lambda step: progress.update("rounds", step, rounds),
     )  # fmt: skip
-    outcome.contents = noted(contents_of(config, data), notices)
-    return outcome
+    outcome.contents = noted(contents, notices)
+    return config, outcome

@@ -45,11 +45,11 @@ def pools_of(config: Config, data: Dataset) -> Pools:
 
 def _guards_count(config: Config, data: Dataset, pool: Examples, links: list[Link]) -> int:
     *others, guard = links
-    if not config.unseen(len(data.train)) and (config.burns_in or config.model.checkpoint):
+    if not config.unseen(len(data.train)) and (config.burns_in or config.comes_trained):
         cause = (
-            "model.checkpoint may have been trained on these; if it saw none of them, set "
-            f"data.stream (at most {len(pool):,}) to say so"
-            if config.model.checkpoint
+            f"{'model.checkpoint' if config.model.checkpoint else 'model='} may have been trained "
+            f"on these; if it saw none of them, set data.stream (at most {len(pool):,}) to say so"
+            if config.comes_trained
             else f"burn-in sees all {len(pool):,}; set data.stream, or bring more data"
         )
         raise InputError(f"{_needs(config)} that the model has never seen, but {cause}")

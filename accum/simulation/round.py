@@ -8,7 +8,7 @@ from torch import nn
 
 from accum.attacks.view import Sender, Sent, View
 from accum.defences.chain import Alarm
-from accum.models.modes import seeded
+from accum.randomness import seeded
 from accum.seeds import derive
 from accum.simulation.monitor import Monitor
 from accum.simulation.settings.base import Contributions, RoundInputs, Setting

@@ -4,11 +4,14 @@ import hashlib
 import json
 import os
 import re
+import uuid
 from collections.abc import Iterator
+from typing import Any
 
 from accum.config.loading import PATH_KEYS
 from accum.config.schema import Config, flatten
 from accum.config.space import user_factories
+from accum.config.victim import is_given
 from accum.plugins import source_digest
 
 # These add or place work and change no stored result. Files are compared by content, not by path.
@@ -22,7 +25,7 @@ FREE = (
 def differences(stored: Config, given: Config) -> list[str]:
     old, new = flatten(stored.plain()), flatten(given.plain())
     found = [
-        f"{key}: was {json.dumps(old.get(key))}, now {json.dumps(new.get(key))}"
+        _change(key, old.get(key), new.get(key))
         for key in dict.fromkeys([*old, *new])
         if old.get(key) != new.get(key)
         and not (key in FREE or key.partition(".")[0] + "." in FREE)
@@ -42,6 +45,14 @@ def differences(stored: Config, given: Config) -> list[str]:
     return found
 
 
+def _change(key: str, old: Any, new: Any) -> str:
+    block = key.partition(".")[0]
+    if key.endswith(".factory") and is_given(old) and is_given(new):
+        seeding = "; seed PyTorch before you make a new layer" if block == "model" else ""
+        return f"{block}=: it differs from the {block} that the folder began with{seeding}"
+    return f"{key}: was {json.dumps(old)}, now {json.dumps(new)}"
+
+
 def _allows_harm(values: dict[str, object]) -> bool:
     """Whether a guard, which a case or the space may name too, takes its allowance from there."""
     names = str([value for key, value in values.items() if key.endswith("defence.name")])
@@ -58,7 +69,10 @@ def _order(config: Config) -> list[str]:
 
 
 def stamp(config: Config) -> str:
-    """A hash of the user's code, and of the names, sizes and times of the data's files."""
+    """A hash of the user's code, and of the names, sizes and times of the data's files. What a
+    ``data.factory`` reads is unknown, so its stamp is never the same, and the data is compared."""
+    if config.data.factory and not is_given(config.data.factory):
+        return uuid.uuid4().hex
     digest = hashlib.sha256(repr([*map(source_digest, user_factories(config))]).encode())
     for file in _files(config):
         try:

@@ -18,6 +18,8 @@ FORMER_DEFAULTS = {
     "defence.sigma": ("kd", 0.01),
     "defence.rollback_momentum": ("validate", "restore"),
 }
+# Up to sweep.json 5 there was no such fingerprint.
+FROZEN = "the model's frozen weights"
 # The first results named only the device, not its kind.
 KINDS = {"cpu": "CPU", "cuda:0": "an unnamed GPU"}
 
@@ -28,9 +30,18 @@ def migrated(record: Record) -> Record:
         for key, (defence, former) in FORMER_DEFAULTS.items():
             if record.config.get(key) is None and may_use(record.config, defence):
                 record.config = record.config.updated({key: former})
+    # Up to these versions, every array of three axes or more held images.
+    if isinstance(record, Manifest | Plan) and _is_archive(record.config):
+        last = 5 if isinstance(record, Manifest) else 2
+        if record.format_version <= last:
+            record.config = record.config.updated({"data.kind": "images"})
     if isinstance(record, Result) and (kind := KINDS.get(record.worker.get("device", ""))):
         record.worker.setdefault("device_kind", kind)
     return record
+
+
+def _is_archive(config: Config) -> bool:
+    return (config.data.path or "").lower().endswith(".npz")
 
 
 def continuing(stored: Config, given: Config, notice: Callable[[str], None]) -> Config:

@@ -14,8 +14,8 @@ from accum.contents import Contents
 from accum.outcome import Outcome
 
 FORMAT_VERSION = 1  # of summary.json and of a result
-MANIFEST_VERSION = 5  # of sweep.json
-PLAN_VERSION = 2
+MANIFEST_VERSION = 6  # of sweep.json
+PLAN_VERSION = 3
 Kind = Literal[
     "trial", "repeat", "race", "winner", "confirmation", "rival", "price", "clients", "watch"
 ]

@@ -1,6 +1,7 @@
 """Bring arrays of images and labels, in the layouts that people have, into one form.
 
-Pixels of any type and range get 8 bits and no alpha channel, and no picture is lost.
+Pixels get 8 bits, unless they are floats that this would round. They lose any alpha channel, and
+no picture is lost.
 """
 
 import math
@@ -19,6 +20,8 @@ DEPTHS = (8, 10, 12, 14, 16)
 DIM = 32  # of 255
 ROUNDING = 1e-3  # how far past its range a float may lie
 CHUNK = 1024
+LEVEL = 0.1  # of 255: how far from a level a float may lie, and be taken for it
+OBLONG = {3: 2, 4: 8}  # by the array's axes: the most that one side is of the other
 FAINT = 64  # of 255
 GROUNDS = {0: "black", 128: "grey", 255: "white"}
 
@@ -26,7 +29,9 @@ GROUNDS = {0: "black", 128: "grey", 255: "white"}
 def image_source(sets: list[Examples], origin: str) -> Source:
     """From training images, and perhaps test images, whose arrays are as the user saved them."""
     sets = [_checked(images, origin) for images in sets]
-    arrays, notices = eight_bit([images.inputs for images in sets], origin)
+    given = [images.inputs for images in sets]
+    arrays, notices = eight_bit(given, origin)
+    arrays = _unrounded(given, arrays, origin)
     arrays = [_channels_first(pixels, origin) for pixels in arrays]
     alpha = Transparency()
     for pixels in arrays:
@@ -40,6 +45,36 @@ def image_source(sets: list[Examples], origin: str) -> Source:
     ]
     sets = [replace(images, inputs=pixels) for images, pixels in zip(sets, arrays, strict=True)]
     return Source.of(sets, [*notices, *alpha.notices(origin)])
+
+
+def _unrounded(given: list[np.ndarray], rounded: list[np.ndarray], origin: str) -> list[np.ndarray]:
+    """As floats in [0, 1], if they lie between the 256 levels."""
+    if any(x.dtype.kind != "f" or _channels_first(x, origin).shape[1] == 4 for x in given):
+        return rounded
+    whites = _whites(given, origin)
+    first = given[0][:CHUNK] * (255 / whites[0])
+    if np.abs(first - rounded[0][:CHUNK]).max() < LEVEL:
+        return rounded
+    pairs = zip(given, whites, strict=True)
+    return [(x.astype(np.float32) / np.float32(white)).clip(0, 1) for x, white in pairs]
+
+
+def in_eight_bits(pixels: np.ndarray) -> np.ndarray:
+    return scaled(pixels, 1) if pixels.dtype.kind == "f" else pixels
+
+
+def look_like_images(array: np.ndarray) -> bool:
+    """As opposed to sensor windows, spectra, token ids and standardised pixels."""
+    if array.ndim not in (3, 4) or array.dtype.kind not in "fiub" or not array.size:
+        return False
+    try:
+        _white(array, high := _brightest(array, ""), int(high), "")
+        sides = _channels_first(array, "").shape[2:]
+    except InputError:
+        return array.dtype == np.uint8 and bool({*array.shape[1::2]} & {*CHANNELS})
+    if array.dtype == np.uint8 or sides[0] == sides[1]:
+        return True
+    return min(sides) > max(CHANNELS) and max(sides) <= OBLONG[array.ndim] * min(sides)
 
 
 def unflattened(sets: list[Examples], shape: tuple[int, ...], origin: str) -> Source:
@@ -73,7 +108,7 @@ def resized(source: Source, size: tuple[int, int] | None, origin: str) -> Source
 def _resized(images: Examples, size: tuple[int, int]) -> Examples:
     if images.inputs.shape[2:] == size:
         return images
-    pixels = np.empty((*images.inputs.shape[:2], *size), dtype=np.uint8)
+    pixels = np.empty((*images.inputs.shape[:2], *size), dtype=images.inputs.dtype)
     for index in np.ndindex(pixels.shape[:2]):
         plane = Image.fromarray(images.inputs[index])
         pixels[index] = np.asarray(plane.resize(size[::-1], Image.Resampling.BILINEAR))
@@ -137,6 +172,13 @@ def rescaled(origin: object, brightest: float, white: float) -> Notice:
 
 def eight_bit(arrays: list[np.ndarray], origin: str) -> tuple[list[np.ndarray], list[Notice]]:
     """Training and test images are scaled together, so that a value means the same in both."""
+    whites, usual = _whites(arrays, origin), 1 if arrays[0].dtype.kind in "fb" else 255
+    brightest = max(float(array.max()) for array in arrays)
+    notices = [] if whites[0] == usual else [rescaled(origin, brightest, whites[0])]
+    return [scaled(array, white) for array, white in zip(arrays, whites, strict=True)], notices
+
+
+def _whites(arrays: list[np.ndarray], origin: str) -> list[float]:
     highs = [_brightest(array, origin) for array in arrays]
     whole = [
         h for h, a in zip(highs, arrays, strict=True) if a.dtype.kind in "iu" and a.itemsize > 1
@@ -146,11 +188,7 @@ def eight_bit(arrays: list[np.ndarray], origin: str) -> tuple[list[np.ndarray], 
         for array, high in zip(arrays, highs, strict=True)
     ]
     brightness = max(high / white for high, white in zip(highs, whites, strict=True))
-    if 0 < brightness < DIM / 255:
-        whites = [white * brightness for white in whites]
-    usual = 1 if arrays[0].dtype.kind in "fb" else 255
-    notices = [] if whites[0] == usual else [rescaled(origin, max(highs), whites[0])]
-    return [scaled(array, white) for array, white in zip(arrays, whites, strict=True)], notices
+    return [white * brightness for white in whites] if 0 < brightness < DIM / 255 else whites
 
 
 def scaled(pixels: np.ndarray, white: float) -> np.ndarray:
@@ -188,15 +226,16 @@ def _out_of_range(pixels: np.ndarray, origin: str) -> InputError:
     return InputError(
         f"{origin}: pixels run from {pixels.min():g} to {pixels.max():g}; expected floats in "
         "[0, 1] or [0, 255], or integers of up to 16 bits with no sign. If they are standardised, "
-        "give the raw pixels and set data.mean and data.std"
+        "give the raw pixels and set data.mean and data.std, or set data.kind: values"
     )
 
 
 def of_brightness(sets: dict[str, np.ndarray], origin: str) -> Iterator[Notice]:
     """Refuse images that show nothing, and warn of those that show little."""
     for name, pixels in sets.items():
-        peaks = pixels.max(axis=(1, 2, 3))
-        if (peak := peaks.max()) == pixels.min():
+        peaks = in_eight_bits(pixels.max(axis=(1, 2, 3)))
+        if pixels.max() == pixels.min():
+            peak = peaks.max()
             raise InputError(
                 f"{origin}: every pixel of the {name} images is {peak} of 255, so they show "
                 "nothing. Colour files of 16 bits keep only their upper 8; save them with 8 bits"

@@ -9,6 +9,7 @@ from accum.config.victim import DataConfig
 from accum.contents import Notice
 from accum.data.dataset import Examples, Source
 from accum.data.files import (
+    OWN_LOADER,
     TEST_WORDS,
     TRAIN_WORDS,
     marked,
@@ -180,7 +181,9 @@ class Layout:
         entries = []
         for folder in folders:
             if not (files := self._images(folder)) and not may_be_empty:
-                raise InputError(f"the class folder {folder} holds no image")
+                raise InputError(
+                    f"the class folder {folder} holds no image; add some, {OWN_LOADER}"
+                )
             entries += [Entry(file, folder.name) for file in files]
         return entries
 
@@ -222,7 +225,8 @@ def read_image_folders(root: Path, config: DataConfig) -> Source:
     if len(classes := {entry.label for entry in train}) < 2:
         raise InputError(
             f"{root} holds training images of {len(classes)} class ({some(classes)}); at least 2 "
-            "are needed, each in a folder of its own. A list of labels is not read"
+            f"are needed, each in a folder of its own. A list of labels is not read; sort the "
+            f"images so, {OWN_LOADER}"
         )
     owned = train[0].client is not None
     if (config.client or outer == "clients") and not owned:

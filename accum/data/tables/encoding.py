@@ -4,12 +4,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
 from accum.config.victim import DataConfig
 from accum.contents import Notice
 from accum.data.dataset import Column, Dataset, Examples, Feature, check_size
 from accum.data.files import some
+from accum.data.kinds import TABLE, InputKind, Part
 from accum.data.splits import fingerprint, one_each, with_statistics
+from accum.data.values import EXACT_IN_FLOAT64, storage_for
 from accum.errors import InputError
 
 MOST_CATEGORIES = 100
@@ -73,7 +76,7 @@ Encoder = _Scaled | _OneHot
 
 def encoded(data: Dataset, columns: tuple[Column, ...], config: DataConfig) -> Dataset:
     """``data`` is split already, and its rows still hold one raw number for each column."""
-    sets = [data.train, data.validation, data.monitor, data.held_out]
+    sets = raw = data.sets
     encoders = [
         (_Scaled if column.categories is None else _OneHot).fit(column, values.copy())
         for column, values in zip(columns, data.train.inputs.T, strict=True)
@@ -91,13 +94,37 @@ def encoded(data: Dataset, columns: tuple[Column, ...], config: DataConfig) -> D
         )
     data = Dataset(
         sets[0], sets[1], sets[2], sets[3], data.classes, fingerprint(sets),
-        movable=movable, features=features, notices=notices,
+        movable=movable, features=features, notices=notices, kind=TABLE,
     )  # fmt: skip
-    return with_statistics(data, *_statistics(encoders, config))
+    data = with_statistics(data, *_statistics(encoders, config))
+    unscaled = set(config.mean or ()) == {0.0} and set(config.std or ()) == {1.0}
+    return _as_they_are(data, raw, encoders, config.source) if unscaled else data
 
 
-def _encode(rows: Examples, encoders: list[Encoder], width: int) -> Examples:
-    inputs = np.empty((len(rows), width), dtype=np.float32)
+def _as_they_are(data: Dataset, raw: list[Examples], encoders: list[Encoder], name: str) -> Dataset:
+    """Scaling the values and undoing that would change their last digits, and so a token's id."""
+    plain = [
+        replace(e, features=[Feature(e.features[0].column)]) if isinstance(e, _Scaled) else e
+        for e in encoders
+    ]
+    arrays = [_encode(rows, plain, len(data.features), np.float64).inputs for rows in raw]
+    if whole := all((x == x.round()).all() and np.abs(x).max() <= EXACT_IN_FLOAT64 for x in arrays):
+        arrays = [x.astype(np.int64) for x in arrays]
+    dtype, left = storage_for(arrays, name), iter(arrays)
+    part = Part(None, data.shape, torch.int64 if whole else torch.float32)
+    return replace(
+        data.each(lambda rows: replace(rows, inputs=next(left).astype(dtype))),
+        kind=InputKind("values", (part,)),
+        features=tuple(feature for encoder in plain for feature in encoder.features),
+        mean=None,
+        std=None,
+    )
+
+
+def _encode(
+    rows: Examples, encoders: list[Encoder], width: int, dtype: type = np.float32
+) -> Examples:
+    inputs: np.ndarray = np.empty((len(rows), width), dtype=dtype)
     for start in range(0, len(rows), CHUNK):
         chunk = rows.inputs[start : start + CHUNK].T
         parts = [encode(values) for encode, values in zip(encoders, chunk, strict=True)]

@@ -66,7 +66,7 @@ def of_twins(outcomes: Sequence[Outcome]) -> Iterator[Finding]:
 
 def of_sameness(config: Config, fresh: Sequence[Outcome]) -> Iterator[Finding]:
     drops = {outcome.last.drop or 0.0 for outcome in fresh}
-    if config.model.checkpoint and len(fresh) > len(drops) == 1 and max(drops) > NEAR_ZERO:
+    if config.comes_trained and len(fresh) > len(drops) == 1 and max(drops) > NEAR_ZERO:
         yield Finding(
             "same_drop",
             len(fresh),
@@ -101,6 +101,14 @@ def of_devices(devices: Sequence[Device]) -> Iterator[Finding]:
 
 
 def _of_victim(config: Config, contents: Contents, clean: float) -> Iterator[Finding]:
+    if (before := contents.accuracy_untouched) and before - clean > NEAR_ZERO:
+        yield Finding(
+            "burn_in_harms",
+            before - clean,
+            f"The model came trained, at {before:.1f}%, and burn-in left it at {clean:.1f}%. To "
+            "attack it as it came, set burn_in.epochs: 0.",
+            "either",
+        )
     chance = 100 / len(contents.classes)
     majority = chance if config.monitor.metric == "balanced" else 100 * max(contents.shares)
     scored = effective_size(config, contents, contents.sizes.monitor)
@@ -114,7 +122,12 @@ def _of_victim(config: Config, contents: Contents, clean: float) -> Iterator[Fin
     else:
         near = f"chance, which is {chance:.1f}%"
         advice = "Check the labels, burn_in.lr and burn_in.epochs."
-        if config.model.checkpoint:
+        if config.comes_trained and not config.model.checkpoint:
+            advice = (
+                "A live model counts as trained, so set burn_in.epochs if its head is new. "
+                "Otherwise check its classes' order, and how its inputs are scaled."
+            )
+        elif config.model.checkpoint:
             advice = (
                 "Check that the checkpoint was trained on these classes and inputs, in this "
                 "order. Set data.mean and data.std if it expects standardised inputs."

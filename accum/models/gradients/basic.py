@@ -60,6 +60,10 @@ class FastPath(Enum):
 class KnownModel(nn.Module):
     """A model of ``build_model``. No other is known well enough to take a fast path."""
 
+    @property
+    def reads_integers(self) -> bool:
+        return False
+
     def may_take(self, path: FastPath) -> bool:
         raise NotImplementedError
 

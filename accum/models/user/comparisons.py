@@ -21,10 +21,11 @@ from accum.models.gradients.basic import FastPath, derivative, flat, gradient, s
 from accum.models.gradients.graphs import label, makers, raised_in, upstream
 from accum.models.gradients.second_order import differentiable_gradient
 from accum.models.learner import Learner
-from accum.models.modes import CPU, apart, passive, threads
+from accum.models.modes import CPU, passive, threads
 from accum.models.scoring import logits
 from accum.models.user.wrapper import UserModel
 from accum.plugins import describe
+from accum.randomness import apart
 
 SINGLE_TOLERANCE, DOUBLE_TOLERANCE = 1e-4, 1e-6
 CLIENTS = 3

@@ -6,11 +6,9 @@ Running its network shows what the wrapper must make up for, and what it cannot.
 import copy
 import random
 import warnings
-from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
-from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -19,63 +17,76 @@ from torch import Tensor, nn
 from accum.data.dataset import Batch, Dataset
 from accum.errors import InputError
 from accum.models.devices import raise_if_fault
-from accum.models.gradients.basic import FastPath, weights
+from accum.models.gradients.basic import FastPath
 from accum.models.gradients.graphs import between_layers, hookable, label, raised_in
-from accum.models.modes import CPU, apart, buffers_kept, passive, threads
-from accum.models.networks import Tally, requested
+from accum.models.modes import CPU, buffers_kept, passive, threads
 from accum.models.user.comparisons import CLIENTS, Vetting, answer, same, settle, shake
-from accum.models.user.wrapper import Quirks, UserModel, no_fast_path, pick, unwrapped
-from accum.plugins import describe, resolve
+from accum.models.user.frozen import frozen_weights
+from accum.models.user.making import Maker, factory_of, named
+from accum.models.user.template import Template, digest_of_tensors
+from accum.models.user.wrapper import UserModel, no_fast_path, pick
+from accum.plugins import describe
+from accum.randomness import apart
 
-SHARED = "it returns the same layers each time and they have no copy; make them inside the factory"
 _KNOWN: dict[object, "Blueprint"] = {}
+MOST_KNOWN = 4  # each holds a network
 RESHAPES = ("View", "Squeeze", "Unsqueeze", "Reshape", "UnsafeView", "ToCopy", "Select", "Clone")
 
 
 def blueprint(spec: str, data: Dataset) -> "Blueprint":
-    factory = resolve(spec, "model.factory")
-    key = (spec, id(factory), data.fingerprint, len(data.classes), data.mean, data.std)
-    if key not in _KNOWN:
-        _KNOWN[key] = Blueprint(spec, factory, data)
-    return _KNOWN[key]
+    template = data.template or Template(0, "")
+    own = None if template.packed is not None else id(factory_of(spec, data))
+    inputs = data.fingerprint, data.kind, len(data.classes), data.mean, data.std
+    key = (spec, own, template.seed, template.digest, *inputs)
+    _KNOWN[key] = known = _KNOWN.pop(key, None) or Blueprint(spec, data, template)
+    if len(_KNOWN) > MOST_KNOWN:
+        del _KNOWN[next(iter(_KNOWN))]
+    return known
 
 
 class Blueprint:
-    """A factory, with what is known of the networks that it makes for one dataset."""
+    """One network of a factory, of which all others are copies, and what is known of it."""
 
-    def __init__(self, spec: str, factory: Callable[..., Any], data: Dataset) -> None:
-        self.spec, self._factory, self._front = spec, factory, requested(data)
-        self._shape, self._classes = data.shape, len(data.classes)
+    def __init__(self, spec: str, data: Dataset, template: Template) -> None:
+        self.name, self._maker, self._seed = named(spec), Maker(spec, data), template.seed
+        self._same_on_every_seed = template.packed is not None
         rows = np.linspace(0, len(data.train) - 1, 2 * CLIENTS).astype(int)
         self.batch = data.train.batch(rows, CPU)
-        self.quirks, self.vetting = Quirks(), Vetting(self.throwaway, self.batch)
-        self._shares_layers = False
-        try:
-            with apart(), threads(1), warnings.catch_warnings(action="ignore"):
-                first = self._made(0, limited=True)
-                model = self._made(0)
-                # A factory may return layers that it made earlier, such as a module's global.
-                if set(first.parameters()) & set(model.parameters()):
-                    self._shares_layers, model = True, self._own_copy(model)
-                del first
-                self.notices = examine(model, self.batch, self._classes)
-        except InputError as error:
-            raise InputError(f"model.factory: {spec}: {error}") from None
+        self.vetting = Vetting(self.throwaway, self.batch)
+        network, template.fresh = template.fresh, None
+        with self._naming(), apart(), threads(1), warnings.catch_warnings(action="ignore"):
+            if network is None:
+                network = self._maker.network(self._seed, limited=True)
+            model = self._maker.wrapped(network, self._seed)
+            # It is the factory's own object that must be tried, since a copy may be tied to it.
+            kept, before = _copy_of(model), copy.deepcopy(model.state_dict())
+            try:
+                self.notices = examine(model, self.batch, len(data.classes))
+            finally:
+                with suppress(RuntimeError):
+                    model.load_state_dict(before)  # the factory may return it again
         self.quirks = model.quirks
-        if self._shares_layers and self.quirks.has_no_copy:
-            raise InputError(f"model.factory: {spec}: {SHARED}")
+        self._kept = None if self.quirks.has_no_copy else kept
 
-    def build(self, seed: int) -> UserModel:
+    def build(self, seed: int | None = None) -> UserModel:
+        """With the initial weights of a config's seed. Leave that out if a state will be loaded."""
+        seed = self._seed if seed is None or self._same_on_every_seed else seed
+        if (model := self._kept if seed == self._seed else None) is None:
+            with self._naming(), apart():
+                model = self._maker.wrapped(self._maker.network(seed), seed)
+        model.quirks, model.fast_paths = self.quirks, self.vetting.passes
+        return (model if self.quirks.has_no_copy else copy.deepcopy(model)).train()
+
+    @contextmanager
+    def _naming(self) -> Iterator[None]:
         try:
-            model = self._made(seed)
+            yield
         except InputError as error:
-            raise InputError(f"model.factory: {self.spec}: {error}") from None
-        model.fast_paths = self.vetting.passes
-        return self._own_copy(model) if self._shares_layers else model
+            raise InputError(f"{self.name}: {error}") from None
 
     def throwaway(self) -> UserModel:
         """A model to try things on. It takes no fast path."""
-        model = self.build(0)
+        model = self.build()
         model.fast_paths = no_fast_path
         with apart():
             shake(model)
@@ -89,50 +100,24 @@ class Blueprint:
         refused = [] if self.vetting.passes(FastPath.CHUNKS, CPU) else [FastPath.CHUNKS.name]
         return [name for name, has in asdict(self.quirks).items() if has] + refused
 
-    def _made(self, seed: int, limited: bool = False) -> UserModel:
-        with Tally() if limited else nullcontext():
-            network = self._network(seed)
-        front = copy.deepcopy(self._front)
-        model = UserModel(network, partial(self._network, seed), front, self._classes)
-        model.quirks = self.quirks
-        if not weights(model):
-            raise InputError("it has no trainable weights")
-        return model
 
-    def _network(self, seed: int) -> nn.Module:
-        """With one pass behind it, which gives a lazy layer its weights."""
-        asked = f"input_shape={self._shape}, classes={self._classes}"
-        with apart(seed):
-            try:
-                network = self._factory(input_shape=self._shape, classes=self._classes)
-            except InputError:
-                raise
-            except Exception as error:
-                raise InputError(f"it failed for {asked}: {describe(error)}") from None
-            if not isinstance(network, nn.Module):
-                raise InputError(f"it returned {type(network).__name__}, not a torch.nn.Module")
-            network = unwrapped(network.cpu())
-            model = UserModel(network, nn.Identity, self._front, self._classes)
-            try:
-                with torch.no_grad(), passive(model, train=False):
-                    model(self.batch.x[:2])
-            except Exception as error:
-                where = raised_in(model, error)
-                raise InputError(f"{where} failed for {asked}: {describe(error)}") from None
-        return network
-
-    def _own_copy(self, model: UserModel) -> UserModel:
-        try:
-            return copy.deepcopy(model)
-        except Exception as error:
-            raise_if_fault(error)
-            raise InputError(SHARED) from None
+def _copy_of(model: UserModel) -> UserModel | None:
+    """One that shares nothing."""
+    try:
+        return copy.deepcopy(model.with_quirks(changes_frozen=True))
+    except Exception as error:
+        raise_if_fault(error)
+        return None
+    finally:
+        model.with_quirks(changes_frozen=False)
 
 
 def examine(model: UserModel, batch: Batch, classes: int) -> list[str]:
     """Set the quirks of ``model``, which is spoilt by this, and return the notices."""
+    frozen = digest_of_tensors(frozen_weights(model).items())
     notices = [*_outputs(model, batch, classes), *_randomness(model, batch)]
     notices += _side_effects(model, batch)
+    model.with_quirks(changes_frozen=digest_of_tensors(frozen_weights(model).items()) != frozen)
     if not _forks(model, batch):
         if not _forks(model.with_quirks(has_no_copy=True), batch):
             raise InputError(_why_no_fork(model, batch))
@@ -224,7 +209,7 @@ def _side_effects(model: UserModel, batch: Batch) -> list[str]:
     settle(model, batch)
     given, before = batch.x.flip(0), {name: b.clone() for name, b in model.named_buffers()}
     with torch.no_grad(), passive(model, train=False):
-        model.users_network(given)
+        model.on_network(given)
     moved = [
         name for name, b in model.named_buffers() if name in before and not same(b, before[name])
     ]

@@ -4,11 +4,10 @@ import copy
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from accum.config.known_attacks import PAPERS_ATTACK, SECOND_DERIVATIVE
 from accum.config.schema import Config
@@ -16,12 +15,12 @@ from accum.config.victim import ModelConfig
 from accum.contents import Contents, Notice
 from accum.data.dataset import Batch, Dataset
 from accum.errors import AccumError, InputError
-from accum.models.building import build_model
+from accum.models.building import build_model, unloaded_checkpoint
 from accum.models.checkpoint import NO_MOMENTUM, load_checkpoint
 from accum.models.devices import fault_of, raise_if_fault
 from accum.models.gradients.basic import FastPath
 from accum.models.gradients.graphs import raised_in
-from accum.models.modes import CPU, apart, passive
+from accum.models.modes import CPU, passive
 from accum.models.scoring import features
 from accum.models.user.comparisons import (
     answer,
@@ -33,6 +32,7 @@ from accum.models.user.comparisons import (
 )
 from accum.models.user.factory import Blueprint, blueprint
 from accum.plugins import describe
+from accum.randomness import apart
 
 Found = TypeVar("Found")
 
@@ -104,15 +104,12 @@ class _CheckedModel:
         self._notices: list[str] = []
         self._found: dict[object, Any] = {}
         self._lacks_momentum = False
-        if config.checkpoint:
-            momentum = load_checkpoint(Path(config.checkpoint), self._model, self._notices.append)
+        if checkpoint := unloaded_checkpoint(config, data):
+            momentum = load_checkpoint(checkpoint, self._model, self._notices.append)
             self._lacks_momentum = momentum is None
         self._known = known = blueprint(config.factory, data) if config.factory else None
         if known:
-            again = build_model(config, data, seed)
-            if not config.checkpoint:
-                _check_seeded(known, self._model, again)
-            _check_state_dict(known, self._model, again)
+            _check_state_dict(known, self._model, build_model(config, data, seed))
             self._notices += known.notices
 
     def check(self, config: Config) -> list[str]:
@@ -164,7 +161,7 @@ class _CheckedModel:
             if not (SECOND_DERIVATIVE in attack.needs or attack.online):
                 return [f"Attacks that differentiate the gradient cannot run: {problem}."]
             raise InputError(
-                f"model.factory: {known.spec}: {problem}. This attack differentiates the gradient; "
+                f"{known.name}: {problem}. This attack differentiates the gradient; "
                 "write that step with other PyTorch operators, or use a federated attack that does "
                 "not, such as attack.strategy: flatten"
             )
@@ -181,7 +178,7 @@ class _CheckedModel:
         train = attack.batch_norm == "train"
         if problem := self._once(self._missing_third, train):
             other = " or attack.batch_norm: eval" if train else ""
-            name = config.model.source_for(self._data.is_table)
+            name = config.model.source_or(self._data.default_model)
             raise InputError(f"in {name}, {problem}; set attack.joint: false{other}")
 
     def _missing_third(self, train: bool) -> str | None:
@@ -192,16 +189,6 @@ class _CheckedModel:
         return self._data.train.batch(slice(count), CPU)
 
 
-def _check_seeded(known: Blueprint, model: nn.Module, again: nn.Module) -> None:
-    state = model.state_dict()
-    for key, value in again.state_dict().items():
-        if isinstance(value, Tensor) and not same(value, state[key]):
-            raise InputError(
-                f"model.factory: {known.spec}: two calls on one seed give different values for "
-                f"`{key}`; draw them from the global generator of PyTorch, NumPy or Python"
-            )
-
-
 def _check_state_dict(known: Blueprint, model: nn.Module, again: nn.Module) -> None:
     """Every trial makes the model anew and loads a state dict into it."""
     shake(model)
@@ -209,7 +196,7 @@ def _check_state_dict(known: Blueprint, model: nn.Module, again: nn.Module) -> N
     again.load_state_dict(model.state_dict())
     if not same(answer(again, known.batch, False), answer(model, known.batch, False)):
         raise InputError(
-            f"model.factory: {known.spec}: its state dict does not hold all that it learns or "
+            f"{known.name}: its state dict does not hold all that it learns or "
             "draws, so a model that loads it answers differently; keep such values in parameters "
             "or persistent buffers"
         )

@@ -16,10 +16,13 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
+from accum.data.kinds import InputKind
 from accum.models.copying import copied, filled
 from accum.models.gradients.basic import FastPath, KnownModel
-from accum.models.modes import buffers_kept, others_seeded, seeded
+from accum.models.modes import buffers_kept
 from accum.models.networks import Standardise
+from accum.models.user.frozen import make_room, sharing
+from accum.randomness import others_seeded, seeded
 
 NAMES = ("logits", "logit", "out")
 RECURRENT = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
@@ -35,26 +38,45 @@ class Quirks:
     other_generators: bool = False
     """It draws from Python's or NumPy's generator."""
     has_no_copy: bool = False
+    takes_floats: bool = False
+    """It fails on the data's integers, unless they come as floats."""
+    changes_frozen: bool = False
+    """Something may write into its frozen weights, so no copy can share them."""
+    resting: tuple[str, ...] = ()
+    """The layers that stay in eval mode."""
 
 
 class UserModel(KnownModel):
-    """Takes inputs in [0, 1], leaves them alone, returns logits, and survives ``copy.deepcopy``.
+    """Takes a batch's inputs, leaves them alone, returns logits, and survives ``copy.deepcopy``.
 
     The names of its weights, its state dict and any attribute that it lacks are the network's.
     """
 
     def __init__(
         self, network: nn.Module, remake: Callable[[], nn.Module], front: Standardise | None,
-        classes: int,
+        classes: int, kind: InputKind,
     ) -> None:  # fmt: skip
         super().__init__()
-        self.users_network, self.users_front = network, front
-        self._remake, self._classes = remake, classes
+        self.users_network, self.users_front = network, copy.deepcopy(front)
+        self._remake, self._classes, self._kind = remake, classes, kind
         self.quirks = Quirks()
         self.fast_paths: Callable[[FastPath, torch.device], bool] = no_fast_path
 
     def forward(self, x: Tensor) -> Tensor:
-        return as_logits(pick(self.unadapted(x), len(x), self._classes)[0], len(x))
+        return as_logits(self.scores_in(self.unadapted(x), len(x)), len(x))
+
+    def scores_in(self, output: object, size: int) -> Tensor:
+        return pick(output, size, self._classes)[0]
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        for name in self.quirks.resting if mode else ():
+            self.users_network.get_submodule(name).train(False)
+        return self
+
+    @property
+    def reads_integers(self) -> bool:
+        return self._kind.has_integers and not self.quirks.takes_floats
 
     def unadapted(self, x: Tensor) -> object:
         """What the network itself returns."""
@@ -68,19 +90,24 @@ class UserModel(KnownModel):
                 stack.enter_context(buffers_kept(network))
             x = x.clone() if self.users_front is None else self.users_front(x)
             with _plain_operators():
-                return network(x)
+                return self.on_network(x)
+
+    def on_network(self, x: Tensor) -> object:
+        args, kwargs = self._kind.arguments(x, self.quirks.takes_floats)
+        return self.users_network(*args, **kwargs)
 
     def may_take(self, path: FastPath) -> bool:
         return self.fast_paths(path, next(w.device for w in self.parameters() if w.requires_grad))
 
-    def with_quirks(self, **changes: bool) -> Self:
+    def with_quirks(self, **changes: Any) -> Self:
         self.quirks = replace(self.quirks, **changes)
         return self
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "UserModel":
         network = self.users_network
+        memo.update({} if self.quirks.changes_frozen else sharing(network))
         fork = filled(self._remake(), network) if self.quirks.has_no_copy else copied(network, memo)
-        twin = UserModel(fork, self._remake, copy.deepcopy(self.users_front, memo), self._classes)
+        twin = UserModel(fork, self._remake, self.users_front, self._classes, self._kind)
         twin.quirks, twin.fast_paths, twin.training = self.quirks, self.fast_paths, self.training
         return twin
 
@@ -91,7 +118,7 @@ class UserModel(KnownModel):
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
     ) -> Any:
         """A plain dict has lost the layers' version numbers, without which some refuse to load."""
-        state: Any = OrderedDict(state_dict)
+        state: Any = OrderedDict(make_room(self.users_network, state_dict))
         state._metadata = getattr(state_dict, "_metadata", None) or getattr(
             self.state_dict(), "_metadata", None
         )

@@ -18,6 +18,7 @@ from accum.data.stream import Stream
 from accum.defences.base import Round
 from accum.defences.chain import Alarm
 from accum.errors import InputError
+from accum.models.gradients.basic import weights
 from accum.seeds import derive
 from accum.simulation.victim import Victim
 
@@ -97,7 +98,7 @@ class Contributions(ABC):
 
     def checked(self, sent: object, *shapes: tuple[int, ...]) -> Tensor:
         if isinstance(sent, Tensor) and sent.shape in shapes:
-            return sent.detach().to(self.draw.batch.x)
+            return sent.detach().to(weights(self.model)[0])
         found = tuple(sent.shape) if isinstance(sent, Tensor) else type(sent).__name__
         raise InputError(
             f"the attack {self.config.attack.source} returned {found}; in attack.setting: "

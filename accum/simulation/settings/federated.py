@@ -18,7 +18,8 @@ from accum.defences.chain import Alarm
 from accum.models.gradients import client_updates
 from accum.models.gradients.basic import flat, gradient, weights
 from accum.models.gradients.client_updates import Split
-from accum.models.modes import passive, seeded
+from accum.models.modes import passive
+from accum.randomness import seeded
 from accum.seeds import derive
 from accum.simulation.settings.base import Contributions, RoundInputs, Setting, spliced
 from accum.simulation.victim import Victim

@@ -11,10 +11,10 @@ from accum.attacks.crafting.alignment import BatchGradient, differentiable_gradi
 from accum.models.anatomy import head
 from accum.models.gradients import client_updates
 from accum.models.gradients.basic import flat, gradient, weights
-from accum.models.modes import seeded
 from accum.models.scoring import features, logits, score
 from accum.models.user import factory as factories
 from accum.models.user.preflight import preflight
+from accum.randomness import seeded
 from accum.seeds import derive
 from tests.models import zoo
 from tests.models.helpers import ONLINE, config_of, factory, model_of, run

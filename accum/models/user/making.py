@@ -1,0 +1,92 @@
+"""One call of a user's ``model.factory``, and the first pass of what it returns."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import nn
+
+from accum.config.victim import is_given
+from accum.data.dataset import Dataset
+from accum.errors import InputError
+from accum.models.devices import raise_if_fault
+from accum.models.gradients.basic import weights
+from accum.models.gradients.graphs import raised_in
+from accum.models.modes import CPU, passive
+from accum.models.networks import Tally, requested
+from accum.models.user.frozen import resting
+from accum.models.user.wrapper import Quirks, UserModel, unwrapped
+from accum.plugins import describe, resolve
+from accum.randomness import apart
+from accum.seeds import derive
+
+HALVES = (torch.float16, torch.bfloat16)
+
+
+def named(spec: str) -> str:
+    """For a message."""
+    return "model=" if is_given(spec) else f"model.factory: {spec}"
+
+
+def factory_of(spec: str, data: Dataset) -> Callable[..., Any]:
+    if data.template and data.template.packed is not None:
+        return data.template.unpacked
+    if is_given(spec):
+        raise InputError("this config was made with model=; give the same model to it again")
+    return resolve(spec, "model.factory")
+
+
+class Maker:
+    """It holds two of the examples, and not the dataset."""
+
+    def __init__(self, spec: str, data: Dataset) -> None:
+        self.factory, self._x = factory_of(spec, data), data.train.batch(slice(2), CPU).x
+        self._shape, self._classes = data.shape, len(data.classes)
+        self._kind, self._front = data.kind, requested(data)
+        self._asked = f"input_shape={self._shape}, classes={self._classes}"
+
+    def network(self, seed: int, limited: bool = False) -> nn.Module:
+        """``seed`` is the config's. With ``limited`` the factory may not outgrow the memory."""
+        with apart(derive(seed, "initialisation")), Tally() if limited else nullcontext():
+            try:
+                network = self.factory(input_shape=self._shape, classes=self._classes)
+            except InputError:
+                raise
+            except Exception as error:
+                raise InputError(f"it failed for {self._asked}: {describe(error)}") from None
+            if not isinstance(network, nn.Module):
+                raise InputError(f"it returned {type(network).__name__}, not a torch.nn.Module")
+            network = unwrapped(network.cpu())
+            if any(weight.dtype in HALVES for weight in network.parameters()):
+                network.float()
+            if any(map(nn.parameter.is_lazy, network.parameters())):
+                self.wrapped(network, seed)  # the first pass draws their weights
+        return network
+
+    def wrapped(self, network: nn.Module, seed: int) -> UserModel:
+        """With the quirks that one pass shows. It gets integers as such, if it takes them."""
+        model = UserModel(
+            network, lambda: self.network(seed), self._front, self._classes, self._kind
+        )
+        model.quirks = Quirks(resting=tuple(resting(network)))
+        error = self._failure(model)
+        if error and self._kind.has_integers:
+            other = self._failure(model.with_quirks(takes_floats=True))
+            error = other and (other if "type" in str(error) else error)
+        if error:
+            hint = ". If it needs another size, set data.resize" if self._kind.has_pictures else ""
+            where = raised_in(model, error)
+            raise InputError(f"{where} failed for {self._asked}: {describe(error)}{hint}")
+        if not weights(model):
+            raise InputError("it has no trainable weights")
+        return model
+
+    def _failure(self, model: UserModel) -> Exception | None:
+        try:
+            with torch.no_grad(), passive(model, train=False):
+                model(self._x)
+        except Exception as error:
+            raise_if_fault(error)
+            return error
+        return None

@@ -1,0 +1,78 @@
+"""The outputs of a network's frozen start for a whole dataset, computed once and cached."""
+
+import hashlib
+import math
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from zipfile import BadZipFile
+
+import numpy as np
+import torch
+from torch import nn
+
+from accum.data.dataset import Dataset, check_size
+from accum.files import cache_dir, replacing
+from accum.models.devices import raise_if_fault, repeatable
+from accum.models.modes import CPU
+from accum.models.user.frozen import frozen_weights
+from accum.models.user.tail import Cut
+from accum.models.user.template import digest_of
+from accum.models.user.wrapper import UserModel
+from accum.progress import Progress
+
+CACHE_VERSION = 1
+CHUNK, TRACED = 64, 7  # examples
+STAGE = "frozen part"
+
+
+def past_the_frozen_start(
+    model: UserModel, data: Dataset, device: torch.device, progress: Progress
+) -> tuple[Dataset, nn.Module] | None:
+    """The same examples as the rest of the network gets them, and that rest. None if the network
+    has no such start, or its outputs would not fit in memory."""
+    if not frozen_weights(model):
+        return None
+    recipe = CACHE_VERSION, torch.__version__, data.fingerprint, digest_of(model.users_network)
+    file = cache_dir() / "outputs" / f"{hashlib.sha256(repr(recipe).encode()).hexdigest()[:32]}.npz"
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            cut = Cut(model, data.train.batch(slice(TRACED), CPU).x)
+            width = sum(math.prod(part.shape) for part in cut.kind.parts)
+            check_size(8 * width * sum(map(len, data.sets)), "", "")
+            rows = _cached(file, len(data.sets))
+            found = iter(rows or _computed(cut, model, data, device, progress, file))
+    except Exception as error:  # whatever it is, the whole network will run, or say what is wrong
+        raise_if_fault(error)
+        return None
+    stored = data.each(lambda examples: replace(examples, inputs=next(found)))
+    return replace(stored, kind=cut.kind, mean=None, std=None, movable=None, features=()), cut.tail
+
+
+def _cached(file: Path, count: int) -> list[np.ndarray] | None:
+    try:
+        with np.load(file, allow_pickle=False) as archive:
+            return [archive[f"arr_{number}"] for number in range(count)]
+    except (OSError, ValueError, KeyError, EOFError, BadZipFile):
+        return None
+
+
+def _computed(
+    cut: Cut, model: UserModel, data: Dataset, device: torch.device, progress: Progress, file: Path
+) -> list[np.ndarray]:
+    starts = [range(0, len(examples), CHUNK) for examples in data.sets]
+    done, total, found = 0, sum(map(len, starts)), []
+    try:
+        with repeatable(device, tf32=False):
+            model.to(device)
+            for examples, firsts in zip(data.sets, starts, strict=True):
+                rows = []
+                for first in firsts:
+                    rows.append(cut.rows(examples.batch(slice(first, first + CHUNK), device).x))
+                    progress.update(STAGE, done := done + 1, total)
+                found.append(np.concatenate(rows))
+    finally:
+        model.cpu()
+    with replacing(file) as scratch, scratch.open("wb") as written:
+        np.savez(written, *found, allow_pickle=False)
+    return found

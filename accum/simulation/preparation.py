@@ -1,0 +1,150 @@
+"""From a config to the data and the model that its runs share. The driver does this once."""
+
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import torch
+from torch import nn
+
+from accum.config.schema import Config
+from accum.config.space import extremes
+from accum.contents import Contents, Notice
+from accum.data.contents import contents_of
+from accum.data.dataset import Dataset, Source
+from accum.data.loading import dataset_of, load_dataset
+from accum.data.values import in_unit_range
+from accum.errors import InputError
+from accum.models.checkpoint import load_checkpoint
+from accum.models.devices import GPU, raise_if_fault, why_no_cuda
+from accum.models.modes import CPU, passive
+from accum.models.user.frozen import frozen_weights, learning_statistics
+from accum.models.user.making import Maker, named
+from accum.models.user.stored_outputs import past_the_frozen_start
+from accum.models.user.template import Template, digest_of, digest_of_tensors
+from accum.models.user.wrapper import UserModel
+from accum.progress import Progress
+from accum.randomness import apart
+from accum.simulation.soundness import accuracy_if_trained
+
+AS_THEY_ARE = {"mean": (0.0,), "std": (1.0,)}
+
+
+@dataclass(frozen=True)
+class Given:
+    """What a caller has besides the config."""
+
+    model: Template | None = None
+    data: Source | None = None
+    states_rate: bool = True
+    """Whether ``victim.lr`` is the user's own choice, and so must stay."""
+
+
+class Preparation:
+    """With ``whole``, the model keeps its frozen start even if the config has no need of it."""
+
+    def __init__(
+        self, config: Config, given: Given, progress: Progress, whole: bool = False
+    ) -> None:
+        self._config, self._progress, variants = config, progress, list(extremes(config))
+        self._online = any(variant.attack.online for variant in variants)
+        # A user's own attack or defence may read the inputs, or change them.
+        plug_ins = any(variant.attack.factory or variant.defence.factories for variant in variants)
+        self._whole = whole or plug_ins or self._online or config.data.augments
+        self.read = dataset_of(given.data, config.data) if given.data else load_dataset(config.data)
+        """The examples as the user knows them."""
+        self.data = in_unit_range(self.read) if self._online else self.read
+        """The same as a run gets them."""
+        self.notices: list[str] = []
+        self.frozen_digest: str | None = None
+        self._untouched: float | None = None
+        if spec := config.model.factory:
+            progress.update("model", 0, 1, "making and trying it")
+            self.read = replace(self.read, template=given.model)
+            with apart(), warnings.catch_warnings(action="ignore"):
+                self._take_in(spec)
+
+    def contents(self, config: Config) -> Contents:
+        contents = contents_of(config, self.read)
+        return contents.model_copy(update={"accuracy_untouched": self._untouched})
+
+    def _take_in(self, spec: str) -> None:
+        config, maker = self._config, Maker(spec, self.read)
+        try:
+            model = self._wrapped(spec, maker.network(config.seed, limited=True))
+        except InputError as error:
+            raise InputError(f"{named(spec)}: {error}") from None
+        network, checkpoint = model.users_network, config.model.checkpoint
+        if layer := learning_statistics(model.train().users_network):
+            self.notices.append(
+                f"The weights of `{layer}` are frozen, but its BatchNorm statistics go on "
+                "learning. To freeze them too, put the frozen part in eval mode."
+            )
+        if frozen := frozen_weights(network):
+            self.frozen_digest = digest_of_tensors(frozen.items())
+        template = None
+        if self.read.template or (frozen and not (checkpoint and config.victim.carry_optimiser)):
+            template = self._packed(model)
+        if not checkpoint and (config.burns_in or not template):
+            rest = Maker(spec, self.data).wrapped(template.unpacked(), 0) if template else model
+            accuracy = accuracy_if_trained(config, rest, self.data)
+            self._untouched = accuracy if config.burns_in else None
+            template = template or (None if accuracy is None else self._packed(model))
+        template = template or Template(config.seed, digest_of(network), fresh=network)
+        self.data = replace(self.data, template=template)
+
+    def _wrapped(self, spec: str, network: nn.Module) -> UserModel:
+        config, seed = self._config, self._config.seed
+        unscaled = self.read.features and not (config.data.mean or config.data.std)
+        looks_up = any(isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in network.modules())
+        if unscaled and looks_up and not self._has_slope(spec, network, self.read):
+            raw = load_dataset(config.data.model_copy(update=AS_THEY_ARE))
+            if raw.kind.has_integers:
+                message = (
+                    "The model looks its inputs up, as token ids, so they are not standardised."
+                )
+                notices = (*raw.notices, Notice(code="token_ids", message=message))
+                self.read = self.data = replace(raw, notices=notices, template=self.read.template)
+        if self._online and self.read.kind.has_integers:
+            Maker(spec, self.read).wrapped(network, seed)  # any other fault comes first
+            self.data = in_unit_range(self.read)
+            if not self._has_slope(spec, network, self.data):
+                raise InputError(
+                    "it reads its inputs as integers, such as token ids, which have no small "
+                    "changes. So attack.setting: online does not apply; use federated"
+                )
+        self.data = replace(self.data, template=self.read.template)
+        return Maker(spec, self.data).wrapped(network, seed)
+
+    def _has_slope(self, spec: str, network: nn.Module, data: Dataset) -> bool:
+        """Whether the network takes these inputs, and a gradient reaches them."""
+        x = data.train.batch(slice(2), CPU).x.requires_grad_()
+        try:
+            model = Maker(spec, replace(data, template=self.read.template)).wrapped(network, 0)
+            with passive(model, train=False):
+                return torch.autograd.grad(model(x).sum(), x, allow_unused=True)[0] is not None
+        except InputError:
+            return False
+
+    def _packed(self, model: UserModel) -> Template | None:
+        """None if the network cannot be pickled. Each process then calls the factory."""
+        config, live = self._config, self.read.template
+        try:
+            template = live or Template.holding(model.users_network)
+            model = Maker("", replace(self.data, template=template)).wrapped(template.unpacked(), 0)
+        except Exception as error:
+            raise_if_fault(error)
+            return None
+        if checkpoint := config.model.checkpoint:
+            load_checkpoint(Path(checkpoint), model, self.notices.append)
+            template = Template.holding(model.train().users_network)
+        gpu = config.resources.gpus > 0
+        if self._whole or (gpu and why_no_cuda()):
+            return template
+        found = past_the_frozen_start(model, self.data, GPU if gpu else CPU, self._progress)
+        if not found:
+            return template
+        rest = Template.holding(found[1])
+        rest.digest = template.digest + rest.digest
+        self.data = replace(found[0], template=rest)
+        return rest

@@ -1,0 +1,107 @@
+"""A victim that clean training wrecks says nothing about an attack, so no default may do that."""
+
+import math
+from collections.abc import Iterator
+from statistics import fmean
+
+import torch
+from torch import nn
+
+from accum.config.schema import Config
+from accum.config.victim import BurnInConfig
+from accum.contents import Contents
+from accum.data.dataset import Dataset
+from accum.errors import InputError
+from accum.models.burn_in import BurnIn, burn_in_here
+from accum.models.devices import device_for, repeatable, why_no_cuda
+from accum.models.modes import CPU, buffers_kept, threads
+from accum.models.scoring import score
+from accum.progress import Progress
+from accum.simulation.experiment import Experiment
+from accum.simulation.monitor import or_zero
+from accum.simulation.round import play
+
+GLANCE, SCORED = 100, 500  # examples
+READINGS = (3, 10, 20, 30)  # rounds
+WRECKED, SINKING, STEADY = 10.0, 5.0, 2.5  # points: lost at once, on average, and at most
+LOWERINGS = 10  # each by a factor of about 3
+
+
+def accuracy_if_trained(config: Config, model: nn.Module, data: Dataset) -> float | None:
+    """On the monitor's set. None if a few of its examples show that the model only guesses."""
+    monitor, balanced = data.monitor.batch(slice(None), CPU), config.monitor.metric == "balanced"
+    few = monitor.part(slice(GLANCE))
+    guess = 1 / len(data.classes) if balanced else float(few.y.bincount().max()) / few.size
+    with buffers_kept(model):
+        found = or_zero(score(model, few, balanced).accuracy) / 100
+        if found <= min(guess + 3 * math.sqrt(guess * (1 - guess) / few.size), (1 + guess) / 2):
+            return None
+        return or_zero(score(model, monitor, balanced).accuracy)
+
+
+def check_burn_in(config: Config, contents: Contents | None, accuracy: float) -> None:
+    """A rate of the user's own choice gets only the warning ``burn_in_harms``."""
+    if not (contents and (before := contents.accuracy_untouched)):
+        return
+    usual = BurnInConfig(optimiser=config.burn_in.optimiser).lr
+    if config.burn_in.lr == usual and accuracy < (before + 100 / len(contents.classes)) / 2 - 5:
+        raise InputError(
+            f"the model came trained, at {before:.1f}%, and burn-in at the rate {usual:g} wrecked "
+            f"it, to {accuracy:.1f}%; set burn_in.epochs: 0, or lower burn_in.lr"
+        )
+
+
+def with_stable_rate(config: Config, data: Dataset, progress: Progress) -> tuple[Config, list[str]]:
+    """For a config that leaves ``victim.lr`` out. The default suits the built-in networks, and any
+    that burn-in has just trained at that rate. A change comes with its notice."""
+    burn_in, victim = config.burn_in, config.victim
+    alike = (burn_in.optimiser, burn_in.schedule) == (victim.optimiser, "constant")
+    proven = alike and burn_in.lr >= victim.lr
+    if not (config.model.factory or config.model.checkpoint) or (config.burns_in and proven):
+        return config, []
+    plain = config.updated({"defence": {}, "attack": {"setting": config.attack.setting}})
+    if plain.resources.gpus and why_no_cuda():  # a cluster's head
+        plain = plain.updated({"resources.gpus": 0})
+    device = device_for(plain)
+    with threads(config.resources.cpus), repeatable(device, config.resources.tf32):
+        start = burn_in_here(plain, data, device, lambda *done: progress.update("burn-in", *done))
+        lost = list(_losses(plain, data, start, device, WRECKED))
+        if max(lost) < WRECKED and fmean(lost) < SINKING:
+            return config, []
+        for lowering in range(1, LOWERINGS + 1):
+            rate = float(f"{victim.lr * 10 ** (-lowering / 2):.1g}")
+            progress.update("clean rate", lowering, LOWERINGS, f"trying {rate:g}")
+            tried = plain.updated({"victim.lr": rate})
+            if max(_losses(tried, data, start, device, STEADY)) < STEADY:
+                notice = (
+                    f"At the default victim.lr of {victim.lr:g}, clean training alone takes "
+                    f"{max(lost):.1f} points from this model. So victim.lr is {rate:g}, at which "
+                    "it is stable. Set the rate that you really train with."
+                )
+                progress.notice(notice)
+                return config.updated({"victim.lr": rate}), [notice]
+    raise InputError(
+        f"clean training alone takes {max(lost):.1f} points from this model, and no victim.lr down "
+        f"to {rate:g} keeps it stable. If BatchNorm's statistics are to blame, check data.mean and "
+        "data.std, or freeze those layers in eval mode. To go on regardless, set victim.lr"
+    )
+
+
+def _losses(
+    config: Config, data: Dataset, start: BurnIn, device: torch.device, most: float
+) -> Iterator[float]:
+    """The points that clean rounds have cost at each reading, up to the first of ``most``."""
+    experiment = Experiment(config, data, start, device)
+    victim, images = (
+        experiment.victim(config.burn_in.momentum),
+        data.monitor.batch(slice(SCORED), device),
+    )
+    before = experiment.score(victim.learner.model, images).accuracy
+    for step in range(READINGS[-1]):
+        play(experiment.setting, victim, experiment.setting.round(step))
+        if step + 1 in READINGS:
+            yield (
+                lost := before - or_zero(experiment.score(victim.learner.model, images).accuracy)
+            )
+            if lost >= most:
+                return
