@@ -208,8 +208,9 @@ class CacheEntry:
         for key in ("tf32", "cpu_fallback"):
             if config.resources.gpus and getattr(config.resources, key):
                 recipe[key] = True
-        if travels(data):
-            recipe["network"] = data.template.digest
+        if config.model.factory and travels(data):
+            known = blueprint(config.model.factory, data)
+            recipe["network"] = [data.template.digest, known.behaviour]
         if data.mean:
             recipe["standardised"] = [data.mean, data.std]
         if config.monitor.metric == "balanced":

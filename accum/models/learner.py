@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from accum.models.gradients.basic import flat, shaped, weights
 
 BETA_2, EPSILON = 0.999, 1e-8
-FIRST_SIZE = 1e-5
+FIRST_SIZE, OUTWEIGHS = 1e-5, 100
 LARGEST = 1.5  # root mean squares; larger updates would make the second moment grow without end
 
 
@@ -97,7 +97,8 @@ class AdamLearner(Learner):
 
     def last_update_for(self, descent: Tensor) -> Tensor:
         """An update that outweighs the second moment moves each weight as far as Adam can."""
-        return descent.sign()
+        usual = torch.as_tensor(self.squares).max().sqrt()
+        return descent.sign() * (OUTWEIGHS * usual).clamp(min=1)
 
     def _divisor(self, squares: Tensor, steps: int) -> Tensor:
         # The root has no derivative at 0, where a dead unit's gradient lies.

@@ -26,7 +26,7 @@ class VictimFiles:
         self.config, self.progress, self._said = config, progress, set[str]()
         self.prepared = Preparation(config, given := given or Given(), progress, whole)
         self.data, self.notices = self.prepared.data, self.prepared.notices
-        self.preflight = Preflight(self.data)
+        self.preflight, self.checked = Preflight(self.data), False
         if not given.states_rate:
             check_fit(first := next(iter(extremes(config))), self.data)
             self.preflight.check(first)
@@ -67,6 +67,9 @@ class Inputs:
         found = (text for variant in variants for text in files.preflight.check(variant))
         for text in (notices := list(dict.fromkeys([*files.notices, *found]))):
             files.tell(text)
+        if config.model.factory and not files.checked:
+            files.progress.update("model", 2, 2)
+        files.checked = True
         self.contents = noted(files.prepared.contents(config), notices)
         self.sources = sources_of(config)
         self.fingerprints = files.fingerprints | {

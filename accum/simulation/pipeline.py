@@ -109,6 +109,8 @@ def run_here(
     with threads(config.resources.cpus):
         for notice in (notices := [*prepared.notices, *preflight(config, data)]):
             progress.notice(notice)
+        if config.model.factory:
+            progress.update("model", 2, 2)
         start = burn_in_here(config, data, device, partial(progress.update, "burn-in"))
     check_floor(config, start.accuracy, contents := prepared.contents(config))
     if not given.states_rate:

@@ -59,10 +59,11 @@ class Preparation:
         self.frozen_digest: str | None = None
         self._untouched: float | None = None
         if spec := config.model.factory:
-            progress.update("model", 0, 1, "making and trying it")
+            progress.update("model", 0, 2, "making it")
             self.read = replace(self.read, template=given.model)
             with apart(), warnings.catch_warnings(action="ignore"):
                 self._take_in(spec)
+            progress.update("model", 1, 2, "checking its derivatives")
 
     def contents(self, config: Config) -> Contents:
         contents = contents_of(config, self.read)

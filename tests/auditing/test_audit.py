@@ -103,6 +103,14 @@ def test_a_stored_audit_opens_whole(tmp_path):
     assert list(accum.load_audits(out)["mean_drop"]) == [73.0]
 
 
+def test_an_audit_of_the_second_plan_stays_finished(tmp_path):
+    fixture = ROOT / "tests" / "fixtures" / "audit-2"
+    out = shutil.copytree(fixture / "audit", tmp_path / "audit")
+    before, kept = json.loads((out / "audit.json").read_text()), results(out)
+    found = accum.audit(fixture / "config.yaml", defences="none", out=out)
+    assert found["finished"] and found["defences"] == before["defences"] and results(out) == kept
+
+
 def test_a_stored_defence_that_was_not_broken_is_tried_anew(tmp_path, monkeypatch):
     monkeypatch.setattr(standard, "standard_attacks", lambda *_: {"one-step": ONE_STEP})
     fixture = ROOT / "tests" / "fixtures" / "audit-1"

@@ -303,5 +303,15 @@ sigmoids = running(lambda net, x: net.usual(x).sigmoid())
 two_candidates = running(lambda net, x: {"a": net.usual(x), "b": net.usual(x)})
 too_few_outputs = running(lambda net, x: net.usual(x)[:, :3])
 rounds_its_input = running(lambda net, x: net.usual(x.round()))
-unseeded = changed(lambda net: nn.init.constant_(net.head.bias, np.random.default_rng().random()))
+
+
+def _holding(**tensors):
+    vars(layer := nn.Identity()).update(tensors)
+    return layer
+
+
+unseeded = running(
+    lambda net, x: net.head(net.body(x)) + net.odd.noise,
+    odd=lambda: _holding(noise=torch.tensor(np.random.default_rng().random(10)).float()),
+)
 enormous = running(None, more=lambda: nn.Linear(10**7, 10**7))

@@ -7,9 +7,11 @@ from accum.attacks.crafting.alignment import TINY, unit
 from accum.attacks.view import View
 from accum.models.anatomy import head
 from accum.models.gradients.basic import flat, shaped, weights
+from accum.models.learner import AdamLearner
 from accum.models.reads import chosen, known
 
 LOUD = 1e6  # beside so many times a bounded update, the honest ones count for nothing
+DEAFENING = 1e3  # times the largest entry of an honest update
 BISECTIONS = 20
 
 
@@ -19,6 +21,8 @@ def blind_update(view: View, target: Tensor) -> Tensor:
     honest = view.clients - view.malicious
     if not (honest and view.malicious):
         return target
+    if isinstance(view.learner, AdamLearner) and not (view.step and view.learner.steps):
+        target = _deafening(view, target)
     gain, idle = view.clients / view.malicious, _idle_direction(view)
     loud, drowns = _drowning(view, target, -idle if view.step % 2 else idle)
     if known(drowns):
@@ -34,6 +38,14 @@ def expected_update(view: View) -> Tensor:
         return 0 * rows[0]
     pairs = zip(shaped(rows.mean(0), like), shaped(rows.var(0) / len(rows), like), strict=True)
     return flat([m * (1 - noise.sum() / (m.square().sum() + TINY)).clamp(0) for m, noise in pairs])
+
+
+def _deafening(view: View, target: Tensor) -> Tensor:
+    """Adam divides by the size of past updates. So after one huge first update, which moves no
+    weight further than any other would, it hardly hears the honest clients for thousands of rounds.
+    A server that bounds the update is drowned instead."""
+    loud = DEAFENING * view.honest.abs().max() * torch.where(target < 0, -1.0, 1.0)
+    return chosen((view.clip(loud) == loud).all(), loud, target)
 
 
 def _drowning(view: View, target: Tensor, idle: Tensor) -> tuple[Tensor, Tensor]:

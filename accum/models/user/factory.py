@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -71,11 +72,23 @@ class Blueprint:
     def build(self, seed: int | None = None) -> UserModel:
         """With the initial weights of a config's seed. Leave that out if a state will be loaded."""
         seed = self._seed if seed is None or self._same_on_every_seed else seed
-        if (model := self._kept if seed == self._seed else None) is None:
-            with self._naming(), apart():
-                model = self._maker.wrapped(self._maker.network(seed), seed)
+        model = self._kept if seed == self._seed and self._kept is not None else self._made(seed)
         model.quirks, model.fast_paths = self.quirks, self.vetting.passes
         return (model if self.quirks.has_no_copy else copy.deepcopy(model)).train()
+
+    def as_a_worker_would(self) -> UserModel:
+        """It costs another call of the factory only if there are tensors that no state holds."""
+        model = self.build()
+        saved = model.state_dict().keys()
+        loose = any(isinstance(v, Tensor) for m in model.modules() for v in vars(m).values())
+        if self._same_on_every_seed or not (loose or dict(model.named_buffers()).keys() - saved):
+            return model
+        return self._made(self._seed)
+
+    def _made(self, seed: int) -> UserModel:
+        with self._naming(), apart():
+            model = self._maker.wrapped(self._maker.network(seed), seed)
+        return model.with_quirks(**asdict(self.quirks))
 
     @contextmanager
     def _naming(self) -> Iterator[None]:
@@ -92,6 +105,12 @@ class Blueprint:
             shake(model)
             settle(model, self.batch)
         return model
+
+    @cached_property
+    def behaviour(self) -> str:
+        """A digest of its answers, which shows a change to its code that no other digest sees."""
+        with threads(1):
+            return digest_of_tensors([("", answer(self.throwaway(), self.batch, train=True))])
 
     def special_care(self) -> list[str]:
         """The ways in which it is run otherwise than an ordinary model during burn-in.

@@ -109,7 +109,7 @@ class _CheckedModel:
             self._lacks_momentum = momentum is None
         self._known = known = blueprint(config.factory, data) if config.factory else None
         if known:
-            _check_state_dict(known, self._model, build_model(config, data, seed))
+            _check_state_dict(known)
             self._notices += known.notices
 
     def check(self, config: Config) -> list[str]:
@@ -189,8 +189,9 @@ class _CheckedModel:
         return self._data.train.batch(slice(count), CPU)
 
 
-def _check_state_dict(known: Blueprint, model: nn.Module, again: nn.Module) -> None:
-    """Every trial makes the model anew and loads a state dict into it."""
+def _check_state_dict(known: Blueprint) -> None:
+    """Every trial loads a state dict into a model as the factory made it."""
+    model, again = known.build(), known.as_a_worker_would()
     shake(model)
     settle(model, known.batch)
     again.load_state_dict(model.state_dict())

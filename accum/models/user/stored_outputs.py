@@ -16,7 +16,7 @@ from accum.files import cache_dir, replacing
 from accum.models.devices import raise_if_fault, repeatable
 from accum.models.modes import CPU
 from accum.models.user.frozen import frozen_weights
-from accum.models.user.tail import Cut
+from accum.models.user.tail import Cut, agree
 from accum.models.user.template import digest_of
 from accum.models.user.wrapper import UserModel
 from accum.progress import Progress
@@ -37,10 +37,12 @@ def past_the_frozen_start(
     file = cache_dir() / "outputs" / f"{hashlib.sha256(repr(recipe).encode()).hexdigest()[:32]}.npz"
     try:
         with warnings.catch_warnings(action="ignore"):
-            cut = Cut(model, data.train.batch(slice(TRACED), CPU).x)
+            cut = Cut(model, few := data.train.batch(slice(TRACED), CPU).x)
             width = sum(math.prod(part.shape) for part in cut.kind.parts)
             check_size(8 * width * sum(map(len, data.sets)), "", "")
             rows = _cached(file, len(data.sets))
+            if rows and not agree(torch.tensor(rows[0][:TRACED]), torch.tensor(cut.rows(few))):
+                rows = None  # the digest cannot see all that a model's code depends on
             found = iter(rows or _computed(cut, model, data, device, progress, file))
     except Exception as error:  # whatever it is, the whole network will run, or say what is wrong
         raise_if_fault(error)

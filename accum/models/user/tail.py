@@ -102,7 +102,7 @@ class Cut:
                 raise NoCut
             # Each example's values must be the same whatever the batch.
             rows = self.rows(x)
-            _agree(torch.tensor(self.rows(x[1:-1])), torch.tensor(rows[1:-1]))
+            _require(agree(torch.tensor(self.rows(x[1:-1])), torch.tensor(rows[1:-1])))
             self._check(torch.tensor(rows[1:]), self._traced(x[1:], True)[2], True)
         finally:
             set_weights(model, start)
@@ -133,7 +133,7 @@ class Cut:
         model = self._model
         with apart(device=rows.device), torch.no_grad(), passive(model, train), buffers_kept(model):
             self.tail.training = train  # its layers are the model's, and have their mode
-            _agree(self.tail(*self.kind.arguments(rows.clone())[0]), scores)
+            _require(agree(self.tail(*self.kind.arguments(rows.clone())[0]), scores))
         self.tail.training = True
 
 
@@ -141,11 +141,13 @@ def _type_of(tensor: Tensor) -> torch.dtype:
     return torch.float32 if tensor.is_floating_point() else tensor.dtype
 
 
-def _agree(found: Tensor, wanted: Tensor) -> None:
-    if (
-        found.shape != wanted.shape
-        or not (found - wanted).abs().max() <= TOLERANCE * wanted.abs().max()
-    ):
+def agree(found: Tensor, wanted: Tensor) -> bool:
+    alike = found.shape == wanted.shape
+    return alike and bool((found - wanted).abs().max() <= TOLERANCE * wanted.abs().max())
+
+
+def _require(holds: bool) -> None:
+    if not holds:
         raise NoCut
 
 

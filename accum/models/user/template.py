@@ -5,11 +5,12 @@ import hashlib
 import io
 import pickle
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import cache
 from types import CodeType, FunctionType
-from typing import Any
+from typing import Any, cast
 
 import cloudpickle
 import numpy as np
@@ -98,27 +99,51 @@ def digest_of_tensors(named: Iterable[tuple[str, Tensor]]) -> str:
 
 
 def digest_of(network: nn.Module) -> str:
-    """Of its tensors, its layers' settings and the code of the user's own classes."""
-    own = {name for name in _modules_of(network) if name == "__main__" or local_sources(name)}
-    described: list[object] = [*resting(network)]
+    """Of its tensors, its layers' settings, and the user's own code with what that refers to."""
+    own = cache(lambda module: module in (None, "__main__") or bool(local_sources(module)))
+    described, seen = list[object](resting(network)), set[object]()
     for name, layer in network.named_modules():
-        settings = {k: v for k, v in vars(layer).items() if k[0] != "_" and _is_plain(v)}
-        described += [name, type(layer).__qualname__, sorted((settings | {"training": 0}).items())]
-    for kind in dict.fromkeys(kind for layer in network.modules() for kind in type(layer).__mro__):
-        functions = [f for _, f in sorted(vars(kind).items()) if isinstance(f, FunctionType)]
-        described += [[*_code(f.__code__)] for f in functions if kind.__module__ in own]
+        settings = [item for item in vars(layer).items() if item[0][0] != "_"]
+        described += [name, *_meaning(dict(settings) | {"training": 0}, own, seen)]
+        described += _meaning(type(layer).__mro__, own, seen)
     tensors = [*network.named_parameters(), *network.named_buffers()]
     ready = ((name, t) for name, t in tensors if not nn.parameter.is_lazy(t))
     return hashlib.sha256(f"{described}{digest_of_tensors(ready)}".encode()).hexdigest()
 
 
-def _is_plain(value: object) -> bool:
-    return all(map(_is_plain, value)) if type(value) is tuple else isinstance(value, int | float)
+def _meaning(value: object, own: Callable[[str], bool], seen: set[object]) -> Iterator[object]:
+    """What is the same in every process. Other objects, such as a library's, count for nothing."""
+    parts: Iterable[object] = ()
+    if isinstance(value, int | float | str):
+        yield value
+    elif isinstance(value, Tensor) and not isinstance(value, nn.Parameter) and value.is_leaf:
+        yield digest_of_tensors([("", value)])
+    elif type(value) in (tuple, list, dict):
+        parts = value.items() if isinstance(value, dict) else cast(list[object], value)
+    elif isinstance(value, type | FunctionType) and value not in seen:
+        seen.add(value)
+        yield value.__name__
+        if isinstance(value, type):
+            members = vars(value).values() if own(value.__module__) else ()
+            parts = [member for member in members if isinstance(member, FunctionType)]
+        elif own(value.__module__):
+            yield from (code := [*_code(value.__code__)])
+            names = (name for part in code if isinstance(part, _Names) for name in part)
+            used = [value.__globals__.get(name) for name in names]
+            # A notebook's other globals change all the time, and may just share a name.
+            parts = [value.__defaults__, *(v for v in used if isinstance(v, FunctionType))]
+    for part in parts:
+        yield from _meaning(part, own, seen)
+
+
+class _Names(tuple[str, ...]):
+    """Those that a piece of code looks up."""
 
 
 def _code(code: CodeType) -> Iterator[object]:
     """Without its file and lines, which change whenever a notebook's cell runs."""
-    yield code.co_code, code.co_names
+    yield code.co_code
+    yield _Names(code.co_names)
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _code(constant)

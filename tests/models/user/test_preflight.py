@@ -24,7 +24,7 @@ JOINT = ONLINE | {"attack.joint": True, "attack.trigger": "optimised"}
         ("fails_in_training", {}, r"`odd` \(Linear\) fails in train mode"),
         ("own_generator", {}, "two answers.*`odd`"),
         ("forgets", {}, "state dict does not hold all that it learns"),
-        ("unseeded", {}, "different values for `head.bias`"),
+        ("unseeded", {}, "state dict does not hold all that it learns or draws"),
         ("once", {}, "OnceCube in the layer `odd`.*no second derivative"),
         ("detaches", ONLINE, "DetachedCube in the layer `odd`.*no second derivative"),
         ("margins", {}, "MultiMarginLoss in the layer `odd`.*no second derivative"),
@@ -143,7 +143,7 @@ def test_many_configs_cost_one_check_of_the_model(data, tmp_path, monkeypatch):
     ]  # fmt: skip
     configs = [config_of("plain", each | {"model.checkpoint": str(path)}) for each in variants]
     expected = {
-        "build_model": 2,  # the second is for the check of a rebuilt model
+        "build_model": 1,
         "load_checkpoint": 1,
         "missing_derivative": 5,  # the second in two modes and two settings, and the third
         "doubtful_operators": 1,
