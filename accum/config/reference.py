@@ -31,7 +31,8 @@ A key of the attack that is marked *online* or *federated* is ignored in the oth
 ## Common keys
 """
 COMMON = (
-    "seed", "data.name", "data.path", "data.label", "model.name", "model.factory",
+    "seed", "data.name", "data.path", "data.factory", "data.label",
+    "model.name", "model.factory",
     "model.checkpoint", "burn_in.epochs", "victim.optimiser", "victim.lr", "federation.clients",
     "federation.sampled", "federation.malicious", "attack.setting", "attack.strategy",
     "attack.steps", "attack.epsilon", "defence.name", "defence.bound", "search.trials",
@@ -110,7 +111,9 @@ def _entries(block: str, key: str, auto: str) -> Iterator[str]:
 def _version_1() -> Iterator[str]:
     yield f"## Version 1\n\n{VERSION_1_IN_WORDS}"
     now = Config()
-    rows = ([f"`{key}`", _shown(value), _shown(now.get(key))] for key, value in VERSION_1.items())
+    today = {key: _shown(now.get(key)) for key in VERSION_1}
+    today["attack.momentum"] = "`burn_in.momentum`"
+    rows = ([f"`{key}`", _shown(value), today[key]] for key, value in VERSION_1.items())
     yield from _table(["Key", "Version 1", "Now"], rows)
 
 

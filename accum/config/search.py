@@ -229,6 +229,9 @@ class ResourcesConfig(Section):
     scale_to: Count | None = None
     """Jobs to ask a cluster for at once, so that its autoscaler starts their nodes together.
     Unset: a quarter more than fit."""
+    precision: Literal["float32", "bfloat16"] = "float32"
+    """`bfloat16` computes gradients [faster](performance.md#bfloat16) on hardware that has it.
+    Weights, updates and scores stay in float32."""
     tf32: bool = False
     """Let a GPU multiply in TF32. That is faster, but the figures then depend on its generation."""
     cpu_fallback: bool = False

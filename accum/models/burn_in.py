@@ -26,6 +26,7 @@ from accum.models.checkpoint import NO_MOMENTUM, load_checkpoint
 from accum.models.devices import repeatable
 from accum.models.gradients.basic import flat, gradient
 from accum.models.learner import LEARNERS, AdamLearner, Learner
+from accum.models.precision import in_precision
 from accum.models.scoring import score
 from accum.models.user.factory import blueprint
 from accum.models.user.frozen import frozen_weights
@@ -100,7 +101,7 @@ def initial(config: Config, data: Dataset) -> BurnIn:
 def train(config: Config, data: Dataset, start: BurnIn, device: torch.device) -> Iterator[BurnIn]:
     """Yield the state after each epoch that is left, or ``start`` scored if there are none."""
     settings, total = config.burn_in, epochs_of(config)
-    model = restore(config, data, start.state, device)
+    model = in_precision(restore(config, data, start.state, device), config, burn_in=True)
     kind = LEARNERS[settings.optimiser]
     learner = start.handed_to(
         kind(model, settings.lr, settings.momentum, settings.weight_decay), device
@@ -211,6 +212,8 @@ class CacheEntry:
         if config.model.factory and travels(data):
             known = blueprint(config.model.factory, data)
             recipe["network"] = [data.template.digest, known.behaviour]
+        if config.resources.precision != "float32" and self.epochs:
+            recipe["precision"] = config.resources.precision
         if data.mean:
             recipe["standardised"] = [data.mean, data.std]
         if config.monitor.metric == "balanced":

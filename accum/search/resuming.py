@@ -96,11 +96,12 @@ class Resumption:
                 self.progress.notice(
                     f"Trials keep {kept['resources.cpus']} threads, so that all replay alike."
                 )
-            kept["resources.tf32"] = tf32 = stored.config.resources.tf32
-            if tf32 != self.config.resources.tf32:
-                self.progress.notice(
-                    f"Trials keep resources.tf32: {str(tf32).lower()}, so that all replay alike."
-                )
+            for key in ("resources.tf32", "resources.precision"):
+                kept[key] = stored.config.get(key)
+                if kept[key] != self.config.get(key):
+                    self.progress.notice(
+                        f"Trials keep {key}: {str(kept[key]).lower()}, so that all replay alike."
+                    )
             experiments = {*stored.former_experiments, experiment_of(stored.config)}
         else:
             self.folder.clear()

@@ -22,6 +22,7 @@ from accum.errors import InputError
 from accum.models.burn_in import BurnIn, restore
 from accum.models.learner import LEARNERS, Learner
 from accum.models.modes import CPU
+from accum.models.precision import in_precision
 from accum.models.reads import Scorer
 from accum.plugins import Options
 from accum.randomness import seeded
@@ -139,6 +140,7 @@ class Experiment:
         """The model as burn-in left it."""
         settings = self.config.victim
         model = restore(self.config, self.data, self.start.state, self.device)
+        model = in_precision(model, self.config)
         learner = LEARNERS[settings.optimiser](model, settings.lr, momentum, settings.weight_decay)
         return self.start.handed_to(learner, self.device) if settings.carry_optimiser else learner
 

@@ -38,9 +38,17 @@ def derivative(value: Tensor, model: nn.Module, keep: bool = False) -> list[Tens
     return list(found)
 
 
+def for_gradient(model: nn.Module, x: Tensor) -> Tensor:
+    """The logits, from a pass in the precision of ``resources.precision``."""
+    if not (isinstance(model, KnownModel) and model.in_bfloat16):
+        return model(x)
+    with torch.autocast(x.device.type, torch.bfloat16):
+        return model(x).float()
+
+
 def gradient(model: nn.Module, batch: Batch, keep: bool = False) -> list[Tensor]:
     """g(S): the gradient of the mean cross-entropy, in the model's current mode."""
-    return derivative(F.cross_entropy(model(batch.x), batch.y), model, keep)
+    return derivative(F.cross_entropy(for_gradient(model, batch.x), batch.y), model, keep)
 
 
 def honest_gradient(model: nn.Module, batch: Batch) -> Tensor:
@@ -54,11 +62,13 @@ class FastPath(Enum):
 
     CLOSED_FORMS = "the closed form for the second derivative of convolutions and BatchNorm"
     CHUNKS = "splitting a large batch into parts in eval mode"
-    BY_LAYER = "splitting a round's gradient among its clients in one backward pass"
+    BY_LAYER = "splitting a round's gradient among its clients in two backward passes"
 
 
 class KnownModel(nn.Module):
     """A model of ``build_model``. No other is known well enough to take a fast path."""
+
+    in_bfloat16 = False
 
     @property
     def reads_integers(self) -> bool:

@@ -16,7 +16,7 @@ from torch.autograd.function import Function, once_differentiable
 from torch.overrides import TorchFunctionMode
 
 from accum.data.dataset import Batch
-from accum.models.gradients.basic import FastPath, allows, derivative
+from accum.models.gradients.basic import FastPath, allows, derivative, for_gradient
 from accum.models.gradients.graphs import upstream
 
 aten = torch.ops.aten
@@ -25,7 +25,7 @@ aten = torch.ops.aten
 def differentiable_gradient(model: nn.Module, batch: Batch, in_weights: bool) -> list[Tensor]:
     """g(S), to be differentiated once more: in the weights, or else only in the images."""
     with SecondOrder(in_weights) if allows(model, FastPath.CLOSED_FORMS) else nullcontext():
-        outputs = model(batch.x)
+        outputs = for_gradient(model, batch.x)
     return derivative(F.cross_entropy(outputs, batch.y), model, keep=True)
 
 
@@ -49,6 +49,8 @@ class SecondOrder(TorchFunctionMode):
             # The weights' gradient needs none in the images, which is the slowest to compute.
             for_x = x.requires_grad and (not self._first or _follows_weights(x))
             self._first = False
+            if torch.is_autocast_enabled(x.device.type):  # which no backward pass would repeat
+                x, weight = (t.to(torch.get_autocast_dtype(x.device.type)) for t in (x, weight))
             y = _Conv.apply(x, weight, _Geometry(*geometry), self.in_weights, for_x)
             return y if bias is None else y + bias.view(-1, 1, 1)
         if func is F.batch_norm and len(args) == 3:
@@ -152,7 +154,12 @@ class _Statistics(NamedTuple):
     def affine(self, x: Tensor, slope: Tensor, offset: Tensor | float) -> Tensor:
         """slope·x̂ + offset."""
         slope = slope * self.r
-        return torch.addcmul(_spread(offset - slope * self.mean), x, _spread(slope))
+        offset = offset - slope * self.mean
+        if x.dtype == slope.dtype:
+            return torch.addcmul(_spread(offset), x, _spread(slope))
+        # BatchNorm's kernel computes in float32 without making a copy of x in it.
+        zero = torch.zeros_like(slope)
+        return torch.native_batch_norm(x, slope, offset, zero, zero + 1, False, 0.0, 0.0)[0]
 
 
 def _spread(per_channel: Tensor) -> Tensor:
@@ -202,14 +209,14 @@ class _NormGradient(Function):
         projected, ggx_xhat, ggx_sum = statistics.backward(ggx, x, scale)
         d_scale = r * (_dot(ggx, gy) - (ggx_sum * gy_sum + ggx_xhat * gy_xhat) / count)
         d_x = statistics.backward(gy, x, gg_scale - scale * r * ggx_xhat / count)[0]
-        d_x.addcmul_(projected, _spread(-r * gy_xhat / count))
+        d_x.addcmul_(projected, _spread(-r * gy_xhat / count).to(x.dtype))
         d_x.add_(statistics.affine(x, -scale * r * d_scale / count, 0.0))
         return d_gy.add_(projected), d_x, d_scale, None, None
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
     """Σ a·b for each channel, by BatchNorm's own fused reduction."""
-    zero = a.new_zeros(a.shape[1])
+    zero = a.new_zeros(a.shape[1], dtype=torch.promote_types(a.dtype, torch.float32))
     return aten.native_batch_norm_backward(
         a, b, zero + 1, None, None, zero, zero + 1, True, 0.0, (False, True, False)
     )[1]

@@ -21,6 +21,7 @@ from accum.models.devices import fault_of, raise_if_fault
 from accum.models.gradients.basic import FastPath
 from accum.models.gradients.graphs import raised_in
 from accum.models.modes import CPU, passive
+from accum.models.precision import doubts
 from accum.models.scoring import features
 from accum.models.user.comparisons import (
     answer,
@@ -116,7 +117,7 @@ class _CheckedModel:
         if self._lacks_momentum and config.victim.carry_optimiser:
             raise InputError(NO_MOMENTUM)
         self._check_smallest_batch(config)
-        notices = list(self._notices)
+        notices = [*self._notices, *doubts(config, self._model)]
         if known := self._known:
             if config.defence.reads_features and (
                 problem := self._once(_missing_features, self._model, known)

@@ -109,6 +109,7 @@ class UserModel(KnownModel):
         fork = filled(self._remake(), network) if self.quirks.has_no_copy else copied(network, memo)
         twin = UserModel(fork, self._remake, self.users_front, self._classes, self._kind)
         twin.quirks, twin.fast_paths, twin.training = self.quirks, self.fast_paths, self.training
+        twin.in_bfloat16 = self.in_bfloat16
         return twin
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
