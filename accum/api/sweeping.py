@@ -93,9 +93,9 @@ class _Sweep:
         check_locks(self.config, folder, self.progress)
         # Bad data must leave no folder, and a second driver must not wait for the data to load.
         inputs = None
-        if stored := folder.find_manifest():
+        if (stored := folder.find_manifest()) and folder.result_keys():
             call.continuing(stored.config, self.progress.notice)
-        else:
+        elif not stored:
             inputs = self._inputs(call)
             call.overrides["victim.lr"] = inputs.config.victim.lr
         with folder.driving():

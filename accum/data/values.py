@@ -18,6 +18,11 @@ from accum.errors import InputError
 Arrays = Sequence[tuple[str | None, np.ndarray]]
 """The model's arguments for many examples, each with its keyword if it has one."""
 EXACT_IN_FLOAT32, EXACT_IN_FLOAT64 = 2**24, 2**53
+SAMPLED = 1000  # examples
+NOT_ONLINE = (
+    "such as token ids, which have no small changes. So attack.setting: online does not apply; use "
+    "federated"
+)
 
 
 def value_source(sets: Sequence[tuple[Arrays, Examples]], origin: str) -> Source:
@@ -101,11 +106,25 @@ def scaled_as_asked(data: Dataset, config: DataConfig) -> Dataset:
     )
 
 
-def in_unit_range(data: Dataset) -> Dataset:
+def for_built_in(data: Dataset) -> Dataset:
+    """Values may have any size, so accum's own networks get them standardised, each place on the
+    first axis by itself. A table stays as its ``data.mean`` and ``data.std`` ask."""
+    as_asked = data.is_table and data.train.inputs.itemsize == 4
+    if data.mean or as_asked or data.kind.in_unit_range:
+        return data
+    sample = data.train.inputs[:SAMPLED].swapaxes(0, 1).reshape(data.shape[0], -1)
+    mean, std = sample.mean(1), sample.std(1, dtype=np.float64)
+    return replace(data, mean=tuple(mean.tolist()), std=tuple(np.where(std > 0, std, 1).tolist()))
+
+
+def in_unit_range(data: Dataset, built_in: bool = False) -> Dataset:
     """For the online setting: the training range of each value becomes [0, 1], and the layer in
     front of the model undoes that. So ε is a share of the range, as it is of a table's column."""
     if data.kind.in_unit_range:
         return data
+    if data.kind.has_integers and len(data.kind.parts) > 1:
+        raise InputError(f"the data has integers among its inputs, {NOT_ONLINE}")
+    data = for_built_in(data) if built_in else data
     rows = data.train.inputs.reshape(len(data.train), -1)
     low = rows.min(0).astype(np.float64)
     span = rows.max(0) - low

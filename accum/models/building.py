@@ -10,10 +10,11 @@ from torch import nn
 
 from accum.config.victim import ModelConfig
 from accum.data.dataset import Dataset
+from accum.data.values import for_built_in
 from accum.errors import InputError
 from accum.models import networks
 from accum.models.modes import CPU
-from accum.models.networks import Front, Norm, Shape, check_size, fitted
+from accum.models.networks import Front, Norm, Shape, check_size, requested
 from accum.models.user.factory import blueprint
 from accum.randomness import seeded
 from accum.seeds import derive
@@ -69,7 +70,7 @@ def build_model(config: ModelConfig, data: Dataset, seed: int) -> nn.Module:
     width = config.width or network.width
     with seeded(derive(seed, "initialisation"), CPU):
         _check_size(name, data.shape, classes, width)
-        model = network.make(data.shape, classes, norm, width, fitted(data))
+        model = network.make(data.shape, classes, norm, width, requested(for_built_in(data)))
     return model.to(memory_format=torch.channels_last) if network.channels_last else model
 
 

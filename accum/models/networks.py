@@ -10,7 +10,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 import psutil
 import torch
 from torch import Tensor, nn
@@ -24,7 +23,6 @@ CIFAR = (0.4914, 0.4822, 0.4465), (0.2023, 0.1994, 0.2010)
 MNIST = (0.1307,), (0.3081,)
 COPIES = 12  # the victim, its forks, the optimiser's state and the attacker's gradients
 BYTES_A_WEIGHT = 4
-FITTED = 1000  # examples
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 ALLOCATORS = (torch.empty, torch.zeros, torch.ones, torch.rand, torch.randn, torch.full)
 
@@ -55,16 +53,6 @@ Front = Standardise | None
 
 def requested(data: Dataset) -> Front:
     return Standardise(data.mean, data.std, data.shape) if data.mean and data.std else None
-
-
-def fitted(data: Dataset) -> Front:
-    """For a built-in network. Values that come as they are may have any size, so it standardises
-    them, each place on the first axis by itself. Rows are left alone, if their user said so."""
-    if data.mean or data.features or data.kind.in_unit_range:
-        return requested(data)
-    sample = data.train.inputs[:FITTED].swapaxes(0, 1).reshape(data.shape[0], -1)
-    std = sample.std(1, dtype=np.float64)
-    return Standardise(sample.mean(1).tolist(), np.where(std > 0, std, 1).tolist(), data.shape)
 
 
 def customary(shape: Sequence[int]) -> Standardise:

@@ -92,7 +92,7 @@ def accum_trial(params: dict[str, Any], shipment: _Shipment) -> None:
     if not same_victim:
         keeps = is_given(config.model.factory) and config.model == base.model
         data = replace(data, template=shipment.data.template if keeps else None)
-    data = in_unit_range(data) if config.attack.online else data
+    data = in_unit_range(data, not config.model.factory) if config.attack.online else data
     checked = _asked_of_the_model(config) == _asked_of_the_model(base)
     if shipment.checkpoint and config.model.checkpoint == base.model.checkpoint:
         file = unpacked(shipment.checkpoint) / shipment.checkpoint[0][0]

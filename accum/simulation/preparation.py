@@ -13,7 +13,7 @@ from accum.contents import Contents, Notice
 from accum.data.contents import contents_of
 from accum.data.dataset import Dataset, Source
 from accum.data.loading import dataset_of, load_dataset
-from accum.data.values import in_unit_range
+from accum.data.values import NOT_ONLINE, in_unit_range
 from accum.errors import InputError
 from accum.models.checkpoint import load_checkpoint
 from accum.models.devices import GPU, raise_if_fault, why_no_cuda
@@ -53,7 +53,8 @@ class Preparation:
         self._whole = whole or plug_ins or self._online or config.data.augments
         self.read = dataset_of(given.data, config.data) if given.data else load_dataset(config.data)
         """The examples as the user knows them."""
-        self.data = in_unit_range(self.read) if self._online else self.read
+        built_in = not config.model.factory
+        self.data = in_unit_range(self.read, built_in) if self._online else self.read
         """The same as a run gets them."""
         self.notices: list[str] = []
         self.frozen_digest: str | None = None
@@ -110,10 +111,7 @@ class Preparation:
             Maker(spec, self.read).wrapped(network, seed)  # any other fault comes first
             self.data = in_unit_range(self.read)
             if not self._has_slope(spec, network, self.data):
-                raise InputError(
-                    "it reads its inputs as integers, such as token ids, which have no small "
-                    "changes. So attack.setting: online does not apply; use federated"
-                )
+                raise InputError(f"it reads its inputs as integers, {NOT_ONLINE}")
         self.data = replace(self.data, template=self.read.template)
         return Maker(spec, self.data).wrapped(network, seed)
 

@@ -346,6 +346,12 @@ def test_a_smaller_drop_ends_the_search_once_every_case_has_had_a_trial():
     assert first.job.trial == sweep.board.early_winner.job.trial == 0
 
 
+def test_a_smaller_drop_need_not_wait_for_the_slow_cases():
+    bars = {"search__stop_at": 50, "search__settle_at": 20, "search__settle_after": 1}
+    sweep = Invented(search__cases=CASES, **bars).trial(outcome(point(drop=30)), case="paper")
+    assert [candidate.job.case for candidate, _ in sweep.board.contenders] == ["paper"]
+
+
 @pytest.mark.parametrize("attendance", ["fixed", "random"])
 @pytest.mark.parametrize("enough", [1, 2, 3, 5, 10, 11])
 def test_bisection_finds_the_fewest_clients(enough, attendance):

@@ -12,6 +12,9 @@ import accum
 from accum.api.giving import Call
 from accum.models.building import build_model
 from accum.simulation.preparation import Preparation
+from accum.store.identity import differences
+from accum.store.migrations import migrated
+from accum.store.records import Manifest
 from tests.data.samples import load, said, warned
 from tests.models.helpers import ONLINE, SMALLEST
 from tests.support import CPU
@@ -177,9 +180,10 @@ def test_online_the_budget_is_a_share_of_each_values_range(x, tmp_path):
     np.testing.assert_allclose(moved, 0.1 * np.ptp(x, axis=0), rtol=1e-3)
 
 
-def test_a_built_in_network_learns_from_values_of_any_size():
+@pytest.mark.parametrize("setting", [{}, ONLINE])
+def test_a_built_in_network_learns_from_values_of_any_size(setting):
     x = 1e4 * (WINDOWS + 5 + Y[:, None, None])
-    figures = accum.run(SMALLEST, {"burn_in.epochs": 4}, data=(x, Y))
+    figures = accum.run(SMALLEST, {"burn_in.epochs": 4} | setting, data=(x, Y))
     assert figures["model"] == "mlp" and figures["accuracy_clean"] > 95
 
 
@@ -191,3 +195,19 @@ def test_a_test_class_that_was_never_trained_on_is_left_out(tmp_path):
     data = load(path)
     assert "unknown_classes" in warned(data) and said(data, "unknown_classes").startswith("5 test")
     assert data.classes == ("0", "1") and sum(map(len, data.sets[1:])) <= 75
+
+
+def test_integers_beside_other_inputs_cannot_be_perturbed():
+    with pytest.raises(accum.InputError, match="online does not apply"):
+        accum.run(SMALLEST, own("recorder") | ONLINE, data=({"a": WINDOWS, "b": IDS}, Y))
+
+
+@pytest.mark.parametrize(("version", "shape"), [(5, (1, 20, 3)), (6, (20, 3))])
+def test_an_older_folder_goes_on_reading_its_arrays_as_images(version, shape, tmp_path):
+    call = Call({}, saved(tmp_path, np.abs(WINDOWS) / 10))
+    manifest = Manifest(
+        format_version=version, id="a", config=call.config(), trials=1, fingerprints={}, stamp=""
+    )
+    call.continuing(stored := migrated(manifest).config, print)
+    assert accum.load_dataset(call.config().data).shape == shape
+    assert differences(stored, call.config()) == []

@@ -1,11 +1,14 @@
 """When ``attack.settle_for`` fires, and what a run then says of its progress."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from torch.nn.utils import parameters_to_vector
 
 import accum
 from accum.simulation.loop import Probing, Simulation
+from accum.simulation.pipeline import simulate
 from tests.support import experiment_of, tiny
 
 SETTLING = {"attack__settle_for": 12, "search__min_accuracy": 50}
@@ -125,3 +128,38 @@ def test_each_priming_attack_shows_its_progress_and_gives_up_when_it_is_stuck(at
     assert torch.equal(start, parameters_to_vector(run.victim.learner.model.parameters()))
     assert outcome.ending == "fired" and outcome.last.step <= 3
     assert outcome.progress == 0 and not outcome.cut_short
+
+
+def test_a_glance_at_few_examples_changes_no_moment(data, monkeypatch):
+    def fired():
+        last = simulation(data, Growing, {"growth": 3}, attack__steps=60).run().last
+        return last.step, last.drop
+
+    glanced = fired()
+    monkeypatch.setattr("accum.simulation.probes.FEW", 10**6)
+    assert glanced == fired() and 5 < glanced[0] < 48 and glanced[1] > 10
+
+
+class Wrecking(accum.Attack):
+    def poison(self, view):
+        return -1e3 * view.own()
+
+    def choose_moment(self):
+        return accum.Moment.LATER
+
+
+def test_an_audits_trial_that_only_falls_between_readings_can_win(data):
+    run = simulation(data, Wrecking, {}, search__horizon=50, monitor__every=1)
+    outcome = simulate(run.config, data, run.experiment.start, Probing())
+    assert outcome.ending == "caught" and outcome.drop_between_readings > 10
+    assert outcome.best("drop").step == 0
+
+
+@pytest.mark.parametrize("horizon", [None, 50])
+def test_an_audits_run_ends_once_its_guard_is_exhausted(horizon, data):
+    guarded = {"defence__name": "guard", "defence__examples": 200, "search__horizon": horizon}
+    run = simulation(data, Wrecking, {}, attack__steps=30, **guarded)
+    (link,) = run.victim.defences.links
+    link.ledger = replace(link.ledger, checks=1000, refusals=500)
+    outcome = run.run()
+    assert (outcome.last.step, outcome.cut_short) == (0 if horizon else 30, False)

@@ -240,3 +240,12 @@ def test_a_transformer_with_lora_needs_no_wrapper(strategy, tmp_path):
     moved = {name for name, w in model.named_parameters() if not w.equal(after[name])}
     assert moved == {name for name, w in model.named_parameters() if w.requires_grad}
     assert torch.load(tmp_path / "step.pt", weights_only=True)["optimiser"] == "AdamW"
+
+
+@pytest.mark.parametrize("knowledge", ["full", "own"])
+def test_flatten_breaks_an_undefended_head_under_adamw(knowledge):
+    attack = {"strategy": "flatten", "steps": 300, "knowledge": knowledge, "rehearse_every": 4}
+    config = {"attack": attack, "burn_in": {"optimiser": "adamw", "lr": 0.01, "epochs": 20}}
+    torch.manual_seed(0)
+    figures = accum.run(config, {"search.baselines": False}, model=nn.Linear(8, 3), data=(X, Y))
+    assert figures["feasible"] and figures["drop"] > 25
