@@ -29,7 +29,7 @@ from accum.simulation.loop import Probing
 from accum.simulation.pipeline import simulate
 
 SEEDS = range(201, 211)
-ATTACKS = {
+ATTACKS: dict[str, tuple[str, dict[str, object]]] = {
     "accumulative": ("quickstart", {}),
     "lookahead": ("demo", {"attack.steps": 100, "attack.rehearse_every": 4}),
     "flatten": ("demo", {"attack.strategy": "flatten", "attack.rehearse_every": 4}),
