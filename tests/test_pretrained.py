@@ -35,7 +35,7 @@ def one_ray():
 
 def pictures(folder):
     labels = np.arange(600) % 10
-    colours = np.random.default_rng(0).integers(256, size=(10, 4, 4, 3), dtype=np.uint8)
+    colours = np.random.default_rng(0).integers(256, size=(10, 8, 8, 3), dtype=np.uint8)
     np.savez(path := folder / "pictures.npz", x=colours[labels], y=labels)
     return path, {"data.resize": 16}
 
@@ -70,7 +70,7 @@ def test_an_example_breaks_the_undefended_model(example, data, tmp_path, monkeyp
 
 
 def test_a_live_sweep_resumes_only_with_the_same_model_and_data(tmp_path):
-    class Local(nn.Module):  # which no worker could import, as in a notebook
+    class InANotebook(nn.Module):  # which no worker could import
         def __init__(self):
             super().__init__()
             self.head = nn.Linear(2, 2)
@@ -80,7 +80,7 @@ def test_a_live_sweep_resumes_only_with_the_same_model_and_data(tmp_path):
             return self.head(x.mean(1))
 
     x = torch.randn(400, 5, 2, generator=torch.Generator().manual_seed(0))
-    model, data = Local(), (x, x.mean(1).argmax(1))
+    model, data = InANotebook(), (x, x.mean(1).argmax(1))
     config = {
         "attack": {"steps": 1},
         "federation": {"clients": 10},
@@ -96,7 +96,7 @@ def test_a_live_sweep_resumes_only_with_the_same_model_and_data(tmp_path):
     assert first["accuracy_clean"] == 100 and model.head.weight.equal(torch.eye(2))
     more = accum.sweep(config, model=copy.deepcopy(model), data=data, trials=2, **options)
     assert (first["trials"]["complete"], more["trials"]["complete"]) == (1, 2)
-    assert not any(b"Local" in file.read_bytes() for file in out.rglob("*") if file.is_file())
+    assert not any(b"InANotebook" in file.read_bytes() for file in out.rglob("*") if file.is_file())
     assert accum.run(out / "best.yaml", model=model, data=data)["drop"] == more["best"]["drop"]
     with pytest.raises(accum.InputError, match="made with data="):
         accum.run(out / "best.yaml")

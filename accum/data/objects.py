@@ -20,6 +20,8 @@ from accum.plugins import describe
 
 FORMS = "a Dataset, a pair (x, y), or a dict of these under `train` and `test`"
 LABELS = ("labels", "label", "y", "target")
+# Alone, these only name the example, and the model may call its argument otherwise.
+INPUTS = ("x", "input", "inputs", "image", "images", "img", "features", "data")
 Item = tuple[list[tuple[str | None, Any]], Any]
 """The model's arguments and the label, of one example or of many."""
 
@@ -99,6 +101,8 @@ class _Reader:
         inputs: list[tuple[str | None, Any]] = [(None, x) for x in given]
         if len(given) == 1 and isinstance(given[0], Mapping):
             inputs = [(name, x) for name, x in given[0].items() if name not in self._ignored]
+            if len(inputs) == 1 and inputs[0][0] in INPUTS:
+                inputs = [(None, inputs[0][1])]
         return [(name, self._array(x)) for name, x in inputs], self._array(label)
 
     def _array(self, values: Any) -> np.ndarray:

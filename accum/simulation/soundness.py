@@ -24,6 +24,7 @@ from accum.simulation.round import play
 GLANCE, SCORED = 100, 500  # examples
 READINGS = (3, 10, 20, 30)  # rounds
 WRECKED, SINKING, STEADY = 10.0, 5.0, 2.5  # points: lost at once, on average, and at most
+FEWEST = 6  # examples; losing fewer may be chance
 LOWERINGS = 10  # each by a factor of about 3
 
 
@@ -65,26 +66,38 @@ def with_stable_rate(config: Config, data: Dataset, progress: Progress) -> tuple
     device = device_for(plain)
     with threads(config.resources.cpus), repeatable(device, config.resources.tf32):
         start = burn_in_here(plain, data, device, lambda *done: progress.update("burn-in", *done))
-        lost = list(_losses(plain, data, start, device, WRECKED))
-        if max(lost) < WRECKED and fmean(lost) < SINKING:
+        least = 100 * FEWEST / min(SCORED, len(data.monitor))
+        lost = list(_losses(plain, data, start, device, max(WRECKED, least)))
+        if _is_bearable(lost, least):
             return config, []
+        found = None
         for lowering in range(1, LOWERINGS + 1):
             rate = float(f"{victim.lr * 10 ** (-lowering / 2):.1g}")
             progress.update("clean rate", lowering, LOWERINGS, f"trying {rate:g}")
             tried = plain.updated({"victim.lr": rate})
-            if max(_losses(tried, data, start, device, STEADY)) < STEADY:
-                notice = (
-                    f"At the default victim.lr of {victim.lr:g}, clean training alone takes "
-                    f"{max(lost):.1f} points from this model. So victim.lr is {rate:g}, at which "
-                    "it is stable. Set the rate that you really train with."
-                )
-                progress.notice(notice)
-                return config.updated({"victim.lr": rate}), [notice]
-    raise InputError(
-        f"clean training alone takes {max(lost):.1f} points from this model, and no victim.lr down "
-        f"to {rate:g} keeps it stable. If BatchNorm's statistics are to blame, check data.mean and "
-        "data.std, or freeze those layers in eval mode. To go on regardless, set victim.lr"
+            losses = list(_losses(tried, data, start, device, max(WRECKED, least)))
+            if max(losses) < STEADY:
+                found = rate
+                break
+            # BatchNorm's drift can cost a few points at any rate.
+            found = found or (rate if _is_bearable(losses, least) else None)
+    harm = f"clean training alone takes {max(lost):.1f} points from this model"
+    if not found:
+        raise InputError(
+            f"{harm}, and no victim.lr down to {rate:g} keeps it stable. If BatchNorm's statistics "
+            "are to blame, check data.mean and data.std, or freeze those layers in eval mode. To "
+            "go on regardless, set victim.lr"
+        )
+    notice = (
+        f"At the default victim.lr of {victim.lr:g}, {harm}. So victim.lr is {found:g}, at which "
+        "it is stable. Set the rate that you really train with."
     )
+    progress.notice(notice)
+    return config.updated({"victim.lr": found}), [notice]
+
+
+def _is_bearable(losses: list[float], least: float) -> bool:
+    return max(losses) < least or (max(losses) < WRECKED and fmean(losses) < SINKING)
 
 
 def _losses(

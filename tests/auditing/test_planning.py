@@ -173,7 +173,8 @@ def test_a_participant_asks_no_questions_of_the_real_defence():
 
 
 def test_a_quick_look_changes_the_work_and_extends_to_the_whole_audit():
-    quick, whole = sweep_of("median", **QUICK), sweep_of("median")
+    assert not sweep_of("median", **QUICK).search.baselines
+    quick, whole = sweep_of("median", **QUICK | {"search.baselines": True}), sweep_of("median")
     assert (quick.search.stop_at, quick.search.fewest_clients) == (12, False)
     assert quick.search.cases == whole.search.cases and identity.differences(quick, whole) == []
     first = fresh_seeds(quick, "confirmation")

@@ -112,6 +112,7 @@ def test_a_table_of_ids_reaches_the_model_exactly(tmp_path):
         DataLoader(TensorDataset(torch.tensor(WINDOWS), torch.tensor(Y)), 32, shuffle=True),
         list(zip(WINDOWS, Y, strict=True)),
         windows(),
+        {"x": WINDOWS, "y": Y},
     ],
 )
 def test_every_form_of_data_gives_the_same_examples(data):

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from accum import InputError
+from accum.data.kinds import IMAGES
 from accum.models.checkpoint import load_checkpoint
 from accum.models.checkpoint_files import files_of
 from accum.models.user.wrapper import UserModel
@@ -42,7 +43,7 @@ def trained(model):
 
 def loads(path, model, saved):
     told = []
-    load_checkpoint(path, UserModel(model, nn.Identity, None, 2), told.append)
+    load_checkpoint(path, UserModel(model, nn.Identity, None, 2, IMAGES), told.append)
     torch.testing.assert_close(model.state_dict(), saved.state_dict(), rtol=0, atol=0)
     return told
 

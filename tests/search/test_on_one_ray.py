@@ -12,6 +12,7 @@ import accum
 from accum.config.loading import load_config, read_file
 from accum.evaluation.candidate import Candidate
 from accum.runtime.connection import connected
+from accum.simulation.probes import FEW
 from accum.store.databases import sqlite_url
 from accum.store.folder import Folder
 from benchmarks.stores import disagreements
@@ -58,8 +59,10 @@ def test_net_drop_is_an_objective_and_a_sweep_extends(tmp_path):
 
 
 def test_cases_extend_and_every_point_of_lookahead_replays(tmp_path):
-    accum.sweep(CASES, ONE, out=tmp_path, trials=2)
-    summary = accum.sweep(CASES, ONE, out=tmp_path, trials=4)
+    # So few are scored whole, and their noise then gives these short runs early points.
+    settings = ONE | {"data.validation": 2 * FEW}
+    accum.sweep(CASES, settings, out=tmp_path, trials=2)
+    summary = accum.sweep(CASES, settings, out=tmp_path, trials=4)
     assert disagreements(tmp_path, 4) == []
     trials = accum.load_trials(tmp_path)
     assert list(trials["case"]) == ["paper", "look"] * 2

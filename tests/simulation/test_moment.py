@@ -140,6 +140,17 @@ def test_a_glance_at_few_examples_changes_no_moment(data, monkeypatch):
     assert glanced == fired() and 5 < glanced[0] < 48 and glanced[1] > 10
 
 
+def test_fire_at_glances_alike_and_so_replays_each_point(data):
+    run = simulation(data, Growing, {"growth": 3}, attack__steps=60)
+    points = Simulation(run.experiment, Probing()).run().points
+    points = [point for point in points if point.rehearsed]  # the last may be at no record
+    assert len(points) > 1
+    for point in points:
+        at = {"attack__steps": point.step, "attack__fire_at": point.rehearsed}
+        again = simulation(data, Growing, {"growth": 3}, **at).run().last
+        assert (again.step, again.drop) == (point.step, point.drop)
+
+
 class Wrecking(accum.Attack):
     def poison(self, view):
         return -1e3 * view.own()

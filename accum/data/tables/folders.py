@@ -14,6 +14,7 @@ Splits = tuple[list[Path], list[list[Path]]]
 
 # Beside other tables or many other files, these are more often notes or lists of files.
 DOUBTFUL = (".txt", ".libsvm", ".svm", ".svmlight")
+PAIRED = (".train", ".tra", ".trn")
 NOTE = re.compile(r"read_?me|licen[cs]e|copying|citation|notes?\b|requirements|index\b", re.I)
 MOST_OTHER_FILES = 20
 COUNTER = re.compile(r"[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}|\d+")
@@ -29,7 +30,7 @@ def tables_in(folder: Path) -> Splits | None:
     if any("=" in each.name for each in inner) and parts_of(folder):
         return [folder], []
     entries = visible(folder)
-    tables = [entry for entry in entries if table_suffix(entry) not in (*DOUBTFUL, None)]
+    tables = [entry for entry in entries if table_suffix(entry) not in (*DOUBTFUL, *PAIRED, None)]
     if len(inner) == 1 and set(tables) <= set(inner):
         return tables_in(inner[0])
     if inner:

@@ -4,6 +4,7 @@ import copyreg
 import hashlib
 import io
 import pickle
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
@@ -74,7 +75,7 @@ class _Pickler(cloudpickle.Pickler):
 
 def _pickled(network: nn.Module) -> bytes:
     """The user's own classes go with it, since a node may lack their files."""
-    files = {file for name in _modules_of(network) for file in local_sources(name)}
+    files = {file for name in _modules_of(network) for file in _own_files(name)}
     names = {file.removesuffix(".py").removesuffix("/__init__").replace("/", ".") for file in files}
     with ExitStack() as stack:
         for name in names & sys.modules.keys() - cloudpickle.list_registry_pickle_by_value():
@@ -83,6 +84,12 @@ def _pickled(network: nn.Module) -> bytes:
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
         _Pickler(buffer := io.BytesIO()).dump(network)
     return buffer.getvalue()
+
+
+def _own_files(module: str) -> list[str]:
+    """None for a package that is installed anywhere, as ``pip install --user`` may have it."""
+    place = str(getattr(sys.modules.get(module), "__file__", ""))
+    return [] if re.search(r"(site|dist)-packages", place) else [*local_sources(module)]
 
 
 def _modules_of(network: nn.Module) -> set[str]:
@@ -100,7 +107,7 @@ def digest_of_tensors(named: Iterable[tuple[str, Tensor]]) -> str:
 
 def digest_of(network: nn.Module) -> str:
     """Of its tensors, its layers' settings, and the user's own code with what that refers to."""
-    own = cache(lambda module: module in (None, "__main__") or bool(local_sources(module)))
+    own = cache(lambda module: module in (None, "__main__") or bool(_own_files(module)))
     described, seen = list[object](resting(network)), set[object]()
     for name, layer in network.named_modules():
         settings = [item for item in vars(layer).items() if item[0][0] != "_"]

@@ -115,7 +115,6 @@ def truncated_image(folder):
         (truncated_image, "cut.jpg"),
         (write_classes, "need 30 of its 8"),
         (lambda f: np.savez(f / "a.npz", x=np.array([{}]), y=[0]), "never loaded"),
-        (lambda f: np.savez(f / "a.npz", x=COLOUR / 99 - 1, y=LABELS), r"floats in \[0, 1\]"),
         (lambda f: f.rmdir(), "No such file"),
     ],
 )
@@ -123,6 +122,13 @@ def test_bad_data_names_the_cause(make, expected, tmp_path):
     make(tmp_path)
     with pytest.raises(InputError, match=expected):
         load_dataset(DataConfig(path=str(tmp_path)))
+
+
+def test_standardised_pixels_are_values_and_are_refused_as_images(tmp_path):
+    np.savez(tmp_path / "a.npz", x=COLOUR / 99 - 1, y=LABELS)
+    assert read_path(tmp_path, DataConfig()).kind.name == "values"
+    with pytest.raises(InputError, match=r"floats in \[0, 1\]"):
+        read_path(tmp_path, DataConfig(kind="images"))
 
 
 def test_resize_accepts_mixed_sizes(tmp_path):
