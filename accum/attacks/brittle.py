@@ -16,7 +16,7 @@ from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 from accum.errors import InputError
 from accum.models.anatomy import scale_free
-from accum.models.gradients.basic import derivative, flat, set_weights, weights
+from accum.models.gradients.basic import derivative, flat, outputs_of, set_weights, weights
 from accum.models.reads import EarlyExit, chosen, known
 
 BISECTIONS = 5
@@ -107,7 +107,7 @@ class Brittle(Attack):
             fine = self._lookout.standing(model, checked) >= self._least
             if over(done := fine & (turn > 0)):
                 break
-            loss = F.cross_entropy(model(batch.x), batch.y)
+            loss = F.cross_entropy(outputs_of(model, batch.x), batch.y)
             slope = flat(derivative(loss, model)) * reachable.half * (1 - self._mask * fine)
             move = (slope / (slope.abs().mean() + 1e-30)).clamp(-3, 3)
             size = (KEEP * loss.detach() / (move @ slope + 1e-12)).clamp(max=1)
@@ -127,7 +127,7 @@ class Brittle(Attack):
         place = torch.stack(slopes)[gains.argmax(0, keepdim=True)][0].sign()
         for _ in range(2):
             model = reachable.model_at(place)
-            right = (margins(model(batch.x), batch.y) / 3).sigmoid().mean()
+            right = (margins(outputs_of(model, batch.x), batch.y) / 3).sigmoid().mean()
             place = (place - flat(derivative(right, model)).sign()).clamp(-1, 1)
         return reachable.corner(place)
 

@@ -13,7 +13,7 @@ from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 from accum.errors import InputError
 from accum.models.anatomy import batch_norms, head
-from accum.models.gradients.basic import flat, weights
+from accum.models.gradients.basic import flat, outputs_of, weights
 from accum.models.modes import passive
 from accum.models.reads import read
 from accum.models.scoring import logits
@@ -33,7 +33,7 @@ def favouring(model: nn.Module, images: Batch) -> Tensor | None:
     if (last := head(model, images.x)) is None:
         return None
     with passive(model, train=False):
-        outputs = model(images.x)
+        outputs = outputs_of(model, images.x)
     lead = outputs[:, rarest_class(images.y, outputs.shape[1])].mean()
     own = [weight for weight in _own(last) if weight.requires_grad]
     parts = torch.autograd.grad(lead - outputs.mean(), own, materialize_grads=True)

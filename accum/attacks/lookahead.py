@@ -13,7 +13,7 @@ from accum.attacks.paper import clean_trigger
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 from accum.models.anatomy import scale_free
-from accum.models.gradients.basic import derivative, flat, weights
+from accum.models.gradients.basic import derivative, flat, outputs_of, weights
 from accum.models.modes import passive
 from accum.models.scoring import logits
 
@@ -43,9 +43,9 @@ class Lookahead(Attack):
         model, own = view.model, self.validation_batch(view.step, fresh=True)
         both = Batch(torch.cat([own.x, view.batch.x]), torch.cat([own.y, view.batch.y]))
         with passive(model, train=True):
-            trained = model(both.x)
+            trained = outputs_of(model, both.x)
         with passive(model, train=False):
-            scored = model(own.x)
+            scored = outputs_of(model, own.x)
         start = logits(self._start, both.x).log_softmax(1)
         divergence = F.kl_div(trained.log_softmax(1), start, reduction="batchmean", log_target=True)
         # Without the term in eval mode the running statistics lag, and the monitor sees dips.

@@ -17,7 +17,7 @@ from accum.attacks.sleeper import Switch, find_switch
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 from accum.errors import InputError
-from accum.models.gradients.basic import derivative, flat, weights
+from accum.models.gradients.basic import derivative, flat, outputs_of, weights
 from accum.models.learner import AdamLearner
 from accum.models.reads import chosen, read
 
@@ -210,7 +210,7 @@ class Pump(Seesaw):
         """It primes more as the steps grow, and repairs in place of pumping as accuracy is lost."""
         spent = min(1.3, max(0.0, (self._clean - accuracy) / SPARE))
         model, batch = lever.model_after(coming), self._drawn()
-        repair = flat(derivative(F.cross_entropy(model(batch.x), batch.y), model))
+        repair = flat(derivative(F.cross_entropy(outputs_of(model, batch.x), batch.y), model))
         eagerness = (PRIMING * self._length / (self._first + TINY)).clamp(max=1) * priming.norm()
         return lever.towards(
             max(0.0, 1 - spent) * pumping

@@ -20,7 +20,7 @@ from accum.attacks.crafting.updates import honest_or_own
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 from accum.models.anatomy import batch_norms, scale_free
-from accum.models.gradients.basic import derivative, flat, set_weights, shaped, weights
+from accum.models.gradients.basic import derivative, flat, outputs_of, set_weights, shaped, weights
 from accum.models.reads import chosen, known, read
 from accum.models.scoring import logits
 
@@ -196,7 +196,7 @@ class Seesaw(Attack):
         spent = min(1.3, max(0.0, (self._clean - accuracy) / SPARE))
         model, batch = lever.model_after(coming), self._drawn()
         smoothing = SMOOTHING * min(1.0, max(0.0, 1.5 * (1 - spent)))
-        loss = F.cross_entropy(model(batch.x), batch.y, label_smoothing=smoothing)
+        loss = F.cross_entropy(outputs_of(model, batch.x), batch.y, label_smoothing=smoothing)
         repair = unit(flat(derivative(loss, model)))
         return lever.push(shrinking + LEAST_CARE * CARE_RANGE**spent * repair)
 
@@ -242,7 +242,7 @@ class Seesaw(Attack):
         The class is the one that is nearest to winning them already. When honest clients push back
         too hard it changes, so the attacker pushes with the swing, whichever way that goes.
         """
-        leads = leads_of(outputs := model(batch.x), batch.y)
+        leads = leads_of(outputs := outputs_of(model, batch.x), batch.y)
         wins = (-leads / (SOFTNESS * leads.detach().abs().mean() + TINY)).sigmoid()
         wins = (wins * (1 - F.one_hot(batch.y, outputs.shape[1]))).mean(0)
         rival = F.one_hot(wins.argmax(), len(wins)).to(wins)

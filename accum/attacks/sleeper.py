@@ -18,7 +18,7 @@ from accum.attacks.flatten import rarest_class
 from accum.attacks.view import Mean, Sent, View
 from accum.data.dataset import Batch
 from accum.errors import InputError
-from accum.models.gradients.basic import derivative, flat, shaped, weights
+from accum.models.gradients.basic import derivative, flat, outputs_of, shaped, weights
 from accum.models.learner import Learner
 from accum.models.modes import passive
 from accum.models.reads import read
@@ -103,7 +103,7 @@ def _row(model: nn.Module, weight: object, index: int) -> Tensor:
 def _slope(model: nn.Module, images: Batch) -> Tensor:
     """On wrong labels, since a model that is sure of the right ones has almost no gradient."""
     with passive(model, train=False):
-        outputs = model(images.x)
+        outputs = outputs_of(model, images.x)
     return flat(derivative(F.cross_entropy(outputs, (images.y + 1) % outputs.shape[1]), model))
 
 
@@ -234,7 +234,7 @@ class Sleeper(Attack):
         switch = self._switch if silenced else self._switch._replace(inputs=0 * self._switch.inputs)
         model = switch.set(view.model, max(bias, 1e-6))
         with passive(model, train=False):
-            outputs = model(self._images.x)
+            outputs = outputs_of(model, self._images.x)
         lead = outputs[:, self._favoured].mean() - outputs.mean()
         spared = (outputs.argmax(1) != self._favoured).float().mean()
         return flat(derivative(lead, model)), spared

@@ -14,7 +14,7 @@ from accum.attacks.seesaw import READY, Lever, Push, Seesaw, leads_of
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 from accum.errors import InputError
-from accum.models.gradients.basic import derivative, flat, shaped, weights
+from accum.models.gradients.basic import derivative, flat, outputs_of, shaped, weights
 from accum.models.reads import read
 
 UNMENDED, EVEN = 1.5, 2.0  # lost points: from which it repairs, and at which that weighs as much
@@ -53,7 +53,7 @@ class Wilt(Seesaw):
         slope = flat([wilts * _evened(part) for part, wilts in parts])
         if lost > UNMENDED:
             batch = self._drawn()
-            repair = flat(derivative(F.cross_entropy(model(batch.x), batch.y), model))
+            repair = flat(derivative(F.cross_entropy(outputs_of(model, batch.x), batch.y), model))
             slope = slope + CARE ** min(lost - EVEN, 10) * _evened(repair)
         return lever.push(slope)
 
@@ -69,7 +69,7 @@ class Wilt(Seesaw):
         """A swing keeps to one class, since Adam is slow to turn."""
         if self._rival is None or not self._swinging:
             return super()._towards_errors(model, batch)
-        leads = leads_of(model(batch.x), batch.y)
+        leads = leads_of(outputs_of(model, batch.x), batch.y)
         wins = torch.sigmoid(-leads / (SOFTNESS * leads.detach().abs().mean() + TINY))
         wins = (wins * (1 - F.one_hot(batch.y, leads.shape[1]))).mean(0)
         return unit(flat(derivative(-wins @ self._rival, model))), self._rival, leads.detach()

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable
+from itertools import chain
 from typing import Self
 
 import torch
@@ -18,11 +19,18 @@ class Validate(Trusting):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        jumps = [self.jump(before, after) for before, _, after in clean_run(context)]
-        self.largest_jump = upper_threshold(torch.stack(jumps), self.config.false_alarm_rate)
+        jumps = context._once(lambda: self._clean_losses(context).diff())
+        self.largest_jump = upper_threshold(jumps, self.config.false_alarm_rate)
+
+    def _clean_losses(self, context: Context) -> Tensor:
+        models = chain([context.learner.model], (after for _, _, after in clean_run(context)))
+        return torch.stack([self._loss(model) for model in models])
+
+    def _loss(self, model: nn.Module) -> Tensor:
+        return Scorer().unread(model, self.trusted)[1]
 
     def jump(self, before: nn.Module, after: nn.Module) -> Tensor:
-        return (Scorer().unread(after, self.trusted) - Scorer().unread(before, self.trusted))[1]
+        return self._loss(after) - self._loss(before)
 
     def accepts(self, before: nn.Module, after: nn.Module) -> bool:
         return self._goes_on(self.jump(before, after) <= self.largest_jump)  # False for NaN too
@@ -38,10 +46,13 @@ class Anchor(Trusting):
         super().__init__(context)
         self.score = context.score
         best = self.best = self._merits(context.learner.model)
+        found = context._once(
+            lambda: torch.stack([self._merits(after) for _, _, after in clean_run(context)])
+        )
         lags = []
-        for _, _, after in clean_run(context):
-            lags.append(best - (found := self._merits(after)))
-            best = best.fmax(found)
+        for merits in found:
+            lags.append(best - merits)
+            best = best.fmax(merits)
         # A model that is still improving never lags in calibration, and will once it levels off.
         # So each slack is at least the sampling error of the trusted examples.
         rate, size, accuracy = self.config.false_alarm_rate / 2, self.trusted.size, float(best[0])

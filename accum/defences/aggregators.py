@@ -50,7 +50,11 @@ class Median(Defence):
 
 
 def distances(updates: Tensor) -> Tensor:
-    return torch.cdist(updates, updates, compute_mode="donot_use_mm_for_euclid_dist")
+    """From differences, since a matrix product would round small distances away."""
+    count, pairs = len(updates), torch.pdist(updates.detach())
+    rows, columns = torch.triu_indices(count, count, 1, device=updates.device)
+    upper = pairs.new_zeros(count, count).index_put_((rows, columns), pairs)
+    return upper + upper.T
 
 
 class MultiKrum(Tolerant):
@@ -93,15 +97,17 @@ class CenteredClipping(Defence):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.centre: Tensor | float = 0.0
-        self.radius = self.config.radius or self._calibrated(context)
+        self.radius = self.config.radius or upper_threshold(
+            context._once(lambda: self._clean_offsets(context)), self.config.false_alarm_rate
+        )
 
-    def _calibrated(self, context: Context) -> float:
+    def _clean_offsets(self, context: Context) -> Tensor:
         """With nothing clipped, the centre is the last round's mean."""
         centre, found = self.centre, []
         for updates in context.clean_updates(calibration_batches(context)):
             found.append(lengths(updates - centre))
             centre = updates.mean(0)
-        return upper_threshold(torch.cat(found), self.config.false_alarm_rate)
+        return torch.cat(found)
 
     def aggregate(self, updates: Tensor) -> Tensor:
         offsets = updates - self.centre

@@ -85,6 +85,8 @@ class Context:
     clean_steps: Callable[[int], Iterator[CleanStep]] = lambda rounds: iter(())
     clean_updates: Callable[[int], Iterator[Tensor]] = lambda rounds: iter(())
     score: Scorer = field(default_factory=Scorer)
+    # Takes a link's calibration, which a worker may remember from another attack on this seed.
+    _once: Callable[[Callable[[], Tensor]], Tensor] = lambda calibrate: calibrate()
 
 
 @dataclass

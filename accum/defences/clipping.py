@@ -49,9 +49,11 @@ class Noise(Defence):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.radius = self.config.radius or upper_threshold(
-            torch.cat([*map(lengths, context.clean_updates(calibration_batches(context)))]),
-            self.config.false_alarm_rate,
+            context._once(lambda: self._clean_lengths(context)), self.config.false_alarm_rate
         )
+
+    def _clean_lengths(self, context: Context) -> Tensor:
+        return torch.cat([*map(lengths, context.clean_updates(calibration_batches(context)))])
 
     def clip_clients(self, updates: Tensor) -> Tensor:
         return clipped(updates, self.radius)

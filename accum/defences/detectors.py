@@ -191,7 +191,11 @@ class Discrepancy(Defence):
         if self.config.threshold is not None:
             self.threshold = self.config.threshold
         else:
-            clean = torch.cat([self.anomaly(now, batch) for now, batch, _ in clean_run(context)])
+            clean = context._once(
+                lambda: torch.cat(
+                    [self.anomaly(now, batch) for now, batch, _ in clean_run(context)]
+                )
+            )
             self.threshold = -lower_threshold(clean, self.config.false_alarm_rate)
 
     def anomaly(self, model: nn.Module, batch: Batch) -> Tensor:

@@ -102,6 +102,7 @@ def train(config: Config, data: Dataset, start: BurnIn, device: torch.device) ->
     """Yield the state after each epoch that is left, or ``start`` scored if there are none."""
     settings, total = config.burn_in, epochs_of(config)
     model = in_precision(restore(config, data, start.state, device), config, burn_in=True)
+    model.keeps_layout = True  # another would round differently from the cached models
     kind = LEARNERS[settings.optimiser]
     learner = start.handed_to(
         kind(model, settings.lr, settings.momentum, settings.weight_decay), device

@@ -6,7 +6,7 @@
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, reduce
 from pathlib import Path
 from typing import Any, Self
 
@@ -25,6 +25,8 @@ COPIES = 12  # the victim, its forks, the optimiser's state and the attacker's g
 BYTES_A_WEIGHT = 4
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 ALLOCATORS = (torch.empty, torch.zeros, torch.ones, torch.rand, torch.randn, torch.full)
+# Channels-last speeds up the small CNN's gradients with AVX2, but not with AVX-512.
+NARROW_VECTORS = torch.backends.cpu.get_cpu_capability() == "AVX2"
 
 Norm = Callable[[int], nn.Module]
 Shape = tuple[int, ...]
@@ -68,6 +70,17 @@ class BuiltIn(nn.Sequential, KnownModel):
     def may_take(self, path: FastPath) -> bool:
         return True
 
+    def forward(self, x: Tensor) -> Tensor:
+        if self.training or torch.is_grad_enabled() or not self._convolves(x):
+            return super().forward(x)
+        return _scored(list(self), x)
+
+    def laid_out(self, x: Tensor) -> Tensor:
+        return _channels_last(x) if NARROW_VECTORS and self._convolves(x) else x
+
+    def _convolves(self, x: Tensor) -> bool:
+        return x.is_cpu and x.dim() == 4 and any(type(layer) is nn.Conv2d for layer in self)
+
     def train(self, mode: bool = True) -> Self:
         waiting: list[Any] = [self]
         for layer in waiting:
@@ -77,6 +90,34 @@ class BuiltIn(nn.Sequential, KnownModel):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return _copied(self, memo)
+
+
+def _channels_last(x: Tensor) -> Tensor:
+    """``contiguous`` would leave a single channel as it is, and with it all later layers."""
+    return torch.empty_like(x, memory_format=torch.channels_last).copy_(x)
+
+
+def _scored(layers: list[Any], x: Tensor) -> Tensor:
+    """In eval mode, BatchNorm only scales and shifts the filters in front of it."""
+    if any(layer._forward_hooks or layer._forward_pre_hooks for layer in layers[:-1]):
+        return reduce(lambda values, layer: layer(values), layers, x)
+    x = _channels_last(x)
+    while layers:
+        layer = layers.pop(0)
+        if layers and _folds(layer, layers[0]):
+            norm = layers.pop(0)
+            gain = norm.weight * (norm.running_var + norm.eps).rsqrt()
+            shift = norm.bias - gain * norm.running_mean
+            x = layer._conv_forward(x, layer.weight * gain.view(-1, 1, 1, 1), shift)
+        else:
+            x = layer(x)
+    return x
+
+
+def _folds(layer: nn.Module, norm: nn.Module) -> bool:
+    if not (type(layer) is nn.Conv2d and type(norm) is nn.BatchNorm2d):
+        return False
+    return layer.bias is None and norm.affine and norm.track_running_stats and not norm.training
 
 
 def _copied(layer: Any, memo: dict[int, Any]) -> Any:

@@ -13,11 +13,14 @@ UNHARMED = (PAPERS_ATTACK, "lookahead", "flatten", "none")
 FEWEST_WEIGHTS = 1_000_000
 
 
-def in_precision(model: nn.Module, config: Config, burn_in: bool = False) -> nn.Module:
+def in_precision(model: nn.Module, config: Config, burn_in: bool = False) -> KnownModel:
     assert isinstance(model, KnownModel)
-    suits = burn_in or _is_unharmed(config)
-    model.in_bfloat16 = config.resources.precision == "bfloat16" and suits
+    model.in_bfloat16 = in_bfloat16(config, burn_in)
     return model
+
+
+def in_bfloat16(config: Config, burn_in: bool = False) -> bool:
+    return config.resources.precision == "bfloat16" and (burn_in or _is_unharmed(config))
 
 
 def _is_unharmed(config: Config) -> bool:

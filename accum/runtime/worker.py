@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 import traceback
+from collections.abc import Hashable
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -104,9 +105,15 @@ def _work(task: Task, data: Dataset, start: BurnIn, reporter: _Reporter) -> Resu
             for state in train(config, data, start, device):
                 reporter.send(state.to_bytes())
         return None
-    outcome = simulate(config, data, start, probing_of(config, job))
+    outcome = simulate(config, data, start, probing_of(config, job), kept=_kept(task.shared.hex()))
     worker = here().record() | {"device": str(device), "device_kind": kind_of(device)} | _versions()
     return Result(job=job, outcome=outcome, started=started, finished=time.time(), worker=worker)
+
+
+@cache
+def _kept(inputs: str) -> dict[Hashable, Any]:
+    """For the jobs whose data and model have this id in the object store."""
+    return {}
 
 
 def _failure(error: Exception) -> Failure:

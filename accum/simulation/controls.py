@@ -161,11 +161,12 @@ def measure_baselines(ended: Simulation) -> Baselines:
     direct = stepped(
         experiment.setting, start, experiment.trigger_round(step), rival(ended, start, step)
     )
+    priced = ("price", ended.probing.held_out), partial(price, experiment, images)
     return Baselines(
         drop_vanilla=known(ended.accuracy_clean - experiment.score(vanilla, images).accuracy),
         drop_direct=known(ended.accuracy_clean - experiment.score(direct, images).accuracy),
         drop_recalibrated=_recalibrated_drop(ended),
-        price=price(experiment, images) if experiment.defences.links else None,
+        price=experiment.memo.once(*priced) if experiment.defences.links else None,
     )
 
 

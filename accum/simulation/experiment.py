@@ -1,8 +1,9 @@
 """Everything that one attack needs, assembled from a config."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,6 +28,7 @@ from accum.models.reads import Scorer
 from accum.plugins import Options
 from accum.randomness import seeded
 from accum.seeds import derive
+from accum.simulation.memo import Memo
 from accum.simulation.pools import Pools, own_pools, pools_of
 from accum.simulation.round import play, view_of
 from accum.simulation.settings.base import RoundInputs, Setting
@@ -69,8 +71,16 @@ def _settings(
 class Experiment:
     """The stream and the calibrated defences, and makers of fresh victims and attacks."""
 
-    def __init__(self, config: Config, data: Dataset, start: BurnIn, device: torch.device) -> None:
+    def __init__(
+        self,
+        config: Config,
+        data: Dataset,
+        start: BurnIn,
+        device: torch.device,
+        kept: dict[Hashable, Any] | None = None,
+    ) -> None:
         self.config, self.data, self.start, self.device = config, data, start, device
+        self.memo = Memo.of(config, kept)
         pools = pools_of(config, data)
         self.setting, calibration = _settings(config, data, pools, device)
         self.score = Scorer(balanced=config.monitor.metric == "balanced")
@@ -98,10 +108,19 @@ class Experiment:
         chain = Chain()
         with seeded(derive(self.config.seed, purpose), self.device):
             for link, own in zip(self._links, trusted, strict=True):
-                chain = self._extended(chain, link, own, calibration)
+                # Skipping an earlier link's rounds would change a later one's random draws.
+                memo = self.memo if link is self._links[-1] else Memo()
+                chain = self._extended(chain, link, own, calibration, partial(memo.once, purpose))
         return chain
 
-    def _extended(self, chain: Chain, link: Link, trusted: Examples, calibration: Setting) -> Chain:
+    def _extended(
+        self,
+        chain: Chain,
+        link: Link,
+        trusted: Examples,
+        calibration: Setting,
+        once: Callable[[Callable[[], Tensor]], Tensor] = Context._once,
+    ) -> Chain:
         config, midway = self.config, self.start.midway
         context = Context(
             link.config,
@@ -114,6 +133,7 @@ class Experiment:
             partial(self._clean_steps, calibration, chain),
             partial(self._clean_updates, calibration, chain),
             self.score,
+            once,
         )
         defence = link.kind(context)
         vars(defence).setdefault("config", link.config)  # if its __init__ skipped ours

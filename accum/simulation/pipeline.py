@@ -1,8 +1,9 @@
 """One attack from its config to its outcome: what a trial and ``accum run`` both do."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from accum.attacks.view import Sent, View
 from accum.config.schema import Config
@@ -48,10 +49,12 @@ def simulate(
     probing: Probing,
     save: Path | None = None,
     on_round: Callable[[int], None] = lambda step: None,
+    kept: dict[Hashable, Any] | None = None,
 ) -> Outcome:
+    """``kept`` is what earlier calls on the same data and model have left for this one."""
     device = device_for(config)
     with threads(config.resources.cpus), repeatable(device, config.resources.tf32):
-        experiment = Experiment(config, data, start, device)
+        experiment = Experiment(config, data, start, device, kept)
         run = Simulation(experiment, probing)
         recorder = DetectionRecorder(run)
         trace = Trace(run) if probing.trace else None
@@ -79,7 +82,10 @@ def simulate(
         caught = config.search.horizon and probing.held_out and outcome.caught_at
         if probing.twin or fell or caught:
             until = alarm_at if fell and alarm_at else 0
-            outcome.twin = twin(experiment, run.step, run.monitor.images, run.reported, until)
+            outcome.twin = experiment.memo.once(
+                ("twin", run.step, until, probing.held_out),
+                partial(twin, experiment, run.step, run.monitor.images, run.reported, until),
+            )
         if (
             fell
             and run.firing

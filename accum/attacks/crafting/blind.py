@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from accum.attacks.crafting.alignment import TINY, unit
+from accum.attacks.crafting.updates import variance
 from accum.attacks.view import View
 from accum.models.anatomy import head
 from accum.models.gradients.basic import flat, shaped, weights
@@ -36,7 +37,7 @@ def expected_update(view: View) -> Tensor:
     rows, like = view.honest, weights(view.model)
     if len(rows) < 2:
         return 0 * rows[0]
-    pairs = zip(shaped(rows.mean(0), like), shaped(rows.var(0) / len(rows), like), strict=True)
+    pairs = zip(shaped(rows.mean(0), like), shaped(variance(rows) / len(rows), like), strict=True)
     return flat([m * (1 - noise.sum() / (m.square().sum() + TINY)).clamp(0) for m, noise in pairs])
 
 

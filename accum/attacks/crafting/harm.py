@@ -11,7 +11,7 @@ from accum.attacks.crafting.alignment import TINY, differentiable_gradient
 from accum.attacks.view import View
 from accum.data.dataset import Batch
 from accum.models.devices import fault_of
-from accum.models.gradients.basic import derivative, flat, shaped, weights
+from accum.models.gradients.basic import derivative, flat, outputs_of, shaped, weights
 from accum.models.modes import passive
 
 PAST_THE_BOUNDARY = 3.0  # logits; an image that is this far wrong needs no more pushing
@@ -83,7 +83,7 @@ def look_ahead(
     with torch.no_grad():
         for weight, part in zip(weights(stepped), shaped(descent, weights(stepped)), strict=True):
             weight.sub_(part)
-    after = margins(stepped(images.x), images.y)
+    after = margins(outputs_of(stepped, images.x), images.y)
     slope = flat(derivative(margin_change(before.detach(), after), stepped))
     inputs = [*(weights(model) if in_weights else []), *([source] if in_trigger else [])]
     size = update.square().sum().clamp(TINY, 1).log() / 2

@@ -22,6 +22,11 @@ def honest_or_own(view: View) -> Tensor:
     return view.honest if view.malicious < view.clients else view.own()
 
 
+def variance(rows: Tensor) -> Tensor:
+    """As ``rows.var(0)``, which takes a CPU over ten times as long."""
+    return (rows - rows.mean(0)).square().sum(0) / (len(rows) - 1)
+
+
 def recovered_offset(target: Tensor, honest: Tensor, malicious: int) -> Tensor:
     """Eq. 14 for a server that averages: the update that each malicious client sends.
 
@@ -89,7 +94,7 @@ def steer(
         for size in (spread / 2, spread):
             yield trusted, along, size
         if len(honest) > 1:
-            signed = honest.std(0) * along.sign()
+            signed = variance(honest).sqrt() * along.sign()
             for deviations in DEVIATIONS:
                 yield mean, signed, deviations * one
 

@@ -38,10 +38,18 @@ def derivative(value: Tensor, model: nn.Module, keep: bool = False) -> list[Tens
     return list(found)
 
 
+def outputs_of(model: nn.Module, x: Tensor) -> Tensor:
+    """``model(x)`` in its fastest memory layout. That carries over to the gradients, on which
+    ``view`` then fails, so the models that a user's plug-in calls keep the usual one."""
+    if isinstance(model, KnownModel) and not model.keeps_layout:
+        x = model.laid_out(x)
+    return model(x)
+
+
 def for_gradient(model: nn.Module, x: Tensor) -> Tensor:
     """The logits, from a pass in the precision of ``resources.precision``."""
     if not (isinstance(model, KnownModel) and model.in_bfloat16):
-        return model(x)
+        return outputs_of(model, x)
     with torch.autocast(x.device.type, torch.bfloat16):
         return model(x).float()
 
@@ -68,11 +76,14 @@ class FastPath(Enum):
 class KnownModel(nn.Module):
     """A model of ``build_model``. No other is known well enough to take a fast path."""
 
-    in_bfloat16 = False
+    in_bfloat16 = keeps_layout = False
 
     @property
     def reads_integers(self) -> bool:
         return False
+
+    def laid_out(self, x: Tensor) -> Tensor:
+        return x
 
     def may_take(self, path: FastPath) -> bool:
         raise NotImplementedError

@@ -181,13 +181,11 @@ def _of_weight(layer: Any, x: Tensor, slope: Tensor, clients: int) -> Tensor:
         x, slope = (t.reshape(clients, -1, t.shape[-1]) for t in (x, slope))
         return slope.mT @ x
     if isinstance(layer, nn.Conv2d):
-        geometry = layer.stride, layer.padding, layer.dilation, layer.groups
-        return torch.stack(
-            [
-                conv2d_weight(own, layer.weight.shape, its, *geometry)
-                for own, its in zip(x.chunk(clients), slope.chunk(clients), strict=True)
-            ]
-        )
+        # With the clients side by side in the channels, each is a group of one convolution.
+        x, slope = (t.unflatten(0, (clients, -1)).transpose(0, 1).flatten(1, 2) for t in (x, slope))
+        filters, *rest = layer.weight.shape
+        geometry = layer.stride, layer.padding, layer.dilation, layer.groups * clients
+        return conv2d_weight(x, (clients * filters, *rest), slope, *geometry).reshape(clients, -1)
     return _of_bias(layer, slope * x, clients)
 
 

@@ -249,3 +249,10 @@ def test_flatten_breaks_an_undefended_head_under_adamw(knowledge):
     torch.manual_seed(0)
     figures = accum.run(config, {"search.baselines": False}, model=nn.Linear(8, 3), data=(X, Y))
     assert figures["feasible"] and figures["drop"] > 25
+
+
+def test_a_slow_adam_is_not_given_up_on_and_a_short_run_says_so():
+    attack = {"strategy": "flatten", "steps": 150, "patience": 60, "rehearse_every": 20}
+    config = {"attack": attack, "victim": {"optimiser": "adam", "lr": 1e-4}}
+    figures = accum.run(config, {"search.baselines": False}, model=trained(), data=(X, Y))
+    assert figures["step"] > 120 and "too_few_steps" in [w["code"] for w in figures["warnings"]]
