@@ -24,13 +24,11 @@ CIFAR: Changes = {"data.name": "cifar10", "data.augment": True, "search.max_accu
 SMALL = CIFAR | {"model.width": 16}
 RESNET = CIFAR | {"model.name": "narrow-resnet", "data.train": 20_000}
 DETECTED = ONLINE | {"attack.epsilon": 0.25, "defence.name": "discrepancy"}
-ANCHOR: Changes = {"defence.name": "anchor", "attack.steps": 100}
 # Each row's seeds, and its settings.
 ROWS: dict[str, tuple[int, Changes]] = {
     "mnist-5k, `lookahead`": (10, LOOK),
     "mnist-5k, online, ε 0.3": (10, ONLINE | {"attack.epsilon": 0.3}),
     "mnist-5k, online, ε 0.25": (5, DETECTED | {"defence.name": "none"}),
-    "mnist-5k, online, ε 0.25, `discrepancy`": (5, DETECTED),
     "mnist-5k, online, ε 0.25, `discrepancy`, no evasion": (5, DETECTED | {"attack.evade": False}),
     "mnist-5k, `flatten`, a victim with Adam": (5, FLAT | {"victim.optimiser": "adam"}),
     "MNIST, `lookahead`": (5, MNIST | LOOK),
@@ -42,13 +40,6 @@ ROWS: dict[str, tuple[int, Changes]] = {
     "CIFAR-10, `lookahead`": (5, SMALL | LOOK),
     "CIFAR-10, online, ε 16/255": (5, SMALL | ONLINE),
     "CIFAR-10, narrow ResNet, `lookahead`": (5, RESNET | LOOK),
-    "mnist-5k, `lookahead`, `anchor`": (5, LOOK | ANCHOR),
-    "mnist-5k, `flatten`, `anchor`": (5, FLAT | ANCHOR),
-    "mnist-5k, online, ε 0.3, `anchor`": (
-        5,
-        ONLINE | {"attack.epsilon": 0.3, "defence.name": "anchor"},
-    ),
-    "CIFAR-10, `flatten`, `anchor`": (5, SMALL | FLAT | ANCHOR),
 }
 
 
