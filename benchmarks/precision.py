@@ -1,6 +1,6 @@
 """What `resources.precision: bfloat16` gains in time, and whether attacks keep their drops.
 
-Usage: python -m benchmarks.precision speed|drops
+Usage: python -m benchmarks.precision speed|drops [ATTACK ...]
 
 `speed` takes turns between the precisions on the paper's ResNet-18, in CPU time on one thread.
 `drops` runs attacks on the small CNN behind `clip`, with bfloat16 forced on for each of them.
@@ -63,10 +63,11 @@ def speed() -> None:
         print(f"| {name} | {slow:.2f} s | {fast:.2f} s | {slow / fast:.2f}× |", flush=True)
 
 
-def drops() -> None:
+def drops(names: list[str]) -> None:
     print("| Attack | Precision | Mean drop | Each seed's |\n|---|---|---|---|")
     data = load_dataset(load_config("demo").data)
-    for name, (preset, settings) in ATTACKS.items():
+    for name in names or ATTACKS:
+        preset, settings = ATTACKS[name]
         for chosen in ("float32", "bfloat16"):
             found = []
             for seed in SEEDS:
@@ -83,8 +84,12 @@ def drops() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=["speed", "drops"])
+    parser.add_argument("attacks", nargs="*", help=", ".join(ATTACKS))
+    arguments = parser.parse_args()
+    if unknown := set(arguments.attacks) - set(ATTACKS):
+        parser.error(f"unknown attack: {unknown.pop()}")
     torch.set_num_threads(1)
-    speed() if parser.parse_args().table == "speed" else drops()
+    speed() if arguments.table == "speed" else drops(arguments.attacks)
 
 
 if __name__ == "__main__":
