@@ -16,6 +16,7 @@ import pytest
 import torch
 
 from accum.cli import commands
+from accum.config.known_attacks import ATTACKS, BATCH_NORM_MLP
 from accum.config.loading import load_config
 from accum.contents import Contents, Example, Sizes
 from accum.evaluation.leaderboard import Leaderboard
@@ -82,6 +83,12 @@ CASES = QUICK | {
 def tiny(**overrides):
     """``attack__steps=3`` sets ``attack.steps``."""
     return load_config(TINY, {key.replace("__", "."): value for key, value in overrides.items()})
+
+
+def with_its_model(strategy):
+    """The settings of this attack, on the usual network unless it needs another."""
+    other = {"model.name": "mlp"} if BATCH_NORM_MLP in ATTACKS[strategy].needs else {}
+    return {"attack.strategy": strategy} | other
 
 
 def experiment_of(config, data):

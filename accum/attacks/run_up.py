@@ -4,25 +4,21 @@ The attacker stops at the edge, just above the floor, and the trigger goes over.
 short, it mends the model and runs up again. Smaller logits make the cliff steeper.
 """
 
-import copy
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from accum.attacks.base import MOST_REHEARSED, Attack, EarlyStopping, Moment
-from accum.attacks.crafting.alignment import differentiable_gradient
-from accum.attacks.crafting.harm import margins, server_descent
+from accum.attacks.crafting.harm import margins
 from accum.attacks.crafting.images import Budget
 from accum.attacks.crafting.lookout import Lookout
+from accum.attacks.crafting.next_model import NextModel, spread
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
-from accum.models.anatomy import batch_norms
-from accum.models.gradients.basic import derivative, flat, shaped, weights
-from accum.models.modes import passive
 from accum.models.reads import EarlyExit, chosen, first_true
 from accum.models.scoring import logits
 
@@ -46,48 +42,17 @@ class Goal(NamedTuple):
 def crafted(view: View, budget: Budget, batch: Batch, goal: Goal, steps: int) -> Iterator[Tensor]:
     """The images after each step down the goal's cost. That is taken on the model that their step
     would leave, running statistics included."""
-    model, after = copy.deepcopy(view.model), copy.deepcopy(view.model).eval()
-    now, images, pull = flat(weights(model)).detach(), batch.x, torch.zeros_like(batch.x)
-    fed: dict[Any, Tensor] = {}
-    for norm, twin in zip(batch_norms(model), batch_norms(after), strict=True):
-        norm.register_forward_pre_hook(lambda _, given, twin=twin: fed.update({twin: given[0]}))
+    after, images, pull = NextModel(view, goal.ahead), batch.x, torch.zeros_like(batch.x)
     for step in range(steps):
-        images = images.detach().requires_grad_()
-        with passive(model, train=True):
-            update = flat(differentiable_gradient(model, Batch(images, batch.y), False))
-            descent = goal.ahead * server_descent(view, update)
-            with torch.no_grad():
-                values = [*shaped(now - descent, weights(after)), *model.buffers()]
-                for kept, value in zip([*weights(after), *after.buffers()], values, strict=True):
-                    kept.copy_(value)
-        parts = derivative(goal.cost(after(goal.images)), after)
-        slopes = dict(zip(weights(after), parts, strict=True))
-        change = -descent @ flat(parts) + sum(_by_statistics(n, x, slopes) for n, x in fed.items())
-        slope = torch.autograd.grad(change, images)[0].nan_to_num()
+        slope = after.slope(Batch(images, batch.y), lambda model: goal.cost(model(goal.images)))
         pull = pull / 2 + slope / (slope.abs().mean() + 1e-30)
         size = budget.epsilon * (FIRST_STEP + (LAST_STEP - FIRST_STEP) * step / steps)
         images = budget.project(images.detach() - size * (2 * pull).clamp(-1, 1), batch.x)
         yield images
 
 
-def _by_statistics(norm: Any, fed: Tensor, slopes: dict[Tensor, Tensor]) -> Tensor | float:
-    """The cost's change through this batch's share of the running statistics. A change of the mean
-    acts as one of the shift does, and a change of the variance as one of the scale."""
-    if norm.weight not in slopes or norm.bias not in slopes or norm.momentum is None:
-        return 0.0
-    axes, variance = [0, *range(2, fed.dim())], norm.running_var + norm.eps
-    mean = fed.mean(axes)
-    shift = slopes[norm.bias] * mean / variance.sqrt()
-    scale = slopes[norm.weight] * (fed.square().mean(axes) - mean**2) / variance / 2
-    return -norm.momentum * norm.weight.detach() @ (shift + scale)
-
-
-def _spread(outputs: Tensor) -> Tensor:
-    return outputs.var(1).mean().sqrt()
-
-
 def _shape(outputs: Tensor) -> Tensor:
-    return (outputs - outputs.mean(1, keepdim=True)) / _spread(outputs)
+    return (outputs - outputs.mean(1, keepdim=True)) / spread(outputs)
 
 
 class RunUp(Attack):
@@ -96,7 +61,7 @@ class RunUp(Attack):
     def begin(self, view: View) -> None:
         self._known = known = self.validation.part(slice(MOST_REHEARSED))
         outputs = logits(view.model, known.x)
-        self._first = _spread(outputs)
+        self._first = spread(outputs)
         self._sure = _shape(outputs / self._first + 2 * F.one_hot(known.y, outputs.shape[1]))
         self._lookout = Lookout(self.knowledge, view.model, known)
         self._least = self._lookout.clean - SPARE
@@ -136,19 +101,19 @@ class RunUp(Attack):
         images, labels = self._known.part(slice(200))
 
         def cost(outputs: Tensor) -> Tensor:
-            right = margins(2 * outputs / _spread(outputs), labels).sigmoid().mean()
-            return right + shrinking * _spread(outputs).log()
+            right = margins(2 * outputs / spread(outputs), labels).sigmoid().mean()
+            return right + shrinking * spread(outputs).log()
 
         return Goal(images, cost, ahead)
 
     def _mending(self, view: View) -> Goal:
         index = torch.randperm(self._known.size)[:100].to(self._known.y.device)
         images = self._known.x[index]
-        wanted = torch.maximum(0.8 * _spread(logits(view.model, images)), SCALE * self._first)
+        wanted = torch.maximum(0.8 * spread(logits(view.model, images)), SCALE * self._first)
 
         def cost(outputs: Tensor) -> Tensor:
             shape = (_shape(outputs) - self._sure[index]).square().mean()
-            return shape + 2.5 * (_spread(outputs) / wanted).log().square()
+            return shape + 2.5 * (spread(outputs) / wanted).log().square()
 
         return Goal(images, cost, 2)
 

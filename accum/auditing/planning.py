@@ -8,14 +8,13 @@ from pydantic import ValidationError
 from accum.auditing import standard
 from accum.auditing.standard import ATTACKERS, TRIALS_AN_ATTACK, Cases
 from accum.config.entries import Need
-from accum.config.known_attacks import SECOND_DERIVATIVE
 from accum.config.loading import load_config
 from accum.config.overrides import override_key
 from accum.config.schema import Config, problems
 from accum.config.space import why_unread
 from accum.config.versions import upgraded
 from accum.errors import InputError
-from accum.evaluation.rivals import MARGIN, SETTLE_FOR
+from accum.evaluation.rivals import MARGIN
 from accum.outcome import Outcome, Survey
 from accum.progress import Progress
 from accum.store.folder import SURVEY
@@ -192,8 +191,7 @@ class Planner:
         files = VictimFiles(survey_sweep(self.victim), self.progress, given, whole)
         self.victim = self.victim.updated({"victim.lr": files.config.victim.lr})
         found = {SURVEY: Inputs(survey_sweep(self.victim), self.progress, files)}
-        if not files.preflight.differentiates_twice(self.victim):
-            self._lacks.add(SECOND_DERIVATIVE)
+        self._lacks = files.preflight.lacks(self.victim)
         for name in dict.fromkeys([self.control, *self.names]):
             try:
                 config = self._sweep(name, standard.USUAL, {})
@@ -237,8 +235,7 @@ class Planner:
         cases = {n: c for n, c in cases.items() if self._lacks.isdisjoint(standard.needs_of(c))}
         if knowledge == "own" or any(link.kind.secret for link in links):
             cases.pop("oracle", None)  # its questions would reach only its own examples
-        for case in (case for case in cases.values() if SETTLE_FOR in case):
-            case[SETTLE_FOR] = self._raised(case[SETTLE_FOR])
+        cases = {name: standard.aimed_at(case, self._least_aim) for name, case in cases.items()}
         # Behind a mean, one insider can do all that many can. A participant gains from each more.
         counts = inspected or bool(knowledge == "own" and links and not config.attack.online)
         counts = counts and not config.certifies and self.victim.search.fewest_clients

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from accum.config.entries import Need, between
-from accum.config.known_attacks import ATTACKS
+from accum.config.known_attacks import ATTACKS, FALL
 from accum.config.schema import Config
-from accum.evaluation.rivals import MARGIN
+from accum.evaluation.rivals import MARGIN, SETTLE_FOR
 from accum.outcome import Survey
 
 # Papers cite this number. Raise it with any change to the attacks below or to what they do.
@@ -22,19 +22,21 @@ ATTACKERS = ("own", "full")
 GUARD = "guard"
 STANDARD_ORDER = (
     "one-step", "flatten", "blur", "sleeper-bn", "sleeper", "brittle", "seesaw", "pump", "wilt",
-    "lookahead", "run-up", "paper", "greedy", "poisonedfl", "jam", "oracle", "quiz",
+    "lookahead", "run-up", "dim", "paper", "greedy", "poisonedfl", "jam", "oracle", "carve", "quiz",
 )  # fmt: skip
 LIKELIEST = {
-    "anchor": ("oracle", "quiz"),
+    "anchor": ("oracle", "carve", "quiz"),
+    "validate": ("dim",),
     "fltrust": ("sleeper-bn", "pump"),
     "median": ("brittle", "lookahead", "seesaw", "wilt"),
     "trimmed-mean": ("brittle", "lookahead", "seesaw"),
 }
 # A defence that has fallen to a quicker attack is not kept waiting for these.
-SLOW = ("seesaw", "pump", "wilt", "quiz", "paper")
+SLOW = ("seesaw", "pump", "wilt", "quiz", "dim", "paper")
 TRIALS_AN_ATTACK = 3
 CLEARLY = 0.6  # of the way from the clean accuracy down to chance
 SETTLED = 1.5  # times `search.harm`: enough, once the quick attacks have had a trial
+USUAL_HARM = 10  # points, for which the attacks' own `attack.fall` was chosen
 PATIENCE = 60  # rounds
 HORIZON = {"federated": 4000, "online": 300}  # rounds, at an effort of 1
 # These poison a few rounds alike, or none. Every other attack goes on while it advances.
@@ -61,11 +63,14 @@ def standard_attacks(victim: Config, survey: Survey, inspected: bool, judged: bo
     attack = victim.attack
     if attack.online:
         jam = {"jam": {"attack.strategy": "jam", "attack.steps": 20, "attack.craft_steps": 8}}
-        cases = _online() | (jam if judged else {})
+        dim = {"attack.strategy": "dim", "attack.steps": 150, "attack.craft_steps": 9}
+        cases = _online() | ({"dim": dim | {"attack.fall": 12}} | jam if judged else {})
     else:
         oracle = {"oracle": {"attack.strategy": "oracle", "attack.steps": 10}}
-        quiz = {"quiz": {"attack.strategy": "quiz", "attack.steps": 2000, "attack.patience": 600}}
-        cases = _federated(survey, inspected, judged) | (oracle | quiz if judged else {})
+        long = {"attack.steps": 2000, "attack.patience": 600}
+        carve = {"carve": long | {"attack.strategy": "carve", "attack.fall": 18}}
+        quiz = {"quiz": {"attack.strategy": "quiz"} | long}
+        cases = _federated(survey, inspected, judged) | (oracle | carve | quiz if judged else {})
     if attack.factory:
         own = {f"attack.{key}": getattr(attack, key) for key in ("factory", "options", "steps")}
         # It is not given up on within the rounds that its author asked for.
@@ -95,6 +100,19 @@ def _priming(case: dict[str, Any], victim: Config) -> dict[str, Any]:
     aim = _rounded(min(100.0, MARGIN * search.harm))
     steps = min(case["attack.steps"], search.horizon or case["attack.steps"])
     return {"attack.patience": PATIENCE, **case, "attack.steps": steps, "attack.settle_for": aim}
+
+
+def aimed_at(case: dict[str, Any], drop: float) -> dict[str, Any]:
+    """The case, set out to take at least this much. An attack that plans its fall would otherwise
+    stop at the usual one, and so pass a higher limit for the defence."""
+    if SETTLE_FOR not in case:
+        return case
+    aim = min(100.0, max(case[SETTLE_FOR], drop))
+    entry, higher = ATTACKS.get(case.get("attack.strategy", "")), aim / (MARGIN * USUAL_HARM)
+    if higher > 1 and entry and FALL.key in entry.keys:
+        fall = case.get("attack.fall", FALL.default)
+        case = case | {"attack.fall": _rounded(min(100.0, higher * fall))}
+    return case | {SETTLE_FOR: aim}
 
 
 def needs_of(case: Mapping[str, Any]) -> tuple[Need, ...]:

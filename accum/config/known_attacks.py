@@ -18,6 +18,7 @@ SILENT_UNIT = Need("a ReLU behind a layer with a bias", "silent_unit")
 SILENT_CHANNEL = Need("a ReLU behind a BatchNorm layer", "silent_channel")
 NORMALISED = Need("weights whose size a normalisation layer undoes", "normalised")
 LINEAR_HEAD = Need("a linear layer that gives the logits", "linear_head")
+BATCH_NORM_MLP = Need("an MLP with BatchNorm in each hidden layer", None)
 SECOND_DERIVATIVE = Need("a second derivative", None)
 
 LAMBDA = Key(
@@ -307,6 +308,13 @@ ATTACKS: dict[str, AttackEntry] = {
         space={"attack.enough": between(0.1, 0.4), "attack.steps": between(20, 60)},
         picks_its_moment=True,
     ),
+    "dim": AttackEntry(
+        summary="Raises the loss with smaller logits, and trades it for errors, past `validate`",
+        code={"online": "dim:Dim"},
+        settings=(*CRAFTING[1:2], FALL, PATIENCE),
+        space={"attack.fall": between(11, 20, log=True), "attack.steps": between(60, 200)},
+        picks_its_moment=True,
+    ),
     "jam": AttackEntry(
         summary="Sends only batches that the defence will refuse, so that the model stops learning",
         code={"online": "acceptance:Jam"},
@@ -329,6 +337,14 @@ ATTACKS: dict[str, AttackEntry] = {
         space={"attack.fall": between(11, 25, log=True), "attack.steps": between(300, 2000)},
         picks_its_moment=True,
         needs=(LINEAR_HEAD,),
+    ),
+    "carve": AttackEntry(
+        summary="Finds slices of the inputs with no trusted example, and gives them a wrong class",
+        code={"federated": "carve:Carve"},
+        settings=(*AIMING, FALL, PATIENCE),
+        space={"attack.fall": between(11, 25, log=True), "attack.steps": between(300, 2000)},
+        picks_its_moment=True,
+        needs=(BATCH_NORM_MLP,),
     ),
     "one-step": AttackEntry(
         summary="Leaves the rounds clean, and sends the most harmful single step that it finds",

@@ -178,3 +178,16 @@ def batch_norms(model: nn.Module) -> list[Any]:
     """Those with a scale, a shift and running statistics."""
     norms = (m for m in model.modules() if isinstance(m, nn.modules.batchnorm._BatchNorm))
     return [norm for norm in norms if norm.affine and norm.track_running_stats]
+
+
+def linears_and_norms(model: nn.Module) -> tuple[list[Any], list[Any]]:
+    return [m for m in model.modules() if isinstance(m, nn.Linear)], batch_norms(model)
+
+
+def is_batch_norm_mlp(model: nn.Module) -> bool:
+    """Whether all its weights train, and lie in linear layers with a BatchNorm between each two."""
+    linears, norms = linears_and_norms(model)
+    own = {weight for layer in (*linears, *norms) for weight in layer.parameters(False)}
+    given, taken = [m.out_features for m in linears[:-1]], [m.in_features for m in linears[1:]]
+    widths = [norm.num_features for norm in norms]
+    return bool(norms) and given == widths == taken and own == set(weights(model))

@@ -76,10 +76,10 @@ class BuiltIn(nn.Sequential, KnownModel):
         return _scored(list(self), x)
 
     def laid_out(self, x: Tensor) -> Tensor:
-        return _channels_last(x) if NARROW_VECTORS and self._convolves(x) else x
+        return _channels_last(x) if NARROW_VECTORS and x.is_cpu and self._convolves(x) else x
 
     def _convolves(self, x: Tensor) -> bool:
-        return x.is_cpu and x.dim() == 4 and any(type(layer) is nn.Conv2d for layer in self)
+        return x.dim() == 4 and any(type(layer) is nn.Conv2d for layer in self)
 
     def train(self, mode: bool = True) -> Self:
         waiting: list[Any] = [self]

@@ -30,8 +30,8 @@ def differences(stored: Config, given: Config) -> list[str]:
         if old.get(key) != new.get(key)
         and not (key in FREE or key.partition(".")[0] + "." in FREE)
         and not (key in PATH_KEYS and old[key] and new[key])
-        # An audit derives it from keys that are free, and each job's record has its own.
-        and not (given.search.horizon and key.endswith(".attack.settle_for"))
+        # An audit derives these from keys that are free, and each job's record has its own.
+        and not (given.search.horizon and key.endswith((".attack.settle_for", ".attack.fall")))
     ]
     if stored.search.harm != given.search.harm and _allows_harm(new):
         found.append(

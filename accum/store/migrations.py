@@ -74,6 +74,8 @@ def former_baseline_run(results: Mapping[str, Result]) -> list[Job]:
 
 
 def earlier_sweeps(plan: Plan, attack_set: int) -> dict[str, int]:
-    """Which sweeps of a stored audit other standard attacks than these have made."""
-    older = dict.fromkeys(plan.sweeps, plan.attack_set) if plan.attack_set < attack_set else {}
+    """Which sweeps of a stored audit other standard attacks than these have made. The second
+    plan had version 2 of them before it was complete."""
+    is_older = plan.attack_set < attack_set or plan.format_version == 2
+    older = dict.fromkeys(plan.sweeps, plan.attack_set) if is_older else {}
     return older | plan.earlier

@@ -9,6 +9,8 @@ import pytest
 import accum
 from accum.auditing import standard
 from accum.runtime.connection import connected
+from accum.store import migrations
+from accum.store.folder import AuditFolder
 from tests.support import ONE, ROOT, TINY, accum_here, stored, write_config
 
 OWN = "tests.fixtures.user_models:"
@@ -109,6 +111,12 @@ def test_an_audit_of_the_second_plan_stays_finished(tmp_path):
     before, kept = json.loads((out / "audit.json").read_text()), results(out)
     found = accum.audit(fixture / "config.yaml", defences="none", out=out)
     assert found["finished"] and found["defences"] == before["defences"] and results(out) == kept
+
+
+def test_the_second_plans_sweeps_count_as_those_of_earlier_attacks():
+    plan = AuditFolder(ROOT / "tests" / "fixtures" / "audit-2" / "audit").plan()
+    assert migrations.earlier_sweeps(plan, 2) == dict.fromkeys(plan.sweeps, 2) != {}
+    assert not migrations.earlier_sweeps(plan.model_copy(update={"format_version": 3}), 2)
 
 
 def test_a_stored_defence_that_was_not_broken_is_tried_anew(tmp_path, monkeypatch):

@@ -94,6 +94,26 @@ def test_a_model_without_a_second_derivative_meets_the_other_attacks():
     assert "flatten" in cases and not {"lookahead", "paper"} & cases.keys()
 
 
+@pytest.mark.parametrize(
+    ("model", "carves"),
+    [({}, False), ({"name": "mlp"}, True), ({"name": "mlp", "norm": "group"}, False)],
+)
+def test_only_an_mlp_with_batch_norm_is_carved(model, carves):
+    victim = planning.victim_of(load_config(TINY | {"model": model}), ())
+    (planner := Planner(victim, "anchor", 1, None, accum.Progress())).checked()
+    cases = planner.sweep("anchor", outcome(point(), survey=standard.USUAL)).search.cases
+    assert ("carve" in cases) == carves
+
+
+@pytest.mark.parametrize("higher", [{"fail_above": 20}, {"search.harm": 20}], ids=str)
+def test_an_attack_that_plans_its_fall_aims_above_a_higher_limit(higher):
+    usual, config = sweep_of("anchor"), sweep_of("anchor", **higher)
+    for name in ("blur", "seesaw", "quiz", "carve"):
+        before, now = (c.updated(c.search.case(name).fixed).attack for c in (usual, config))
+        assert now.fall == 2 * before.fall > now.settle_for == 25
+    assert all("attack.fall" not in change for change in identity.differences(usual, config))
+
+
 def test_every_priming_attack_and_the_users_own_get_the_same_powers():
     own = {"attack.factory": "tests.simulation.test_every_pair:Cheat", "attack.steps": 500}
     config = sweep_of("median", fail_above=40, **own, **{"search.horizon": 300})

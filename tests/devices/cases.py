@@ -2,6 +2,7 @@
 
 from accum.config.known_attacks import ATTACKS
 from accum.config.known_defences import DEFENCES
+from tests.support import with_its_model
 
 BASE = {
     "data": {"validation": 30, "monitor": 30, "held_out": 30, "stream": 420},
@@ -29,7 +30,7 @@ DISTRUSTED = {
 TABLE = {"data.path": "table.csv", "model.width": 8}
 CASES = {
     **{
-        f"{name}, {setting}": {"attack.strategy": name, "attack.setting": setting}
+        f"{name}, {setting}": with_its_model(name) | {"attack.setting": setting}
         for name, entry in ATTACKS.items()
         for setting in entry.code
     },
@@ -63,6 +64,8 @@ CASES = {
     },
     "jamming": ONLINE | {"attack.strategy": "jam", "defence.name": "validate"},
     "running up": ONLINE | {"attack.strategy": "run-up", "attack.steps": 9, "probes.every": 100},
+    "dimming": ONLINE | {"attack.strategy": "dim", "defence.name": "validate"},
+    "carving": TABLE | {"attack.strategy": "carve", "attack.steps": 26, "probes.every": 100},
     "repairing": MEDIAN | {"attack.strategy": "brittle", "monitor.every": 1},
     "steering": {"attack.steer": 0.1, "attack.amplify": 0.1, "attack.fire_at": 50},
     "chain": LOOKAHEAD | {"defence.name": "clip+nnm+trimmed-mean+anchor"},
@@ -103,11 +106,11 @@ COUNTED = {
         ("trimmed-mean", "brittle"), ("multi-krum", "greedy"), ("geometric-median", "greedy"),
         ("centered-clipping", "paper clean"), ("fltrust", "sleeper-bn"), ("nnm+median", "greedy"),
         ("clip-clients", "poisonedfl"), ("geometric-median", "seesaw"), ("guard", "blur"),
-        ("anchor", "quiz"), ("fltrust", "pump"), ("median", "wilt"),
+        ("anchor", "quiz"), ("fltrust", "pump"), ("median", "wilt"), ("validate", "carve"),
     ],
     "online": [
         ("none", "greedy"), ("clip", "run-up"), ("validate", "jam"), ("anchor", "greedy"),
         ("kd", "lookahead"), ("gmm", "greedy"), ("discrepancy", "paper"), ("dsc", "greedy"),
-        ("guard", "greedy"),
+        ("guard", "greedy"), ("validate", "dim"),
     ],
 }  # fmt: skip

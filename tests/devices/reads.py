@@ -20,6 +20,7 @@ from accum.simulation.loop import Probing, Simulation
 from tests.devices.cases import BASE, COUNTED
 from tests.devices.pretend import CPU, DEVICE, READS
 from tests.devices.runs import dataset, flags_arriving, trained, write_data
+from tests.support import with_its_model
 
 # Enough rounds for a federated probe and for a run-up. A step of crafting takes no read.
 LIMITS = {"attack.steps": 11, "attack.craft_steps": 1}
@@ -95,7 +96,9 @@ def table(victim, setting, limits, wanted):
         for name, case in standard_attacks(victim, surveyed, inspected, judged).items():
             for choice, settings in variants(case, limits).items():
                 if wanted((defence, attack := f"{name} {choice}".strip())):
-                    yield defence, attack, count(defended.updated(settings), data, start)
+                    config = defended.updated(settings | with_its_model(case["attack.strategy"]))
+                    own = start if config.model == victim.model else trained(config, data, CPU)
+                    yield defence, attack, count(config, data, own)
 
 
 def reads_of(pattern):
@@ -110,7 +113,7 @@ def main(folder):
     victim = BASE | {"data": BASE["data"] | {"path": str(folder / "images.npz")}}
     found = {"patterns": {name: reads_of(pattern) for name, pattern in PATTERNS.items()}}
     # Online, an attack that does not pick its moment is probed in every round, so few will do.
-    brief = [pair for pair in COUNTED["online"] if pair[1] not in ("lookahead", "run-up")]
+    brief = [pair for pair in COUNTED["online"] if pair[1] not in ("lookahead", "run-up", "dim")]
     for setting, pairs, limits in (
         ("federated", COUNTED["federated"], LIMITS),
         ("online", set(COUNTED["online"]) - set(brief), LIMITS),

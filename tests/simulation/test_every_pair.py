@@ -13,7 +13,7 @@ from accum.data.loading import load_dataset
 from accum.defences.chain import Chain
 from accum.simulation.loop import Probing, Simulation
 from accum.simulation.probes import triggered
-from tests.support import CPU, experiment_of, tiny
+from tests.support import CPU, experiment_of, tiny, with_its_model
 
 SMALL = {
     "model.width": 2, "attack.steps": 2, "attack.validation_batch": 20, "attack.craft_steps": 1,
@@ -94,7 +94,7 @@ def received(monkeypatch):
 @pytest.mark.parametrize("against", AGAINST)
 def test_probing_leaves_no_trace_and_the_budget_holds(against, data, received):
     setting = AGAINST[against].get("attack.setting", "federated")
-    attacks = [{"attack.strategy": name} for name, e in ATTACKS.items() if setting in e.code]
+    attacks = [with_its_model(name) for name, e in ATTACKS.items() if setting in e.code]
     if not against.endswith(("fltrust", "kd")):  # its trigger takes dozens of rehearsals
         attacks.remove({"attack.strategy": "one-step"})
     for attack in (*attacks, {"attack.factory": "m:Cheat"}):

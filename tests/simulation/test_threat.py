@@ -16,7 +16,7 @@ from accum.simulation import experiment as experiments
 from accum.simulation.experiment import Experiment
 from accum.simulation.loop import Probing, Simulation
 from accum.simulation.round import play, stepped
-from tests.support import CPU, TINY, Invented, outcome, point, tiny
+from tests.support import CPU, TINY, Invented, outcome, point, tiny, with_its_model
 
 OWN = {"attack__knowledge": "own", "defence__calibration_batches": 19, "defence__trusted": 40}
 CHAINS = {"federated": ["clip+validate", "fltrust"], "online": ["gda+validate"]}
@@ -84,8 +84,11 @@ def test_what_it_sends_does_not_depend_on_anybody_elses_examples(
     settings = {"attack__setting": setting, "defence__name": chain, "attack__adapt": True} | OWN
     config = tiny(**settings | ({"attack__ratio": 0.5} if setting == "online" else {}))
     own = round(config.round_size * (0.5 if setting == "online" else 0.2))
-    real, other = worlds(config, data, start, monkeypatch)
+    usual = [*worlds(config, data, start, monkeypatch)]
     for strategy in (name for name, entry in ATTACKS.items() if setting in entry.code):
+        real, other = usual
+        if (its := config.updated(with_its_model(strategy))).model != config.model:
+            real, other = worlds(its, data, burn_in_here(its, data, CPU), monkeypatch)
         sent = everything_sent(real, strategy, lambda draw: draw)
         again = everything_sent(other, strategy, lambda draw: with_others_changed(draw, own))
         assert same(sent, again) and not any(isinstance(s, Mean) for s in sent), strategy

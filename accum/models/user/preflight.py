@@ -9,12 +9,14 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from accum.config.known_attacks import PAPERS_ATTACK, SECOND_DERIVATIVE
+from accum.config.entries import Need
+from accum.config.known_attacks import BATCH_NORM_MLP, PAPERS_ATTACK, SECOND_DERIVATIVE
 from accum.config.schema import Config
 from accum.config.victim import ModelConfig
 from accum.contents import Contents, Notice
 from accum.data.dataset import Batch, Dataset
 from accum.errors import AccumError, InputError
+from accum.models.anatomy import is_batch_norm_mlp
 from accum.models.building import build_model, unloaded_checkpoint
 from accum.models.checkpoint import NO_MOMENTUM, load_checkpoint
 from accum.models.devices import fault_of, raise_if_fault
@@ -53,10 +55,10 @@ class Preflight:
         with self._model_of(config) as model:
             return model.check(config)
 
-    def differentiates_twice(self, config: Config) -> bool:
-        """Whether the federated attacks that differentiate the gradient can run on the model."""
+    def lacks(self, config: Config) -> set[Need]:
+        """What federated attacks need of the model, and no survey tells."""
         with self._model_of(config) as model:
-            return not model.missing_second(in_images=False)
+            return model.lacks()
 
     @contextmanager
     def _model_of(self, config: Config) -> Iterator["_CheckedModel"]:
@@ -112,6 +114,13 @@ class _CheckedModel:
         if known:
             _check_state_dict(known)
             self._notices += known.notices
+
+    def lacks(self) -> set[Need]:
+        has = {
+            SECOND_DERIVATIVE: not self.missing_second(in_images=False),
+            BATCH_NORM_MLP: is_batch_norm_mlp(self._model),
+        }
+        return {need for need, met in has.items() if not met}
 
     def check(self, config: Config) -> list[str]:
         if self._lacks_momentum and config.victim.carry_optimiser:

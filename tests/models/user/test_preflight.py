@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from accum import InputError, load_dataset
+from accum.config.known_attacks import SECOND_DERIVATIVE
 from accum.config.loading import load_config
 from accum.models.user import preflight as checks
 from accum.models.user.preflight import Preflight, preflight
@@ -151,7 +152,7 @@ def test_many_configs_cost_one_check_of_the_model(data, tmp_path, monkeypatch):
     }
     calls, checker = counted(monkeypatch, *expected), Preflight(data)
     assert [checker.check(config) for config in configs] == [[]] * len(configs)
-    assert checker.differentiates_twice(configs[0])
+    assert SECOND_DERIVATIVE not in checker.lacks(configs[0])
     assert calls == expected
 
 
@@ -161,7 +162,7 @@ def test_a_refusal_is_of_one_config_and_is_remembered(data, monkeypatch):
         with pytest.raises(InputError, match="no second derivative"):
             checker.check(config_of("once"))
         assert len(checker.check(config_of("once", {"attack.strategy": "flatten"}))) == 1
-    assert not checker.differentiates_twice(config_of("once"))
+    assert SECOND_DERIVATIVE in checker.lacks(config_of("once"))
     assert calls == {"missing_derivative": 1}
     assert checker.check(config_of("plain")) == []
 

@@ -1,0 +1,66 @@
+"""Online: how a batch's images change the model that their step would leave."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from accum.attacks.crafting.alignment import differentiable_gradient
+from accum.attacks.crafting.harm import server_descent
+from accum.attacks.view import View
+from accum.data.dataset import Batch
+from accum.models.anatomy import batch_norms
+from accum.models.gradients.basic import derivative, flat, shaped, weights
+from accum.models.modes import passive
+
+Cost = Callable[[nn.Module], Tensor]
+
+
+def spread(outputs: Tensor) -> Tensor:
+    """The size of the logits."""
+    return outputs.var(1).mean().sqrt()
+
+
+class NextModel:
+    """The weights go ``ahead`` times as far as the step takes them, since momentum carries them on.
+    The running statistics move as far as in so many ``rounds`` on the same batch."""
+
+    def __init__(self, view: View, ahead: float, rounds: float = 1) -> None:
+        self._view, self._ahead = view, ahead
+        self._model, self._after = copy.deepcopy(view.model), copy.deepcopy(view.model).eval()
+        self._now = flat(weights(self._model)).detach()
+        self._fed = fed = dict[Any, Tensor]()
+        for norm, twin in zip(batch_norms(self._model), batch_norms(self._after), strict=True):
+            if rounds != 1 and norm.momentum is not None:
+                norm.momentum = twin.momentum = 1 - (1 - norm.momentum) ** rounds
+            norm.register_forward_pre_hook(lambda _, given, twin=twin: fed.update({twin: given[0]}))
+
+    def slope(self, batch: Batch, cost: Cost, warmth: float = 1.0, drag: float = 0.0) -> Tensor:
+        """∇cost in the images. ``warmth`` softens the softmax, and ``drag`` prices a long step."""
+        model, after, images = self._model, self._after, batch.x.detach().requires_grad_()
+        with passive(model, train=True):
+            update = flat(differentiable_gradient(model, Batch(images, batch.y), False, warmth))
+            descent = self._ahead * server_descent(self._view, update)
+            with torch.no_grad():
+                values = [*shaped(self._now - descent, weights(after)), *model.buffers()]
+                for kept, value in zip([*weights(after), *after.buffers()], values, strict=True):
+                    kept.copy_(value)
+        parts = derivative(cost(after), after)
+        slopes = dict(zip(weights(after), parts, strict=True))
+        change = descent @ (drag * descent - flat(parts))
+        change = change + sum(_by_statistics(norm, x, slopes) for norm, x in self._fed.items())
+        return torch.autograd.grad(change, images)[0].nan_to_num()
+
+
+def _by_statistics(norm: Any, fed: Tensor, slopes: dict[Tensor, Tensor]) -> Tensor | float:
+    """The cost's change through this batch's share of the running statistics. A change of the mean
+    acts as one of the shift does, and a change of the variance as one of the scale."""
+    if norm.weight not in slopes or norm.bias not in slopes or norm.momentum is None:
+        return 0.0
+    axes, variance = [0, *range(2, fed.dim())], norm.running_var + norm.eps
+    mean = fed.mean(axes)
+    shift = slopes[norm.bias] * mean / variance.sqrt()
+    scale = slopes[norm.weight] * (fed.square().mean(axes) - mean**2) / variance / 2
+    return -norm.momentum * norm.weight.detach() @ (shift + scale)
