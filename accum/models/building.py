@@ -71,7 +71,9 @@ def build_model(config: ModelConfig, data: Dataset, seed: int) -> nn.Module:
     with seeded(derive(seed, "initialisation"), CPU):
         _check_size(name, data.shape, classes, width)
         model = network.make(data.shape, classes, norm, width, requested(for_built_in(data)))
-    return model.to(memory_format=torch.channels_last) if network.channels_last else model
+    # With AVX2, PyTorch corrupts memory in a strided 1×1 convolution of under 8 channels-last.
+    is_safe = network.channels_last and width >= 8
+    return model.to(memory_format=torch.channels_last) if is_safe else model
 
 
 def unloaded_checkpoint(config: ModelConfig, data: Dataset) -> Path | None:

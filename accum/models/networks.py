@@ -79,7 +79,9 @@ class BuiltIn(nn.Sequential, KnownModel):
         return _channels_last(x) if NARROW_VECTORS and x.is_cpu and self._convolves(x) else x
 
     def _convolves(self, x: Tensor) -> bool:
-        return x.dim() == 4 and any(type(layer) is nn.Conv2d for layer in self)
+        """A network of nested blocks keeps the layout that it was built in."""
+        is_flat = not any(layer._modules for layer in self)
+        return x.dim() == 4 and is_flat and any(type(layer) is nn.Conv2d for layer in self)
 
     def train(self, mode: bool = True) -> Self:
         waiting: list[Any] = [self]
