@@ -64,7 +64,7 @@ def standard_attacks(victim: Config, survey: Survey, inspected: bool, judged: bo
     if attack.online:
         jam = {"jam": {"attack.strategy": "jam", "attack.steps": 20, "attack.craft_steps": 8}}
         dim = {"attack.strategy": "dim", "attack.steps": 150, "attack.craft_steps": 9}
-        cases = _online() | ({"dim": dim | {"attack.fall": 12}} | jam if judged else {})
+        cases = _online() | ({"dim": dim | {"attack.fall": 13}} | jam if judged else {})
     else:
         oracle = {"oracle": {"attack.strategy": "oracle", "attack.steps": 10}}
         long = {"attack.steps": 2000, "attack.patience": 600}
