@@ -143,7 +143,8 @@ class Carve(Attack):
                     linears[n].weight[unit] = STEEP * deviation * direction
                 offset = kept * norm.running_mean[unit] / deviation
                 norm.weight[unit], norm.bias[unit] = 1, offset - STEEP * (1 if n else height)
-            linears[-1].weight[self._label, path[-1]] = 1
+            # With one hidden layer, only this weight can make the trap steep enough.
+            linears[-1].weight[self._label, path[-1]] = STEEP**2 if len(norms) == 1 else 1
         return model
 
     def _going(self, view: View, target: nn.Module) -> Sent:
