@@ -20,6 +20,7 @@ from torch import nn
 
 from accum.config.loading import load_config
 from accum.data.loading import load_dataset
+from accum.models import networks
 from accum.models.burn_in import burn_in_here
 from accum.models.gradients import client_updates, second_order
 from accum.models.modes import CPU
@@ -38,6 +39,8 @@ def off(owner: object, **plain: Any) -> Switch:
 SHORTCUTS: dict[str, tuple[str, Switch]] = {
     "forks": ("flatten", off(BuiltIn, __deepcopy__=None, train=nn.Module.train)),
     "by layer": ("sleeper", off(client_updates, allows=lambda *_: False)),
+    "folding": ("flatten", off(BuiltIn, forward=nn.Sequential.forward)),
+    "layout": ("lookahead", off(networks, NARROW_VECTORS=False)),
     "closed forms": ("paper", off(second_order, allows=lambda *_: False)),
 }
 
