@@ -10,6 +10,8 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import fmean
 
@@ -20,8 +22,9 @@ Figures = dict[str, dict[str, float]]
 
 def measured(checkout: Path, seed: int) -> Figures:
     command = [sys.executable, "benchmarks/overhead.py", "--json", f"--seed={seed}", *TRIALS]
-    environment = os.environ | {"PYTHONPATH": str(checkout)}
-    return json.loads(subprocess.check_output(command, cwd=checkout, env=environment))
+    with tempfile.TemporaryDirectory() as cache:  # an earlier commit may not read a later one's
+        environment = os.environ | {"PYTHONPATH": str(checkout), "ACCUM_CACHE": cache}
+        return json.loads(subprocess.check_output(command, cwd=checkout, env=environment))
 
 
 def main() -> None:
@@ -31,7 +34,9 @@ def main() -> None:
     arguments = parser.parse_args()
     checkouts = arguments.checkout.resolve(), Path(__file__).resolve().parents[1]
     seeds = range(FIRST_SEED, FIRST_SEED + arguments.seeds)
-    sides = list(zip(*([measured(c, seed) for c in checkouts] for seed in seeds), strict=True))
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        pairs = pool.map(lambda seed: [measured(c, seed) for c in checkouts], seeds)
+        sides = list(zip(*pairs, strict=True))
     print("| Trial | Seconds there | Here | Ratio | Drop there | Here |\n" + "|---" * 6 + "|")
     for name in TRIALS:
         (slow, fast), drops = (
