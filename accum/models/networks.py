@@ -6,7 +6,7 @@
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from functools import cache, reduce
+from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
@@ -73,7 +73,9 @@ class BuiltIn(nn.Sequential, KnownModel):
     def forward(self, x: Tensor) -> Tensor:
         if self.training or torch.is_grad_enabled() or not self._convolves(x):
             return super().forward(x)
-        return _scored(list(self), x)
+        layers = list(self)
+        hooked = any(layer._forward_hooks or layer._forward_pre_hooks for layer in layers[:-1])
+        return super().forward(x) if hooked else _scored(layers, x)
 
     def laid_out(self, x: Tensor) -> Tensor:
         return _channels_last(x) if NARROW_VECTORS and x.is_cpu and self._convolves(x) else x
@@ -101,8 +103,6 @@ def _channels_last(x: Tensor) -> Tensor:
 
 def _scored(layers: list[Any], x: Tensor) -> Tensor:
     """In eval mode, BatchNorm only scales and shifts the filters in front of it."""
-    if any(layer._forward_hooks or layer._forward_pre_hooks for layer in layers[:-1]):
-        return reduce(lambda values, layer: layer(values), layers, x)
     x = _channels_last(x)
     while layers:
         layer = layers.pop(0)
