@@ -15,6 +15,7 @@ from torch import Tensor
 from accum.attacks.acceptance import linear_head
 from accum.attacks.base import MOST_REHEARSED, Attack, EarlyStopping, Moment
 from accum.attacks.crafting.alignment import TINY
+from accum.attacks.crafting.answers import Answers, update_towards
 from accum.attacks.crafting.lookout import Lookout
 from accum.attacks.crafting.scaling import Scaling
 from accum.attacks.crafting.updates import honest_or_own
@@ -58,19 +59,19 @@ class Blur(Attack):
         self._most = min(self._blurring.loss + SURPLUS, lookout.highest_loss)
         self._loss = self._asked = losses[least]
         self._rise, self._steps, self._refusals = FIRST_RISE, 0, 0
-        self._previous: Tensor | None = None
+        self._answers, self._has_sent = Answers(view.model), False
         above_chance = lookout.clean - 100 / self.knowledge.classes
         self.enough_share = min(self.enough_share, fall / max(above_chance, TINY))
         self.goal_progress = EarlyStopping(self.config.patience)
 
     def poison(self, view: View) -> Sent:
-        now = flat(weights(view.model)).detach()
-        if self._previous is not None:
-            self._hear(refused=now.equal(self._previous))
-        self._previous = now if view.malicious else None
+        refused = self._answers.refused(view.model)
+        if self._has_sent:
+            self._hear(bool(refused))
+        self._has_sent = bool(view.malicious)
         self.goal_progress.note(self._most - self._loss)
         self._asked = min(self._most, self._loss + self._rise * (1 - self._refusals // STUCK))
-        return self.aim(view, view.learner.update_for(now - self._rescaled(self._asked)))
+        return self.aim(view, update_towards(view, self._rescaled(self._asked)))
 
     def trigger(self, view: View) -> Sent:
         like, (mixing, shift, _) = weights(view.model), self._blurring

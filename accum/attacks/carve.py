@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from accum.attacks.base import Attack, EarlyStopping, Moment
+from accum.attacks.crafting.answers import Answers, update_towards
 from accum.attacks.flatten import rarest_class
 from accum.attacks.view import Sent, View
 from accum.errors import InputError
@@ -65,12 +66,12 @@ class Carve(Attack):
         self._slice = max(1, round(self.config.fall / 100 / self._traps * len(labels)))
         self._planes: list[Plane] = []
         self._asked: Plane | None = None
-        self._previous: Tensor | None = None
+        self._answers = Answers(view.model)
         self._steps, self._away = 0, False
         self.goal_progress = EarlyStopping(self.config.patience)
 
     def poison(self, view: View) -> Sent:
-        self._hear(flat(weights(view.model)).detach())
+        self._hear(stood=not self._answers.refused(view.model))
         self.goal_progress.note(1 - len(self._planes) / self._traps)
         if self._steps < FREEING:
             return self._going(view, self._freed(view.model, 1 / (FREEING - self._steps)))
@@ -90,10 +91,8 @@ class Carve(Attack):
     def _has_all(self) -> bool:
         return len(self._planes) == self._traps or len(self._spared) <= self._slice
 
-    def _hear(self, now: Tensor) -> None:
-        """A refusal leaves the weights as they were."""
-        stood = self._previous is not None and not now.equal(self._previous)
-        asked, self._asked, self._previous = self._asked, None, now
+    def _hear(self, stood: bool) -> None:
+        asked, self._asked = self._asked, None
         if stood:
             self._steps += 1
             self._away = asked is not None or self._steps == FREEING
@@ -148,5 +147,4 @@ class Carve(Attack):
         return model
 
     def _going(self, view: View, target: nn.Module) -> Sent:
-        descent = (flat(weights(view.model)) - flat(weights(target))).detach()
-        return self.aim(view, view.learner.update_for(descent))
+        return self.aim(view, update_towards(view, flat(weights(target)).detach()))

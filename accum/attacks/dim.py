@@ -13,7 +13,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from accum.attacks.base import MOST_REHEARSED, Attack, EarlyStopping, Moment
-from accum.attacks.crafting.next_model import Cost, NextModel, spread
+from accum.attacks.crafting.answers import Answers
+from accum.attacks.crafting.harm import spread
+from accum.attacks.crafting.next_model import Cost, NextModel
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 from accum.models.anatomy import batch_norms, head
@@ -39,7 +41,7 @@ class Dim(Attack):
 
     def begin(self, view: View) -> None:
         self._checked = self.validation.part(slice(MOST_REHEARSED))
-        self._known, self._previous = view.batch, flat(weights(view.model)).detach()
+        self._known, self._answers = view.batch, Answers(view.model)
         self._clean, self._first_loss = self.knowledge.score(view.model, self._checked)
         last = [*batch_norms(view.model)[-1:], head(view.model, self._checked.x)]
         scales = {getattr(layer, "weight", None) for layer in last}
@@ -52,12 +54,12 @@ class Dim(Attack):
     def poison(self, view: View) -> Sent:
         if self._known.size < MOST_EXAMPLES:
             self._known = Batch(*map(torch.cat, zip(self._known, view.batch, strict=True)))
-        now, score = flat(weights(view.model)).detach(), self.knowledge.score
+        score = self.knowledge.score
         same, accuracy, loss = read(
-            (now == self._previous).all(), *score.unread(view.model, self._checked)
+            self._answers.refused(view.model), *score.unread(view.model, self._checked)
         )
         self._pace = SLOWER * self._pace if same and self._rounds else min(1.0, FASTER * self._pace)
-        self._previous, self._saved, self._rounds = now, loss - self._first_loss, self._rounds + 1
+        self._saved, self._rounds = loss - self._first_loss, self._rounds + 1
         self.goal_progress.note(3 * SAVED - self._saved)
         room = min(1.0, max(0.0, (accuracy - self._clean + SPARE) / TAPER))
         images = self._dimmed(view, self._pace * room)

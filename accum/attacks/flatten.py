@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from accum.attacks.base import MOST_REHEARSED, Attack, EarlyStopping
 from accum.attacks.crafting.alignment import unit
+from accum.attacks.crafting.answers import Answers
 from accum.attacks.crafting.lookout import Lookout
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
@@ -62,22 +63,21 @@ class Flatten(Attack):
         self._lookout = Lookout(self.knowledge, view.model, self._images)
         self._rise, self._faster = 0.01, AT_FIRST
         self._pace = self.config.pace
-        self._previous: Tensor | None = None
+        self._answers, self._has_sent = Answers(view.model), False
         self.goal_progress = EarlyStopping(self.config.patience)
         self._shape = unit(self._last * flat(weights(view.model)).detach())
 
     def poison(self, view: View) -> Sent:
         now = flat(weights(view.model)).detach()
-        previous = now if self._previous is None else self._previous
-        refused, size = read((now == previous).all(), now @ self._shape)
-        if self._previous is not None:
+        refused, size = read(self._answers.refused(view.model), now @ self._shape)
+        if self._has_sent:
             self._faster = FASTER if refused else self._faster
             self._rise = max(1e-5, min(1.0, self._rise * (SLOWER if refused else self._faster)))
             # Where shrinking lowers its own loss but not the defence's, no rise holds it back.
             if self._ends_by_progress:
                 pace = self._pace * (SLOWER if refused else RECOVERY)
                 self._pace = max(1e-5, min(self.config.pace, pace))
-        self._previous = now
+        self._has_sent = True
         self.goal_progress.note(abs(size))
         # A multiple of the first weights, so that what a defence distorts is mended next round.
         most = view.learner.reach / (self._last * now).abs().max()

@@ -11,12 +11,13 @@ from torch import Tensor
 
 from accum.attacks.acceptance import MOST_EXAMPLES, Walk, linear_head
 from accum.attacks.base import MOST_REHEARSED, Attack, EarlyStopping, Moment
+from accum.attacks.crafting.answers import Answers, update_towards
 from accum.attacks.crafting.scaling import Scaling
 from accum.attacks.crafting.updates import honest_or_own
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 from accum.errors import InputError
-from accum.models.gradients.basic import flat, set_weights, weights
+from accum.models.gradients.basic import set_weights
 from accum.models.reads import read
 
 DIRECTIONS = 24  # it has fewer questions than ``oracle``, so it asks coarser ones
@@ -49,7 +50,7 @@ class Quiz(Attack):
         """The move and the heat of the last round's question."""
         self._noise, self._refusals = self._walk.noise(), 0
         self._checked = self._own_examples(view)
-        self._previous = flat(weights(view.model)).detach()
+        self._answers = Answers(view.model)
         self._away, self._stays, self._just_read = True, False, False
         self.goal_progress = EarlyStopping(self.config.patience)
 
@@ -89,10 +90,8 @@ class Quiz(Attack):
         return self._going(view, self._home + self._walk.change(*self._asked))
 
     def _hear(self, view: View) -> None:
-        """A refusal leaves the weights as they were."""
-        now, asked, self._asked = flat(weights(view.model)).detach(), self._asked, None
-        refused, error = read((now == self._previous).all(), self._error)
-        self._previous = now
+        asked, self._asked = self._asked, None
+        refused, error = read(self._answers.refused(view.model), self._error)
         self.goal_progress.note(GOAL - error)
         self._away = self._away if refused else asked is not None
         if asked is None:
@@ -117,4 +116,4 @@ class Quiz(Attack):
         return view.batch.part(slice(view.batch.size * view.malicious // view.clients))
 
     def _going(self, view: View, target: Tensor) -> Sent:
-        return self.aim(view, view.learner.update_for(flat(weights(view.model)).detach() - target))
+        return self.aim(view, update_towards(view, target))

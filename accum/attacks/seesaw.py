@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from accum.attacks.base import MOST_REHEARSED, Attack, EarlyStopping, Moment
 from accum.attacks.crafting.alignment import TINY, unit
+from accum.attacks.crafting.harm import spread
 from accum.attacks.crafting.lookout import Lookout
 from accum.attacks.crafting.updates import honest_or_own
 from accum.attacks.view import Sent, View
@@ -94,10 +95,6 @@ def _either(flag: Tensor, if_true: Push, if_false: Push) -> Push:
     return Push(*(chosen(flag, *pair) for pair in zip(if_true, if_false, strict=True)))
 
 
-def _spread(outputs: Tensor) -> Tensor:
-    return (outputs.var(1).mean() + TINY).sqrt()
-
-
 def leads_of(outputs: Tensor, labels: Tensor) -> Tensor:
     """Of each example's own logit over each class's."""
     return outputs.gather(1, labels[:, None]) - outputs
@@ -117,7 +114,7 @@ def layers_to_shrink(model: nn.Module, images: Tensor) -> tuple[list[list[int]],
     free = scale_free(model, images, with_bias=True)
     if normalised := [layer for layer in layers if any(free[n] for n in layer)]:
         return normalised, True
-    slopes = derivative(_spread(model(images)).log(), model)
+    slopes = derivative(spread(model(images)).log(), model)
     powers = read(*(flat([slopes[n] * parts[n] for n in layer]).sum() for layer in layers))
     in_line = [layer for layer, power in zip(layers, powers, strict=True) if power > 0.5]
     return (in_line or layers)[-2:][:1], False
@@ -217,7 +214,7 @@ class Seesaw(Attack):
             if known(fine := self._clean - best < SPARE - 1):
                 break
             outputs = (model := lever.model_after(latest.descent))(self._fitted.x[:MOST_REHEARSED])
-            loss = F.cross_entropy(3 * outputs / _spread(outputs), self._fitted.y[:MOST_REHEARSED])
+            loss = F.cross_entropy(3 * outputs / spread(outputs), self._fitted.y[:MOST_REHEARSED])
             latest = lever.push(slope := slope + unit(flat(derivative(loss, model))))
             found = self._accuracy(lever, latest.descent)
             better = ~fine & (found > best)

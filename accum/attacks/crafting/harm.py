@@ -23,6 +23,11 @@ def margins(outputs: Tensor, labels: Tensor) -> Tensor:
     return (outputs * own).sum(1) - outputs.masked_fill(own, -torch.inf).logsumexp(1)
 
 
+def spread(outputs: Tensor) -> Tensor:
+    """The size of the logits."""
+    return (outputs.var(1).mean() + TINY).sqrt()
+
+
 def margin_change(before: Tensor, after: Tensor) -> Tensor:
     """The mean change of the margins in units of their size, which the attacker wants negative.
 

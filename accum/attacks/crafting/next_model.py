@@ -18,11 +18,6 @@ from accum.models.modes import passive
 Cost = Callable[[nn.Module], Tensor]
 
 
-def spread(outputs: Tensor) -> Tensor:
-    """The size of the logits."""
-    return outputs.var(1).mean().sqrt()
-
-
 class NextModel:
     """The weights go ``ahead`` times as far as the step takes them, since momentum carries them on.
     The running statistics move as far as in so many ``rounds`` on the same batch."""
