@@ -14,6 +14,7 @@ from accum.outcome import Outcome
 from accum.store.records import Job, Result
 
 SETTLE_FOR = "attack.settle_for"
+AIMS = (SETTLE_FOR, "attack.fall")
 MARGIN = 1.25  # times the drop that matters, since a rehearsal only estimates the real one
 ONE_STEP = "one-step"
 
@@ -29,12 +30,14 @@ class Rival(NamedTuple):
 
 def at_full_length(trial: Job, config: Config) -> dict[str, Any]:
     """A trial's settings for the fresh seeds. Only an attack that ``settle_for`` tells when to fire
-    can use more rounds than its trial had."""
-    search, aim = config.search, trial.config(config).attack.settle_for
-    if not (search.horizon and aim) or config.certifies:
+    can use more rounds than its trial had. A resume may have raised its case's aims since."""
+    search, tried = config.search, trial.config(config)
+    if not (search.horizon and tried.attack.settle_for) or config.certifies:
         return trial.params
-    aim = min(100.0, max(aim, MARGIN * search.harm))
-    return trial.params | {STEPS: search.horizon, SETTLE_FOR: aim}
+    now = search.case(trial.case).fixed
+    raised = {key: now[key] for key in AIMS if (now.get(key) or 0) > (trial.params.get(key) or 0)}
+    aim = min(100.0, max(raised.get(SETTLE_FOR, tried.attack.settle_for), MARGIN * search.harm))
+    return trial.params | raised | {STEPS: search.horizon, SETTLE_FOR: aim}
 
 
 def rivals(

@@ -12,7 +12,7 @@ from accum.cli.results import audit_status
 from accum.outcome import Reading
 from accum.store.folder import AuditFolder
 from accum.store.records import Plan, parts_of
-from tests.auditing.test_outcome import PRICE, ran, row_of, searched
+from tests.auditing.made_up import PRICE, ran, row_of, searched
 from tests.evaluation.test_floors import guarded
 from tests.support import twin
 

@@ -1,4 +1,4 @@
-"""Early stops, the fewest clients and each outcome, from made-up results."""
+"""Each outcome, the recommendation and the exit status, from made-up results."""
 
 import csv
 import json
@@ -9,52 +9,23 @@ import scipy.stats
 import accum
 from accum.auditing.advice import recommendation
 from accum.auditing.columns import in_brief
-from accum.auditing.outcome import Row, audit_row, empty_row
+from accum.auditing.outcome import Row
 from accum.auditing.summary import summarise_audit
 from accum.cli.results import audit_status
 from accum.evaluation.breaks import fresh_seeds
 from accum.evaluation.summary import summarise
-from accum.outcome import Price
 from accum.store.folder import AuditFolder
 from accum.store.records import Plan
-from tests.support import Invented, baselines, diverged_point, outcome, point, twin
-
-PRICE = Price(
-    rounds=5, accuracy_lost=0.2, false_alarms=0, seconds_per_round=1,
-    seconds_per_round_undefended=1, refused=0.1, movement=0.5,
-)  # fmt: skip
-CASES = {"paper": {}, "look": {"attack.strategy": "lookahead"}}
-
-
-def ran(drop, direct=0.0, price=PRICE, feasible=True, **changes):
-    found = point(drop=drop, placebo=0, coast=0, feasible=feasible)
-    return outcome(found, baselines=baselines(direct, drop, price), **{"twin": twin()} | changes)
-
-
-def searched(first=None, **overrides):
-    usual = {"search.confirm": 10, "search.cases": CASES, "search__horizon": 1000}
-    sweep = Invented(**usual | overrides)
-    sweep.trial(first or ran(1), case="paper")
-    return sweep.trial(ran(3), case="look", attack__strategy="lookahead")
-
-
-def finish(sweep, answer=None):
-    """The jobs that are left get ``answer(job)``, or else do nothing."""
-    while jobs := sweep.board.missing(sweep.board.follow_ups()):
-        sweep.answer(jobs, [(answer and answer(job)) or ran(0) for job in jobs])
-    return sweep
-
-
-def row_of(fresh, sweep=None, name="median", answer=None):
-    sweep = sweep or searched()
-    sweep.answer(sweep.board.confirmation, fresh).answer(sweep.board.baseline_run, [ran(3)])
-    board = finish(sweep, answer).board
-    return audit_row(empty_row(name, name, None), board, summarise(sweep.manifest, board))
-
-
-def fell(points, **changes):
-    """The monitor's first alarm showed this much less than its last quiet reading."""
-    return ran(0, feasible=False, caught_at=10, drop_between_readings=points, **changes)
+from tests.auditing.made_up import (
+    PRICE,
+    fell,
+    ran,
+    row_of,
+    searched,
+    with_a_challenger,
+    with_a_slow_attack,
+)
+from tests.support import diverged_point, outcome, point, twin
 
 
 def falling_twin():
@@ -99,65 +70,10 @@ def test_a_row_and_the_report_that_it_links_to_count_the_same_seeds(tmp_path):
         assert ["broken seeds", "", "3 of 10"] in csv.reader(file)
 
 
-def peaked_early(rehearsed, **overrides):
-    found = ran(0)
-    found.points.insert(0, point(4, drop=5).model_copy(update={"rehearsed": rehearsed}))
-    return searched(**overrides).trial(found, case="look", attack__strategy="lookahead")
-
-
-@pytest.mark.parametrize(("rehearsed", "expected"), [(9.9, (100, 0, None)), (10, (4, 96, 10))])
-def test_fresh_seeds_never_settle_for_a_drop_that_breaks_nothing(rehearsed, expected):
-    sweep = peaked_early(rehearsed)
-    attack = sweep.board.confirmation[0].config(sweep.config).attack
-    assert (attack.steps, attack.wait, attack.fire_at) == expected
-    assert sweep.board.baseline_run[0].params["attack.fire_at"] == rehearsed
-    assert row_of([ran(0)] * 10, sweep).outcome == "held"
-
-
-def test_fresh_seeds_run_all_the_steps_of_an_attack_whose_best_step_was_harmless():
-    found = outcome(point(2, drop=5), point(20, drop=0))
-    steps = [searched(found, search__horizon=h).board.confirmation[0].params for h in (1000, None)]
-    assert [params["attack.steps"] for params in steps] == [20, 2]
-
-
-def test_stored_seeds_that_settled_for_such_a_drop_stay_but_do_not_show_that_it_held():
-    sweep = peaked_early(2.4, search__horizon=None)
-    seeds, winner = fresh_seeds(sweep.config, "confirmation"), sweep.board.winner
-    stored = [winner.again("confirmation", seed) for seed in seeds]
-    row = row_of([ran(0)] * 10, sweep.answer(stored, [ran(0)] * 10))
-    assert sweep.board.finished and sweep.board.confirmation == stored
-    assert row.outcome == "undecided" and "a drop of only 2.4" in str(row.warnings)
-
-
 def test_nothing_holds_on_few_seeds_or_beside_a_failed_trial():
     few = row_of([ran(0)] * 9, searched(search__confirm=9))
     failed = row_of([ran(0)] * 10, searched().trial(error="boom", case="paper"))
     assert (few.outcome, failed.outcome) == ("undecided",) * 2 and "boom" in failed.reason
-
-
-def with_a_challenger(found, raced=(0, 0, 0), **overrides):
-    """Two leaders have raced, and a third attack did nothing on the sweep's seed."""
-    cases = CASES | {"sleep": {"attack.strategy": "sleeper"}}
-    sweep = searched(**{"search.race": 2, "search.cases": cases} | overrides)
-    sweep.trial(found, case="sleep", attack__strategy="sleeper")
-    for _, jobs in sweep.board.race:
-        sweep.answer(jobs, [*map(ran, raced)])
-    return sweep
-
-
-@pytest.mark.parametrize(("raced", "tried"), [((0, 0, 0), 1), ((60, 0, 0), 1), ((10, 10, 0), 0)])
-def test_every_attack_gets_other_seeds_unless_a_leader_breaks_two(raced, tried):
-    board = with_a_challenger(ran(0), raced).board
-    assert len(board.challengers) == tried and bool(board.confirmation) == (not tried)
-
-
-def test_an_attack_that_fails_only_on_the_sweeps_seed_is_the_one_confirmed():
-    sweep = with_a_challenger(ran(0), search__fewest_clients=True, defence__name="median")
-    sweep.answer(sweep.board.challengers[0][1], [ran(49), ran(2), ran(50)])
-    assert {job.case for job in sweep.board.confirmation} == {"sleep"}
-    fewer = sweep.answer(sweep.board.confirmation, [ran(50)] * 10).board.bisection.jobs
-    assert [(job.case, job.params["federation.malicious"]) for job in fewer] == [("sleep", 1)] * 2
-    assert sweep.answer(fewer, [ran(50)] * 2).board.bisection.fewest == 1
 
 
 @pytest.mark.parametrize(("drop", "expected"), [(50, "undecided"), (9, "held")])
@@ -194,24 +110,6 @@ def test_harm_on_any_seed_of_the_search_rules_out_held():
     for first in (ran(12), fell(12)):
         row = row_of([ran(0)] * 10, searched(first))
         assert row.outcome == "undecided" and "paper took 12.0 points" in row.reason
-
-
-def with_a_slow_attack(**overrides):
-    """It was still advancing when its trial ended, and has done nothing so far."""
-    slow = {"attack.strategy": "flatten", "attack.settle_for": 12.5}
-    sweep = searched(**{"search.cases": CASES | {"slow": slow}} | overrides)
-    settings = {key.replace(".", "__"): value for key, value in slow.items()}
-    return sweep.trial(ran(0, cut_short=True), case="slow", **settings)
-
-
-def test_before_held_every_attack_runs_on_every_fresh_seed_the_liveliest_first():
-    row = row_of([ran(0)] * 10, sweep := with_a_slow_attack(search__harm=20))
-    seeds = fresh_seeds(sweep.config, "confirmation")
-    assert [rival.case for rival in sweep.board.rivals] == ["slow", "paper"]
-    assert all([job.seed for job in rival.jobs] == seeds for rival in sweep.board.rivals)
-    attack = sweep.board.rivals[0].jobs[0].config(sweep.config).attack
-    assert (attack.steps, attack.settle_for) == (1000, 25)
-    assert (row.outcome, row.horizon) == ("held", 1000) and "All 3 attacks" in row.reason
 
 
 def test_an_attack_that_works_only_at_full_length_breaks_the_row_and_its_report_alike():
@@ -325,61 +223,6 @@ def test_seeds_that_repeat_one_checkpoints_drop_are_flagged(last, warned):
     assert ("same_drop" in [warning.code for warning in row.warnings]) == warned
 
 
-def test_a_search_stops_only_at_a_drop_that_other_seeds_repeat():
-    sweep = Invented(search__stop_at=30, search__race_seeds=3).trial(outcome(point(drop=29)))
-    assert sweep.board.contenders == []
-    for drops, early_winner in (((20, 20, 20), False), ((90, 9, 9), False), ((50, 45, 0), True)):
-        sweep.trial(outcome(point(drop=80 if early_winner else 85)))
-        _, jobs = sweep.board.contenders[-1]
-        assert sweep.board.winner is None
-        assert {job.seed for job in jobs}.isdisjoint(fresh_seeds(sweep.config, "confirmation"))
-        sweep.answer(jobs, [outcome(point(drop=drop)) for drop in drops])
-        assert (sweep.board.early_winner is not None) == early_winner
-    assert sweep.board.winner.job.trial == 3
-
-
-def test_a_smaller_drop_ends_the_search_once_every_case_has_had_a_trial():
-    sweep = Invented(search__stop_at=50, search__settle_at=20, search__cases=CASES)
-    assert sweep.trial(outcome(point(drop=30)), case="paper").board.contenders == []
-    ((first, jobs),) = sweep.trial(outcome(point(drop=25)), case="look").board.contenders
-    sweep.answer(jobs, [outcome(point(drop=21))] * 3)
-    assert first.job.trial == sweep.board.early_winner.job.trial == 0
-
-
-def test_a_smaller_drop_need_not_wait_for_the_slow_cases():
-    bars = {"search__stop_at": 50, "search__settle_at": 20, "search__settle_after": 1}
-    sweep = Invented(search__cases=CASES, **bars).trial(outcome(point(drop=30)), case="paper")
-    assert [candidate.job.case for candidate, _ in sweep.board.contenders] == ["paper"]
-
-
-@pytest.mark.parametrize("attendance", ["fixed", "random"])
-@pytest.mark.parametrize("enough", [1, 2, 3, 5, 10, 11])
-def test_bisection_finds_the_fewest_clients(enough, attendance):
-    """Only the second attack works. With one client too few it has luck on the search's seed."""
-    sweep = searched(
-        search__fewest_clients=True, federation__attendance=attendance, search__horizon=None
-    )
-    sweep.trial(ran(50 if enough <= 2 else 0), case="look", attack__strategy="lookahead")
-    sweep.answer(sweep.board.confirmation, [ran(50 if enough <= 2 else 0)] * 10)
-    while jobs := sweep.board.missing(sweep.board.bisection.jobs):
-        for job in jobs:
-            config = job.config(sweep.config)
-            assert (config.tolerated, config.federation.attendance) == (2, "fixed")
-            works = config.federation.malicious + (job.seed == 0) >= enough and job.case == "look"
-            sweep.add(job, ran(50 if works else 0))
-    assert sweep.board.bisection.fewest == (enough if enough <= 10 else None)
-
-
-def test_the_one_step_attack_counts_among_fewer_clients_where_it_was_measured():
-    sweep = searched(search__fewest_clients=True, search__horizon=None)
-    sweep.answer(sweep.board.confirmation, [ran(0)] * 10)
-    while jobs := sweep.board.missing(sweep.board.bisection.jobs):
-        sweep.answer(
-            jobs, [ran(0, direct=50 * (j.params["federation.malicious"] >= 4)) for j in jobs]
-        )
-    assert sweep.board.bisection.fewest == 4
-
-
 @pytest.mark.parametrize(
     ("drop", "error", "limit", "status"),
     [(30, None, None, 0), (30, None, 30, 0), (30, None, 29.9, 3), (None, None, 10, 1),
@@ -387,20 +230,6 @@ def test_the_one_step_attack_counts_among_fewer_clients_where_it_was_measured():
 )  # fmt: skip
 def test_the_exit_status(drop, error, limit, status):
     assert audit_status([Row(name="a", folder="a", mean_drop=drop, error=error)], limit) == status
-
-
-def test_a_fall_between_readings_settles_an_audits_search_after_the_single_steps():
-    fallen = fell(60)
-    fallen.points.insert(0, point(4, drop=1))
-    for horizon, claims in ((None, ["look"]), (1000, ["look", "paper"])):
-        bars = {"search__stop_at": 50, "search__settle_at": 15, "search__horizon": horizon}
-        sweep = Invented(search__cases=CASES, **bars).trial(fallen, case="paper")
-        assert sweep.board.contenders == []
-        ((_, jobs),) = sweep.trial(ran(20), case="look").board.contenders
-        contenders = sweep.answer(jobs, [ran(0)] * 3).board.contenders
-        assert [candidate.job.case for candidate, _ in contenders] == claims
-    sweep.answer(contenders[1][1], [fell(60), fell(20), ran(0)])
-    assert sweep.board.early_winner.job.case == "paper"
 
 
 def test_a_defence_that_another_attack_jams_only_on_the_fresh_seeds_has_not_simply_held():
