@@ -105,8 +105,9 @@ def test_a_stored_audit_opens_whole(tmp_path):
     assert list(accum.load_audits(out)["mean_drop"]) == [73.0]
 
 
-def test_an_audit_of_the_second_plan_stays_finished(tmp_path):
-    fixture = ROOT / "tests" / "fixtures" / "audit-2"
+@pytest.mark.parametrize("version", [2, 3])
+def test_an_audit_of_a_later_plan_stays_finished(version, tmp_path):
+    fixture = ROOT / "tests" / "fixtures" / f"audit-{version}"
     out = shutil.copytree(fixture / "audit", tmp_path / "audit")
     before, kept = json.loads((out / "audit.json").read_text()), results(out)
     found = accum.audit(fixture / "config.yaml", defences="none", out=out)
