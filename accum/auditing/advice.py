@@ -40,14 +40,15 @@ def _is_safe(row: Row) -> bool:
 
 def _nothing_held(rows: list[Row], whom: str) -> str:
     """It names no drop, since a drop is a lower bound and ranks nothing."""
+    undecided = ", ".join(row.name for row in rows if row.outcome not in (BROKEN, STOPPED))
     if stopped := [row for row in rows if row.outcome == STOPPED]:
         best = min(stopped, key=lambda row: (row.stopped_learning == "clean", _rank(row)))
         return (
             f"no defence simply held against {whom} ({best.name} kept the accuracy, but "
-            f"{best.why_stopped})"
+            f"{best.why_stopped}{f'; undecided: {undecided}' if undecided else ''})"
         )
-    if undecided := [row.name for row in rows if row.outcome != BROKEN]:
-        return f"no defence has held against {whom} yet (undecided: {', '.join(undecided)})"
+    if undecided:
+        return f"no defence has held against {whom} yet (undecided: {undecided})"
     if len(rows) == 1:
         return f"do not rely on {rows[0].name} against {whom}"
     return f"none of these defences held against {whom}"

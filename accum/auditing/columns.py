@@ -39,6 +39,13 @@ def _time_factor(row: Row) -> float | None:
     return row.price.seconds_per_round / row.price.seconds_per_round_undefended
 
 
+def _shown_price(row: Row) -> float | str | None:
+    """A model that stands still may lose no accuracy within the rounds that were measured."""
+    if row.stopped_learning == "clean":
+        return "halts"
+    return (row.price.shown_loss or "none") if row.price else None
+
+
 WHO = {"own": "a participant", "full": "an insider", "both": "both attackers"}
 STAR = "*"  # marks a fall between two readings of the monitor, where no single step did the harm
 ATTACKER = AuditColumn(
@@ -109,8 +116,9 @@ COLUMNS = (
     ),
     AuditColumn(
         "price",
-        "The points of accuracy that it is shown to cost: none if their interval reaches 0.",
-        read=lambda row: row.price and (row.price.shown_loss or "none"),
+        "The points of accuracy that it is shown to cost: none if their interval reaches 0, and "
+        "halts if the model stops learning from a clean stream.",
+        read=_shown_price,
         brief=True,
     ),
     AuditColumn(

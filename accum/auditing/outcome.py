@@ -265,9 +265,11 @@ def without_control(row: Row) -> Row:
 
 def implies(row: Row, fail_above: float | None = None) -> bool:
     """Whether the other attacker's outcome follows. An insider can do all that a participant can,
-    but might take more than ``fail_above`` where a participant does not."""
+    but might take more than ``fail_above`` where a participant does not. Neither a proof nor a
+    guard's exhaustion by clean training depends on the attacker."""
     if row.attacker == "full":
-        return row.outcome == CERTIFIED
+        exhausted = row.outcome == STOPPED and row.guard and row.stopped_learning == "clean"
+        return row.outcome == CERTIFIED or bool(exhausted)
     return row.outcome == BROKEN and (fail_above is None or row.worst_mean > fail_above)
 
 
@@ -288,7 +290,10 @@ def joined(full: Row | None, own: Row | None) -> Row:
 def _left_out(row: Row, board: Leaderboard) -> list[Remark]:
     """Of the attacks that break such defences on other models."""
     if row.aggregator and board.config.victim.optimiser != "sgd":
-        message = "Only some of the attacks on robust rules work against Adam."
+        message = (
+            "Of the attacks on robust rules, only seesaw, pump and wilt are known to work against "
+            "Adam. They can take thousands of rounds, which a higher --effort gives them."
+        )
         return [Remark(code="fewer_attacks", message=message)]
     usual = BREAK_AGGREGATORS if row.aggregator else BREAK_OTHERS
     missing = [name for name in usual if name not in row.attacks]

@@ -60,8 +60,21 @@ def on_floors(floors: Floors | None, price: Price | MeanPrice | None) -> list[st
     elif count := floors.rounds_to_exhaust:
         sentences.append(f"An attacker could exhaust it by round {count}, which is an alarm.")
     if price and price.exhausted:
-        sentences.append(
-            "Clean training alone can exhaust it; raise defence.examples or defence.allowance, or "
-            "lower victim.lr."
-        )
+        sentences.append(_on_clean_exhaustion(floors, price))
     return sentences
+
+
+def _on_clean_exhaustion(floors: Floors, price: Price | MeanPrice) -> str:
+    from accum.defences.guard.bounds import examples_wanted
+
+    seeds = price.seeds if isinstance(price, MeanPrice) else 1
+    often = f" on {round(seeds * (price.exhausted or 0))} of {seeds} seeds" if seeds > 1 else ""
+    wanted = examples_wanted(floors.allowance, floors.risk)
+    more = (
+        f"give it about {wanted:,} examples through a larger data.stream, raise"
+        if floors.examples < wanted
+        else "raise defence.examples or"
+    )
+    return (
+        f"Clean training alone exhausted it{often}; {more} defence.allowance, or lower victim.lr."
+    )

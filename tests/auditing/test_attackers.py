@@ -5,6 +5,7 @@ from itertools import pairwise
 import pytest
 
 from accum.auditing.advice import recommendation
+from accum.auditing.columns import terminal_table
 from accum.auditing.countdown import Countdown
 from accum.auditing.outcome import empty_row, implies, joined, without_control
 from accum.auditing.summary import next_sweep, summarise_audit
@@ -137,6 +138,15 @@ def test_the_guard_is_certified_against_both_attackers_with_the_attacks_worst_be
     held = row_of([ran(0)] * 10)
     assert recommendation([held, item]).startswith("Use guard against any attacker")
     assert (audit_status([item], 10), audit_status([item], 9)) == (0, 1)
+
+
+def test_a_guard_that_clean_training_exhausts_says_so_for_both_attackers_and_in_its_price():
+    row, _ = guard_row(PRICE.model_copy(update={"exhausted": True}))
+    item = joined(row, empty_row("guard (own)", "", None))
+    assert implies(row) and item.attacker == "both" and "on 10 of 10 seeds" in row.reason
+    assert terminal_table([item], 10).rows[0][-1] == "halts"
+    open_ = joined(empty_row("median", "", None), empty_row("median (own)", "", None))
+    assert recommendation([open_, item]).endswith("even on a clean stream; undecided: median).")
 
 
 def test_a_guard_is_not_certified_if_it_broke_cannot_learn_or_allows_too_much():

@@ -36,7 +36,7 @@ def test_the_verdict_tells_of_exhaustion_under_attack_and_in_clean_training():
     summary = summary_of(guarded(88, 70, baselines=baselines(price=price)), guarded(88, 40))
     assert (summary.guard.exhausted, summary.price.exhausted) == (2, 1)
     assert "exhausted in 2 of 2 runs, first at round 40" in summary.verdict
-    assert "Clean training alone can exhaust it" in summary.verdict
+    assert "Clean training alone exhausted it; give it about 2,990 examples" in summary.verdict
 
 
 def test_with_no_guard_nothing_is_said():

@@ -90,7 +90,7 @@ def of_length(outcomes: Sequence[Outcome], harm: float, key: str = STEPS) -> Ite
         yield Finding(
             "too_few_steps",
             last,
-            f"The attack was still making progress when its rounds ran out, at round {last}. "
+            f"The attack was still making progress at round {last}, when its deadline ended it. "
             + (f"At that pace it would need about {needed:,} rounds. " if needed else "")
             + f"Raise {key} before you call the defence safe.",
         )
