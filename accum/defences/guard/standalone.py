@@ -22,6 +22,10 @@ EXHAUSTED = (
     "its floor. Find out why steps were refused, then make a new Guard on fresh examples; more "
     "examples or a wider allowance last longer."
 )
+OTHER_MODEL = (
+    "This guard was made on a model that scores under the saved floor, so that floor is not its. "
+    "Load the weights of the last accepted model before you go on."
+)
 
 
 class Guard:
@@ -137,6 +141,8 @@ class Guard:
                 f"guard has given {self.checks} and {self.refusals}, and forgetting an answer "
                 "would void the proof; roll back the model and leave the guard as it is"
             )
+        if self.checks == 1 and 100 * self._ledger.best / saved.size < saved.floor:
+            warnings.warn(OTHER_MODEL, RuntimeWarning, stacklevel=2)
         self._ledger = saved
 
     def _hits(self, model: nn.Module) -> int:

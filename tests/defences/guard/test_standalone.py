@@ -1,5 +1,6 @@
 """``accum.Guard`` in a loop of the user's own."""
 
+import copy
 import io
 import re
 import subprocess
@@ -134,7 +135,7 @@ def test_a_restored_guard_goes_on_with_its_history():
     guard, file = accum.Guard(Right(900), (X, Y), np.float32(10)), io.BytesIO()
     assert [guard.accepts(Right(hits)) for hits in (950, 0, 0)] == [True, False, False]
     torch.save(guard.state_dict(), file)
-    restored = accum.Guard(Right(900), TensorDataset(X, Y))
+    restored = accum.Guard(Right(950), TensorDataset(X, Y))
     restored.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     assert restored.accepts(Right(930)) and restored.floor == floor(930, 30 * 12 * 6)
     with pytest.raises(accum.InputError, match="forgetting an answer"):
@@ -181,6 +182,31 @@ def test_a_state_of_another_guard_is_refused(made, changed, said):
 def test_bad_input_is_explained(given, said):
     with pytest.raises(accum.InputError, match=said):
         accum.Guard(**{"model": Right(900), "examples": (X, Y)} | given)
+
+
+def test_a_resume_on_another_model_is_told_that_the_floor_is_not_its(recwarn):
+    guard = accum.Guard(Right(600), (X, Y))
+    assert guard.accepts(Right(950))
+    accum.Guard(Right(950), (X, Y)).load_state_dict(guard.state_dict())
+    assert not recwarn
+    with pytest.warns(RuntimeWarning, match="under the saved floor"):
+        accum.Guard(Right(600), (X, Y)).load_state_dict(guard.state_dict())
+
+
+def test_the_docs_loop_learns_refuses_a_poisoned_step_and_resumes(tmp_path, monkeypatch):
+    page = (ROOT / "docs" / "guard.md").read_text("utf-8")
+    _, loop, resume, *_ = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    monkeypatch.chdir(tmp_path)
+    model = nn.Linear(2, 2, bias=False)
+    nn.init.zeros_(model.weight)
+    # One step of Adam puts the logits in the right order, and a far larger gradient reverses it.
+    stream = [(X, Y), *[(1e6 * X, 1 - Y)] * 3, (X, Y)]
+    names = {"accum": accum, "copy": copy, "torch": torch, "x": X, "y": Y}
+    exec(loop, first := names | {"model": model, "stream": stream})
+    assert first["guard"].refusals > 0 and model(X).argmax(1).equal(Y)
+    exec(resume, second := names | {"model": nn.Linear(2, 2, bias=False)})
+    assert second["guard"].state_dict() == first["guard"].state_dict()
+    assert second["model"].weight.equal(model.weight)
 
 
 def test_it_loads_neither_ray_nor_mlflow():
