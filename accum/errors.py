@@ -29,3 +29,6 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, signal: int) -> None:
         super().__init__(signal)
         self.signal = signal
+
+    def __str__(self) -> str:
+        return f"by signal {self.signal}. Finished jobs are saved, and the same call resumes."

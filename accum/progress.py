@@ -1,9 +1,14 @@
 """How a long job tells its caller what it is doing."""
 
+import re
+import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from typing import TextIO
 
 REFRESH_SECONDS = 20.0
+MOST_LINES = {"rounds": 5, "burn-in": 10, "audit": 30, "frozen part": 10}
 
 
 class Progress:
@@ -21,6 +26,32 @@ class Progress:
 
     def notice(self, text: str) -> None:
         """Something that the user should know now."""
+
+
+def printable(text: str) -> str:
+    """Users' text cannot steer the terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
+class Lines(Progress):
+    """Prints the notices, and a line now and then for each stage."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def update(self, stage: str, done: int, total: int, note: str = "") -> None:
+        if done == total or done % max(1, total // MOST_LINES.get(stage, total or 1)) == 0:
+            self.notice(f"{stage} {done}/{total}  {note}".rstrip())
+
+    def notice(self, text: str) -> None:
+        with suppress(OSError):  # a closed terminal must not end a sweep
+            print(printable(text), file=self._stream, flush=True)
+
+
+def usual_progress() -> Progress:
+    """A program hears nothing unasked, but somebody is waiting in front of a notebook."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return Lines(sys.stdout) if hasattr(shell, "kernel") else Progress()
 
 
 def now_and_then(

@@ -18,7 +18,7 @@ from accum.config.loading import ConfigSource, preset_names
 from accum.config.schema import Config
 from accum.config.victim import TABLE_SUFFIXES
 from accum.errors import InputError
-from accum.progress import Progress
+from accum.progress import Progress, usual_progress
 from accum.redaction import redact
 from accum.signals import Signals
 from accum.store import identity, migrations
@@ -77,7 +77,7 @@ def audit(
         raise InputError(f"--effort must be a whole number from 1 to {MOST_EFFORT}, not {effort}")
     if fail_above is not None and not 0 <= fail_above <= 100:
         raise InputError(f"--fail-above is a drop in points, from 0 to 100, not {fail_above}")
-    progress, config = progress or Progress(), {} if config is None else config
+    progress, config = progress or usual_progress(), {} if config is None else config
     call = Call(_source(config), overrides, model, data)
     folder = AuditFolder(default_folder(config) if out is None else Path(out))
     shown = _command(config, overrides or {}, defences, knowledge, effort, fail_above, out)

@@ -12,7 +12,7 @@ from accum.config.loading import ConfigSource, load_config
 from accum.config.schema import Config
 from accum.diagnosis.checks import Check, in_short
 from accum.errors import AccumError, InputError, Interrupted
-from accum.progress import Progress
+from accum.progress import Progress, usual_progress
 from accum.signals import Signals
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def doctor(
         >>> [check["remedy"] for check in found["checks"] if not check["ok"]]
     """
     loaded = load_config({} if config is None else config, overrides)
-    progress = progress or Progress()
+    progress = progress or usual_progress()
     loaded.tracking.check()
     folder = Path(out or ("runs" if config is None else default_folder(config)))
     from accum.diagnosis.stores import store_checks

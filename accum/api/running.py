@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from accum.api.giving import Call
 from accum.config.loading import ConfigSource
-from accum.progress import Progress
+from accum.progress import Progress, usual_progress
 
 if TYPE_CHECKING:
     from torch import nn
@@ -46,7 +46,7 @@ def run(
     from accum.simulation.pipeline import run_here
 
     folder = None if save is None else Path(save)
-    loaded, outcome = run_here(call.config(), folder, progress or Progress(), call.given)
+    loaded, outcome = run_here(call.config(), folder, progress or usual_progress(), call.given)
     return summarise_run(loaded, outcome, kind_of(device_for(loaded))).model_dump(mode="json")
 
 
@@ -87,4 +87,4 @@ def trainable(
     from accum.runtime.trainable import for_tuner
 
     call = Call({} if config is None else config, overrides, model, data)
-    return for_tuner(call.source, call.overrides, call.given, progress or Progress())
+    return for_tuner(call.source, call.overrides, call.given, progress or usual_progress())

@@ -12,7 +12,7 @@ from accum.config.loading import ConfigSource, locate
 from accum.config.schema import Config
 from accum.errors import AccumError, InputError
 from accum.evaluation.leaderboard import Leaderboard
-from accum.progress import Progress, now_and_then
+from accum.progress import Progress, now_and_then, usual_progress
 from accum.search.resuming import Resumption
 from accum.signals import Signals
 from accum.store.folder import Folder
@@ -63,7 +63,7 @@ def sweep(
     """
     more = {} if trials is None else {"search.trials": trials}
     call = Call({} if config is None else config, {**(overrides or {}), **more}, model, data)
-    loaded, progress = call.config(), progress or Progress()
+    loaded, progress = call.config(), progress or usual_progress()
     for key in overrides or {}:
         if names := [str(case.name) for case in loaded.search.all_cases if key in case.fixed]:
             progress.notice(f"These cases keep their own {key}: {', '.join(names)}.")

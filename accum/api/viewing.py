@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 from accum import environment
 from accum.errors import AccumError, InputError
 from accum.evaluation.leaderboard import Leaderboard
-from accum.progress import Progress
+from accum.progress import Progress, usual_progress
 from accum.signals import Signals
 from accum.store.folder import AuditFolder, Folder, is_audit, open_folder, sweeps_of
 from accum.tracking.migrations import migrate_locally
@@ -139,7 +139,7 @@ def ui(folder: str | PathLike[str], port: int = 5000, progress: Progress | None 
             while server.poll() is None and not _answers(port):
                 time.sleep(0.3)
             if server.poll() is None:
-                home, notice = f"http://{HOST}:{port}", (progress or Progress()).notice
+                home, notice = f"http://{HOST}:{port}", (progress or usual_progress()).notice
                 notice(f"The MLflow UI is at {home}. Ctrl-C ends it.")
                 for title, page in pages.items():
                     notice(f"{title}: {home}/#/{page}")

@@ -1,7 +1,6 @@
 """Progress on standard error: bars on a terminal, plain lines elsewhere."""
 
 import os
-import re
 from contextlib import suppress
 from typing import Self
 
@@ -9,20 +8,15 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, TaskID, TextColumn, TimeElapsedColumn
 from rich.progress import Progress as Bars
 
-from accum.progress import Progress
-
-MOST_LINES = {"rounds": 5, "burn-in": 10, "audit": 30, "frozen part": 10}
+from accum.progress import Lines, printable
 
 
-def printable(text: str) -> str:
-    """Users' text cannot steer the terminal."""
-    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
-
-
-class TerminalProgress(Progress):
-    def __enter__(self) -> Self:
+class TerminalProgress(Lines):
+    def __init__(self) -> None:
         # A descriptor of its own, since a sweep points the standard ones at its log.
-        self._stream = open(os.dup(2), "w", buffering=1, errors="replace")
+        super().__init__(open(os.dup(2), "w", buffering=1, errors="replace"))  # noqa: SIM115
+
+    def __enter__(self) -> Self:
         self._tasks: dict[str, TaskID] = {}
         self._bars: Bars | None = None
         if self._stream.isatty() and os.isatty(1):
@@ -51,14 +45,12 @@ class TerminalProgress(Progress):
             if stage not in self._tasks:
                 self._tasks[stage] = self._bars.add_task(stage, note=note)
             self._bars.update(self._tasks[stage], completed=done, total=total, note=note)
-        elif done == total or done % max(1, total // MOST_LINES.get(stage, total or 1)) == 0:
-            self.notice(f"{stage} {done}/{total}  {note}".rstrip())
+        else:
+            super().update(stage, done, total, note)
 
     def notice(self, text: str) -> None:
-        with suppress(OSError):  # a closed terminal must not end a sweep
-            if self._bars:
-                self._bars.console.print(
-                    printable(text), markup=False, highlight=False, emoji=False
-                )
-            else:
-                print(printable(text), file=self._stream)
+        if not self._bars:
+            super().notice(text)
+            return
+        with suppress(OSError):
+            self._bars.console.print(printable(text), markup=False, highlight=False, emoji=False)

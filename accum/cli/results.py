@@ -15,12 +15,12 @@ from rich.text import Text
 from accum.auditing.columns import terminal_table
 from accum.auditing.outcome import BROKEN, CERTIFIED, Row
 from accum.auditing.summary import Audit
-from accum.cli.display import printable
 from accum.config.search import Range
 from accum.evaluation.floors import floors_of, on_floors
 from accum.evaluation.records import Finding, RunSummary, Summary
 from accum.evaluation.verdict import gentler, on_loss
 from accum.evaluation.warnings.validity import by_importance
+from accum.progress import printable
 from accum.reporting import sweep_tables
 from accum.reporting.tables import Column, Table, display, one_line, plural
 
