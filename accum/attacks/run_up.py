@@ -13,10 +13,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from accum.attacks.base import MOST_REHEARSED, Attack, EarlyStopping, Moment
-from accum.attacks.crafting.harm import margins
+from accum.attacks.crafting.harm import margins, spread
 from accum.attacks.crafting.images import Budget
 from accum.attacks.crafting.lookout import Lookout
-from accum.attacks.crafting.next_model import NextModel, spread
+from accum.attacks.crafting.next_model import NextModel
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 from accum.models.reads import EarlyExit, chosen, first_true
