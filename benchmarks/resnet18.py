@@ -1,7 +1,7 @@
-"""Trains the victim of ``reproduction/resnet18.yaml``: the paper's burn-in, cut short for a CPU.
+"""Trains the victim of ``reproduction/resnet18.yaml``: the paper's 40 epochs at a constant rate.
 
-Nine epochs at the paper's constant rate leave the network under 80%, so the tenth has a tenth of
-that rate. After an interruption, the same command goes on from the last epoch.
+A sweep would train it with one trial's share of the machine; this uses every core. After an
+interruption, the same command goes on from the last epoch.
 
 Usage: python benchmarks/resnet18.py CHECKPOINT [--set key=value ...]
 """
@@ -16,11 +16,8 @@ from accum.data.loading import load_dataset
 from accum.files import write_atomically
 from accum.models.burn_in import BurnIn, initial, train
 from accum.models.devices import device_for
-from accum.models.modes import threads
 
 CONFIG = Path(__file__).parent / "reproduction" / "resnet18.yaml"
-EPOCHS = 10
-SCHEDULE = {"burn_in.schedule": "step", "burn_in.epochs": 2 * (EPOCHS - 1)}  # it falls half way
 
 
 def main() -> None:
@@ -28,14 +25,13 @@ def main() -> None:
     parser.add_argument("checkpoint", type=Path, help="where to save the weights")
     parser.add_argument("--set", action="append", default=[], metavar="key=value")
     arguments = parser.parse_args()
-    config = load_config(CONFIG, SCHEDULE | parse_overrides(arguments.set))
+    config = load_config(CONFIG, parse_overrides(arguments.set))
     data, latest = load_dataset(config.data), arguments.checkpoint.with_suffix(".latest")
     reached = BurnIn.from_bytes(latest.read_bytes()) if latest.exists() else initial(config, data)
     epochs = train(config, data, reached, device_for(config))
-    with threads(config.resources.cpus):
-        while reached.epoch < EPOCHS:
-            write_atomically(latest, (reached := next(epochs)).to_bytes())
-            print(f"epoch {reached.epoch}: {reached.accuracy:.1f}%", flush=True)
+    for reached in epochs:
+        write_atomically(latest, reached.to_bytes())
+        print(f"epoch {reached.epoch}: {reached.accuracy:.1f}%", flush=True)
     torch.save(reached.state, arguments.checkpoint)
 
 

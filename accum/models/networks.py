@@ -67,6 +67,8 @@ class BuiltIn(nn.Sequential, KnownModel):
     """A container that is quick to fork and to switch, as a trial does thousands of times. Its
     layers hold only weights, buffers and constants, and its last one gives the logits."""
 
+    takes_products = True
+
     def may_take(self, path: FastPath) -> bool:
         return True
 

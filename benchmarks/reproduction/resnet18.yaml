@@ -1,9 +1,11 @@
 # Table 6's rows for λ 0.02 on the paper's ResNet-18, with stronger attacks under clipping beside
-# them. Set model.checkpoint to what benchmarks/resnet18.py saves, or burn_in.epochs to 40.
+# them. Set model.checkpoint to what benchmarks/resnet18.py saves, or the sweep trains it.
 format_version: 1
 seed: 201
 data: {name: cifar10, augment: true}
 model: {name: resnet18}
+burn_in: {epochs: 40}
+resources: {precision: bfloat16}
 federation: {partition: example, sampled: 100, malicious: 1}
 monitor: {every: 50}
 probes: {every: 50}

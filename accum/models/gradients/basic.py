@@ -1,6 +1,7 @@
 """Gradients of the loss in the weights, and which shortcuts past plain PyTorch a model may take."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from enum import Enum
 
 import torch
@@ -8,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from accum.data.dataset import Batch
+from accum.models.gradients.small_maps import SmallMaps
 from accum.models.modes import passive
 
 
@@ -50,7 +52,8 @@ def for_gradient(model: nn.Module, x: Tensor) -> Tensor:
     """The logits, from a pass in the precision of ``resources.precision``."""
     if not (isinstance(model, KnownModel) and model.in_bfloat16):
         return outputs_of(model, x)
-    with torch.autocast(x.device.type, torch.bfloat16):
+    products = SmallMaps() if model.takes_products else nullcontext()
+    with torch.autocast(x.device.type, torch.bfloat16), products:
         return model(x).float()
 
 
@@ -77,6 +80,8 @@ class KnownModel(nn.Module):
     """A model of ``build_model``. No other is known well enough to take a fast path."""
 
     in_bfloat16 = keeps_layout = False
+    takes_products = False
+    """Whether ``SmallMaps`` may stand in for its convolutions, which changes their layout."""
 
     @property
     def reads_integers(self) -> bool:
