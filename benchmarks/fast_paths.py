@@ -20,6 +20,7 @@ from torch import nn
 
 from accum.config.loading import load_config
 from accum.data.loading import load_dataset
+from accum.defences import sorting
 from accum.models import networks
 from accum.models.burn_in import burn_in_here
 from accum.models.gradients import client_updates, second_order
@@ -41,6 +42,7 @@ SHORTCUTS: dict[str, tuple[str, Switch]] = {
     "by layer": ("sleeper", off(client_updates, allows=lambda *_: False)),
     "folding": ("flatten", off(BuiltIn, forward=nn.Sequential.forward)),
     "layout": ("lookahead", off(networks, NARROW_VECTORS=False)),
+    "sorting": ("median", off(sorting, MOST_ROWS=0)),
     "closed forms": ("paper", off(second_order, allows=lambda *_: False)),
 }
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import cached_property
 from itertools import pairwise
 from statistics import fmean
 from typing import Self
@@ -18,6 +19,7 @@ from accum.config.attack import AttackConfig
 from accum.data.dataset import Batch
 from accum.models.copying import fork
 from accum.models.gradients.basic import honest_gradient
+from accum.models.gradients.latest import Latest
 from accum.models.reads import Scorer
 from accum.seeds import derive
 
@@ -259,8 +261,13 @@ class Attack:
         """Whether the config lets progress decide how long it runs."""
         return bool(self.config.patience or self.config.settle_for)
 
+    @cached_property
+    def _latest_gradient(self) -> Latest:
+        return Latest()
+
     def _clean_gradient(self, view: View) -> Tensor:
-        return honest_gradient(view.model, self.validation_batch(view.step, fresh=True))
+        batch = self.validation_batch(view.step, fresh=True)
+        return self._latest_gradient.of(honest_gradient, view.model, batch)
 
     def _fork(self) -> Self:
         shared = (self.knowledge, *vars(self.knowledge).values())

@@ -3,7 +3,6 @@
 There are n updates x_i, of which f may be malicious, and clip(x, c) = x·min(1, c/‖x‖).
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,15 +15,12 @@ from accum.defences.base import (
     upper_threshold,
 )
 from accum.defences.clipping import clipped, lengths
+from accum.defences.sorting import sorted_columns
 
 
 def trimmed_mean(updates: Tensor, trim: int) -> Tensor:
     """Each coordinate's mean without its ``trim`` smallest and ``trim`` largest values."""
-    if updates.device.type == "cpu":  # NumPy keeps no indices, and is several times as fast
-        ordered = torch.from_numpy(np.sort(updates.detach().numpy(), axis=0))
-    else:
-        ordered = updates.sort(0).values
-    return ordered[trim : len(updates) - trim].mean(0)
+    return sorted_columns(updates, trim).mean(0)
 
 
 class TrimmedMean(Tolerant):

@@ -21,6 +21,7 @@ from accum.data.dataset import Dataset, Examples
 from accum.data.stream import Stream
 from accum.errors import InputError
 from accum.files import PARTIAL, NoLock, cache_dir, lock_at, write_atomically
+from accum.models.allocator import keep_freed_memory
 from accum.models.building import build_model, travels, unloaded_checkpoint
 from accum.models.checkpoint import NO_MOMENTUM, load_checkpoint
 from accum.models.devices import repeatable
@@ -101,6 +102,7 @@ def initial(config: Config, data: Dataset) -> BurnIn:
 def train(config: Config, data: Dataset, start: BurnIn, device: torch.device) -> Iterator[BurnIn]:
     """Yield the state after each epoch that is left, or ``start`` scored if there are none."""
     settings, total = config.burn_in, epochs_of(config)
+    keep_freed_memory()
     model = in_precision(restore(config, data, start.state, device), config, burn_in=True)
     model.keeps_layout = True  # another would round differently from the cached models
     kind = LEARNERS[settings.optimiser]

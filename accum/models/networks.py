@@ -25,7 +25,7 @@ COPIES = 12  # the victim, its forks, the optimiser's state and the attacker's g
 BYTES_A_WEIGHT = 4
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 ALLOCATORS = (torch.empty, torch.zeros, torch.ones, torch.rand, torch.randn, torch.full)
-# Channels-last speeds up the small CNN's gradients with AVX2, but not with AVX-512.
+# Channels-last speeds up the small CNN with AVX2, but not with AVX-512.
 NARROW_VECTORS = torch.backends.cpu.get_cpu_capability() == "AVX2"
 
 Norm = Callable[[int], nn.Module]
@@ -77,7 +77,7 @@ class BuiltIn(nn.Sequential, KnownModel):
             return super().forward(x)
         layers = list(self)
         hooked = any(layer._forward_hooks or layer._forward_pre_hooks for layer in layers[:-1])
-        return super().forward(x) if hooked else _scored(layers, x)
+        return super().forward(x) if hooked else _scored(layers, self.laid_out(x))
 
     def laid_out(self, x: Tensor) -> Tensor:
         return _channels_last(x) if NARROW_VECTORS and x.is_cpu and self._convolves(x) else x
@@ -105,7 +105,6 @@ def _channels_last(x: Tensor) -> Tensor:
 
 def _scored(layers: list[Any], x: Tensor) -> Tensor:
     """In eval mode, BatchNorm only scales and shifts the filters in front of it."""
-    x = _channels_last(x)
     while layers:
         layer = layers.pop(0)
         if layers and _folds(layer, layers[0]):

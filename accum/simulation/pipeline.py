@@ -10,6 +10,7 @@ from accum.config.schema import Config
 from accum.contents import Contents
 from accum.data.dataset import Batch, Dataset
 from accum.errors import InputError
+from accum.models.allocator import keep_freed_memory
 from accum.models.burn_in import BurnIn, burn_in_here
 from accum.models.devices import device_for, repeatable
 from accum.models.modes import threads
@@ -53,6 +54,7 @@ def simulate(
 ) -> Outcome:
     """``kept`` is what earlier calls on the same data and model have left for this one."""
     device = device_for(config)
+    keep_freed_memory()
     with threads(config.resources.cpus), repeatable(device, config.resources.tf32):
         experiment = Experiment(config, data, start, device, kept)
         run = Simulation(experiment, probing)

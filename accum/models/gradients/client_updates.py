@@ -23,7 +23,6 @@ from accum.models.gradients.basic import (
 )
 from accum.models.learner import Learner
 from accum.models.modes import passive
-from accum.models.networks import BuiltIn
 
 BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d)
 NORMS = (*BATCH_NORMS, nn.GroupNorm, nn.LayerNorm)
@@ -116,28 +115,6 @@ def splits_by_layer(model: nn.Module, batch: Batch) -> bool:
     except (RuntimeError, ValueError, IndexError) as error:
         raise_if_fault(error)
         return False
-
-
-class Latest:
-    """Remembers one split. Rehearsals and the real round often ask for the same."""
-
-    def __init__(self) -> None:
-        self._given: list[Tensor] = []
-        self._left: list[Tensor] = []
-
-    def rows(self, split: Split, model: nn.Module, batch: Batch, clients: int) -> Tensor:
-        """As ``split``, the change to the model's buffers included. On a GPU a comparison would be
-        a wait, and a user's model may have state that is no tensor, so neither is remembered."""
-        if not (batch.x.is_cpu and isinstance(model, BuiltIn)):
-            return split(model, batch, clients)
-        given, buffers = [*batch, *_tensors(model)], list(model.buffers())
-        if not (self._given and all(map(torch.equal, given, self._given))):
-            kept = [tensor.detach().clone() for tensor in given]
-            self._left = [split(model, batch, clients), *map(torch.clone, buffers)]
-            self._given = kept
-        for buffer, left in zip(buffers, self._left[1:], strict=True):
-            buffer.copy_(left)
-        return self._left[0].clone()
 
 
 def trained_locally(model: nn.Module, batches: Sequence[Batch], clients: int, lr: float) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from accum.defences.chain import Alarm
 from accum.models.gradients import client_updates
 from accum.models.gradients.basic import flat, gradient, weights
 from accum.models.gradients.client_updates import Split
+from accum.models.gradients.latest import Latest
 from accum.models.modes import passive
 from accum.randomness import seeded
 from accum.seeds import derive
@@ -176,7 +178,7 @@ class Federated(Setting):
         self.withstood = math.inf if most is None else most
         self.fires_any_time = not self._worth_waiting()
         self._by_layer: bool | None = None
-        self._latest = client_updates.Latest()
+        self._latest = Latest()
 
     def contributions(self, victim: Victim, draw: RoundInputs) -> Updates:
         return Updates(self.config, victim, draw, self._split, self.withstood)
@@ -187,7 +189,7 @@ class Federated(Setting):
             wanted = federation.batch_norm == "synchronised" and federation.per_client >= FEWEST
             self._by_layer = wanted and client_updates.splits_by_layer(model, batch)
         split = client_updates.synchronised if self._by_layer else client_updates.coupled
-        return self._latest.rows(split, model, batch, clients)
+        return self._latest.of(partial(split, clients=clients), model, batch)
 
     def poisoned_share(self) -> float:
         return self.config.federation.malicious / self.config.federation.sampled
