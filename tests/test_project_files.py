@@ -19,7 +19,7 @@ import yaml
 import accum
 from accum.cli.commands import app
 from accum.config.loading import parse_overrides
-from accum.config.reference import reference
+from accum.config.reference import reference, version_1
 from tests.support import ROOT, needs
 
 CLUSTER = ROOT / "cluster"
@@ -164,6 +164,7 @@ def test_the_config_reference_is_current():
     assert (ROOT / "docs" / "config.md").read_text(encoding="utf-8") == reference(), (
         "run make reference"
     )
+    assert version_1() in (ROOT / "docs" / "upgrading.md").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -13,7 +13,7 @@ from accum.config.known_attacks import ATTACKS
 from accum.config.known_defences import DEFENCES
 from accum.config.schema import Config
 from accum.config.search import Range
-from accum.config.versions import VERSION_1, VERSION_1_IN_WORDS
+from accum.config.versions import VERSION_1
 
 HEAD = """\
 # Config reference
@@ -55,7 +55,7 @@ def reference() -> str:
     for block, rest in rows.items():
         lines.append(f"### `{block}`\n\n{blocks[block].__doc__}\n" if block else "### Top level\n")
         lines += _table(COLUMNS, rest.values())
-    return "\n".join([*lines, *_version_1()])
+    return "\n".join(lines)
 
 
 def _rows(section: type[Section], block: str) -> dict[str, list[str]]:
@@ -72,7 +72,9 @@ def _meaning(block: str, key: str, field: FieldInfo) -> Iterator[str]:
     if attack and (marks := AttackConfig.marks(key)):
         yield f"*{', '.join(MARKS[mark] for mark in marks).capitalize()}.*"
     yield from (field.description or "").split()
-    if names := choices(field.annotation):
+    if attack and key == "strategy":
+        yield "They are listed [below](#attacks)."
+    elif names := choices(field.annotation):
         yield f"One of {_listed(names)}."
     if reading := readers(key, ENTRIES.get(block, {})):
         yield f"Read by {_listed(reading)}."
@@ -108,13 +110,13 @@ def _entries(block: str, key: str, auto: str) -> Iterator[str]:
     yield from _table(["Name", "What it does", "Where it applies", auto], rows)
 
 
-def _version_1() -> Iterator[str]:
-    yield f"## Version 1\n\n{VERSION_1_IN_WORDS}"
+def version_1() -> str:
+    """The table that docs/upgrading.md must hold."""
     now = Config()
     today = {key: _shown(now.get(key)) for key in VERSION_1}
-    today["attack.momentum"] = "`burn_in.momentum`"
+    today["attack.momentum"] = "That of `burn_in.momentum`"
     rows = ([f"`{key}`", _shown(value), today[key]] for key, value in VERSION_1.items())
-    yield from _table(["Key", "Version 1", "Now"], rows)
+    return "\n".join(_table(["Key", "Version 1", "Now"], rows))
 
 
 def _table(columns: list[str], rows: Iterable[list[str]]) -> Iterator[str]:

@@ -27,10 +27,6 @@ VERSION_1 = {
     "defence.calibration_batches": 40,
     "search.confirm": 5,
 }
-VERSION_1_IN_WORDS = """\
-A config with `format_version: 1` has these defaults instead. In it, a case's own values also
-stand against `--set`.
-"""
 
 
 class _Versioned(Protocol):
