@@ -33,7 +33,8 @@ class Config(Section):
     """Keys at the top level."""
 
     format_version: Annotated[Integer, AfterValidator(readable)] = CONFIG_VERSION
-    """The version of this format. Version 1 has [other defaults](upgrading.md#configs-of-version-1)."""
+    """The version of this format. Version 1 has
+    [other defaults](upgrading.md#configs-of-version-1)."""
     name: Text | None = None
     """The sweep's name in reports. Unset: the file's or the preset's name."""
     seed: Seed = 0
