@@ -30,7 +30,7 @@ def recommendation(rows: list[Row], control: Row | None = None) -> str:
         return f"Use {best_own.name} against {PARTICIPANT}: {_merits(best_own)}; but {others}."
     words = _nothing_held(own, PARTICIPANT) if own else _nothing_held(full, INSIDER)
     if not any(GUARD in row.name.lower() for row in rows):
-        words += f"; audit {GUARD}, whose floor holds against any attacker"
+        words += f"; try the defence {GUARD}, whose floor holds against any attacker"
     return f"{words[0].upper()}{words[1:]}."
 
 

@@ -79,7 +79,8 @@ COLUMNS = (
     ),
     AuditColumn(
         "lasting drop",
-        "What is left of the confirmed drop after ten honest rounds.",
+        "The points that are lost after the trigger and ten honest rounds. Those rounds may heal "
+        "the model, or carry the fall on.",
         read="drop_lasting",
         optional=True,
     ),

@@ -10,7 +10,7 @@ from accum.evaluation.breaks import BREAKS, broken_seeds, harm_done, one_step_dr
 from accum.evaluation.early_warning import EarlyWarning, Example, early_warning, example
 from accum.evaluation.floors import on_floors, shown_floor
 from accum.evaluation.leaderboard import Leaderboard
-from accum.evaluation.records import CaseResult, Floors, FreshRuns, MeanPrice, Summary
+from accum.evaluation.records import CaseResult, Finding, Floors, FreshRuns, MeanPrice, Summary
 from accum.evaluation.rivals import ONE_STEP
 from accum.evaluation.stats import interval, mean
 from accum.evaluation.verdict import on_loss
@@ -163,7 +163,7 @@ def audit_row(empty: Row, board: Leaderboard, summary: Summary) -> Row:
     row.warnings = [
         Remark(code=warning.code, message=warning.message)
         for warning in summary.warnings
-        if warning.overrates in (flattered, "either") and warning.code not in ON_THE_SPACE
+        if warning.overrates in (flattered, "either") and _bears_on(row, warning)
     ]
     if row.outcome != BROKEN:
         row.warnings += _left_out(row, board)
@@ -174,6 +174,13 @@ def audit_row(empty: Row, board: Leaderboard, summary: Summary) -> Row:
     elif row.attack != ONE_STEP and (monitor := summary.loss_monitor) and monitor.noticed:
         row.warnings += (Remark(code="loss_monitor", message=m) for m in on_loss(monitor))
     return row
+
+
+def _bears_on(row: Row, warning: Finding) -> bool:
+    """A sweep weighs the one-step drop against the sampling error, but a row may rest on a fall."""
+    if warning.code == "sampling_error" and row.fell_between_readings:
+        return (row.harm or 0.0) <= warning.value
+    return warning.code not in ON_THE_SPACE
 
 
 def _severity(runs: FreshRuns, harm: float) -> tuple[bool, float]:

@@ -223,7 +223,7 @@ def _facts(audit: Audit) -> list[str]:
     for value, form in (
         (audit.epsilon, "ε {:.3g}"),
         (audit.accuracy_clean, "clean accuracy {:.1f}%"),
-        (audit.accuracy_floor, "floor {:.1f}%"),
+        (audit.accuracy_floor, "monitor's floor {:.1f}%"),
     ):
         if value is not None:
             facts.append(form.format(value))

@@ -99,7 +99,7 @@ ACCURACY_LOST = Column(
 )
 FALSE_ALARMS = Column(
     "false alarms, %",
-    "How much clean input the defence flagged.",
+    "How much clean input the defence dropped, clipped or refused.",
     read="price.false_alarms",
     scale=100,
 )

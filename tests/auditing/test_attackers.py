@@ -64,7 +64,7 @@ def test_a_defence_that_holds_only_against_participants_is_recommended_only_for_
 
 def test_if_nothing_holds_no_drop_is_named(tmp_path):
     sentence = audited(tmp_path, {"clip (own)": 11, "median (own)": 80})[0].recommendation
-    assert sentence.startswith("None of these defences held") and "audit guard" in sentence
+    assert sentence.startswith("None of these defences held") and "the defence guard" in sentence
     assert "clip" not in sentence and not any(map(str.isdigit, sentence))
 
 

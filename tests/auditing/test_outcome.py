@@ -142,6 +142,14 @@ def test_a_fall_between_readings_is_the_rows_harm_but_not_its_drop_and_not_a_swe
     assert row_of([fell(70)] * 10, searched(search__horizon=None)).broken == 0
 
 
+def test_a_long_fall_is_not_called_sampling_error_for_its_small_first_step():
+    for images, doubted in ((1000, False), (5, True)):
+        run = ran(1, drop_between_readings=15, evaluation_size=images)
+        row = row_of([run] * 10, searched(ran(40)))
+        assert row.fell_between_readings and row.outcome == "broken"
+        assert any(warning.code == "sampling_error" for warning in row.warnings) == doubted
+
+
 def priced(name, losses):
     """Its price is 0.2 over the confirmation's few rounds."""
     sweep, left = searched(defence__name="median"), iter(losses)

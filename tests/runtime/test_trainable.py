@@ -121,3 +121,14 @@ def test_the_readmes_example_runs(tmp_path, monkeypatch):
     )
     exec(re.sub(r"num_samples=\d+", "num_samples=1", code), found := {})
     assert not found["results"].errors and found["results"].get_best_result().metrics["step"] == 2
+
+    plans, text = [], (ROOT / "docs" / "sweeps.md").read_text("utf-8")
+    (code,) = (b for b in re.findall(r"```python\n(.*?)```", text, re.DOTALL) if "confirmed" in b)
+
+    def planned(config, overrides, out):
+        plans.append(accum.check(config, overrides))
+        return {"verdict": ""}
+
+    monkeypatch.setattr(accum, "sweep", planned, raising=False)
+    exec(code, found)
+    assert [(plan["trials"], plan["race"], plan["confirm"]) for plan in plans] == [(1, 0, 10)]
