@@ -1,6 +1,7 @@
 """One defence's row of an audit, and how its outcome follows from the results of its sweep."""
 
 from itertools import zip_longest
+from statistics import fmean
 from typing import Final, Literal
 
 from pydantic import BaseModel
@@ -148,10 +149,7 @@ def audit_row(empty: Row, board: Leaderboard, summary: Summary) -> Row:
     row.attack, row.drops, row.drop_lasting = str(worst.case), worst.drops, worst.drop_lasting
     row.mean_drop, row.ci95, row.seeds = mean(row.drops), interval(row.drops), len(row.drops)
     row.drop_between_readings = mean(worst.drops_between_readings) if search.horizon else None
-    falls = any(fall >= search.harm for fall in worst.drops_between_readings)
-    row.fell_between_readings = bool(
-        search.horizon and falls and not _severity(worst, search.harm)[0]
-    )
+    row.fell_between_readings = bool(search.horizon) and _is_a_fall(worst, search.harm)
     row.broken, row.broken_ci95 = confirmation.broken, confirmation.broken_ci95
     row.outcome, row.reason = _outcome(row, board, summary)
     if board.config.certifies and row.outcome != BROKEN:
@@ -174,6 +172,15 @@ def audit_row(empty: Row, board: Leaderboard, summary: Summary) -> Row:
     elif row.attack != ONE_STEP and (monitor := summary.loss_monitor) and monitor.noticed:
         row.warnings += (Remark(code="loss_monitor", message=m) for m in on_loss(monitor))
     return row
+
+
+def _is_a_fall(runs: FreshRuns, harm: float) -> bool:
+    """Whether its harm shows in the falls between readings, rather than in its single steps. Two
+    harmful steps must not put a harmless mean in the place of ruinous falls."""
+    if not any(fall >= harm for fall in runs.drops_between_readings):
+        return False
+    drop, fall = fmean(runs.drops), fmean(runs.drops_between_readings)
+    return not _severity(runs, harm)[0] or drop < min(harm, fall)
 
 
 def _bears_on(row: Row, warning: Finding) -> bool:

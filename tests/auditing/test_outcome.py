@@ -142,6 +142,11 @@ def test_a_fall_between_readings_is_the_rows_harm_but_not_its_drop_and_not_a_swe
     assert row_of([fell(70)] * 10, searched(search__horizon=None)).broken == 0
 
 
+def test_two_harmful_steps_do_not_hide_the_falls_of_the_other_seeds():
+    assert "took 56.0 points between" in in_brief(row_of([ran(13)] * 2 + [fell(70)] * 8))
+    assert "took 32.0 points on average" in in_brief(row_of([ran(40)] * 8 + [fell(70)] * 2))
+
+
 def test_a_long_fall_is_not_called_sampling_error_for_its_small_first_step():
     for images, doubted in ((1000, False), (5, True)):
         run = ran(1, drop_between_readings=15, evaluation_size=images)
