@@ -1,4 +1,4 @@
-"""Trains the victim of ``reproduction/resnet18.yaml``: the paper's 40 epochs at a constant rate.
+"""Trains the victim of ``reproduction/resnet18.yaml``, at the paper's constant rate.
 
 A sweep would train it with one trial's share of the machine; this uses every core. After an
 interruption, the same command goes on from the last epoch.

@@ -4,7 +4,7 @@ format_version: 1
 seed: 201
 data: {name: cifar10, augment: true}
 model: {name: resnet18}
-burn_in: {epochs: 40}
+burn_in: {epochs: 25}  # the paper has 40
 resources: {precision: bfloat16}
 federation: {partition: example, sampled: 100, malicious: 1}
 monitor: {every: 50}
