@@ -21,6 +21,7 @@ from accum.data.dataset import Batch
 from accum.data.loading import load_dataset
 from accum.evaluation.breaks import unseen_drop
 from accum.models import networks, precision
+from accum.models.allocator import keep_freed_memory
 from accum.models.burn_in import burn_in_here
 from accum.models.gradients.basic import flat, gradient
 from accum.models.learner import Learner
@@ -37,6 +38,7 @@ ATTACKS: dict[str, tuple[str, dict[str, object]]] = {
 
 
 def speed() -> None:
+    keep_freed_memory()
     model = networks.resnet18((3, 32, 32), 10, nn.BatchNorm2d, 64, None)
     learner = Learner(model.to(memory_format=torch.channels_last), 1e-3, 0.9)
     small, large = (Batch(torch.rand(n, 3, 32, 32), torch.arange(n) % 10) for n in (100, 500))
@@ -56,7 +58,7 @@ def speed() -> None:
     print("| Work | float32 | bfloat16 | Faster by |\n|---|---|---|---|")
     for name, work, turns in (
         ("Burn-in's step", burn_in, 5),
-        ("The paper's round", papers_round, 1),
+        ("The paper's round", papers_round, 3),
     ):
         pairs = [(seconds(work, False), seconds(work, True)) for _ in range(turns)]
         slow, fast = map(median, zip(*pairs, strict=True))
