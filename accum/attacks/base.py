@@ -263,11 +263,10 @@ class Attack:
 
     @cached_property
     def _latest_gradient(self) -> Latest:
-        return Latest()
+        return Latest(honest_gradient)
 
     def _clean_gradient(self, view: View) -> Tensor:
-        batch = self.validation_batch(view.step, fresh=True)
-        return self._latest_gradient.of(honest_gradient, view.model, batch)
+        return self._latest_gradient(view.model, self.validation_batch(view.step, fresh=True))
 
     def _fork(self) -> Self:
         shared = (self.knowledge, *vars(self.knowledge).values())

@@ -10,24 +10,23 @@ from accum.models.networks import BuiltIn
 
 
 class Latest:
-    """For one function, whose result depends only on the batch and the model's tensors."""
+    """``work``, whose result must depend only on the batch and the model's tensors."""
 
-    def __init__(self) -> None:
+    def __init__(self, work: Callable[[nn.Module, Batch], Tensor]) -> None:
+        self._work = work
         self._given: list[Tensor] = []
         self._left: list[Tensor] = []
 
-    def of(
-        self, work: Callable[[nn.Module, Batch], Tensor], model: nn.Module, batch: Batch
-    ) -> Tensor:
+    def __call__(self, model: nn.Module, batch: Batch) -> Tensor:
         """As ``work``, the change to the model's buffers included. On a GPU a comparison would be
         a wait, and a user's model may have state that is no tensor, so neither is remembered."""
         if not (batch.x.is_cpu and isinstance(model, BuiltIn)):
-            return work(model, batch)
+            return self._work(model, batch)
         buffers = list(model.buffers())
         given = [*batch, *model.parameters(), *buffers]
         if not (self._given and all(map(torch.equal, given, self._given))):
             kept = [tensor.detach().clone() for tensor in given]
-            self._left = [work(model, batch), *map(torch.clone, buffers)]
+            self._left = [self._work(model, batch), *map(torch.clone, buffers)]
             self._given = kept
         for buffer, left in zip(buffers, self._left[1:], strict=True):
             buffer.copy_(left)

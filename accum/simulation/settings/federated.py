@@ -177,19 +177,19 @@ class Federated(Setting):
         most = withstood(config.defence, config.federation.sampled, config.tolerated)
         self.withstood = math.inf if most is None else most
         self.fires_any_time = not self._worth_waiting()
-        self._by_layer: bool | None = None
-        self._latest = Latest()
+        self._latest: Latest | None = None
 
     def contributions(self, victim: Victim, draw: RoundInputs) -> Updates:
         return Updates(self.config, victim, draw, self._split, self.withstood)
 
     def _split(self, model: nn.Module, batch: Batch, clients: int) -> Tensor:
-        if self._by_layer is None:
+        if self._latest is None:
             federation = self.config.federation
             wanted = federation.batch_norm == "synchronised" and federation.per_client >= FEWEST
-            self._by_layer = wanted and client_updates.splits_by_layer(model, batch)
-        split = client_updates.synchronised if self._by_layer else client_updates.coupled
-        return self._latest.of(partial(split, clients=clients), model, batch)
+            by_layer = wanted and client_updates.splits_by_layer(model, batch)
+            split = client_updates.synchronised if by_layer else client_updates.coupled
+            self._latest = Latest(partial(split, clients=clients))
+        return self._latest(model, batch)
 
     def poisoned_share(self) -> float:
         return self.config.federation.malicious / self.config.federation.sampled
