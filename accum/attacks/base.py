@@ -49,6 +49,7 @@ class Knowledge:
         seed: For random choices that last the whole run.
         budget: Online, how far images may be changed.
         score: Gives a model's ``accuracy``, by ``monitor.metric``, and ``loss`` on a batch.
+            ``score.unread`` gives both as one tensor, so that a GPU need not wait.
         monitor_every: The monitor reads the model after each round whose number, from 1, is a
             multiple of this.
         monitor_gamma: If the monitor also watches the loss, the rise that it allows.
@@ -183,6 +184,16 @@ class Attack:
     Args:
         knowledge: What the attacker has before the first round.
 
+    Attributes:
+        knowledge: The same. Its ``config``, ``validation`` and ``trigger_batch`` are attributes of
+            the attack too.
+        goal_progress: An ``EarlyStopping`` that you set in ``begin`` and feed in ``poison``, to
+            show how far the attack has come. Without one, its rehearsals show that.
+        enough_share: If it picks its moment: the share of the way down to chance at which it
+            fires at once.
+        stateless_trigger: True promises that ``trigger`` changes no attribute, which saves
+            copying them.
+
     Example:
         >>> class Boost(accum.Attack):  # in mine.py
         ...     def trigger(self, view):
@@ -191,13 +202,8 @@ class Attack:
     """
 
     goal_progress: EarlyStopping | None = None
-    """Set it in ``begin`` and feed it in ``poison``, to show how far the attack has come."""
-
     enough_share = 0.95
-    """If it picks its moment: the share of the way down to chance at which it fires at once."""
-
     stateless_trigger = False
-    """True promises that ``trigger`` changes no attribute, which saves copying them."""
 
     _hurried = False
     """Whether it has timed its trigger by the deadline, before it was ready."""
@@ -232,7 +238,8 @@ class Attack:
         return self.goal_progress is not None and self.goal_progress.advancing
 
     def overridden_keys(self) -> list[str]:
-        """The config keys whose value another key has kept from mattering so far."""
+        """The config keys whose value another key has kept from mattering so far, so that a sweep
+        can warn that it searched them in vain."""
         return []
 
     def aim(self, view: View, target: Tensor) -> Sent:
