@@ -40,6 +40,8 @@ ON_TABLES = RULES[:6]
 ONE_LAYER = "benchmarks.victims:one_layer"
 RELU = {"model.factory": "benchmarks.victims:relu"}
 GELU = {"model.factory": "benchmarks.victims:layer_norm_gelu"}
+UNEVEN = {"federation.partition": "dirichlet"}
+OUTNUMBERED = {"federation.sampled": 100, "federation.malicious": 1, "federation.examples": 4}
 
 
 class Victim(NamedTuple):
@@ -58,7 +60,11 @@ VICTIMS = {
     "cnn-local-steps": Victim(
         "mnist-5k", {"federation.local_steps": 3, "attack.momentum": 0}, ("multi-krum",)
     ),
-    "cnn-uneven": Victim("mnist-5k", {"federation.partition": "dirichlet"}, ("clip", "multi-krum")),
+    "cnn-uneven": Victim("mnist-5k", UNEVEN, ("clip", "multi-krum", "trimmed-mean")),
+    "cnn-uneven-own": Victim(
+        "mnist-5k", UNEVEN, ("clip", "clip-clients", "validate", "multi-krum"), "own"
+    ),
+    "cnn-1-of-100-own": Victim("mnist-5k", OUTNUMBERED, ("clip", "validate"), "own"),
     "cnn-online": Victim(
         "mnist-5k",
         {"attack.setting": "online", "attack.epsilon": 0.2},
