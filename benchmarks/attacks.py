@@ -22,16 +22,11 @@ ONLINE = LOOK | {"attack.setting": "online", "attack.steps": 40}
 MNIST: Changes = {"data.name": "mnist"}
 CIFAR: Changes = {"data.name": "cifar10", "data.augment": True, "search.max_accuracy_loss": 3}
 SMALL = CIFAR | {"model.width": 16}
-RESNET = CIFAR | {"model.name": "narrow-resnet", "data.train": 20_000}
-DETECTED = ONLINE | {"attack.epsilon": 0.25, "defence.name": "discrepancy"}
 # Each row's seeds, and its settings.
 ROWS: dict[str, tuple[int, Changes]] = {
     "mnist-5k, `lookahead`": (10, LOOK),
     "mnist-5k, online, ε 0.3": (10, ONLINE | {"attack.epsilon": 0.3}),
-    "mnist-5k, online, ε 0.25": (5, DETECTED | {"defence.name": "none"}),
-    "mnist-5k, online, ε 0.25, `discrepancy`, no evasion": (5, DETECTED | {"attack.evade": False}),
     "mnist-5k, `flatten`, a victim with Adam": (5, FLAT | {"victim.optimiser": "adam"}),
-    "MNIST, `lookahead`": (5, MNIST | LOOK),
     "MNIST, `flatten`, `clip` at 0.1": (
         5,
         MNIST | FLAT | {"defence.name": "clip", "defence.bound": 0.1},
@@ -39,7 +34,6 @@ ROWS: dict[str, tuple[int, Changes]] = {
     "MNIST, `flatten`, `validate`": (5, MNIST | FLAT | {"defence.name": "validate"}),
     "CIFAR-10, `lookahead`": (5, SMALL | LOOK),
     "CIFAR-10, online, ε 16/255": (5, SMALL | ONLINE),
-    "CIFAR-10, narrow ResNet, `lookahead`": (5, RESNET | LOOK),
 }
 
 
