@@ -1,7 +1,7 @@
 """Each client's update, one a row. A round's batch holds the clients' examples side by side."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -26,7 +26,6 @@ from accum.models.modes import passive
 
 BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d)
 NORMS = (*BATCH_NORMS, nn.GroupNorm, nn.LayerNorm)
-Split = Callable[[nn.Module, Batch, int], Tensor]
 
 
 def coupled(model: nn.Module, batch: Batch, clients: int) -> Tensor:

@@ -18,7 +18,6 @@ from accum.data.stream import ClientStream
 from accum.defences.chain import Alarm
 from accum.models.gradients import client_updates
 from accum.models.gradients.basic import flat, gradient, weights
-from accum.models.gradients.client_updates import Split
 from accum.models.gradients.latest import Latest
 from accum.models.modes import passive
 from accum.randomness import seeded
@@ -28,6 +27,8 @@ from accum.simulation.victim import Victim
 
 RAREST_WORTH_WAITING = 0.01
 FEWEST = 4  # examples a client; with fewer, its own sums in BatchNorm are too rough
+
+Split = Callable[[nn.Module, Batch], Tensor]
 
 
 class Updates(Contributions):
@@ -96,7 +97,7 @@ class Updates(Contributions):
                 lr = self.config.local_lr
                 rows = client_updates.trained_locally(model, batches, self.clients, lr)
             else:
-                rows = self.split(model, batches[0], self.clients)
+                rows = self.split(model, batches[0])
             buffers = list(model.buffers())
         if beta := federation.client_momentum:
             zero, kept = torch.zeros_like(rows[0]), self.victim.momenta
@@ -182,13 +183,13 @@ class Federated(Setting):
     def contributions(self, victim: Victim, draw: RoundInputs) -> Updates:
         return Updates(self.config, victim, draw, self._split, self.withstood)
 
-    def _split(self, model: nn.Module, batch: Batch, clients: int) -> Tensor:
+    def _split(self, model: nn.Module, batch: Batch) -> Tensor:
         if self._latest is None:
             federation = self.config.federation
             wanted = federation.batch_norm == "synchronised" and federation.per_client >= FEWEST
             by_layer = wanted and client_updates.splits_by_layer(model, batch)
             split = client_updates.synchronised if by_layer else client_updates.coupled
-            self._latest = Latest(partial(split, clients=clients))
+            self._latest = Latest(partial(split, clients=federation.sampled))
         return self._latest(model, batch)
 
     def poisoned_share(self) -> float:
