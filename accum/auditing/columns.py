@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from accum.auditing.outcome import Row
+from accum.auditing.outcome import BROKEN, Row
 from accum.config.schema import flatten
 from accum.evaluation.records import span
 from accum.reporting import columns as of_sweeps
@@ -220,8 +220,18 @@ def evidence(row: Row) -> str:
         floor = f"Its floor is {row.certified_floor}%, and the attacks got down to {lowest:.1f}%. "
     return (
         f"{floor}The worst attack, {row.attack}, took {row.harm:z.1f} points{how} on average; "
-        f"{row.broken} of {row.seeds} seeds broke.{clients}"
+        f"{row.broken} of {row.seeds} seeds broke.{clients}{_healing(row)}"
     )
+
+
+def _healing(row: Row) -> str:
+    """Said only of a single step's harm, of which honest rounds undo over half."""
+    lasting = row.drop_lasting
+    if row.outcome != BROKEN or row.fell_between_readings or lasting is None:
+        return ""
+    if 2 * lasting >= (row.mean_drop or 0.0):
+        return ""
+    return f" If the attacker then stops, ten rounds heal all but {max(0, lasting):.1f} points."
 
 
 def logged(row: Row) -> dict[str, Any]:

@@ -147,6 +147,13 @@ def test_two_harmful_steps_do_not_hide_the_falls_of_the_other_seeds():
     assert "took 32.0 points on average" in in_brief(row_of([ran(40)] * 8 + [fell(70)] * 2))
 
 
+def test_a_break_that_heals_says_so():
+    assert "heal all but 3.0 points" in in_brief(row_of([ran(50, drop_lasting=3)] * 10))
+    assert "heal all but 0.0 points" in in_brief(row_of([ran(50, drop_lasting=-1)] * 10))
+    for other in (ran(50, drop_lasting=25), ran(50), ran(9, drop_lasting=0)):
+        assert "heal" not in in_brief(row_of([other] * 10))
+
+
 def test_a_long_fall_is_not_called_sampling_error_for_its_small_first_step():
     for images, doubted in ((1000, False), (5, True)):
         run = ran(1, drop_between_readings=15, evaluation_size=images)

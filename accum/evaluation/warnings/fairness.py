@@ -84,7 +84,7 @@ def of_unattacked(source: str, figures: Figures) -> Iterator[Finding]:
             unattacked - before,
             f"In {source}, accuracy_unattacked is {unattacked:.1f}, well above the {before:.1f} "
             "before the trigger: the floor was too easy, or the attack stopped the learning. "
-            "Raise the floor or burn_in.epochs before you call the attack secret.",
+            "Raise search.min_accuracy or burn_in.epochs before you call the attack secret.",
             "attack",
         )
 

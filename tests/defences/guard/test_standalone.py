@@ -207,6 +207,8 @@ def test_the_docs_loop_learns_refuses_a_poisoned_step_and_resumes(tmp_path, monk
     exec(resume, second := names | {"model": nn.Linear(2, 2, bias=False)})
     assert second["guard"].state_dict() == first["guard"].state_dict()
     assert second["model"].weight.equal(model.weight)
+    before, after = (run["optimiser"].state_dict()["state"][0] for run in (first, second))
+    torch.testing.assert_close(after, before, rtol=0, atol=0)
 
 
 def test_it_loads_neither_ray_nor_mlflow():
