@@ -101,7 +101,7 @@ def main() -> None:
     parser.add_argument(
         "--whole", action="store_true", help="also train on a stream with the guard's examples"
     )
-    given = parser.parse_args()
+    given = parser.parse_intermixed_args()
     with threads(1):
         needed() if given.table == "needed" else clean(given)
 
