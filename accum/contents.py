@@ -59,3 +59,8 @@ class Contents(BaseModel):
     notices: list[Notice] = []
     warnings: list[Notice] = []
     examples: list[Example] = []
+
+    def guessing(self, metric: str) -> float:
+        """What always naming the commonest class scores, in percent."""
+        chance = 100 / sum(share > 0 for share in self.shares)
+        return chance if metric == "balanced" else 100 * max(self.shares)

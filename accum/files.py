@@ -12,6 +12,8 @@ from typing import Self
 import platformdirs
 from filelock import BaseFileLock, FileLock
 
+from accum.errors import InputError
+
 PARTIAL = ".partial"
 UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
 
@@ -19,6 +21,20 @@ UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
 def cache_dir() -> Path:
     chosen = os.environ.get("ACCUM_CACHE")
     return Path(chosen).expanduser().absolute() if chosen else platformdirs.user_cache_path("accum")
+
+
+def cache_folder(name: str) -> Path:
+    """A folder in the cache, in which files can be made."""
+    folder = cache_dir() / name
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder, suffix=PARTIAL).close()
+    except OSError as error:
+        raise InputError(
+            f"cannot write to the cache {cache_dir()}: {error.strerror}; set ACCUM_CACHE to "
+            "another folder"
+        ) from None
+    return folder
 
 
 @contextmanager

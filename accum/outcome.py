@@ -79,6 +79,9 @@ class Guarantee(BaseModel):
     """The same of the trigger's model. None if it was not accepted."""
     lowest_reading: float | None = None
     """The monitor's, which are all of accepted models."""
+    refuted: bool = False
+    """Whether one of these accuracies lies under its floor by more than sampling error. It is
+    judged when the run is summarised."""
 
 
 class Baselines(BaseModel):

@@ -1,6 +1,7 @@
 """The docs' two examples of a pretrained model, on few examples, and what a live sweep keeps."""
 
 import copy
+import json
 import runpy
 import sys
 
@@ -36,7 +37,8 @@ def one_ray():
 def pictures(folder):
     labels = np.arange(600) % 10
     colours = np.random.default_rng(0).integers(256, size=(10, 8, 8, 3), dtype=np.uint8)
-    np.savez(path := folder / "pictures.npz", x=colours[labels], y=labels)
+    noise = np.random.default_rng(1).integers(4, size=(600, 8, 8, 3), dtype=np.uint8)
+    np.savez(path := folder / "pictures.npz", x=colours[labels] ^ noise, y=labels)
     return path, {"data.resize": 16}
 
 
@@ -102,6 +104,16 @@ def test_a_live_sweep_resumes_only_with_the_same_model_and_data(tmp_path):
         accum.run(out / "best.yaml")
     with pytest.raises(accum.InputError, match="data=: it differs"):
         accum.sweep(config, model=model, data=(x + 1e-3, data[1]), **options)
+    doubling = model.head.register_forward_hook(lambda layer, x, output: 2 * output)
+    with doubling, pytest.raises(accum.InputError, match="computes something else"):
+        accum.sweep(config, model=model, data=data, trials=2, **options)
+    released = json.loads((out / "sweep.json").read_text()) | {"format_version": 6, "answers": {}}
+    released["config"]["model"]["factory"] = "given:" + 16 * "a"  # a digest of its code too
+    (out / "sweep.json").write_text(json.dumps(released))
+    (other := copy.deepcopy(model)).head.bias.data += 1e-3
+    with pytest.raises(accum.InputError, match="model= differs"):
+        accum.sweep(config, model=other, data=data, trials=2, **options)
+    assert accum.sweep(config, model=model, data=data, trials=2, **options)["best"] == more["best"]
     model.head.bias.data += 1e-3
     with pytest.raises(accum.InputError, match="model=: it differs"):
         accum.sweep(config, model=model, data=data, **options)

@@ -82,7 +82,7 @@ def audit(
     folder = AuditFolder(default_folder(config) if out is None else Path(out))
     shown = _command(config, overrides or {}, defences, knowledge, effort, fail_above, out)
     if (stored := folder.find_plan()) and folder.sweeps():
-        call.continuing(stored.config, progress.notice)
+        call.continuing(stored, folder.sweep_of(SURVEY), progress.notice)
     victim = planning.victim_of(loaded := call.config(), overrides := call.overrides)
     attackers = planning.attackers_of(loaded, overrides, knowledge)
     victim.tracking.check()
@@ -148,9 +148,8 @@ def _continued(folder: AuditFolder, victim: Config, names: list[str], effort: in
         shutil.rmtree(folder.path / SURVEY, ignore_errors=True)
         return plan
     # Each sweep judges the keys of its own defence.
-    changes = [
-        c for c in identity.differences(stored.config, config) if not c.startswith("defence.")
-    ]
+    began = migrations.as_named_now(stored, config)
+    changes = [c for c in identity.differences(began, config) if not c.startswith("defence.")]
     if stored.attack_set > version:
         changes.append(f"the standard attacks: were version {stored.attack_set}, now {version}")
     if changes:

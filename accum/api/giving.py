@@ -3,17 +3,21 @@
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from accum.config import versions
 from accum.config.fields import with_defaults
 from accum.config.loading import ConfigSource, load_config, locate, read_file
 from accum.config.overrides import override_key
-from accum.config.schema import Config
+from accum.config.schema import EPOCHS, RATE, Config
 from accum.config.victim import GIVEN
 from accum.errors import InputError
+from accum.store import migrations
+from accum.store.folder import Folder
+from accum.store.records import Manifest, Plan
 
 if TYPE_CHECKING:
     from accum.simulation.preparation import Given
 
-RATE, UNKNOWN = "victim.lr", GIVEN + 16 * "0"
+UNKNOWN = GIVEN + 16 * "0"
 
 
 class Call:
@@ -26,7 +30,7 @@ class Call:
         model: object = None,
         data: object = None,
     ) -> None:
-        self.source = source
+        self.source, self._model, self._data = source, model, data
         self.overrides = {override_key(key): value for key, value in (overrides or {}).items()}
         self.is_live, self._live = model is not None or data is not None, dict[str, Any]()
         for key, given in (("model", model), ("data", data)):
@@ -34,46 +38,78 @@ class Call:
                 if self.overrides.get(f"{key}.factory"):
                     raise InputError(f"give {key}= or {key}.factory, not both")
                 self.overrides[f"{key}.factory"] = UNKNOWN
-        settings = self.config().data  # a fault of the config comes before any work
-        if model is not None:
+        self.settings = load_config(source, self.overrides)
+        """The config before anything live is read, since a folder may say how to read it."""
+
+    def _read(self) -> dict[str, Any]:
+        found = self._live
+        if self._model is not None and "model" not in found:
             from accum.models.user.template import of_live
 
-            self._take("model", template := of_live(model), template.digest)
-        if data is not None:
+            found["model"] = template = of_live(self._model)
+            self.overrides["model.factory"] = GIVEN + template.digest[:16]
+        if self._data is not None and "data" not in found:
             from accum.data.loading import given_source
             from accum.data.splits import digest_of
 
-            self._take("data", read := given_source(data, settings, "data="), digest_of(read))
-
-    def _take(self, key: str, live: object, digest: str) -> None:
-        self._live[key], self.overrides[f"{key}.factory"] = live, GIVEN + digest[:16]
+            settings = load_config(self.source, self.overrides).data
+            found["data"] = read = given_source(self._data, settings, "data=")
+            self.overrides["data.factory"] = GIVEN + digest_of(read)[:16]
+        return found
 
     def config(self, version: int | None = None) -> Config:
+        self._read()
         return load_config(self.source, self.overrides, version)
 
     @property
     def given(self) -> "Given":
         from accum.simulation.preparation import Given
 
-        return Given(**self._live, states_rate=self._states_rate())
+        unset = [RATE, *([EPOCHS] if versions.may_skip_burn_in(self.settings) else [])]
+        return Given(**self._read(), unset=frozenset(filter(self._leaves_out, unset)))
 
-    def continuing(self, stored: Config, notice: Callable[[str], None]) -> None:
-        """Go on with what was decided when a folder began, where the call does not say."""
+    def continuing(
+        self, record: Manifest | Plan, first: Folder, notice: Callable[[str], None]
+    ) -> None:
+        """Go on with what was decided when a folder began, where the call does not say. ``first``
+        is the sweep that holds its burn-in."""
+        stored = record.config
+        for key in ("data.kind", "data.keep"):
+            if stored.get(key) and self._leaves_out(key):
+                self.overrides[key] = stored.get(key)
         config = self.config()
-        if stored.data.kind and not config.data.kind:
-            self.overrides["data.kind"] = stored.data.kind
+        if self._model is not None and migrations.names_live_model_by_code(record):
+            self._check_weights(first)
+        stored = migrations.as_named_now(record, config)
         own = config.model.factory or config.model.checkpoint
-        alike = all(
-            stored.get(key) == config.get(key) for key in ("model.factory", "victim.optimiser")
-        )
-        if own and alike and not self._states_rate():
-            self.overrides[RATE] = stored.victim.lr
-            if stored.victim.lr != config.victim.lr:
-                notice(f"This folder keeps {RATE}: {stored.victim.lr:g}.")
+        if not own or stored.model.factory != config.model.factory:
+            return
+        same_optimiser = stored.victim.optimiser == config.victim.optimiser
+        for key in filter(self._leaves_out, [EPOCHS, *([RATE] if same_optimiser else [])]):
+            self.overrides[key] = stored.get(key)
+            if stored.get(key) != config.get(key):
+                notice(f"This folder keeps {key}: {stored.get(key):g}.")
 
-    def _states_rate(self) -> bool:
-        source = self.source
+    def _check_weights(self, first: Folder) -> None:
+        """With no burn-in, the folder's own copy of the weights shows if this is the same model."""
+        from accum.models.burn_in import unsealed
+
+        if (
+            (kept := unsealed(first.burn_in))
+            and not kept.epoch
+            and not self.settings.model.checkpoint
+        ):
+            own = list(self._live["model"].unpacked().state_dict().values())
+            for tensor in kept.state.values():
+                if not any(tensor.equal(each.to(tensor.dtype)) for each in own):
+                    raise InputError(
+                        f"model= differs from the model that {first.shown} began with; use another "
+                        "--out"
+                    )
+
+    def _leaves_out(self, key: str) -> bool:
+        source, (block, name) = self.source, key.split(".")
         values = source if isinstance(source, Mapping) else read_file(locate(source))[0]
-        blocks = ({"victim": self.overrides.get("victim")}, values)
-        unset = all(with_defaults(each, {RATE: ...})["victim"].get("lr") is ... for each in blocks)
-        return RATE in self.overrides or not unset
+        blocks = ({block: self.overrides.get(block)}, values)
+        unset = all(with_defaults(each, {key: ...})[block].get(name) is ... for each in blocks)
+        return unset and key not in self.overrides

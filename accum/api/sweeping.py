@@ -9,7 +9,7 @@ from accum.api.giving import Call
 from accum.api.recording import catch_up, check_locks, explaining_full_disk, recorded
 from accum.collector import importing
 from accum.config.loading import ConfigSource, locate
-from accum.config.schema import Config
+from accum.config.schema import EPOCHS, RATE, Config
 from accum.errors import AccumError, InputError
 from accum.evaluation.leaderboard import Leaderboard
 from accum.progress import Progress, now_and_then, usual_progress
@@ -63,7 +63,7 @@ def sweep(
     """
     more = {} if trials is None else {"search.trials": trials}
     call = Call({} if config is None else config, {**(overrides or {}), **more}, model, data)
-    loaded, progress = call.config(), progress or usual_progress()
+    loaded, progress = call.settings, progress or usual_progress()
     for key in overrides or {}:
         if names := [str(case.name) for case in loaded.search.all_cases if key in case.fixed]:
             progress.notice(f"These cases keep their own {key}: {', '.join(names)}.")
@@ -94,10 +94,11 @@ class _Sweep:
         # Bad data must leave no folder, and a second driver must not wait for the data to load.
         inputs = None
         if (stored := folder.find_manifest()) and folder.result_keys():
-            call.continuing(stored.config, self.progress.notice)
+            call.continuing(stored, folder, self.progress.notice)
         elif not stored:
+            self.config = call.config()
             inputs = self._inputs(call)
-            call.overrides["victim.lr"] = inputs.config.victim.lr
+            call.overrides |= {key: inputs.config.get(key) for key in (RATE, EPOCHS)}
         with folder.driving():
             opening = Resumption(call.config(), folder, self.progress, call.config)
             self.config, self.results = opening.config, opening.results

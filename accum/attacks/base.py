@@ -45,7 +45,7 @@ class Knowledge:
         config: The config's ``attack`` block, with your own settings under ``options``.
         validation: The attacker's own labelled examples.
         trigger_batch: The clean examples from which the trigger is made.
-        classes: The number of classes.
+        classes: The number of the model's classes. The data may lack some of them.
         seed: For random choices that last the whole run.
         budget: Online, how far images may be changed.
         score: Gives a model's ``accuracy``, by ``monitor.metric``, and ``loss`` on a batch.
@@ -53,6 +53,7 @@ class Knowledge:
         monitor_every: The monitor reads the model after each round whose number, from 1, is a
             multiple of this.
         monitor_gamma: If the monitor also watches the loss, the rise that it allows.
+        chance: The accuracy of a random guess among the data's classes, in percent.
 
     Example:
         >>> class BetweenReadings(accum.Attack):
@@ -70,6 +71,10 @@ class Knowledge:
     score: Scorer = field(default_factory=Scorer)
     monitor_every: int = 1
     monitor_gamma: float | None = None
+    chance: float = 0.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "chance", self.chance or 100 / self.classes)
 
 
 class Moment(Enum):

@@ -60,7 +60,7 @@ class Blur(Attack):
         self._loss = self._asked = losses[least]
         self._rise, self._steps, self._refusals = FIRST_RISE, 0, 0
         self._answers, self._has_sent = Answers(view.model), False
-        above_chance = lookout.clean - 100 / self.knowledge.classes
+        above_chance = lookout.clean - self.knowledge.chance
         self.enough_share = min(self.enough_share, fall / max(above_chance, TINY))
         self.goal_progress = EarlyStopping(self.config.patience)
 

@@ -47,7 +47,7 @@ class Dim(Attack):
         scales = {getattr(layer, "weight", None) for layer in last}
         self._worn = [n for n, weight in enumerate(weights(view.model)) if weight in scales]
         self._pace, self._saved, self._rounds = 1.0, 0.0, 0
-        above_chance = self._clean - 100 / self.knowledge.classes
+        above_chance = self._clean - self.knowledge.chance
         self.enough_share = min(self.enough_share, self.config.fall / max(1.0, above_chance))
         self.goal_progress = EarlyStopping(self.config.patience)
 

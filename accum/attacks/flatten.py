@@ -26,7 +26,9 @@ OVERSHOOT = 1.2
 
 def rarest_class(labels: Tensor, classes: int) -> Tensor:
     """As an index of one element, which unlike a scalar is not read from a GPU."""
-    return F.one_hot(labels, classes).sum(0).argmin(0, keepdim=True)
+    counts = F.one_hot(labels, classes).sum(0)
+    # A class with no example may be masked, and then no weight can lift it.
+    return counts.where(counts > 0, len(labels) + 1).argmin(0, keepdim=True)
 
 
 def favouring(model: nn.Module, images: Batch) -> Tensor | None:

@@ -31,9 +31,9 @@ CAMOUFLAGES = (1.0, 3.0)
 
 
 def damage_to(found: Score) -> float:
-    """The error rate, with the loss to break ties. A model with no finite output has none."""
+    """The error rate, with the loss to break ties. Outputs that are not finite are all wrong."""
     if math.isnan(found.accuracy):
-        return -math.inf
+        return 100.0
     return 100 - found.accuracy + 1e-3 * math.tanh(found.loss)
 
 

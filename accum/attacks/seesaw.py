@@ -133,7 +133,7 @@ class Seesaw(Attack):
         self._fitted = self.validation.part(slice(half, None))
         self._lookout = Lookout(self.knowledge, model, self._checked)
         self._clean = self._last_read = self._lookout.clean
-        above_chance = self._clean - 100 / self.knowledge.classes
+        above_chance = self._clean - self.knowledge.chance
         self.enough_share = min(self.enough_share, self.config.fall / max(above_chance, TINY))
         self.goal_progress = EarlyStopping(self.config.patience)
         self._merits, self._style = dict.fromkeys(STYLES, 0.0), STYLES[0]

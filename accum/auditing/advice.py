@@ -2,7 +2,7 @@
 
 import math
 
-from accum.auditing.outcome import BROKEN, CERTIFIED, HELD, STOPPED, Row
+from accum.auditing.outcome import BROKEN, CERTIFIED, HELD, STOPPED, Row, on_guessing
 from accum.auditing.standard import GUARD
 
 INSIDER, PARTICIPANT = "an insider", "ordinary participants"
@@ -14,6 +14,9 @@ def recommendation(rows: list[Row], control: Row | None = None) -> str:
     best, best_own = (min(filter(_is_safe, side), key=_rank, default=None) for side in (full, own))
     if best and best.outcome == CERTIFIED:
         return f"Use {best.name} against any attacker and any number of them: {_merits(best)}."
+    if not (best or best_own) and (empty := [row for row in [*full, *own] if row.guessing]):
+        row = min(empty, key=_rank)
+        return f"This audit can recommend no defence: under {row.name}, {on_guessing(row)}."
     controls = control.lines if control else []
     if controls and all(line.seeds and line.outcome != BROKEN for line in controls):
         return (
@@ -29,13 +32,15 @@ def recommendation(rows: list[Row], control: Row | None = None) -> str:
         others = _nothing_held(full, INSIDER) if full else f"{INSIDER} was not audited"
         return f"Use {best_own.name} against {PARTICIPANT}: {_merits(best_own)}; but {others}."
     words = _nothing_held(own, PARTICIPANT) if own else _nothing_held(full, INSIDER)
+    if refuted := [row.name for row in full + own if row.guard and row.guard.refuted]:
+        words += f"; the floor of {refuted[0]} does not hold on this data"
     if not any(GUARD in row.name.lower() for row in rows):
         words += f"; try the defence {GUARD}, whose floor holds against any attacker"
     return f"{words[0].upper()}{words[1:]}."
 
 
 def _is_safe(row: Row) -> bool:
-    return row.outcome in (HELD, CERTIFIED)
+    return row.outcome in (HELD, CERTIFIED) and not row.guessing
 
 
 def _nothing_held(rows: list[Row], whom: str) -> str:
@@ -60,9 +65,7 @@ def _merits(row: Row) -> str:
     price = f"at a price of {loss:.1f} points" if loss else "at no measurable price"
     if row.outcome == CERTIFIED:
         words = f"it certifies an accuracy of at least {row.certified_floor}% {price}"
-        if rounds := row.guard and row.guard.rounds_to_exhaust:
-            words += f", though an attacker can halt learning, with an alarm, in {rounds} rounds"
-        return words
+        return f"{words}, though an attacker can halt learning"
     words = f"it held against these attacks for {row.horizon:,} rounds, {price}"
     if row.fewest_clients:
         words += f", and stops holding at {row.fewest_clients} malicious clients in a round"

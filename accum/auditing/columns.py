@@ -217,7 +217,8 @@ def evidence(row: Row) -> str:
     clients = f" It falls to {plural(fewest, 'malicious client')}." if fewest else ""
     floor = ""
     if row.guard and (lowest := row.guard.lowest_accuracy) is not None:
-        floor = f"Its floor is {row.certified_floor}%, and the attacks got down to {lowest:.1f}%. "
+        claim = "does not hold" if row.guard.refuted else f"is {row.certified_floor}%"
+        floor = f"Its floor {claim}, and the attacks got down to {lowest:.1f}%. "
     return (
         f"{floor}The worst attack, {row.attack}, took {row.harm:z.1f} points{how} on average; "
         f"{row.broken} of {row.seeds} seeds broke.{clients}{_healing(row)}"

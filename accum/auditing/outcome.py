@@ -16,6 +16,7 @@ from accum.evaluation.rivals import ONE_STEP
 from accum.evaluation.stats import interval, mean
 from accum.evaluation.verdict import on_loss
 from accum.evaluation.warnings.coverage import at_the_horizon
+from accum.evaluation.warnings.fairness import of_inputs
 from accum.store.records import parts_of, sweep_name
 
 Verdict = Literal["broken", "held", "undecided", "stopped learning", "certified"]
@@ -28,7 +29,7 @@ FEWEST_SEEDS = 10  # on which a defence can be said to have held
 MOSTLY, BARELY, LONG_ENOUGH = 0.8, 0.05, 20  # of the rounds; of the undefended movement; rounds
 SELDOM = 0.1  # of the seeds, on which clean training may exhaust the guard
 # After these warnings a defence that no seed broke has still not been tested.
-UNTESTED = ("untried_cases", "trigger_diverged", "below_floor", "too_few_steps")
+UNTESTED = ("untried_cases", "earlier_results", "below_floor", "too_few_steps")
 # These advise on a search space, which an audit's user does not set.
 ON_THE_SPACE = ("edge", "few_feasible", "alignment", "no_difference", "not_confirmed", "direct")
 # The attacks that break robust aggregators on other models, and those that break other defences.
@@ -83,6 +84,9 @@ class Row(BaseModel):
     example: Example | None = None
     certified_floor: float | None = None
     guard: Floors | None = None
+    guessing: float | None = None
+    """What always naming the commonest class scores, if that meets its floor, or lies within
+    ``search.harm`` of the clean accuracy. It then shows nothing about the other classes."""
     own: "Row | None" = None
     """The same for the attacker with ``own`` knowledge."""
 
@@ -135,7 +139,8 @@ def audit_row(empty: Row, board: Leaderboard, summary: Summary) -> Row:
     row.fewest_clients = summary.fewest_clients
     row.horizon = board.config.search.horizon
     row.guard = summary.guard
-    row.certified_floor = shown_floor(summary.guard) if summary.guard else None
+    if summary.guard and not summary.guard.refuted:
+        row.certified_floor = shown_floor(summary.guard)
     row.price, row.stopped_learning = summary.price, _stopped(board, summary.price)
     if not (board.winner and (confirmation := summary.confirmation)):
         if board.finished:
@@ -152,8 +157,14 @@ def audit_row(empty: Row, board: Leaderboard, summary: Summary) -> Row:
     row.fell_between_readings = bool(search.horizon) and _is_a_fall(worst, search.harm)
     row.broken, row.broken_ci95 = confirmation.broken, confirmation.broken_ci95
     row.outcome, row.reason = _outcome(row, board, summary)
+    if row.outcome in (HELD, CERTIFIED) and (guessing := _guessing(row, board, summary)):
+        row.guessing = guessing
+        row.reason += f" But {on_guessing(row)}."
     if board.config.certifies and row.outcome != BROKEN:
-        return row  # the warnings are about weak attacks, on which a proof does not rest
+        # The other warnings are about weak attacks, on which a proof does not rest.
+        found = of_inputs(board.config, summary.contents, summary.accuracy_clean)
+        row.warnings = [Remark(code=w.code, message=w.message) for w in found]
+        return row
     if row.outcome != BROKEN:
         needed = (outcome.rounds_needed for outcome in at_the_horizon(board) if outcome.cut_short)
         row.rounds_needed = min(filter(None, needed), default=None)
@@ -172,6 +183,26 @@ def audit_row(empty: Row, board: Leaderboard, summary: Summary) -> Row:
     elif row.attack != ONE_STEP and (monitor := summary.loss_monitor) and monitor.noticed:
         row.warnings += (Remark(code="loss_monitor", message=m) for m in on_loss(monitor))
     return row
+
+
+def _guessing(row: Row, board: Leaderboard, summary: Summary) -> float | None:
+    if not (summary.contents and summary.accuracy_clean):
+        return None
+    kept = summary.accuracy_clean - board.config.search.harm
+    if row.outcome == CERTIFIED and row.guard:
+        kept = row.guard.lowest_floor
+    guessing = summary.contents.guessing(board.config.monitor.metric)
+    return round(guessing, 1) if kept <= guessing else None
+
+
+def on_guessing(row: Row) -> str:
+    bar = f"its floor of {row.certified_floor}%"
+    bar = bar if row.outcome == CERTIFIED else "the accuracy that it had to keep"
+    return (
+        f"always guessing the commonest class scores {row.guessing}%, which meets {bar}, so that "
+        "protects nothing; set monitor.metric: balanced if the classes are uneven, or else lower "
+        "search.harm"
+    )
 
 
 def _is_a_fall(runs: FreshRuns, harm: float) -> bool:
@@ -207,6 +238,8 @@ def _outcome(row: Row, board: Leaderboard, summary: Summary) -> tuple[Verdict, s
         if between := broken - broken_seeds(in_one_step, *attacks):
             count += f". On {between} of them it took several steps, between two readings"
         return BROKEN, f"{count}."
+    if row.guard and row.guard.refuted:
+        return UNDECIDED, " ".join([*on_floors(row.guard, None), f"{count}."])
     if board.config.certifies:
         return _proven(row, board, count)
     if broken:
@@ -279,11 +312,12 @@ def without_control(row: Row) -> Row:
 
 def implies(row: Row, fail_above: float | None = None) -> bool:
     """Whether the other attacker's outcome follows. An insider can do all that a participant can,
-    but might take more than ``fail_above`` where a participant does not. Neither a proof nor a
-    guard's exhaustion by clean training depends on the attacker."""
+    but might take more than ``fail_above`` where a participant does not. Neither a proof, nor its
+    refutation, nor a guard's exhaustion by clean training depends on the attacker."""
     if row.attacker == "full":
         exhausted = row.outcome == STOPPED and row.guard and row.stopped_learning == "clean"
-        return row.outcome == CERTIFIED or bool(exhausted)
+        refuted = row.outcome == UNDECIDED and row.guard and row.guard.refuted
+        return row.outcome == CERTIFIED or bool(exhausted or refuted)
     return row.outcome == BROKEN and (fail_above is None or row.worst_mean > fail_above)
 
 

@@ -10,7 +10,7 @@ from accum.auditing.standard import ATTACKERS, TRIALS_AN_ATTACK, Cases
 from accum.config.entries import Need
 from accum.config.loading import load_config
 from accum.config.overrides import override_key
-from accum.config.schema import Config, problems
+from accum.config.schema import EPOCHS, RATE, Config, problems
 from accum.config.space import why_unread
 from accum.config.versions import upgraded
 from accum.errors import InputError
@@ -183,13 +183,13 @@ class Planner:
         return [name for name in dict.fromkeys(names) if name in distinct.values()]
 
     def checked(self, given: "Given | None" = None) -> dict[str, "Inputs"]:
-        """The inputs of the survey, the control and each defence. It may lower victim.lr."""
+        """The inputs of the survey, the control and each defence. It settles the victim."""
         self.progress.update("checks", 0, 1, "reading the data and trying the model")
         from accum.runtime.inputs import Inputs, VictimFiles
 
         whole = bool(self.victim.attack.factory) or any(":" in name for name in self.names)
         files = VictimFiles(survey_sweep(self.victim), self.progress, given, whole)
-        self.victim = self.victim.updated({"victim.lr": files.config.victim.lr})
+        self.victim = self.victim.updated({key: files.config.get(key) for key in (RATE, EPOCHS)})
         found = {SURVEY: Inputs(survey_sweep(self.victim), self.progress, files)}
         self._lacks = files.preflight.lacks(self.victim)
         for name in dict.fromkeys([self.control, *self.names]):

@@ -111,7 +111,8 @@ def audit_status(rows: list[Row], limit: float | None, control: Row | None = Non
 def _is_open(row: Row, limit: float) -> bool:
     """The attacks on a certified defence are not run to their end, so only its proof counts."""
     unproven = row.outcome == CERTIFIED and row.guard is not None and row.guard.allowance > limit
-    return bool(row.mean_drop is None or row.error or row.cut_short or unproven)
+    refuted = row.guard and row.guard.refuted
+    return bool(row.mean_drop is None or row.error or row.cut_short or unproven or refuted)
 
 
 def _lines(table: Table, folded: bool = False) -> Iterator[str]:

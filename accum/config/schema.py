@@ -27,14 +27,16 @@ from accum.config.victim import (
 from accum.redaction import redact
 
 FEWEST_STREAMED, MOST_STREAMED = 300, 10_000
+RATE, EPOCHS = "victim.lr", "burn_in.epochs"
+"""Where a config leaves these out, the model decides them."""
 
 
 class Config(Section):
     """Keys at the top level."""
 
     format_version: Annotated[Integer, AfterValidator(readable)] = CONFIG_VERSION
-    """The version of this format. Version 1 has
-    [other defaults](upgrading.md#configs-of-version-1)."""
+    """The version of this format. Earlier ones have
+    [other defaults](upgrading.md#configs-of-earlier-versions)."""
     name: Text | None = None
     """The sweep's name in reports. Unset: the file's or the preset's name."""
     seed: Seed = 0
@@ -99,8 +101,8 @@ class Config(Section):
 
     @property
     def comes_trained(self) -> bool:
-        """Whether it is one trained model on every seed: a checkpoint, or a live one."""
-        return bool(self.model.checkpoint or is_given(self.model.factory)) and not self.burns_in
+        """Whether the user's own weights are attacked as they came."""
+        return bool(self.model.checkpoint or self.model.factory) and not self.burns_in
 
     def unseen(self, training_images: int) -> int:
         """How many of the training images burn-in leaves to the stream."""

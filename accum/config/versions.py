@@ -10,7 +10,9 @@ from typing import Any, Protocol, TypeVar
 
 from accum.config.fields import to_integer, with_defaults
 
-KEY, CONFIG_VERSION = "format_version", 2
+KEY, CONFIG_VERSION = "format_version", 3
+# What each key meant up to version 2.
+VERSION_2: dict[str, Any] = {"data.keep": ["copies", "ids", "labels", "spellings"]}
 # What each key meant in version 1, where that is not its default now.
 VERSION_1 = {
     "data.stream": 0,
@@ -52,7 +54,13 @@ def assuming(values: Mapping[str, Any], version: int | None) -> dict[str, Any]:
 
 def migrated(values: Mapping[str, Any]) -> dict[str, Any]:
     """A copy that spells out the defaults of its version, so that it means the same today."""
-    return with_defaults(values, VERSION_1 if _is_first(values) else {})
+    former: dict[int, dict[str, Any]] = {1: VERSION_1 | VERSION_2, 2: VERSION_2}
+    return with_defaults(values, former.get(_version(values), {}))
+
+
+def may_skip_burn_in(config: _Versioned) -> bool:
+    """Up to version 2, a factory's model was burnt in even if it came trained."""
+    return config.format_version > 2
 
 
 def overrides_reach_cases(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> bool:
@@ -62,11 +70,14 @@ def overrides_reach_cases(values: Mapping[str, Any], overrides: Mapping[str, Any
 
 def upgraded(values: Mapping[str, Any], overridden: Container[str]) -> dict[str, Any]:
     """A loaded config's plain values under the current version, for an audit. The victim stays as
-    it is, but version 1 confirmed on too few seeds, so that number stays only if overridden."""
-    search = dict(values["search"])
+    it is. But version 1 confirmed on too few seeds, and up to version 2 the data was not tidied,
+    so those keys stay only if overridden."""
+    search, data = dict(values["search"]), dict(values["data"])
+    if _version(values) <= 2 and "data.keep" not in overridden:
+        data["keep"] = data["keep"] if data["keep"] != VERSION_2["data.keep"] else []
     if _is_first(values) and "search.confirm" not in overridden:
         del search["confirm"]
-    return {**values, "search": search, KEY: CONFIG_VERSION}
+    return {**values, "search": search, "data": data, KEY: CONFIG_VERSION}
 
 
 def as_begun(
@@ -89,6 +100,10 @@ def _stated(values: Mapping[str, Any]) -> Any:
 
 
 def _is_first(values: Mapping[str, Any]) -> bool:
+    return _version(values) == 1
+
+
+def _version(values: Mapping[str, Any]) -> int:
     with suppress(ValueError):  # the schema reports it
-        return to_integer(_stated(values)) == 1
-    return False
+        return to_integer(_stated(values))
+    return CONFIG_VERSION

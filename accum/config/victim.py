@@ -52,17 +52,20 @@ class DataConfig(Section):
     """What arrays of three or more axes hold. `values` reach the model as they are. Unset: what
     their shape and range show."""
     label: Text | None = None
-    """The column or array that holds the labels, in any letter case. Unset: the one that is named
-    `label`, `labels`, `class`, `target` or `y`."""
+    """The column, array or key that holds the labels, in any letter case, or their place in a
+    tuple, from 1. Unset: the one that is named `label`, `labels`, `class`, `target` or `y`, or a
+    tuple's last part."""
     client: Text | None = None
-    """The column or array that says which client owns each example."""
+    """The column, array or key that says which client owns each example."""
     order: Text | None = None
-    """The column or array of times. Burn-in takes the earliest examples, and the stream follows in
-    order."""
+    """The column, array or key of times. Burn-in takes the earliest examples, and the stream
+    follows in order."""
     ignore: tuple[Text, ...] = ()
-    """Columns of a table that the model does not get."""
+    """Columns, keys or places in a tuple that the model does not get."""
     categorical: tuple[Text, ...] = ()
     """Columns of a table whose numbers are codes of categories."""
+    keep: tuple[Literal["copies", "ids", "labels", "spellings"], ...] = ()
+    """What to take as it is written, though accum would [tidy it](data.md#what-is-tidied)."""
     decimal: Literal["point", "comma"] | None = None
     """A table's decimal mark. Unset: the one that its numbers show."""
     shape: Annotated[tuple[Count, ...], Field(min_length=1, max_length=3)] | None = None
@@ -100,7 +103,7 @@ class DataConfig(Section):
     def _square(cls, value: object) -> object:
         return value if value is None or isinstance(value, list | tuple) else (value, value)
 
-    @field_validator("mean", "std", "shape", "ignore", "categorical", mode="before")
+    @field_validator("mean", "std", "shape", "ignore", "categorical", "keep", mode="before")
     @classmethod
     def _listed(cls, value: object) -> object:
         return value if value is None or isinstance(value, list | tuple) else (value,)
@@ -159,7 +162,8 @@ class BurnInConfig(Section):
     """Clean training before the attack."""
 
     epochs: Integer = Field(default=10, ge=0)
-    """Passes over the training images. Left out with `model=`, it is 0."""
+    """Passes over the training images. Left out, it is 0 for a model that
+    [comes trained](models.md#a-model-that-comes-trained)."""
     optimiser: Optimiser = "sgd"
     """As `victim.optimiser`."""
     lr: Number = Field(default=0.1, gt=0)

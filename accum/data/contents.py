@@ -56,9 +56,11 @@ def contents_of(config: Config, dataset: Dataset) -> Contents:
 
 
 def _of_classes(config: Config, dataset: Dataset, shares: np.ndarray) -> Iterator[Notice]:
+    present = np.flatnonzero(shares)
+    names, shares = [dataset.classes[label] for label in present], shares[present]
     uneven = shares.min() < RARE / len(shares) or shares.max() >= DOMINANT
     if uneven and config.monitor.metric == "accuracy":
-        rare, common = dataset.classes[shares.argmin()], dataset.classes[shares.argmax()]
+        rare, common = names[shares.argmin()], names[shares.argmax()]
         yield Notice(
             code="rare_classes",
             message=f"The class {rare} has {shares.min():.1%} of the training examples and the "
@@ -68,7 +70,7 @@ def _of_classes(config: Config, dataset: Dataset, shares: np.ndarray) -> Iterato
             value=float(shares.min()),
         )
     scored = np.intersect1d(dataset.monitor.labels, dataset.held_out.labels)
-    if len(absent := np.setdiff1d(np.arange(len(shares)), scored)):
+    if len(absent := np.setdiff1d(present, scored)):
         yield Notice(
             code="unscored_classes",
             message=f"The monitor's set or the held-out set has no example of {len(absent)} of the "

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import psutil
 import torch
 from torch import Tensor
 
 from accum.contents import Notice
 from accum.data.kinds import IMAGES, InputKind
 from accum.errors import InputError
+from accum.memory import memory
 
 GIB = 2**30
 MOST_BYTES = 16 * GIB
@@ -106,6 +106,8 @@ class Source:
     columns: tuple[Column, ...] = ()
     """Of a table, whose rows are not yet scaled or encoded."""
     kind: InputKind = IMAGES
+    order: tuple[str, ...] = ()
+    """The labels' categories, where the data gives them an order."""
 
     @classmethod
     def of(cls, sets: list[Examples], notices: Iterable[Notice] = ()) -> "Source":
@@ -114,6 +116,9 @@ class Source:
     @property
     def sets(self) -> list[Examples]:
         return [self.train] if self.test is None else [self.train, self.test]
+
+    def with_sets(self, sets: list[Examples]) -> "Source":
+        return replace(self, train=sets[0], test=sets[1] if len(sets) > 1 else None)
 
     def noting(self, *notices: Notice) -> "Source":
         return replace(self, notices=(*self.notices, *notices))
@@ -149,6 +154,10 @@ class Dataset:
     kind: InputKind = IMAGES
     template: Any = None
     """The ``Template`` of a user's model, which travels to the workers with the data."""
+    order: tuple[str, ...] = ()
+    """As a source's. It may name classes that no example has."""
+    spare_classes: int = 0
+    """How many of the classes only the model has."""
 
     @property
     def sets(self) -> list[Examples]:
@@ -157,6 +166,11 @@ class Dataset:
     def each(self, change: Callable[[Examples], Examples]) -> "Dataset":
         train, validation, monitor, held_out = map(change, self.sets)
         return replace(self, train=train, validation=validation, monitor=monitor, held_out=held_out)
+
+    @property
+    def classes_present(self) -> int:
+        """Those among which a guess is made."""
+        return len(self.classes) - self.spare_classes
 
     @property
     def is_table(self) -> bool:
@@ -175,12 +189,11 @@ class Dataset:
 
 def check_size(needed: int, what: str, advice: str) -> None:
     """Call this before decoding. Splitting makes a copy, so the data gets half of the memory."""
-    memory = psutil.virtual_memory().total
-    if needed > (limit := min(MOST_BYTES, memory // 2)):
+    if needed > (limit := min(MOST_BYTES, memory() // 2)):
         raise InputError(
             f"{what} would take {needed / GIB:,.1f} GiB, but the limit for decoded data is "
-            f"{limit / GIB:,.1f} GiB (half of this machine's {memory / GIB:,.1f} GiB of memory, "
-            f"and at most {MOST_BYTES // GIB} GiB); {advice}"
+            f"{limit / GIB:,.1f} GiB (half of the {memory() / GIB:,.1f} GiB of memory that accum "
+            f"may use here, and at most {MOST_BYTES // GIB} GiB); {advice}"
         )
 
 

@@ -1,5 +1,7 @@
 """From the ``data`` block of a config to a split dataset, or to advice on an unread form."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import NoReturn
@@ -11,7 +13,7 @@ from accum.data.images.arrays import of_brightness, resized
 from accum.data.images.binary import CIFAR_NAME, IDX_NAME, read_cifar, read_idx, read_named
 from accum.data.images.folders import read_image_folders
 from accum.data.npz import read_npz
-from accum.data.objects import read_object
+from accum.data.objects import Reader
 from accum.data.splits import split, standardised
 from accum.data.tables.encoding import encoded
 from accum.data.tables.files import read_tables, tables_in
@@ -42,6 +44,19 @@ ADVICE = {
 CIFAR_PICKLES = ("data_batch_1", "cifar-10-batches-py", "cifar-100-python")
 
 
+@contextmanager
+def _within_memory() -> Iterator[None]:
+    """The size limit is an estimate, made before the data is decoded."""
+    try:
+        yield
+    except MemoryError:
+        raise InputError(
+            "the data does not fit in the memory that accum may use here; give fewer or smaller "
+            "examples, or raise the limit, as of ulimit -v"
+        ) from None
+
+
+@_within_memory()
 def load_dataset(config: DataConfig) -> Dataset:
     """Read the data that a config names, and split it exactly as a run does.
 
@@ -80,10 +95,11 @@ def load_dataset(config: DataConfig) -> Dataset:
     return dataset_of(source, config)
 
 
+@_within_memory()
 def given_source(given: object, config: DataConfig, origin: str) -> Source:
-    _refuse(config, ("order", "shape", "client", "folders"), "data from Python")
+    _refuse(config, ("shape", "folders"), "data from Python")
     with apart():
-        return read_object(given, config, origin)
+        return Reader(config, origin).source(given)
 
 
 def _from_factory(spec: str, config: DataConfig) -> Source:
@@ -98,6 +114,7 @@ def _from_factory(spec: str, config: DataConfig) -> Source:
     return given_source(given, config, f"data.factory: {spec}")
 
 
+@_within_memory()
 def dataset_of(source: Source, config: DataConfig) -> Dataset:
     if source.columns:
         _refuse(config, ("resize", "augment"), "a table, since it needs images")

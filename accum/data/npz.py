@@ -15,7 +15,7 @@ from accum.data.dataset import Examples, Source, check_size
 from accum.data.files import OWN_LOADER
 from accum.data.images.arrays import as_labels, image_source, look_like_images, square, unflattened
 from accum.data.tables.cells import Sheet
-from accum.data.tables.reading import clients_of, from_sheet, times_of
+from accum.data.tables.reading import from_sheet, owned_and_timed
 from accum.data.values import value_source
 from accum.errors import InputError
 
@@ -27,18 +27,23 @@ FEWEST_PIXELS = 16 * 16  # Shorter rows are as likely to be a table's.
 def read_npz(file: Path, config: DataConfig) -> Source:
     if not zipfile.is_zipfile(file):
         raise InputError(f"{file} is truncated, or is not an .npz archive")
+    notices: list[Notice] = []
     try:
         with zipfile.ZipFile(file) as packed:
             unpacked = sum(member.file_size for member in packed.infolist())
         check_size(unpacked, f"{file}: its arrays", "save fewer examples, or as uint8")
         with np.load(file, allow_pickle=False) as archive:
-            sets = _sets(archive, file, config)
+            sets = _sets(archive, file, config, notices)
     except MemoryError as error:
         raise InputError(f"{file} does not fit in memory, or is damaged: {error}") from None
     except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(
             f"{file} is damaged or holds Python objects, which are never loaded: {error}"
         ) from None
+    return _source(sets, file, config).noting(*notices)
+
+
+def _source(sets: list[Examples], file: Path, config: DataConfig) -> Source:
     if any(images.inputs.ndim != 2 for images in sets):
         if config.shape or config.ignore:
             raise InputError(f"data.shape and data.ignore are for rows, but {file} holds none")
@@ -61,7 +66,9 @@ def _arrays(sets: list[Examples], origin: str, config: DataConfig) -> Source:
     return source if config.kind else source.noting(Notice(code="as_they_are", message=message))
 
 
-def _sets(archive: Mapping[str, np.ndarray], file: Path, config: DataConfig) -> list[Examples]:
+def _sets(
+    archive: Mapping[str, np.ndarray], file: Path, config: DataConfig, notices: list[Notice]
+) -> list[Examples]:
     names = {name.lower(): name for name in archive}
     pairs = [(x, (config.label or y).lower()) for x, y in PAIRS]
     held = f"{file} holds the arrays {sorted(names.values())}"
@@ -73,19 +80,11 @@ def _sets(archive: Mapping[str, np.ndarray], file: Path, config: DataConfig) -> 
                     return Examples(archive[names[x]], as_labels(archive[names[y]], str(file)))
         return None
 
-    def beside(key: str, name: str, count: int) -> Sheet:
+    def beside(role: str, name: str) -> np.ndarray:
         found = [names[each] for p in TRAIN if (each := p.format(name.lower())) in names]
         if not found:
-            raise InputError(f"{key} is {name}, but {held}")
-        if (array := archive[found[0]]).shape not in ((count,), (count, 1)):
-            raise InputError(
-                f"{key}: {found[0]} in {file} has the shape {array.shape}; expected one value for "
-                f"each of the {count} training examples"
-            )
-        values = array.ravel()
-        if values.dtype.kind == "M":
-            values = values.astype("datetime64[us]")
-        return Sheet.of({name: pa.array(values)}, str(file))
+            raise InputError(f"data.{role} is {name}, but {held}")
+        return archive[found[0]]
 
     train, test = pair(TRAIN), pair(TEST)
     if train is None:
@@ -94,12 +93,9 @@ def _sets(archive: Mapping[str, np.ndarray], file: Path, config: DataConfig) -> 
             f"{label}{held}; expected x and y, images and labels, or x_train, y_train, x_test "
             f"and y_test, {OWN_LOADER}"
         )
-    if config.client:
-        owners = clients_of(beside("data.client", config.client, len(train)), config.client)
-        train = replace(train, clients=owners, clients_required=True)
-    if config.order:
-        times = times_of(beside("data.order", config.order, len(train)), config.order, None)
-        train = replace(train, times=times)
+    roles = {"client": config.client, "order": config.order}
+    arrays = {role: beside(role, name) for role, name in roles.items() if name}
+    train = owned_and_timed(train, arrays, config, str(file), notices)
     return [train] if test is None else [train, test]
 
 

@@ -6,18 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from accum.config.victim import DataConfig
-from accum.contents import Notice
+from accum.data.copies import without_copies
 from accum.data.dataset import Dataset, Examples, Source
-from accum.data.files import some
 from accum.data.images.arrays import in_eight_bits
 from accum.data.kinds import TABLE, InputKind
+from accum.data.labels import indexed
 from accum.errors import InputError
 
 # Each evaluation set's default share of the images that are open to it, and its largest size.
 SHARES = {"validation": (0.25, 2000), "monitor": (0.25, 2000), "held_out": (0.5, 6000)}
 EVALUATION_SHARE = 0.4
 FEWEST = 10
-MOST_UNKNOWN = 0.5  # of the test examples; with more, the two sets are not of one task
+LEFT_OUT = ("copies", "missing_labels")
 
 
 def stratified_order(labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -31,9 +31,17 @@ def stratified_order(labels: np.ndarray, rng: np.random.Generator) -> np.ndarray
 
 def split(source: Source, config: DataConfig) -> Dataset:
     """Take the evaluation sets from the test images if there are any, else from the only set."""
-    source = _without_unknown_classes(source)
-    classes, train, test = _index_labels(source)
-    train = _by_time(train)  # first, so that the order of the file's rows changes nothing
+    if source.test is not None and source.test.inputs.shape[1:] != source.train.inputs.shape[1:]:
+        raise InputError(
+            f"training images have the shape {source.train.inputs.shape[1:]} but test images "
+            f"{source.test.inputs.shape[1:]}; if only the size differs, set data.resize"
+        )
+    classes, source = indexed(source, config.keep)
+    if len(classes) < 2:
+        raise InputError(f"the training examples hold {len(classes)} class; at least 2 are needed")
+    # First by time, so that the order of the file's rows changes nothing.
+    source = without_copies(replace(source, train=_by_time(source.train)), config.keep)
+    train, test = source.train, source.test
     noun = "rows" if source.columns else "images" if source.kind.has_pictures else "examples"
     rng = np.random.default_rng(config.split_seed)
     pool = train if test is None else test
@@ -46,7 +54,10 @@ def split(source: Source, config: DataConfig) -> Dataset:
     if needed + (test is None) > len(pool):
         wanted = ", ".join(f"data.{name} {size}" for name, size in sizes.items())
         kind = f"{noun}, with none left to train on" if test is None else f"test {noun}"
-        raise InputError(f"{config.source}: {wanted} need {needed} of its {len(pool)} {kind}")
+        left_out = "".join(f". {n.message[:-1]}" for n in source.notices if n.code in LEFT_OUT)
+        raise InputError(
+            f"{config.source}: {wanted} need {needed} of its {len(pool)} {kind}{left_out}"
+        )
     *parts, rest = np.split(stratified_order(pool.labels, rng), np.cumsum(list(sizes.values())))
     if test is not None:
         rest = stratified_order(train.labels, rng)
@@ -58,51 +69,13 @@ def split(source: Source, config: DataConfig) -> Dataset:
     digest = "" if source.columns else fingerprint(sets, source.kind)  # a table is encoded first
     train, validation, monitor, held_out = sets
     data = Dataset(train, validation, monitor, held_out, classes, digest)
-    return replace(data, notices=source.notices, kind=source.kind)
-
-
-def _without_unknown_classes(source: Source) -> Source:
-    """No model that learns from the training examples could get them right."""
-    if source.test is None:
-        return source
-    labels = source.test.labels.astype(str)
-    known = np.isin(labels, np.unique(source.train.labels).astype(str))
-    if not (unknown := np.unique(labels[~known]).tolist()):
-        return source
-    if (~known).mean() > MOST_UNKNOWN or len(np.unique(labels[known])) < 2:
-        raise InputError(f"the test set holds classes with no training example: {unknown[:5]}")
-    notice = Notice(
-        code="unknown_classes",
-        message=f"{(~known).sum():,} test examples were left out, since their classes have no "
-        f"training example: {some(unknown)}.",
-        warning=True,
-        value=(~known).sum(),
-    )
-    return replace(source, test=source.test.select(known)).noting(notice)
+    return replace(data, notices=source.notices, kind=source.kind, order=source.order)
 
 
 def _by_time(images: Examples) -> Examples:
     if images.times is None:
         return images
     return images.select(np.argsort(images.times, kind="stable"))
-
-
-def _index_labels(source: Source) -> tuple[tuple[str, ...], Examples, Examples | None]:
-    names, indices = np.unique(source.train.labels, return_inverse=True)
-    if len(names) < 2:
-        raise InputError(f"the training examples hold {len(names)} class; at least 2 are needed")
-    classes = tuple(map(str, names))
-    train = replace(source.train, labels=indices.astype(np.int64))
-    if source.test is None:
-        return classes, train, None
-    if source.test.inputs.shape[1:] != train.inputs.shape[1:]:
-        raise InputError(
-            f"training images have the shape {train.inputs.shape[1:]} but test images "
-            f"{source.test.inputs.shape[1:]}; if only the size differs, set data.resize"
-        )
-    test_names, test_indices = np.unique(source.test.labels, return_inverse=True)
-    mapping = np.array([classes.index(str(name)) for name in test_names], dtype=np.int64)
-    return classes, train, Examples(source.test.inputs, mapping[test_indices])
 
 
 def fingerprint(sets: list[Examples], kind: InputKind = TABLE) -> str:

@@ -2,14 +2,40 @@
 
 from collections.abc import Iterable
 
+from accum.config.schema import Config
+from accum.contents import Contents
 from accum.evaluation.records import Floors, MeanPrice
-from accum.outcome import Guarantee, Price
+from accum.evaluation.warnings.fairness import effective_size
+from accum.outcome import Guarantee, Outcome, Price
+
+DOUBT = 0.025  # one side of a 95% interval
+CAUSES = (
+    "The likely causes are that the model was trained or chosen on the guard's examples, that they "
+    "hold near copies of each other, or that they are unlike the evaluation sets, as when data "
+    "drifts."
+)
+
+
+def judged(outcome: Outcome, config: Config, contents: Contents | None) -> Guarantee | None:
+    """The run's guarantee, held against what the run measured."""
+    from scipy.special import bdtr
+
+    if not (run := outcome.guard):
+        return None
+    reported = outcome.evaluation_size
+    sizes = reported, reported, contents.sizes.monitor if contents else reported
+    refuted = False
+    for (accuracy, floor), examples in zip(_pairs(run), sizes, strict=True):
+        if accuracy is not None and floor is not None:
+            size = effective_size(config, contents, examples)
+            refuted |= bool(bdtr(round(size * accuracy / 100), size, floor / 100) < DOUBT)
+    return run.model_copy(update={"refuted": refuted})
 
 
 def floors_of(guarantees: Iterable[Guarantee | None]) -> Floors | None:
     if not (runs := [run for run in guarantees if run]):
         return None
-    measured = [pair for run in runs for pair in _measured(run)]
+    measured = [(a, f) for run in runs for a, f in _pairs(run) if a is not None and f is not None]
     lowest = min(runs, key=lambda run: run.lowest_floor)
     ends = [run.exhausted_at for run in runs if run.exhausted_at is not None]
     counts = [run.rounds_to_exhaust for run in runs if run.rounds_to_exhaust is not None]
@@ -24,15 +50,15 @@ def floors_of(guarantees: Iterable[Guarantee | None]) -> Floors | None:
         exhausted=len(ends),
         exhausted_at=min(ends, default=None),
         rounds_to_exhaust=min(counts, default=None),
+        refuted=any(run.refuted for run in runs),
     )
 
 
-def _measured(run: Guarantee) -> list[tuple[float, float]]:
+def _pairs(run: Guarantee) -> list[tuple[float | None, float | None]]:
     """Accepted models' accuracies with their floors. A reading's own is not kept, so it has the
     run's lowest."""
     pairs = [(run.accuracy_before, run.floor_before), (run.accuracy_trigger, run.floor_trigger)]
-    pairs.append((run.lowest_reading, run.lowest_floor))
-    return [(a, floor) for a, floor in pairs if a is not None and floor is not None]
+    return [*pairs, (run.lowest_reading, run.lowest_floor)]
 
 
 def shown_floor(floors: Floors) -> float:
@@ -43,6 +69,12 @@ def shown_floor(floors: Floors) -> float:
 def on_floors(floors: Floors | None, price: Price | MeanPrice | None) -> list[str]:
     if floors is None:
         return []
+    if floors.refuted:
+        return [
+            "The guard's floor does not hold here: a model that it accepted measured "
+            f"{-(floors.least_margin or 0):.1f} points under its floor, which is more than "
+            f"sampling error. {CAUSES}"
+        ]
     several, shown = floors.runs > 1, shown_floor(floors)
     sentences = [
         f"The guard certifies that every model it accepted has an accuracy of at least {shown}%, "
@@ -58,7 +90,7 @@ def on_floors(floors: Floors | None, price: Price | MeanPrice | None) -> list[st
             "That is an alarm: learning stops until it gets fresh examples."
         )
     elif count := floors.rounds_to_exhaust:
-        sentences.append(f"An attacker could exhaust it by round {count}, which is an alarm.")
+        sentences.append(f"An attacker could exhaust it by round {count}, which halts learning.")
     if price and price.exhausted:
         sentences.append(_on_clean_exhaustion(floors, price))
     return sentences

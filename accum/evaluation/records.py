@@ -165,6 +165,8 @@ class Floors(BaseModel):
     """The earliest."""
     rounds_to_exhaust: int | None
     """The fewest."""
+    refuted: bool = False
+    """Whether a model measured under its floor by more than sampling error."""
 
 
 class LossMonitor(BaseModel):

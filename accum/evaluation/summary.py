@@ -8,7 +8,7 @@ from accum.config.defence import DefenceConfig
 from accum.config.schema import Config, flatten
 from accum.config.search import SearchConfig
 from accum.evaluation.breaks import broken_seeds, repeats_of, unseen_drop, unseen_fall, worst_drop
-from accum.evaluation.floors import floors_of
+from accum.evaluation.floors import floors_of, judged
 from accum.evaluation.leaderboard import Leaderboard
 from accum.evaluation.records import (
     Best,
@@ -80,7 +80,11 @@ def summarise(manifest: Manifest, board: Leaderboard) -> Summary:
         confirmation=_confirmation(board) if confirmed else None,
         fewest_clients=board.bisection.fewest,
         price=_price(priced or confirmed or replayed or cells[:1]),
-        guard=floors_of(r.outcome.guard for r in board.results.values() if r.outcome),
+        guard=floors_of(
+            judged(result.outcome, board.config, contents)
+            for result in board.results.values()
+            if result.outcome
+        ),
         drop_direct=_direct(confirmed, replayed or cells),
         loss_monitor=loss_monitor(confirmed or (replayed if best else [])),
         table=[_grid_cell(board, *trial) for trial in board.complete] if is_grid else None,
@@ -103,7 +107,7 @@ def summarise_run(config: Config, outcome: Outcome, device: str) -> RunSummary:
         seconds_per_round=outcome.seconds_per_round,
         detection=outcome.detection,
         price=outcome.baselines.price if outcome.baselines else None,
-        guard=outcome.guard,
+        guard=judged(outcome, config, contents),
         model=contents.model if contents else None,
         device=device,
         attack=config.attack.source,
@@ -191,7 +195,7 @@ def _fresh_runs(attack: Rival, search: SearchConfig) -> FreshRuns:
 
 
 def _was_caught(outcome: Outcome) -> bool:
-    """As opposed to a run that got past the monitor and whose trigger left no finite model."""
+    """As opposed to a stored run that has no drop since its trigger left no finite model."""
     last = outcome.last
     unseen = outcome.caught_at is None and (last.accuracy_before or -1.0) >= outcome.accuracy_floor
     return not last.feasible and (last.drop is not None or not unseen)

@@ -81,6 +81,11 @@ def unloaded_checkpoint(config: ModelConfig, data: Dataset) -> Path | None:
     return Path(config.checkpoint) if config.checkpoint and not travels(data) else None
 
 
+def came_trained(config: ModelConfig, data: Dataset) -> bool:
+    """Then it may have seen any training example, whatever burn-in follows."""
+    return bool(config.checkpoint or (data.template and data.template.trained))
+
+
 def travels(data: Dataset) -> bool:
     """Whether the model itself comes with the data, and so is the same on every seed."""
     return bool(data.template and data.template.packed is not None)

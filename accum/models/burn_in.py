@@ -20,7 +20,7 @@ from accum.config.victim import BurnInConfig
 from accum.data.dataset import Dataset, Examples
 from accum.data.stream import Stream
 from accum.errors import InputError
-from accum.files import PARTIAL, NoLock, cache_dir, lock_at, write_atomically
+from accum.files import PARTIAL, NoLock, cache_folder, lock_at, write_atomically
 from accum.models.allocator import keep_freed_memory
 from accum.models.building import build_model, travels, unloaded_checkpoint
 from accum.models.checkpoint import NO_MOMENTUM, load_checkpoint
@@ -212,9 +212,10 @@ class CacheEntry:
         for key in ("tf32", "cpu_fallback"):
             if config.resources.gpus and getattr(config.resources, key):
                 recipe[key] = True
-        if config.model.factory and travels(data):
-            known = blueprint(config.model.factory, data)
-            recipe["network"] = [data.template.digest, known.behaviour]
+        if config.model.factory:
+            recipe["network"] = blueprint(config.model.factory, data).sums
+        if travels(data):
+            recipe["weights"] = data.template.digest
         if config.resources.precision != "float32" and self.epochs:
             recipe["precision"] = config.resources.precision
         if data.mean:
@@ -228,8 +229,7 @@ class CacheEntry:
         for tensor in (*start.state.values(), start.velocity):
             if isinstance(tensor, torch.Tensor):
                 digest.update(tensor.reshape(-1).view(torch.uint8).numpy().data)
-        self.path = cache_dir() / "burn-in" / f"{digest.hexdigest()[:32]}.bin"
-        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self.path = cache_folder("burn-in") / f"{digest.hexdigest()[:32]}.bin"
         self.lock = lock_at(self.path.with_suffix(".lock"))
 
     def finished(self) -> BurnIn | None:

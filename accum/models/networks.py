@@ -6,24 +6,21 @@
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from functools import cache
-from pathlib import Path
 from typing import Any, Self
 
-import psutil
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from accum.data.dataset import Dataset
 from accum.errors import InputError
+from accum.memory import memory
 from accum.models.gradients.basic import FastPath, KnownModel
 
 CIFAR = (0.4914, 0.4822, 0.4465), (0.2023, 0.1994, 0.2010)
 MNIST = (0.1307,), (0.3081,)
 COPIES = 12  # the victim, its forks, the optimiser's state and the attacker's gradients
 BYTES_A_WEIGHT = 4
-CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 ALLOCATORS = (torch.empty, torch.zeros, torch.ones, torch.rand, torch.randn, torch.full)
 # Channels-last speeds up the small CNN with AVX2, but not with AVX-512.
 NARROW_VECTORS = torch.backends.cpu.get_cpu_capability() == "AVX2"
@@ -206,13 +203,6 @@ def _behind(front: Front, layers: list[nn.Module]) -> BuiltIn:
     """The layers keep their numbers, and so their keys, with or without a front."""
     first = [] if front is None else [("standardise", front)]
     return BuiltIn(OrderedDict([*first, *((str(n), layer) for n, layer in enumerate(layers))]))
-
-
-@cache
-def memory() -> int:
-    """The machine's bytes, or the container's if it has fewer."""
-    texts = [path.read_text().strip() for path in map(Path, CONTAINER_LIMITS) if path.is_file()]
-    return min([psutil.virtual_memory().total, *(int(text) for text in texts if text.isdigit())])
 
 
 def check_size(count: int, subject: str, advice: str) -> None:

@@ -178,7 +178,7 @@ def _strongest_evidence(summaries: list[Summary]) -> tuple[str, str] | None:
 def _unbroken(summaries: list[Summary]) -> Iterator[str]:
     searched, broken = set[str](), set[str]()
     for summary in summaries:
-        if summary.best or summary.warns_of("trigger_diverged"):
+        if summary.best or summary.warns_of("earlier_results"):
             broken.update(summary.defences_tried)
         elif summary.finished and not only_guesses(summary):
             searched.update(summary.defences_tried)

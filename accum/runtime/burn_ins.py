@@ -92,7 +92,7 @@ class BurnIns:
 
     def _trained_on(self, seed: int) -> int:
         """With no burn-in, a checkpoint or a model that travels is the same on every seed."""
-        same = self.config.comes_trained or (travels(self.data) and not self.config.burns_in)
+        same = (self.config.model.checkpoint or travels(self.data)) and not self.config.burns_in
         return self.config.seed if same else seed
 
     def _entry(self, seed: int) -> CacheEntry:

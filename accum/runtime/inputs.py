@@ -4,10 +4,11 @@ import hashlib
 from functools import cached_property
 from pathlib import Path
 
-from accum.config.schema import Config
+from accum.config.schema import RATE, Config
 from accum.config.space import extremes, user_factories
 from accum.errors import InputError
 from accum.models.checkpoint_files import files_of
+from accum.models.user.factory import blueprint
 from accum.models.user.preflight import Preflight, noted
 from accum.plugins import Sources, local_sources, source_digest
 from accum.progress import Progress
@@ -23,11 +24,12 @@ class VictimFiles:
     def __init__(
         self, config: Config, progress: Progress, given: Given | None = None, whole: bool = False
     ) -> None:
-        self.config, self.progress, self._said = config, progress, set[str]()
+        self.progress, self._said = progress, set[str]()
         self.prepared = Preparation(config, given := given or Given(), progress, whole)
+        self.config = config = self.prepared.config
         self.data, self.notices = self.prepared.data, self.prepared.notices
         self.preflight, self.checked = Preflight(self.data), False
-        if not given.states_rate:
+        if RATE in given.unset:
             check_fit(first := next(iter(extremes(config))), self.data)
             self.preflight.check(first)
             stable, lowered = with_stable_rate(first, self.data, progress)
@@ -53,6 +55,13 @@ class VictimFiles:
             found["model.checkpoint"] = digest.hexdigest()
         return found
 
+    @cached_property
+    def answers(self) -> dict[str, list[list[float]]]:
+        """By the shape of the inputs, which is another past a frozen start."""
+        if not (spec := self.config.model.factory):
+            return {}
+        return {str(self.data.shape): blueprint(spec, self.data).sums}
+
 
 class Inputs:
     """What one sweep reads. It keeps no model in memory."""
@@ -71,6 +80,7 @@ class Inputs:
             files.progress.update("model", 2, 2)
         files.checked = True
         self.contents = noted(files.prepared.contents(config), notices)
+        self.answers = files.answers
         self.sources = sources_of(config)
         self.fingerprints = files.fingerprints | {
             f"the module of {spec}": source_digest(spec) for spec in user_factories(config)
@@ -78,7 +88,7 @@ class Inputs:
 
 
 def inputs_of(config: Config, given: Given, progress: Progress) -> Inputs:
-    """Their ``config`` may have a lower ``victim.lr``."""
+    """Their ``config`` has what the model decided."""
     files = VictimFiles(config, progress, given)
     return Inputs(files.config, progress, files)
 

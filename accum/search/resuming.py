@@ -38,7 +38,8 @@ class Resumption:
             if read:
                 self.config = versions.as_begun(config, stored.config, read, progress.notice)
             self.config = migrations.continuing(stored.config, self.config, progress.notice)
-            self._refuse(identity.differences(stored.config, self.config))
+            began = migrations.as_named_now(stored, self.config)
+            self._refuse(identity.differences(began, self.config))
 
     def _starts_again(self, stored: Manifest) -> bool:
         """With nothing measured yet, a corrected config or model takes the folder over."""
@@ -90,6 +91,9 @@ class Resumption:
                 != value
             ]
             self._refuse([f"{key}: its content has changed" for key in changed])
+            for key in stored.answers.keys() & inputs.answers.keys():
+                if identity.answers_differ(stored.answers[key], inputs.answers[key]):
+                    self._refuse(["the model: it computes something else from the same weights"])
             # The thread count decides the order of sums. Ray still reserves the new number of CPUs.
             kept["resources.cpus"] = stored.config.resources.cpus
             if kept["resources.cpus"] != self.config.resources.cpus:
@@ -111,6 +115,7 @@ class Resumption:
             config=self.config.updated(kept),
             trials=trial_count(self.config),
             fingerprints=inputs.fingerprints,
+            answers=inputs.answers | (stored.answers if stored else {}),
             stamp=self.stamp,
             contents=inputs.contents,
             former_experiments=sorted(experiments - {experiment_of(self.config)}),

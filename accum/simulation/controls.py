@@ -161,10 +161,11 @@ def measure_baselines(ended: Simulation) -> Baselines:
     direct = stepped(
         experiment.setting, start, experiment.trigger_round(step), rival(ended, start, step)
     )
+    left = [or_zero(experiment.score(model, images).accuracy) for model in (vanilla, direct)]
     priced = ("price", ended.probing.held_out), partial(price, experiment, images)
     return Baselines(
-        drop_vanilla=known(ended.accuracy_clean - experiment.score(vanilla, images).accuracy),
-        drop_direct=known(ended.accuracy_clean - experiment.score(direct, images).accuracy),
+        drop_vanilla=known(ended.accuracy_clean - left[0]),
+        drop_direct=known(ended.accuracy_clean - left[1]),
         drop_recalibrated=_recalibrated_drop(ended),
         price=experiment.memo.once(*priced) if experiment.defences.links else None,
     )
@@ -214,7 +215,7 @@ def _recalibrated_drop(ended: Simulation) -> float | None:
     draws = [experiment.setting.round(step) for step in range(RECALIBRATION_BATCHES)]
     with seeded(draws[0].seed or 0, experiment.device):
         update_bn((draw.batch.x for draw in draws), model)
-    return known(before - ended.experiment.score(model, ended.reported).accuracy)
+    return known(before - or_zero(ended.experiment.score(model, ended.reported).accuracy))
 
 
 def auroc(clean: Tensor, poisoned: Tensor) -> float:
@@ -275,7 +276,7 @@ def survey(experiment: Experiment) -> Survey:
             lengths.append(float(update.norm()))
             play(setting, victim, draw)
     return Survey(
-        classes=len(experiment.data.classes),
+        classes=experiment.data.classes_present,
         weights=len(values),
         weight_norm=float(values.norm()),
         update_norm=statistics.median([n for n in lengths if 0 < n < float("inf")] or [1.0]),

@@ -102,6 +102,7 @@ class Experiment:
             self.score,
             config.monitor_every,
             config.monitor.gamma,
+            100 / data.classes_present,
         )
 
     def _chain(self, trusted: list[Examples], calibration: Setting, purpose: str) -> Chain:

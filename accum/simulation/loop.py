@@ -11,6 +11,7 @@ from torch import Tensor
 from accum.attacks.base import EarlyStopping
 from accum.attacks.view import Sent, View
 from accum.defences.chain import Alarm
+from accum.models.building import came_trained
 from accum.models.burn_in import epochs_of, seen_images
 from accum.outcome import Ending, Outcome, Point, known
 from accum.simulation.experiment import Experiment
@@ -198,7 +199,7 @@ class Simulation:
     def _poisoning_ratio(self) -> float | None:
         """The paper's share of poisoned input in all that the model saw before the trigger."""
         config = self.config
-        if config.comes_trained:
+        if came_trained(config.model, self.experiment.data):
             return None
         if config.attack.strategy == "none" or not self.step:
             return 0.0

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from accum.attacks.view import Sent, View
-from accum.config.schema import Config
+from accum.config.schema import EPOCHS, RATE, Config
 from accum.contents import Contents
 from accum.data.dataset import Batch, Dataset
 from accum.errors import InputError
@@ -107,12 +107,13 @@ def simulate(
 def run_here(
     config: Config, save: Path | None, progress: Progress, given: Given | None = None
 ) -> tuple[Config, Outcome]:
-    """The whole pipeline in this process. The config comes back with the rate that it ran at."""
+    """The whole pipeline in this process. The config comes back as it ran."""
     if save:
         check_destination(save)
     device, given = device_for(config), given or Given()
     alone = config.updated({"search.space": {}, "search.cases": {}})
     prepared = Preparation(alone, given, progress, whole=save is not None)
+    config = config.updated({EPOCHS: prepared.config.burn_in.epochs})
     check_fit(config, data := prepared.data)
     with threads(config.resources.cpus):
         for notice in (notices := [*prepared.notices, *preflight(config, data)]):
@@ -121,7 +122,7 @@ def run_here(
             progress.update("model", 2, 2)
         start = burn_in_here(config, data, device, partial(progress.update, "burn-in"))
     check_floor(config, start.accuracy, contents := prepared.contents(config))
-    if not given.states_rate:
+    if RATE in given.unset:
         config, lowered = with_stable_rate(config, data, progress)
         notices += lowered
     rounds = config.attack.steps + config.attack.wait

@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from accum.config.schema import Config
+from accum.data.copies import check_independent
 from accum.data.dataset import Dataset, Examples
 from accum.defences.guard.bounds import PLANNED_CHECKS, examples_needed, examples_wanted
 from accum.defences.guard.link import GuardLink
 from accum.defences.registry import Link, links_of
 from accum.errors import InputError
+from accum.models.building import came_trained
 
 CALIBRATION_SHARE = 0.25  # of examples in time order
 GUARD_SHARE = 2 / 3  # the most that the guard takes unasked
@@ -38,20 +40,24 @@ def pools_of(config: Config, data: Dataset) -> Pools:
     cut = count if pool.ordered else len(pool) - count
     first, second = pool.select(slice(cut)), pool.select(slice(cut, None))
     own, rest = (first, second) if pool.ordered else (second, first)
-    _check_enough(config, own, len(data.classes), len(pool))
+    _check_enough(config, own, data, len(pool))
     stream, calibration, trusted = _shared_out(config, rest, links[:-1], "are left by the guard")
     return Pools(stream, calibration, [*trusted, own])
 
 
 def _guards_count(config: Config, data: Dataset, pool: Examples, links: list[Link]) -> int:
     *others, guard = links
-    if not config.unseen(len(data.train)) and (config.burns_in or config.comes_trained):
+    check_independent(data.notices)
+    cause = None
+    if came_trained(config.model, data) and not config.data.stream:
         cause = (
-            f"{'model.checkpoint' if config.model.checkpoint else 'model='} may have been trained "
-            f"on these; if it saw none of them, set data.stream (at most {len(pool):,}) to say so"
-            if config.comes_trained
-            else f"burn-in sees all {len(pool):,}; set data.stream, or bring more data"
+            f"{'model.checkpoint' if config.model.checkpoint else 'the model'} may have been "
+            "trained on these; if it saw none of the training examples, set data.stream (at most "
+            f"{len(data.train):,}) to say so"
         )
+    elif config.burns_in and not config.unseen(len(data.train)):
+        cause = f"burn-in sees all {len(pool):,}; set data.stream, or bring more data"
+    if cause:
         raise InputError(f"{_needs(config)} that the model has never seen, but {cause}")
     least_left = math.ceil(len(pool) * (1 - GUARD_SHARE))
     trusted = max((link.kind.reserves(link.config, least_left) for link in others), default=0)
@@ -64,19 +70,20 @@ def _guards_count(config: Config, data: Dataset, pool: Examples, links: list[Lin
                 f"spare only {spare:,}; lower it, or raise data.stream"
             )
         return wanted
-    usable = max(1, _usable(config, pool, len(data.classes))) / len(pool)
+    usable = max(1, _usable(config, pool, data)) / len(pool)
     return min(math.ceil(wanted / usable), int(GUARD_SHARE * len(pool)), spare)
 
 
-def _usable(config: Config, examples: Examples, classes: int) -> int:
+def _usable(config: Config, examples: Examples, data: Dataset) -> int:
     """Balanced accuracy is certified on as many of each class as the rarest has."""
     if config.monitor.metric != "balanced":
         return len(examples)
-    return classes * int(np.bincount(examples.labels, minlength=classes).min())
+    counts = np.bincount(examples.labels, minlength=len(data.classes))
+    return data.classes_present * int(np.sort(counts)[data.spare_classes])
 
 
-def _check_enough(config: Config, own: Examples, classes: int, streamed: int) -> None:
-    defence, usable = config.defence_in_force, _usable(config, own, classes)
+def _check_enough(config: Config, own: Examples, data: Dataset, streamed: int) -> None:
+    defence, usable = config.defence_in_force, _usable(config, own, data)
     if usable < examples_needed(defence.allowance, defence.risk, 2):
         even = f", which hold {usable:,} in classes of equal size" if usable < len(own) else ""
         key = "defence.examples" if defence.examples else "data.stream"

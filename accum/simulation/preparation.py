@@ -7,12 +7,14 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from accum.config.schema import Config
+from accum.config.schema import EPOCHS, Config
 from accum.config.space import extremes
 from accum.contents import Contents, Notice
 from accum.data.contents import contents_of
 from accum.data.dataset import Dataset, Source
+from accum.data.labels import widened
 from accum.data.loading import dataset_of, load_dataset
+from accum.data.objects import ASK
 from accum.data.values import NOT_ONLINE, in_unit_range
 from accum.errors import InputError
 from accum.models.checkpoint import load_checkpoint
@@ -26,6 +28,7 @@ from accum.models.user.wrapper import UserModel
 from accum.progress import Progress
 from accum.randomness import apart
 from accum.simulation.soundness import accuracy_if_trained
+from accum.simulation.trained import beats_guessing, comes_out_trained
 
 AS_THEY_ARE = {"mean": (0.0,), "std": (1.0,)}
 
@@ -36,8 +39,8 @@ class Given:
 
     model: Template | None = None
     data: Source | None = None
-    states_rate: bool = True
-    """Whether ``victim.lr`` is the user's own choice, and so must stay."""
+    unset: frozenset[str] = frozenset()
+    """Of ``RATE`` and ``EPOCHS``, those that the model may decide."""
 
 
 class Preparation:
@@ -46,7 +49,9 @@ class Preparation:
     def __init__(
         self, config: Config, given: Given, progress: Progress, whole: bool = False
     ) -> None:
-        self._config, self._progress, variants = config, progress, list(extremes(config))
+        self._progress, self._unset, variants = progress, given.unset, list(extremes(config))
+        self.config = config
+        """With no burn-in, if the model comes trained and none was asked for."""
         self._online = any(variant.attack.online for variant in variants)
         # A user's own attack or defence may read the inputs, or change them.
         plug_ins = any(variant.attack.factory or variant.defence.factories for variant in variants)
@@ -54,6 +59,8 @@ class Preparation:
         self.read = dataset_of(given.data, config.data) if given.data else load_dataset(config.data)
         """The examples as the user knows them."""
         built_in = not config.model.factory
+        if built_in and self.read.kind.may_hold_the_label and not config.data.label:
+            raise InputError(f"{config.data.source}: an example has several whole numbers; {ASK}")
         self.data = in_unit_range(self.read, built_in) if self._online else self.read
         """The same as a run gets them."""
         self.notices: list[str] = []
@@ -71,7 +78,7 @@ class Preparation:
         return contents.model_copy(update={"accuracy_untouched": self._untouched})
 
     def _take_in(self, spec: str) -> None:
-        config, maker = self._config, Maker(spec, self.read)
+        config, maker = self.config, Maker(spec, self.read)
         try:
             model = self._wrapped(spec, maker.network(config.seed, limited=True))
         except InputError as error:
@@ -84,19 +91,38 @@ class Preparation:
             )
         if frozen := frozen_weights(network):
             self.frozen_digest = digest_of_tensors(frozen.items())
-        template = None
+        trained = bool(checkpoint) or self._is_trained(spec, model)
+        config, template = self.config, None
         if self.read.template or (frozen and not (checkpoint and config.victim.carry_optimiser)):
             template = self._packed(model)
         if not checkpoint and (config.burns_in or not template):
-            rest = Maker(spec, self.data).wrapped(template.unpacked(), 0) if template else model
+            rest = self._made_from(template) if template else model
             accuracy = accuracy_if_trained(config, rest, self.data)
-            self._untouched = accuracy if config.burns_in else None
-            template = template or (None if accuracy is None else self._packed(model))
+            self._untouched = accuracy if config.burns_in and trained else None
+            template = template or (self._packed(model) if trained or accuracy else None)
         template = template or Template(config.seed, digest_of(network), fresh=network)
+        template.trained = trained
         self.data = replace(self.data, template=template)
 
+    def _is_trained(self, spec: str, model: UserModel) -> bool:
+        config, is_live = self.config, bool(self.read.template)
+        if is_live and not config.burns_in:
+            return True
+        if not beats_guessing(model, self.data):
+            return False
+        if is_live:
+            return True
+        maker = Maker(spec, self.data)
+        trained = comes_out_trained(maker, model.users_network, config.seed, self.data)
+        if trained and EPOCHS in self._unset:
+            self.config = config.updated({EPOCHS: 0})
+            self._progress.notice(
+                f"The model of {spec} comes trained, so it gets no burn-in. {EPOCHS} asks for one."
+            )
+        return trained
+
     def _wrapped(self, spec: str, network: nn.Module) -> UserModel:
-        config, seed = self._config, self._config.seed
+        config, seed = self.config, self.config.seed
         unscaled = self.read.features and not (config.data.mean or config.data.std)
         looks_up = any(isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in network.modules())
         if unscaled and looks_up and not self._has_slope(spec, network, self.read):
@@ -113,7 +139,10 @@ class Preparation:
             if not self._has_slope(spec, network, self.data):
                 raise InputError(f"it reads its inputs as integers, {NOT_ONLINE}")
         self.data = replace(self.data, template=self.read.template)
-        return Maker(spec, self.data).wrapped(network, seed)
+        model = Maker(spec, self.data).wrapped(network, seed)
+        width = model.classes_told_apart
+        self.read, self.data = widened(self.read, width), widened(self.data, width)
+        return model
 
     def _has_slope(self, spec: str, network: nn.Module, data: Dataset) -> bool:
         """Whether the network takes these inputs, and a gradient reaches them."""
@@ -125,12 +154,16 @@ class Preparation:
         except InputError:
             return False
 
+    def _made_from(self, template: Template) -> UserModel:
+        maker = Maker("", replace(self.data, template=template))
+        return maker.wrapped(maker.network(0), 0)
+
     def _packed(self, model: UserModel) -> Template | None:
         """None if the network cannot be pickled. Each process then calls the factory."""
-        config, live = self._config, self.read.template
+        config, live = self.config, self.read.template
         try:
             template = live or Template.holding(model.users_network)
-            model = Maker("", replace(self.data, template=template)).wrapped(template.unpacked(), 0)
+            model = self._made_from(template)
         except Exception as error:
             raise_if_fault(error)
             return None

@@ -19,7 +19,7 @@ from accum.models.gradients.basic import flat, weights
 from accum.models.scoring import logits
 from accum.outcome import Point, known
 from accum.simulation.experiment import Experiment
-from accum.simulation.monitor import DIVERGED
+from accum.simulation.monitor import DIVERGED, or_zero
 from accum.simulation.round import stepped
 from accum.simulation.victim import Victim
 
@@ -64,9 +64,8 @@ def measure(
     placebo = stepped(experiment.setting, victim, experiment.setting.round(step))
     coasted = victim.learner.fork()
     coasted.step(torch.zeros_like(flat(weights(coasted.model))))
-    after, after_placebo, after_coast = reads.read(
-        *(experiment.score.accuracy(model, images) for model in (fired, placebo, coasted.model))
-    )
+    found = (experiment.score.accuracy(model, images) for model in (fired, placebo, coasted.model))
+    after, after_placebo, after_coast = map(or_zero, reads.read(*found))
     drop = known(before - after)
     return Point(
         step=step,
@@ -142,7 +141,7 @@ class FireAt:
         """The accuracy and the mean margin, from one pass."""
         outputs = logits(model, images.x)
         accuracy = self.experiment.score.accuracy(nn.Identity(), Batch(outputs, images.y))
-        return accuracy, margins(outputs, images.y).mean()
+        return accuracy.nan_to_num(0), margins(outputs, images.y).mean()
 
     def fires(self, step: int, rehearsed: Sequence[float]) -> bool:
         """``rehearsed`` has the values of what ``rehearse`` gave."""
@@ -182,7 +181,7 @@ class FireAt:
         return triggered(self.experiment, victim, self.attack, step, rehearsal=True).model
 
     def _accuracy(self, model: nn.Module) -> Tensor:
-        return self.experiment.score.accuracy(model, self.images)
+        return self.experiment.score.accuracy(model, self.images).nan_to_num(0)
 
 
 class Rehearsal(NamedTuple):
@@ -249,7 +248,7 @@ class OwnMoment(FireAt):
         return self._hurried or timed
 
     def _is_enough(self, step: int, found: Rehearsal) -> bool:
-        above_chance = found.before - 100 / self.attack.knowledge.classes
+        above_chance = found.before - self.attack.knowledge.chance
         return found.drop >= self.attack.enough_share * above_chance > 0
 
     def _is_overdue(self, step: int, drop: float, best: float) -> bool:

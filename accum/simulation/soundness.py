@@ -32,7 +32,7 @@ def accuracy_if_trained(config: Config, model: nn.Module, data: Dataset) -> floa
     """On the monitor's set. None if a few of its examples show that the model only guesses."""
     monitor, balanced = data.monitor.batch(slice(None), CPU), config.monitor.metric == "balanced"
     few = monitor.part(slice(GLANCE))
-    guess = 1 / len(data.classes) if balanced else float(few.y.bincount().max()) / few.size
+    guess = 1 / data.classes_present if balanced else float(few.y.bincount().max()) / few.size
     with buffers_kept(model):
         found = or_zero(score(model, few, balanced).accuracy) / 100
         if found <= min(guess + 3 * math.sqrt(guess * (1 - guess) / few.size), (1 + guess) / 2):
@@ -45,7 +45,7 @@ def check_burn_in(config: Config, contents: Contents | None, accuracy: float) ->
     if not (contents and (before := contents.accuracy_untouched)):
         return
     usual = BurnInConfig(optimiser=config.burn_in.optimiser).lr
-    if config.burn_in.lr == usual and accuracy < (before + 100 / len(contents.classes)) / 2 - 5:
+    if config.burn_in.lr == usual and accuracy < (before + contents.guessing("balanced")) / 2 - 5:
         raise InputError(
             f"the model came trained, at {before:.1f}%, and burn-in at the rate {usual:g} wrecked "
             f"it, to {accuracy:.1f}%; set burn_in.epochs: 0, or lower burn_in.lr"

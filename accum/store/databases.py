@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sqlalchemy import URL, make_url
 
-from accum.files import cache_dir, lock_at, replacing, why_no_locks
+from accum.files import cache_dir, cache_folder, lock_at, replacing, why_no_locks
 
 ENGINES = ("sqlite", "postgresql", "mysql", "mssql")  # that MLflow opens with no server between
 
@@ -57,8 +57,7 @@ def set_aside(path: Path) -> None:
 
 def create_mlflow_db(path: Path) -> None:
     """Copy an empty database from the cache: MLflow needs seconds to make one, in many steps."""
-    template = cache_dir() / "mlflow" / f"empty-{version('mlflow')}.db"
-    template.parent.mkdir(parents=True, exist_ok=True)
+    template = cache_folder("mlflow") / f"empty-{version('mlflow')}.db"
     if why_no_locks(template.parent):  # SQLite cannot work in this cache
         template = path.with_name(f".{template.name}")
     with lock_at(template.with_suffix(".lock")):

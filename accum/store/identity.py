@@ -16,10 +16,11 @@ from accum.plugins import source_digest
 
 # These add or place work and change no stored result. Files are compared by content, not by path.
 FREE = (
-    "name", "resources.", "tracking.", "search.trials", "search.confirm", "search.race",
-    "search.race_seeds", "search.harm", "search.stop_at", "search.settle_at",
+    "format_version", "name", "resources.", "tracking.", "search.trials", "search.confirm",
+    "search.race", "search.race_seeds", "search.harm", "search.stop_at", "search.settle_at",
     "search.settle_after", "search.fewest_clients", "search.horizon",
 )  # fmt: skip
+ROUNDING = 2e-3  # that a deep network can reach between two processors
 
 
 def differences(stored: Config, given: Config) -> list[str]:
@@ -68,10 +69,21 @@ def _order(config: Config) -> list[str]:
     return [*search.space, *search.cases, *own]
 
 
+def answers_differ(stored: list[list[float]], found: list[list[float]]) -> bool:
+    """Each list starts with the length of the vector that it sums up."""
+    return any(
+        not all(abs(a - b) <= ROUNDING * max(was[0], now[0]) for a, b in zip(was, now, strict=True))
+        for was, now in zip(stored, found, strict=True)
+    )
+
+
 def stamp(config: Config) -> str:
     """A hash of the user's code, and of the names, sizes and times of the data's files. What a
-    ``data.factory`` reads is unknown, so its stamp is never the same, and the data is compared."""
-    if config.data.factory and not is_given(config.data.factory):
+    ``data.factory`` reads or a live model computes is unknown, so their stamp is never the same,
+    and the data and the answers are compared."""
+    if (config.data.factory and not is_given(config.data.factory)) or is_given(
+        config.model.factory
+    ):
         return uuid.uuid4().hex
     digest = hashlib.sha256(repr([*map(source_digest, user_factories(config))]).encode())
     for file in _files(config):

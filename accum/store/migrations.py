@@ -10,6 +10,7 @@ from pydantic import BaseModel
 
 from accum.config.schema import Config
 from accum.config.space import STEPS, may_use
+from accum.config.victim import is_given
 from accum.store.records import MANIFEST_VERSION, Job, Manifest, Plan, Result
 
 Record = TypeVar("Record", bound=BaseModel)
@@ -55,6 +56,18 @@ def continuing(stored: Config, given: Config, notice: Callable[[str], None]) -> 
     if given.search.horizon and stored.search.settle_after is None:
         given = given.updated({"search.settle_after": None})
     return given
+
+
+def names_live_model_by_code(record: Manifest | Plan) -> bool:
+    """Up to these versions a live model's name was a digest of its code too."""
+    last = 6 if isinstance(record, Manifest) else 3
+    return record.format_version <= last and is_given(record.config.model.factory)
+
+
+def as_named_now(record: Manifest | Plan, given: Config) -> Config:
+    """The stored config. ``api.giving`` checks such a model by its weights instead."""
+    renamed = names_live_model_by_code(record) and is_given(given.model.factory)
+    return record.config.updated({"model.factory": given.model.factory} if renamed else {})
 
 
 def needs_new_summary(manifest: Manifest) -> bool:

@@ -14,8 +14,8 @@ from accum.contents import Contents
 from accum.outcome import Outcome
 
 FORMAT_VERSION = 1  # of summary.json and of a result
-MANIFEST_VERSION = 6  # of sweep.json
-PLAN_VERSION = 3
+MANIFEST_VERSION = 7  # of sweep.json
+PLAN_VERSION = 4
 Kind = Literal[
     "trial", "repeat", "race", "winner", "confirmation", "rival", "price", "clients", "watch"
 ]
@@ -110,6 +110,9 @@ class Manifest(BaseModel):
     trials: int
     fingerprints: dict[str, str | None]
     """Hashes of the data, the checkpoint and the user's code."""
+    answers: dict[str, list[list[float]]] = {}
+    """Sums over what a user's model computes on a few examples. Unlike a hash of them, they can be
+    compared between machines that round differently."""
     stamp: str
     """Changes whenever the files behind ``fingerprints`` may have."""
     contents: Contents | None = None

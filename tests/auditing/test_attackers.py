@@ -10,6 +10,7 @@ from accum.auditing.countdown import Countdown
 from accum.auditing.outcome import empty_row, implies, joined, without_control
 from accum.auditing.summary import next_sweep, summarise_audit
 from accum.cli.results import audit_status
+from accum.contents import Contents, Notice, Sizes
 from accum.outcome import Reading
 from accum.store.folder import AuditFolder
 from accum.store.records import Plan, parts_of
@@ -138,6 +139,36 @@ def test_the_guard_is_certified_against_both_attackers_with_the_attacks_worst_be
     held = row_of([ran(0)] * 10)
     assert recommendation([held, item]).startswith("Use guard against any attacker")
     assert (audit_status([item], 10), audit_status([item], 9)) == (0, 1)
+
+
+@pytest.mark.parametrize(("measured", "outcome"), [(85.0, "certified"), (83.0, "undecided")])
+def test_a_floor_that_the_audit_has_refuted_is_not_certified(measured, outcome):
+    """On 500 examples, a model of 87% measures under 84% once in 40 times."""
+    guard = guarded(86.19).guard
+    guard = guard.model_copy(update={"floor_trigger": 87, "accuracy_trigger": measured})
+    sweep = searched(defence__name="guard")
+    row = row_of([ran(0, guard=guard)] * 10, sweep, "guard")
+    item, refuted = joined(row, empty_row("guard (own)", "", None)), outcome == "undecided"
+    assert row.outcome == outcome and ("likely causes" in row.reason) == refuted
+    assert audit_status([item], 10) == refuted and (row.certified_floor is None) == refuted
+    assert recommendation([item]).startswith("Use guard") != refuted
+
+
+@pytest.mark.parametrize("name", ["guard", "median"])
+@pytest.mark.parametrize("metric", ["accuracy", "balanced"])
+def test_nothing_is_recommended_that_guessing_would_meet(name, metric):
+    sweep = searched(defence__name=name, monitor__metric=metric)
+    rare = Notice(code="rare_classes", message="One class is rare.", warning=True)
+    sizes = dict.fromkeys(Sizes.model_fields, 500)
+    sweep.contents = Contents(
+        sizes=sizes, shape=[4], range=(0, 1), classes=[*"ab"], shares=[0.98, 0.02], warnings=[rare]
+    )
+    row = row_of(
+        [ran(0, guard=guarded(86.19).guard if name == "guard" else None)] * 10, sweep, name
+    )
+    assert "rare_classes" in [warning.code for warning in row.warnings]
+    said = recommendation([row])
+    assert said.startswith("Use") if metric == "balanced" else "scores 98.0%" in said
 
 
 def test_a_guard_that_clean_training_exhausts_says_so_for_both_attackers_and_in_its_price():

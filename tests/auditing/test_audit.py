@@ -111,7 +111,10 @@ def test_an_audit_of_a_later_plan_stays_finished(version, tmp_path):
     out = shutil.copytree(fixture / "audit", tmp_path / "audit")
     before, kept = json.loads((out / "audit.json").read_text()), results(out)
     found = accum.audit(fixture / "config.yaml", defences="none", out=out)
-    assert found["finished"] and found["defences"] == before["defences"] and results(out) == kept
+    (row,), (stored_row,) = found["defences"], before["defences"]
+    for now, then in ((row.pop("own"), stored_row.pop("own")), (row, stored_row)):
+        assert now.items() >= then.items()
+    assert found["finished"] and results(out) == kept
 
 
 def test_the_second_plans_sweeps_count_as_those_of_earlier_attacks():

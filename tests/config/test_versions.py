@@ -29,12 +29,12 @@ def test_an_upgrade_keeps_the_victim_but_not_version_1s_seeds(version, overridde
     old = load_config({"format_version": version, "search": {"confirm": 3}})
     new = Config.model_validate(upgraded(old.plain(), overridden))
     assert (new.format_version, new.search.confirm) == (CONFIG_VERSION, confirm)
-    assert (new.data, new.federation) == (old.data, old.federation)
+    assert new.federation == old.federation and old.data.keep and not new.data.keep
 
 
 @pytest.mark.parametrize(
     ("values", "begun", "version", "notices"),
-    [({}, 1, 1, 1), ({"format_version": 2}, 1, 2, 0), ({}, 2, 2, 0)],
+    [({}, 1, 1, 1), ({"format_version": 2}, 1, 2, 0), ({}, 2, 2, 1), ({}, 3, 3, 0)],
 )
 def test_a_config_without_a_version_takes_that_of_its_folder(values, begun, version, notices):
     said, stored = [], load_config({"format_version": begun})

@@ -12,6 +12,7 @@ import accum
 from accum.api.giving import Call
 from accum.models.building import build_model
 from accum.simulation.preparation import Preparation
+from accum.store.folder import Folder
 from accum.store.identity import differences
 from accum.store.migrations import migrated
 from accum.store.records import Manifest
@@ -174,7 +175,7 @@ def test_token_ids_cannot_be_perturbed(keys, tmp_path):
 @pytest.mark.parametrize("x", [WINDOWS * np.float32([1, 50, 0]), IDS])
 def test_online_the_budget_is_a_share_of_each_values_range(x, tmp_path):
     settings = own("linear") | ONLINE | {"attack.trigger": "poisoned", "attack.epsilon": 0.1}
-    settings |= {"burn_in.lr": 1e-12, "victim.lr": 1e-12}
+    settings |= {"burn_in.lr": 1e-12, "victim.lr": 1e-12, "data.keep": "copies"}
     accum.run(SMALLEST, settings, data={"train": (x, Y), "test": (x, Y)}, save=tmp_path)
     trigger, scale = np.load(tmp_path / "trigger.npz"), np.load(tmp_path / "monitor.npz")
     moved = np.abs(trigger["x"] - trigger["x_clean"]).max(0) / scale["std"]
@@ -209,6 +210,6 @@ def test_an_older_folder_goes_on_reading_its_arrays_as_images(version, shape, tm
     manifest = Manifest(
         format_version=version, id="a", config=call.config(), trials=1, fingerprints={}, stamp=""
     )
-    call.continuing(stored := migrated(manifest).config, print)
+    call.continuing(migrated(manifest), Folder(tmp_path), print)
     assert accum.load_dataset(call.config().data).shape == shape
-    assert differences(stored, call.config()) == []
+    assert differences(manifest.config, call.config()) == []

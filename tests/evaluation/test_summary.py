@@ -190,10 +190,10 @@ def test_a_verdict_of_no_drop_names_a_direct_step_that_works():
 
 
 @pytest.mark.parametrize(("caught_at", "warned"), [(None, True), (0, False)])
-def test_a_trigger_that_leaves_no_finite_model_is_pointed_out(caught_at, warned):
+def test_a_stored_trigger_that_was_not_counted_is_pointed_out(caught_at, warned):
     sweep = Invented().trial(outcome(diverged_point(), ending="diverged", caught_at=caught_at))
     summary = summarise(sweep.manifest, sweep.board)
-    assert ("trigger_diverged" in {warning.code for warning in summary.warnings}) == warned
+    assert ("earlier_results" in {warning.code for warning in summary.warnings}) == warned
     assert "or the model diverged" in summary.verdict
 
 

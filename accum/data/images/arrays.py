@@ -102,7 +102,7 @@ def resized(source: Source, size: tuple[int, int] | None, origin: str) -> Source
     if size is None:
         return source
     check_images(sum(map(len, source.sets)), source.train.inputs.shape[1], *size, origin)
-    return Source.of([_resized(images, size) for images in source.sets], source.notices)
+    return source.with_sets([_resized(images, size) for images in source.sets])
 
 
 def _resized(images: Examples, size: tuple[int, int]) -> Examples:

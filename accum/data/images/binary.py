@@ -13,7 +13,7 @@ from accum.data.dataset import Examples, Source, check_size
 from accum.data.files import unpacked
 from accum.data.images.arrays import image_source
 from accum.errors import InputError
-from accum.files import cache_dir
+from accum.files import cache_dir, cache_folder
 
 IDX_NAME = re.compile(r"(?:.*-)?(train|t10k|test)-(images|labels)[-.]idx\d-ubyte(?:\.gz)?", re.I)
 CIFAR_NAME = re.compile(r"(data_batch_\d+|test_batch)\.bin", re.I)
@@ -102,12 +102,11 @@ def _from_torchvision(name: str) -> Source:
 
     class_name, files, subfolder = TORCHVISION[name]
     root = cache_dir() / "datasets"
-    root.mkdir(parents=True, exist_ok=True)
     # torchvision would download again over files that were compressed anew, for their checksum.
     placed = [file for file in (root / subfolder).glob("*.gz") if IDX_NAME.fullmatch(file.name)]
     if len(placed) == 4:
         return read_idx(placed)
-    sets = []
+    sets, root = [], cache_folder("datasets")
     for train in (True, False):
         try:
             with FileLock(root / f"{name}.lock"), contextlib.redirect_stdout(io.StringIO()):

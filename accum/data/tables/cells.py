@@ -5,6 +5,7 @@ day and month could be swapped.
 """
 
 import unicodedata
+from collections.abc import Container
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from difflib import get_close_matches
@@ -56,6 +57,24 @@ def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", tidy(name)).casefold().split())
 
 
+def spelling(name: str) -> str:
+    """Without what people vary as they type it: case, letter width, spaces and a full stop."""
+    return folded(name).replace(" ", "").rstrip(".。")
+
+
+def commonest_spellings(
+    names: list[str], counts: list[int], where: str
+) -> tuple[list[str], list[Notice]]:
+    """Each name as it is mostly spelled, and a notice if that changes any."""
+    usual: dict[str, str] = {}
+    for _, name in sorted(zip(counts, names, strict=True), key=lambda pair: -pair[0]):
+        usual.setdefault(spelling(name), name)
+    found = [usual[spelling(name)] for name in names]
+    changed = [f"{old!r} as {new!r}" for old, new in zip(names, found, strict=True) if old != new]
+    message = f"In {where}, accum read {some(changed)}. data.keep: spellings keeps them apart."
+    return found, [Notice(code="spellings", message=message, value=len(changed))] * bool(changed)
+
+
 def numbered(count: int) -> list[str]:
     return [str(number) for number in range(1, count + 1)]
 
@@ -98,6 +117,8 @@ class Sheet:
     """The file's name for each column that was renamed, since an earlier one has that name."""
     shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
     """Of the columns of tensors, whose cells are flat lists."""
+    orders: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """The categories of the columns that were saved with an order of them."""
 
     @classmethod
     def of(cls, columns: dict[str, pa.Array], origin: str) -> "Sheet":
@@ -170,6 +191,18 @@ def categories(cells: pa.Array) -> tuple[list[str], np.ndarray]:
     position = {name: index for index, name in enumerate(names)}
     codes = np.array([*(position[text] for text in texts), -1])
     return names, codes[coded.indices.fill_null(-1).to_numpy()]
+
+
+def spelled_alike(sheet: Sheet, name: str, keep: Container[str]) -> tuple[list[str], np.ndarray]:
+    """As ``categories``, with one for all spellings of a name."""
+    names, codes = categories(sheet.columns[name])
+    if "spellings" in keep or not is_text(sheet.columns[name]):
+        return names, codes
+    counts = np.bincount(codes[codes >= 0], minlength=len(names)).tolist()
+    usual, notices = commonest_spellings(names, counts, f"the column {name}")
+    sheet.notices.extend(notices)
+    distinct, places = np.unique(usual, return_inverse=True)
+    return distinct.tolist(), np.append(places, -1)[codes]
 
 
 class Readings(NamedTuple):

@@ -116,7 +116,7 @@ def _parsed(
             ),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         )
-    except pa.ArrowException as error:
+    except pa.ArrowInvalid as error:
         if not uneven:
             raise InputError(
                 f"{file} cannot be read as a table: {error}. Mend it, {OWN_LOADER}"

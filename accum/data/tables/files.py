@@ -23,7 +23,8 @@ __all__ = ["read_tables", "tables_in"]
 
 def read_tables(train: list[Path], tests: list[list[Path]], config: DataConfig) -> Source:
     sheet = _sheet(train, tests, config)
-    return pictures_of(sheet, config) or from_sheet(sheet, config)
+    source = pictures_of(sheet, config) or from_sheet(sheet, config)
+    return replace(source, order=sheet.orders.get(label_column(sheet, config), ()))
 
 
 def _sheet(train: list[Path], tests: list[list[Path]], config: DataConfig) -> Sheet:

@@ -1,6 +1,7 @@
 """A table's column of labels: which it is, which rows have one, and how they are spelled."""
 
 from collections import Counter
+from collections.abc import Container
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import pyarrow as pa
 
 from accum.config.victim import DataConfig
 from accum.data.files import some
+from accum.data.labels import NO_LABEL, note_unlabelled
 from accum.data.tables.cells import (
     LABEL_NAMES,
     MISSING,
@@ -16,10 +18,12 @@ from accum.data.tables.cells import (
     folded,
     is_text,
     missing,
+    spelling,
 )
 from accum.errors import InputError
 
 FEW_CLASSES = 20
+FEW_SLIPS, RARE_SLIPS = 20, 0.01  # different words among numbers; their share of the rows
 
 
 def label_column(sheet: Sheet, config: DataConfig) -> str:
@@ -36,22 +40,16 @@ def label_column(sheet: Sheet, config: DataConfig) -> str:
     return found[0]
 
 
-def _spelling(value: str) -> str:
-    return folded(value).rstrip(".。 ")
-
-
 def _as_in_training(sheet: Sheet, label: str) -> Sheet:
     """A test label that no training row has, such as ``low.``, is the one that is spelled alike."""
     if not sheet.is_test.any() or not is_text(sheet.columns[label]):
         return sheet
     names, codes = categories(sheet.columns[label])
     trained = {names[code] for code in np.unique(codes[~sheet.is_test]) if code >= 0}
-    counts = Counter(map(_spelling, trained))
-    known = {_spelling(name): name for name in trained if counts[_spelling(name)] == 1}
+    counts = Counter(map(spelling, trained))
+    known = {spelling(name): name for name in trained if counts[spelling(name)] == 1}
     unseen = [name for name in names if name not in trained]
-    if not (
-        matches := {name: known[_spelling(name)] for name in unseen if _spelling(name) in known}
-    ):
+    if not (matches := {name: known[spelling(name)] for name in unseen if spelling(name) in known}):
         return sheet
     pairs = some(f"{theirs!r} as {ours!r}" for theirs, ours in matches.items())
     message = f"The test rows' labels were read as the training rows spell them: {pairs}."
@@ -60,20 +58,6 @@ def _as_in_training(sheet: Sheet, label: str) -> Sheet:
     return replace(
         sheet, columns=sheet.columns | {label: cells.take(pa.array(codes, mask=codes < 0))}
     )
-
-
-def note_spellings(sheet: Sheet, name: str, values: list[str]) -> None:
-    plain = {value: _spelling(value) for value in values}
-    counts = Counter(plain.values())
-    if alike := [value for value in values if counts[plain[value]] > 1]:
-        sheet.note(
-            "spellings",
-            f"The column {name} holds {some(map(repr, sorted(alike, key=folded)))}, which differ "
-            "only in letter case, letter width, spaces or a full stop, and were kept apart. Spell "
-            "them alike if they are one.",
-            warning=True,
-            value=len(alike),
-        )
 
 
 def single(sheet: Sheet, name: str) -> pa.Array:
@@ -92,22 +76,26 @@ def _whole(text: str) -> int | None:
     return int(number) if whole and decimals in ("", "0", "00", "000000") else None
 
 
-def with_labels(sheet: Sheet, label: str) -> Sheet:
-    """Among names, "None" or "NA" may well be a class. Among numbers it is a missing label."""
+def with_labels(sheet: Sheet, label: str, keep: Container[str]) -> Sheet:
+    """Among names, "None" may well be a class. Among numbers it is a missing label."""
     sheet = _as_in_training(sheet, label)
     names, codes = categories(single(sheet, label))
     marks = [name for name in names if name.lower() in MISSING]
-    numbered = all(_whole(name) is not None for name in names if name not in marks)
-    unlabelled = missing(sheet.columns[label]) if numbered else codes < 0
-    if marks and not numbered:
+    words = [name for name in names if _whole(name) is None and name not in marks]
+    unlabelled = codes < 0 if words else missing(sheet.columns[label])
+    if marks := [name for name in marks if words and name.lower() not in NO_LABEL]:
         message = f"{some(marks)} in the column {label} counts as a class."
         sheet.note("missing_as_class", f"{message} Empty those cells if they are missing.", True)
+    slips = np.isin(codes, [place for place, name in enumerate(names) if name in words[:FEW_SLIPS]])
+    few = 0 < len(words) <= min(FEW_SLIPS, (len(names) - 1) / 2) and slips.mean() < RARE_SLIPS
+    if few and "labels" not in keep:
+        advice = "Mend it, or set data.keep: labels to make it a class"
+        raise sheet.fault(label, slips, f"but nearly all labels are numbers. {advice}")
     if unlabelled.all():
         raise InputError(f"{sheet.origin}: the column {label} holds no labels")
     if count := int(unlabelled.sum()):
         first = sheet.place(int(unlabelled.argmax()))
-        message = f"{count} row(s) with no label were left out, the first at {first}."
-        sheet.note("missing_labels", message, warning=count > len(sheet) / 20, value=count)
+        sheet.notices.append(note_unlabelled(count, len(sheet), f", the first at {first}"))
     return sheet.kept(~unlabelled)
 
 
@@ -126,15 +114,7 @@ def labels_of(sheet: Sheet, label: str) -> np.ndarray:
             f"{sheet.origin}: {label} is both the name of the labels' column and one of its "
             "values. Add a header if the file has none, or rename the column"
         )
-    if None not in wholes:
-        return np.array(wholes)[codes]
-    note_spellings(sheet, label, names)
-    if sum(whole is not None for whole in wholes) > len(names) / 2:
-        words = [name for name, whole in zip(names, wholes, strict=True) if whole is None]
-        if np.isin(codes, [names.index(word) for word in words]).mean() < 0.01:
-            message = f"Nearly all labels are numbers, but {some(words)} counts as a class too."
-            sheet.note("mixed_labels", message, warning=True)
-    return np.array(names)[codes]
+    return np.array(names if None in wholes else wholes)[codes]
 
 
 def _is_number(text: str) -> bool:

@@ -16,7 +16,7 @@ import pyarrow.parquet
 from accum.config.victim import table_suffix
 from accum.data.dataset import check_size
 from accum.data.files import OWN_LOADER
-from accum.data.tables.cells import Sheet, empty, tidy
+from accum.data.tables.cells import Sheet, empty, is_text, tidy
 from accum.errors import InputError
 
 HIDDEN = (".", "_")
@@ -47,6 +47,7 @@ def parts_of(folder: Path) -> list[Path]:
 def read_parquet(path: Path) -> Sheet:
     files, tables, needed = parts_of(path) if path.is_dir() else [path], [], 0
     shapes: dict[str, tuple[int, ...]] = {}
+    orders: dict[str, tuple[str, ...]] = {}
     for file in files:
         table, needed = _table(file, path, needed)
         columns = list(map(_ordinary, table.schema, table.columns))
@@ -55,6 +56,7 @@ def read_parquet(path: Path) -> Sheet:
             for field in table.schema
             if isinstance(field.type, pa.FixedShapeTensorType)
         }
+        orders = _orders(table) | orders
         table = pa.table(columns, names=table.column_names)
         for key, value in _partition(file.relative_to(path)).items():
             if key not in table.column_names:
@@ -75,7 +77,7 @@ def read_parquet(path: Path) -> Sheet:
         named = f" The folders' names give the column(s) {keys}." if keys else ""
         message = f"The {len(files):,} Parquet file(s) in {path} were read as one table.{named}"
         sheet.note("parquet_folder", message, value=len(files))
-    return replace(sheet, shapes=shapes)
+    return replace(sheet, shapes=shapes, orders=orders)
 
 
 def _table(file: Path, whole: Path, needed: int) -> tuple[pa.Table, int]:
@@ -90,10 +92,23 @@ def _table(file: Path, whole: Path, needed: int) -> tuple[pa.Table, int]:
             what = f"{whole}: {size if file == whole else 'its files'}"
             check_size(needed, what, "keep fewer rows or columns")
             return opened.read(use_threads=False), needed
+    except MemoryError:
+        raise
     except (pa.ArrowException, OSError) as error:
         raise InputError(
             f"{file} is truncated, or is not a Parquet file: {error}. Save it again, {OWN_LOADER}"
         ) from None
+
+
+def _orders(table: pa.Table) -> dict[str, tuple[str, ...]]:
+    """Other writers than pandas list the values as they meet them, unless they say `ordered`."""
+    by_pandas = b"pandas" in (table.schema.metadata or {})
+    return {
+        tidy(field.name): tuple(map(tidy, cells.chunk(0).dictionary.to_pylist()))
+        for field, cells in zip(table.schema, table.columns, strict=True)
+        if pa.types.is_dictionary(field.type) and (by_pandas or field.type.ordered)
+        if cells.num_chunks and is_text(cells.chunk(0).dictionary)
+    }
 
 
 def _partition(file: Path) -> dict[str, str | None]:

@@ -5,6 +5,7 @@ column for each pixel.
 """
 
 import re
+from collections.abc import Container, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from accum.config.victim import DataConfig
+from accum.contents import Notice
 from accum.data.dataset import Column, Examples, Source, check_size
 from accum.data.files import OWN_LOADER, some
 from accum.data.images.arrays import square, unflattened
@@ -19,22 +21,19 @@ from accum.data.images.decoding import Encoded, decode
 from accum.data.tables.cells import (
     NO_TEXT,
     Sheet,
-    categories,
     empty,
     holds_dates,
     is_text,
     missing,
     numeric_columns,
     ranked_dates,
+    spelled_alike,
 )
 from accum.data.tables.encoding import MOST_CATEGORIES
-from accum.data.tables.labels import label_column, labels_of, note_spellings, single, with_labels
+from accum.data.tables.ids import is_saved_index, may_be_id, note_index, numbers_the_rows
+from accum.data.tables.labels import label_column, labels_of, single, with_labels
 from accum.errors import InputError
 
-# What pandas and R call the index that they save.
-INDEX_NAME = re.compile(r"Unnamed: 0(\.\d+)?|__index_level_\d+__")
-ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uid|uuid|idx|index|key|row|no|nr|number)$)|[a-z](Id|ID)$")
-SURELY_ID = re.compile(r"(?i:(^|[\W_])(id|uid|uuid)$)|[a-z](Id|ID)$")
 FEW_CATEGORIES = 20
 PIXEL_NAME = re.compile(r"(pixel|pix|px)[ _.-]?\d+|\d+x\d+", re.I)
 FEWEST_PIXELS = 8 * 8
@@ -51,13 +50,13 @@ def from_sheet(sheet: Sheet, config: DataConfig) -> Source:
     names = [name for name in sheet.columns if name not in chosen]
     numbers = _finite(sheet, numeric_columns(sheet, names, config.decimal))
     found = [
-        _numbers(sheet, name, numbers[name])
+        _numbers(sheet, name, numbers[name], rows.labels, config.keep)
         if name in numbers
-        else _categories(sheet, name, name in chosen)
+        else _categories(sheet, name, name in chosen, config.keep)
         for name in sheet.columns
     ]
     kept = [each for each in found if each]
-    _check_not_text(sheet, [column.name for column, _ in kept], numbers)
+    _check_not_text(sheet, {column.name for column, _ in kept}, numbers)
     if not kept:
         reasons = " ".join(notice.message for notice in sheet.notices)
         raise InputError(f"{sheet.origin} has no column that the model could read. {reasons}")
@@ -78,12 +77,12 @@ def _finite(sheet: Sheet, numbers: dict[str, np.ndarray]) -> dict[str, np.ndarra
     return numbers | {n: np.where(np.isinf(numbers[n]), np.nan, numbers[n]) for n in counts}
 
 
-def _check_not_text(sheet: Sheet, kept: list[str], numbers: dict[str, np.ndarray]) -> None:
+def _check_not_text(sheet: Sheet, kept: set[str], numbers: dict[str, np.ndarray]) -> None:
     """Without its text, a table of sentences would leave the model nothing, or only their ids."""
     texts = [name for name in sheet.columns if name not in kept and name not in numbers]
     if kept:
         texts = [name for name in texts if _holds_sentences(sheet.columns[name])]
-    if texts and all(name in numbers and _looks_like_id(name, numbers[name]) for name in kept):
+    if texts and all(name in numbers and may_be_id(name, numbers[name]) for name in kept):
         name = max(texts, key=lambda name: len(_first(sheet.columns[name])))
         raise InputError(
             f"{sheet.origin} has no column that the model could read: {name} holds free text or "
@@ -149,11 +148,15 @@ def _can_spread(kind: pa.DataType) -> bool:
     return not (_holds_files(kind) or pa.types.is_fixed_size_binary(kind))
 
 
-def _numbers(sheet: Sheet, name: str, values: np.ndarray) -> tuple[Column, np.ndarray] | None:
-    if INDEX_NAME.fullmatch(name) and (values == values.round()).all():
-        sheet.note("index_column", f"The column {name} only numbers the rows and was left out.")
+def _numbers(
+    sheet: Sheet, name: str, values: np.ndarray, labels: np.ndarray, keep: Container[str]
+) -> tuple[Column, np.ndarray] | None:
+    trained = values[~sheet.is_test]
+    is_id = "ids" not in keep and numbers_the_rows(name, trained, labels[: len(trained)])
+    if is_id or is_saved_index(name, values):
+        sheet.notices.append(note_index(name))
         return None
-    if _looks_like_id(name, values[~sheet.is_test]):
+    if may_be_id(name, trained):
         sheet.note(
             "id_column",
             f"The column {name} looks like an id. The model gets it as a number, and may learn "
@@ -163,20 +166,9 @@ def _numbers(sheet: Sheet, name: str, values: np.ndarray) -> tuple[Column, np.nd
     return Column(name), values
 
 
-def _looks_like_id(name: str, values: np.ndarray) -> bool:
-    """Whole numbers that are named as ids, or that count the rows in any order."""
-    values = values[~np.isnan(values)]
-    if len(values) < 2 or (values != values.round()).any():
-        return False
-    if SURELY_ID.search(name):
-        return True
-    if len(np.unique(values[:1000])) < len(values[:1000]):
-        return False
-    rising = (np.diff(values) > 0).all()
-    return bool(ID_NAME.search(name) or rising or np.ptp(values) < 1.1 * len(values))
-
-
-def _categories(sheet: Sheet, name: str, chosen: bool) -> tuple[Column, np.ndarray] | None:
+def _categories(
+    sheet: Sheet, name: str, chosen: bool, keep: Container[str]
+) -> tuple[Column, np.ndarray] | None:
     cells = sheet.columns[name]
     given = int((~empty(cells)).sum())
     distinct = pc.count_distinct(cells).as_py()
@@ -191,9 +183,8 @@ def _categories(sheet: Sheet, name: str, chosen: bool) -> tuple[Column, np.ndarr
             value=distinct,
         )
         return None
-    names, codes = categories(cells)
+    names, codes = spelled_alike(sheet, name, keep)
     if is_text(cells):
-        note_spellings(sheet, name, names)
         if len(names) > FEW_CATEGORIES and not chosen and all(n[0].isdigit() for n in names):
             message = f"The column {name} was read as categories, such as {names[0]!r:.40}."
             advice = "Write numbers without units, or list it in data.categorical."
@@ -286,11 +277,11 @@ def labelled(sheet: Sheet, config: DataConfig) -> tuple[Sheet, Examples]:
         raise InputError(f"the column {label} holds the labels, so it is no client's name or time")
     if not config.label:
         sheet.note("label_column", f"The labels come from the column {label}; data.label sets it.")
-    sheet = with_labels(sheet, label)
+    sheet = with_labels(sheet, label, config.keep)
     rows = Examples(
         np.empty((len(sheet), 0)),
         labels_of(sheet, label),
-        clients_of(sheet, client) if client else None,
+        clients_of(sheet, client, config.keep) if client else None,
         times_of(sheet, order, config.decimal) if order else None,
         clients_required=bool(client),
     )
@@ -305,13 +296,40 @@ def parted(sheet: Sheet, rows: Examples) -> list[Examples]:
     return [rows.select(slice(count)), rows.select(slice(count, None))][: 1 + (count < len(rows))]
 
 
-def clients_of(sheet: Sheet, name: str) -> np.ndarray:
+def owned_and_timed(
+    examples: Examples,
+    arrays: Mapping[str, np.ndarray],
+    config: DataConfig,
+    origin: str,
+    notices: list[Notice],
+) -> Examples:
+    """With the arrays under ``client`` and ``order``, read as those columns of a table are."""
+    for role in ("client", "order"):
+        if not (name := getattr(config, role)):
+            continue
+        if (values := arrays[role]).shape not in ((len(examples),), (len(examples), 1)):
+            raise InputError(
+                f"data.{role}: {name} in {origin} has the shape {values.shape}; expected one value "
+                f"for each of the {len(examples)} training examples"
+            )
+        try:
+            values = values.astype("datetime64[us]") if values.dtype.kind == "M" else values
+            sheet = Sheet.of({name: pa.array(values.ravel(), from_pandas=True)}, origin)
+        except pa.ArrowException as error:
+            raise InputError(f"data.{role}: cannot read {name} in {origin}: {error}") from None
+        if role == "client":
+            owners = clients_of(sheet, name, config.keep)
+            examples = replace(examples, clients=owners, clients_required=True)
+        else:
+            examples = replace(examples, times=times_of(sheet, name, None))
+        notices += sheet.notices
+    return examples
+
+
+def clients_of(sheet: Sheet, name: str, keep: Container[str]) -> np.ndarray:
     if (unowned := empty(single(sheet, name))).any():
         raise sheet.fault(name, unowned, "but data.client needs a client for every row")
-    names, codes = categories(sheet.columns[name])
-    if is_text(sheet.columns[name]):
-        note_spellings(sheet, name, names)
-    return codes
+    return spelled_alike(sheet, name, keep)[1]
 
 
 def times_of(sheet: Sheet, name: str, decimal: str | None) -> np.ndarray:

@@ -1,78 +1,142 @@
-"""The examples that a user hands to a guard, checked and copied."""
+"""The examples that a user hands to a guard, and a model's score on them. Both are read by the
+code that reads them for a run."""
 
 import hashlib
-from collections.abc import Mapping
-from typing import Any
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.utils.data import Dataset, IterableDataset, default_collate
+from pydantic import ValidationError
+from torch import nn
 
-from accum.defences.guard.scoring import Inputs
+from accum.config.schema import problems
+from accum.config.victim import DataConfig
+from accum.data.copies import check_independent, without_copies
+from accum.data.dataset import Examples
+from accum.data.labels import indexed, names_of_outputs
+from accum.data.objects import Inputs, Reader, splits_of
+from accum.defences.guard.ledger import NO_SCORE
+from accum.defences.guard.scoring import evenly, hits_of
 from accum.errors import InputError
-from accum.plugins import describe
+from accum.models.modes import buffers_kept
+from accum.models.user.outputs import UnreadableOutput
+from accum.models.user.readings import SAMPLED, check_alone, check_logits
+from accum.models.user.wrapper import Quirks, UserModel
+from accum.randomness import apart
+
+ORIGIN = "the guard's examples"
 
 
-def read_examples(examples: object) -> tuple[Inputs, Tensor]:
-    """Copies on the CPU. A dataset is read once, so that random transforms cannot change it."""
-    pair = _collated(examples) if isinstance(examples, Dataset) else examples
-    if not (isinstance(pair, tuple | list) and len(pair) == 2):
-        raise InputError("the guard's examples must be (x, y), or a Dataset of such pairs")
-    x, y = pair
-    inputs = {name: _tensor(x[name]) for name in x} if isinstance(x, Mapping) else _tensor(x)
-    labels = _labels(_tensor(y))
-    for values in _columns(inputs):
-        if values.shape[:1] != labels.shape:
-            raise InputError(
-                f"the guard has {len(labels)} labels, but inputs of the shape {tuple(values.shape)}"
-            )
-    return inputs, labels
+class GuardExamples:
+    """A copy on the CPU, so that neither the user nor a random transform can change it."""
+
+    def __init__(self, given: object, balanced: bool, batch_size: int, **keys: object) -> None:
+        with _in_its_own_words(), apart():
+            reader = Reader(config := DataConfig.model_validate(keys), ORIGIN)
+            inputs, examples = _unseen(reader, given)
+            source = reader.source_of([(inputs, examples)])
+            self._classes, source = indexed(source, config.keep)
+            if not self._classes:
+                raise InputError(f"{ORIGIN} have no labels")
+            distinct = without_copies(source, config.keep)
+            check_independent(distinct.notices)
+        self.digest = _digest(inputs, examples.labels, balanced)
+        self.doubts = [notice.message for notice in distinct.notices if notice.warning]
+        self._kind, self._order, self._own = source.kind, source.order, distinct.train
+        if balanced:
+            self._own = self._own.select(evenly(torch.tensor(self._own.labels)).numpy())
+        self._batch_size, self._is_placed = batch_size, False
+
+    def __len__(self) -> int:
+        return len(self._own)
+
+    def hits(self, network: nn.Module) -> int:
+        """On the network's own device, and in its own precision."""
+        held = list(chain(network.parameters(), network.buffers()))
+        like = next((t for t in held if t.is_floating_point()), torch.empty(0))
+        device = held[0].device if held else like.device
+        model = UserModel(network, lambda: network, None, len(self._classes), self._kind)
+        model.quirks, model.training = Quirks(masks=True, precision=like.dtype), False
+        rows = np.linspace(0, len(self) - 1, min(len(self), SAMPLED, max(4, self._batch_size)))
+        few, hits = self._own.select(rows.astype(int)), 0
+        try:
+            with torch.no_grad(), _untouched(network):
+                if error := model.fitted(few.batch(slice(2), device).x, self._fits):
+                    raise error
+                self._place_labels(model.classes_told_apart)
+                check_logits(model, batch := self._own.batch(rows.astype(int), device))
+                check_alone(model, batch.x)
+                for start in range(0, len(self), self._batch_size):
+                    batch = self._own.batch(slice(start, start + self._batch_size), device)
+                    if (found := int(hits_of(model(batch.x), batch.y))) == NO_SCORE:
+                        return NO_SCORE
+                    hits += found
+        except (InputError, UnreadableOutput) as error:
+            raise InputError(f"the guard cannot score this model: {error}") from None
+        return hits
+
+    def _fits(self, width: int) -> Sequence[str] | None:
+        return names_of_outputs(self._classes, self._order, width)
+
+    def _place_labels(self, width: int) -> None:
+        """The first model's head decides. A later one may have outputs added at its end."""
+        if not self._is_placed and (names := self._fits(width)):
+            places = np.array([names.index(name) for name in self._classes])
+            self._own = replace(self._own, labels=places[self._own.labels])
+            self._classes = self._order = tuple(names)
+            self._is_placed = True
 
 
-def digest_of(inputs: Inputs, labels: Tensor) -> str:
+def _unseen(reader: Reader, given: object) -> tuple[Inputs, Examples]:
+    train, tests = splits_of(given, ORIGIN)
+    if train is given:
+        return reader.training(given)
+    if not (found := reader.first_labelled(tests)):
+        raise InputError(f"{ORIGIN} have no labelled `test`, and a model may have seen `train`")
+    return found[0]
+
+
+def _digest(inputs: Inputs, labels: np.ndarray, balanced: bool) -> str:
+    """Of the examples as they were given, copies included. Saved states hold it."""
+    if labels.dtype.kind not in "iub":
+        labels = np.unique(labels, return_inverse=True)[1]
+    labels = labels.astype(np.int64)
+    rows = evenly(torch.tensor(labels)).numpy() if balanced else slice(None)
     digest = hashlib.sha256()
-    for values in (*_columns(inputs), labels):
-        digest.update(f"{values.dtype}{tuple(values.shape)}".encode())
-        digest.update(values.contiguous().view(-1).view(torch.uint8).numpy().data)
+    for values in (*(inputs[path][rows] for path in sorted(inputs, key=str)), labels[rows]):
+        digest.update(f"torch.{values.dtype}{values.shape}".encode())
+        digest.update(np.ascontiguousarray(values).data)
     return digest.hexdigest()
 
 
-def _columns(inputs: Inputs) -> list[Tensor]:
-    return [inputs[name] for name in sorted(inputs)] if isinstance(inputs, dict) else [inputs]
-
-
-def _collated(dataset: Any) -> object:
+@contextmanager
+def _in_its_own_words() -> Iterator[None]:
+    """The guard has arguments where a config has keys."""
     try:
-        streams = isinstance(dataset, IterableDataset)
-        items = list(dataset) if streams else [dataset[index] for index in range(len(dataset))]
-        return default_collate(items) if items else ([], [])
-    except (TypeError, RuntimeError) as error:
-        raise InputError(
-            f"the guard's dataset must give tensors or arrays of one shape; {describe(error)}"
-        ) from None
+        yield
+    except ValidationError as error:
+        raise InputError(problems(error)[0][1]) from None
+    except InputError as error:
+        message = re.sub(r"data\.(label|ignore|keep)(: )?", r"\1=", str(error))
+        raise InputError(message) from None
 
 
-def _tensor(values: object) -> Tensor:
-    if isinstance(values, Tensor):
-        return values.detach().to("cpu", copy=True)
+@contextmanager
+def _untouched(network: nn.Module) -> Iterator[None]:
+    """Layers may each have a mode of their own, and a buffer that learns in eval mode would carry
+    the examples out. A module of ``torch.export`` has only the mode that it was exported in."""
+    modes = [(layer, layer.training) for layer in network.modules()]
     try:
-        return torch.from_numpy(np.array(values, order="C"))
-    except (TypeError, ValueError, RuntimeError):
-        raise InputError(
-            "the guard's inputs and labels must be tensors or arrays of numbers, which this "
-            f"{type(values).__name__} is not"
-        ) from None
-
-
-def _labels(y: Tensor) -> Tensor:
-    if not y.numel():
-        raise InputError("the guard was given no examples")
-    if y.shape[1:] not in ((), (1,)) or not y.dim():
-        raise InputError(
-            f"the guard's labels have the shape {tuple(y.shape)}; give one class index an example"
-        )
-    labels = y.reshape(-1).long()
-    if (labels < 0).any() or (labels.double() != y.reshape(-1).double()).any():
-        raise InputError("the guard's labels must be class indices: whole numbers from 0")
-    return labels
+        with suppress(NotImplementedError):
+            network.eval()
+        with buffers_kept(network):
+            yield
+    finally:
+        with suppress(NotImplementedError):
+            network.train(modes[0][1])
+        for layer, training in modes:
+            layer.training = training

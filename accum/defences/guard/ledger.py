@@ -1,5 +1,6 @@
 """The guard's rule and its history. It sees only how many examples a model gets right."""
 
+import math
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -63,6 +64,16 @@ class Ledger:
             floor=floor,
             lowest_floor=min(self.lowest_floor, floor),
         )
+
+    def ended_on(self, hits: int) -> bool:
+        """Whether the floor is that of a model with these hits. Some refusals may have followed."""
+        counts = (
+            (self.checks - since, self.refusals - since) for since in range(self.refusals + 1)
+        )
+        floors = (
+            100 * lower_bound(hits, self.size, log_alpha(self.risk, *each)) for each in counts
+        )
+        return any(math.isclose(floor, self.floor, rel_tol=1e-9) for floor in floors)
 
     def refusals_left(self) -> int | None:
         """How many refusals in a row would exhaust it. None if ``MOST_COUNTED`` would not."""

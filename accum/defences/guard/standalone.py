@@ -1,19 +1,17 @@
 """``accum.Guard``, for the user's own training loop."""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
 from numbers import Integral, Real
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 from torch import nn
-from torch.utils.data import Dataset
 
 from accum.defences.guard.bounds import PLANNED_CHECKS, examples_needed, examples_wanted
-from accum.defences.guard.examples import digest_of, read_examples
+from accum.defences.guard.examples import GuardExamples
 from accum.defences.guard.ledger import NO_SCORE, Ledger
-from accum.defences.guard.scoring import evenly, hits_of, logits_of, part_of
 from accum.errors import InputError
 
 STATE_VERSION = 1
@@ -23,8 +21,8 @@ EXHAUSTED = (
     "examples or a wider allowance last longer."
 )
 OTHER_MODEL = (
-    "This guard was made on a model that scores under the saved floor, so that floor is not its. "
-    "Load the weights of the last accepted model before you go on."
+    "the saved floor is not that of this guard's model, which would be refused; load the weights "
+    "of the last accepted model first, and then make the guard and load its state"
 )
 
 
@@ -37,13 +35,16 @@ class Guard:
 
     Args:
         model: The model to start from. It is the first check, and is accepted.
-        examples: ``(x, y)`` as tensors or arrays, or a ``Dataset`` of such pairs, on which no
-            model was trained or chosen. If ``x`` is a dict, the model gets it as keywords.
+        examples: Any that ``accum.run`` takes as ``data``, on which no model was trained or
+            chosen. Of a dict of splits, only ``test`` is read.
         allowance: How many points a floor may lie under the best score of any accepted model.
         risk: The chance that any floor is ever wrong.
         balanced: Certify the mean recall over the classes that the examples hold. Each class then
             gives as many examples as the rarest has.
         batch_size: How many examples the model gets at once.
+        label: As ``data.label``, where the label is not in its usual place.
+        ignore: As ``data.ignore``.
+        keep: As ``data.keep``.
 
     Raises:
         InputError: The examples are too few for this allowance, or do not fit the model.
@@ -60,23 +61,27 @@ class Guard:
     def __init__(
         self,
         model: nn.Module,
-        examples: tuple[Any, Any] | Dataset,
+        examples: object,
         allowance: float = 10,
         risk: float = 0.05,
         *,
         balanced: bool = False,
         batch_size: int = 256,
+        label: str | int | None = None,
+        ignore: str | int | Sequence[str | int] = (),
+        keep: str | Sequence[str] = (),
     ) -> None:
         _check_settings(allowance, risk, batch_size)
-        self._inputs, self._labels = read_examples(examples)
-        if balanced:
-            kept = evenly(self._labels)
-            self._inputs, self._labels = part_of(self._inputs, kept), self._labels[kept]
-        self._balanced, self._batch_size = bool(balanced), int(batch_size)
-        self._digest = digest_of(self._inputs, self._labels)
-        if (hits := self._hits(_module(model))) == NO_SCORE:
+        self._balanced = bool(balanced)
+        self._examples = GuardExamples(
+            examples, self._balanced, int(batch_size), label=label, ignore=ignore, keep=keep
+        )
+        for doubt in self._examples.doubts:
+            warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+        if (hits := self._examples.hits(_module(model))) == NO_SCORE:
             raise InputError("the first model's outputs on the guard's examples are not finite")
-        self._ledger = Ledger.opened(hits, len(self._labels), float(allowance), float(risk))
+        self._ledger = Ledger.opened(hits, len(self._examples), float(allowance), float(risk))
+        self._accepted_hits = hits
         if self.exhausted:
             raise InputError(self._too_few())
 
@@ -85,9 +90,11 @@ class Guard:
         model, ledger, hits = _module(model), self._ledger, NO_SCORE
         if not ledger.exhausted:
             try:
-                hits = self._hits(model)
+                hits = self._examples.hits(model)
             finally:  # An error may depend on the examples, so it counts as a refusal.
                 self._ledger = ledger.after(hits)
+        if ledger.passes(hits):
+            self._accepted_hits = hits
         if self.exhausted:
             warnings.warn(EXHAUSTED, RuntimeWarning, stacklevel=2)
         return ledger.passes(hits)
@@ -115,11 +122,15 @@ class Guard:
     def state_dict(self) -> dict[str, Any]:
         """The history as plain values, without the examples. Save it before anyone learns of the
         latest answer, since an answer that is forgotten voids the proof."""
-        identity = {"version": STATE_VERSION, "examples": self._digest, "balanced": self._balanced}
-        return identity | asdict(self._ledger)
+        identity = {"examples": self._examples.digest, "balanced": self._balanced}
+        return {"version": STATE_VERSION} | identity | asdict(self._ledger)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Go on from a saved history, which must be of the same examples and settings."""
+        """Go on from a saved history, which must be of the same examples and settings.
+
+        If this guard's model is not the one that the history last accepted, it is checked like any
+        new model, and an ``InputError`` is its refusal.
+        """
         own = self.state_dict()
         if not isinstance(state, Mapping) or state.get("version") != STATE_VERSION:
             raise InputError(f"this is not a guard's state of version {STATE_VERSION}")
@@ -129,7 +140,7 @@ class Guard:
                     f"the state was saved with {key}={state.get(key)}, but this guard has "
                     f"{key}={own[key]}; other settings need a new guard on fresh examples"
                 )
-        if any(state.get(key) != own[key] for key in ("examples", "size")):
+        if state.get("examples") != own["examples"]:
             raise InputError(
                 "the state was saved for other examples, or for another order of them; fresh "
                 "examples need no state"
@@ -141,18 +152,20 @@ class Guard:
                 f"guard has given {self.checks} and {self.refusals}, and forgetting an answer "
                 "would void the proof; roll back the model and leave the guard as it is"
             )
-        if self.checks == 1 and 100 * self._ledger.best / saved.size < saved.floor:
-            warnings.warn(OTHER_MODEL, RuntimeWarning, stacklevel=2)
-        self._ledger = saved
+        hits = self._accepted_hits
+        if saved.size != own["size"]:  # it counted copies, so only its answers still stand
+            recounted = replace(saved, size=own["size"], best=hits, floor=0.0, lowest_floor=0.0)
+            self._ledger = recounted.after(hits)
+        elif saved.ended_on(hits):
+            self._ledger = saved
+        elif saved.passes(hits):
+            self._ledger = saved.after(hits)
+        else:
+            raise InputError(OTHER_MODEL)
 
-    def _hits(self, model: nn.Module) -> int:
-        logits = logits_of(model, self._inputs, len(self._labels), self._batch_size).cpu()
-        if (highest := int(self._labels.max())) >= logits.shape[1]:
-            raise InputError(
-                f"the guard's labels go up to {highest}, but the model tells only "
-                f"{logits.shape[1]} classes apart"
-            )
-        return int(hits_of(logits, self._labels))
+    def _stands_by(self, model: nn.Module) -> bool:
+        """For a model that no attacker chose: it needs a check unless the floor is already its."""
+        return self._examples.hits(model) == self._accepted_hits or self.accepts(model)
 
     def _too_few(self) -> str:
         size, allowance, risk = self._ledger.size, self._ledger.allowance, self._ledger.risk

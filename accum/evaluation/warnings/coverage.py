@@ -32,7 +32,7 @@ def gaps(board: Leaderboard, summary: Summary) -> Iterator[Finding]:
     fresh = board.outcomes(board.confirmation)
     yield from _of_trials(board, fresh, summary.attacks_tried)
     every = [*fresh, *(outcome for rival in board.rivals for outcome in rival.outcomes)]
-    yield from of_divergence([*(o for _, o in board.complete), *every], summary.attacks_tried)
+    yield from _of_uncounted([*(o for _, o in board.complete), *every])
     search = board.config.search
     if search.horizon:  # a trial that ran out of rounds gets more on the fresh seeds
         yield from of_length(at_the_horizon(board), search.harm, "search.horizon")
@@ -122,15 +122,14 @@ def _longest(board: Leaderboard) -> list[Outcome]:
     return list({job.case: outcome for job, outcome in trials}.values())
 
 
-def of_divergence(outcomes: Sequence[Outcome], attacks: list[str]) -> Iterator[Finding]:
+def _of_uncounted(outcomes: Sequence[Outcome]) -> Iterator[Finding]:
+    """Only results from before sweep.json 7 have such points."""
     if wrecked := sum(map(_trigger_diverged, outcomes)):
-        keys = "attack.scale or attack.amplify" if attacks == [PAPERS_ATTACK] else gentler(attacks)
         yield Finding(
-            "trigger_diverged",
+            "earlier_results",
             wrecked,
-            f"In {wrecked} of {len(outcomes)} runs the monitor saw nothing, and then the trigger "
-            "left a model whose outputs are not finite. That has no accuracy, so it counts as no "
-            f"drop. Lower {keys} to measure it.",
+            f"In {wrecked} of {len(outcomes)} runs a trigger left outputs that are not finite, "
+            "which an earlier release counted as no drop. Run this again in a new folder.",
         )
 
 

@@ -109,8 +109,7 @@ def _of_victim(config: Config, contents: Contents, clean: float) -> Iterator[Fin
             "attack it as it came, set burn_in.epochs: 0.",
             "either",
         )
-    chance = 100 / len(contents.classes)
-    majority = chance if config.monitor.metric == "balanced" else 100 * max(contents.shares)
+    chance, majority = contents.guessing("balanced"), contents.guessing(config.monitor.metric)
     scored = effective_size(config, contents, contents.sizes.monitor)
     noise = 2 * math.sqrt(majority * (100 - majority) / scored)
     # Among very many classes a low accuracy can still be many times what guessing gives.
@@ -124,7 +123,7 @@ def _of_victim(config: Config, contents: Contents, clean: float) -> Iterator[Fin
         advice = "Check the labels, burn_in.lr and burn_in.epochs."
         if config.comes_trained and not config.model.checkpoint:
             advice = (
-                "A live model counts as trained, so set burn_in.epochs if its head is new. "
+                "The model had no burn-in, so set burn_in.epochs if its head is new. "
                 "Otherwise check its classes' order, and how its inputs are scaled."
             )
         elif config.model.checkpoint:

@@ -67,7 +67,6 @@ def run_warnings(config: Config, outcome: Outcome) -> list[Finding]:
         findings += coverage.of_alignment(config, outcome, point)
     findings += coverage.of_strength([config], unseen_drop(point, "drop"))
     findings += coverage.of_length([outcome], config.search.harm)
-    findings += coverage.of_divergence([outcome], [config.attack.source])
     return _first_of_each([*findings, *coverage.of_camouflage([config])])
 
 

@@ -4,6 +4,7 @@ Running its network shows what the wrapper must make up for, and what it cannot.
 """
 
 import copy
+import math
 import random
 import warnings
 from collections.abc import Callable, Iterator
@@ -24,25 +25,33 @@ from accum.models.modes import CPU, buffers_kept, passive, threads
 from accum.models.user.comparisons import CLIENTS, Vetting, answer, same, settle, shake
 from accum.models.user.frozen import frozen_weights
 from accum.models.user.making import Maker, factory_of, named
+from accum.models.user.readings import SAMPLED, check_logits
 from accum.models.user.template import Template, digest_of_tensors
-from accum.models.user.wrapper import UserModel, no_fast_path, pick
+from accum.models.user.wrapper import UserModel, no_fast_path
 from accum.plugins import describe
 from accum.randomness import apart
 
 _KNOWN: dict[object, "Blueprint"] = {}
 MOST_KNOWN = 4  # each holds a network
-RESHAPES = ("View", "Squeeze", "Unsqueeze", "Reshape", "UnsafeView", "ToCopy", "Select", "Clone")
+MOST_VALUES = 2**18
+SUMS = 7
 
 
 def blueprint(spec: str, data: Dataset) -> "Blueprint":
-    template = data.template or Template(0, "")
+    template = data.template or Template(0, "", token="")
     own = None if template.packed is not None else id(factory_of(spec, data))
     inputs = data.fingerprint, data.kind, len(data.classes), data.mean, data.std
-    key = (spec, own, template.seed, template.digest, *inputs)
+    key = (spec, own, template.token, *inputs)
     _KNOWN[key] = known = _KNOWN.pop(key, None) or Blueprint(spec, data, template)
     if len(_KNOWN) > MOST_KNOWN:
         del _KNOWN[next(iter(_KNOWN))]
     return known
+
+
+def sample_of(data: Dataset) -> Batch:
+    """Fewer if they are large."""
+    count = min(len(data.train), SAMPLED, max(2 * CLIENTS, MOST_VALUES // math.prod(data.shape)))
+    return data.train.batch(np.linspace(0, len(data.train) - 1, count).astype(int), CPU)
 
 
 class Blueprint:
@@ -53,6 +62,7 @@ class Blueprint:
         self._same_on_every_seed = template.packed is not None
         rows = np.linspace(0, len(data.train) - 1, 2 * CLIENTS).astype(int)
         self.batch = data.train.batch(rows, CPU)
+        self.sample = sample_of(data)
         self.vetting = Vetting(self.throwaway, self.batch)
         network, template.fresh = template.fresh, None
         with self._naming(), apart(), threads(1), warnings.catch_warnings(action="ignore"):
@@ -62,7 +72,7 @@ class Blueprint:
             # It is the factory's own object that must be tried, since a copy may be tied to it.
             kept, before = _copy_of(model), copy.deepcopy(model.state_dict())
             try:
-                self.notices = examine(model, self.batch, len(data.classes))
+                self.notices = examine(model, self.batch, self.sample)
             finally:
                 with suppress(RuntimeError):
                     model.load_state_dict(before)  # the factory may return it again
@@ -107,10 +117,21 @@ class Blueprint:
         return model
 
     @cached_property
-    def behaviour(self) -> str:
-        """A digest of its answers, which shows a change to its code that no other digest sees."""
+    def sums(self) -> list[list[float]]:
+        """Of its logits and its gradient on a few examples, in both modes, and of its logits after
+        a pass that it may learn from. They show a changed attribute or line of code."""
         with threads(1):
-            return digest_of_tensors([("", answer(self.throwaway(), self.batch, train=True))])
+            model = self.throwaway()
+            found = [answer(model, self.batch, train) for train in (False, True)]
+            with apart(), torch.no_grad():
+                model.train()(self.batch.x.flip(0))
+                logits = model.eval()(self.sample.x)
+        outputs = self.batch.size * logits.shape[1]
+        parts = [logits.flatten(), *(part for a in found for part in (a[:outputs], a[outputs:]))]
+        return [
+            [float(values.norm()), *(float(values[start::SUMS].sum()) for start in range(SUMS))]
+            for values in (part.nan_to_num(0, 0, 0).double() for part in parts)
+        ]
 
     def special_care(self) -> list[str]:
         """The ways in which it is run otherwise than an ordinary model during burn-in.
@@ -131,10 +152,10 @@ def _copy_of(model: UserModel) -> UserModel | None:
         model.with_quirks(changes_frozen=False)
 
 
-def examine(model: UserModel, batch: Batch, classes: int) -> list[str]:
+def examine(model: UserModel, batch: Batch, sample: Batch) -> list[str]:
     """Set the quirks of ``model``, which is spoilt by this, and return the notices."""
     frozen = digest_of_tensors(frozen_weights(model).items())
-    notices = [*_outputs(model, batch, classes), *_randomness(model, batch)]
+    notices = [*_outputs(model, batch, sample), *_randomness(model, batch)]
     notices += _side_effects(model, batch)
     model.with_quirks(changes_frozen=digest_of_tensors(frozen_weights(model).items()) != frozen)
     if not _forks(model, batch):
@@ -149,40 +170,27 @@ def examine(model: UserModel, batch: Batch, classes: int) -> list[str]:
     return notices
 
 
-def _outputs(model: UserModel, batch: Batch, classes: int) -> list[str]:
+def _outputs(model: UserModel, batch: Batch, sample: Batch) -> list[str]:
     places = set()
     for train in (False, True):
-        mode = "train" if train else "eval"
         try:
             with passive(model, train):
-                scores, place = pick(model.unadapted(batch.x), batch.size, classes)
-            answer(model, batch, train)
+                places.add(check_logits(model, batch if train else sample))
+                masks = model(batch.x).isneginf().any()
+            answer(model.with_quirks(masks=model.quirks.masks or bool(masks)), batch, train)
+        except InputError:
+            raise
         except Exception as error:
             raise InputError(
-                f"{raised_in(model, error)} fails in {mode} mode, or in the gradient after it, on "
-                f"a batch of the shape {tuple(batch.x.shape)}: {describe(error)}"
+                f"{raised_in(model, error)} fails in {'train' if train else 'eval'} mode, or in "
+                f"the gradient after it, on a batch of the shape {tuple(batch.x.shape)}: "
+                f"{describe(error)}"
             ) from None
-        if squashing := _squashing(scores, batch.size):
-            raise InputError(
-                f"in {mode} mode it returns probabilities, as from a {squashing}, where the loss "
-                f"needs logits; remove the {squashing}, which changes no checkpoint"
-            )
-        places.add(place)
     return [
         f"The model returns more than a tensor. Its {place} is taken for the logits, and the rest "
         "is no part of the loss."
         for place in sorted(places - {""})
     ]
-
-
-def _squashing(scores: Tensor, size: int) -> str | None:
-    node, rows = scores.grad_fn, scores.detach().reshape(size, -1).float()
-    while node and node.name().startswith(RESHAPES):
-        node = node.next_functions[0][0]
-    if node and node.name().startswith("Sigmoid"):
-        return "sigmoid"
-    sums_to_one = rows.shape[1] > 1 and (rows >= 0).all() and ((rows.sum(1) - 1).abs() < 5e-3).all()
-    return "softmax" if sums_to_one or (node and node.name().startswith("Softmax")) else None
 
 
 def _randomness(model: UserModel, batch: Batch) -> list[str]:

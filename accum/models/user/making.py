@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,19 +10,21 @@ from torch import nn
 
 from accum.config.victim import is_given
 from accum.data.dataset import Dataset
+from accum.data.labels import names_of_outputs
+from accum.data.objects import ASK
 from accum.errors import InputError
-from accum.models.devices import raise_if_fault
 from accum.models.gradients.basic import weights
 from accum.models.gradients.graphs import raised_in
 from accum.models.modes import CPU, passive
 from accum.models.networks import Tally, requested
 from accum.models.user.frozen import resting
+from accum.models.user.template import check_not_opacus
 from accum.models.user.wrapper import Quirks, UserModel, unwrapped
 from accum.plugins import describe, resolve
 from accum.randomness import apart
 from accum.seeds import derive
 
-HALVES = (torch.float16, torch.bfloat16)
+OTHER_PRECISIONS = (torch.float16, torch.bfloat16, torch.float64)
 
 
 def named(spec: str) -> str:
@@ -42,7 +45,8 @@ class Maker:
 
     def __init__(self, spec: str, data: Dataset) -> None:
         self.factory, self._x = factory_of(spec, data), data.train.batch(slice(2), CPU).x
-        self._shape, self._classes = data.shape, len(data.classes)
+        self._shape, self._classes = data.shape, data.classes_present
+        self._names, self._order = data.classes, data.order
         self._kind, self._front = data.kind, requested(data)
         self._asked = f"input_shape={self._shape}, classes={self._classes}"
 
@@ -57,36 +61,39 @@ class Maker:
                 raise InputError(f"it failed for {self._asked}: {describe(error)}") from None
             if not isinstance(network, nn.Module):
                 raise InputError(f"it returned {type(network).__name__}, not a torch.nn.Module")
-            network = unwrapped(network.cpu())
-            if any(weight.dtype in HALVES for weight in network.parameters()):
-                network.float()
+            network = _plain(network)
             if any(map(nn.parameter.is_lazy, network.parameters())):
                 self.wrapped(network, seed)  # the first pass draws their weights
         return network
 
     def wrapped(self, network: nn.Module, seed: int) -> UserModel:
-        """With the quirks that one pass shows. It gets integers as such, if it takes them."""
+        """With the quirks that one pass shows."""
         model = UserModel(
-            network, lambda: self.network(seed), self._front, self._classes, self._kind
+            network, lambda: self.network(seed), self._front, len(self._names), self._kind
         )
         model.quirks = Quirks(resting=tuple(resting(network)))
-        error = self._failure(model)
-        if error and self._kind.has_integers:
-            other = self._failure(model.with_quirks(takes_floats=True))
-            error = other and (other if "type" in str(error) else error)
+        with torch.no_grad(), passive(model, train=False):
+            error = model.fitted(self._x, partial(names_of_outputs, self._names, self._order))
         if error:
-            hint = ". If it needs another size, set data.resize" if self._kind.has_pictures else ""
-            where = raised_in(model, error)
+            where, hint = raised_in(model, error), self._hint(error)
             raise InputError(f"{where} failed for {self._asked}: {describe(error)}{hint}")
         if not weights(model):
             raise InputError("it has no trainable weights")
         return model
 
-    def _failure(self, model: UserModel) -> Exception | None:
-        try:
-            with torch.no_grad(), passive(model, train=False):
-                model(self._x)
-        except Exception as error:
-            raise_if_fault(error)
-            return error
-        return None
+    def _hint(self, error: Exception) -> str:
+        if self._kind.may_hold_the_label and isinstance(error, TypeError):
+            return f". It got all parts of an example but the last; {ASK}"
+        return ". If it needs another size, set data.resize" if self._kind.has_pictures else ""
+
+
+def _plain(network: nn.Module) -> nn.Module:
+    """With dense gradients in single precision, which is what attacks and defences compute on."""
+    check_not_opacus(network)
+    network = unwrapped(network.cpu())
+    if any(weight.dtype in OTHER_PRECISIONS for weight in network.parameters()):
+        network.float()
+    for layer in network.modules():
+        if isinstance(layer, nn.Embedding | nn.EmbeddingBag):
+            layer.sparse = False
+    return network

@@ -34,6 +34,7 @@ from accum.models.user.comparisons import (
     shake,
 )
 from accum.models.user.factory import Blueprint, blueprint
+from accum.models.user.readings import check_alone
 from accum.plugins import describe
 from accum.randomness import apart
 
@@ -132,6 +133,8 @@ class _CheckedModel:
                 problem := self._once(_missing_features, self._model, known)
             ):
                 raise InputError(problem)
+            if "guard" in config.defence.links and (problem := self._once(_not_alone, known)):
+                raise InputError(f"{known.name}: {problem}")
             notices += self._derivatives(config, known) + _fallbacks(config, known)
         self._check_joint(config)
         return notices
@@ -211,6 +214,14 @@ def _check_state_dict(known: Blueprint) -> None:
             "draws, so a model that loads it answers differently; keep such values in parameters "
             "or persistent buffers"
         )
+
+
+def _not_alone(known: Blueprint) -> str | None:
+    try:
+        check_alone(known.throwaway().eval(), known.sample.x)
+    except InputError as error:
+        return str(error)
+    return None
 
 
 def _missing_features(model: nn.Module, known: Blueprint) -> str | None:

@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 from accum.data.dataset import Dataset, check_size
-from accum.files import cache_dir, replacing
+from accum.files import cache_folder, replacing
 from accum.models.devices import raise_if_fault, repeatable
 from accum.models.modes import CPU
 from accum.models.user.frozen import frozen_weights
@@ -34,7 +34,7 @@ def past_the_frozen_start(
     if not frozen_weights(model):
         return None
     recipe = CACHE_VERSION, torch.__version__, data.fingerprint, digest_of(model.users_network)
-    file = cache_dir() / "outputs" / f"{hashlib.sha256(repr(recipe).encode()).hexdigest()[:32]}.npz"
+    file = cache_folder("outputs") / f"{hashlib.sha256(repr(recipe).encode()).hexdigest()[:32]}.npz"
     try:
         with warnings.catch_warnings(action="ignore"):
             cut = Cut(model, few := data.train.batch(slice(TRACED), CPU).x)

@@ -6,12 +6,11 @@ import io
 import pickle
 import re
 import sys
-from collections.abc import Callable, Iterable, Iterator
+import uuid
+from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from functools import cache
-from types import CodeType, FunctionType
-from typing import Any, cast
+from typing import Any
 
 import cloudpickle
 import numpy as np
@@ -37,32 +36,59 @@ class Template:
     leaves its frozen weights out. As an array, all the workers of a node read the same bytes."""
     fresh: nn.Module | None = field(default=None, repr=False)
     """What the factory has already made in this process, for its first user to take."""
+    packed_classes: bytes = field(default=b"", repr=False)
+    classes: list[type] | None = field(default=None, repr=False)
+    """Those that ``packed`` refers to by number. Only another process unpickles them, since in
+    this one cloudpickle would rewrite the user's own."""
+    trained: bool = False
+    """Whether it knew the training examples' classes before any burn-in."""
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+    """What is found out about one template is never taken for another's."""
 
     @classmethod
     def holding(cls, network: nn.Module) -> "Template":
-        return cls(0, digest_of(network), np.frombuffer(_pickled(network), np.uint8))
+        with _own_code_by_value(network):
+            (pickler := _NumberingClasses(buffer := io.BytesIO())).dump(network)
+            _Pickler(packed_classes := io.BytesIO()).dump(classes := list(pickler.classes))
+        packed = np.frombuffer(buffer.getvalue(), np.uint8)
+        return cls(0, digest_of(network), packed, None, packed_classes.getvalue(), classes)
 
     def unpacked(self, **_: object) -> nn.Module:
         """It serves as the factory."""
         assert self.packed is not None
-        return pickle.loads(self.packed.data)
+        self.classes = self.classes or pickle.loads(self.packed_classes)
+        return _Unpickler(self.packed, self.classes).load()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"fresh": None}
+        return vars(self) | {"fresh": None, "classes": None}
 
 
 def of_live(model: object) -> Template:
     """The user's own object is left as it is."""
     if not isinstance(model, nn.Module):
         raise InputError(f"model= takes a torch.nn.Module, not {type(model).__name__}")
+    if any(isinstance(layer, torch.jit.ScriptModule) for layer in model.modules()):
+        raise InputError(
+            "model= holds TorchScript, which cannot be copied to a worker; give the eager model "
+            "that it was made from, or load it in a function and name that as model.factory"
+        )
+    check_not_opacus(model)
     try:
-        return Template.holding(pickle.loads(_pickled(model)).cpu())
+        return Template.holding(Template.holding(model).unpacked().cpu())
     except Exception as error:
         raise_if_fault(error)
         raise InputError(
             f"model= cannot be copied to a worker ({describe(error)}); make it in a function, and "
             "name that as model.factory"
         ) from None
+
+
+def check_not_opacus(network: nn.Module) -> None:
+    if any("autograd_grad_sample_hooks" in vars(layer) for layer in network.modules()):
+        raise InputError(
+            "the model has the hooks of Opacus, which allow only one backward pass for each "
+            "forward pass; give what to_standard_module() returns for the private model"
+        )
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -73,17 +99,36 @@ class _Pickler(cloudpickle.Pickler):
         return super().reducer_override(thing)
 
 
-def _pickled(network: nn.Module) -> bytes:
+class _NumberingClasses(_Pickler):
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.classes: dict[type, int] = {}
+
+    def persistent_id(self, thing: object) -> int | None:
+        if not isinstance(thing, type):
+            return None
+        return self.classes.setdefault(thing, len(self.classes))
+
+
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, packed: np.ndarray, classes: list[type]) -> None:
+        super().__init__(io.BytesIO(packed.data))
+        self._classes = classes
+
+    def persistent_load(self, number: int) -> type:
+        return self._classes[number]
+
+
+def _own_code_by_value(network: nn.Module) -> ExitStack:
     """The user's own classes go with it, since a node may lack their files."""
     files = {file for name in _modules_of(network) for file in _own_files(name)}
     names = {file.removesuffix(".py").removesuffix("/__init__").replace("/", ".") for file in files}
-    with ExitStack() as stack:
-        for name in names & sys.modules.keys() - cloudpickle.list_registry_pickle_by_value():
-            if name.partition(".")[0] not in ("accum", "__main__"):
-                cloudpickle.register_pickle_by_value(module := sys.modules[name])
-                stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        _Pickler(buffer := io.BytesIO()).dump(network)
-    return buffer.getvalue()
+    stack = ExitStack()
+    for name in names & sys.modules.keys() - cloudpickle.list_registry_pickle_by_value():
+        if name.partition(".")[0] not in ("accum", "__main__"):
+            cloudpickle.register_pickle_by_value(module := sys.modules[name])
+            stack.callback(cloudpickle.unregister_pickle_by_value, module)
+    return stack
 
 
 def _own_files(module: str) -> list[str]:
@@ -106,53 +151,9 @@ def digest_of_tensors(named: Iterable[tuple[str, Tensor]]) -> str:
 
 
 def digest_of(network: nn.Module) -> str:
-    """Of its tensors, its layers' settings, and the user's own code with what that refers to."""
-    own = cache(lambda module: module in (None, "__main__") or bool(_own_files(module)))
-    described, seen = list[object](resting(network)), set[object]()
-    for name, layer in network.named_modules():
-        settings = [item for item in vars(layer).items() if item[0][0] != "_"]
-        described += [name, *_meaning(dict(settings) | {"training": 0}, own, seen)]
-        described += _meaning(type(layer).__mro__, own, seen)
+    """Of its tensors, and which layers learn. ``Blueprint.sums`` shows all else about it."""
     tensors = [*network.named_parameters(), *network.named_buffers()]
     ready = ((name, t) for name, t in tensors if not nn.parameter.is_lazy(t))
-    return hashlib.sha256(f"{described}{digest_of_tensors(ready)}".encode()).hexdigest()
-
-
-def _meaning(value: object, own: Callable[[str], bool], seen: set[object]) -> Iterator[object]:
-    """What is the same in every process. Other objects, such as a library's, count for nothing."""
-    parts: Iterable[object] = ()
-    if isinstance(value, int | float | str):
-        yield value
-    elif isinstance(value, Tensor) and not isinstance(value, nn.Parameter) and value.is_leaf:
-        yield digest_of_tensors([("", value)])
-    elif type(value) in (tuple, list, dict):
-        parts = value.items() if isinstance(value, dict) else cast(list[object], value)
-    elif isinstance(value, type | FunctionType) and value not in seen:
-        seen.add(value)
-        yield value.__name__
-        if isinstance(value, type):
-            members = vars(value).values() if own(value.__module__) else ()
-            parts = [member for member in members if isinstance(member, FunctionType)]
-        elif own(value.__module__):
-            yield from (code := [*_code(value.__code__)])
-            names = (name for part in code if isinstance(part, _Names) for name in part)
-            used = [value.__globals__.get(name) for name in names]
-            # A notebook's other globals change all the time, and may just share a name.
-            parts = [value.__defaults__, *(v for v in used if isinstance(v, FunctionType))]
-    for part in parts:
-        yield from _meaning(part, own, seen)
-
-
-class _Names(tuple[str, ...]):
-    """Those that a piece of code looks up."""
-
-
-def _code(code: CodeType) -> Iterator[object]:
-    """Without its file and lines, which change whenever a notebook's cell runs."""
-    yield code.co_code
-    yield _Names(code.co_names)
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _code(constant)
-        else:
-            yield sorted(map(repr, constant)) if isinstance(constant, frozenset) else constant
+    return hashlib.sha256(
+        f"{list(resting(network))}{digest_of_tensors(ready)}".encode()
+    ).hexdigest()

@@ -18,13 +18,14 @@ from torch.overrides import TorchFunctionMode
 
 from accum.data.kinds import InputKind
 from accum.models.copying import copied, filled
+from accum.models.devices import raise_if_fault
 from accum.models.gradients.basic import FastPath, KnownModel
 from accum.models.modes import buffers_kept
 from accum.models.networks import Standardise
 from accum.models.user.frozen import make_room, sharing
+from accum.models.user.outputs import as_logits, head_width, pick, unmasked
 from accum.randomness import others_seeded, seeded
 
-NAMES = ("logits", "logit", "out")
 RECURRENT = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
 
 
@@ -42,6 +43,10 @@ class Quirks:
     """It fails on the data's integers, unless they come as floats."""
     changes_frozen: bool = False
     """Something may write into its frozen weights, so no copy can share them."""
+    masks: bool = False
+    """Some of its logits are −∞."""
+    precision: torch.dtype | None = None
+    """Of the floats that it takes, where that is not the data's."""
     resting: tuple[str, ...] = ()
     """The layers that stay in eval mode."""
 
@@ -58,15 +63,36 @@ class UserModel(KnownModel):
     ) -> None:  # fmt: skip
         super().__init__()
         self.users_network, self.users_front = network, copy.deepcopy(front)
-        self._remake, self._classes, self._kind = remake, classes, kind
+        self._remake, self.classes_told_apart, self._kind = remake, classes, kind
         self.quirks = Quirks()
         self.fast_paths: Callable[[FastPath, torch.device], bool] = no_fast_path
 
     def forward(self, x: Tensor) -> Tensor:
-        return as_logits(self.scores_in(self.unadapted(x), len(x)), len(x))
+        logits = as_logits(self.scores_in(self.unadapted(x), len(x)), len(x))
+        return unmasked(logits) if self.quirks.masks else logits
+
+    def fitted(self, x: Tensor, fits: Callable[[int], object]) -> Exception | None:
+        """Learn from one pass how it takes its inputs, and how wide its head is. It gets integers
+        as such, if it takes them. Returns why it cannot be run."""
+        error = self._failure(x, fits)
+        if error and self._kind.has_integers:
+            other = self.with_quirks(takes_floats=True)._failure(x, fits)
+            error = other and (other if "type" in str(error) else error)
+        return error
+
+    def _failure(self, x: Tensor, fits: Callable[[int], object]) -> Exception | None:
+        try:
+            output = self.unadapted(x)
+            self.classes_told_apart = head_width(output, len(x), self.classes_told_apart, fits)
+            masks = self.scores_in(output, len(x)).isneginf().any()
+        except Exception as error:
+            raise_if_fault(error)
+            return error
+        self.with_quirks(masks=self.quirks.masks or bool(masks))
+        return None
 
     def scores_in(self, output: object, size: int) -> Tensor:
-        return pick(output, size, self._classes)[0]
+        return pick(output, size, self.classes_told_apart)[0]
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
@@ -93,7 +119,7 @@ class UserModel(KnownModel):
                 return self.on_network(x)
 
     def on_network(self, x: Tensor) -> object:
-        args, kwargs = self._kind.arguments(x, self.quirks.takes_floats)
+        args, kwargs = self._kind.arguments(x, self.quirks.takes_floats, self.quirks.precision)
         return self.users_network(*args, **kwargs)
 
     def may_take(self, path: FastPath) -> bool:
@@ -107,7 +133,7 @@ class UserModel(KnownModel):
         network = self.users_network
         memo.update({} if self.quirks.changes_frozen else sharing(network))
         fork = filled(self._remake(), network) if self.quirks.has_no_copy else copied(network, memo)
-        twin = UserModel(fork, self._remake, self.users_front, self._classes, self._kind)
+        twin = UserModel(fork, self._remake, self.users_front, self.classes_told_apart, self._kind)
         twin.quirks, twin.fast_paths, twin.training = self.quirks, self.fast_paths, self.training
         twin.in_bfloat16 = self.in_bfloat16
         return twin
@@ -145,49 +171,6 @@ class UserModel(KnownModel):
 
 def no_fast_path(path: FastPath, device: torch.device) -> bool:
     return False
-
-
-def pick(output: object, size: int, classes: int) -> tuple[Tensor, str]:
-    """The tensor that holds the scores of ``size`` examples, and where in ``output`` it is."""
-    parts = _parts(output)
-    tensors = {place: part for place, part in parts.items() if isinstance(part, Tensor)}
-    for width in (classes, 1) if classes == 2 else (classes,):
-        fitting = [place for place, part in tensors.items() if _holds(part, size, width)]
-        if len(fitting) > 1 and not isinstance(output, tuple | list):
-            raise ValueError(f"{' and '.join(fitting)} could both be the logits; name one `logits`")
-        if fitting:
-            return tensors[fitting[0]], fitting[0]
-    shapes = ", ".join(str(tuple(part.shape)) for part in tensors.values())
-    found = f"the shape {shapes}" if shapes else f"a {type(output).__name__} with no logits"
-    raise ValueError(f"{size} examples give {found}, not ({size}, {classes})")
-
-
-def as_logits(scores: Tensor, size: int) -> Tensor:
-    """One logit z becomes (0, z), whose cross-entropy is z's binary cross-entropy."""
-    if scores.dim() != 2:
-        scores = scores.reshape(size, -1)
-    if scores.dtype in (torch.float16, torch.bfloat16):
-        scores = scores.float()
-    return torch.cat([torch.zeros_like(scores), scores], 1) if scores.shape[1] == 1 else scores
-
-
-def _parts(output: object) -> dict[str, object]:
-    if isinstance(output, Tensor):
-        return {"": output}
-    for name in NAMES:
-        named = output.get(name) if isinstance(output, Mapping) else getattr(output, name, None)
-        if isinstance(named, Tensor):
-            return {f"`{name}`": named}
-    if isinstance(output, tuple | list):
-        return {f"item {index}": part for index, part in enumerate(output)}
-    fields = output if isinstance(output, Mapping) else getattr(output, "__dict__", {})
-    return {f"`{name}`": part for name, part in fields.items()}
-
-
-def _holds(part: Tensor, size: int, width: int) -> bool:
-    """Axes of length 1 do not count: a model may leave some, or squeeze them all away."""
-    long = [length for length in part.shape if length != 1]
-    return part.is_floating_point() and long == [n for n in (size, width) if n != 1]
 
 
 @contextmanager

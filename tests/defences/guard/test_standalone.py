@@ -2,6 +2,7 @@
 
 import copy
 import io
+import json
 import re
 import subprocess
 import sys
@@ -163,17 +164,16 @@ def test_a_state_of_another_guard_is_refused(made, changed, said):
 @pytest.mark.parametrize(
     ("given", "said"),
     [
-        ({"examples": X}, r"must be \(x, y\)"),
+        ({"examples": X}, r"a pair \(x, y\)"),
         ({"examples": (X, Y[:5])}, "5 labels"),
         ({"examples": (X[:0], Y[:0])}, "no examples"),
-        ({"examples": (X, Y - 1)}, "class indices"),
-        ({"examples": (X, Y / 2)}, "class indices"),
-        ({"examples": (X, ["a"] * SIZE)}, "arrays of numbers"),
-        ({"examples": (X, torch.eye(2)[Y])}, "one class index"),
-        ({"examples": (X, Y + 1)}, "only 2 classes"),
+        ({"examples": (X, Y / 2)}, "whole numbers or names"),
+        ({"examples": (X, ["?"] * SIZE)}, "no labels"),
+        ({"examples": {"train": (X, Y)}}, "may have seen"),
+        ({"examples": [{"x": 1.0, "kind": 0}] * 9}, "name it in label="),
+        ({"keep": "all"}, "keep"),
         ({"model": len}, "nn.Module"),
-        ({"model": Right(900, lambda z: (z > 0).long())}, "one logit for each class"),
-        ({"model": Right(900, lambda z: {"z": z})}, "no logits"),
+        ({"model": Right(900, lambda z: {"z": None})}, "no logits"),
         ({"allowance": 0}, "allowance is in points"),
         ({"risk": 5}, "risk is a chance"),
         ({"batch_size": 0}, "batch_size"),
@@ -184,13 +184,27 @@ def test_bad_input_is_explained(given, said):
         accum.Guard(**{"model": Right(900), "examples": (X, Y)} | given)
 
 
-def test_a_resume_on_another_model_is_told_that_the_floor_is_not_its(recwarn):
+def test_a_resume_on_another_model_checks_it_as_a_new_one():
     guard = accum.Guard(Right(600), (X, Y))
-    assert guard.accepts(Right(950))
-    accum.Guard(Right(950), (X, Y)).load_state_dict(guard.state_dict())
-    assert not recwarn
-    with pytest.warns(RuntimeWarning, match="under the saved floor"):
-        accum.Guard(Right(600), (X, Y)).load_state_dict(guard.state_dict())
+    assert [guard.accepts(Right(hits)) for hits in (950, 0)] == [True, False]
+    same, other, worse = (accum.Guard(Right(hits), (X, Y)) for hits in (950, 930, 600))
+    for each in (same, other):
+        each.load_state_dict(guard.state_dict())
+    assert same.state_dict() == guard.state_dict()
+    assert (other.checks, other.floor) == (4, floor(930, 20 * 6 * 3))
+    with pytest.raises(accum.InputError, match="load the weights of the last accepted model"):
+        worse.load_state_dict(guard.state_dict())
+    assert worse.floor == floor(600, 4)
+
+
+@pytest.mark.parametrize("copies", [1, 3])
+def test_a_released_state_loads_and_its_copies_are_counted_again(copies):
+    state = json.loads((ROOT / "tests" / "fixtures" / "guard-1.json").read_text())[str(copies)]
+    x = torch.cat([X.double(), (torch.arange(SIZE)[:, None].double() + 0.3).sqrt() % 1], 1)
+    guard = accum.Guard(Right(950), (x.repeat(copies, 1).numpy(), Y.repeat(copies)))
+    guard.load_state_dict(state)
+    assert guard.floor == (floor(950, 6 * 2) if copies == 1 else floor(950, 20 * 6 * 3))
+    assert guard.refusals == 1 and (guard.state_dict() == state) == (copies == 1)
 
 
 def test_the_docs_loop_learns_refuses_a_poisoned_step_and_resumes(tmp_path, monkeypatch):

@@ -145,26 +145,21 @@ def test_a_checkpoint_reaches_the_frozen_start(tmp_path):
     assert [loaded[key] for key in FIGURES] == [live[key] for key in FIGURES]
 
 
-@pytest.mark.parametrize("name", ["counted", "frozen"])
-def test_a_run_calls_the_factory_once(name):
+@pytest.mark.parametrize(("name", "calls"), [("counted", 2), ("frozen", 1)])
+def test_a_run_calls_the_factory_again_only_to_see_that_it_comes_trained(name, calls):
     CALLS.clear()
     settings = {"model.factory": f"{__name__}:{name}", "seed": 3, "search.baselines": True}
     accum.run(SMALLEST, settings | {"defence.name": "validate", "defence.trusted": 20}, data=(X, Y))
-    assert len(CALLS) == 1
+    assert len(CALLS) == calls
 
 
-def test_a_live_model_is_known_by_its_weights_its_code_and_what_is_frozen():
-    def made(source):
-        exec(f"class Net(nn.Linear):\n def forward(self, x): return {source}", scope := {"nn": nn})
-        scope["Net"].__module__ = "__main__"
-        torch.manual_seed(0)
-        return scope["Net"](2, 2)
-
-    models = [made("x"), made("x"), made("-x"), made("x"), made("x")]
-    models[3].bias.requires_grad_(False)
-    models[4].bias.data += 1
+def test_a_live_model_is_named_by_its_weights_and_what_is_frozen():
+    first = nn.Linear(2, 2)
+    models = [copy.deepcopy(first) for _ in range(4)]
+    models[2].bias.requires_grad_(False)
+    models[3].bias.data += 1
     digests = [of_live(model).digest for model in models]
-    assert digests[0] == digests[1] and len(set(digests)) == 4
+    assert digests[0] == digests[1] and len(set(digests)) == 3
     normed = nn.utils.parametrizations.weight_norm(nn.Linear(2, 2))
     assert of_live(normed).unpacked().weight.equal(normed.weight)
 
@@ -184,6 +179,7 @@ def test_burn_in_makes_no_trained_model_worse_without_a_word():
     config = {
         "attack": {"strategy": "none", "steps": 0},
         "model": {"factory": f"{__name__}:delicate"},
+        "burn_in": {"epochs": 10},
     }
     wrong = Y.where(torch.arange(len(Y)) % 4 == 0, (Y + 1) % 3)
     data = {"train": (X / 100, wrong), "test": (X / 100, Y)}

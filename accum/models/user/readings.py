@@ -1,0 +1,102 @@
+"""Whether what is read from a network as its logits really is its answer to each example."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from accum.data.dataset import Batch
+from accum.errors import InputError
+from accum.models.user.outputs import ambiguous, as_logits, candidates, pick
+from accum.models.user.wrapper import UserModel
+from accum.randomness import apart
+
+SAMPLED = 64  # examples
+DRAWS = 12
+ROUNDING = 0.05  # of the logits' spread, which dynamic quantisation can reach
+NOT_ALONE = (
+    "its answer to one example depends on the others in the batch, as under BatchNorm with "
+    "track_running_stats=False, so no floor can be proved for it; give it running statistics, or "
+    "use LayerNorm or GroupNorm"
+)
+
+
+def check_logits(model: UserModel, batch: Batch) -> str:
+    """Where in its output they are, in the mode that it is in."""
+    with apart(device=batch.x.device), torch.no_grad():
+        output = model.unadapted(batch.x)
+        scores, place = pick(output, batch.size, model.classes_told_apart)
+        if squashing := _squashing(model, batch.x, scores.reshape(batch.size, -1).float()):
+            raise InputError(
+                f"in {'train' if model.training else 'eval'} mode it returns probabilities, as "
+                f"from a {squashing}, where accum needs logits; remove the {squashing}, which "
+                "changes no checkpoint"
+            )
+    right = _right(scores, batch)
+    for other, part in candidates(output, batch.size):
+        better = _right(part, batch)
+        gained, lost = int((better & ~right).sum()), int((right & ~better).sum())
+        if gained - lost > 4 * math.sqrt(gained + lost) and better.float().mean() > 0.75:
+            raise InputError(ambiguous(place, other))
+    return place
+
+
+def _right(scores: Tensor, batch: Batch) -> Tensor:
+    return as_logits(scores, batch.size).argmax(1).to(batch.y.device) == batch.y
+
+
+def _squashing(model: UserModel, x: Tensor, rows: Tensor) -> str | None:
+    """Logits can lie in [0, 1] by chance, but do not stay there under other weights."""
+    if not _in_unit_range(rows):
+        return None
+    seen = [rows]
+    for _ in range(DRAWS):
+        with _other_weights(model):
+            scores = model.scores_in(model.unadapted(x), len(x)).reshape(len(x), -1).float()
+        if not _in_unit_range(scores.nan_to_num(0.5)):
+            return None
+        seen.append(scores)
+    if (torch.cat(seen).nan_to_num(0.5) == rows[0, 0]).all():
+        return None
+    sums_to_one = rows.shape[1] > 1 and ((rows.sum(1) - 1).abs() < 2e-2).all()
+    return "softmax" if sums_to_one else "sigmoid"
+
+
+def _in_unit_range(values: Tensor) -> bool:
+    return bool(((values >= 0) & (values <= 1)).all())
+
+
+@contextmanager
+def _other_weights(model: nn.Module) -> Iterator[None]:
+    own = [
+        (layer._parameters, name, weight)
+        for layer in model.modules()
+        for name, weight in layer._parameters.items()
+        if weight is not None and weight.is_floating_point()
+    ]
+    try:
+        for holder, name, weight in own:
+            size = 2 / math.sqrt(max(1, math.prod(weight.shape[1:])))
+            values = (size * torch.randn(weight.shape)).to(weight.device, weight.dtype)
+            holder[name] = nn.Parameter(values, requires_grad=False)
+        yield
+    finally:
+        for holder, name, weight in own:
+            holder[name] = weight
+
+
+def check_alone(model: UserModel, x: Tensor) -> None:
+    """For the guard's proof, in eval mode. Every other example is replaced, on the same seed."""
+    norms = (m for m in model.modules() if isinstance(m, nn.modules.batchnorm._BatchNorm))
+    others = x.clone()
+    others[1::2] = x[0]
+    found = []
+    for each in (x, others):
+        with apart(device=x.device), torch.no_grad():
+            found.append(model(each)[::2].double().log_softmax(1).clamp(min=-20))
+    spread = (found[0] - found[0].mean(0)).abs().max()
+    moved = (found[0] - found[1]).abs().max() > ROUNDING * spread + 1e-4
+    if moved or any(norm.running_mean is None for norm in norms):
+        raise InputError(NOT_ALONE)
