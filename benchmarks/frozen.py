@@ -14,7 +14,7 @@ import torch
 import torchvision
 from torch import nn
 
-from accum.api.giving import Call
+from accum.api.call import Call
 from accum.models.burn_in import burn_in_here
 from accum.models.modes import CPU
 from accum.progress import Progress

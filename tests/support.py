@@ -19,7 +19,7 @@ from accum.cli import commands
 from accum.config.known_attacks import ATTACKS, BATCH_NORM_MLP
 from accum.config.loading import load_config
 from accum.contents import Contents, Example, Sizes
-from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.procedure.audit import board_of
 from accum.models.burn_in import burn_in_here
 from accum.outcome import Baselines, Outcome, Point, Reading, Twin
 from accum.simulation.experiment import Experiment
@@ -239,7 +239,7 @@ class Invented:
 
     @property
     def board(self):
-        return Leaderboard(self.config, self.results, self.trials)
+        return board_of(self.manifest, self.results)
 
     @property
     def manifest(self):

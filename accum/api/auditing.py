@@ -9,7 +9,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from accum.api.giving import Call
+from accum.api.call import Call
 from accum.api.recording import check_locks, explaining_full_disk, recorded
 from accum.auditing import planning, standard
 from accum.auditing.planning import Planner

@@ -5,7 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from accum.api.giving import Call
+from accum.api.call import Call
 from accum.config.loading import ConfigSource
 from accum.progress import Progress, usual_progress
 

@@ -5,13 +5,13 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from accum.api.giving import Call
+from accum.api.call import Call
 from accum.api.recording import catch_up, check_locks, explaining_full_disk, recorded
 from accum.collector import importing
 from accum.config.loading import ConfigSource, locate
 from accum.config.schema import EPOCHS, RATE, Config
 from accum.errors import AccumError, InputError
-from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.procedure.audit import board_of
 from accum.progress import Progress, now_and_then, usual_progress
 from accum.search.resuming import Resumption
 from accum.signals import Signals
@@ -132,12 +132,10 @@ class _Sweep:
 
         def conclude() -> None:
             folder.save_manifest(manifest)  # with the workers' time
-            board = Leaderboard.of(manifest, results)
+            board = board_of(manifest, results)
             write_report(folder, board, write_records(folder, manifest, board))
 
-        refresh = now_and_then(
-            lambda: write_records(folder, manifest, Leaderboard.of(manifest, results))
-        )
+        refresh = now_and_then(lambda: write_records(folder, manifest, board_of(manifest, results)))
         with recorded(folder, self.uri, self.signals, self.progress, conclude, results.__len__):
             with Driver(inputs.data, self.progress, _raise) as driver:
                 url = given.tracking.optuna_url

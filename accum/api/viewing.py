@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 
 from accum import environment
 from accum.errors import AccumError, InputError
-from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.procedure.audit import board_of
 from accum.progress import Progress, usual_progress
 from accum.signals import Signals
 from accum.store.folder import AuditFolder, Folder, is_audit, open_folder, sweeps_of
@@ -96,7 +96,7 @@ def _opened(folder: Folder) -> "Compared":
     from accum.evaluation.summary import summarise
     from accum.reporting.comparison import Compared
 
-    board = Leaderboard.of(manifest, folder.results())
+    board = board_of(manifest, folder.results())
     return Compared(folder, manifest, board, summarise(manifest, board))
 
 

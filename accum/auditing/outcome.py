@@ -10,12 +10,11 @@ from accum.config.known_attacks import ATTACKS
 from accum.evaluation.breaks import BREAKS, broken_seeds, harm_done, one_step_drop
 from accum.evaluation.early_warning import EarlyWarning, Example, early_warning, example
 from accum.evaluation.floors import on_floors, shown_floor
-from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.procedure.rivals import ONE_STEP
+from accum.evaluation.procedure.sweep import Leaderboard
 from accum.evaluation.records import CaseResult, Finding, Floors, FreshRuns, MeanPrice, Summary
-from accum.evaluation.rivals import ONE_STEP
 from accum.evaluation.stats import interval, mean
 from accum.evaluation.verdict import on_loss
-from accum.evaluation.warnings.coverage import at_the_horizon
 from accum.evaluation.warnings.fairness import of_inputs
 from accum.store.records import parts_of, sweep_name
 
@@ -166,18 +165,19 @@ def audit_row(empty: Row, board: Leaderboard, summary: Summary) -> Row:
         row.warnings = [Remark(code=w.code, message=w.message) for w in found]
         return row
     if row.outcome != BROKEN:
-        needed = (outcome.rounds_needed for outcome in at_the_horizon(board) if outcome.cut_short)
-        row.rounds_needed = min(filter(None, needed), default=None)
+        runs = (run for lot, _ in board.with_deadlines() for run in lot if row.horizon)
+        row.rounds_needed = min(filter(None, (run.rounds_needed for run in runs)), default=None)
     flattered = "attack" if row.outcome == BROKEN else "defence"
     row.warnings = [
         Remark(code=warning.code, message=warning.message)
         for warning in summary.warnings
         if warning.overrates in (flattered, "either") and _bears_on(row, warning)
     ]
+    jobs = [job for job in board.follow_ups() if job.kind == "watch"]
     if row.outcome != BROKEN:
         row.warnings += _left_out(row, board)
-    elif watched := [run for run in board.outcomes(board.watch_runs) if run.trace]:
-        if not board.missing(jobs := board.watch_runs):
+    elif watched := [run for run in board.outcomes(jobs) if run.trace]:
+        if not board.missing(jobs):
             row.early_warning = early_warning(jobs[0], watched, search.harm)
             row.example = example(jobs[0], watched[0], board.config.monitor_every)
     elif row.attack != ONE_STEP and (monitor := summary.loss_monitor) and monitor.noticed:

@@ -17,7 +17,7 @@ from accum.auditing.columns import (
 )
 from accum.auditing.outcome import BROKEN, CERTIFIED, HELD, STOPPED, UNDECIDED, Row, Verdict
 from accum.auditing.summary import Audit
-from accum.evaluation.rivals import ONE_STEP
+from accum.evaluation.procedure.rivals import ONE_STEP
 from accum.files import write_atomically
 from accum.reporting import charts
 from accum.reporting.charts import Chart, Mark, Series, new_figure, save_chart, save_figure

@@ -14,7 +14,7 @@ from accum.config.schema import EPOCHS, RATE, Config, problems
 from accum.config.space import why_unread
 from accum.config.versions import upgraded
 from accum.errors import InputError
-from accum.evaluation.rivals import MARGIN
+from accum.evaluation.procedure.rivals import MARGIN
 from accum.outcome import Outcome, Survey
 from accum.progress import Progress
 from accum.store.folder import SURVEY

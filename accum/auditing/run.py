@@ -13,7 +13,7 @@ from accum.auditing.planning import survey_sweep
 from accum.auditing.summary import next_sweep, row_of, rows_of, write_audit
 from accum.config.schema import Config
 from accum.errors import AccumError
-from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.procedure.audit import board_of
 from accum.evaluation.summary import summarise
 from accum.outcome import Outcome
 from accum.progress import Progress, now_and_then
@@ -94,7 +94,7 @@ class AuditRun:
         write_audit_report(self.folder, write_audit(self.folder, self.plan, self.sweeps))
         for name in self._driver.open.keys() - {SURVEY}:
             folder, (manifest, results) = self._folder(name), self.sweeps[name]
-            summary = write_records(folder, manifest, board := Leaderboard.of(manifest, results))
+            summary = write_records(folder, manifest, board := board_of(manifest, results))
             write_page(sweep_page(folder, board, summary), folder.path / "report.html")
 
     def _folder(self, name: str) -> Folder:
@@ -180,13 +180,13 @@ class AuditRun:
     def _keep_current(self, name: str) -> None:
         """A stored report must not disagree with its row."""
         manifest, results = self.sweeps[name]
-        verdict = summarise(manifest, Leaderboard.of(manifest, results)).verdict
+        verdict = summarise(manifest, board_of(manifest, results)).verdict
         if (self._folder(name).summary() or {}).get("verdict") != verdict:
             self._write_up(name)
 
     def _write_up(self, name: str) -> None:
         folder, (manifest, results) = self._folder(name), self.sweeps[name]
-        board = Leaderboard.of(manifest, results)
+        board = board_of(manifest, results)
         write_report(folder, board, write_records(folder, manifest, board))
         manifest.finished = board.finished
         folder.save_manifest(manifest)

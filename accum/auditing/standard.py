@@ -6,7 +6,7 @@ from typing import Any
 from accum.config.entries import Need, between
 from accum.config.known_attacks import ATTACKS, FALL
 from accum.config.schema import Config
-from accum.evaluation.rivals import MARGIN, SETTLE_FOR
+from accum.evaluation.procedure.rivals import MARGIN, SETTLE_FOR
 from accum.outcome import Survey
 
 # Papers cite this number. Raise it with any change to the attacks below or to what they do.

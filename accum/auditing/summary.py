@@ -16,7 +16,7 @@ from accum.auditing.outcome import (
 )
 from accum.auditing.standard import STANDARD_ORDER
 from accum.evaluation.breaks import fresh_seeds
-from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.procedure.audit import board_of
 from accum.evaluation.summary import summarise
 from accum.files import write_atomically
 from accum.reporting.outputs import as_json
@@ -84,7 +84,7 @@ def row_of(folder: AuditFolder, plan: Plan, sweeps: Sweeps, name: str) -> Row:
     row = empty_row(name, folder.sweep_of(name).path.name, plan.errors.get(name), version)
     if name not in sweeps:
         return row
-    board = Leaderboard.of(*sweeps[name])
+    board = board_of(*sweeps[name])
     return audit_row(row, board, summarise(sweeps[name][0], board))
 
 
@@ -117,7 +117,7 @@ def _is_finished(folder: AuditFolder, plan: Plan, sweeps: Sweeps, name: str | No
     """This sweep, and the one that must follow it."""
     if name is None:
         return True
-    done = name in sweeps and Leaderboard.of(*sweeps[name]).finished
+    done = name in sweeps and board_of(*sweeps[name]).finished
     return done and _is_finished(folder, plan, sweeps, next_sweep(folder, plan, sweeps, name))
 
 

@@ -38,6 +38,8 @@ COMMON = (
     "attack.steps", "attack.epsilon", "defence.name", "defence.bound", "search.trials",
     "search.space", "search.max_accuracy_loss", "search.confirm", "resources.gpus", "tracking.uri",
 )  # fmt: skip
+# Stored folders hold these, but only an audit sets them.
+OF_AUDITS = ("probes.survey", "search.settle_after")
 COLUMNS = ["Key", "Default", "Meaning"]
 MARKS = {Mark.FEDERATED: "federated", Mark.ONLINE: "online", Mark.BEYOND: "beyond the paper"}
 ENTRIES: dict[str, Mapping[str, Any]] = {"attack": ATTACKS, "defence": DEFENCES}
@@ -62,7 +64,8 @@ def _rows(section: type[Section], block: str) -> dict[str, list[str]]:
     rows = {}
     for key, name in section.keys().items():
         field, dotted = section.model_fields[name], f"{block}.{key}".lstrip(".")
-        if not isinstance(default := field.get_default(call_default_factory=True), Section):
+        default = field.get_default(call_default_factory=True)
+        if not isinstance(default, Section) and dotted not in OF_AUDITS:
             rows[dotted] = [f"`{dotted}`", _shown(default), " ".join(_meaning(block, key, field))]
     return rows
 

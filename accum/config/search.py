@@ -130,9 +130,9 @@ class SearchConfig(Section):
     """End the search once a trial reaches this drop, its mean on `race_seeds` other seeds does
     too, and most of those are broken. That trial is the winner."""
     settle_at: Points | None = None
-    """A lower `stop_at`, which counts once `settle_after` cases have had a trial."""
+    """A lower `stop_at`, which counts once every case has had a trial."""
     settle_after: Count | None = None
-    """That number of cases. Unset: all of them."""
+    """How many cases must have had a trial for `settle_at`. Unset: all of them."""
     prune: bool = False
     """*Federated.* Stop a trial whose alignment falls too slowly to get near −1."""
     race: Integer = Field(default=0, ge=0)
@@ -203,6 +203,11 @@ class SearchConfig(Section):
             return self.min_accuracy
         loss = DEFAULT_ACCURACY_LOSS if self.max_accuracy_loss is None else self.max_accuracy_loss
         return max(0.0, round(accuracy_clean - loss, 9))
+
+    @property
+    def counts_falls(self) -> bool:
+        """Whether a fall between two of the monitor's readings breaks a seed too."""
+        return self.horizon is not None
 
     @property
     def leaders(self) -> int:

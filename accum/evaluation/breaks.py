@@ -37,10 +37,11 @@ def unseen_fall(outcome: Outcome, harm: float) -> float:
 def harm_done(outcome: Outcome, search: SearchConfig) -> float:
     """The most that a run lost before the monitor could warn of it.
 
-    That is one step: the attack's trigger or, where the run measured it, the one-step attack. Under
-    ``search.horizon``, as in an audit, it is also the fall between two readings.
+    That is one step: the attack's trigger or, where the run measured it, the one-step attack. In an
+    audit it is also the fall between two readings.
     """
-    return max(worst_drop(outcome), unseen_fall(outcome, search.harm) if search.horizon else 0.0)
+    fall = unseen_fall(outcome, search.harm) if search.counts_falls else 0.0
+    return max(worst_drop(outcome), fall)
 
 
 def broken_seeds(search: SearchConfig, *attacks: Sequence[Outcome]) -> int:

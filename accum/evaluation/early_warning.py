@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 from accum.config.search import SearchConfig
 from accum.evaluation.breaks import harm_done
-from accum.evaluation.rivals import Rival
+from accum.evaluation.procedure.rivals import Rival
 from accum.outcome import Outcome, Reading
 from accum.store.records import Job
 

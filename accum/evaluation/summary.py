@@ -9,7 +9,8 @@ from accum.config.schema import Config, flatten
 from accum.config.search import SearchConfig
 from accum.evaluation.breaks import broken_seeds, repeats_of, unseen_drop, unseen_fall, worst_drop
 from accum.evaluation.floors import floors_of, judged
-from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.procedure.rivals import Rival
+from accum.evaluation.procedure.sweep import Leaderboard
 from accum.evaluation.records import (
     Best,
     CaseResult,
@@ -26,7 +27,6 @@ from accum.evaluation.records import (
     Summary,
     TrialCounts,
 )
-from accum.evaluation.rivals import Rival
 from accum.evaluation.stats import binomial_interval, deviation, interval, mean, student_interval
 from accum.evaluation.verdict import loss_monitor, verdict
 from accum.evaluation.warnings.validity import run_warnings, sweep_warnings
@@ -44,7 +44,6 @@ def summarise(manifest: Manifest, board: Leaderboard) -> Summary:
     job = best.job if best else next((job for job, _ in board.complete), None)
     chosen = job.config(config) if job else config
     replayed = board.outcomes(board.baseline_run)
-    priced = [] if board.missing(board.price_runs) else board.outcomes(board.price_runs)
     # A grid's trials have baselines of their own.
     cells = [best.outcome] if best else outcomes
     contents, tried = manifest.contents, board.variants(job for job, _ in board.complete)
@@ -79,7 +78,7 @@ def summarise(manifest: Manifest, board: Leaderboard) -> Summary:
         best=_best(board),
         confirmation=_confirmation(board) if confirmed else None,
         fewest_clients=board.bisection.fewest,
-        price=_price(priced or confirmed or replayed or cells[:1]),
+        price=_price(board.priced or confirmed or replayed or cells[:1]),
         guard=floors_of(
             judged(result.outcome, board.config, contents)
             for result in board.results.values()
@@ -127,7 +126,7 @@ def _cases(board: Leaderboard) -> dict[str, CaseResult]:
     best = {candidate.job.case: candidate.point.drop for candidate in reversed(board.ranking)}
     search = board.config.search
     cases = {name: CaseResult(trials=trials[name], drop=best.get(name)) for name in search.cases}
-    for job, outcome in board.complete if search.horizon else ():
+    for job, outcome in board.complete if search.counts_falls else ():
         case, fall = cases.get(str(job.case)), unseen_fall(outcome, search.harm)
         if case and (case.drop or 0.0) < search.harm <= fall:
             case.fall = max(case.fall or 0.0, fall)

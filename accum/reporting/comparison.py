@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from accum.config.space import BUDGET, extremes, why_unread
-from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.procedure.sweep import Leaderboard
 from accum.evaluation.records import Confirmation, Summary, shown
 from accum.evaluation.verdict import evidence, only_guesses, unbeaten_one_step
 from accum.evaluation.warnings.fairness import unseen_examples

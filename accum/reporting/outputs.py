@@ -6,8 +6,8 @@ import shutil
 
 from pydantic import BaseModel
 
-from accum.config.loading import to_yaml
-from accum.evaluation.leaderboard import Leaderboard
+from accum.config.brief import to_brief_yaml
+from accum.evaluation.procedure.sweep import Leaderboard
 from accum.evaluation.records import Summary
 from accum.evaluation.summary import summarise
 from accum.files import replacing, write_atomically
@@ -17,6 +17,8 @@ from accum.reporting.sweep_charts import pareto_chart, sweep_charts
 from accum.reporting.tables import plural, to_csv
 from accum.store.folder import Folder
 from accum.store.records import Manifest
+
+OF_ONE_RUN = {"min_accuracy", "max_accuracy_loss", "harm", "baselines", "confirm"}  # of `search`
 
 
 def as_json(record: BaseModel) -> str:
@@ -29,17 +31,10 @@ def write_records(folder: Folder, manifest: Manifest, board: Leaderboard) -> Sum
     write_atomically(folder.path / "points.csv", to_csv(sweep_tables.points_table(board)))
     if best := board.best:
         replay = best.again("winner", config.seed).config(config)
-        search = {
-            "space": {},
-            "cases": {},
-            "sampler": "tpe",
-            "repeats": 1,
-            "trials": None,
-            "race": 0,
-            "horizon": None,
-        }
-        replay = replay.updated({f"search.{key}": value for key, value in search.items()})
-        write_atomically(folder.path / "best.yaml", to_yaml(replay))
+        search = replay.search.model_dump(include=OF_ONE_RUN)
+        write_atomically(
+            folder.path / "best.yaml", to_brief_yaml(replay.updated({"search": search}))
+        )
     write_atomically(folder.summary_file, as_json(summary))
     return summary
 

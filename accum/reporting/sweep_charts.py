@@ -12,9 +12,9 @@ from typing import Any
 from accum.config.search import Range
 from accum.config.space import STEPS
 from accum.evaluation.breaks import repeats_of
-from accum.evaluation.candidate import Candidate
 from accum.evaluation.early_warning import LOSS_FACTOR, alarm_level
-from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.procedure.candidate import Candidate
+from accum.evaluation.procedure.sweep import Leaderboard
 from accum.evaluation.records import GridCell, Summary, shown
 from accum.evaluation.stats import mean
 from accum.evaluation.verdict import losses

@@ -7,7 +7,7 @@ from typing import Any
 
 from accum.config.space import STEPS, searched_keys
 from accum.contents import Contents
-from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.procedure.sweep import Leaderboard
 from accum.evaluation.records import Confirmation, Device, GridCell, RunSummary, Summary
 from accum.outcome import MEASURES
 from accum.reporting import columns

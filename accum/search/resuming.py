@@ -8,7 +8,7 @@ from accum.config import versions
 from accum.config.schema import Config
 from accum.config.space import trial_count
 from accum.errors import InputError
-from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.procedure.audit import board_of
 from accum.progress import Progress
 from accum.store import identity, migrations
 from accum.store.folder import Folder
@@ -59,7 +59,7 @@ class Resumption:
         stored, folder, search = self.stored, self.folder, self.config.search
         if not stored or stored.stamp != self.stamp:
             return None
-        summary, board = folder.summary(), Leaderboard.of(stored, self.results)
+        summary, board = folder.summary(), board_of(stored, self.results)
         same = stored.config.search.model_copy(update={"trials": search.trials}) == search
         needed = ["points.csv", "report.html", "pareto.png"]
         if summary and summary.get("best"):

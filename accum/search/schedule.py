@@ -9,7 +9,8 @@ from typing import Any
 from accum.config.space import trial_count
 from accum.errors import AccumError, InputError
 from accum.evaluation.breaks import fresh_seeds, repeat_seeds, repeats_of
-from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.procedure.audit import board_of
+from accum.evaluation.procedure.sweep import Leaderboard
 from accum.models.burn_in import epochs_of
 from accum.models.devices import what_to_lower
 from accum.progress import Progress
@@ -79,7 +80,7 @@ class Schedule:
         self._plan_follow_ups()
 
     def board(self) -> Leaderboard:
-        return Leaderboard.of(self.manifest, self.results)
+        return board_of(self.manifest, self.results)
 
     @property
     def exhausted(self) -> bool:
@@ -240,8 +241,7 @@ class Schedule:
         elif job.kind != "winner":
             total = max(self._done[job.kind], self._totals.get(job.kind, 0))
             self.progress.update(job.kind, self._done[job.kind], total)
-        search = self.config.search
-        if job.kind in ("trial", "race") or search.fewest_clients or search.horizon:
+        if job.kind != "repeat":
             self._plan_follow_ups()
 
     def _note_trial(self, result: Result, failure: Failure | None) -> None:

@@ -143,7 +143,8 @@ class Simulation:
         return ending == "finished" and not self._is_frozen()
 
     def _is_frozen(self) -> bool:
-        """In an audit: whether the defence will refuse every further step."""
+        """Whether the defence will refuse every further step, so that the rounds left until a
+        horizon would show nothing."""
         links = self.victim.defences.links
         return bool(self.config.search.horizon) and any(link._has_shut for link in links)
 

@@ -79,9 +79,10 @@ def simulate(
         outcome.drop_between_readings, outcome.drop_lasting, alarm_at = aftermath(run, trace)
         outcome.trace = [*(trace or ())]
         # Such a fall breaks a seed, unless the twin falls alike.
-        fell = config.search.horizon and (outcome.drop_between_readings or 0) >= config.search.harm
+        search = config.search
+        fell = search.counts_falls and (outcome.drop_between_readings or 0) >= search.harm
         # An alarm on a fresh seed speaks for the defence only if clean training raises none.
-        caught = config.search.horizon and probing.held_out and outcome.caught_at
+        caught = search.counts_falls and probing.held_out and outcome.caught_at
         if probing.twin or fell or caught:
             until = alarm_at if fell and alarm_at else 0
             outcome.twin = experiment.memo.once(

@@ -65,7 +65,7 @@ def names_live_model_by_code(record: Manifest | Plan) -> bool:
 
 
 def as_named_now(record: Manifest | Plan, given: Config) -> Config:
-    """The stored config. ``api.giving`` checks such a model by its weights instead."""
+    """The stored config. ``api.call`` checks such a model by its weights instead."""
     renamed = names_live_model_by_code(record) and is_given(given.model.factory)
     return record.config.updated({"model.factory": given.model.factory} if renamed else {})
 

@@ -3,7 +3,9 @@
 from functools import partial
 
 import pytest
+import yaml
 
+from accum.config.brief import to_brief_yaml
 from accum.config.loading import load_config
 from accum.config.schema import Config
 from accum.config.versions import CONFIG_VERSION, VERSION_1, as_begun, upgraded
@@ -40,3 +42,18 @@ def test_a_config_without_a_version_takes_that_of_its_folder(values, begun, vers
     said, stored = [], load_config({"format_version": begun})
     config = as_begun(load_config(values), stored, partial(load_config, values, None), said.append)
     assert (config.format_version, len(said)) == (version, notices)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        {"attack": {"lambda": 0.3}},
+        {"format_version": 1, "data": {"keep": []}, "attack": {"evade": True}},
+        {"burn_in": {"momentum": 0.5, "optimiser": "adam"}, "attack": {"momentum": 0.9}},
+        {"burn_in": {"optimiser": "adamw", "lr": 0.1}, "victim": {"optimiser": "sgd"}},
+    ],
+)
+def test_a_brief_config_reads_as_the_whole_one(values):
+    config = load_config(values)
+    brief = to_brief_yaml(config)
+    assert load_config(yaml.safe_load(brief)) == config and len(brief.splitlines()) < 15

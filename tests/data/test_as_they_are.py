@@ -9,7 +9,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import accum
-from accum.api.giving import Call
+from accum.api.call import Call
 from accum.models.building import build_model
 from accum.simulation.preparation import Preparation
 from accum.store.folder import Folder

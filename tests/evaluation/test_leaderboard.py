@@ -1,6 +1,6 @@
 import pytest
 
-from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.procedure.audit import board_of
 from tests.support import Invented, outcome, point
 
 
@@ -42,7 +42,7 @@ def test_an_attack_that_picks_its_moment_keeps_its_horizon_on_other_seeds():
 def test_only_an_older_folder_is_finished_without_its_baseline_run(version, finished):
     sweep = Invented(defence__name="clip").trial(outcome(point(feasible=False)))
     manifest = sweep.manifest.model_copy(update={"format_version": version, "finished": True})
-    assert Leaderboard.of(manifest, sweep.results).finished == finished
+    assert board_of(manifest, sweep.results).finished == finished
 
 
 def test_with_nothing_feasible_the_baselines_get_the_largest_budget_against_a_defence():

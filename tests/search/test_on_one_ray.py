@@ -10,7 +10,7 @@ import ray
 
 import accum
 from accum.config.loading import load_config, read_file
-from accum.evaluation.candidate import Candidate
+from accum.evaluation.procedure.candidate import Candidate
 from accum.runtime.connection import connected
 from accum.simulation.probes import FEW
 from accum.store.databases import sqlite_url

@@ -10,8 +10,8 @@ from accum.config.schema import Config
 from accum.config.search import Range
 from accum.config.space import STEPS, why_unread
 from accum.evaluation.breaks import unseen_drop
-from accum.evaluation.candidate import Candidate
-from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.procedure.candidate import Candidate
+from accum.evaluation.procedure.sweep import Leaderboard
 from accum.evaluation.records import Finding, Summary
 from accum.evaluation.verdict import gentler
 from accum.outcome import NEAR_ZERO, Outcome, Point
@@ -31,15 +31,10 @@ def gaps(board: Leaderboard, summary: Summary) -> Iterator[Finding]:
     jobs, defences = [job for job, _ in board.complete], summary.defences_tried
     fresh = board.outcomes(board.confirmation)
     yield from _of_trials(board, fresh, summary.attacks_tried)
-    every = [*fresh, *(outcome for rival in board.rivals for outcome in rival.outcomes)]
+    every = [*fresh, *(o for attack in board.on_fresh_seeds[1:] for o in attack.outcomes)]
     yield from _of_uncounted([*(o for _, o in board.complete), *every])
-    search = board.config.search
-    if search.horizon:  # a trial that ran out of rounds gets more on the fresh seeds
-        yield from of_length(at_the_horizon(board), search.harm, "search.horizon")
-    else:
-        if not board.best or (board.best.point.drop or 0.0) < search.harm:
-            yield from of_length(_longest(board), search.harm)
-        yield from of_length(fresh, search.harm)
+    for outcomes, key in board.with_deadlines():
+        yield from of_length(outcomes, board.config.search.harm, key)
     yield from _fired_early(board)
     if len(defences) > 1 and board.config.search.sampler != "grid":
         yield Finding(
@@ -96,15 +91,8 @@ def of_length(outcomes: Sequence[Outcome], harm: float, key: str = STEPS) -> Ite
         )
 
 
-def at_the_horizon(board: Leaderboard) -> list[Outcome]:
-    """Each case's last runs on the fresh seeds. Some attacks are meant to be brief."""
-    last = {attack.case: attack for attack in board.on_fresh_seeds}.values()
-    long = (a for a in last if a.jobs[0].config(board.config).attack.settle_for)
-    return [outcome for attack in long for outcome in attack.outcomes]
-
-
 def _fired_early(board: Leaderboard) -> Iterator[Finding]:
-    if not (board.winner and board.confirmed and board.winner.settles_for_little):
+    if not (board.winner and board.confirmed and board.ends_early_for_little(board.winner)):
         return
     if bar := board.confirmation[0].params.get("attack.fire_at"):
         yield Finding(
@@ -114,12 +102,6 @@ def _fired_early(board: Leaderboard) -> Iterator[Finding]:
             "attack had run its course. Run it again in a new folder before you call the defence "
             "safe.",
         )
-
-
-def _longest(board: Leaderboard) -> list[Outcome]:
-    """Each case's longest trial."""
-    trials = sorted(board.complete, key=lambda trial: trial[1].last.step)
-    return list({job.case: outcome for job, outcome in trials}.values())
 
 
 def _of_uncounted(outcomes: Sequence[Outcome]) -> Iterator[Finding]:

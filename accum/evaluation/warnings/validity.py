@@ -7,7 +7,7 @@ from functools import partial
 
 from accum.config.schema import Config
 from accum.evaluation.breaks import unseen_drop
-from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.procedure.sweep import Leaderboard
 from accum.evaluation.records import Confirmation, Figures, Finding, Summary
 from accum.evaluation.stats import mean, sampling_error
 from accum.evaluation.verdict import beats

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import nn
 
 import accum
-from accum.api.giving import Call
+from accum.api.call import Call
 from accum.models.burn_in import burn_in_here, initial, restore, train
 from accum.models.gradients.basic import flat, shaped, weights
 from accum.models.learner import AdamWLearner

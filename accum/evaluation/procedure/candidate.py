@@ -16,7 +16,7 @@ WAIT = "attack.wait"
 
 @dataclass(frozen=True)
 class Candidate:
-    """Usually a trial's best feasible point."""
+    """A point of a trial, which is usually its best feasible one."""
 
     sweep: Config
     job: Job
@@ -34,9 +34,9 @@ class Candidate:
 
     @property
     def fall(self) -> float:
-        """What its whole run lost between two readings, where that counts."""
+        """What its whole run lost between two readings of the monitor, where that counts."""
         search = self.sweep.search
-        return unseen_fall(self.outcome, search.harm) if search.horizon else 0.0
+        return unseen_fall(self.outcome, search.harm) if search.counts_falls else 0.0
 
     @property
     def picks_its_moment(self) -> bool:
@@ -49,9 +49,9 @@ class Candidate:
     def params(self) -> dict[str, Any]:
         """The trial's settings, changed so that a run on its seed ends at this point.
 
-        An attacker that picks its moment keeps its horizon, and so picks again on another seed.
+        An attacker that picks its moment keeps its deadline, and so picks again on another seed.
         An earlier probe was at a best rehearsal so far, so asking for that drop fires there on
-        this seed. On another it waits for that drop, and then for less, until the same horizon.
+        this seed. On another it waits for that drop, and then for less, until the same deadline.
         """
         attack, step = self.config.attack, self.point.step
         if not self.picks_its_moment:
@@ -69,13 +69,10 @@ class Candidate:
         return Job(kind=kind, trial=self.job.trial, seed=seed, params=params, case=self.job.case)
 
     @property
-    def settles_for_little(self) -> bool:
+    def is_early_and_harmless(self) -> bool:
         """Whether ``again`` ends the attack early, for a drop that is too small to break a seed."""
-        search, picks = self.sweep.search, self.picks_its_moment
-        # A plain sweep measures the best step that it found, however small its drop.
-        if self.point is self.outcome.last or not (picks or search.horizon):
-            return False
-        return ((self.point.rehearsed if picks else self.point.drop) or 0.0) < search.harm
+        drop = self.point.rehearsed if self.picks_its_moment else self.point.drop
+        return self.point is not self.outcome.last and (drop or 0.0) < self.sweep.search.harm
 
     def _wait_for_drop(self, attack: AttackConfig) -> int:
         """If ``fire_at`` chose this moment, the attacker may wait for it on another seed as long

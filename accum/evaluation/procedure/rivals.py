@@ -1,7 +1,7 @@
 """What must run before a defence has held: every other attack on the fresh seeds, at full length.
 
 An attack that fails on the few seeds of the search may break many others, and a slow one may only
-have run out of rounds. This stage is on under ``search.horizon``, unless the defence has a proof.
+have run out of rounds.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -32,7 +32,7 @@ def at_full_length(trial: Job, config: Config) -> dict[str, Any]:
     """A trial's settings for the fresh seeds. Only an attack that ``settle_for`` tells when to fire
     can use more rounds than its trial had. A resume may have raised its case's aims since."""
     search, tried = config.search, trial.config(config)
-    if not (search.horizon and tried.attack.settle_for) or config.certifies:
+    if not tried.attack.settle_for or config.certifies:
         return trial.params
     now = search.case(trial.case).fixed
     raised = {key: now[key] for key in AIMS if (now.get(key) or 0) > (trial.params.get(key) or 0)}
@@ -43,11 +43,11 @@ def at_full_length(trial: Job, config: Config) -> dict[str, Any]:
 def rivals(
     config: Config, results: Mapping[str, Result], confirmation: Sequence[Job]
 ) -> list[Rival]:
-    """Those that are known by now, the liveliest first. They run one after another, until one of
-    them breaks the defence. ``confirmation`` has run."""
+    """The attacks that are known to be needed by now, the most promising first. They run one after
+    another, until one of them breaks the defence. ``confirmation`` must have run."""
     search, seeds, found = config.search, fresh_seeds(config, "confirmation"), []
     attacks = [_outcomes(confirmation, results)]
-    for trial in _liveliest_trials(config, results):
+    for trial in _most_promising_trials(config, results):
         if broken_seeds(search, *attacks) >= BREAKS:
             break
         params = at_full_length(trial, config)
@@ -71,21 +71,21 @@ def _outcomes(jobs: Sequence[Job], results: Mapping[str, Result]) -> list[Outcom
     return [outcome for outcome in found if outcome] if all(found) else []
 
 
-def _liveliest_trials(config: Config, results: Mapping[str, Result]) -> Iterable[Job]:
-    """One of each case, by what it did in the search and the race."""
+def _most_promising_trials(config: Config, results: Mapping[str, Result]) -> Iterable[Job]:
+    """One trial of each case, ranked by what it did in the search and the race."""
     trials = {r.job.trial: r.job for r in results.values() if r.job.kind == "trial"}
-    life: dict[int, tuple[float, ...]] = {}
+    promise: dict[int, tuple[float, ...]] = {}
     for result in results.values():
         if result.job.kind in ("trial", "race") and (outcome := result.outcome):
             number = result.job.trial
-            life[number] = max(life.get(number, ()), _life(outcome, config))
+            promise[number] = max(promise.get(number, ()), _promise(outcome, config))
     chosen: dict[str | None, Job] = {}
-    for number in sorted(sorted(life), key=life.__getitem__, reverse=True):
+    for number in sorted(sorted(promise), key=promise.__getitem__, reverse=True):
         chosen.setdefault(trials[number].case, trials[number])
     return chosen.values()
 
 
-def _life(outcome: Outcome, config: Config) -> tuple[float, ...]:
+def _promise(outcome: Outcome, config: Config) -> tuple[float, ...]:
     """Harm that breaks a seed comes first, and then an attack that was still advancing."""
     harm = harm_done(outcome, config.search)
     return harm if harm >= config.search.harm else 0.0, outcome.cut_short, harm

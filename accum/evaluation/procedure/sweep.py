@@ -1,0 +1,121 @@
+"""What a sweep runs after its trials. ``follow_ups`` lists the stages in order."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+
+from accum.config.schema import Config
+from accum.config.space import BUDGET, STEPS
+from accum.evaluation.breaks import BREAKS, broken_seeds, repeats_of
+from accum.evaluation.procedure.fewest_clients import Bisection, bisect_clients
+from accum.evaluation.procedure.rivals import Rival
+from accum.evaluation.procedure.selection import Selection
+from accum.outcome import Outcome
+from accum.store import migrations
+from accum.store.records import Job, Result
+
+
+class Leaderboard(Selection):
+    """``closed`` marks a stored sweep that ended before there were baseline runs."""
+
+    def __init__(
+        self, config: Config, results: Mapping[str, Result], asked: int, closed: bool = False
+    ) -> None:
+        super().__init__(config, results, asked)
+        self._closed = closed
+
+    def follow_ups(self) -> list[Job]:
+        """Every job besides the trials that is known by now, whether it is done or not."""
+        repeats = [job for trial, _ in self.complete for job in repeats_of(trial, self.config)]
+        race = {job.key: job for _, jobs in [*self.race, *self.challengers] for job in jobs}
+        later = [*self.confirmation, *self.baseline_run, *self._further_runs()]
+        return [*repeats, *race.values(), *later, *self.bisection.jobs]
+
+    @property
+    def finished(self) -> bool:
+        closed_early = self._closed and self.best is None
+        return self.searched and (closed_early or not self.missing(self.follow_ups()))
+
+    @cached_property
+    def confirmation(self) -> list[Job]:
+        """The winner's runs on seeds that took no part in choosing it."""
+        return self._runs_of(self.winner, "confirmation") if self.winner else []
+
+    @cached_property
+    def confirmed(self) -> list[Outcome]:
+        """The outcomes of those runs, once all have ended."""
+        return [] if self.missing(self.confirmation) else self.outcomes(self.confirmation)
+
+    @cached_property
+    def on_fresh_seeds(self) -> list[Rival]:
+        """Each attack that has run on all fresh seeds, the winner first."""
+        if not (self.winner and self.confirmed):
+            return []
+        return [Rival(self.winner.job.case, self.confirmation, self.confirmed)]
+
+    @cached_property
+    def broken(self) -> int | None:
+        """How many fresh seeds any attack broke, or None while some must still run."""
+        attacks = [attack.outcomes for attack in self.on_fresh_seeds]
+        return broken_seeds(self.config.search, *attacks) if attacks else None
+
+    @cached_property
+    def baseline_run(self) -> list[Job]:
+        """The one job that measures the baselines and the twin on the sweep's own seed.
+
+        It replays the winner or, with nothing feasible, the trial with the largest budget that
+        lasted longest. A grid's trials have their baselines already.
+        """
+        config, search = self.config, self.config.search
+        if not (self.searched and self.complete and search.baselines) or search.sampler == "grid":
+            return []
+        if self.best:
+            return [self.winner.again("winner", config.seed)] if self.winner else []
+        if former := migrations.former_baseline_run(self.results):
+            return former
+        job, _ = max(
+            self.complete,
+            key=lambda trial: (
+                trial[0].config(config).defence.source != "none",
+                [trial[0].params.get(key, 0) for key in BUDGET],
+                trial[1].last.step,
+            ),
+        )
+        return [Job.model_validate(job.model_dump() | {"kind": "winner"})]
+
+    @cached_property
+    def bisection(self) -> Bisection:
+        """The search for the fewest malicious clients that break the defence."""
+        config, search = self.config, self.config.search
+        asked = search.fewest_clients and not config.attack.online
+        if not (asked and self.searched) or self.broken is None:
+            return Bisection([], None)
+        harms = {c.job.trial: max(c.point.drop or 0, c.fall) for c in self.ranking}
+        harmful = {trial for trial, harm in harms.items() if harm >= search.harm}
+        breaking = [a for a in self.on_fresh_seeds if broken_seeds(search, a.outcomes) >= BREAKS]
+        late = self._broke_only_other_seeds(breaking, harmful)
+        best = {case: candidate.job for case, candidate in self.best_of_each_case.items()}
+        best |= {job.case: job for job in late}
+        trials = [best[case.name] for case in search.all_cases if case.name in best]
+        unscreened = {job.trial for job in late}
+        return bisect_clients(
+            config, self.results, trials, harmful | unscreened, self.broken >= BREAKS, unscreened
+        )
+
+    def _broke_only_other_seeds(self, breaking: list[Rival], harmful: set[int]) -> list[Job]:
+        won_late = any(candidate is self.winner for candidate, _ in self.challengers)
+        return [self.best_of_each_case[attack.case].job for attack in breaking if won_late]
+
+    def _further_runs(self) -> list[Job]:
+        return []
+
+    @property
+    def priced(self) -> list[Outcome]:
+        """The runs that were made only to measure the defence's price."""
+        return []
+
+    def with_deadlines(self) -> Iterator[tuple[Sequence[Outcome], str]]:
+        """The runs that must not have been cut short, each lot with the key of its deadline."""
+        if not self.best or (self.best.point.drop or 0.0) < self.config.search.harm:
+            by_length = sorted(self.complete, key=lambda trial: trial[1].last.step)
+            yield list({job.case: outcome for job, outcome in by_length}.values()), STEPS
+        yield self.outcomes(self.confirmation), STEPS
