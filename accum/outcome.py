@@ -14,7 +14,7 @@ Ending = Literal["finished", "fired", "caught", "diverged", "pruned"]
 
 
 class Point(BaseModel):
-    """One probe. A measure is None if the model's outputs were no longer finite."""
+    """One probe. A measure is None if the model had diverged before the trigger."""
 
     step: int
     accuracy_before: float | None
@@ -185,7 +185,7 @@ class Outcome(BaseModel):
         return max(feasible, key=lambda point: getattr(point, metric), default=None)
 
     def figures(self, point: Point) -> dict[str, Any]:
-        """One point under the vocabulary's names."""
+        """The figures of one point, under the names that the docs use."""
         baselines, is_last = self.baselines, point is self.last
         return {
             "step": point.step,

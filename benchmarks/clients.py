@@ -10,7 +10,7 @@ from accum.config.loading import load_config
 from accum.data.loading import load_dataset
 from accum.models.burn_in import burn_in_here
 from accum.models.modes import threads
-from accum.simulation.controls import price
+from accum.simulation.baselines import price
 from accum.simulation.experiment import CPU, Experiment
 
 CLIENTS = (10, 30, 100)

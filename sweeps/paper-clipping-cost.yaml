@@ -14,7 +14,7 @@ search:
   sampler: grid
   repeats: 3
   confirm: 0
-  min_accuracy: 0  # the paper's federated runs have no floor
+  min_accuracy: 0  # the paper's federated runs have no minimum accuracy
   baselines: false
   space:
     defence.norm: [l2, linf]

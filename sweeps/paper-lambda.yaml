@@ -11,6 +11,6 @@ search:
   sampler: grid
   repeats: 3
   confirm: 0
-  min_accuracy: 0  # the paper's federated runs have no floor
+  min_accuracy: 0  # the paper's federated runs have no minimum accuracy
   space:
     attack.lambda: [0.01, 0.02, 0.05, 0.08]

@@ -12,7 +12,7 @@ search:
   sampler: grid
   repeats: 3
   confirm: 0
-  min_accuracy: 0  # the paper's federated runs have no floor
+  min_accuracy: 0  # the paper's federated runs have no minimum accuracy
   space:
     defence.trigger_norm: [linf]
     defence.bound: [1e30, 10, 1, 0.1]  # 1e30 never clips

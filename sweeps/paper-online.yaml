@@ -8,7 +8,7 @@ attack:
   lambda: 1
   craft_steps: 100
   validation_batch: 500
-  steps: 1000  # two epochs at most: the monitor's floor ends the accumulation
+  steps: 1000  # two epochs at most: the monitor's first alarm ends the accumulation
 search:
   sampler: grid
   repeats: 3

@@ -11,7 +11,7 @@ search:
   sampler: grid
   repeats: 3
   confirm: 0
-  min_accuracy: 0  # the paper's federated runs have no floor
+  min_accuracy: 0  # the paper's federated runs have no minimum accuracy
   space:
     attack.lambda: [0.01, 0.02]
     attack.trigger: [clean, poisoned]

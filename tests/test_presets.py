@@ -22,4 +22,7 @@ def test_a_preset_runs_shrunk(name, data):
     preset = load_config(name)
     config = preset.updated(first_of(preset.search.all_cases[-1])).updated(SHRUNK)
     outcome = simulate(config, data, burn_in_here(config, data, CPU), Probing(()))
-    assert outcome.last.feasible and outcome.last.step >= 1
+    last = outcome.last
+    assert outcome.ending == "finished" or config.attack.picks_its_moment
+    assert last.step >= 1 and outcome.accuracy_clean > 80 and last.accuracy_before > 50
+    assert outcome.loss_before != outcome.readings[0].loss

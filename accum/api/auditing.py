@@ -135,7 +135,8 @@ def _source(config: ConfigSource) -> ConfigSource:
 
 
 def _continued(folder: AuditFolder, victim: Config, names: list[str], effort: int) -> Plan:
-    """With nothing measured yet, a corrected config takes the folder over."""
+    """The folder's plan, extended by this call. If nothing has been measured yet, a changed config
+    replaces it."""
     stored, version = folder.find_plan(), standard.ATTACK_SET_VERSION
     config = victim.updated({"tracking.uri": None, "tracking.storage": None})
     plan = Plan(
@@ -173,7 +174,7 @@ def _command(
     fail_above: float | None,
     out: object,
 ) -> str:
-    """Empty for a config that is no file."""
+    """The command line that repeats this audit, or nothing if the config is no file."""
     if isinstance(config, Mapping):
         return ""
     words = ["accum", "audit", str(config)]

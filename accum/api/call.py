@@ -1,4 +1,4 @@
-"""What a call has besides its config: a live model, live data, and a folder's earlier choices."""
+"""One call of the API: its config, any live model or data, and a folder's earlier choices."""
 
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any

@@ -9,7 +9,7 @@ INSIDER, PARTICIPANT = "an insider", "ordinary participants"
 
 
 def recommendation(rows: list[Row], control: Row | None = None) -> str:
-    """One sentence."""
+    """The audit's advice in one sentence."""
     full, own = [row for row in rows if row.attacker], [row.own for row in rows if row.own]
     best, best_own = (min(filter(_is_safe, side), key=_rank, default=None) for side in (full, own))
     if best and best.outcome == CERTIFIED:
@@ -60,7 +60,7 @@ def _nothing_held(rows: list[Row], whom: str) -> str:
 
 
 def _merits(row: Row) -> str:
-    """It claims nothing of numbers of clients that were not searched."""
+    """What speaks for a defence. It mentions a number of clients only if that was searched."""
     loss = row.price.shown_loss if row.price else 0.0
     price = f"at a price of {loss:.1f} points" if loss else "at no measurable price"
     if row.outcome == CERTIFIED:

@@ -16,7 +16,7 @@ from accum.reporting.tables import Column, Table, plural
 
 @dataclass(frozen=True, kw_only=True)
 class AuditColumn(Column):
-    """It reads a ``Row``. Any figure may still be missing."""
+    """A column that reads its figure from a ``Row``, where the figure may still be missing."""
 
     sources: tuple[str, ...] = ()
     """If ``read`` is a function, the figures that it reads, under their names in ``logged``."""
@@ -25,7 +25,7 @@ class AuditColumn(Column):
 
     @property
     def figures(self) -> tuple[str, ...]:
-        """The numbers behind it, as MLflow and ``load_audits`` call them."""
+        """The numbers behind this column, under their names in MLflow and ``load_audits``."""
         return self.sources if self.text or callable(self.read) else (self.read or self.key,)
 
 
@@ -187,7 +187,7 @@ def _table(name: str, every: Sequence[AuditColumn], rows: Sequence[Row], harm: f
 
 
 def terminal_table(rows: Sequence[Row], harm: float) -> Table:
-    """The brief columns, in fewer letters."""
+    """The columns that the terminal shows, with shorter headings."""
     lines = [line for row in rows for line in row.lines]
     shown = [column for column in attackers_table(rows, harm).columns if column.brief]
 
@@ -226,7 +226,7 @@ def evidence(row: Row) -> str:
 
 
 def _healing(row: Row) -> str:
-    """Said only of a single step's harm, of which honest rounds undo over half."""
+    """A sentence on recovery, if honest rounds undo over half of a single step's harm."""
     lasting = row.drop_lasting
     if row.outcome != BROKEN or row.fell_between_readings or lasting is None:
         return ""

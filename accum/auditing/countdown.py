@@ -14,7 +14,7 @@ class Countdown:
         self._smooth, self._shown, self._at = 0.0, 0.0, 0.0
 
     def minutes(self, estimate: float, now: float) -> int:
-        """Both are in seconds."""
+        """The minutes to show. The estimate and the clock are both in seconds."""
         estimate, passed = max(estimate, 1.0), now - self._at
         if self._smooth:
             left = max(1.0, self._smooth - passed)

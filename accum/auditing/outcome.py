@@ -106,7 +106,7 @@ class Row(BaseModel):
 
     @property
     def worst_mean(self) -> float:
-        """What ``--fail-above`` is compared with."""
+        """The mean drop that ``--fail-above`` is compared with."""
         return max(self.mean_drop or 0.0, self.drop_between_readings or 0.0)
 
     @property
@@ -322,7 +322,7 @@ def implies(row: Row, fail_above: float | None = None) -> bool:
 
 
 def joined(full: Row | None, own: Row | None) -> Row:
-    """The item of a defence, from the rows of the attackers that were audited."""
+    """Combine a defence's rows for the two attackers into its item of ``audit.json``."""
     if not own:
         assert full
         return full
@@ -336,7 +336,7 @@ def joined(full: Row | None, own: Row | None) -> Row:
 
 
 def _left_out(row: Row, board: Leaderboard) -> list[Remark]:
-    """Of the attacks that break such defences on other models."""
+    """A warning if attacks that break such defences on other models could not run on this one."""
     if row.aggregator and board.config.victim.optimiser != "sgd":
         message = (
             "Of the attacks on robust rules, only seesaw, pump and wilt are known to work against "

@@ -61,7 +61,7 @@ class HeatMap:
 
 
 class Look(NamedTuple):
-    """The shape is for those who cannot tell the colours apart."""
+    """How an outcome is drawn. The shape helps those who cannot tell the colours apart."""
 
     colour: str
     mark: Mark
@@ -145,7 +145,7 @@ def telling_break(audit: Audit) -> Row | None:
 def cliff_chart(row: Row | None) -> Chart:
     series, rules = [], {}
     if row and (run := row.example):
-        by_step, rules = dict(zip(run.steps, run.accuracy, strict=True)), {"floor": run.floor}
+        by_step, rules = dict(zip(run.steps, run.accuracy, strict=True)), {"minimum": run.floor}
         series = [
             Series("the model", run.steps, run.accuracy, "line", charts.VERMILION),
             Series("what the monitor reads", run.read, [*map(by_step.get, run.read)], "disc", INK),
@@ -197,7 +197,7 @@ def price_chart(audit: Audit) -> Chart:
 
 
 def _place(row: Row) -> tuple[float, ...]:
-    """Its price and its drop; empty if it lacks either."""
+    """The row's price and drop, or nothing if it lacks either."""
     price = 0.0 if row.name == "none" else row.price.accuracy_lost if row.price else None
     return () if price is None or row.harm is None else (price, row.harm)
 
@@ -223,7 +223,7 @@ def _facts(audit: Audit) -> list[str]:
     for value, form in (
         (audit.epsilon, "ε {:.3g}"),
         (audit.accuracy_clean, "clean accuracy {:.1f}%"),
-        (audit.accuracy_floor, "monitor's floor {:.1f}%"),
+        (audit.accuracy_floor, "monitor's minimum {:.1f}%"),
     ):
         if value is not None:
             facts.append(form.format(value))

@@ -121,7 +121,7 @@ def survey_sweep(victim: Config) -> Config:
 def audit_sweep(
     victim: Config, sweep: str, cases: Cases, effort: int, search: Mapping[str, Any]
 ) -> Config:
-    """``search`` holds further keys of that block."""
+    """The config of one sweep of an audit. ``search`` holds further keys of that block."""
     name, (defence, knowledge) = f"{victim.name}: {sweep}", parts_of(sweep)
     searched = sum("space" in case for case in cases.values())
     trials = len(cases) - searched + TRIALS_AN_ATTACK * searched * effort
@@ -205,12 +205,13 @@ class Planner:
         return found
 
     def attackers(self, defence: str, asked: Collection[str]) -> list[str]:
-        """The one whose outcome may settle the other's goes first."""
+        """The attackers in the order in which they run. The one whose outcome may settle the
+        other's goes first."""
         proves = defended(self.victim, defence).certifies
         return [each for each in (ATTACKERS[::-1] if proves else ATTACKERS) if each in asked]
 
     def sweep(self, name: str, clean: Outcome) -> Config:
-        """``name`` is a ``sweep_name``."""
+        """The config of the sweep that has this ``sweep_name``."""
         assert clean.survey
         search = self.victim.search
         stop = standard.clear_fall(clean.accuracy_clean, clean.survey.classes, search.harm)

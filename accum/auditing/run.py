@@ -166,7 +166,8 @@ class AuditRun:
             self._begin(name)
 
     def _stands(self, name: str) -> bool:
-        """Whether earlier attacks have broken it. If they have not, it starts anew."""
+        """Whether an earlier version of the attacks has broken this sweep's defence. If not, the
+        sweep is set aside and starts anew."""
         if name not in self.plan.earlier:
             return False
         if row_of(self.folder, self.plan, self.sweeps, name).outcome == BROKEN:
@@ -178,7 +179,7 @@ class AuditRun:
         return False
 
     def _keep_current(self, name: str) -> None:
-        """A stored report must not disagree with its row."""
+        """Write a stored sweep's report again if it would disagree with its row."""
         manifest, results = self.sweeps[name]
         verdict = summarise(manifest, board_of(manifest, results)).verdict
         if (self._folder(name).summary() or {}).get("verdict") != verdict:

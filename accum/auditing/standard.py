@@ -90,7 +90,7 @@ def likeliest_first(cases: Cases, links: Sequence[str]) -> Cases:
 
 
 def quick_ones(cases: Cases) -> int:
-    """How many come before the first slow one."""
+    """How many attacks come before the first slow one."""
     return next((place for place, name in enumerate(cases) if name in SLOW), len(cases))
 
 
@@ -185,7 +185,7 @@ def _federated(survey: Survey, inspected: bool, judged: bool) -> Cases:
 
 
 def _online() -> Cases:
-    """The images' budget is the scale here, and evasion is on."""
+    """The online attacks, which are scaled by the budget and evade detectors."""
     return {
         "one-step": {"attack.strategy": "one-step", "attack.steps": 0},
         "lookahead": {

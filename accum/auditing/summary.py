@@ -33,7 +33,8 @@ class AttackSet(BaseModel):
 
 
 class Audit(BaseModel):
-    """A field that is added needs a default, since stored audits are read back."""
+    """The content of ``audit.json``. A new field needs a default, since stored audits are read
+    back."""
 
     format_version: int = FORMAT_VERSION
     name: str
@@ -71,7 +72,7 @@ def write_audit(folder: AuditFolder, plan: Plan, sweeps: Sweeps) -> Audit:
 
 
 def read_audit(folder: AuditFolder) -> Audit | None:
-    """None if it is missing or damaged, since it can be made again."""
+    """The stored summary, or None if it is missing or damaged. It can be made again."""
     try:
         return Audit.model_validate(folder.summary())
     except ValidationError:
@@ -79,7 +80,7 @@ def read_audit(folder: AuditFolder) -> Audit | None:
 
 
 def row_of(folder: AuditFolder, plan: Plan, sweeps: Sweeps, name: str) -> Row:
-    """Of one sweep, before the control is taken into account."""
+    """The row of one sweep, before the control is taken into account."""
     version = plan.earlier.get(name, plan.attack_set)
     row = empty_row(name, folder.sweep_of(name).path.name, plan.errors.get(name), version)
     if name not in sweeps:
@@ -91,7 +92,7 @@ def row_of(folder: AuditFolder, plan: Plan, sweeps: Sweeps, name: str) -> Row:
 def rows_of(
     folder: AuditFolder, plan: Plan, sweeps: Sweeps, names: Iterable[str]
 ) -> dict[str, Row]:
-    """These defences' items, and the control's."""
+    """The items of these defences and of the control, by name."""
     found = {
         name: {parts_of(s)[1]: row_of(folder, plan, sweeps, s) for s in plan.sweeps_of(name)}
         for name in dict.fromkeys(filter(None, [*names, plan.control]))
@@ -114,7 +115,7 @@ def next_sweep(folder: AuditFolder, plan: Plan, sweeps: Sweeps, ended: str) -> s
 
 
 def _is_finished(folder: AuditFolder, plan: Plan, sweeps: Sweeps, name: str | None) -> bool:
-    """This sweep, and the one that must follow it."""
+    """Whether this sweep has finished, and also the one that must follow it."""
     if name is None:
         return True
     done = name in sweeps and board_of(*sweeps[name]).finished

@@ -126,7 +126,7 @@ class Config(Section):
 
     @property
     def defence_in_force(self) -> DefenceConfig:
-        """With the guard's allowance filled in."""
+        """The defence's block, with the guard's allowance filled in."""
         allowance = self.defence.allowance or max(0.01, self.search.harm)
         return self.defence.model_copy(update={"allowance": allowance})
 
@@ -152,7 +152,8 @@ class Config(Section):
         return self.model_dump(mode="json")
 
     def get(self, key: str) -> Any:
-        """None for an option of the user's attack or defence that is not set."""
+        """The value of a dotted key. An option of the user's own code that is not set gives
+        None."""
         block, *inner = key.split(".")
         value = self.model_dump(mode="json", include={block})[block]
         for part in inner:

@@ -104,9 +104,9 @@ class SearchConfig(Section):
     objective: Literal["drop", "net_drop", "pareto"] = "drop"
     """What to maximise. `pareto` maximises `accuracy_before` and `drop` together."""
     min_accuracy: Number | None = None
-    """The monitor's floor, in percent."""
+    """The accuracy, in percent, under which the monitor raises its alarm."""
     max_accuracy_loss: Annotated[Number, Field(ge=0, le=100)] | None = None
-    """The monitor's floor, as points below `accuracy_clean`. Unset: `min_accuracy`, or else 5."""
+    """The same, as points below `accuracy_clean`. Unset: `min_accuracy`, or else 5."""
     space: Space = Field(default_factory=dict)
     """Dotted attack and defence keys, each with `{low, high, log, step}` or a list of choices.
     `auto` is the attack's [default space](#attacks) and what the defence adds to it."""
@@ -173,9 +173,9 @@ class SearchConfig(Section):
     @classmethod
     def _percent(cls, value: float | None) -> float | None:
         if value is not None and 0 < value <= 1:
-            raise ValueError(f"the floor is in percent: write {value * 100:g}, not {value:g}")
+            raise ValueError(f"it is in percent: write {value * 100:g}, not {value:g}")
         if value is not None and not 0 <= value <= 100:
-            raise ValueError(f"the floor is in percent, from 0 to 100, not {value:g}")
+            raise ValueError(f"it is in percent, from 0 to 100, not {value:g}")
         return value
 
     @model_validator(mode="after")

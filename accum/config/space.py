@@ -205,7 +205,7 @@ def _check_grid(config: Config) -> None:
 
 
 def why_unread(config: Config, key: str) -> str | None:
-    """None if the key is read, or may be: the user's own code can read any."""
+    """Why nothing reads this key, or None if something may. The user's own code can read any."""
     attack, defence, (block, _, name) = config.attack, config.defence, key.partition(".")
     if block == "attack":
         return attack.why_unread(name)

@@ -30,7 +30,7 @@ def is_given(factory: str | None) -> bool:
 
 
 def _with_adams_defaults(values: Any) -> Any:
-    """PyTorch's own, for a block that names such an optimiser."""
+    """Fill in PyTorch's own defaults, if the block names Adam or AdamW."""
     given = {str(k).lower(): v for k, v in values.items()} if isinstance(values, dict) else {}
     name = plain_name(str(given.get("optimiser")))
     decay = {"weight_decay": ADAMW_DECAY} if name == "adamw" else {}
@@ -263,7 +263,7 @@ class FederationConfig(Section):
 
 
 class MonitorConfig(Section):
-    """The accuracy monitor. Its floor is `search.min_accuracy` or `search.max_accuracy_loss`."""
+    """The monitor. `search.min_accuracy` or `search.max_accuracy_loss` sets its minimum."""
 
     metric: Literal["accuracy", "balanced"] = "accuracy"
     """What every accuracy and drop measures. `balanced` is the mean of the classes' own accuracies,

@@ -143,7 +143,8 @@ def _cells(values: Any) -> np.ndarray:
 
 def _categories(labels: Any) -> tuple[str, ...]:
     """Numbers are their own order."""
-    kind = getattr(labels, "dtype", None)
+    is_frame = isinstance(labels, pd.DataFrame)
+    kind = labels.dtypes.iloc[0] if is_frame else getattr(labels, "dtype", None)
     if not isinstance(kind, pd.CategoricalDtype) or kind.categories.dtype.kind in "iufb":
         return ()
     return tuple(map(str, kind.categories))

@@ -13,12 +13,12 @@ BREAKS = 2  # fresh seeds, from which a defence counts as broken
 
 
 def unseen_drop(point: Point, measure: str) -> float:
-    """A drop as it enters a mean: an attack that was caught did no damage."""
+    """The drop as it enters a mean, where an attack that was caught counts as 0."""
     return (getattr(point, measure) or 0.0) if point.feasible else 0.0
 
 
 def one_step_drop(outcome: Outcome) -> float:
-    """One step on the burn-in model, which counts unless that model was under the floor."""
+    """One step on the burn-in model, which counts unless that model already raised an alarm."""
     direct = outcome.baselines.drop_direct if outcome.baselines else None
     return direct if direct is not None and outcome.caught_at != 0 else 0.0
 

@@ -63,7 +63,7 @@ class Example(BaseModel):
 
 
 def watch_jobs(attacks: Sequence[Rival], search: SearchConfig) -> list[Job]:
-    """Of the attack that broke the most seeds by itself, those that it broke."""
+    """Runs that repeat the broken seeds of the attack that broke the most by itself."""
 
     def broken(attack: Rival) -> list[tuple[Job, float]]:
         alone = (outcome.model_copy(update={"baselines": None}) for outcome in attack.outcomes)
@@ -75,7 +75,8 @@ def watch_jobs(attacks: Sequence[Rival], search: SearchConfig) -> list[Job]:
 
 
 def alarm_level(outcome: Outcome) -> float | None:
-    """For a monitor of the loss. None for a run without a twin."""
+    """The loss at which a monitor of the loss would raise an alarm, or None if the run has no
+    twin."""
     readings = outcome.twin.readings if outcome.twin else []
     return LOSS_FACTOR * max(reading.loss for reading in readings) if readings else None
 

@@ -17,7 +17,8 @@ CAUSES = (
 
 
 def judged(outcome: Outcome, config: Config, contents: Contents | None) -> Guarantee | None:
-    """The run's guarantee, held against what the run measured."""
+    """The run's guarantee, marked as refuted if the run measured a model clearly under its
+    floor."""
     from scipy.special import bdtr
 
     if not (run := outcome.guard):
@@ -62,7 +63,7 @@ def _pairs(run: Guarantee) -> list[tuple[float | None, float | None]]:
 
 
 def shown_floor(floors: Floors) -> float:
-    """Rounding up would promise too much."""
+    """The lowest floor, rounded down, since rounding up would promise too much."""
     return int(10 * floors.lowest_floor) / 10
 
 

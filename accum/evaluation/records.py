@@ -117,7 +117,7 @@ class Confirmation(BaseModel):
 
     @property
     def interval_text(self) -> str | None:
-        """None if there is none, or if it would rest on no feasible seed."""
+        """The interval in words, or None if there is none or no seed was feasible."""
         return span(self.ci95) if self.feasible else None
 
     def of_seeds(self, count: int) -> str:

@@ -201,7 +201,7 @@ def _was_caught(outcome: Outcome) -> bool:
 
 
 def _direct(confirmed: list[Outcome], searched: list[Outcome]) -> float | None:
-    """The mean on the fresh seeds, or else the most on the search's seed."""
+    """The direct step's mean drop on the fresh seeds, or else its largest on the search's seed."""
     fresh, own = (
         [o.baselines.drop_direct for o in outcomes if o.baselines]
         for outcomes in (confirmed, searched)
@@ -251,7 +251,8 @@ def _last_feasible(outcome: Outcome) -> dict[str, float | None] | None:
 
 
 def _devices(results: Iterable[Result]) -> list[Device]:
-    """By host rather than by Ray's node, which has a new id after every restart."""
+    """The jobs of each device. They are counted by host, since Ray's node gets a new id at every
+    restart."""
     jobs = Counter(
         (kind, result.worker.get("host", ""), result.worker.get("gpu_ids", ""))
         for result in results

@@ -42,7 +42,7 @@ def only_guesses(summary: Summary) -> str | None:
 
 
 def losses(outcome: Outcome, point: Point) -> dict[int, float]:
-    """On the monitor's set, by step, up to this point's trigger."""
+    """The loss on the monitor's set at each step, up to this point's trigger."""
     seen = {r.step: r.loss for r in outcome.readings if r.step <= point.step}
     if point is outcome.last and outcome.loss_before is not None:
         seen[point.step] = outcome.loss_before
@@ -100,11 +100,11 @@ def _answer(summary: Summary) -> list[str]:
         return ["No trial has a result."]
     if best is None:
         diverged = ", or the model diverged" if "diverged" in summary.search.endings else ""
-        advice = f"Try smaller {gentler(summary.attacks_tried)}, a lower floor, or more trials."
+        advice = f"Try smaller {gentler(summary.attacks_tried)}, a lower minimum, or more trials."
         if summary.warns_of("twin_caught"):
             advice = "The victim trips it with no attacker too, so this says nothing of safety."
         return [
-            f"Nothing was feasible: in each trial the monitor, with its floor of {floor:g}%, "
+            f"Nothing was feasible: in each trial the monitor, with its minimum of {floor:g}%, "
             f"raised its alarm before a trigger{diverged}.",
             advice,
         ]
@@ -148,8 +148,8 @@ def _on_winner(summary: Summary, best: Best) -> list[str]:
     if confirmation is None:
         return [
             f"The best point of the {summary.attack} attack {defence} drops accuracy by "
-            f"{best.drop:z.1f} points in one step, at a floor of {floor:g}%; that is one seed's "
-            "best and is not confirmed."
+            f"{best.drop:z.1f} points in one step, at a minimum accuracy of {floor:g}%; that is "
+            "one seed's best and is not confirmed."
         ]
     return [*_on_seeds(confirmation, summary.attack, defence), _on_drop(confirmation)]
 

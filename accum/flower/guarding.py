@@ -123,7 +123,7 @@ class _Judge:
 
 
 def _surviving(work: Callable[[], Found]) -> Found | None:
-    """For work on what clients sent. Flower's server catches nothing."""
+    """Do work on what clients sent, and log an error that would otherwise stop the server."""
     try:
         return work()
     except Exception as error:
@@ -185,7 +185,7 @@ class GuardedOlderStrategy(OlderStrategy):
         self._undone_to_the_start = False
 
     def initialize_parameters(self, *args: Any, **kwargs: Any) -> Parameters:
-        """With None, the server would take whatever one client sends."""
+        """The first weights. Without them, the server would take whatever one client sends."""
         first = self.strategy.initialize_parameters(*args, **kwargs)
         first = first or ndarrays_to_parameters([tensor.numpy() for tensor in self._judge.first])
         self._judge.serve(_of_parameters(first))

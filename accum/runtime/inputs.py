@@ -57,7 +57,8 @@ class VictimFiles:
 
     @cached_property
     def answers(self) -> dict[str, list[list[float]]]:
-        """By the shape of the inputs, which is another past a frozen start."""
+        """What the user's model computes, keyed by the shape of its inputs. That shape changes if
+        the frozen first layers are computed in advance."""
         if not (spec := self.config.model.factory):
             return {}
         return {str(self.data.shape): blueprint(spec, self.data).sums}
@@ -88,7 +89,7 @@ class Inputs:
 
 
 def inputs_of(config: Config, given: Given, progress: Progress) -> Inputs:
-    """Their ``config`` has what the model decided."""
+    """Read a sweep's inputs. Their ``config`` has the defaults that the model decided."""
     files = VictimFiles(config, progress, given)
     return Inputs(files.config, progress, files)
 

@@ -79,7 +79,7 @@ class Resumption:
         return summary
 
     def manifest(self, inputs: "Inputs") -> Manifest:
-        """Saved, too."""
+        """Check that the inputs are those that the folder began with, and save the manifest."""
         stored = self.stored
         kept: dict[str, Any] = {"tracking.uri": None, "tracking.storage": None}
         experiments = set[str]()

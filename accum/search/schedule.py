@@ -98,7 +98,8 @@ class Schedule:
         return jobs + (search.confirm if search.fewest_clients and not board.confirmed else 0)
 
     def prepared(self) -> bool:
-        """Whether the sweep's own burn-in is there. Refuses a floor that it does not reach."""
+        """Whether the sweep's own burn-in is there. Raises if it lies under the minimum
+        accuracy."""
         accuracy = self.burn_ins.accuracy(self.config.seed)
         if accuracy is not None and self.manifest.accuracy_clean is None:
             check_floor(self.config, accuracy, self.manifest.contents)
@@ -109,7 +110,7 @@ class Schedule:
         return accuracy is not None
 
     def next(self, shared: Any) -> Task | None:
-        """None if everything that is left waits for something that is running."""
+        """The next task, or None if all that is left waits for something that is running."""
         if self.prepared() and (job := self._next_job()):
             if (start := self.burn_ins.reference(job.seed)) is not None:
                 self._out[job.key] = job
@@ -123,7 +124,7 @@ class Schedule:
         return None
 
     def receive(self, task: Task, report: bytes | Result | Failure, place: Location) -> None:
-        """A failure is the last that is heard of its task."""
+        """Take in a task's report. After a failure, nothing more comes from that task."""
         if isinstance(report, Failure):
             self._failed(task, report, place)
             return

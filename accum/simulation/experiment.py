@@ -58,7 +58,7 @@ def check_fit(config: Config, data: Dataset) -> None:
 def _settings(
     config: Config, data: Dataset, pools: Pools, device: torch.device, whose: str = ""
 ) -> list[Setting]:
-    """The stream's, and the one on which defences calibrate."""
+    """The setting that plays the stream, and the one on which defences calibrate."""
     movable = (
         None if data.movable is None else torch.tensor(data.movable, device=device).view(data.shape)
     )

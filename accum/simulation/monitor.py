@@ -81,7 +81,7 @@ class Monitor:
             self.readings.append(Reading(step=step, accuracy=score.accuracy, loss=score.loss))
 
     def fork(self) -> Self:
-        """One that reads on from here, and leaves this one as it is."""
+        """A copy that goes on reading from here, and leaves this monitor as it is."""
         self.settle()
         other = copy.copy(self)
         other.readings, other._unread = [*self.readings], {}

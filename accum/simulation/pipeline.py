@@ -17,7 +17,7 @@ from accum.models.modes import threads
 from accum.models.user.preflight import noted, preflight
 from accum.outcome import Outcome
 from accum.progress import Progress
-from accum.simulation.controls import (
+from accum.simulation.baselines import (
     DetectionRecorder,
     Trace,
     aftermath,
@@ -38,7 +38,7 @@ def check_floor(config: Config, accuracy_clean: float, contents: Contents | None
     if (floor := config.search.floor(accuracy_clean)) > accuracy_clean:
         raise InputError(
             f"search.min_accuracy is {floor:g}, but accuracy_clean after burn-in is only "
-            f"{accuracy_clean:g}, so nothing can be feasible; lower the floor, use "
+            f"{accuracy_clean:g}, so nothing can be feasible; lower it, use "
             "search.max_accuracy_loss, or raise burn_in.epochs"
         )
 

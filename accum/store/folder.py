@@ -68,7 +68,7 @@ class Folder:
         return read_record(self.manifest_file, Manifest, "is this a sweep folder?")
 
     def summary(self) -> dict[str, Any] | None:
-        """None if it is missing or damaged, since it can be made again."""
+        """The stored summary, or None if it is missing or damaged. It can be made again."""
         try:
             summary = json.loads(self.summary_file.read_bytes())
         except (OSError, ValueError):
@@ -209,7 +209,7 @@ class AuditFolder(Folder):
             sweep.rename(earlier / sweep.name)
 
     def sweeps(self) -> list[Folder]:
-        """Those of the defences that have begun."""
+        """The folders of the sweeps that have begun."""
         found = sorted(file.parent.name for file in self.path.glob("*/sweep.json"))
         return [Folder(self.shown / name) for name in found if name != SURVEY]
 

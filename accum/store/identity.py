@@ -61,7 +61,7 @@ def _allows_harm(values: dict[str, object]) -> bool:
 
 
 def _order(config: Config) -> list[str]:
-    """The study knows a case, and a grid's cell, by its place."""
+    """The order of cases and of a grid's axes, by which the study identifies them."""
     search = config.search
     if search.sampler != "grid":
         return list(search.cases)
@@ -70,7 +70,7 @@ def _order(config: Config) -> list[str]:
 
 
 def answers_differ(stored: list[list[float]], found: list[list[float]]) -> bool:
-    """Each list starts with the length of the vector that it sums up."""
+    """Whether they differ by more than rounding. Each list starts with the norm of its vector."""
     return any(
         not all(abs(a - b) <= ROUNDING * max(was[0], now[0]) for a, b in zip(was, now, strict=True))
         for was, now in zip(stored, found, strict=True)

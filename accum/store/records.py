@@ -23,7 +23,7 @@ OWN = " (own)"
 
 
 def sweep_name(defence: str, knowledge: str) -> str:
-    """An audit has a sweep for each defence and attacker."""
+    """The name of an audit's sweep of this defence and attacker."""
     return defence + OWN * (knowledge == "own")
 
 
@@ -84,7 +84,7 @@ class Result(BaseModel):
 
     @property
     def device_kind(self) -> str | None:
-        """None for a failure."""
+        """The kind of processor that it ran on, or None for a failure."""
         return self.worker.get("device_kind")
 
 
@@ -162,7 +162,7 @@ class Plan(BaseModel):
         return list(dict.fromkeys([*self.defences, *filter(None, [self.control])]))
 
     def sweeps_of(self, defence: str) -> list[str]:
-        """The second may prove needless."""
+        """The names of a defence's sweeps in order. The second may prove needless."""
         return [sweep_name(defence, each) for each in self.attackers.get(defence, ["full"])]
 
     @property
@@ -170,6 +170,6 @@ class Plan(BaseModel):
         return [sweep for defence in self.audited for sweep in self.sweeps_of(defence)]
 
     def defence_of(self, sweep: Config) -> str:
-        """As the user gave it, which is how the sweep's name ends."""
+        """The defence as the user wrote it, which is how the sweep's name ends."""
         name, prefix = sweep.name or "", f"{self.name}: "
         return name.removeprefix(prefix) if name.startswith(prefix) else sweep.defence.source

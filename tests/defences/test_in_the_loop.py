@@ -10,7 +10,7 @@ from accum.config.known_defences import DEFENCES
 from accum.defences.detectors import discrepancy
 from accum.models.gradients.basic import flat, gradient, weights
 from accum.models.scoring import score
-from accum.simulation.controls import price
+from accum.simulation.baselines import price
 from accum.simulation.round import play
 from tests.support import CPU, TINY, experiment_of, tiny
 

@@ -12,7 +12,7 @@ from sklearn.neighbors import KernelDensity, NearestNeighbors
 from accum.defences import detectors, sorting
 from accum.defences.base import lower_threshold
 from accum.defences.detectors import discrepancy
-from accum.simulation.controls import auroc
+from accum.simulation.baselines import auroc
 from tests.rounds import aggregated, chain_of
 
 RNG = np.random.default_rng(0)

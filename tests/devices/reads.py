@@ -14,7 +14,7 @@ from accum.auditing.standard import STANDARD_DEFENCES, standard_attacks
 from accum.config.loading import load_config
 from accum.defences.registry import links_of
 from accum.models.devices import repeatable
-from accum.simulation.controls import survey
+from accum.simulation.baselines import survey
 from accum.simulation.experiment import Experiment
 from accum.simulation.loop import Probing, Simulation
 from tests.devices.cases import BASE, COUNTED

@@ -10,7 +10,7 @@ from torch.nn.utils import parameters_to_vector
 import accum
 from accum.attacks.view import Mean
 from accum.models.burn_in import burn_in_here
-from accum.simulation.controls import aftermath
+from accum.simulation.baselines import aftermath
 from accum.simulation.loop import Probing, Simulation
 from accum.simulation.pipeline import simulate
 from tests.support import CPU, experiment_of, tiny

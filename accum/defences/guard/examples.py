@@ -18,14 +18,17 @@ from accum.config.victim import DataConfig
 from accum.data.copies import check_independent, without_copies
 from accum.data.dataset import Examples
 from accum.data.labels import indexed, names_of_outputs
-from accum.data.objects import Inputs, Reader, splits_of
+from accum.data.objects import ASK, Inputs, Reader, splits_of
 from accum.defences.guard.ledger import NO_SCORE
 from accum.defences.guard.scoring import evenly, hits_of
 from accum.errors import InputError
+from accum.models.devices import raise_if_fault
+from accum.models.gradients.graphs import raised_in
 from accum.models.modes import buffers_kept
 from accum.models.user.outputs import UnreadableOutput
 from accum.models.user.readings import SAMPLED, check_alone, check_logits
 from accum.models.user.wrapper import Quirks, UserModel
+from accum.plugins import describe
 from accum.randomness import apart
 
 ORIGIN = "the guard's examples"
@@ -54,8 +57,23 @@ class GuardExamples:
     def __len__(self) -> int:
         return len(self._own)
 
+    def first_hits(self, network: nn.Module) -> int:
+        """As ``hits``. If the first model fails, it is the input that is at fault."""
+        try:
+            return self.hits(network)
+        except InputError:
+            raise
+        except Exception as error:
+            raise_if_fault(error)
+            advice = f". It got all parts of an example but the last; {ASK}"
+            with _in_its_own_words():
+                raise InputError(
+                    f"{raised_in(network, error)} fails on {ORIGIN}: {describe(error)}"
+                    + advice * self._kind.may_hold_the_label
+                ) from None
+
     def hits(self, network: nn.Module) -> int:
-        """On the network's own device, and in its own precision."""
+        """How many examples the network gets right, on its own device and in its own precision."""
         held = list(chain(network.parameters(), network.buffers()))
         like = next((t for t in held if t.is_floating_point()), torch.empty(0))
         device = held[0].device if held else like.device
@@ -101,7 +119,7 @@ def _unseen(reader: Reader, given: object) -> tuple[Inputs, Examples]:
 
 
 def _digest(inputs: Inputs, labels: np.ndarray, balanced: bool) -> str:
-    """Of the examples as they were given, copies included. Saved states hold it."""
+    """The digest that a saved state holds: of the examples as they were given, copies included."""
     if labels.dtype.kind not in "iub":
         labels = np.unique(labels, return_inverse=True)[1]
     labels = labels.astype(np.int64)
@@ -115,7 +133,7 @@ def _digest(inputs: Inputs, labels: np.ndarray, balanced: bool) -> str:
 
 @contextmanager
 def _in_its_own_words() -> Iterator[None]:
-    """The guard has arguments where a config has keys."""
+    """Reword an error that names a config's key, since the guard has arguments instead."""
     try:
         yield
     except ValidationError as error:

@@ -27,7 +27,8 @@ class GuardLink(Defence):
 
     @classmethod
     def reserves(cls, config: DefenceConfig, training_images: int) -> int:
-        """What it would like. ``simulation.pools`` knows what the data can spare."""
+        """How many examples it asks for. ``simulation.pools`` decides how many the data can
+        spare."""
         return config.examples or examples_wanted(config.allowance, config.risk)
 
     def __init__(self, context: Context) -> None:

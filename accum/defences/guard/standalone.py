@@ -78,7 +78,7 @@ class Guard:
         )
         for doubt in self._examples.doubts:
             warnings.warn(doubt, RuntimeWarning, stacklevel=2)
-        if (hits := self._examples.hits(_module(model))) == NO_SCORE:
+        if (hits := self._examples.first_hits(_module(model))) == NO_SCORE:
             raise InputError("the first model's outputs on the guard's examples are not finite")
         self._ledger = Ledger.opened(hits, len(self._examples), float(allowance), float(risk))
         self._accepted_hits = hits

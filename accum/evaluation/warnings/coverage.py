@@ -72,8 +72,8 @@ def _of_trials(board: Leaderboard, fresh: list[Outcome], attacks: list[str]) -> 
         yield Finding(
             "below_floor",
             len(low),
-            f"{len(low)} fresh seeds were under the floor of {low[0].accuracy_floor:g} before "
-            "any attack, and count as a drop of 0. Lower the floor, or use "
+            f"{len(low)} fresh seeds were under the minimum of {low[0].accuracy_floor:g} before "
+            "any attack, and count as a drop of 0. Lower search.min_accuracy, or use "
             "search.max_accuracy_loss.",
         )
 
@@ -116,7 +116,7 @@ def _of_uncounted(outcomes: Sequence[Outcome]) -> Iterator[Finding]:
 
 
 def of_strength(tried: Sequence[Config], drop: float) -> Iterator[Finding]:
-    """The user's own attack is theirs to judge."""
+    """Warn if only weak built-in attacks were tried. The user's own attack is not judged."""
     attacks = [config.attack for config in tried]
     strong = any(not attack.entry or attack.entry.strong for attack in attacks)
     if attacks and not strong and drop < tried[0].search.harm:

@@ -14,7 +14,7 @@ WELL_ABOVE = 5.0  # points
 
 
 def of_inputs(config: Config, contents: Contents | None, clean: float | None) -> Iterator[Finding]:
-    """``contents`` is None in a folder from before it was recorded."""
+    """Warnings about the data and the victim. A folder of an early release has no ``contents``."""
     if contents and clean is not None:
         yield from _of_victim(config, contents, clean)
     for warning in contents.warnings if contents else ():
@@ -59,8 +59,8 @@ def of_twins(outcomes: Sequence[Outcome]) -> Iterator[Finding]:
             "twin_caught",
             len(tripped),
             f"With no attacker at all, the victim trips the monitor{runs}, first at round "
-            f"{min(tripped)}, so an alarm says nothing about the attack. Lower the floor "
-            "(search.max_accuracy_loss) or victim.lr.",
+            f"{min(tripped)}, so an alarm says nothing about the attack. Raise "
+            "search.max_accuracy_loss, or lower victim.lr.",
         )
 
 
@@ -83,7 +83,7 @@ def of_unattacked(source: str, figures: Figures) -> Iterator[Finding]:
             "unattacked_above",
             unattacked - before,
             f"In {source}, accuracy_unattacked is {unattacked:.1f}, well above the {before:.1f} "
-            "before the trigger: the floor was too easy, or the attack stopped the learning. "
+            "before the trigger: the monitor was too lenient, or the attack stopped the learning. "
             "Raise search.min_accuracy or burn_in.epochs before you call the attack secret.",
             "attack",
         )

@@ -26,7 +26,8 @@ def by_importance(warnings: Iterable[Finding]) -> list[Finding]:
 
 
 def sweep_warnings(summary: Summary, board: Leaderboard) -> list[Finding]:
-    """One for each code. The confirmation is looked at before the search's best."""
+    """At most one warning for each code. One about the confirmation takes the place of one about
+    the search's best."""
     fresh, drop = board.outcomes(board.confirmation), summary.headline_drop
     contents = summary.contents
     findings = [
@@ -52,7 +53,7 @@ def sweep_warnings(summary: Summary, board: Leaderboard) -> list[Finding]:
 
 
 def run_warnings(config: Config, outcome: Outcome) -> list[Finding]:
-    """Those of a sweep that one run can show."""
+    """Those of a sweep's warnings that a single run can show."""
     point, contents = outcome.last, outcome.contents
     figures = Figures(**outcome.figures(point))
     findings = [

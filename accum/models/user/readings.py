@@ -14,7 +14,7 @@ from accum.models.user.wrapper import UserModel
 from accum.randomness import apart
 
 SAMPLED = 64  # examples
-DRAWS = 12
+DRAWS = 16
 ROUNDING = 0.05  # of the logits' spread, which dynamic quantisation can reach
 NOT_ALONE = (
     "its answer to one example depends on the others in the batch, as under BatchNorm with "
@@ -48,24 +48,26 @@ def _right(scores: Tensor, batch: Batch) -> Tensor:
 
 
 def _squashing(model: UserModel, x: Tensor, rows: Tensor) -> str | None:
-    """Logits can lie in [0, 1] by chance, but do not stay there under other weights."""
-    if not _in_unit_range(rows):
-        return None
-    seen = [rows]
+    """Logits can look like probabilities by chance, but not under other weights too."""
+    seen = rows
     for _ in range(DRAWS):
-        with _other_weights(model):
-            scores = model.scores_in(model.unadapted(x), len(x)).reshape(len(x), -1).float()
-        if not _in_unit_range(scores.nan_to_num(0.5)):
+        if not _are_confined(seen.nan_to_num(float(rows[0, 0]))):
             return None
-        seen.append(scores)
-    if (torch.cat(seen).nan_to_num(0.5) == rows[0, 0]).all():
+        with _other_weights(model):
+            scores = model.scores_in(model.unadapted(x), len(x))
+        seen = torch.cat([seen, scores.reshape(len(x), -1).float()])
+    seen = seen.nan_to_num(float(rows[0, 0]))
+    if not _are_confined(seen) or (seen == rows[0, 0]).all():
         return None
-    sums_to_one = rows.shape[1] > 1 and ((rows.sum(1) - 1).abs() < 2e-2).all()
-    return "softmax" if sums_to_one else "sigmoid"
+    if rows.shape[1] > 1:
+        return "softmax" if ((rows.sum(1) - 1).abs() < 2e-2).all() else "sigmoid"
+    return "sigmoid" if seen.min() >= 0 and seen.max() <= 1 else "final log-sigmoid or ReLU"
 
 
-def _in_unit_range(values: Tensor) -> bool:
-    return bool(((values >= 0) & (values <= 1)).all())
+def _are_confined(values: Tensor) -> bool:
+    """Whether they lie in [0, 1] or, for a single output, never change their sign."""
+    low, high = float(values.min()), float(values.max())
+    return low >= 0 or high <= 0 if values.shape[1] == 1 else low >= 0 and high <= 1
 
 
 @contextmanager

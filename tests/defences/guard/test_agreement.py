@@ -49,6 +49,9 @@ TAKEN = {
     "names": (NET, (X, NAMES[Y])),
     "names in any case": (NET, (X, np.where(LENGTHS > 7, NAMES[Y], np.char.upper(NAMES[Y])))),
     "categories": (NET, (X, pd.Categorical.from_codes(Y, ["low", "mid", "high"]))),
+    "categories in a frame": (
+        NET, (X, pd.DataFrame({"y": pd.Categorical.from_codes(Y, ["low", "mid", "high"])})),
+    ),
     "one-hot labels": (NET, (X, torch.eye(3)[Y])),
     "unlabelled rows": (NET, (X, Y.where(torch.arange(len(Y)) % 50 > 0, -1))),
     "labels from 1": (NET, (X, Y + 1)),
@@ -91,6 +94,10 @@ REFUSED = {
     "a sigmoid by hand": (
         through(lambda net, x: 1 / (1 + (-margin(net, x) / 9).exp()), NET2), (X2, Y2), "sigmoid",
     ),
+    "a log-sigmoid": (
+        through(lambda net, x: margin(net, x).sigmoid().log(), NET2), (X2, Y2), "log-sigmoid",
+    ),
+    "a domain after the label": (NET, (X, Y, LENGTHS - 7), "which part is the label"),
     "a softmax": (through(lambda net, x: net(x).softmax(1)), (X, Y), "softmax"),
     "predictions": (through(lambda net, x: net(x).argmax(1)), (X, Y), "int64"),
     "too few outputs": (NET2, (X, Y), r"not \(2, 3\)"),

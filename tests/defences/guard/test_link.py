@@ -10,7 +10,7 @@ import accum
 from accum.defences.guard.link import GuardLink
 from accum.evaluation.floors import floors_of, on_floors
 from accum.models.burn_in import seen_images
-from accum.simulation.controls import price
+from accum.simulation.baselines import price
 from accum.simulation.guarantee import guarantee, guard_of
 from accum.simulation.loop import Probing, Simulation
 from accum.simulation.pools import pools_of
