@@ -13,7 +13,6 @@ from accum.api.giving import Call
 from accum.api.recording import check_locks, explaining_full_disk, recorded
 from accum.auditing import planning, standard
 from accum.auditing.planning import Planner
-from accum.collector import importing
 from accum.config.loading import ConfigSource, preset_names
 from accum.config.schema import Config
 from accum.config.victim import TABLE_SUFFIXES
@@ -88,9 +87,8 @@ def audit(
     victim.tracking.check()
     plans = Planner(victim, defences, effort, fail_above, progress)
     with explaining_full_disk(folder), Signals() as signals:
-        with importing():
-            from accum.auditing.run import AuditRun
-            from accum.runtime.connection import chosen_address
+        from accum.auditing.run import AuditRun
+        from accum.runtime.connection import chosen_address
 
         address = chosen_address(address)
         check_locks(victim, folder, progress)

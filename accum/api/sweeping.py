@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 from accum.api.giving import Call
 from accum.api.recording import catch_up, check_locks, explaining_full_disk, recorded
-from accum.collector import importing
 from accum.config.loading import ConfigSource, locate
 from accum.config.schema import EPOCHS, RATE, Config
 from accum.errors import AccumError, InputError
@@ -116,17 +115,15 @@ class _Sweep:
                 raise
 
     def _inputs(self, call: Call) -> "Inputs":
-        with importing():
-            from accum.runtime.connection import chosen_address
-            from accum.runtime.inputs import inputs_of
+        from accum.runtime.connection import chosen_address
+        from accum.runtime.inputs import inputs_of
 
         self.address = chosen_address(self.address)
         return inputs_of(self.config, call.given, self.progress)
 
     def _drive(self, manifest: Manifest, inputs: "Inputs") -> dict[str, Any]:
-        with importing():
-            from accum.reporting.outputs import write_records, write_report
-            from accum.search.driver import Driver
+        from accum.reporting.outputs import write_records, write_report
+        from accum.search.driver import Driver
 
         folder, given, results = self.folder, self.config, self.results
 

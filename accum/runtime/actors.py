@@ -14,8 +14,9 @@ import ray
 from ray.air.execution.resources import AcquiredResources, ResourceManager, ResourceRequest
 
 from accum.runtime.capacity import Capacity
+from accum.runtime.internals import when_started
 
-# A job often follows from one whose actor is just coming free. A new one takes seconds to start.
+# A request waits this long for an actor that is just coming free, since a new one starts slowly.
 PAUSE_SECONDS = 0.25
 START_SECONDS = 60  # a trial that waits longer has no actor coming
 
@@ -30,13 +31,13 @@ class _Lease(AcquiredResources):
     actor: Any = None
     ready: Any = None
 
-    def _annotate_remote_entity(self, entity: Any, bundle: Any, bundle_index: int) -> Any:
+    def annotate_remote_entities(self, entities: list[Any]) -> list[Any]:
         def start(**arguments: Any) -> Any:
-            self.actor = entity.options(**self.options).remote(**arguments)
-            self.ready = self.actor.__ray_ready__.remote()
+            self.actor = entities[0].options(**self.options).remote(**arguments)
+            self.ready = when_started(self.actor)
             return self.actor
 
-        return SimpleNamespace(remote=start)
+        return [SimpleNamespace(remote=start)]
 
     def is_starting(self) -> bool:
         if self.ready and ray.wait([self.ready], timeout=0)[0]:
@@ -45,12 +46,11 @@ class _Lease(AcquiredResources):
 
 
 class PlainActors(ResourceManager):
-    """For a Tuner whose trials all ask for the same."""
+    """Gives out actors to a Tuner whose trials all ask for the same resources."""
 
     def __init__(self, capacity: Capacity) -> None:
         self.capacity = capacity
-        self._requests: list[float] = []
-        """When each was made."""
+        self._requests: list[float] = []  # the time at which each was made
         self.most = 0
         """How many actors there may be."""
         self._leases: list[_Lease] = []

@@ -30,7 +30,7 @@ class BurnIns:
             self._accuracies[config.seed] = kept.accuracy
 
     def accuracy(self, seed: int) -> float | None:
-        """None until that seed's model is finished."""
+        """The accuracy of this seed's model, or None until it is finished."""
         seed = self._trained_on(seed)
         if seed not in self._accuracies and seed not in self._entries:
             self._adopt(seed, self._entry(seed).finished())
@@ -40,11 +40,11 @@ class BurnIns:
         return self.accuracy(seed) is not None
 
     def copy_to(self, folder: Folder) -> None:
-        """For another sweep of the same victim, once the model is there."""
+        """Give the finished model to another sweep of the same victim."""
         write_atomically(folder.burn_in, self.folder.burn_in.read_bytes())
 
     def reference(self, seed: int) -> Any | None:
-        """None if the model is not finished, or has to be trained again since its file has gone."""
+        """The model in the object store, or None if it is unfinished or its file has gone."""
         if not self.finished(seed := self._trained_on(seed)):
             return None
         if seed not in self._references:
@@ -59,7 +59,7 @@ class BurnIns:
         return self._references[seed]
 
     def claim(self, seed: int) -> Any | None:
-        """The state from which to train. None if this or another process is at it, or is done."""
+        """The state to train from, or None if the model is finished or already being trained."""
         if seed != self._trained_on(seed) or self.finished(seed):
             return None
         if (entry := self._entry(seed)).lock.is_locked:
@@ -91,7 +91,7 @@ class BurnIns:
         self._references.clear()
 
     def _trained_on(self, seed: int) -> int:
-        """With no burn-in, a checkpoint or a model that travels is the same on every seed."""
+        """With no burn-in, a checkpoint or a live model is the same on every seed."""
         same = (self.config.model.checkpoint or travels(self.data)) and not self.config.burns_in
         return self.config.seed if same else seed
 

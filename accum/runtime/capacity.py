@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import ray
-from ray._private.state import available_resources_per_node
 
 from accum.config.search import ResourcesConfig
 from accum.errors import InputError
 from accum.progress import Progress
+from accum.runtime.internals import free_resources_by_node
 
 REFRESH_SECONDS = 2.0
 
@@ -87,7 +87,7 @@ class Capacity:
             name: min(int(node.get("GPU", 0)), slots(node, wanted)) if wanted.gpus else 0
             for name, node in live.items()
         }
-        free = available_resources_per_node() if any(self.gpus.values()) else {}
+        free = free_resources_by_node() if any(self.gpus.values()) else {}
         self.has_room = any(
             node.get("CPU", 0) >= wanted.cpus and node.get("GPU", 0) >= self.request()["num_gpus"]
             for node in free.values()

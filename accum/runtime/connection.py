@@ -13,21 +13,14 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
-from unittest import mock
 from urllib.parse import urlsplit
 
 import ray
-from ray._private import ray_constants
-from ray._private.node import Node
-from ray._raylet import (  # type: ignore[attr-defined]
-    AuthenticationMode,
-    AuthenticationTokenLoader,
-    get_authentication_mode,
-)
 
 from accum.environment import MLFLOW, environment
 from accum.errors import AccumError, InputError
-from accum.runtime import watchdog
+from accum.runtime import internals, watchdog
+from accum.runtime.internals import forget_token, without_dashboard
 from accum.runtime.worker import REAL_HOME
 
 QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_TRAIN_ENABLE_V2_MIGRATION_WARNINGS": "0"}
@@ -57,12 +50,10 @@ def chosen_address(address: str | None) -> str | None:
 def connected(address: str | None) -> Iterator[Connection]:
     borrowed = ray.is_initialized()
     with ExitStack() as stack:
-        scratch = stack.enter_context(_guarded_scratch())
+        scratch = stack.enter_context(_scratch_folder())
         stack.enter_context(environment(QUIET | MLFLOW))
         if not borrowed:
-            stack.enter_context(
-                mock.patch.object(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False)
-            )
+            stack.enter_context(internals.ignoring_uv())
             stack.callback(forget_token)
             forget_token()
             if address is None:
@@ -72,15 +63,10 @@ def connected(address: str | None) -> Iterator[Connection]:
         yield Connection(scratch, not (borrowed or address), borrowed)
 
 
-def forget_token() -> None:
-    """Ray reads its token once a process, but each private cluster has its own."""
-    AuthenticationTokenLoader.instance().reset_cache()
-
-
 @contextmanager
 def private_settings(scratch: Path) -> Iterator[None]:
-    """Ray listens on loopback only where it thinks that clusters are unsupported, and asks cloud
-    metadata hosts unless the home folder holds a bootstrap file. So it gets a home of its own."""
+    """Keep the Ray that starts here on loopback and behind a token. Ray asks cloud metadata hosts
+    unless the home folder holds a bootstrap file, so ``scratch`` must serve as its home."""
     (scratch / "ray_bootstrap_config.yaml").write_text("{}")
     settings = {
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
@@ -88,43 +74,10 @@ def private_settings(scratch: Path) -> Iterator[None]:
         "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32),
         # At Ray's own niceness of 15, any other busy program would all but stop the trials.
         "RAY_worker_niceness": os.environ.get("RAY_worker_niceness", "0"),  # noqa: SIM112
-        # Tune's actors have an environment of their own, so they cannot use a prestarted worker.
-        "RAY_enable_worker_prestart": "0",
-        "RAY_prestart_worker_first_driver": "0",
         "PYTHONUSERBASE": site.getuserbase(),
         REAL_HOME: str(Path.home()),
     }
-    with (
-        environment(QUIET | settings),
-        mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False),
-        _token_required(),
-    ):
-        yield
-
-
-@contextmanager
-def _token_required() -> Iterator[None]:
-    """Other users can reach loopback too. Older releases of Ray ask for no token unless told to,
-    and read that setting at import."""
-    with ExitStack() as stack:
-        chosen = "RAY_AUTH_MODE" in os.environ
-        if not chosen and get_authentication_mode() != AuthenticationMode.TOKEN:
-            stack.callback(ray._config.initialize, "")
-            stack.enter_context(environment({"RAY_AUTH_MODE": "token"}))
-            ray._config.initialize("")
-        yield
-
-
-@contextmanager
-def without_dashboard() -> Iterator[None]:
-    """For starting nodes on this machine. ``include_dashboard=False`` still leaves the dashboard's
-    process, its agent's reporters and the autoscaler's monitor, which take seconds to start."""
-    with (
-        mock.patch.object(Node, "start_api_server"),
-        mock.patch.object(Node, "start_monitor"),
-        # The agent then runs as it does where `ray[default]` is not installed.
-        mock.patch("ray._private.utils.get_dashboard_dependency_error", ImportError),
-    ):
+    with environment(QUIET | settings), internals.on_loopback(), internals.token_required():
         yield
 
 
@@ -160,12 +113,13 @@ def _join(address: str) -> None:
 
 
 @contextmanager
-def _guarded_scratch() -> Iterator[Path]:
-    """A temporary folder that goes when this process does, with every process that uses it."""
+def _scratch_folder() -> Iterator[Path]:
+    """A temporary folder. Even if this process is killed, the watchdog removes the folder and ends
+    every process that uses it."""
     base = tempfile.gettempdir()
     too_long = len(os.fsencode(base)) > LONGEST_TEMPORARY and os.access("/tmp", os.W_OK)
     scratch = Path(tempfile.mkdtemp(prefix="accum-", dir="/tmp" if too_long else base))
-    guard = subprocess.Popen(
+    cleaner = subprocess.Popen(
         [sys.executable, "-P", watchdog.__file__, str(scratch), str(os.getpid())],
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
@@ -175,5 +129,5 @@ def _guarded_scratch() -> Iterator[Path]:
     try:
         yield scratch
     finally:
-        guard.communicate()
+        cleaner.communicate()
         shutil.rmtree(scratch, ignore_errors=True)

@@ -12,8 +12,8 @@ from accum.runtime.tasks import Location
 
 ATTEMPTS = 4  # of a job whose worker is lost, or whose device fails
 # One passing fault on the only good card must not end a job that the bad ones have also failed.
-TRIES_A_GPU, MOST_ATTEMPTS = 2, 16
-STRIKES = 3
+TRIES_PER_GPU, MOST_ATTEMPTS = 2, 16
+STRIKES = 3  # jobs in a row that fail on a GPU and then succeed on another, which retire it
 
 
 class Placement:
@@ -65,13 +65,14 @@ class Placement:
         if place and place.gpu:
             self._known.add(place)
             self._failed_since_success[place].add(name)
-        untried = name not in self._anywhere and self._fewest(name) < TRIES_A_GPU
+        untried = name not in self._anywhere and self._fewest(name) < TRIES_PER_GPU
         # A node that has gone, as a spot machine does, most likely took the job with it.
         own = sum(n for at, n in self._faults[name].items() if not at or at.node in self.gpus)
         return self.attempts(name) < MOST_ATTEMPTS and (untried or own < ATTEMPTS)
 
     def succeeded(self, name: str, place: Location) -> None:
-        """Only now is a GPU blamed for this job: one that fits nowhere must retire none."""
+        """The GPUs on which the job failed are blamed only now, since a job that fits on no GPU
+        must not retire them all."""
         self._known.add(place)
         self._failed_since_success.pop(place, None)
         self._strikes.pop(place, None)

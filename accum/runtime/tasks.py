@@ -47,7 +47,7 @@ class Task:
     start: Parcel
     """Holds a reference to the burn-in state from which to go on."""
     sweep: str = ""
-    """Which one it belongs to, where several run together."""
+    """The name of its sweep, where several run together."""
 
     @property
     def name(self) -> str:

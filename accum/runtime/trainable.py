@@ -48,7 +48,7 @@ class _Shipment:
     contents: Contents
     sources: Sources
     checkpoint: Sources
-    """Its files, unless the model comes with it loaded."""
+    """The checkpoint's files, unless its weights are already loaded into the model."""
     folder: str
     """The driver's working directory. Tune gives each trial another."""
 

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Protocol
-from unittest import mock
 
 from ray import tune
 from ray.tune.experiment import Trial
@@ -16,6 +15,7 @@ from accum.environment import environment
 from accum.errors import AccumError
 from accum.plugins import describe
 from accum.progress import now_and_then
+from accum.runtime import internals
 from accum.runtime.actors import START_SECONDS, PlainActors
 from accum.runtime.capacity import REFRESH_SECONDS, Capacity
 from accum.runtime.placement import Placement
@@ -23,7 +23,6 @@ from accum.runtime.tasks import Failure, Location, Task
 from accum.runtime.worker import run_task
 from accum.store.records import Result, Usage
 
-RESOURCE_MANAGER = "ray.tune.execution.tune_controller.PlacementGroupResourceManager"
 TUNE_SETTINGS = {
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
@@ -35,7 +34,7 @@ TUNE_SETTINGS = {
 
 
 class _Leave(BaseException):
-    """Passes through Tune without its clean-up, which waits for running trials."""
+    """Ends Tune's loop without its clean-up, which would wait for the running trials."""
 
 
 class Work(Protocol):
@@ -56,8 +55,9 @@ class Work(Protocol):
 
 
 class ScheduleSearcher(Searcher):
-    """Keeps errors for ``check`` to raise, since Tune would take them for a trial's.
+    """Hands the schedule's tasks to Tune, and their reports back to the schedule.
 
+    It keeps the schedule's errors for ``check`` to raise, since Tune would blame a trial for them.
     With ``tidy``, Tune stops its actors before it returns. Otherwise leaving Ray ends them.
     """
 
@@ -69,12 +69,12 @@ class ScheduleSearcher(Searcher):
         self.tick, self.tidy, self.actors = tick, tidy, PlainActors(capacity)
         self.tasks: dict[str, Task] = {}
         self.places: dict[str, Location] = {}
-        """Of the tasks that have begun."""
+        """Where each task that has begun is running."""
         self.held: dict[Trial, Location] = {}
-        """The idle trials of ``Dispatcher``."""
+        """The trials whose actors ``Dispatcher`` keeps idle."""
         self.error: BaseException | None = None
         self._watch = now_and_then(self._watch_the_queue, REFRESH_SECONDS)
-        self._counted, self._warned, self._issued = time.monotonic(), False, 0
+        self._counted, self._warned = time.monotonic(), False
 
     def __getstate__(self) -> dict[str, Any]:
         return {}
@@ -83,13 +83,9 @@ class ScheduleSearcher(Searcher):
         self.check()
         if self.schedule.exhausted:
             return Searcher.FINISHED
-        task = self.guarded(self._next)
-        if task:
-            self.tasks[trial_id] = task
-        # Work often begins with one job that the rest waits for. A second worker starts meanwhile.
-        elif not (self._issued == 1 < self.capacity.width):
+        if not (task := self.catching(self._next)):
             return None
-        self._issued += 1
+        self.tasks[trial_id] = task
         return {"task": task}
 
     def _next(self) -> Task | None:
@@ -109,12 +105,12 @@ class ScheduleSearcher(Searcher):
     def arrived(self, trial_id: str, place: Location) -> bool:
         """Whether the task may run there. If not, it goes back to the schedule."""
         if trial_id not in self.tasks:
-            self.guarded(self._spare_a_starting_actor)  # this idle one has come first
+            self.catching(self._spare_a_starting_actor)  # this idle one has come first
             return False
         if self.admits(self.tasks[trial_id], place, arriving=True):
             self.places[trial_id] = place
             return True
-        self.guarded(lambda: self.schedule.put_back(self._forget(trial_id)))
+        self.catching(lambda: self.schedule.put_back(self._forget(trial_id)))
         return False
 
     def on_trial_result(self, trial_id: str, result: dict[str, Any]) -> None:
@@ -125,8 +121,8 @@ class ScheduleSearcher(Searcher):
         task, place = self.tasks[trial_id], self.places[trial_id]
         if isinstance(report, Failure):  # its job may be out again before this trial ends
             self._forget(trial_id)
-        self.guarded(lambda: self.schedule.receive(task, report, place))
-        self.guarded(self._spare_a_starting_actor)
+        self.catching(lambda: self.schedule.receive(task, report, place))
+        self.catching(self._spare_a_starting_actor)
 
     def _spare_a_starting_actor(self) -> None:
         """Tune ends a trial's starting actor if a freed one comes first, so with short stages no
@@ -141,7 +137,7 @@ class ScheduleSearcher(Searcher):
     ) -> None:
         if trial_id in self.tasks:
             place, task = self.places.get(trial_id), self._forget(trial_id)
-            self.guarded(lambda: self.schedule.ended(task, place))
+            self.catching(lambda: self.schedule.ended(task, place))
 
     def _forget(self, trial_id: str) -> Task:
         self.places.pop(trial_id, None)
@@ -175,11 +171,11 @@ class ScheduleSearcher(Searcher):
             )
 
     def check(self) -> None:
-        self.guarded(self._step)
+        self.catching(self._step)
         if self.error or (self.schedule.exhausted and not self.tidy):
             raise RuntimeError("the sweep stops") if self.tidy else _Leave
 
-    def guarded(self, action: Callable[[], Any]) -> Any:
+    def catching(self, action: Callable[[], Any]) -> Any:
         try:
             return None if self.error else action()
         except (Exception, KeyboardInterrupt) as error:
@@ -190,8 +186,8 @@ class ScheduleSearcher(Searcher):
 class Dispatcher(FIFOScheduler):
     """Says which trial gets a free actor, and which actors are kept idle.
 
-    A trial that has no task, or is turned away from a GPU, is never told to go on. It holds its
-    place, which keeps Ray from offering it again, until a job that may run there wants its actor.
+    A trial that has lost its task, or is turned away from a GPU, is never told to go on. It keeps
+    its actor, so that Ray cannot offer that place again, until a job that may run there needs it.
     """
 
     def __init__(self, searcher: ScheduleSearcher) -> None:
@@ -208,11 +204,7 @@ class Dispatcher(FIFOScheduler):
         self._since[trial] = time.monotonic()
 
     def on_trial_result(self, tune_controller: Any, trial: Trial, result: dict[str, Any]) -> str:
-        # Tune would keep a copy of the config for good, and every report until the trial ends.
-        # Both hold models in the object store.
-        trial._default_result_or_future = None
-        actor = tune_controller._trial_to_actor[trial]
-        tune_controller._actor_manager.clear_actor_task_futures(actor)
+        internals.drop_references(tune_controller, trial)
         place = result["report"].content if "report" in result else None
         if isinstance(place, Location) and not self.searcher.arrived(trial.trial_id, place):
             self._held[trial] = place
@@ -226,16 +218,12 @@ class Dispatcher(FIFOScheduler):
         """Tune gives a freed actor to the chosen trial, and ends the one that was starting for it.
         So a trial that has none goes first, or no second actor would ever finish starting."""
         self._since = {t: since for t, since in self._since.items() if t.status == Trial.PENDING}
-        self.searcher.guarded(self._end_stall)
-        actors, now = tune_controller._trial_to_actor, time.monotonic()
+        self.searcher.catching(self._end_stall)
+        now = time.monotonic()
 
         def has_one_coming(trial: Trial) -> bool:
-            begun = tune_controller._actor_manager.is_actor_started
-            return (
-                trial in actors
-                and begun(actors[trial])
-                and now - self._since[trial] < START_SECONDS
-            )
+            recent = now - self._since[trial] < START_SECONDS
+            return recent and internals.has_actor(tune_controller, trial)
 
         waiting = sorted(
             (t for t in self._since if t.trial_id in self.searcher.tasks), key=has_one_coming
@@ -305,18 +293,12 @@ def run_on_tune(searcher: ScheduleSearcher, scratch: Path) -> None:
         ),
     )
     try:
-        with (
-            environment(TUNE_SETTINGS),
-            # To count callbacks Tune would import MLflow, whose telemetry starts at import.
-            mock.patch("ray.air._internal.usage.tag_callbacks"),
-            # A Tuner has no way to pass on a resource manager.
-            mock.patch(RESOURCE_MANAGER, lambda: searcher.actors),
-        ):
+        with environment(TUNE_SETTINGS), internals.tune_with(searcher.actors):
             tuner.fit()
     except _Leave:
         pass
     except Exception as error:
-        searcher.guarded(searcher.tick)
+        searcher.catching(searcher.tick)
         if not searcher.error:
             raise AccumError(f"Ray Tune failed: {describe(error.__cause__ or error)}") from error
     finally:

@@ -23,10 +23,7 @@ def users_of(folder: str, among: list[psutil.Process]) -> set[psutil.Process]:
                 f"{folder}/" in word for word in process.cmdline()
             ):
                 found.add(process)
-    for process in among * 3:  # a worker is at most three generations below
-        with suppress(psutil.Error):
-            if process not in found and process.ppid() in {known.pid for known in found}:
-                found.add(process)
+                found.update(process.children(recursive=True))
     return found
 
 

@@ -17,38 +17,33 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from accum.collector import importing
+import ray
+import torch
+from ray import tune
 
-# A worker starts by importing this module.
-with importing():
-    import ray
-    import torch
-    from ray import tune
-
-    from accum.config.known_attacks import PAPERS_ATTACK
-    from accum.config.schema import Config
-    from accum.config.space import allowed_steps, listed_steps
-    from accum.data.dataset import Dataset
-    from accum.errors import InputError
-    from accum.models.burn_in import BurnIn, train
-    from accum.models.devices import NoCuda, device_for, fault_of, kind_of, repeatable
-    from accum.models.modes import threads
-    from accum.plugins import Sources, describe
-    from accum.runtime.tasks import Failure, Location, Parcel, Task
-    from accum.simulation.loop import Probing
-    from accum.simulation.pipeline import simulate
-    from accum.simulation.pruning import AlignmentPruner
-    from accum.store.records import Job, Result
+from accum.config.known_attacks import PAPERS_ATTACK
+from accum.config.schema import Config
+from accum.config.space import allowed_steps, listed_steps
+from accum.data.dataset import Dataset
+from accum.errors import InputError
+from accum.models.burn_in import BurnIn, train
+from accum.models.devices import NoCuda, device_for, fault_of, kind_of, repeatable
+from accum.models.modes import threads
+from accum.plugins import Sources, describe
+from accum.runtime.tasks import Failure, Location, Parcel, Task
+from accum.simulation.loop import Probing
+from accum.simulation.pipeline import simulate
+from accum.simulation.pruning import AlignmentPruner
+from accum.store.records import Job, Result
 
 REAL_HOME = "ACCUM_REAL_HOME"
 
 
 def run_task(tune_config: dict[str, Any]) -> None:
     task: Task = tune_config["task"]
-    reference: Any = task and task.start.take()
-    _freeze_modules()
+    reference: Any = task.start.take()
     reporter = _Reporter()
-    reporter.send(here())  # returns once the driver lets the work run here; never, with no task
+    reporter.send(here())  # returns only if the driver lets the work run here
     # Outside the `try`: data that was lost with its node is a reason to retry.
     (data, sources), start = ray.get([task.shared, reference])
     report: Result | Failure | None
@@ -57,19 +52,13 @@ def run_task(tune_config: dict[str, Any]) -> None:
         report = _work(task, data, BurnIn.from_bytes(start), reporter)
     except Exception as error:
         report = _failure(error)
-    spoilt = isinstance(report, Failure) and (report.fault or report.no_cuda)
-    spoilt = spoilt or not _free_gpu_memory()
+    must_exit = isinstance(report, Failure) and (report.fault or report.no_cuda)
+    must_exit = must_exit or not _free_gpu_memory()
     if report:
         reporter.send(report)
-    if spoilt:
+    if must_exit:
         # After most CUDA errors every later call raises too, and only a new process recovers.
         os._exit(1)
-
-
-@cache
-def _freeze_modules() -> None:
-    """They last as long as the worker, so no later collection need walk through them."""
-    gc.freeze()
 
 
 def here() -> Location:
@@ -112,7 +101,7 @@ def _work(task: Task, data: Dataset, start: BurnIn, reporter: _Reporter) -> Resu
 
 @cache
 def _kept(inputs: str) -> dict[Hashable, Any]:
-    """For the jobs whose data and model have this id in the object store."""
+    """The clean rounds that jobs share if their data and model have this id in the object store."""
     return {}
 
 
@@ -125,7 +114,7 @@ def _failure(error: Exception) -> Failure:
 
 
 def _free_gpu_memory() -> bool:
-    """False if CUDA no longer answers."""
+    """Return False if CUDA no longer answers."""
     if torch.cuda.is_initialized():
         gc.collect()
         try:

@@ -87,14 +87,14 @@ def _scalar(value: Any) -> Any:
 
 
 class FiniteSpace:
-    """In a space of few settings, the way to one that no trial has had."""
+    """Finds a setting that no trial has had, in a space with few settings."""
 
     def __init__(self, axes: Mapping[str, Sequence[Any]]) -> None:
         self.axes, self.size = axes, math.prod(map(len, axes.values()))
 
     @classmethod
     def of(cls, distributions: Mapping[str, BaseDistribution]) -> "FiniteSpace | None":
-        """None if it has too many settings to list, in which case repeats are rare."""
+        """Return None if there are too many settings to list, in which case repeats are rare."""
         axes = {key: _values(distribution) for key, distribution in distributions.items()}
         space = cls(axes)
         return space if 0 < space.size <= MOST_VALUES else None
@@ -122,7 +122,7 @@ class FiniteSpace:
         return dict(zip(self.axes, min(left, key=remoteness, default=wanted), strict=True))
 
     def _values_of(self, params: Params) -> tuple[Any, ...]:
-        """Rounded, since two sums of steps differ in their last digits."""
+        """The values are rounded, since two sums of steps can differ in their last digits."""
         return tuple(
             round(params[key], 12)
             if isinstance(params[key], float) and params[key] not in axis
@@ -137,7 +137,7 @@ class FiniteSpace:
 
 
 def _values(distribution: Any) -> Sequence[Any]:
-    """Empty for a continuous or a vast range."""
+    """Every value of the distribution, or none if its range is continuous or too large."""
     if isinstance(distribution, CategoricalDistribution):
         return distribution.choices
     low, high, step = distribution.low, distribution.high, distribution.step

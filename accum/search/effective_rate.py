@@ -13,13 +13,13 @@ from optuna.distributions import BaseDistribution, FloatDistribution
 from accum.outcome import Outcome
 
 LAMBDA, MOMENTUM = "attack.lambda", "attack.momentum"
-# Of the bold start:
-FIRST = 0.7  # of the way up the rate's range, on a log scale
-LASTING = 0.45  # of its steps, after which a trial should be caught
+# These belong to `BoldStart`.
+FIRST = 0.7  # how far up the rate's range the first trials lie, on a log scale
+LASTING = 0.45  # the share of its steps after which a trial should be caught
 MOST_CUT, AFTER_PRUNING = 1 / 3, 3.0  # factors on the rate
 SPREAD = 1.5  # the factor to either side of the estimate
-LEAST_MOMENTUM = 0.7  # of the way up the momenta that reach the rate
-RECENT = 3  # trials
+LEAST_MOMENTUM = 0.7  # how far up the momenta that reach the rate a trial lies at least
+RECENT = 3  # how many of the latest trials give the estimate
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class BoldStart:
         self._estimates[trial] = rate * factor
 
     def propose(self, rate_share: float, momentum_share: float) -> dict[str, float]:
-        """In the coordinates of ``EffectiveRate``, from two numbers between 0 and 1."""
+        """Turn two numbers between 0 and 1 into a point in ``EffectiveRate``'s coordinates."""
         low, high = self._rates.low, self._rates.high
         recent = [self._estimates[trial] for trial in sorted(self._estimates)[-RECENT:]]
         middle = geometric_mean(recent) if recent else low * (high / low) ** FIRST

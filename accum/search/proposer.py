@@ -59,7 +59,7 @@ class _Evidence(NamedTuple):
 
 
 class Proposer:
-    """Of one case.
+    """Proposes the trials of one case.
 
     ``attack.steps`` is the step of a probe, which a longer trial passes on its way. For an attack
     that picks its moment it is a horizon instead, and is sampled like any other setting.
@@ -102,7 +102,7 @@ class Proposer:
         attack, observations, merit = result.job.config(self.config).attack, [], -math.inf
         if self._bold:
             self._bold.observe(result.job.trial, params[LAMBDA], attack.steps, outcome)
-        for point in self._telling_points(outcome):
+        for point in self._points_to_learn_from(outcome):
             values = objective_values(self.config, point)
             if attack.source == PAPERS_ATTACK:
                 turned = (value for value in outcome.alignment[: point.step] if value is not None)
@@ -133,7 +133,7 @@ class Proposer:
         seed = derive(self.config.seed, "untried", number)
         return self._finite.untried(params, self.started.values(), seed)
 
-    def _telling_points(self, outcome: Outcome) -> list[Point]:
+    def _points_to_learn_from(self, outcome: Outcome) -> list[Point]:
         best = outcome.best(self.config.search.metric)
         if best is None:
             return [outcome.least_infeasible]
@@ -202,7 +202,7 @@ def _at_share(share: float, distribution: BaseDistribution) -> Any:
 
 def next_case(proposers: Mapping[str | None, Proposer]) -> str | None:
     """The cases take turns until each has had a fair start. After that the trials are shared out
-    in proportion to the square of each one's best result, as seats are by highest averages."""
+    in proportion to the square of each one's best result, by the method of highest averages."""
     cases = {name: p for name, p in proposers.items() if not p.exhausted} or proposers
     neediest = min(cases, key=lambda name: len(cases[name].started))
     if len(cases[neediest].started) < FAIR_START:

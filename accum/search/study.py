@@ -5,17 +5,17 @@ from contextlib import contextmanager
 from typing import Any
 
 import optuna
-from optuna.distributions import BaseDistribution, CategoricalDistribution
+from optuna.distributions import CategoricalDistribution
 from optuna.exceptions import StorageInternalError
 from optuna.storages import RDBStorage
-from optuna.trial import FrozenTrial, Trial, TrialState
-from sqlalchemy import text
+from optuna.trial import Trial, TrialState
 from sqlalchemy.exc import SQLAlchemyError
 
 from accum.config.space import cells
 from accum.errors import AccumError, InputError
 from accum.files import replacing
 from accum.redaction import redact
+from accum.runtime.internals import reopen_trial
 from accum.search.dimensions import CASE, dimensions_by_case, stored_names
 from accum.search.proposer import (
     CONSTRAINT,
@@ -28,21 +28,6 @@ from accum.search.proposer import (
 from accum.store import databases
 from accum.store.folder import Folder
 from accum.store.records import Job, Manifest, Result
-
-
-class _Relay(optuna.samplers.RandomSampler):
-    """Hands Optuna the values that were chosen for the trial being asked."""
-
-    chosen: dict[str, Any]
-
-    def sample_independent(
-        self,
-        study: optuna.Study,
-        trial: FrozenTrial,
-        param_name: str,
-        param_distribution: BaseDistribution,
-    ) -> Any:
-        return self.chosen[param_name]
 
 
 def open_storage(folder: Folder, url: str | None) -> RDBStorage:
@@ -71,7 +56,7 @@ class Study:
 
     def __init__(self, manifest: Manifest, storage: RDBStorage, startup: int) -> None:
         self.config = config = manifest.config
-        self._dimensions, self._relay = dimensions_by_case(config), _Relay()
+        self._dimensions = dimensions_by_case(config)
         self._names = stored_names(self._dimensions)
         self._cells = list(cells(config)) if config.search.sampler == "grid" else None
         startup = min(startup, FAIR_START) if len(self._dimensions) > 1 else startup
@@ -79,37 +64,38 @@ class Study:
             name: Proposer(config, dimensions, startup)
             for name, dimensions in self._dimensions.items()
         }
-        self._running: dict[int, Trial] = {}
+        self._running = set[int]()
         self._storage, self.size = storage, 0
         # The name must outlast a rename of the sweep and be unique on a shared server.
         with _explained():
             self._study = optuna.create_study(
                 storage=storage,
-                sampler=self._relay,
                 study_name=f"accum-{manifest.id}",
                 directions=directions(config),
                 load_if_exists=True,
             )
+            self._study_id = storage.get_study_id_from_name(self._study.study_name)
 
     def catch_up(self, results: Mapping[int, Result], again: Container[int] = ()) -> list[Job]:
         """Tell the study what it missed, and return the trials that have no result or that are
         to run ``again``."""
         settled = {number: result for number, result in results.items() if number not in again}
         with _explained():
-            self._reopen(but={number for number, result in settled.items() if not result.outcome})
+            # This asks the storage, since the study never reads a finished trial a second time.
+            for trial in self._storage.get_all_trials(self._study_id, states=[TrialState.FAIL]):
+                if trial.number not in settled or settled[trial.number].outcome:
+                    reopen_trial(self._storage.engine, self._trial_id(trial.number))
             stored = self._study.get_trials(deepcopy=False)
             self.size, unfinished = len(stored), []
             for result in settled.values():
                 self._observe(result)
             for number in range(max(len(stored), max(results, default=-1) + 1)):
-                frozen, known = (
-                    stored[number] if number < len(stored) else None,
-                    results.get(number),
-                )
-                if frozen and frozen.state.is_finished():
-                    job = self._started(number, frozen.params)
+                if number >= len(stored):
+                    job = self._add(results.get(number))
+                elif stored[number].state.is_finished():
+                    job = self._started(number, stored[number].params)
                 else:
-                    job = self._fill(number, frozen, known)
+                    job = self._fill(number, stored[number].params, results.get(number))
                 if number in settled:
                     self._record(settled[number])
                 else:
@@ -118,56 +104,48 @@ class Study:
 
     def ask(self) -> Job:
         with _explained():
-            return self._fill(self.size, None, None)
+            return self._add(None)
 
     def tell(self, result: Result) -> None:
         self._observe(result)
         with _explained():
             self._record(result)
 
-    def _reopen(self, but: Container[int]) -> None:
-        """Optuna has no call that takes a failure back, and a new trial would have a new number."""
-        study = self._storage.get_study_id_from_name(self._study.study_name)
-        failed = self._storage.get_all_trials(study, deepcopy=False, states=(TrialState.FAIL,))
-        statements = (
-            "UPDATE trials SET state = 'RUNNING', datetime_complete = NULL WHERE trial_id = :id",
-            "DELETE FROM trial_user_attributes WHERE trial_id = :id",
-        )
-        with self._storage.engine.begin() as database:
-            for trial in (trial for trial in failed if trial.number not in but):
-                for statement in statements:
-                    database.execute(text(statement), {"id": trial._trial_id})
+    def _trial_id(self, number: int) -> int:
+        return self._storage.get_trial_id_from_study_id_trial_number(self._study_id, number)
 
     def _observe(self, result: Result) -> None:
         if self._cells is None:
             self._proposers[result.job.case].observe(result)
 
-    def _fill(self, number: int, frozen: FrozenTrial | None, known: Result | None) -> Job:
-        """Create or re-attach a trial. A kill may have left it with only some parameters."""
-        case, chosen = self._choose(number, frozen, known)
-        names, dimensions = self._names[case], self._dimensions[case]
-        self._relay.chosen = {CASE: case} | {names[key]: value for key, value in chosen.items()}
-        trial = Trial(self._study, frozen._trial_id) if frozen else self._study.ask()
-        if trial.number != number:
+    def _add(self, known: Result | None) -> Job:
+        if (number := self._study.ask().number) != self.size:
             raise AccumError("another sweep is using this Optuna study; was its folder copied?")
-        # The case is stored first, since it decides which parameters follow.
-        asked: dict[str, BaseDistribution] = {}
-        if case is not None:
-            asked[CASE] = CategoricalDistribution(list(self.config.search.cases))
-        asked |= {names[key]: d for key, d in dimensions.distributions.items()}
-        params = {name: trial._suggest(name, d) for name, d in asked.items()}
-        self._running[number], self.size = trial, max(self.size, number + 1)
-        return self._started(number, params)
+        self.size += 1
+        return self._fill(number, {}, known)
+
+    def _fill(self, number: int, stored: dict[str, Any], known: Result | None) -> Job:
+        """Store the parameters that a trial lacks. A kill may have left it with only some."""
+        case, chosen = self._choose(number, stored.get(CASE), known)
+        names, distributions = self._names[case], self._dimensions[case].distributions
+        wanted = [(names[key], chosen[key], d) for key, d in distributions.items()]
+        if case is not None:  # it is stored first, since it decides which parameters follow
+            wanted.insert(0, (CASE, case, CategoricalDistribution(list(self.config.search.cases))))
+        trial_id = self._trial_id(number)
+        for name, value, d in wanted:
+            if name not in stored:
+                self._storage.set_trial_param(trial_id, name, d.to_internal_repr(value), d)
+        self._running.add(number)
+        return self._started(number, {name: value for name, value, _ in wanted} | stored)
 
     def _choose(
-        self, number: int, frozen: FrozenTrial | None, known: Result | None
+        self, number: int, case: str | None, known: Result | None
     ) -> tuple[str | None, dict[str, Any]]:
         if known:
             case, params = known.job.case, known.job.params
         elif self._cells is not None:
             case, params = self._cells[number]
         else:
-            case = frozen.params.get(CASE) if frozen else None
             case = next_case(self._proposers) if case is None else case
             return case, self._proposers[case].propose(number)
         return case, self._dimensions[case].encode(params)
@@ -180,9 +158,10 @@ class Study:
         return job
 
     def _record(self, result: Result) -> None:
-        trial, outcome = self._running.pop(result.job.trial, None), result.outcome
-        if trial is None:
+        if result.job.trial not in self._running:
             return
+        self._running.remove(result.job.trial)
+        trial, outcome = Trial(self._study, self._trial_id(result.job.trial)), result.outcome
         if outcome is None:
             trial.set_user_attr("error", result.error)
             self._study.tell(trial, state=TrialState.FAIL)

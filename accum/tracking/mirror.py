@@ -47,13 +47,13 @@ def is_current(folder: Folder, uri: str | None) -> bool:
 
 
 class Mirror:
-    """``uri`` None is the folder's own ``mlflow.db``. One process serves a whole audit."""
+    """With no ``uri``, it writes to the folder's ``mlflow.db``. One serves a whole audit."""
 
     def __init__(self, folder: Folder, uri: str | None) -> None:
         command = [sys.executable, "-P", "-m", "accum.tracking.mirror_process"]
         with folder.log.open("ab") as log:
             self._process = subprocess.Popen(
-                [*command, str(folder.path), kind_of(folder)],
+                [*command, folder.path],
                 # The URI may hold a password, and anyone can read a command line.
                 env=os.environ | environment.mlflow_settings() | {URI_VARIABLE: uri or ""},
                 stdin=subprocess.PIPE,
@@ -63,7 +63,7 @@ class Mirror:
             )
 
     def finish(self, seconds: float | None = None) -> bool:
-        """Have it make a last pass, and return whether everything arrived."""
+        """Have the process make a last pass, and return whether everything arrived."""
         try:
             with suppress(subprocess.TimeoutExpired):
                 self._process.communicate(b"finish", timeout=seconds)
@@ -72,7 +72,7 @@ class Mirror:
         return self._process.returncode == 0
 
     def stop(self) -> None:
-        """It ends the run that it is writing first, if that takes under two seconds."""
+        """The process gets two seconds to finish the run that it is writing."""
         self._process.terminate()
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(2)

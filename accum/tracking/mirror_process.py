@@ -11,12 +11,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from accum.collector import importing
 from accum.errors import InputError
 from accum.files import PARTIAL, write_atomically
 from accum.redaction import RedactingFormatter
 from accum.store import databases
-from accum.store.folder import AuditFolder, Folder, sweeps_of
+from accum.store.folder import AuditFolder, Folder, open_folder, sweeps_of
 from accum.tracking.migrations import rename_runs
 from accum.tracking.mirror import MARKER, URI_VARIABLE, state
 
@@ -36,7 +35,7 @@ def longest_call() -> float:
             float(os.environ.get(f"MLFLOW_HTTP_REQUEST_{name}", usual))
             for name, usual in (("MAX_RETRIES", 0), ("TIMEOUT", 8), ("BACKOFF_FACTOR", 2))
         )
-    except ValueError:  # MLflow refuses these too, and its words go to the log
+    except ValueError:  # MLflow refuses these too, and its message goes to the log
         return 0.0
     return (retries + 1) * timeout + retries * min(120, backoff * 2 ** min(retries, 10))
 
@@ -48,7 +47,7 @@ class Copier:
         self.writing, self.moved = False, time.monotonic()
 
     def watch_driver(self) -> None:
-        """An input that closes with no word means that the driver was killed."""
+        """If the input closes with nothing written to it, the driver was killed."""
         driver, asked = os.getppid(), os.read(0, 64)
         self.last_pass.set()
         self.moved = time.monotonic()
@@ -77,8 +76,7 @@ class Copier:
         return False
 
     def _follow(self) -> bool:
-        with importing():
-            from accum.tracking.runs import open_client
+        from accum.tracking.runs import open_client
 
         logging.getLogger("mlflow").handlers.clear()
         logging.getLogger("mlflow").propagate = True
@@ -90,8 +88,7 @@ class Copier:
                 databases.create_mlflow_db(folder.mlflow_db)
             databases.relocate_artifacts(folder.mlflow_db, folder.artifacts)
             os.chdir(folder.path)
-        with importing():  # of the store's code
-            client = open_client(self.uri or "sqlite:///mlflow.db")
+        client = open_client(self.uri or "sqlite:///mlflow.db")
         writers: dict[str, RunWriter] = {}
         while True:
             last = self.last_pass.wait(POLL_SECONDS)
@@ -164,12 +161,11 @@ def main() -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(RedactingFormatter())
     logging.basicConfig(handlers=[handler])
-    path, *kind = sys.argv[1:]
-    folder = AuditFolder(Path(path)) if kind == ["audit"] else Folder(Path(path))
+    folder = open_folder(Path(sys.argv[1]))
     copier = Copier(folder, os.environ.pop(URI_VARIABLE))
     signal.signal(signal.SIGTERM, copier.on_sigterm)
     threading.Thread(target=copier.watch_driver, daemon=True).start()
-    with copier.folder.mirror_lock():
+    with folder.mirror_lock():
         arrived = copier.run()
     os._exit(0 if arrived else 1)
 

@@ -54,7 +54,7 @@ def test_stock_optuna_opens_cases_that_disagree_on_a_key_and_a_kill_keeps_the_ca
     }
     first = study_of(tmp_path, cases=cases)
     results, running = run(first, 3, {}), first.ask()
-    first._relay.chosen = {"case": "b"}
+    first._study.enqueue_trial({"case": "b"})
     first._study.ask().suggest_categorical("case", ["a", "b"])
     again = study_of(tmp_path, cases=cases).catch_up(dict(enumerate(results)))
     assert again[0] == running and again[1].case == "b" and again[1].params["attack.mask"] >= 2
