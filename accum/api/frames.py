@@ -2,15 +2,14 @@
 
 import json
 import warnings
-from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from accum import environment
 from accum.auditing.columns import missable_figures
+from accum.environment import environment, mlflow_settings
 from accum.errors import AccumError, InputError
 from accum.outcome import MEASURES, front
 from accum.redaction import redact
@@ -167,8 +166,8 @@ def _identity(run: Any) -> dict[str, Any]:
     )
 
 
-def _runs(sources: tuple[Source, ...], kind: str, only: str | None) -> Iterator[tuple[Any, Any]]:
-    with environment.environment(environment.mlflow_settings()):
+def _runs(sources: tuple[Source, ...], kind: str, only: str | None) -> list[tuple[Any, Any]]:
+    with environment(mlflow_settings()):
         from mlflow import MlflowClient
         from mlflow.exceptions import MlflowException
 
@@ -180,7 +179,7 @@ def _runs(sources: tuple[Source, ...], kind: str, only: str | None) -> Iterator[
     found, empty = [], []
     for source in sources:
         try:
-            with environment.environment(environment.mlflow_settings()):
+            with environment(mlflow_settings()):
                 client = MlflowClient(_uri(source))
                 runs = [*all_runs(client, f"tags.`accum.kind` = '{kind}' and status != 'RUNNING'")]
         except MlflowException as error:
@@ -197,7 +196,7 @@ def _runs(sources: tuple[Source, ...], kind: str, only: str | None) -> Iterator[
         )
     for source in empty:
         warnings.warn(redact(f"{source} is left out: it has no {kind} runs yet"), stacklevel=3)
-    return iter(found)
+    return found
 
 
 def _uri(source: Source) -> str:

@@ -1,7 +1,6 @@
 """Ways to look at results: a report, a comparison of sweeps, and the MLflow UI."""
 
 import os
-import signal
 import socket
 import sqlite3
 import subprocess
@@ -11,19 +10,25 @@ import time
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from accum import environment
+import psutil
+from sqlalchemy.exc import SQLAlchemyError
+
+from accum.auditing.page import write_audit_report
+from accum.auditing.summary import read_audit
+from accum.environment import MLFLOW, environment, mlflow_settings
 from accum.errors import AccumError, InputError
 from accum.evaluation.leaderboard import Leaderboard
+from accum.evaluation.summary import summarise
 from accum.progress import Progress, usual_progress
+from accum.reporting.comparison import Compared, comparison_page
+from accum.reporting.outputs import sweep_page, write_records, write_report
+from accum.reporting.page import SIGNATURE, write_attachments, write_page
 from accum.signals import Signals
+from accum.store.databases import sqlite_url
 from accum.store.folder import AuditFolder, Folder, is_audit, open_folder, sweeps_of
 from accum.tracking.migrations import migrate_locally
 from accum.tracking.mirror import mirror_locally
-
-if TYPE_CHECKING:
-    from accum.reporting.comparison import Compared
 
 HOST = "127.0.0.1"
 
@@ -55,13 +60,9 @@ def report(*folders: str | PathLike[str], out: str | PathLike[str] | None = None
     sweeps = [_opened(Folder(path)) for path in paths]
     if not sweeps:
         raise InputError("name at least one sweep folder")
-    from accum.reporting.comparison import comparison_page
-    from accum.reporting.outputs import sweep_page, write_records, write_report
-    from accum.reporting.page import SIGNATURE, write_attachments, write_page
-
     folder, manifest, board, summary = sweeps[0]
     if out is None and len(sweeps) == 1:
-        # A driver that was killed has left the records behind its results.
+        # If a driver was killed, the summary is older than the results.
         with suppress(InputError), folder.driving():
             write_records(folder, manifest, board)
         write_report(folder, board, summary)
@@ -80,9 +81,6 @@ def report(*folders: str | PathLike[str], out: str | PathLike[str] | None = None
 
 
 def _report_audit(folder: AuditFolder) -> Path:
-    from accum.auditing.page import write_audit_report
-    from accum.auditing.summary import read_audit
-
     if not (result := read_audit(folder)):
         raise InputError(
             f"{folder.summary_file} is missing or damaged; the same `accum audit` command writes it"
@@ -91,11 +89,8 @@ def _report_audit(folder: AuditFolder) -> Path:
     return folder.shown / "report.html"
 
 
-def _opened(folder: Folder) -> "Compared":
+def _opened(folder: Folder) -> Compared:
     manifest = folder.manifest()
-    from accum.evaluation.summary import summarise
-    from accum.reporting.comparison import Compared
-
     board = Leaderboard.of(manifest, folder.results())
     return Compared(folder, manifest, board, summarise(manifest, board))
 
@@ -125,14 +120,12 @@ def ui(folder: str | PathLike[str], port: int = 5000, progress: Progress | None 
         for sweep in unfinished:  # a driver that was killed has left no figures
             report(sweep.shown)
         mirror_locally(opened)
-        from accum.store.databases import sqlite_url
-
         pages = _pages(opened)
         command = [sys.executable, "-P", "-m", "mlflow", "server"]
         command += ["--host", HOST, "--port", str(port)]
         command += ["--backend-store-uri", sqlite_url(opened.mlflow_db), "--workers", "1"]
         command += ["--no-serve-artifacts", "--default-artifact-root", opened.artifacts.as_uri()]
-        settings = os.environ | environment.MLFLOW | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+        settings = os.environ | MLFLOW | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
         with opened.log.open("ab") as log:
             server = subprocess.Popen(command, cwd=scratch, env=settings, stdout=log, stderr=log)
         try:
@@ -150,12 +143,15 @@ def ui(folder: str | PathLike[str], port: int = 5000, progress: Progress | None 
 
 
 def _pages(folder: Folder) -> dict[str, str]:
-    from accum.tracking.views import save_views
+    with environment(mlflow_settings()):
+        from mlflow.exceptions import MlflowException
+
+        from accum.tracking.views import save_views
 
     try:
         migrate_locally(folder)
         return save_views(folder)
-    except sqlite3.Error as error:
+    except (sqlite3.Error, SQLAlchemyError, MlflowException) as error:
         raise AccumError(
             f"cannot use {folder.mlflow_db}: {error}; if it is damaged, delete it and it is rebuilt"
         ) from None
@@ -168,11 +164,9 @@ def _answers(port: int) -> bool:
 
 
 def _end(server: "subprocess.Popen[bytes]") -> None:
-    import psutil
-
     with suppress(psutil.Error):
         parent = psutil.Process(server.pid)
         for process in (*parent.children(recursive=True), parent):
             with suppress(psutil.Error):
-                process.send_signal(signal.SIGKILL)
+                process.kill()
     server.wait()

@@ -30,7 +30,7 @@ def artifacts_for(uri: str) -> str | None:
     return (cache_dir() / "mlflow" / "artifacts").as_uri()
 
 
-def _opened(path: Path) -> closing[sqlite3.Connection]:
+def opened(path: Path) -> closing[sqlite3.Connection]:
     return closing(sqlite3.connect(path, timeout=30))
 
 
@@ -39,7 +39,7 @@ def is_sound(path: Path) -> bool:
     if not path.exists():
         return False
     try:
-        with _opened(path) as database:
+        with opened(path) as database:
             (tables,) = database.execute("SELECT count(*) FROM sqlite_master").fetchone()
             return tables > 0 and database.execute("PRAGMA quick_check").fetchone() == ("ok",)
     except sqlite3.OperationalError:
@@ -72,41 +72,10 @@ def create_mlflow_db(path: Path) -> None:
 
 
 def relocate_artifacts(path: Path, root: Path) -> None:
-    """MLflow stores absolute paths, which a moved folder has left behind."""
-    with _opened(path) as database, database:
-        query = "SELECT experiment_id FROM experiments WHERE artifact_location != ?"
-        for (experiment,) in database.execute(query, (root.as_uri(),)).fetchall():
-            database.execute(
-                "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?",
-                (root.as_uri(), experiment),
-            )
-            database.execute(
-                "UPDATE runs SET artifact_uri = ? || '/' || run_uuid || '/artifacts' "
-                "WHERE experiment_id = ?",
-                (root.as_uri(), experiment),
-            )
-
-
-def latest_experiment(path: Path) -> int:
-    """The experiment of the newest run, or MLflow's default one."""
-    with _opened(path) as database:
-        query = "SELECT experiment_id FROM runs ORDER BY start_time DESC LIMIT 1"
-        return (database.execute(query).fetchone() or [0])[0]
-
-
-def latest_run(path: Path, kind: str) -> tuple[int, str] | None:
-    """The experiment and the id of the newest run with this ``accum.kind``."""
-    with _opened(path) as database:
-        query = (
-            "SELECT experiment_id, run_uuid FROM runs JOIN tags USING (run_uuid) WHERE "
-            "lifecycle_stage = 'active' AND key = 'accum.kind' AND value = ? "
-            "ORDER BY start_time DESC LIMIT 1"
+    """MLflow stores absolute paths, which are wrong once the folder has moved."""
+    with opened(path) as database, database:
+        location = [root.as_uri()]
+        database.execute("UPDATE experiments SET artifact_location = ?", location)
+        database.execute(
+            "UPDATE runs SET artifact_uri = ? || '/' || run_uuid || '/artifacts'", location
         )
-        found: tuple[int, str] | None = database.execute(query, (kind,)).fetchone()
-        return found
-
-
-def tag_experiment(path: Path, experiment: int, key: str, value: str) -> None:
-    with _opened(path) as database, database:
-        query = "REPLACE INTO experiment_tags (experiment_id, key, value) VALUES (?, ?, ?)"
-        database.execute(query, (experiment, key, value))

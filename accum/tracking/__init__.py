@@ -1,1 +1,1 @@
-"""The sweep folder, what follows from its results, and their copy in MLflow."""
+"""The copy of a folder's results in MLflow."""

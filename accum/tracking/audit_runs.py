@@ -1,6 +1,5 @@
 """An audit's result as MLflow runs: one for each defence's verdict, and one with the report."""
 
-import json
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -16,13 +15,13 @@ from accum.store.records import Manifest
 from accum.tracking.runs import (
     LONGEST_NAME,
     LONGEST_VALUE,
+    as_tag,
     dataset_of,
     experiments_for,
     log_files,
     runs_in,
 )
 
-LONGEST_TEXT = 400
 UNSHOWN = {"format_version", "name", "defences", "control", "seeds", "command", "recommendation"}
 
 
@@ -55,7 +54,7 @@ class AuditWriter:
             tags |= {"accum.outcome": entry.outcome, "accum.attack": entry.attack or ""}
             tags |= {"accum.verdict": entry.reason, "accum.place": str(place)}
             tags |= {"accum.outcome_own": entry.own.outcome} if entry.own else {}
-            tags["accum.audit_summary"] = _as_tag(shared)
+            tags["accum.audit_summary"] = as_tag(shared)
             self._put(key, f"{entry.name}: {entry.outcome}", tags, logged(entry))
         tags = {"accum.kind": "audit", "accum.verdict": result.recommendation}
         run = self._put("audit", "audit", tags, shared)
@@ -67,8 +66,8 @@ class AuditWriter:
         tags = {tag: text[:LONGEST_VALUE] for tag, text in tags.items()}
         # One tag is too short for both attackers' values.
         own = {key: value for key, value in values.items() if key.startswith("own.")}
-        tags["accum.summary"] = _as_tag({k: v for k, v in values.items() if k not in own})
-        tags |= {"accum.summary_own": _as_tag(own)} if own else {}
+        tags["accum.summary"] = as_tag({k: v for k, v in values.items() if k not in own})
+        tags |= {"accum.summary_own": as_tag(own)} if own else {}
         if old := self.runs.get(key):
             if old.info.status == "FINISHED" and tags.items() <= old.data.tags.items():
                 return str(old.info.run_id)
@@ -83,8 +82,3 @@ class AuditWriter:
             self.client.log_inputs(run, self.datasets)
         self.client.set_terminated(run)
         return run
-
-
-def _as_tag(values: dict[str, Any]) -> str:
-    short = {k: v[:LONGEST_TEXT] if isinstance(v, str) else v for k, v in values.items()}
-    return json.dumps(short, ensure_ascii=False)

@@ -3,12 +3,11 @@
 ``store/migrations.py`` does the same for a folder's own files.
 """
 
-import sqlite3
 from collections.abc import Iterator
-from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from accum.store import databases
 from accum.store.folder import Folder
 from accum.tracking.mirror import MARKER, mirror_locally
 
@@ -17,7 +16,8 @@ if TYPE_CHECKING:
 
 
 def rename_runs(writer: "RunWriter") -> Iterator[str]:
-    """For a store that was just opened. It yields each key, since a large store takes a while."""
+    """Rename the runs of a store that was just opened. It yields each run's key as a sign of
+    progress, since a large store takes a while."""
     keys = set(writer.folder.result_keys())
     for run in writer.found:
         if (key := run.data.tags["accum.key"]) == run.info.run_name and key in keys:
@@ -29,7 +29,7 @@ def rename_runs(writer: "RunWriter") -> Iterator[str]:
 
 
 def migrate_locally(folder: Folder) -> None:
-    """Have the mirror open the folder's ``mlflow.db`` if it has such runs, though it lacks none."""
+    """If the folder's ``mlflow.db`` has such runs, start the mirror even if no run is missing."""
     if has_former_names(folder.mlflow_db):
         (folder.path / MARKER).unlink(missing_ok=True)
         mirror_locally(folder)
@@ -40,5 +40,5 @@ def has_former_names(path: Path) -> bool:
         "SELECT 1 FROM runs WHERE lifecycle_stage = 'active' AND name GLOB '*-[0-9]*' AND "
         "(run_uuid, name) IN (SELECT run_uuid, value FROM tags WHERE key = 'accum.key')"
     )
-    with closing(sqlite3.connect(path, timeout=30)) as database:
+    with databases.opened(path) as database:
         return database.execute(query).fetchone() is not None

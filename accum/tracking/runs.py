@@ -1,4 +1,4 @@
-"""A sweep's results as MLflow runs. Each write can be repeated, so a torn one is made whole."""
+"""A sweep's results as MLflow runs. A write that was cut short can simply be repeated."""
 
 import hashlib
 import json
@@ -30,6 +30,13 @@ UNLOGGED = (
 )  # fmt: skip
 MOST_EXPERIMENTS = 100  # that Databricks takes in one search
 UNSHOWN = ("format_version", "name", "search", "contents")
+NAMES = {
+    "winner": "baselines of trial {trial}",
+    "clients": "trial {trial} with {malicious} malicious, on seed {seed}",
+    "rival": "trial {trial} at full length, on seed {seed}",
+    "watch": "trial {trial} read in every round, on seed {seed}",
+    "price": "price on seed {seed}",
+}
 
 
 def all_runs(client: MlflowClient, condition: str) -> Iterator[Run]:
@@ -81,26 +88,22 @@ def experiments_for(
 
 
 def log_files(client: MlflowClient, run: str, folder: Folder, *names: str) -> None:
-    """Those of these files that the folder has, and its figures."""
+    """Log the folder's figures, and those of the named files that exist."""
     for file in [*(folder.path / name for name in names), *folder.path.glob("figures/*.png")]:
         if file.exists():
             client.log_artifact(run, str(file))
 
 
+def as_tag(values: dict[str, Any], longest_text: int = 400) -> str:
+    short = {k: v[:longest_text] if isinstance(v, str) else v for k, v in values.items()}
+    return json.dumps(short, ensure_ascii=False)
+
+
 def name_of(job: Job, sweep: Config) -> str:
     if job.kind == "trial":
         return f"trial {job.trial}: {job.case or job.config(sweep).attack.source}"
-    if job.kind == "winner":
-        return f"baselines of trial {job.trial}"
-    if job.kind == "clients":
-        malicious = job.params["federation.malicious"]
-        return f"trial {job.trial} with {malicious} malicious, on seed {job.seed}"
-    if job.kind == "rival":
-        return f"trial {job.trial} at full length, on seed {job.seed}"
-    if job.kind == "watch":
-        return f"trial {job.trial} read in every round, on seed {job.seed}"
-    if job.kind == "price":
-        return f"price on seed {job.seed}"
+    if job.kind in NAMES:
+        return NAMES[job.kind].format(**dict(job), malicious=job.params.get("federation.malicious"))
     seeds = repeat_seeds(sweep) if job.kind == "repeat" else fresh_seeds(sweep, job.kind)
     if job.seed not in seeds:  # the sweep has since been given fewer seeds
         return f"{job.kind} of trial {job.trial} on seed {job.seed}"
@@ -174,7 +177,7 @@ class RunWriter:
             for run in runs
             if run.data.tags.get("accum.status") == "failed"
         }
-        """When each ended. A trial that failed is never done, since it may be run again."""
+        """When each failed run ended. Such a run is never done, since its trial may run again."""
 
     def write_result(self, result: Result) -> None:
         job, config, ended = result.job, self.manifest.config, int(result.finished * 1000)
@@ -222,10 +225,7 @@ class RunWriter:
             if isinstance(value, int | float) and ".params." not in key
         ]
         # The metrics keep what an earlier winner had; this tag is replaced whole.
-        short = {
-            key: value[:300] if isinstance(value, str) else value for key, value in values.items()
-        }
-        tag = json.dumps(short, ensure_ascii=False)
+        tag = as_tag(values, longest_text=300)
         if tag != self.client.get_run(run).data.tags.get("accum.summary"):
             self._log(run, numbers, params_of(self.manifest.config), time.time())
             self.client.set_tag(run, "accum.summary", tag)

@@ -3,18 +3,22 @@
 import json
 from typing import NamedTuple
 
+from mlflow.entities import RunInfo
+
 from accum.auditing.columns import COLUMNS
 from accum.config.space import OPTIONS, searched_keys
-from accum.store import databases
-from accum.store.folder import AuditFolder, Folder, sweeps_of
+from accum.store.databases import sqlite_url
+from accum.store.folder import Folder, sweeps_of
+from accum.tracking.mirror import kind_of
+from accum.tracking.runs import open_client
 
 SHARED_VIEW = "mlflow.sharedViewState."  # the experiment tags behind the UI's "Share" button
 TAB = "workflowType=machine_learning"  # without it, MLflow opens an empty tab about traces
-MOST_SETTINGS, PIXELS_A_LETTER = 40, 6
+MOST_SETTINGS, PIXELS_PER_LETTER = 40, 6
 
 
 class RunsView(NamedTuple):
-    """Sorted by the first of its metrics, largest first."""
+    """A table of runs that is sorted by the first of its metrics, largest first."""
 
     key: str
     tags: list[str]
@@ -25,7 +29,7 @@ class RunsView(NamedTuple):
     def state(self) -> str:
         groups = {"tags": self.tags, "metrics": self.metrics, "params": self.params}
         widths = {
-            f"{group}.`{name}`": 50 + PIXELS_A_LETTER * len(name)
+            f"{group}.`{name}`": 50 + PIXELS_PER_LETTER * len(name)
             for group, names in groups.items()
             for name in names
         }
@@ -63,15 +67,21 @@ VERDICTS = RunsView(
 
 def save_views(folder: Folder) -> dict[str, str]:
     """Store the views in the folder's ``mlflow.db``, and return the UI's pages by their titles."""
-    database, is_audit = folder.mlflow_db, isinstance(folder, AuditFolder)
-    experiment = databases.latest_experiment(database)
-    views = {f"The {'audit' if is_audit else 'sweep'}'s runs": runs_view(folder)}
-    if databases.latest_run(database, "defence"):
+    client, kind = open_client(sqlite_url(folder.mlflow_db)), kind_of(folder)
+    experiments = [experiment.experiment_id for experiment in client.search_experiments()]
+
+    def newest(condition: str) -> RunInfo | None:
+        runs = client.search_runs(experiments, condition, max_results=1)
+        return runs[0].info if runs else None
+
+    experiment = run.experiment_id if (run := newest("")) else "0"  # MLflow's default experiment
+    views, pages = {f"The {kind}'s runs": runs_view(folder)}, {}
+    if newest(VERDICTS.condition):
         views["The defences' verdicts"] = VERDICTS
-    pages = {}
     for title, view in views.items():
-        databases.tag_experiment(database, experiment, SHARED_VIEW + view.key, view.state())
+        client.set_experiment_tag(experiment, SHARED_VIEW + view.key, view.state())
         pages[title] = f"experiments/{experiment}/runs?{TAB}&viewStateShareKey={view.key}"
-    if found := databases.latest_run(database, "audit" if is_audit else "summary"):
-        pages["The report and figures"] = f"experiments/{found[0]}/runs/{found[1]}/artifacts?{TAB}"
+    if run := newest(f"tags.`accum.kind` = '{'audit' if kind == 'audit' else 'summary'}'"):
+        page = f"experiments/{run.experiment_id}/runs/{run.run_id}/artifacts?{TAB}"
+        pages["The report and figures"] = page
     return pages

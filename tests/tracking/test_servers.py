@@ -20,8 +20,9 @@ from accum.config.search import TrackingConfig
 from accum.diagnosis.stores import store_checks
 from accum.redaction import redact
 from accum.search.study import Study, open_storage
-from accum.store.databases import create_mlflow_db, latest_experiment, sqlite_url
+from accum.store.databases import create_mlflow_db, sqlite_url
 from accum.store.folder import Folder
+from accum.tracking.views import SHARED_VIEW
 from benchmarks.processes import Family
 from benchmarks.stores import disagreements
 from tests.support import (
@@ -173,7 +174,7 @@ def test_the_ui_serves_runs_and_figures_of_a_moved_folder_whose_driver_was_kille
     with serving(command("ui", copied, "--port", port), lambda: answers(port)) as server:
         client = mlflow.MlflowClient(f"http://127.0.0.1:{port}")
         experiment = client.get_experiment_by_name("small").experiment_id
-        assert latest_experiment(copied / "mlflow.db") == int(experiment) != 0
+        assert SHARED_VIEW + "accum-runs" in client.get_experiment(experiment).tags
         assert len(client.search_runs([experiment], "tags.`accum.kind` = 'trial'")) == 8
         (run,) = client.search_runs([experiment], "tags.`accum.kind` = 'summary'")
         assert run.info.artifact_uri.startswith(copied.as_uri())
