@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 from statistics import fmean
@@ -9,14 +10,17 @@ from typing import Any, NamedTuple
 
 import ray
 import torch
+from ray.exceptions import RayError
 
 from accum.config.schema import Config
 from accum.config.search import Case
 from accum.config.space import STEPS, first_of, most_steps, trial_count
 from accum.data.dataset import Dataset
+from accum.diagnosis.checks import Check, in_short
+from accum.errors import InputError
 from accum.evaluation.breaks import fresh_seeds
 from accum.models.burn_in import BurnIn, epochs_of, initial, restore, seen_images
-from accum.models.devices import device_for, kind_of, repeatable
+from accum.models.devices import device_for, fault_of, kind_of, repeatable, what_to_lower
 from accum.models.gradients.basic import flat, gradient
 from accum.models.modes import threads
 from accum.progress import Progress
@@ -34,7 +38,7 @@ USABLE = 0.9  # of a GPU's memory
 
 
 class CaseTiming(NamedTuple):
-    """In seconds, for the case's longest trial."""
+    """The seconds that the case's longest trial takes."""
 
     round: float
     trial: float
@@ -50,7 +54,7 @@ class Timing(NamedTuple):
 
 
 def time_sweep(config: Config, shared: list[Any]) -> Timing:
-    """On a worker. The weights are untrained, which changes the figures but not a round's work."""
+    """This runs on a worker. The weights are untrained, which does not change a round's work."""
     ((data, sources),) = ray.get(shared)
     adopt(sources)
     device, start = device_for(config), initial(config, data)
@@ -151,3 +155,36 @@ def estimate(config: Config, timing: Timing, slots: int) -> dict[str, Any]:
         "gigabytes_per_trial": needed and needed / 1e9,
         "trials_per_gpu": max(1, int(USABLE * total / needed)) if needed and total else None,
     }
+
+
+def timing_checks(
+    config: Config, inputs: Inputs, can_grow: bool, progress: Progress
+) -> tuple[list[Check], dict[str, Any] | None]:
+    """The doctor's rows on a config, and the estimate if its rounds could be timed."""
+    name = config.name or "the config"
+    progress.notice(f"Timing a few rounds of {name}.")
+    try:
+        found = measured(config, inputs, can_grow, progress)
+    except RayError as error:
+        remedy = "Mend what else is listed here; `accum run` tries the config alone."
+        if fault_of(getattr(error, "cause", None)) == "memory":
+            remedy = f"It does not fit: {what_to_lower(config, burn_in=False)}."
+        return [Check(name, "a few rounds", in_short(error), remedy)], None
+    except InputError as error:
+        remedy = "Ask for less, or add a node that has it."
+        return [Check(name, "resources", str(error), remedy)], None
+    return list(_rows(name, found, config.resources.gpus)), found
+
+
+def _rows(name: str, found: dict[str, Any], gpus: float) -> Iterator[Check]:
+    rounds = f"{found['seconds_per_round']:.2g} s each on {found['device']}"
+    yield Check(name, "a few rounds", rounds)
+    hours = found["hours"]
+    length = f"{hours:,.1f} hours" if hours >= 1 else f"{hours:.2g} hours ({60 * hours:.1f} min)"
+    at_once = f"{found['trials']:,} trials, {found['at_once']} at once"
+    yield Check(name, "the sweep", f"about {length} for {at_once}")
+    if fitting := found["trials_per_gpu"]:
+        memory = f"{found['gigabytes_per_trial']:.1f} GB a trial, so {fitting} fit on a GPU"
+        too_many = int(1 / gpus + 1e-9) > fitting
+        share = f"Raise resources.gpus to {int(1000 / fitting) / 1000:g}." if too_many else None
+        yield Check(name, "memory", memory, share)

@@ -83,7 +83,7 @@ class Examiner:
 
 
 def node_checks(gpus_wanted: bool, bare: bool) -> Iterator[Check]:
-    """A ``bare`` doctor has no config, and so tries every CUDA card, wanted or not."""
+    """``bare`` means that there is no config. Every CUDA card is then tried, wanted or not."""
     nodes = {
         Location(node["NodeID"], node["NodeManagerHostname"], ""): node["Resources"]
         for node in ray.nodes()

@@ -71,17 +71,14 @@ def _try_optuna(folder: Folder, url: str | None) -> str:
 
 def _try_mlflow(folder: Folder, uri: str | None) -> str:
     with environment(mlflow_settings()):
-        from accum.tracking.runs import open_client
+        from accum.tracking.runs import experiments_for, open_client
 
         if not uri:
             databases.create_mlflow_db(folder.mlflow_db)
         client = open_client(uri or databases.sqlite_url(folder.mlflow_db))
-        name = EXPERIMENT
-        location = databases.artifacts_for(uri) if uri else folder.artifacts.as_uri()
-        found = client.get_experiment_by_name(name)
-        if found and found.lifecycle_stage != "active":  # a deleted experiment keeps its name
-            name, found = f"{name}-{uuid.uuid4().hex[:8]}", None
-        experiment = found.experiment_id if found else client.create_experiment(name, location)
+        (experiment,) = experiments_for(
+            client, EXPERIMENT, uuid.uuid4().hex, None if uri else folder, []
+        )
         run = client.create_run(experiment).info.run_id
         client.log_metric(run, "check", 1)
         client.log_text(run, "accum doctor", "check.txt")
