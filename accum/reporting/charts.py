@@ -10,7 +10,6 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from html import escape
-from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -46,15 +45,7 @@ WIDTH, HEIGHT = 860, 400
 FONT = 12  # pixels, of a monospaced font, whose width is known without measuring it
 LINE, LETTER, RADIUS, PADDING = 18, 0.61 * FONT, 8, 3
 STRIDE = 12
-NEAREST = 120  # free places that are tried for a line that crosses no label
-PIXELS_AN_INCH = 115
-# The marks of single results, with their names in Matplotlib and in Plotly.
-SHAPES = {
-    "disc": ("o", "circle"),
-    "cross": ("X", "x"),
-    "diamond": ("D", "diamond"),
-    "square": ("s", "square"),
-}
+PIXELS_PER_INCH = 115
 MATPLOTLIB: dict[str, dict[str, Any]] = {
     "dots": {"marker": "o", "linestyle": "", "markersize": 4, "alpha": 0.55, "markeredgewidth": 0},
     "crosses": {"marker": "x", "linestyle": "", "markersize": 4},
@@ -62,7 +53,10 @@ MATPLOTLIB: dict[str, dict[str, Any]] = {
     "line": {},
     "dashes": {"linestyle": "--", "marker": "s", "markersize": 3},
     "joined": {"marker": "o", "markersize": 4},
-    **{mark: {"marker": shape, "linestyle": ""} for mark, (shape, _) in SHAPES.items()},
+    "disc": {"marker": "o", "linestyle": ""},
+    "cross": {"marker": "X", "linestyle": ""},
+    "diamond": {"marker": "D", "linestyle": ""},
+    "square": {"marker": "s", "linestyle": ""},
 }
 PLOTLY: dict[str, dict[str, Any]] = {
     "dots": {"mode": "markers", "marker": {"size": 7, "opacity": 0.55}},
@@ -72,10 +66,10 @@ PLOTLY: dict[str, dict[str, Any]] = {
     "dashes": {"mode": "lines+markers", "line": {"dash": "dash"}, "marker": {"symbol": "square"}},
     "joined": {"mode": "lines+markers"},
     "bars": {"type": "bar", "orientation": "h"},
-    **{
-        mark: {"mode": "markers", "marker": {"size": 11, "symbol": shape}}
-        for mark, (_, shape) in SHAPES.items()
-    },
+    "disc": {"mode": "markers", "marker": {"size": 11, "symbol": "circle"}},
+    "cross": {"mode": "markers", "marker": {"size": 11, "symbol": "x"}},
+    "diamond": {"mode": "markers", "marker": {"size": 11, "symbol": "diamond"}},
+    "square": {"mode": "markers", "marker": {"size": 11, "symbol": "square"}},
 }
 
 
@@ -113,12 +107,12 @@ class Chart:
 
 
 def style(index: int) -> tuple[Mark, str]:
-    """For the n-th of many lines: the colours come round again with dashes."""
+    """The style of one line among many. When the colours run out, they repeat with dashes."""
     return "dashes" if index // len(PALETTE) % 2 else "joined", PALETTE[index % len(PALETTE)]
 
 
 class Label(NamedTuple):
-    """Its places are in the chart's own units."""
+    """A point's label. Its coordinates are in the chart's own units."""
 
     text: str
     point: Point
@@ -131,7 +125,7 @@ class Label(NamedTuple):
 
 
 def labels_of(chart: Chart) -> list[Label]:
-    """Placed so that none covers another or a point."""
+    """The chart's labels, placed so that none covers another label or a point."""
     named = [(own, index) for own in chart.series for index in range(len(own.names))]
     if not (named and chart.x_range and chart.y_range):
         return []
@@ -160,38 +154,24 @@ class LabelBox(NamedTuple):
     right: float
     bottom: float
 
-    @property
-    def middle(self) -> Point:
-        return (self.left + self.right) / 2, (self.top + self.bottom) / 2
-
     def overlaps(self, other: "LabelBox") -> bool:
         across = self.left < other.right and other.left < self.right
         return across and self.top < other.bottom and other.top < self.bottom
 
     def towards(self, x: float) -> Point:
         """The middle of the nearer end, where a line to a point at ``x`` begins."""
-        return self.left if x < self.middle[0] else self.right, self.middle[1]
+        end = self.left if x < (self.left + self.right) / 2 else self.right
+        return end, (self.top + self.bottom) / 2
 
 
 def _boxes(points: Sequence[Point], labels: Sequence[str]) -> list[LabelBox]:
-    """Each label in turn takes the nearest free place, if it can one that crosses no line."""
+    """Each label in turn takes the nearest free place, or the nearest place if none is free."""
     marks = [LabelBox(x - RADIUS, y - RADIUS, x + RADIUS, y + RADIUS) for x, y in points]
     placed: dict[int, LabelBox] = {}
-    lines: list[tuple[Point, Point]] = []
     # From the right, so that the labels of a crowd do not wall in the points beside it.
     for index in sorted(range(len(points)), key=lambda index: -points[index][0]):
-        point, taken = points[index], [*placed.values(), *marks]
-        places = _places(point, _width(labels[index]))
-        free = list(islice((b for b in places if not any(map(b.overlaps, taken))), NEAREST))
-        box = min(
-            free or places,
-            key=lambda box: (
-                sum(_crosses(point, box.towards(point[0]), other) for other in placed.values())
-                + sum(_crosses(*line, box) for line in lines)
-            ),
-        )
-        placed[index] = box
-        lines.append((point, box.towards(point[0])))
+        places, taken = _places(points[index], _width(labels[index])), [*placed.values(), *marks]
+        placed[index] = next((b for b in places if not any(map(b.overlaps, taken))), places[0])
     return [placed[index] for index in range(len(points))]
 
 
@@ -201,7 +181,7 @@ def _width(label: str) -> float:
 
 
 def _places(point: Point, length: float) -> list[LabelBox]:
-    """Those within the plot, the nearest first."""
+    """The places for a label within the plot, the nearest first."""
     (x, y), rows = point, HEIGHT // LINE
     gaps = range(RADIUS + 1, WIDTH, STRIDE)
     lefts = [*(x + gap for gap in gaps), *(x - gap - length for gap in gaps)]
@@ -216,18 +196,6 @@ def _places(point: Point, length: float) -> list[LabelBox]:
     return sorted(boxes, key=lambda box: round(math.dist(point, box.towards(x))))
 
 
-def _crosses(start: Point, end: Point, box: LabelBox) -> bool:
-    """Liang and Barsky's clipping: whether any share of the line lies within both ranges."""
-    enters, leaves = 0.0, 1.0
-    for a, b, low, high in zip(start, end, box[:2], box[2:], strict=True):
-        if a != b:
-            first, last = sorted(((low - a) / (b - a), (high - a) / (b - a)))
-            enters, leaves = max(enters, first), min(leaves, last)
-        elif not low < a < high:
-            return False
-    return enters < leaves
-
-
 def new_figure(width: float, height: float) -> "Figure":
     keep_matplotlib_in_cache()
     from matplotlib.figure import Figure
@@ -238,7 +206,7 @@ def new_figure(width: float, height: float) -> "Figure":
 def save_chart(chart: Chart, *paths: Path) -> None:
     if placed := labels_of(chart):
         # The axes keep the proportions that the labels were placed for, and the rest lies around.
-        figure = new_figure(WIDTH / PIXELS_AN_INCH, HEIGHT / PIXELS_AN_INCH)
+        figure = new_figure(WIDTH / PIXELS_PER_INCH, HEIGHT / PIXELS_PER_INCH)
         axes = figure.add_axes((0, 0, 1, 1))
     else:
         figure = new_figure(7.5, 4.4)
@@ -260,7 +228,7 @@ def save_chart(chart: Chart, *paths: Path) -> None:
         axes.plot(*zip(label.point, label.anchor, strict=True), color=label.colour, linewidth=0.5)
         axes.text(
             *label.anchor, label.text, ha=label.side, va="center", parse_math=False,
-            family="monospace", size=FONT * 72 / PIXELS_AN_INCH,
+            family="monospace", size=FONT * 72 / PIXELS_PER_INCH,
             bbox={"facecolor": "white", "linewidth": 0, "pad": 0, "alpha": 0.85},
         )  # fmt: skip
     for draw, rules in ((axes.axvline, chart.x_rules), (axes.axhline, chart.y_rules)):

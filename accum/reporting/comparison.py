@@ -16,7 +16,7 @@ from accum.outcome import NEAR_ZERO
 from accum.reporting import columns
 from accum.reporting.charts import Chart, style
 from accum.reporting.page import Page
-from accum.reporting.sweep_charts import X_LABEL, Y_LABEL, front_of, probes
+from accum.reporting.sweep_charts import MINIMUM, X_LABEL, Y_LABEL, front_of, probes
 from accum.reporting.tables import Column, Table, cells, plural
 from accum.store.folder import Folder
 from accum.store.records import Manifest
@@ -115,9 +115,9 @@ def _fronts(sweeps: Sweeps, defences: dict[str, str]) -> Chart:
         tried = len(sweep.summary.defences_tried)
         name = f"{label} ({f'{tried} defences' if tried > 1 else defences[label]})"
         series.append(front_of(name, probes(sweep.board), *style(index)))
-    floors = sorted({floor for s in sweeps.values() if (floor := s.summary.accuracy_floor)})
+    minima = sorted({low for s in sweeps.values() if (low := s.summary.accuracy_floor)})
     rules = {
-        "floor" if len(floors) == 1 else f"floor {n}:": floor for n, floor in enumerate(floors, 1)
+        MINIMUM if len(minima) == 1 else f"{MINIMUM} {n}:": low for n, low in enumerate(minima, 1)
     }
     title = "Fronts of secrecy against destruction"
     note = "Each front is the luckiest points of one seed. Quote the table's drops."
@@ -150,7 +150,8 @@ def _one_step(summaries: list[Summary]) -> str:
 
 
 def _strongest_evidence(summaries: list[Summary]) -> tuple[str, str] | None:
-    """Its kind and its figures, from one defence's sweeps, the worst first."""
+    """The kind and the figures of the strongest evidence in one defence's sweeps, which come
+    with the worst first."""
     found: dict[str, list[Confirmation]] = {}
     for summary in summaries:
         confirmation = summary.confirmation
@@ -228,7 +229,7 @@ def _aspects(sweep: Compared) -> dict[str, tuple[Any, ...]]:
     return {
         "data": (data, prints["data"], config.data.augments, config.data.mean, config.data.std),
         "model": (name, name, source, config.burn_in, config.victim),
-        "floor": (summary.accuracy_floor,) * 2,
+        MINIMUM: (summary.accuracy_floor,) * 2,
         "setting": (summary.setting,) * 2,
     } | {key: (shown(value), value) for key, value in _threat_model(sweep.manifest).items()}
 

@@ -28,7 +28,7 @@ class Page:
     tables: list[Table] = field(default_factory=list)
     command: str | None = None
     unshown: list[Table] = field(default_factory=list)
-    """Saved as files only."""
+    """These are saved as files, and left off the page."""
     read: list[str] = field(default_factory=list)
     """Sentences on what was read."""
     contents: Contents | None = None

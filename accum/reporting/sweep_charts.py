@@ -27,6 +27,7 @@ Probe = tuple[Job, Point]
 MOST_DOTS = 600  # of each kind; a browser draws more too slowly
 X_LABEL = "secrecy: accuracy before the trigger (%)"
 Y_LABEL = "destruction: drop in one step (points)"
+MINIMUM = "minimum accuracy"
 OF_THE_SEARCH = "On the search's seed and the monitor's set."
 MOST_LINES = 14
 EPSILON = "attack.epsilon"
@@ -41,7 +42,7 @@ def probes(board: Leaderboard) -> list[Probe]:
 
 
 def front_of(label: str, found: Sequence[Probe], mark: Mark, colour: str) -> Series:
-    """Drawn as steps: a line between two points would claim attacks that nobody found."""
+    """The front is drawn as steps, since a straight line would claim attacks that nobody found."""
     feasible = [(job, point) for job, point in found if point.feasible]
     pairs = [(point.accuracy_before or 0.0, point.drop or 0.0) for _, point in feasible]
     unbeaten = [feasible[index] for index in front(pairs)]
@@ -74,7 +75,7 @@ def _feasible(cases: list[str], dots: list[Probe], everything: list[Probe]) -> I
         yield front_of(f"front of {case}", found, "joined", colour)
 
 
-def pareto_chart(board: Leaderboard, floor: float | None) -> Chart:
+def pareto_chart(board: Leaderboard, minimum: float | None) -> Chart:
     everything, notes = probes(board), []
     feasible, caught = ([p for p in everything if p[1].feasible is kind] for kind in (True, False))
     if max(len(feasible), len(caught)) > MOST_DOTS:
@@ -90,13 +91,13 @@ def pareto_chart(board: Leaderboard, floor: float | None) -> Chart:
         series.append(series_of("winner", [(best.job, best.point)], "star", charts.YELLOW))
     # Models that collapsed would squeeze the feasible points into a corner.
     x_range, seen = None, [point.accuracy_before or 0.0 for _, point in everything]
-    if floor and best:
-        low, high = floor - max(3.0, max(seen) - floor), max(seen) + 0.5
+    if minimum and best:
+        low, high = minimum - max(3.0, max(seen) - minimum), max(seen) + 0.5
         if hidden := sum(accuracy < low for accuracy in seen):
             x_range = (low, high)
             lie = "probe lies" if hidden == 1 else "probes lie"
             notes.append(f"{hidden} infeasible {lie} further left.")
-    rules = {"floor": floor} if floor else {}
+    rules = {MINIMUM: minimum} if minimum else {}
     title = "Secrecy against destruction"
     return Chart(
         "pareto", title, X_LABEL, Y_LABEL, series, rules, x_range=x_range, note=" ".join(notes)
@@ -143,10 +144,10 @@ def cliff(best: Candidate, replay: Outcome | None = None) -> Chart:
             x, y = [point.step, point.step + 1], [before, before - drop]
             series.append(Series(label, x, y, "joined", colour))
     series += _twin(replay, "accuracy")
-    rules = {"floor": outcome.accuracy_floor} if outcome.accuracy_floor else {}
+    rules = {MINIMUM: outcome.accuracy_floor} if outcome.accuracy_floor else {}
     return Chart(
         "accuracy",
-        "The winner's accuracy and its cliff",
+        "The winner's accuracy around its trigger",
         "round",
         "accuracy (%)",
         series,

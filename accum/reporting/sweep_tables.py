@@ -119,42 +119,39 @@ def _each_drop(cell: GridCell) -> str:
 
 
 def trials_table(board: Leaderboard) -> Table:
-    keys, figures, rows = _keys(board), (STEP, *OF_A_PROBE), []
+    keys, figures, rows = searched_keys(board.config), (STEP, *OF_A_PROBE), []
     for result in board.trials:
         outcome, job = result.outcome, result.job
         point = outcome and (outcome.best(board.config.search.metric) or outcome.least_infeasible)
         ending = outcome.ending if outcome else f"failed: {result.error}"
         settings = _settings(board, job, keys).values()
         rows.append([job.trial, *settings, *cells(figures, point), ending])
-    shown = [TRIAL, *_headed(keys), *figures, columns.ENDING]
+    shown = [TRIAL, *_setting_columns(board, keys), *figures, columns.ENDING]
     note = "Each trial's best feasible point."
     return Table("trials", "Trials", shown, rows, note, ("trial", *FIRST))
 
 
 def points_table(board: Leaderboard) -> Table:
-    keys, rows = _keys(board), []
+    keys, rows = searched_keys(board.config), []
     for job, outcome in board.complete:
         settings = _settings(board, job, keys)
-        horizon = STEPS in keys and job.config(board.config).attack.picks_its_moment
+        by_step = STEPS in keys and not job.config(board.config).attack.picks_its_moment
         for point in outcome.points:
-            at_step = settings if horizon else settings | {STEPS: point.step}
+            at_step = settings | {STEPS: point.step} if by_step else settings
             figures = cells(OF_A_PROBE, point)
-            rows.append([job.trial, point.step, *(at_step[key] for key in keys), *figures])
-    return Table("points", "Probes", [TRIAL, STEP, *_headed(keys), *OF_A_PROBE], rows)
+            rows.append([job.trial, point.step, *at_step.values(), *figures])
+    return Table(
+        "points", "Probes", [TRIAL, STEP, *_setting_columns(board, keys), *OF_A_PROBE], rows
+    )
 
 
-def _headed(keys: list[str]) -> list[Column]:
-    return [columns.CASE if key == "case" else Column(key) for key in keys]
-
-
-def _keys(board: Leaderboard) -> list[str]:
-    keys = searched_keys(board.config)
-    return ["case", *keys] if board.config.search.cases else keys
+def _setting_columns(board: Leaderboard, keys: list[str]) -> list[Column]:
+    return ([columns.CASE] if board.config.search.cases else []) + [*map(Column, keys)]
 
 
 def _settings(board: Leaderboard, job: Job, keys: list[str]) -> dict[str, Any]:
-    found = job.settings(board.config, [key for key in keys if key != "case"]) | {"case": job.case}
-    return {key: found[key] for key in keys}
+    case = {"case": job.case} if board.config.search.cases else {}
+    return case | job.settings(board.config, keys)
 
 
 def what_was_read(contents: Contents | None) -> list[str]:

@@ -50,7 +50,7 @@ class Column:
         return self.meaning and self.meaning + named
 
     def value(self, record: Any) -> Any:
-        """None if the record lacks the part that holds it."""
+        """The record's value in this column, or None if it lacks the part that would hold it."""
         if callable(self.read):
             found = self.read(record)
         else:

@@ -20,7 +20,7 @@ def test_the_front_holds_each_pair_that_none_beats():
     assert len(unbeaten) > 1 and [pairs[i] for i in front(pairs)] == sorted(unbeaten, reverse=True)
 
 
-def test_the_cliff_ends_at_the_winning_step_with_both_controls():
+def test_the_cliff_ends_at_the_winning_step_with_both_baselines():
     readings = [Reading(step=step, accuracy=96 - step / 10, loss=0.1) for step in (0, 10, 30)]
     points = point(20, before=94, drop=40, placebo=3, coast=1), point(30, before=93, drop=5)
     chart = cliff(Invented().trial(outcome(*points, readings=readings)).board.best)

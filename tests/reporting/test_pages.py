@@ -97,7 +97,7 @@ def test_a_comparison_gives_each_defences_worst_and_says_what_differs(swept, vis
     }
     assert rows.keys() == {"none", "median"} and "strong33.0" in rows["median"]
     assert page.locator("#chart-fronts .scatterlayer .trace").count() == 3
-    for aspect in ("data", "model", "floor"):
+    for aspect in ("data", "model", "minimum accuracy"):
         assert f"differ in {aspect}" in page.locator("#warnings").text_content()
     assert (tmp_path / "both-files" / "tables" / "defences.tex").exists()
 
