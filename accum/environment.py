@@ -14,7 +14,7 @@ MLFLOW = {
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
 }
 # With MLflow's own defaults, a server that is down blocks a call for minutes.
-IMPATIENT = {
+SHORT_WAITS = {
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "8",
     "PGCONNECT_TIMEOUT": "8",
@@ -26,8 +26,8 @@ def unless_set(defaults: Mapping[str, str]) -> dict[str, str]:
 
 
 def mlflow_settings() -> dict[str, str]:
-    """The user's own retries and timeouts stand."""
-    return MLFLOW | unless_set(IMPATIENT)
+    """Retries and timeouts that the user has set are kept."""
+    return MLFLOW | unless_set(SHORT_WAITS)
 
 
 def keep_matplotlib_in_cache() -> None:

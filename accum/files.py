@@ -77,7 +77,7 @@ def why_no_locks(folder: Path) -> str | None:
 
 
 class NoLock:
-    """Keeps no other process out."""
+    """Stands in for a lock on a file system that has none, and keeps no other process out."""
 
     is_locked = False
 
@@ -96,7 +96,7 @@ class NoLock:
 
 
 def lock_at(path: Path) -> BaseFileLock | NoLock:
-    """For files that are replaced whole, so that a missing lock can only cost work done twice."""
+    """Use it for files that are replaced whole, where a missing lock only costs repeated work."""
     try:
         return NoLock() if why_no_locks(path.parent) else FileLock(path)
     except OSError:  # a folder that cannot be written, which taking the lock reports by name

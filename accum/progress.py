@@ -29,7 +29,7 @@ class Progress:
 
 
 def printable(text: str) -> str:
-    """Users' text cannot steer the terminal."""
+    """Replace control characters, so that users' text cannot give commands to the terminal."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
@@ -49,7 +49,7 @@ class Lines(Progress):
 
 
 def usual_progress() -> Progress:
-    """A program hears nothing unasked, but somebody is waiting in front of a notebook."""
+    """Progress is printed in a notebook, where somebody is waiting, and nowhere else."""
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     return Lines(sys.stdout) if hasattr(shell, "kernel") else Progress()
 
@@ -57,7 +57,8 @@ def usual_progress() -> Progress:
 def now_and_then(
     action: Callable[[], object], seconds: float = REFRESH_SECONDS
 ) -> Callable[[], None]:
-    """A function that does it when it is due, in no more than a fiftieth of the time."""
+    """Return a function that runs ``action`` at most once in ``seconds``, and less often if the
+    action would take over a fiftieth of the time."""
     due = 0.0
 
     def maybe() -> None:

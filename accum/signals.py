@@ -56,7 +56,7 @@ class Signals:
 
 
 @contextmanager
-def deadline_after_signal(last_words: str) -> Iterator[None]:
+def deadline_after_signal(message: str) -> Iterator[None]:
     """Ends the process soon after a signal, even if a library call never returns. A sweep folder
     survives a kill at any moment, so leaving without clean-up is safe."""
     reader, writer = socket.socketpair()
@@ -67,7 +67,7 @@ def deadline_after_signal(last_words: str) -> Iterator[None]:
         with reader:
             while received := reader.recv(1):
                 if received[0] in (signal.SIGINT, signal.SIGTERM) and not done.wait(SECONDS):
-                    os.write(terminal, f"\n{last_words}\n".encode(errors="replace"))
+                    os.write(terminal, f"\n{message}\n".encode(errors="replace"))
                     os._exit(128 + received[0])
 
     previous = signal.set_wakeup_fd(writer.fileno())

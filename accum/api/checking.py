@@ -1,4 +1,4 @@
-"""The jobs that read no dataset and import no PyTorch."""
+"""The functions that read no dataset and import no PyTorch."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -29,9 +29,9 @@ def check(config: ConfigSource, overrides: Mapping[str, Any] | None = None) -> d
     loaded = load_config(config, overrides)
     loaded.tracking.check()
     search = loaded.search
-    floor = f"{search.floor(100.0):g}%"
+    minimum = f"{search.floor(100.0):g}%"
     if search.min_accuracy is None:
-        floor = f"{100 - search.floor(100.0):g} points below accuracy_clean"
+        minimum = f"{100 - search.floor(100.0):g} points below accuracy_clean"
     variants, written = list(extremes(loaded)), loaded.plain()["search"]
     return {
         "name": loaded.name,
@@ -42,7 +42,7 @@ def check(config: ConfigSource, overrides: Mapping[str, Any] | None = None) -> d
         "attack": "; ".join(dict.fromkeys(map(_attack, variants))),
         "defence": "; ".join(dict.fromkeys(variant.defence.source for variant in variants)),
         "objective": search.objective,
-        "floor": floor,
+        "floor": minimum,
         "sampler": search.sampler,
         "trials": trial_count(loaded),
         "space": written["space"],

@@ -1,4 +1,4 @@
-"""What surrounds the work of a sweep or an audit: its log, its MLflow mirror and its last words."""
+"""The log and the MLflow mirror of a sweep or an audit, and what happens when it fails."""
 
 import errno
 import logging

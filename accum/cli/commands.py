@@ -16,9 +16,11 @@ from typing import Annotated, Any
 import typer
 
 import accum
+from accum.cli.display import TerminalProgress
 from accum.errors import AccumError, InputError, Interrupted
 from accum.progress import Progress
 from accum.redaction import redact
+from accum.signals import deadline_after_signal
 
 app = typer.Typer(
     help="Measure how exposed a model that learns from a stream is to accumulative poisoning.",
@@ -45,9 +47,6 @@ RetryFailed = Annotated[
 
 @contextmanager
 def _resumable(folder: Path) -> Iterator[Progress]:
-    from accum.cli.display import TerminalProgress
-    from accum.signals import deadline_after_signal
-
     command = shlex.join(["accum", *map(redact, sys.argv[1:])])
     advice = f"Interrupted. Finished trials are kept in {folder}. To resume:\n  {command}"
     try:
@@ -178,7 +177,6 @@ def run(
     ] = None,
 ) -> None:
     """Run one attack with the values under `attack`, without Ray."""
-    from accum.cli.display import TerminalProgress
     from accum.cli.results import show_run
     from accum.evaluation.records import RunSummary
 
@@ -208,7 +206,6 @@ def doctor(
     address: Address = None,
 ) -> None:
     """Check every node, GPU and store before a sweep, and estimate its hours."""
-    from accum.cli.display import TerminalProgress
     from accum.cli.results import diagnosis_lines
 
     with TerminalProgress() as progress:
@@ -252,8 +249,6 @@ def ui(
     port: Annotated[int, typer.Option(metavar="N")] = 5000,
 ) -> None:
     """Open the MLflow UI of a sweep or an audit on loopback."""
-    from accum.cli.display import TerminalProgress
-
     with TerminalProgress() as progress:
         accum.ui(folder, port, progress)
 
