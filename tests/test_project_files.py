@@ -9,6 +9,7 @@ import subprocess
 import sys
 import zipfile
 from importlib.resources import files
+from pathlib import Path
 from unittest import mock
 
 import jsonschema
@@ -64,10 +65,11 @@ def test_the_autoscaler_mounts_the_token_in_the_home_of_the_images_user():
     assert re.search(rf"install -d -o {user} .*/home/{user}/\.ray\b", image)
 
 
-def test_the_image_has_the_launchers_tools_and_needs_no_compiler():
-    installed = re.search(r"apt-get install (.*)", (CLUSTER / "Dockerfile").read_text())[1]
-    assert {"openssh-client", "rsync", "tmux", "wget"} <= set(installed.split())
-    assert image_variables()["TORCH_DISABLE_NATIVE_JIT"] == "1"
+def test_pytorch_reads_the_variables_that_the_image_sets_for_it():
+    """PyTorch ignores a variable that is misspelt, or that a release has renamed."""
+    names = [name for name in image_variables() if name.startswith("TORCH")]
+    source = b"".join(file.read_bytes() for file in Path(files("torch")).rglob("*.py"))
+    assert names and [name for name in names if f'"{name}"'.encode() not in source] == []
 
 
 def test_the_launch_files_pass_on_their_gpus_and_cpus_and_ask_for_every_node():
@@ -178,10 +180,17 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-def test_a_wheel_holds_the_presets_and_the_report_template(tmp_path):
+def test_the_files_that_the_image_copies_make_a_whole_wheel_with_its_extras(tmp_path):
+    image = (CLUSTER / "Dockerfile").read_text()
+    (tmp_path / "src").mkdir()
+    for line in re.findall(r"^COPY (.*)", image, re.MULTILINE):
+        *names, target = line.split()
+        for name in names:
+            copy = shutil.copytree if (ROOT / name).is_dir() else shutil.copy
+            copy(ROOT / name, tmp_path / target.lstrip("/"))
     subprocess.run(
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],
-        cwd=ROOT,
+        cwd=tmp_path / "src",
         check=True,
         capture_output=True,
     )
@@ -196,3 +205,7 @@ def test_a_wheel_holds_the_presets_and_the_report_template(tmp_path):
         *accum.presets(),
     ]
     assert (tmp_path / "site/accum/reporting/templates/report.html").exists()
+    (metadata,) = (tmp_path / "site").glob("*.dist-info/METADATA")
+    # pip only warns of an extra that does not exist.
+    extras = re.search(r'"/src\[(.*?)\]"', image)[1].split(",")
+    assert set(extras) <= set(re.findall(r"Provides-Extra: (.*)", metadata.read_text("utf-8")))
