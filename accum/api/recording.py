@@ -104,7 +104,7 @@ def logging_to(path: Path) -> Iterator[None]:
             stack.callback(setattr, logger, "handlers", logger.handlers)
             logger.handlers = [] if "." in name and logger.propagate else [handler]
         # Optuna announces every study, and the sampler makes one for each trial.
-        chatty = logging.getLogger("optuna.storages._in_memory")
+        chatty = logging.getLogger("optuna")
         stack.callback(chatty.setLevel, chatty.level)
         chatty.setLevel(logging.WARNING)
         yield
