@@ -1,72 +1,34 @@
-"""Text as UTF-8 with plain line ends, however it was saved. Configs and tables both come here."""
+"""Decode a config or a table from Unicode or Windows-1252.
 
-import codecs
+A statistical guess, such as charset-normalizer's, takes some short files in UTF-8 for Windows-1252,
+and some in Windows-1252 for UTF-16. So Unicode is tried first, and always wins.
+"""
+
+import json
 import re
-from typing import NamedTuple
 
 from accum.errors import InputError
 
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# From the surrogate that stands for a byte which is not UTF-8.
-WINDOWS_1252 = {
-    0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)
-}
+# Windows-1252 forms some UTF-8 by chance, but never a Western letter, or two characters in a row.
+UTF_8 = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2[\x80-\x84]|([\xc2-\xf4][\x80-\xbf]{1,3}){2}")
 
 
-class Recoded(NamedTuple):
-    utf8: bytes
-    """Not a string, since a large table is parsed as bytes and mostly needs no decoding at all."""
-    guessed: bool
-    """Whether it was not Unicode, and was taken for Windows-1252."""
-
-
-def recoded(content: bytes, origin: object, joined: bool = False) -> Recoded:
-    """``joined`` says that such files are often put together from UTF-8 and Windows-1252, as
-    tables are. Another file has to show it."""
-    if encoding := _wide_encoding(content):
+def decoded(content: bytes, origin: object) -> tuple[str, bool]:
+    """Return the text with plain line ends, and whether it was read as Windows-1252."""
+    # This tells UTF-8, UTF-16 and UTF-32 apart, with or without a byte-order mark.
+    unicode = json.detect_encoding(content)
+    for encoding in (unicode, "cp1252"):
         try:
-            content = content.decode(encoding).encode()
+            text = content.decode(encoding).rstrip("\x1a\0")
+            break
         except UnicodeError as error:
-            raise InputError(f"{origin} is truncated or is not text: {error}") from None
-    content, guessed = content.removeprefix(codecs.BOM_UTF8), False
-    if not content.isascii():
-        try:
-            content.decode()
-        except UnicodeError:
-            content, guessed = _as_windows_1252(content, joined).encode(), True
-    content = content.rstrip(b"\x1a\0")
-    if b"\0" in content:
-        raise InputError(f"{origin} is damaged or is not text: it holds zero bytes")
-    if b"\r" in content:
-        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return Recoded(content, guessed)
-
-
-def _as_windows_1252(content: bytes, joined: bool) -> str:
-    """A file of both encodings is read byte by byte, so that each word has one spelling. But a pair
-    such as ``ß“`` is UTF-8 by chance, so it takes Latin letters in UTF-8, or a majority of it."""
-    text = content.decode(errors="surrogateescape")
-    if joined:
-        return text.translate(WINDOWS_1252)
-    stray = [ord(letter) in WINDOWS_1252 for letter in text if not letter.isascii()]
-    if set(text).isdisjoint(WINDOWS_1252.values()) and 2 * sum(stray) >= len(stray):
-        return content.decode("cp1252", "replace")
-    # YAML refuses the control characters that another code page leaves, even in a comment.
-    return re.sub(r"[\x80-\x9f]", "\ufffd", text.translate(WINDOWS_1252))
-
-
-def _wide_encoding(content: bytes) -> str | None:
-    """With no mark, UTF-16 shows by the zero that goes with each Latin character. Either most
-    characters have one, or the first does and some other."""
-    if marked := [name for mark, name in MARKS.items() if content.startswith(mark)]:
-        return marked[0]
-    high = {"utf-16-le": content[1:1000:2], "utf-16-be": content[:1000:2]}
-    most = (name for name, part in high.items() if part.count(0) > len(part) / 2)
-    first = (name for name, part in high.items() if part[:1] == b"\0" and b"\0" in content[2:])
-    return next(most, None) or next(first, None)
+            if encoding != "utf-8" or UTF_8.search(content):
+                raise InputError(
+                    f"{origin} is truncated, mixes encodings or is in one that accum does not "
+                    f"read ({error}); save it as UTF-8"
+                ) from None
+    if "\0" in text:
+        raise InputError(
+            f"{origin} holds zero bytes, so it is damaged or is not text; save it again"
+        )
+    return text.replace("\r\n", "\n").replace("\r", "\n"), encoding != unicode

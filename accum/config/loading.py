@@ -1,7 +1,4 @@
-"""From a file, a preset or a dict, with overrides, to a checked config.
-
-YAML is read from the bytes that people save, with the line of each key.
-"""
+"""Read a config from a file, a preset or a dict, apply the overrides, and check it."""
 
 import copy
 import logging
@@ -20,7 +17,7 @@ from accum.config.schema import Config, problems
 from accum.config.space import checked
 from accum.config.versions import assuming
 from accum.errors import InputError
-from accum.text import recoded
+from accum.text import decoded
 
 _PACKAGE = Path(__file__).parent.parent
 # A wheel holds the presets inside the package, a checkout beside it.
@@ -35,8 +32,8 @@ MERGE = "tag:yaml.org,2002:merge"
 ODD_SPACE = re.compile(
     r"""^(?: *| *[\w.-]+ *:? *|[^#'"\n]*[{,] *[\w.-]+:)([\u00a0\u2007\u202f])""", re.MULTILINE
 )
-# Western words have few such characters in a row, but those of other scripts have nothing else.
-GARBLED = re.compile(r"[^\x00-\x7f]{4}|\ufffd|^[^\x00-\x7f]{2,}$")
+# What a word of another script becomes when it is read as Windows-1252.
+GARBLED = re.compile(r"[^\x00-\x7f]{4}|^[^\x00-\x7f]{2,}$")
 
 log = logging.getLogger("accum.config")
 
@@ -104,7 +101,7 @@ def preset_names() -> list[str]:
 
 
 def preset_purpose(name: str) -> str:
-    """The first sentence of the comment that opens it."""
+    """Return the first sentence of the comment at the top of the preset."""
     first = preset_path(name).read_text("utf-8").partition("\n")[0].lstrip("# ")
     return first.partition(". ")[0].removesuffix(".") + "."
 
@@ -142,7 +139,7 @@ def _place(key: str, path: Path | None, lines: dict[str, int], overridden: Itera
 
 
 def _absolute(given: str, config_file: Path | None) -> str:
-    """Beside the config file if it is there, else from the working directory."""
+    """Look for the path beside the config file, and then in the working directory."""
     try:
         path = Path(given).expanduser()
         if config_file and (config_file.parent / path).exists():
@@ -153,7 +150,7 @@ def _absolute(given: str, config_file: Path | None) -> str:
 
 
 class _Loader(yaml.SafeLoader):
-    """Safe YAML without the readings of YAML 1.1 that change a value silently."""
+    """Reads safe YAML, without those rules of YAML 1.1 that change a value silently."""
 
     def whole_number(self, node: yaml.ScalarNode) -> int | str:
         """``010`` is ten, not eight, and ``1:30`` is not ninety."""
@@ -173,10 +170,10 @@ def read_file(path: Path) -> tuple[dict[str, Any], dict[str, int]]:
         raise InputError(f"cannot read the config {path}: {error.strerror}") from None
     if len(content) > LARGEST:
         raise InputError(f"{path} is over 1 MB, which is too large for a config")
-    utf8, guessed = recoded(content, path)
-    values, lines = parse(utf8.decode(), str(path))
-    if guessed:
-        _check_guess(utf8.decode(), content, path)
+    text, is_windows_1252 = decoded(content, path)
+    values, lines = parse(text, str(path))
+    if is_windows_1252:
+        _check_code_page(text, path)
     if not values:
         raise InputError(f"{path} is empty; `accum presets demo` prints a config to start from")
     if not isinstance(values, dict):
@@ -184,31 +181,21 @@ def read_file(path: Path) -> tuple[dict[str, Any], dict[str, int]]:
     return values, lines
 
 
-def _check_guess(text: str, content: bytes, path: Path) -> None:
-    """No file says which code page it is in. That matters only outside the comments."""
-    doubted = [
-        token
-        for token in yaml.scan(text, _Loader)
-        if isinstance(token, yaml.ScalarToken)
-        for written in [text[token.start_mark.index : token.end_mark.index]]
-        if any(run.encode() not in content for run in re.findall(r"[^\x00-\x7f]+", written))
-    ]
-    garbled = [token for token in doubted if GARBLED.search(token.value)]
-    if not (token := next(iter(garbled or doubted), None)):
-        return
-    start = f"{path}, line {token.start_mark.line + 1}: the file is not UTF-8"
-    if garbled:
-        raise InputError(
-            f"{start}, and Windows-1252 would give {token.value!r:.60}; save it as UTF-8"
-        )
-    log.warning(
-        f"{start} and was read as Windows-1252, which gives {token.value!r:.60}. If that is wrong, "
-        "save it as UTF-8."
-    )
+def _check_code_page(text: str, path: Path) -> None:
+    """A file does not say which code page it is in. That matters only outside the comments."""
+    for token in yaml.scan(text, _Loader):
+        if isinstance(token, yaml.ScalarToken) and not token.value.isascii():
+            message = (
+                f"{path}, line {token.start_mark.line + 1}: the file is not UTF-8 and was read as "
+                f"Windows-1252, which gives {token.value!r:.60}"
+            )
+            if GARBLED.search(token.value):
+                raise InputError(f"{message}; save it as UTF-8")
+            log.warning(f"{message}. If that is wrong, save it as UTF-8.")
 
 
 def parse(text: str, origin: str) -> tuple[Any, dict[str, int]]:
-    """The document's value, and the line of each dotted key in lower case."""
+    """Return the document's value, and the line of each dotted key in lower case."""
     if odd := ODD_SPACE.search(text):
         line, space = text.count("\n", 0, odd.end()) + 1, odd[1]
         raise InputError(

@@ -20,7 +20,7 @@ from accum.data.files import (
 )
 from accum.data.images.decoding import decode
 from accum.errors import InputError
-from accum.text import recoded
+from accum.text import decoded
 
 EXTENSIONS = {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pgm", ".ppm"}
 UNREAD = {".heic", ".heif", ".avif", ".jfif", ".jp2", ".dcm", ".svg", ".npy"}
@@ -91,7 +91,7 @@ class Layout:
 
     def _annotated(self, folder: Path, annotations: Path) -> list[Entry]:
         """Tiny-ImageNet's form: each line starts with a file's name and its class."""
-        lines = recoded(annotations.read_bytes(), annotations).utf8.decode().splitlines()
+        lines = decoded(annotations.read_bytes(), annotations)[0].splitlines()
         labels = {words[0]: words[1] for line in lines if len(words := line.split()) > 1}
         files = self._images(folder)
         if unlisted := [file for file in files if file.name not in labels]:

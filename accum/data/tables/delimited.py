@@ -17,7 +17,7 @@ from accum.data.tables.cells import BLANKS, NO_TEXT, Sheet, empty, numbered
 from accum.data.tables.header import Header, delimiter_of, header_of
 from accum.data.tables.libsvm import is_libsvm, read_libsvm
 from accum.errors import InputError
-from accum.text import recoded
+from accum.text import decoded
 
 SAMPLED_LINES = 200
 BLOCK = 2**24
@@ -80,14 +80,14 @@ def _text(file: Path) -> tuple[bytes, list[Notice]]:
         if content.startswith(start):
             raise InputError(f"{file} is not a table in text but {kind}")
     try:
-        content, guessed = recoded(content, file, joined=True)
+        text, is_windows_1252 = decoded(content, file)
     except InputError as error:
-        raise InputError(f"{error}. Save it as CSV or Parquet, {OWN_LOADER}") from None
+        raise InputError(f"{error}, {OWN_LOADER}") from None
     message = (
         f"{file} is not UTF-8 and was read as Windows-1252. If its names look wrong, save it as "
         "UTF-8."
     )
-    return content, [Notice(code="encoding", message=message)] if guessed else []
+    return text.encode(), [Notice(code="encoding", message=message)] if is_windows_1252 else []
 
 
 def _first_lines(content: bytes) -> list[str]:

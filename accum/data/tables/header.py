@@ -34,7 +34,8 @@ class Header(NamedTuple):
 
 
 def delimiter_of(lines: list[str]) -> str | None:
-    """The one that gives the most lines the same number of cells."""
+    """Return the delimiter that gives the most lines the same number of cells. ``csv.Sniffer``
+    takes decimal commas for the delimiter, and fails on a short table under a title."""
 
     def agreeing(delimiter: str) -> int:
         width, count = _usual_width(_rows(lines, delimiter))
@@ -53,7 +54,7 @@ def header_of(lines: list[str], delimiter: str, label: str | None, origin: str) 
     named = [
         row
         for row in full
-        if any(folded(cell) in wanted and not NUMBER.fullmatch(cell) for cell in row.cells)
+        if any(not NUMBER.fullmatch(cell) and folded(cell) in wanted for cell in row.cells)
     ]
     fitting = [row for row in full if len(row.cells) >= width and not any(row.cells[width:])]
     headed = bool(named and fitting) and named[0].start < fitting[0].start

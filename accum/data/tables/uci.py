@@ -7,7 +7,7 @@ from pathlib import Path
 from accum.data.files import visible
 from accum.data.tables.cells import Sheet, categories
 from accum.errors import InputError
-from accum.text import recoded
+from accum.text import decoded
 
 # The ending of a training file, and that of its test file.
 PAIRS = {
@@ -45,7 +45,7 @@ def with_names(sheet: Sheet, file: Path) -> Sheet:
     if source is None or source.stat().st_size > LARGEST:
         return sheet
     try:
-        text = recoded(source.read_bytes(), source).utf8.decode()
+        text, _ = decoded(source.read_bytes(), source)
     except InputError:
         return sheet
     classes, *entries = re.split(r"\.[ \t]*(?:\n|$)", re.sub(r"\|.*", "", text).strip())
