@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet
+import pyarrow.dataset
 
 from accum.config.victim import table_suffix
 from accum.data.dataset import check_size
@@ -21,7 +21,6 @@ from accum.errors import InputError
 
 HIDDEN = (".", "_")
 NOTES = (".md", ".txt", ".json", ".crc")
-NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 UUID_BYTES = 16
 
 
@@ -45,59 +44,50 @@ def parts_of(folder: Path) -> list[Path]:
 
 
 def read_parquet(path: Path) -> Sheet:
-    files, tables, needed = parts_of(path) if path.is_dir() else [path], [], 0
-    shapes: dict[str, tuple[int, ...]] = {}
-    orders: dict[str, tuple[str, ...]] = {}
-    for file in files:
-        table, needed = _table(file, path, needed)
-        columns = list(map(_ordinary, table.schema, table.columns))
-        shapes |= {
-            tidy(field.name): _shape(field.type)
-            for field in table.schema
-            if isinstance(field.type, pa.FixedShapeTensorType)
-        }
-        orders = _orders(table) | orders
-        table = pa.table(columns, names=table.column_names)
-        for key, value in _partition(file.relative_to(path)).items():
-            if key not in table.column_names:
-                table = table.append_column(
-                    key, pa.repeat(pa.scalar(value, pa.string()), len(table))
-                )
-        tables.append(table)
+    files = parts_of(path) if path.is_dir() else [path]
     try:
-        table = pa.concat_tables(tables, promote_options="permissive") if tables[1:] else tables[0]
-    except pa.ArrowException as error:
-        raise InputError(f"the files in {path} differ in a column's type: {error}") from None
-    # pandas saves an index only for the frames whose rows it does not simply count.
-    saved = [name for name in table.column_names if name.startswith("__index_level_")]
-    table = table.drop_columns([name for name in saved if tables[1:] and table[name].null_count])
-    sheet = Sheet.named([tidy(name) for name in table.column_names], table.columns, str(path))
-    if path.is_dir():
-        keys = ", ".join(_partition(files[0].relative_to(path)))
-        named = f" The folders' names give the column(s) {keys}." if keys else ""
-        message = f"The {len(files):,} Parquet file(s) in {path} were read as one table.{named}"
-        sheet.note("parquet_folder", message, value=len(files))
-    return replace(sheet, shapes=shapes, orders=orders)
-
-
-def _table(file: Path, whole: Path, needed: int) -> tuple[pa.Table, int]:
-    """``needed`` counts the bytes of all the files so far."""
-    try:
-        with pyarrow.parquet.ParquetFile(file) as opened:
-            about = opened.metadata
-            groups = [about.row_group(index) for index in range(about.num_row_groups)]
-            stored = sum(group.total_byte_size for group in groups)
-            needed += max(stored, 8 * about.num_rows * about.num_columns)
-            size = f"{about.num_rows:,} rows of {about.num_columns:,} columns"
-            what = f"{whole}: {size if file == whole else 'its files'}"
-            check_size(needed, what, "keep fewer rows or columns")
-            return opened.read(use_threads=False), needed
+        table, keys = _table(files, path)
     except MemoryError:
         raise
     except (pa.ArrowException, OSError) as error:
         raise InputError(
-            f"{file} is truncated, or is not a Parquet file: {error}. Save it again, {OWN_LOADER}"
+            f"{path} is truncated, or cannot be read as one Parquet table: {error}. Save it again, "
+            f"{OWN_LOADER}"
         ) from None
+    # pandas saves an index only for the frames whose rows it does not simply count.
+    saved = [name for name in table.column_names if name.startswith("__index_level_")]
+    table = table.drop_columns([name for name in saved if files[1:] and table[name].null_count])
+    columns = list(map(_ordinary, table.schema, table.columns))
+    sheet = Sheet.named([tidy(name) for name in table.column_names], columns, str(path))
+    if path.is_dir():
+        named = f" The folders' names give the column(s) {', '.join(keys)}." if keys else ""
+        message = f"The {len(files):,} Parquet file(s) in {path} were read as one table.{named}"
+        sheet.note("parquet_folder", message, value=len(files))
+    tensors = [field for field in table.schema if isinstance(field.type, pa.FixedShapeTensorType)]
+    shapes = {tidy(field.name): _shape(field.type) for field in tensors}
+    return replace(sheet, shapes=shapes, orders=_orders(table))
+
+
+def _table(files: list[Path], path: Path) -> tuple[pa.Table, list[str]]:
+    """Return the table, and the columns that come from folder names such as ``year=2024``. By
+    default, pyarrow would take only the first file's columns, and read ``month=01`` as a number."""
+    parts = list(pyarrow.dataset.dataset(files).get_fragments())
+    stored = pa.unify_schemas([p.physical_schema for p in parts], promote_options="permissive")
+    rows = sum(part.metadata.num_rows for part in parts)
+    size = sum(group.total_byte_size for part in parts for group in part.row_groups)
+    what = f"{path}: {rows:,} rows of {len(stored):,} columns"
+    check_size(max(size, 8 * rows * len(stored)), what, "keep fewer rows or columns")
+    folders = [name for file in files for name in file.relative_to(path).parts[:-1] if "=" in name]
+    names = dict.fromkeys(unquote(name.partition("=")[0]) for name in folders)
+    keys = pa.schema((name, pa.string()) for name in names if name not in stored.names)
+    whole = pyarrow.dataset.dataset(
+        files,
+        pa.schema([*stored, *keys], stored.metadata),
+        partitioning=pyarrow.dataset.HivePartitioning(keys),
+        partition_base_dir=str(path),
+    )
+    # Reading ahead starts more threads, for which a limit on memory may leave no room.
+    return whole.to_table(use_threads=False, fragment_readahead=1, batch_readahead=1), keys.names
 
 
 def _orders(table: pa.Table) -> dict[str, tuple[str, ...]]:
@@ -109,12 +99,6 @@ def _orders(table: pa.Table) -> dict[str, tuple[str, ...]]:
         if pa.types.is_dictionary(field.type) and (by_pandas or field.type.ordered)
         if cells.num_chunks and is_text(cells.chunk(0).dictionary)
     }
-
-
-def _partition(file: Path) -> dict[str, str | None]:
-    """The values that folders such as ``year=2024`` stand for."""
-    pairs = (name.split("=", 1) for name in file.parts[:-1] if "=" in name)
-    return {unquote(key): None if value == NO_VALUE else unquote(value) for key, value in pairs}
 
 
 def _ordinary(field: pa.Field, cells: pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:

@@ -35,9 +35,9 @@ FORMS = {
     "bars": FRAME.to_csv(index=False, sep="|"),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": TABS.encode("utf-16"),
+    "utf-32": TABS.encode("utf-32"),
     "utf-16 without a mark": TABS.encode("utf-16-be"),
     "windows-1252": GERMAN.encode("cp1252"),
-    "two encodings": CLEAN[:2000].encode() + CLEAN[2000:].encode("cp1252"),
     "decomposed accents": CLEAN[:2000] + unicodedata.normalize("NFD", CLEAN[2000:]),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -81,6 +81,14 @@ def test_a_form_gives_the_clean_result(form, clean, tmp_path):
 def test_a_file_with_no_header_loses_no_row(clean, tmp_path):
     data = read(BODY, tmp_path, label=4)
     assert data.fingerprint == clean.fingerprint and said(data, "no_header")
+
+
+@pytest.mark.parametrize("header", [False, ["in, EUR", "out, EUR", "churn"]])
+def test_decimal_commas_are_not_taken_for_the_delimiter(header, tmp_path):
+    frame = FRAME[["balance"]].assign(other=FRAME.age + 0.5, churn=FRAME.Churn)
+    content = frame.to_csv(index=False, header=header, sep=";", decimal=",")
+    data = read(content, tmp_path, label="churn" if header else 3)
+    assert data.fingerprint == load(saved(frame, tmp_path), label="churn").fingerprint
 
 
 def codes(count=300):
@@ -146,7 +154,7 @@ def test_libsvm_is_read_as_numbers(first, between, end, label, tmp_path):
     assert f"f{first} to f{first + 4}" in said(data, "libsvm")
 
 
-@pytest.mark.parametrize("line", ["1 2:x", "1,2 1:1", "1 99999999:1"])
+@pytest.mark.parametrize("line", ["1 2:x", "1,2 1:1", "1 99999999:1", "1 2:1 1:1", "a 1:1"])
 def test_libsvm_that_cannot_be_read_is_named(line, tmp_path):
     with pytest.raises(InputError, match=r"libsvm.*data.factory"):
         read("1 1:0.5 2:1\n" * 9 + line, tmp_path, label=None)
@@ -194,6 +202,7 @@ def test_names_that_count_are_a_header(clean, tmp_path):
         (TABS.replace("\tyes\n", '\t"yes\n', 1), "close its quote"),
         (CLEAN.replace("city", "Churn"), "several columns are named Churn"),
         (GERMAN.replace(";", ",").replace(", SP", ""), "4 names.*5 cells"),
+        (CLEAN[:2000].encode() + CLEAN[2000:].encode("cp1252"), "mixes encodings.*as UTF-8"),
         (HEADER, "no rows"),
         ("", "empty"),
         (b"PK\x03\x04\0\0", "spreadsheet.*data.factory"),

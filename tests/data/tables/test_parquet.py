@@ -106,6 +106,17 @@ def test_a_folder_is_read_as_pyarrow_reads_it(writer, tmp_path):
     assert load(folder, label="churn").fingerprint == like(whole.to_pandas(), tmp_path)
 
 
+def test_a_folder_keeps_its_keys_as_written_and_the_columns_of_every_file(tmp_path):
+    frame = FRAME.assign(extra=FRAME.age.where(FRAME.index >= 90))
+    parts = {"01": frame[:90].drop(columns="extra"), "02": frame[90:]}
+    for month, part in parts.items():
+        (folder := tmp_path / "table" / "site=7" / f"month={month}").mkdir(parents=True)
+        saved(part.assign(site=7), folder, "part.parquet")
+    data = load(tmp_path / "table", label="churn", categorical=["month"])
+    assert [f.category for f in data.features if f.column == "month"] == ["01", "02"]
+    assert "extra (90)" in said(data, "missing_values")
+
+
 def test_each_split_may_be_a_folder(tmp_path):
     FRAME.to_parquet(tmp_path / "train", partition_cols=["Churn"])
     customers(80).to_parquet(tmp_path / "test", partition_cols=["Churn"])
