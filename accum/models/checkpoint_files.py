@@ -118,7 +118,7 @@ def _read(path: Path) -> tuple[Mapping[Any, Any], list[str]]:
     members = _members(path)
     if members and all(name.endswith(".npy") for name in members):
         return _arrays(path), []
-    _check_format(path, start, members)
+    _check_format(start, members)
     content, skipped = _without_objects(path)
     if isinstance(content, Skipped):
         raise never_loaded(type(content).__qualname__)
@@ -170,7 +170,7 @@ def _members(path: Path) -> set[str]:
         return set()
 
 
-def _check_format(path: Path, start: bytes, members: set[str]) -> None:
+def _check_format(start: bytes, members: set[str]) -> None:
     if "constants.pkl" in members:
         raise InputError(
             "is a TorchScript archive, which holds code and is never loaded; save "
@@ -179,25 +179,12 @@ def _check_format(path: Path, start: bytes, members: set[str]) -> None:
         )
     if start == b"version h":
         raise InputError("is a Git LFS pointer, not the weights; fetch them with `git lfs pull`")
-    if start.startswith(b"\x93NUMPY"):
-        raise InputError(
-            "is a single NumPy array; save one array for each weight with "
-            f"numpy.savez(file, *arrays), {OWN_WEIGHTS}"
-        )
-    others = {
-        ".onnx": "ONNX", ".h5": "Keras", ".keras": "Keras", ".pt2": "torch.export", ".gguf": "GGUF",
-        ".msgpack": "Flax", ".json": "JSON",
-    }  # fmt: skip
-    if (kind := others.get(path.suffix.lower())) and not (
-        start[:1] == b"\x80" or "data.pkl" in members
-    ):
-        raise InputError(
-            f"is a file of {kind}; save a PyTorch model's state_dict() instead, {OWN_WEIGHTS}"
-        )
 
 
 def _without_objects(path: Path) -> tuple[object, list[str]]:
-    """``weights_only`` stops at each kind of object that it does not know, and names it."""
+    """``weights_only`` stops at each class that it does not know, and names it in its error.
+    ``get_unsafe_globals_in_checkpoint`` would list them all at once, but it does not read files
+    from before PyTorch 1.6, and does not say which of the classes are dicts or lists."""
     stand_ins: dict[str, type] = {}
     for _ in range(MOST_KINDS):
         allowed: list[Any] = [(kind, name) for name, kind in stand_ins.items()]
@@ -222,8 +209,8 @@ def _without_objects(path: Path) -> tuple[object, list[str]]:
     if stand_ins:
         raise never_loaded(list(stand_ins)[-1])
     raise InputError(
-        "is damaged, or was not written by torch.save with its default pickle_protocol; save it "
-        f"again, {OWN_WEIGHTS}"
+        "is damaged, or was not written by safetensors, numpy.savez or torch.save with its default "
+        f"pickle_protocol; save the model's state_dict() with one of these, {OWN_WEIGHTS}"
     )
 
 

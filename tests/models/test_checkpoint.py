@@ -131,6 +131,14 @@ def test_other_files_are_named(state, data, tmp_path):
             loaded(tmp_path / name, data)
 
 
+@pytest.mark.parametrize("name", ["a.npy", "a.onnx"])
+def test_another_format_is_refused_with_those_that_are_read(name, data, tmp_path):
+    np.save(tmp_path / "a.npy", np.ones(3))
+    (tmp_path / "a.onnx").write_bytes(b"\x08\x07\x12\x07pytorch")
+    with pytest.raises(InputError, match=r"safetensors, numpy.savez or torch.save.*model.factory"):
+        loaded(tmp_path / name, data)
+
+
 def test_no_object_beside_the_weights_is_built(state, data, tmp_path):
     class Call:
         def __init__(self, *reduced):
