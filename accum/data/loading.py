@@ -16,7 +16,8 @@ from accum.data.npz import read_npz
 from accum.data.objects import Reader
 from accum.data.splits import split, standardised
 from accum.data.tables.encoding import encoded
-from accum.data.tables.files import read_tables, tables_in
+from accum.data.tables.files import read_tables
+from accum.data.tables.folders import tables_in
 from accum.data.values import scaled_as_asked
 from accum.errors import InputError
 from accum.plugins import describe, resolve

@@ -29,9 +29,7 @@ GROUNDS = {0: "black", 128: "grey", 255: "white"}
 def image_source(sets: list[Examples], origin: str) -> Source:
     """From training images, and perhaps test images, whose arrays are as the user saved them."""
     sets = [_checked(images, origin) for images in sets]
-    given = [images.inputs for images in sets]
-    arrays, notices = eight_bit(given, origin)
-    arrays = _unrounded(given, arrays, origin)
+    arrays, notices = _on_one_scale([images.inputs for images in sets], origin)
     arrays = [_channels_first(pixels, origin) for pixels in arrays]
     alpha = Transparency()
     for pixels in arrays:
@@ -47,16 +45,18 @@ def image_source(sets: list[Examples], origin: str) -> Source:
     return Source.of(sets, [*notices, *alpha.notices(origin)])
 
 
-def _unrounded(given: list[np.ndarray], rounded: list[np.ndarray], origin: str) -> list[np.ndarray]:
-    """As floats in [0, 1], if they lie between the 256 levels."""
-    if any(x.dtype.kind != "f" or _channels_first(x, origin).shape[1] == 4 for x in given):
-        return rounded
-    whites = _whites(given, origin)
-    first = given[0][:CHUNK] * (255 / whites[0])
-    if np.abs(first - rounded[0][:CHUNK]).max() < LEVEL:
-        return rounded
-    pairs = zip(given, whites, strict=True)
-    return [(x.astype(np.float32) / np.float32(white)).clip(0, 1) for x, white in pairs]
+def _on_one_scale(given: list[np.ndarray], origin: str) -> tuple[list[np.ndarray], list[Notice]]:
+    """Scale training and test images together, so that a value means the same in both. They get
+    8 bits, unless they are floats that lie between the 256 levels; those stay floats, in [0, 1]."""
+    whites, usual = _whites(given, origin), 1 if given[0].dtype.kind in "fb" else 255
+    brightest = max(float(array.max()) for array in given)
+    notices = [] if whites[0] == usual else [rescaled(origin, brightest, whites[0])]
+    pairs = list(zip(given, whites, strict=True))
+    if all(x.dtype.kind == "f" and _channels_first(x, origin).shape[1] != 4 for x in given):
+        first = given[0][:CHUNK]
+        if np.abs(first * (255 / whites[0]) - scaled(first, whites[0])).max() >= LEVEL:
+            return [(x.astype(np.float32) / np.float32(w)).clip(0, 1) for x, w in pairs], notices
+    return [scaled(x, white) for x, white in pairs], notices
 
 
 def in_eight_bits(pixels: np.ndarray) -> np.ndarray:
@@ -168,14 +168,6 @@ def rescaled(origin: object, brightest: float, white: float) -> Notice:
         f"make {white:g} white.",
         value=white,
     )
-
-
-def eight_bit(arrays: list[np.ndarray], origin: str) -> tuple[list[np.ndarray], list[Notice]]:
-    """Training and test images are scaled together, so that a value means the same in both."""
-    whites, usual = _whites(arrays, origin), 1 if arrays[0].dtype.kind in "fb" else 255
-    brightest = max(float(array.max()) for array in arrays)
-    notices = [] if whites[0] == usual else [rescaled(origin, brightest, whites[0])]
-    return [scaled(array, white) for array, white in zip(arrays, whites, strict=True)], notices
 
 
 def _whites(arrays: list[np.ndarray], origin: str) -> list[float]:

@@ -7,7 +7,6 @@ day and month could be swapped.
 import unicodedata
 from collections.abc import Container
 from dataclasses import dataclass, field, replace
-from datetime import datetime
 from difflib import get_close_matches
 from itertools import product
 from typing import NamedTuple
@@ -322,7 +321,8 @@ def holds_dates(cells: pa.Array) -> bool:
 def ranked_dates(sheet: Sheet, name: str) -> np.ndarray:
     """Each cell's rank in time, for a column of text."""
     texts, codes = categories(sheet.columns[name])
-    formats = ["ISO8601", *(form for form in FORMATS if _fits(texts[0], form))]
+    fitting = [f for f in FORMATS if pd.notna(pd.to_datetime(texts[0], format=f, errors="coerce"))]
+    formats = ["ISO8601", *fitting]
     parsed = [pd.to_datetime(texts, format=form, utc=True, errors="coerce") for form in formats]
     ranks = [pd.factorize(times, sort=True)[0] for times in parsed if not times.hasnans]
     if not ranks:
@@ -332,11 +332,3 @@ def ranked_dates(sheet: Sheet, name: str) -> np.ndarray:
         problem = "which could have the day or the month first, and that changes the order"
         raise sheet.fault(name, differ[codes], f"{problem}; {ON_TIMES}")
     return ranks[0][codes]
-
-
-def _fits(text: str, form: str) -> bool:
-    try:
-        datetime.strptime(text, form)
-    except ValueError:
-        return False
-    return True

@@ -10,15 +10,12 @@ from accum.data.dataset import Source
 from accum.data.files import some
 from accum.data.tables.cells import Sheet, empty
 from accum.data.tables.delimited import read_text
-from accum.data.tables.folders import tables_in
 from accum.data.tables.joining import joined, named_as, without_copies, without_excerpts
 from accum.data.tables.labels import label_column, single
 from accum.data.tables.parquet import is_parquet, read_parquet
 from accum.data.tables.reading import from_sheet, pictures_of
 from accum.data.tables.uci import companion_of, with_names
 from accum.errors import InputError
-
-__all__ = ["read_tables", "tables_in"]
 
 
 def read_tables(train: list[Path], tests: list[list[Path]], config: DataConfig) -> Source:

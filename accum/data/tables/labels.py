@@ -5,6 +5,7 @@ from collections.abc import Container
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from accum.config.victim import DataConfig
@@ -102,7 +103,8 @@ def with_labels(sheet: Sheet, label: str, keep: Container[str]) -> Sheet:
 def labels_of(sheet: Sheet, label: str) -> np.ndarray:
     names, codes = categories(sheet.columns[label])
     wholes = [_whole(name) for name in names]
-    fractions = None in wholes and all(_is_number(name) for name in names)
+    numbers = pd.to_numeric([name.replace(",", ".") for name in names], errors="coerce")
+    fractions = None in wholes and not pd.isna(numbers).any()
     if len(names) > FEW_CLASSES and (fractions or len(names) > len(sheet) / 3):
         raise InputError(
             f"{sheet.origin}: the column {label} has {len(names):,} different values in "
@@ -115,11 +117,3 @@ def labels_of(sheet: Sheet, label: str) -> np.ndarray:
             "values. Add a header if the file has none, or rename the column"
         )
     return np.array(names if None in wholes else wholes)[codes]
-
-
-def _is_number(text: str) -> bool:
-    try:
-        float(text.replace(",", "."))
-    except ValueError:
-        return False
-    return True
