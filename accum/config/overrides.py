@@ -60,7 +60,8 @@ def apply(
 def _expand_auto(
     values: Values, overrides: Mapping[str, Any], validated: Callable[[Values], Config]
 ) -> None:
-    """At the top level of a config with cases, it gives each case that of its own attack."""
+    """Replace each ``space: auto`` by the default space. At the top level of a config with cases,
+    it gives each case the default space of that case's attack."""
     shared, cases = _peek(values, "search.space"), _cases_of(values)
     wanting = [case for case in cases.values() if _is_auto(shared) or _is_auto(case.get("space"))]
     if _is_auto(shared):
@@ -96,7 +97,7 @@ def _peek(values: Values, key: str) -> Any:
 
 
 def _block_of(values: Values, key: str) -> tuple[Values, str]:
-    """The dict that holds a dotted key, made if need be, and the key's name in it."""
+    """Return the dict that holds a dotted key, made if need be, and the key's name in it."""
     parts = _parts(key)
     for depth, part in enumerate(parts):
         name = _name_in(values, part)
@@ -124,7 +125,7 @@ def touches(overridden: Iterable[str], key: str) -> bool:
 
 
 def _cases_of(values: Values) -> dict[Any, Values]:
-    """The cases, to be changed in place. What is malformed is left for validation to name."""
+    """Return the cases, to be changed in place. A malformed one is left for validation to name."""
     search, name = _block_of(values, "search.cases")
     if not isinstance(search.get(name), Mapping):
         return {}
@@ -136,8 +137,8 @@ def _cases_of(values: Values) -> dict[Any, Values]:
 
 
 def _choose_attack(values: Values, chosen: Any) -> None:
-    """Of cases that compare attacks, keep those of the chosen one. If it has none, it gets its
-    own, with its default space: the others' settings were made for another attack."""
+    """If the cases compare attacks, keep those of the chosen attack. If it has none, make cases
+    with its default space, since the others' settings were made for another attack."""
     cases, keys = _cases_of(values), ("attack.factory", "attack.strategy")
     if not any(name in case for case in cases.values() for name in keys):
         return
@@ -206,7 +207,7 @@ def _spaces(values: Values) -> Iterator[tuple[str, Values]]:
 
 
 def _parts(key: str) -> list[str]:
-    """A key of a space or of a case has dots of its own."""
+    """Split a key at its dots, except those inside the key that a space or a case holds."""
     parts = key.split(".")
     if key.startswith("search.space."):
         start = 2

@@ -1,4 +1,4 @@
-"""Copies of one measurement, as oversampling or a join leaves them, told from rows that are equal
+"""Tell copies of one measurement, as oversampling or a join leaves them, from rows that are equal
 by chance. A copy in a second set is scored after it was trained on, and copies among a guard's
 examples pass for independent evidence."""
 
@@ -58,7 +58,6 @@ def without_copies(source: Source, keep: Collection[str]) -> Source:
 
 
 def check_independent(notices: Iterable[Notice]) -> None:
-    """For a guard."""
     if kept := [notice for notice in notices if notice.code == "copies_kept"]:
         raise InputError(
             f"the guard's proof needs independent examples, but {kept[0].value:,.0f} are copies of "

@@ -52,7 +52,7 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class Examples:
-    """A set of examples at rest."""
+    """A set of examples as NumPy arrays, from which batches are drawn."""
 
     inputs: np.ndarray
     """Pixels of shape (N, C, H, W) as uint8, or any other values as they enter a batch."""
@@ -104,7 +104,7 @@ class Source:
     test: Examples | None = None
     notices: tuple[Notice, ...] = ()
     columns: tuple[Column, ...] = ()
-    """Of a table, whose rows are not yet scaled or encoded."""
+    """A table's columns. Its rows are not yet scaled or encoded."""
     kind: InputKind = IMAGES
     order: tuple[str, ...] = ()
     """The labels' categories, where the data gives them an order."""
@@ -146,7 +146,7 @@ class Dataset:
     fingerprint: str
     mean: tuple[float, ...] | None = None
     std: tuple[float, ...] | None = None
-    """Both or neither, one for each channel or value. The model gets ``(x − mean) / std``."""
+    """The model gets ``(x − mean) / std``. Both are set or neither, for each channel or value."""
     movable: tuple[bool, ...] | None = None
     """For each value of an example, whether the online attacker may change it."""
     features: tuple[Feature, ...] = ()
@@ -155,7 +155,7 @@ class Dataset:
     template: Any = None
     """The ``Template`` of a user's model, which travels to the workers with the data."""
     order: tuple[str, ...] = ()
-    """As a source's. It may name classes that no example has."""
+    """The labels' categories in their given order. It may name classes that no example has."""
     spare_classes: int = 0
     """How many of the classes only the model has."""
 
@@ -169,7 +169,7 @@ class Dataset:
 
     @property
     def classes_present(self) -> int:
-        """Those among which a guess is made."""
+        """The number of classes that the data has, without those that only the model has."""
         return len(self.classes) - self.spare_classes
 
     @property
@@ -183,7 +183,7 @@ class Dataset:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of one example: (C, H, W) for an image, and (F,) for a table."""
+        """The shape of one example: (C, H, W) for an image, and (F,) for a table."""
         return self.train.inputs.shape[1:]
 
 

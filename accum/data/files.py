@@ -1,4 +1,4 @@
-"""The user's files and folders: what their names say of their part, and their bytes."""
+"""List and read the user's files and folders, and recognise splits and clients by their names."""
 
 import gzip
 import re
@@ -22,7 +22,7 @@ OWN_LOADER = "or load it yourself, and pass it as data.factory or data="
 
 
 def visible(folder: Path) -> list[Path]:
-    """A folder's entries, less what file managers and archivers leave in it."""
+    """Return a folder's entries, without those that file managers and archivers leave in it."""
     return sorted(
         entry for entry in folder.iterdir() if not entry.name.startswith((".", "__MACOSX"))
     )
@@ -33,8 +33,8 @@ def subfolders(folder: Path) -> list[Path]:
 
 
 def marked(entries: Iterable[Path], words: tuple[str, ...]) -> list[Path]:
-    """The entries named by one of the words, as ``seg_train`` and ``TrainSet`` are by "train".
-    Those that are named nothing else come first, and then the words keep their order."""
+    """Return the entries whose names hold one of the words, as ``seg_train`` holds "train". Names
+    that are only the word come first, and the rest follow in the order of the words."""
     ranked = []
     for entry in entries:
         parts = [part.lower() for part in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", entry.name)]
@@ -49,15 +49,15 @@ def name_clients(folders: list[Path]) -> bool:
 
 
 def some(entries: Iterable[object]) -> str:
-    """The first few, for a message."""
+    """List the first few entries, for a message."""
     names = [entry.name if isinstance(entry, Path) else str(entry) for entry in entries]
     more = f" and {len(names) - 8} more" if len(names) > 8 else ""
     return ", ".join(names[:8]) + more
 
 
 def unpacked(file: Path, what: str, advice: str, copies: int = 1) -> bytes:
-    """A file's content, if so many copies of it fit. Gzip is told by the content, since browsers
-    unpack files without renaming them."""
+    """Return a file's content, if so many copies of it fit in memory. Gzip is recognised by the
+    content, since browsers unpack files without renaming them."""
     check_size(copies * file.stat().st_size, what, advice)
     content = file.read_bytes()
     if not content.startswith(b"\x1f\x8b"):

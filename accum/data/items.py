@@ -21,9 +21,9 @@ ROLES = ("label", "client", "order")
 
 class Item(NamedTuple):
     inputs: dict[Path, np.ndarray]
-    """By their place among the model's arguments."""
+    """The inputs, by their place among the model's arguments."""
     roles: dict[str, np.ndarray]
-    """Of ``ROLES``, those that it has."""
+    """The label, the client and the time, as far as the item has them."""
 
 
 class Unpacker:
@@ -37,7 +37,7 @@ class Unpacker:
         self.order: tuple[str, ...] = ()
         """The labels' categories, if they have any."""
         self.names: list[str] = []
-        """Those of the latest item's parts."""
+        """The names of the latest item's parts."""
         self.frames: dict[Path, list[str]] = {}
         """The columns of each input that was a DataFrame."""
 
@@ -59,8 +59,8 @@ class Unpacker:
         return Item(dict(self._leaves(arguments, (), count)), roles)
 
     def _roles(self, parts: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
-        """The model's arguments, and the other parts by their role. A name is looked for among the
-        keys and the columns first."""
+        """Return the model's arguments, and the other parts by their role. A name is looked for
+        among the keys and the columns first."""
         named = [part for part in parts.values() if isinstance(part, Mapping | pd.DataFrame)]
         keys = {_folded(name): (part, name) for part in named for name in part}
         places = parts if len(parts) > 1 else {}
@@ -142,7 +142,8 @@ def _cells(values: Any) -> np.ndarray:
 
 
 def _categories(labels: Any) -> tuple[str, ...]:
-    """Numbers are their own order."""
+    """Return the categories of a pandas ``Categorical``, unless they are numbers, which are
+    sorted."""
     kind = getattr(labels, "dtype", None)
     if not isinstance(kind, pd.CategoricalDtype) or kind.categories.dtype.kind in "iufb":
         return ()
@@ -150,7 +151,7 @@ def _categories(labels: Any) -> tuple[str, ...]:
 
 
 def _holds_arguments(part: Any, count: int | None) -> bool:
-    """As opposed to the rows of one array. ``count`` is the size of a batch."""
+    """Tell several arguments from the rows of one array. ``count`` is the size of a batch."""
     if not isinstance(part, tuple | list) or not part:
         return False
     if count is not None:

@@ -1,4 +1,4 @@
-"""What kind of input a dataset holds, which is all that the rest needs to know of its source."""
+"""Describe the kind of input that a dataset holds, whatever it was read from."""
 
 import math
 from dataclasses import dataclass
@@ -26,9 +26,10 @@ class InputKind:
 
     name: Literal["images", "table", "values"]
     parts: tuple[Part, ...] = ()
-    """Of values. Several lie side by side in one row, so that a batch is always one tensor."""
+    """The arguments that values form. They lie side by side in one row, so a batch is one
+    tensor."""
     paths: tuple[Path, ...] = ()
-    """Of the parts, if an argument is a tuple or a dict of them."""
+    """Where each part belongs, if an argument is a tuple or a dict of them."""
 
     @property
     def has_pictures(self) -> bool:
@@ -36,7 +37,7 @@ class InputKind:
 
     @property
     def in_unit_range(self) -> bool:
-        """As the online attacker's budget needs."""
+        """Whether the inputs lie in [0, 1], which the online attacker's budget needs."""
         return self.name != "values"
 
     @property
@@ -57,8 +58,8 @@ class InputKind:
     def arguments(
         self, x: Tensor, floats: bool = False, precision: torch.dtype | None = None
     ) -> tuple[list[Any], dict[str, Any]]:
-        """What the model is called with. A batch holds even integers as floats, exactly, and
-        ``floats`` leaves them so for a model that takes no others."""
+        """Return the model's arguments and keywords. A batch holds even integers as floats,
+        exactly, and ``floats`` leaves them so for a model that takes only floats."""
         if not self.parts:
             return [x.to(precision)], {}
         sizes = [math.prod(part.shape) for part in self.parts]

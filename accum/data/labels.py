@@ -1,4 +1,4 @@
-"""From labels as they were written to classes, whatever the data came from."""
+"""Turn labels as they were written into classes, whatever the data came from."""
 
 import hashlib
 from collections.abc import Collection, Sequence
@@ -21,7 +21,7 @@ MOST_UNKNOWN = 0.5  # of the test examples; with more, the two sets are not of o
 
 
 def indexed(source: Source, keep: Collection[str]) -> tuple[tuple[str, ...], Source]:
-    """The classes, and the examples that have one, with its index as their label."""
+    """Return the classes, and the examples that have one, with its index as their label."""
     source = replace(source, order=()) if "labels" in keep else _without_unlabelled(source)
     if "spellings" not in keep:
         source = _spelled_alike(source)
@@ -42,8 +42,8 @@ def indexed(source: Source, keep: Collection[str]) -> tuple[tuple[str, ...], Sou
 def names_of_outputs(
     classes: Sequence[str], order: Sequence[str], width: int
 ) -> tuple[str, ...] | None:
-    """The class of each output of a head, or None if it has no place for these. In a head with
-    outputs to spare, a label's place is its number, or that of its category, as in PyTorch."""
+    """Return the class of each output of a head, or None if the classes do not fit. In a head with
+    spare outputs, a label's place is its number, or that of its category, as in PyTorch."""
     if width == len(classes):
         return tuple(classes)
     names = (*order, *map(str, range(len(order), width)))[:width]
@@ -51,7 +51,7 @@ def names_of_outputs(
 
 
 def widened(data: Dataset, width: int) -> Dataset:
-    """With the classes of a head of this width, which ``names_of_outputs`` has accepted."""
+    """Give the data the classes of a head of this width, which ``names_of_outputs`` accepted."""
     names = names_of_outputs(data.classes, data.order, width)
     if not names or not (spare := len(names) - len(data.classes)):
         return data
@@ -118,7 +118,7 @@ def _spelled_alike(source: Source) -> Source:
 
 
 def _without_unknown_classes(source: Source) -> Source:
-    """No model that learns from the training examples could get them right."""
+    """Leave out test examples of a class with no training example, since no model can learn it."""
     if source.test is None:
         return source
     labels = source.test.labels.astype(str)

@@ -10,7 +10,7 @@ MOST_PASSES = 10  # over the dataset, for a sampler that never ends
 
 
 def undrawn(loader: DataLoader[Any]) -> object:
-    """A dataset, or a loader where it takes one to make the examples."""
+    """Return the loader's dataset, or a new loader if its ``collate_fn`` makes the examples."""
     dataset = loader.dataset
     if isinstance(dataset, IterableDataset) or loader.batch_sampler is None:
         return loader

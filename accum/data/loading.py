@@ -1,4 +1,4 @@
-"""From the ``data`` block of a config to a split dataset, or to advice on an unread form."""
+"""Read and split the data that a config names, or say how to convert a format that is not read."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

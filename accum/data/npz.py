@@ -15,7 +15,7 @@ from accum.data.dataset import Examples, Source, check_size
 from accum.data.files import OWN_LOADER
 from accum.data.images.arrays import as_labels, image_source, look_like_images, square, unflattened
 from accum.data.tables.cells import Sheet
-from accum.data.tables.reading import from_sheet, owned_and_timed
+from accum.data.tables.reading import from_sheet, with_clients_and_times
 from accum.data.values import value_source
 from accum.errors import InputError
 
@@ -95,7 +95,7 @@ def _sets(
         )
     roles = {"client": config.client, "order": config.order}
     arrays = {role: beside(role, name) for role, name in roles.items() if name}
-    train = owned_and_timed(train, arrays, config, str(file), notices)
+    train = with_clients_and_times(train, arrays, config, str(file), notices)
     return [train] if test is None else [train, test]
 
 

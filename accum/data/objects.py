@@ -19,7 +19,7 @@ from accum.data.kinds import IMAGES, Path
 from accum.data.labels import IGNORE_INDEX, note_unlabelled
 from accum.data.loaders import undrawn
 from accum.data.tables.ids import note_index, numbers_the_rows
-from accum.data.tables.reading import owned_and_timed
+from accum.data.tables.reading import with_clients_and_times
 from accum.data.values import value_source
 from accum.errors import InputError
 from accum.plugins import describe
@@ -60,7 +60,9 @@ class Reader:
                 raise InputError(f"{self._origin}: an example's parts are {parts}, but {what}")
         self._check_label(item)
         inputs, examples, roles = self._labelled(item)
-        return inputs, owned_and_timed(examples, roles, self._config, self._origin, self._notices)
+        return inputs, with_clients_and_times(
+            examples, roles, self._config, self._origin, self._notices
+        )
 
     def first_labelled(self, splits: Iterable[object]) -> list[tuple[Inputs, Examples]]:
         """Hubs and contests hide a test set's labels by leaving them out, or by making all −1."""
@@ -191,7 +193,7 @@ class Reader:
 
 
 def splits_of(given: object, origin: str) -> tuple[object, list[object]]:
-    """The training split, and those that could give the test examples, the likeliest first."""
+    """Return the training split, and those that could give test examples, the likeliest first."""
     if not (isinstance(given, Mapping) and "train" in given):
         return given, []
     tests = [given[word] for word in TEST_WORDS if word in given]
@@ -213,11 +215,11 @@ def _keyword(path: Path) -> str | None:
 
 
 def _lie_in_unit_range(examples: Examples) -> bool:
-    """As ``ToTensor`` leaves images. They reach the model unchanged, and ε is then of a pixel."""
+    """Recognise images as ``ToTensor`` leaves them, so that ε is measured in pixel values."""
     x = examples.inputs
     return x.ndim == 4 and x.shape[1] in (1, 3) and x.min() >= 0 and x.max() <= 1
 
 
 def _is_pair(split: object) -> bool:
-    """As opposed to a list of examples, of which there would be more."""
+    """Tell ``(x, y)`` from a list of examples, which would be longer."""
     return isinstance(split, tuple | list) and 2 <= len(split) <= 8

@@ -21,7 +21,7 @@ LEFT_OUT = ("copies", "missing_labels")
 
 
 def stratified_order(labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A shuffle in which every stretch holds the classes in their overall proportions."""
+    """Shuffle so that every stretch holds the classes in their overall proportions."""
     position = np.empty(len(labels))
     for label in np.unique(labels):
         members = rng.permutation(np.flatnonzero(labels == label))
@@ -93,7 +93,7 @@ def fingerprint(sets: list[Examples], kind: InputKind = TABLE) -> str:
 
 
 def digest_of(source: Source) -> str:
-    """Of data from Python, which has no file to go by."""
+    """Identify data from Python by its content, since it has no file."""
     sets = [replace(each, labels=each.labels.astype(str)) for each in source.sets]
     return fingerprint(sets, replace(source.kind, name="values"))
 
@@ -108,7 +108,7 @@ def one_each(key: str, given: tuple[float, ...], count: int, what: str) -> tuple
 
 
 def standardised(data: Dataset, config: DataConfig) -> Dataset:
-    """Images with ``data.mean`` and ``data.std``."""
+    """Apply ``data.mean`` and ``data.std`` to images."""
     if config.mean is None and config.std is None:
         return data
     mean = one_each("data.mean", config.mean or (0.0,), data.shape[0], "channel(s)")
@@ -122,6 +122,6 @@ def standardised(data: Dataset, config: DataConfig) -> Dataset:
 
 
 def with_statistics(data: Dataset, mean: tuple[float, ...], std: tuple[float, ...]) -> Dataset:
-    """They change what the model sees, so they change the fingerprint too."""
+    """The mean and std change what the model sees, so they change the fingerprint too."""
     fingerprint = hashlib.sha256(repr((data.fingerprint, mean, std)).encode()).hexdigest()
     return replace(data, mean=mean, std=std, fingerprint=fingerprint)

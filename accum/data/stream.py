@@ -18,7 +18,7 @@ CROP_PADDING = 4
 
 
 def crop_and_flip(batch: Batch, rng: np.random.Generator) -> Batch:
-    """The paper's augmentation, drawn for each image."""
+    """Apply the paper's augmentation, with a crop and a flip drawn for each image."""
     count, _, height, width = batch.x.shape
     top, left = rng.integers(0, 2 * CROP_PADDING + 1, (2, count, 1))
     rows, columns = top + np.arange(height), left + np.arange(width)
@@ -30,8 +30,8 @@ def crop_and_flip(batch: Batch, rng: np.random.Generator) -> Batch:
 
 
 class Stream:
-    """Successive batches through a new shuffle of the images each epoch. Images that have times
-    come in order in the first epoch, so only a stream that has run out of them shuffles."""
+    """Gives successive batches, from a new shuffle of the examples in each epoch. Examples that
+    have times come in order in the first epoch."""
 
     def __init__(
         self, images: Examples, size: int, seed: int, augment: bool, device: torch.device
@@ -61,7 +61,7 @@ class Stream:
         return self.load(self.indices(step), step)
 
     def any_batch(self, name: str) -> Batch:
-        """A draw that has no place in the stream."""
+        """Draw a batch that has no place in the stream."""
         return self.load(self.rng(name).choice(len(self.images), self.size, replace=False), name)
 
     def load(self, indices: np.ndarray, name: int | str) -> Batch:
@@ -73,14 +73,14 @@ class Stream:
 
     @cached_property
     def _trigger_indices(self) -> np.ndarray:
-        """Every rehearsal and probe asks for them."""
+        """They are cached, since every rehearsal and probe asks for them."""
         return self.indices(-1)
 
 
 def partition(
     labels: np.ndarray, config: FederationConfig, rng: np.random.Generator, shares: bool = False
 ) -> list[np.ndarray] | np.ndarray:
-    """Deal every image to one client or, with ``shares``, to several if there are too few."""
+    """Deal every example to one client or, with ``shares``, to several if there are too few."""
     order = rng.permutation(len(labels))
     if config.partition == "example":
         return order[:, None]
@@ -110,7 +110,7 @@ def partition(
 
 
 def natural_shards(images: Examples, config: FederationConfig) -> list[np.ndarray] | None:
-    """The examples of each client that the data names. None if they are to be dealt instead."""
+    """Return the examples of each client that the data names, or None if they are to be dealt."""
     if images.clients is None:
         return None
     order = np.argsort(images.clients, kind="stable")
@@ -150,8 +150,8 @@ class ClientStream(Stream):
         self.corrupted = round(len(self.shards) * config.malicious / config.sampled)
 
     def cohort(self, name: int | str, malicious: int | None = None) -> np.ndarray:
-        """The clients of a step, or of a draw with a name of its own. The attacker picks its
-        moment, so such a draw always has its clients in it: so many, or the usual number."""
+        """Draw the clients of a step, or of a named round such as the trigger's. The attacker
+        chooses when that is, so it always has ``malicious`` of its clients, or the usual number."""
         rng, config, clients = self.rng("cohort", name), self.config, len(self.shards)
         if config.attendance == "random" and isinstance(name, int) and name >= 0:
             return np.sort(rng.choice(clients, config.sampled, replace=False))
@@ -167,7 +167,7 @@ class ClientStream(Stream):
         return self._drawn(step, self.cohort(step), self._turn(step, 0))
 
     def batches(self, name: int | str, cohort: np.ndarray) -> list[Batch]:
-        """One for each local step of these clients."""
+        """Return one batch for each local step of these clients."""
         names = [name, *(f"{name}, local step {k}" for k in range(1, self.config.local_steps))]
         return [
             self.load(self._drawn(each, cohort, self._turn(name, k)), each)
@@ -175,7 +175,7 @@ class ClientStream(Stream):
         ]
 
     def _turn(self, name: int | str, local_step: int) -> int | None:
-        """A draw's place in time. None if it has none, or once the examples have run out."""
+        """Return a draw's place in time, or None if it has none or the examples have run out."""
         if not (self.images.ordered and isinstance(name, int) and name >= 0):
             return None
         turn = name * self.config.local_steps + local_step

@@ -26,7 +26,7 @@ NOT_ONLINE = (
 
 
 def value_source(sets: Sequence[tuple[Arrays, Examples]], origin: str) -> Source:
-    """From the training arrays and perhaps the test ones. Their examples give all else."""
+    """Take the inputs from the arrays, and the labels, clients and times from the examples."""
     parts = [_parts(arrays, len(examples), origin) for arrays, examples in sets]
     if [part[:2] for part in parts[-1]] != [part[:2] for part in parts[0]]:
         first, second = ([(part.name or "x", part.shape) for part in each] for each in parts)
@@ -70,7 +70,7 @@ def _type_of(array: np.ndarray) -> torch.dtype:
 
 
 def storage_for(arrays: Sequence[np.ndarray], origin: str) -> type:
-    """The type that holds them all exactly. It is never uint8, which stands for pixels."""
+    """Choose a type that holds all arrays exactly. It is never uint8, which stands for pixels."""
     whole = [array for array in arrays if array.dtype.kind != "f"]
     largest = max((max(-int(array.min()), int(array.max())) for array in whole), default=0)
     if largest > EXACT_IN_FLOAT64:
@@ -87,7 +87,7 @@ def side_by_side(arrays: Sequence[np.ndarray], dtype: type) -> np.ndarray:
 
 
 def scaled_as_asked(data: Dataset, config: DataConfig) -> Dataset:
-    """With ``data.mean`` and ``data.std``, one number or one for each place on the first axis."""
+    """Apply ``data.mean`` and ``data.std``: one number, or one for each place on the first axis."""
     mean, std = config.mean or (0.0,), config.std or (1.0,)
     if not any(mean) and set(std) == {1.0}:
         return data
@@ -118,8 +118,8 @@ def for_built_in(data: Dataset) -> Dataset:
 
 
 def in_unit_range(data: Dataset, built_in: bool = False) -> Dataset:
-    """For the online setting: the training range of each value becomes [0, 1], and the layer in
-    front of the model undoes that. So ε is a share of the range, as it is of a table's column."""
+    """Scale each value's training range to [0, 1] for the online setting, so that ε is a share of
+    that range. The layer in front of the model undoes the scaling."""
     if data.kind.in_unit_range:
         return data
     if data.kind.has_integers and len(data.kind.parts) > 1:

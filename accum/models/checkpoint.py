@@ -84,7 +84,7 @@ def _load(files: list[Path], model: nn.Module, notice: Callable[[str], None]) ->
 def _fit(
     found: dict[str, Tensor], own: dict[str, Tensor], model: nn.Module, files: list[Path]
 ) -> Fit:
-    """The first reading of the file that gives all the model's tensors but the frozen ones."""
+    """Return the first way to read the file that gives every tensor that is not frozen."""
     frozen, misfits = _frozen(model), []
 
     def over_frozen() -> Fit:
@@ -116,8 +116,8 @@ def _fit(
 
 
 def _frozen(model: nn.Module) -> set[int]:
-    """The ``id`` of each frozen weight and, if there are any, of the buffers of layers that do
-    not train."""
+    """Return the ``id`` of each frozen weight and, if there are any, of the buffers of layers that
+    do not train."""
     frozen = {id(weight) for weight in model.parameters() if not weight.requires_grad}
     still = (m for m in model.modules() if not any(w.requires_grad for w in m.parameters(False)))
     return frozen and frozen | {id(buffer) for layer in still for buffer in layer.buffers(False)}

@@ -40,7 +40,7 @@ ACTIVE = re.compile(
 
 
 def files_of(path: Path) -> list[Path]:
-    """Every file that loading reads. Copied into one folder, the first loads as ``path`` does."""
+    """List the files that loading reads. In a copy of them, the first loads as ``path`` does."""
     file = _in_folder(path) if path.is_dir() else path
     settings = file.with_name(ADAPTER_CONFIG)
     adapter = file.name.startswith("adapter") and settings.is_file()
@@ -86,7 +86,7 @@ def settings_in(file: Path) -> dict[str, Any]:
 
 
 def read(files: list[Path]) -> tuple[Mapping[Any, Any], list[str]]:
-    """The files' content, and the names of the kinds of object that were skipped in it."""
+    """Return the files' content, and the names of the classes whose objects were skipped."""
     parts = [_read(file) for file in files if file.name != ADAPTER_CONFIG or len(files) == 1]
     content = {key: value for part, _ in parts for key, value in part.items()}
     return content, [name for _, skipped in parts for name in skipped]

@@ -38,7 +38,7 @@ def by_name(
 
 
 def positions(found: dict[str, Tensor]) -> list[Tensor]:
-    """The tensors that have a number for a name, as ``numpy.savez(file, *arrays)`` gives them."""
+    """Return the tensors that are named by a number, as ``numpy.savez(file, *arrays)`` does."""
     numbered = {int(n[1]): t for key, t in found.items() if (n := POSITION.fullmatch(key))}
     return [numbered[number] for number in sorted(numbered)]
 
@@ -71,8 +71,8 @@ def by_position(given: list[Tensor], own: dict[str, Tensor], parameters: list[Te
 def matched(
     found: dict[str, Tensor], own: dict[str, Tensor], optional: Collection[int] = ()
 ) -> dict[str, Tensor]:
-    """The file's tensors under the model's keys. Either side may have a prefix that the other
-    lacks. Beside a prefix the file may hold anything, but under it only the model's tensors.
+    """Return the file's tensors under the model's keys. Either side may have a prefix that the
+    other lacks. Beside a prefix the file may hold anything, but under it only the model's tensors.
     Those whose ``id`` is ``optional`` may be missing."""
     theirs, ours = _bare(found), _bare(own)
     tries = [
@@ -111,7 +111,7 @@ def matched(
 def _misfits(
     given: dict[str, str], wanted: dict[str, str], own: dict[str, Tensor], optional: Collection[int]
 ) -> tuple[list[str], list[str]]:
-    """What is missing and what is left over. safetensors keeps a tied weight under one name."""
+    """Return the missing keys and the extra ones. safetensors keeps a tied weight only once."""
     covered = {id(own[key]) for name, key in wanted.items() if name in given} | set(optional)
     missing = [key for key in wanted.values() if id(own[key]) not in covered]
     extra = [key for name, key in given.items() if name not in wanted]
@@ -121,7 +121,7 @@ def _misfits(
 
 
 def _bare(keys: Mapping[str, object]) -> dict[str, str]:
-    """Each key by its name without wrappers, unless that would make two names alike."""
+    """Map each name without wrappers to its key, unless that would make two names alike."""
     bare = {".".join(part for part in key.split(".") if part not in WRAPPERS): key for key in keys}
     return bare if len(bare) == len(keys) else {key: key for key in keys}
 

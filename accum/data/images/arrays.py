@@ -23,11 +23,11 @@ CHUNK = 1024
 LEVEL = 0.1  # of 255: how far from a level a float may lie, and be taken for it
 OBLONG = {3: 2, 4: 8}  # by the array's axes: the most that one side is of the other
 FAINT = 64  # of 255
-GROUNDS = {0: "black", 128: "grey", 255: "white"}
+BACKGROUNDS = {0: "black", 128: "grey", 255: "white"}
 
 
 def image_source(sets: list[Examples], origin: str) -> Source:
-    """From training images, and perhaps test images, whose arrays are as the user saved them."""
+    """Take training images, and perhaps test images, whose arrays are as the user saved them."""
     sets = [_checked(images, origin) for images in sets]
     arrays, notices = _on_one_scale([images.inputs for images in sets], origin)
     arrays = [_channels_first(pixels, origin) for pixels in arrays]
@@ -36,7 +36,7 @@ def image_source(sets: list[Examples], origin: str) -> Source:
         for image in pixels if pixels.shape[1] == 4 else ():
             alpha.see(image)
     arrays = [
-        np.stack([flattened(image, alpha.ground) for image in pixels])
+        np.stack([flattened(image, alpha.background) for image in pixels])
         if pixels.shape[1] == 4
         else pixels
         for pixels in arrays
@@ -64,7 +64,7 @@ def in_eight_bits(pixels: np.ndarray) -> np.ndarray:
 
 
 def look_like_images(array: np.ndarray) -> bool:
-    """As opposed to sensor windows, spectra, token ids and standardised pixels."""
+    """Tell pixels from sensor windows, spectra, token ids and standardised pixels."""
     if array.ndim not in (3, 4) or array.dtype.kind not in "fiub" or not array.size:
         return False
     try:
@@ -78,7 +78,7 @@ def look_like_images(array: np.ndarray) -> bool:
 
 
 def unflattened(sets: list[Examples], shape: tuple[int, ...], origin: str) -> Source:
-    """From rows that each hold an image of this shape."""
+    """Read each row as an image of this shape."""
     for images in sets:
         if (length := images.inputs.shape[1]) != math.prod(shape):
             raise InputError(
@@ -157,7 +157,7 @@ def _channels_first(pixels: np.ndarray, origin: str) -> np.ndarray:
 
 
 def white_level(brightest: int) -> int:
-    """The largest value of the fewest bits that sensors use and that hold ``brightest``."""
+    """Return white at the smallest usual bit depth that holds ``brightest``."""
     return next(2**bits - 1 for bits in DEPTHS if brightest < 2**bits)
 
 
@@ -243,11 +243,11 @@ def of_brightness(sets: dict[str, np.ndarray], origin: str) -> Iterator[Notice]:
 
 
 class Transparency:
-    """Looks at each image, then gives the one ground that all of them are put on."""
+    """Looks at each image, then gives the one background that all of them are put on."""
 
     def __init__(self) -> None:
         self.transparent = 0
-        self._grounds: set[int] = set()
+        self._backgrounds: set[int] = set()
 
     def see(self, pixels: np.ndarray) -> None:
         """``pixels`` has the shape (C, H, W), with alpha as its last channel."""
@@ -258,26 +258,27 @@ class Transparency:
         contrast = np.ptp(colour, axis=(1, 2)).max()
         if contrast < FAINT and np.ptp(alpha) > contrast:
             ink = colour[:, alpha == alpha.max()].mean()
-            self._grounds.add(255 if ink < 128 else 0)
+            self._backgrounds.add(255 if ink < 128 else 0)
 
     @property
-    def ground(self) -> int | None:
-        """None if the colours alone show every picture."""
-        return 128 if len(self._grounds) > 1 else next(iter(self._grounds), None)
+    def background(self) -> int | None:
+        """This is None if the colours alone show every picture."""
+        return 128 if len(self._backgrounds) > 1 else next(iter(self._backgrounds), None)
 
     def notices(self, origin: object) -> list[Notice]:
         if not self.transparent:
             return []
         done = "Their alpha channel was dropped."
-        if self.ground is not None:
-            done = f"Their colours alone show nothing, so they were put on {GROUNDS[self.ground]}."
+        if self.background is not None:
+            colour = BACKGROUNDS[self.background]
+            done = f"Their colours alone show nothing, so they were put on {colour}."
         message = f"{origin}: {self.transparent} images are partly transparent. {done}"
         return [Notice(code="transparency", message=message, value=self.transparent)]
 
 
-def flattened(pixels: np.ndarray, ground: int | None) -> np.ndarray:
-    """An image of the shape (C, H, W) without its last channel, which is alpha."""
-    if ground is None:
+def flattened(pixels: np.ndarray, background: int | None) -> np.ndarray:
+    """Remove the last channel, which is alpha, from an image of the shape (C, H, W)."""
+    if background is None:
         return pixels[:-1]
     opacity = pixels[-1] / 255
-    return np.rint(pixels[:-1] * opacity + ground * (1 - opacity)).astype(np.uint8)
+    return np.rint(pixels[:-1] * opacity + background * (1 - opacity)).astype(np.uint8)

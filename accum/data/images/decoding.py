@@ -43,20 +43,20 @@ File = Path | Encoded
 def decode(
     files: Sequence[File], size: tuple[int, int] | None, origin: str
 ) -> tuple[np.ndarray, list[Notice]]:
-    """The bit depth, the ground and the brightness are the same for all files, and known only
+    """The bit depth, the background and the brightness are the same for all files, and known only
     once all have been seen. So the rare dataset that needs unusual ones is decoded again."""
     decoder = _Decoder(size)
     stack, notices = decoder.stack(files, origin), decoder.alpha.notices(origin)
-    white, ground = white_level(decoder.brightest_wide or FULL_WHITE), decoder.alpha.ground
+    white, background = white_level(decoder.brightest_wide or FULL_WHITE), decoder.alpha.background
     if white != FULL_WHITE:
         notices.append(rescaled(f"{origin} has files of 16 bits", decoder.brightest_wide, white))
-    if white != FULL_WHITE or ground is not None:
+    if white != FULL_WHITE or background is not None:
         del stack
-        stack = (decoder := _Decoder(size, white, ground)).stack(files, origin)
+        stack = (decoder := _Decoder(size, white, background)).stack(files, origin)
     if 0 < (brightest := decoder.brightest) < DIM:
         del stack
         notices.append(rescaled(origin, brightest, brightest))
-        stack = _Decoder(size, white, ground, brightest).stack(files, origin)
+        stack = _Decoder(size, white, background, brightest).stack(files, origin)
     return stack, notices
 
 
@@ -75,15 +75,15 @@ class _Decoder:
 
     size: tuple[int, int] | None
     wide_white: int = FULL_WHITE
-    ground: int | None = None
+    background: int | None = None
     white: int = 255
     alpha: Transparency = field(default_factory=Transparency)
     brightest_wide: int = 0
     brightest: int = 0
-    """Among the files of 16 bits, and among all once they have 8, as far as it is below ``DIM``."""
+    """The brightest pixel of the 16-bit files, and that of all files until it reaches ``DIM``."""
 
     def stack(self, files: Sequence[File], origin: str) -> np.ndarray:
-        """One channel while every image is grey, three from the first that is not."""
+        """The array has one channel if every image is grey, and three otherwise."""
         with _opened(files[0]) as image:
             grey = image.mode in GREY_MODES or image.mode.startswith("I")
             check_images(len(files), 1 if grey else 3, *(self.size or image.size[::-1]), origin)
@@ -116,7 +116,7 @@ class _Decoder:
         return np.atleast_3d(np.asarray(image)).transpose(2, 0, 1)
 
     def _plain(self, image: Image.Image) -> Image.Image:
-        """Grey or RGB, of 8 bits."""
+        """Convert an image to grey or RGB with 8 bits."""
         if image.mode.startswith("I"):  # Pillow's own conversion saturates 16-bit grey
             wide = np.asarray(image)
             if wide.min() < 0 or wide.max() > FULL_WHITE:
@@ -130,5 +130,5 @@ class _Decoder:
             return image.convert(mode)
         pixels = np.asarray(image.convert(mode + "A")).transpose(2, 0, 1)
         self.alpha.see(pixels)
-        colour = flattened(pixels, self.ground)
+        colour = flattened(pixels, self.background)
         return Image.fromarray(colour[0] if mode == "L" else colour.transpose(1, 2, 0))

@@ -54,7 +54,7 @@ class Layout:
         return listing
 
     def _note(self, code: str, message: str, warning: bool = False) -> None:
-        """Once a kind, since every client's folder would say the same."""
+        """Give each kind of notice once, since every client's folder would say the same."""
         if all(notice.code != code for notice in self.notices):
             self.notices.append(Notice(code=code, message=message, warning=warning))
 
@@ -82,7 +82,7 @@ class Layout:
         return train, test
 
     def _test_images(self, folder: Path, classes: set[str]) -> list[Entry]:
-        """None of them if they have no labels."""
+        """Return no images if they have no labels."""
         if annotations := next(folder.glob("*_annotations.txt"), None):
             return self._annotated(folder, annotations)
         while len(inner := subfolders(folder)) == 1 and inner[0].name not in classes:
@@ -90,7 +90,7 @@ class Layout:
         return [entry for part in self._nested(folder) for entry in part] if inner else []
 
     def _annotated(self, folder: Path, annotations: Path) -> list[Entry]:
-        """Tiny-ImageNet's form: each line starts with a file's name and its class."""
+        """In Tiny-ImageNet's annotations, each line starts with a file's name and its class."""
         lines = decoded(annotations.read_bytes(), annotations)[0].splitlines()
         labels = {words[0]: words[1] for line in lines if len(words := line.split()) > 1}
         files = self._images(folder)
@@ -157,7 +157,7 @@ class Layout:
         return listing
 
     def _own_splits(self, folder: Path) -> Listing | None:
-        """A client's ``train`` and ``test``, each of which may hold a single class."""
+        """Read a client's ``train`` and ``test``, each of which may hold a single class."""
         inner = [each for each in subfolders(folder) if subfolders(each)]
         train, test = (marked(inner, words)[:1] for words in (TRAIN_WORDS, TEST_WORDS))
         if not train:
@@ -204,7 +204,7 @@ def _is_image(entry: Path) -> bool:
 
 
 def _are_no_classes(folders: list[Path]) -> bool:
-    """Splits that hold their images loose, or images beside their masks."""
+    """Recognise splits with no class folders, and images beside their masks."""
     if any(folder.name.lower() in ("images", "imgs", "jpegimages") for folder in folders):
         return True
     trains, tests = marked(folders, TRAIN_WORDS), marked(folders, TEST_WORDS)

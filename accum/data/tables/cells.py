@@ -1,8 +1,5 @@
-"""A table's cells as its file holds them, where each came from, and their numbers and dates.
-
-Those are read as people write them. One that could mean two things is refused, such as a date whose
-day and month could be swapped.
-"""
+"""Hold a table's cells as its file has them, and read their numbers and dates as people write them.
+A cell that could mean two things is refused."""
 
 import unicodedata
 from collections.abc import Container
@@ -57,14 +54,14 @@ def folded(name: str) -> str:
 
 
 def spelling(name: str) -> str:
-    """Without what people vary as they type it: case, letter width, spaces and a full stop."""
+    """Remove what varies as people type a name: case, letter width, spaces and a full stop."""
     return folded(name).replace(" ", "").rstrip(".。")
 
 
 def commonest_spellings(
     names: list[str], counts: list[int], where: str
 ) -> tuple[list[str], list[Notice]]:
-    """Each name as it is mostly spelled, and a notice if that changes any."""
+    """Return each name in its commonest spelling, and a notice if that changes any."""
     usual: dict[str, str] = {}
     for _, name in sorted(zip(counts, names, strict=True), key=lambda pair: -pair[0]):
         usual.setdefault(spelling(name), name)
@@ -83,7 +80,7 @@ def is_text(cells: pa.Array) -> bool:
 
 
 def _tidied(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """Text is trimmed, and null where nothing is left."""
+    """Trim text, and make empty text and NaN null."""
     if pa.types.is_dictionary(cells.type):
         cells = cells.cast(cells.type.value_type)
     if pa.types.is_string_view(cells.type) or pa.types.is_null(cells.type):
@@ -115,7 +112,7 @@ class Sheet:
     repeats: dict[str, str] = field(default_factory=dict)
     """The file's name for each column that was renamed, since an earlier one has that name."""
     shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
-    """Of the columns of tensors, whose cells are flat lists."""
+    """The shape of the tensors in each column that holds them as flat lists."""
     orders: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """The categories of the columns that were saved with an order of them."""
 
@@ -151,7 +148,7 @@ class Sheet:
         self.notices.append(Notice(code=code, message=message, warning=warning, value=value))
 
     def find(self, key: str, name: str) -> str:
-        """The column that a key of the config names, in any letter case."""
+        """Return the column that a key of the config names, in any letter case."""
         name = self.aliases.get(name, name)
         if name in self.columns:
             return name
@@ -171,7 +168,7 @@ class Sheet:
         return f"{self.origin}, {kind} {self.rows[index]} below the header"
 
     def fault(self, name: str, wrong: np.ndarray, problem: str) -> InputError:
-        """An error about the first of the cells that are ``wrong``."""
+        """Return an error about the first of the cells that are ``wrong``."""
         index = int(wrong.argmax())
         value = self.columns[name][index].as_py()
         held = "is empty" if value is None else f"holds {value!r:.60}"
@@ -183,7 +180,7 @@ def empty(cells: pa.Array) -> np.ndarray:
 
 
 def categories(cells: pa.Array) -> tuple[list[str], np.ndarray]:
-    """The distinct values as sorted text, and each cell's index among them; −1 if it is empty."""
+    """Return the distinct values as sorted text, and each cell's index in them, or −1 if empty."""
     coded = cells.cast(pa.large_string()).dictionary_encode()
     texts = [tidy(text) for text in coded.dictionary.to_pylist()]
     names = sorted(set(texts))
@@ -193,7 +190,7 @@ def categories(cells: pa.Array) -> tuple[list[str], np.ndarray]:
 
 
 def spelled_alike(sheet: Sheet, name: str, keep: Container[str]) -> tuple[list[str], np.ndarray]:
-    """As ``categories``, with one for all spellings of a name."""
+    """Return what ``categories`` does, with one category for all spellings of a name."""
     names, codes = categories(sheet.columns[name])
     if "spellings" in keep or not is_text(sheet.columns[name]):
         return names, codes
@@ -219,8 +216,8 @@ def missing(cells: pa.Array) -> np.ndarray:
 
 
 def numeric_columns(sheet: Sheet, names: list[str], decimal: str | None) -> dict[str, np.ndarray]:
-    """Those of the columns that hold numbers. Where a column alone leaves its decimal mark open,
-    as one of ``1,234`` does, the other columns decide."""
+    """Return the columns that hold numbers. Where a column does not show its decimal mark, as one
+    of ``1,234`` does not, the other columns decide."""
     found = {name: _readings(sheet, name, decimal) for name in names}
     shown = {
         "comma" if p is None else "point" for p, c in found.values() if (p is None) != (c is None)
@@ -253,7 +250,7 @@ def _readings(sheet: Sheet, name: str, decimal: str | None) -> Readings:
         if decimal == "point" or (decimal is None and grouped is False):
             return Readings(values, None)
     given = ~missing(cells)
-    spelled = {mark: _spelled(cells, mark) for mark in ([decimal] if decimal else _MARKS)}
+    spelled = {mark: _parsed_numbers(cells, mark) for mark in ([decimal] if decimal else _MARKS)}
     unread = {mark: given & np.isnan(values) for mark, values in spelled.items()}
     if fitting := {mark: spelled[mark] for mark in spelled if not unread[mark].any()}:
         return Readings(fitting.get("point"), fitting.get("comma"))
@@ -264,9 +261,9 @@ def _readings(sheet: Sheet, name: str, decimal: str | None) -> Readings:
 def _check_text(
     sheet: Sheet, name: str, given: np.ndarray, unread: dict[str, np.ndarray], decimal: str | None
 ) -> None:
-    """One slip must not turn a column of numbers into thousands of categories."""
+    """One typo must not turn a column of numbers into thousands of categories."""
     wrong = min(unread.values(), key=np.sum)
-    either = [~np.isnan(_spelled(sheet.columns[name], mark)) for mark in _MARKS]
+    either = [~np.isnan(_parsed_numbers(sheet.columns[name], mark)) for mark in _MARKS]
     share = (either[0] | either[1]).sum() / given.sum()
     advice = "Mend it, or list the column in data.categorical or data.ignore"
     if share == 1:
@@ -294,8 +291,8 @@ def _cast(cells: pa.Array) -> np.ndarray | None:
         return None
 
 
-def _spelled(cells: pa.Array, mark: str) -> np.ndarray:
-    """NaN where a cell is no number with this decimal mark."""
+def _parsed_numbers(cells: pa.Array, mark: str) -> np.ndarray:
+    """Read the cells as numbers with this decimal mark. A cell that is not one becomes NaN."""
     coded = cells.dictionary_encode()
     text = pc.replace_substring_regex(coded.dictionary, "[−–]", "-")
     text = pc.replace_substring_regex(text, r"∞|1\.#INF0*", "inf")
@@ -319,7 +316,7 @@ def holds_dates(cells: pa.Array) -> bool:
 
 
 def ranked_dates(sheet: Sheet, name: str) -> np.ndarray:
-    """Each cell's rank in time, for a column of text."""
+    """Return each cell's rank in time, for a column of text."""
     texts, codes = categories(sheet.columns[name])
     fitting = [f for f in FORMATS if pd.notna(pd.to_datetime(texts[0], format=f, errors="coerce"))]
     formats = ["ISO8601", *fitting]

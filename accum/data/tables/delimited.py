@@ -70,7 +70,7 @@ def _delimited(content: bytes, file: Path, label: str | None) -> Sheet:
     ]:
         message = f"{file}: {len(title)} line(s) above the table were skipped: {title[0]!r:.60}."
         sheet.note("title", message, value=len(title))
-    return sheet.kept(~_filler(sheet, header.names))
+    return sheet.kept(~_rows_to_skip(sheet, header.names))
 
 
 def _text(file: Path) -> tuple[bytes, list[Notice]]:
@@ -139,8 +139,8 @@ def _check_quotes(sheet: Sheet, width: int) -> None:
                 raise sheet.fault(name, swallows, "which runs over whole rows; close its quote")
 
 
-def _filler(sheet: Sheet, header: list[str] | None) -> np.ndarray:
-    """Empty rows, and the header again where files were joined."""
+def _rows_to_skip(sheet: Sheet, header: list[str] | None) -> np.ndarray:
+    """Mark the empty rows, and the header where it comes again because files were joined."""
     blank, repeated = np.ones(len(sheet), dtype=bool), np.full(len(sheet), header is not None)
     for index, cells in enumerate(sheet.columns.values()):
         if blank.any():

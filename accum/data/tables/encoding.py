@@ -20,18 +20,18 @@ MISSING = "(missing)"
 CHUNK = 4096  # rows that are encoded at once, so that they stay in the processor's cache
 SAMPLED = 10_000
 LEAKING = 0.97  # balanced accuracy
-SQUEEZED = 0.02  # of a column's range
+NARROW = 0.02  # of a column's range
 
 
 @dataclass(frozen=True)
 class _Scaled:
-    """A numeric column."""
+    """Encodes a numeric column."""
 
     features: list[Feature]
     median: float
     mean: float
     std: float
-    """In the column's own units. ``std`` is 0 for a constant."""
+    """These three are in the column's own units. ``std`` is 0 for a constant."""
 
     @classmethod
     def fit(cls, column: Column, values: np.ndarray) -> "_Scaled":
@@ -53,7 +53,7 @@ class _Scaled:
 
 @dataclass(frozen=True)
 class _OneHot:
-    """A column of categories. One that has no feature of its own is all zeros."""
+    """Encodes a column of categories. A category with no feature of its own is all zeros."""
 
     features: list[Feature]
     codes: np.ndarray
@@ -85,7 +85,7 @@ def encoded(data: Dataset, columns: tuple[Column, ...], config: DataConfig) -> D
     count = sum(map(len, sets))
     what = f"{config.source}: {count:,} rows of {len(features):,} features"
     check_size(4 * count * len(features), what, "list columns of many categories in data.ignore")
-    notices = (*data.notices, *_notices(sets, columns, encoders), *_suspects(data.train, columns))
+    notices = (*data.notices, *_notices(sets, columns, encoders), *_warnings(data.train, columns))
     sets = [_encode(rows, encoders, len(features)) for rows in sets]
     movable = tuple(isinstance(e, _Scaled) and e.std > 0 for e in encoders for _ in e.features)
     if not np.ptp(sets[0].inputs, axis=0).any():
@@ -167,10 +167,10 @@ def _notices(
     return notices
 
 
-def _suspects(train: Examples, columns: tuple[Column, ...]) -> Iterator[Notice]:
-    """Columns that make a result mean less than it seems to."""
+def _warnings(train: Examples, columns: tuple[Column, ...]) -> Iterator[Notice]:
+    """Warn of columns that may leak the label, or whose outliers enlarge the attacker's budget."""
     sample = train.select(np.random.default_rng(0).permutation(len(train))[:SAMPLED])
-    squeezed = []
+    with_outliers = []
     for index, column in enumerate(columns):
         values = sample.inputs[:, index]
         if (accuracy := _accuracy_alone(values, sample.labels)) >= LEAKING:
@@ -185,23 +185,23 @@ def _suspects(train: Examples, columns: tuple[Column, ...]) -> Iterator[Notice]:
         if column.categories is None and not np.isnan(values).all():
             low, high = np.nanquantile(values, (0.01, 0.99))
             whole = train.inputs[:, index]
-            if 0 < high - low < SQUEEZED * (np.nanmax(whole) - np.nanmin(whole)):
-                squeezed.append(column.name)
-    if squeezed:
+            if 0 < high - low < NARROW * (np.nanmax(whole) - np.nanmin(whole)):
+                with_outliers.append(column.name)
+    if with_outliers:
         yield Notice(
             code="outliers",
-            message=f"A few extreme values make the range of {some(squeezed)} over "
-            f"{1 / SQUEEZED:.0f} times as wide as the rest needs. attack.epsilon is a share of "
+            message=f"A few extreme values make the range of {some(with_outliers)} over "
+            f"{1 / NARROW:.0f} times as wide as the rest needs. attack.epsilon is a share of "
             "that range, so the online attacker is stronger than it seems. Empty such cells if "
             "they stand for missing values.",
             warning=True,
-            value=len(squeezed),
+            value=len(with_outliers),
         )
 
 
 def _accuracy_alone(values: np.ndarray, labels: np.ndarray) -> float:
-    """Balanced accuracy on half of the rows, of the commonest class at the nearest value in the
-    other half. Being missing counts as a value, since that alone can give the label away."""
+    """Return the balanced accuracy of a nearest-neighbour rule on this column, fitted on half of
+    the rows. Being missing counts as a value, since that alone can give the label away."""
     if np.isnan(values).all() or len(values) < 20:
         return 0.0
     values = np.nan_to_num(values, nan=2 * np.nanmin(values) - np.nanmax(values) - 1)

@@ -36,7 +36,7 @@ def _sheet(train: list[Path], tests: list[list[Path]], config: DataConfig) -> Sh
     labelled = (s for s in map(read, tests) if all(_is_labelled(t, label) for t in s.values()))
     testing = next(labelled, {})
     if not tests and len(train) == 1 and (file := companion_of(train[0])):
-        testing = _unasked(file, first, label, config)
+        testing = _test_file_beside(file, first, label, config)
     sheets = [*training.values(), *(replace(s, is_test=~s.is_test) for s in testing.values())]
     sheet = joined(sheets, str(train[0].parent))
     if tests or testing or len(train) > 1:
@@ -58,7 +58,9 @@ def _read(file: Path, config: DataConfig, first: Sheet | None = None) -> Sheet:
     return sheet
 
 
-def _unasked(file: Path, first: Sheet, label: str, config: DataConfig) -> dict[Path, Sheet]:
+def _test_file_beside(
+    file: Path, first: Sheet, label: str, config: DataConfig
+) -> dict[Path, Sheet]:
     """A test file that was only found beside the table must not keep that from being read."""
     try:
         sheet = _read(file, config, first)

@@ -1,4 +1,4 @@
-"""Which of a folder's entries are tables, and the split that each belongs to."""
+"""Find the tables in a folder, and the split that each belongs to."""
 
 import re
 from pathlib import Path
@@ -13,7 +13,7 @@ Splits = tuple[list[Path], list[list[Path]]]
 """The training tables, and those of each other split. A table may be a folder of Parquet files."""
 
 # Beside other tables or many other files, these are more often notes or lists of files.
-DOUBTFUL = (".txt", ".libsvm", ".svm", ".svmlight")
+AMBIGUOUS = (".txt", ".libsvm", ".svm", ".svmlight")
 PAIRED = (".train", ".tra", ".trn")
 NOTE = re.compile(r"read_?me|licen[cs]e|copying|citation|notes?\b|requirements|index\b", re.I)
 MOST_OTHER_FILES = 20
@@ -30,13 +30,13 @@ def tables_in(folder: Path) -> Splits | None:
     if any("=" in each.name for each in inner) and parts_of(folder):
         return [folder], []
     entries = visible(folder)
-    tables = [entry for entry in entries if table_suffix(entry) not in (*DOUBTFUL, *PAIRED, None)]
+    tables = [entry for entry in entries if table_suffix(entry) not in (*AMBIGUOUS, *PAIRED, None)]
     if len(inner) == 1 and set(tables) <= set(inner):
         return tables_in(inner[0])
     if inner:
-        return _of_folders(folder, inner) if set(tables) <= set(inner) else None
+        return _parquet_folders(folder, inner) if set(tables) <= set(inner) else None
     if not tables:
-        return _of_doubtful(folder, entries)
+        return _ambiguous_files(folder, entries)
     if splits := _by_name(tables):
         return splits
     parts = all(file.name.startswith("part") for file in tables)
@@ -46,7 +46,7 @@ def tables_in(folder: Path) -> Splits | None:
 
 
 def are_shards(files: list[Path]) -> bool:
-    """Their names differ only in numbers or in random ids."""
+    """The names of shards differ only in numbers or in random ids."""
     return len({COUNTER.sub("", file.name) for file in files}) == 1
 
 
@@ -60,7 +60,7 @@ def _by_name(tables: list[Path]) -> Splits | None:
     return train, [files for files in tests if files]
 
 
-def _of_folders(folder: Path, inner: list[Path]) -> Splits | None:
+def _parquet_folders(folder: Path, inner: list[Path]) -> Splits | None:
     if not (parts := parts_of(folder)):
         return None
     inner = sorted({folder / part.relative_to(folder).parts[0] for part in parts})
@@ -71,12 +71,12 @@ def _of_folders(folder: Path, inner: list[Path]) -> Splits | None:
     raise _several(folder, inner)
 
 
-def _of_doubtful(folder: Path, entries: list[Path]) -> Splits | None:
+def _ambiguous_files(folder: Path, entries: list[Path]) -> Splits | None:
     paired = [file for file in entries if ending_of(file)]
     tables = [
         file
         for file in entries
-        if Path(file.name.lower().removesuffix(".gz")).suffix in DOUBTFUL
+        if Path(file.name.lower().removesuffix(".gz")).suffix in AMBIGUOUS
         and not NOTE.match(file.name)
     ]
     if not (tables := paired or tables) or len(entries) - len(tables) > MOST_OTHER_FILES:

@@ -17,7 +17,7 @@ class Row(NamedTuple):
     cells: list[str]
     start: int
     end: int
-    """It takes the lines from ``start`` up to ``end``."""
+    """The row takes the lines from ``start`` up to ``end``."""
 
     @property
     def filled(self) -> list[str]:
@@ -111,7 +111,7 @@ def _rows(lines: list[str], delimiter: str) -> list[Row]:
 
 
 def _usual_width(rows: list[Row]) -> tuple[int, int]:
-    """The commonest number of cells, and how many lines the rows with it take."""
+    """Return the commonest number of cells, and how many lines the rows with it take."""
     widths = Counter(len(row.cells) for row in rows)
     width = max(widths, key=lambda width: (widths[width], width), default=0)
     return width, sum(row.end - row.start for row in rows if len(row.cells) == width)

@@ -1,4 +1,4 @@
-"""Columns that name the rows. In a table that is sorted by class, they give the label away."""
+"""Find columns that only number the rows. In a table sorted by class, they give the label away."""
 
 import re
 
@@ -19,8 +19,8 @@ def is_saved_index(name: str, values: np.ndarray) -> bool:
 
 
 def numbers_the_rows(name: str, values: np.ndarray, labels: np.ndarray) -> bool:
-    """A saved index, or whole numbers that never repeat and are named as ids. With any other name
-    they must leave no gaps, and the classes must lie in runs along them."""
+    """A saved index numbers the rows, and so do whole numbers that never repeat and are named as
+    ids. Under another name they must leave no gaps, and the classes must lie in runs along them."""
     if is_saved_index(name, values):
         return True
     if not _could_count(name, values):
@@ -31,7 +31,7 @@ def numbers_the_rows(name: str, values: np.ndarray, labels: np.ndarray) -> bool:
 
 
 def may_be_id(name: str, values: np.ndarray) -> bool:
-    """Also an id that comes in many rows, and numbers that only rise. A model may need those."""
+    """This includes a repeated id and numbers that only rise, both of which a model may need."""
     if not _are_whole(given := values[~np.isnan(values)]):
         return False
     return bool(SURELY_ID.search(name) or (np.diff(given) > 0).all() or _could_count(name, values))

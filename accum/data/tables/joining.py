@@ -27,7 +27,8 @@ def named_as(sheet: Sheet, first: Sheet) -> Sheet:
 
 
 def without_excerpts(sheets: dict[Path, Sheet]) -> dict[Path, Sheet]:
-    """Of one split. NSL-KDD's ``KDDTrain+_20Percent.txt`` repeats rows of ``KDDTrain+.txt``."""
+    """Leave out a file whose rows are all in another file of the same split, as those of NSL-KDD's
+    ``KDDTrain+_20Percent.txt`` are in ``KDDTrain+.txt``."""
     types = {cells.type for sheet in sheets.values() for cells in sheet.columns.values()}
     if are_shards(list(sheets)) or any(map(pa.types.is_nested, types)):
         return sheets
@@ -69,7 +70,7 @@ def joined(sheets: list[Sheet], origin: str) -> Sheet:
 
 
 def without_copies(sheet: Sheet, label: str) -> Sheet:
-    """Of the columns that share a name, those with the same values are read once."""
+    """Columns that have the same name and the same values are read once."""
     columns, copies, renamed = dict(sheet.columns), [], list[str]()
     for name, first in sheet.repeats.items():
         earlier = [first, *(other for other in renamed if sheet.repeats[other] == first)]

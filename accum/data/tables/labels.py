@@ -1,4 +1,4 @@
-"""A table's column of labels: which it is, which rows have one, and how they are spelled."""
+"""Find a table's column of labels, and read its classes."""
 
 from collections import Counter
 from collections.abc import Container
@@ -24,7 +24,7 @@ from accum.data.tables.cells import (
 from accum.errors import InputError
 
 FEW_CLASSES = 20
-FEW_SLIPS, RARE_SLIPS = 20, 0.01  # different words among numbers; their share of the rows
+FEW_TYPOS, RARE_TYPOS = 20, 0.01  # different words among numbers; their share of the rows
 
 
 def label_column(sheet: Sheet, config: DataConfig) -> str:
@@ -42,7 +42,7 @@ def label_column(sheet: Sheet, config: DataConfig) -> str:
 
 
 def _as_in_training(sheet: Sheet, label: str) -> Sheet:
-    """A test label that no training row has, such as ``low.``, is the one that is spelled alike."""
+    """Give a test label such as ``low.`` the spelling that it has in the training rows."""
     if not sheet.is_test.any() or not is_text(sheet.columns[label]):
         return sheet
     names, codes = categories(sheet.columns[label])
@@ -87,11 +87,11 @@ def with_labels(sheet: Sheet, label: str, keep: Container[str]) -> Sheet:
     if marks := [name for name in marks if words and name.lower() not in NO_LABEL]:
         message = f"{some(marks)} in the column {label} counts as a class."
         sheet.note("missing_as_class", f"{message} Empty those cells if they are missing.", True)
-    slips = np.isin(codes, [place for place, name in enumerate(names) if name in words[:FEW_SLIPS]])
-    few = 0 < len(words) <= min(FEW_SLIPS, (len(names) - 1) / 2) and slips.mean() < RARE_SLIPS
+    typos = np.isin(codes, [place for place, name in enumerate(names) if name in words[:FEW_TYPOS]])
+    few = 0 < len(words) <= min(FEW_TYPOS, (len(names) - 1) / 2) and typos.mean() < RARE_TYPOS
     if few and "labels" not in keep:
         advice = "Mend it, or set data.keep: labels to make it a class"
-        raise sheet.fault(label, slips, f"but nearly all labels are numbers. {advice}")
+        raise sheet.fault(label, typos, f"but nearly all labels are numbers. {advice}")
     if unlabelled.all():
         raise InputError(f"{sheet.origin}: the column {label} holds no labels")
     if count := int(unlabelled.sum()):

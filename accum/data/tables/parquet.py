@@ -30,7 +30,7 @@ def is_parquet(file: Path) -> bool:
 
 
 def parts_of(folder: Path) -> list[Path]:
-    """The Parquet files at any depth of a folder, unless it holds other data too."""
+    """Return the Parquet files at any depth of a folder, or none if it holds other data too."""
     parts = []
     for parent, folders, names in os.walk(folder):
         folders[:] = [name for name in folders if not name.startswith(HIDDEN)]
@@ -91,7 +91,8 @@ def _table(files: list[Path], path: Path) -> tuple[pa.Table, list[str]]:
 
 
 def _orders(table: pa.Table) -> dict[str, tuple[str, ...]]:
-    """Other writers than pandas list the values as they meet them, unless they say `ordered`."""
+    """Return the order of each column's categories. Writers other than pandas list the values as
+    they meet them, so their order counts only if they mark it as ``ordered``."""
     by_pandas = b"pandas" in (table.schema.metadata or {})
     return {
         tidy(field.name): tuple(map(tidy, cells.chunk(0).dictionary.to_pylist()))
@@ -102,8 +103,8 @@ def _orders(table: pa.Table) -> dict[str, tuple[str, ...]]:
 
 
 def _ordinary(field: pa.Field, cells: pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
-    """Arrow computes nothing on an extension type. One that no import has registered comes as its
-    storage with a note, and must be read alike."""
+    """Replace an extension type by an ordinary one, since Arrow computes nothing on it. If no
+    import has registered the type, its name comes in the field's metadata."""
     notes = field.metadata or {}
     name = notes.get(b"ARROW:extension:name", b"").decode(errors="replace")
     if pa.types.is_dictionary(cells.type):
@@ -137,7 +138,7 @@ def _starts(periods: pa.Array, frequency: str | None) -> pa.Array:
 
 
 def _holds_ids(cells: pa.Array) -> bool:
-    """Other bytes are images' files."""
+    """Bytes that are not ids are taken for encoded images."""
     if pa.types.is_binary(cells.type) or pa.types.is_large_binary(cells.type):
         return bool(pc.all(pc.equal(pc.binary_length(cells), UUID_BYTES)).as_py())
     return bool(pa.types.is_fixed_size_binary(cells.type))

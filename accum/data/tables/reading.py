@@ -41,7 +41,7 @@ FEWEST_WORDS = 3  # of a sentence
 
 
 def from_sheet(sheet: Sheet, config: DataConfig) -> Source:
-    """Its rows hold a number a column: the value or the category's index, and NaN if missing."""
+    """Each cell becomes one number: its value, its category's index, or NaN if it is missing."""
     sheet, rows = labelled(sheet, config)
     chosen = {sheet.find("data.categorical", name) for name in config.categorical}
     sheet = replace(sheet, columns=_usable(sheet, chosen))
@@ -63,12 +63,14 @@ def from_sheet(sheet: Sheet, config: DataConfig) -> Source:
     if config.shape and config.shape != (len(kept),):
         raise InputError(f"data.shape is {config.shape[0]}, but the rows have {len(kept)} columns")
     columns, values = zip(*kept, strict=True)
-    source = Source.of(parted(sheet, replace(rows, inputs=np.stack(values, 1))), sheet.notices)
+    source = Source.of(
+        train_and_test(sheet, replace(rows, inputs=np.stack(values, 1))), sheet.notices
+    )
     return replace(source, columns=columns)
 
 
 def _finite(sheet: Sheet, numbers: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """A rate over no time is infinite, and says no more than a missing one."""
+    """Count infinite values as missing, since they come from a division by zero."""
     counts = {name: n for name, values in numbers.items() if (n := int(np.isinf(values).sum()))}
     if counts:
         where = some(f"{name} ({count:,})" for name, count in counts.items())
@@ -122,7 +124,7 @@ def _usable(sheet: Sheet, chosen: set[str]) -> dict[str, pa.Array]:
 
 
 def _spread(sheet: Sheet, name: str) -> dict[str, pa.Array]:
-    """A column of lists, such as embeddings, as a column for each position."""
+    """Turn a column of lists, such as embeddings, into one column for each position."""
     cells = sheet.columns[name]
     if not hasattr(cells.type, "value_type") or not _can_spread(cells.type.value_type):
         raise InputError(
@@ -196,7 +198,7 @@ def _categories(
 
 
 def pictures_of(sheet: Sheet, config: DataConfig) -> Source | None:
-    """None if the table is an ordinary one."""
+    """Read the table as images, or return None if it is an ordinary table."""
     ignored = {sheet.find("data.ignore", name) for name in config.ignore}
     names = [name for name in sheet.columns if name not in ignored]
     if files := [name for name in names if _holds_files(sheet.columns[name].type)]:
@@ -214,7 +216,7 @@ def pictures_of(sheet: Sheet, config: DataConfig) -> Source | None:
 
 
 def _holds_pixels(sheet: Sheet, name: str) -> bool:
-    """Tensors of bytes, with two long sides and perhaps an axis of channels."""
+    """Images are tensors of bytes, with two long sides and perhaps an axis of channels."""
     *channels, short, _ = sorted((1, *sheet.shapes[name]))
     shaped = channels in ([1], [1, 1], [1, 3]) and short >= 8
     return shaped and bool(pa.types.is_uint8(sheet.columns[name].type.value_type))
@@ -236,7 +238,7 @@ def _decoded(sheet: Sheet, name: str, config: DataConfig) -> Source:
     files = [Encoded(sheet.place(i), content) for i, content in enumerate(cells.to_pylist())]
     pixels, notices = decode(files, config.resize, sheet.origin)
     _note_unused(sheet, [name])
-    return Source.of(parted(sheet, replace(rows, inputs=pixels)), sheet.notices + notices)
+    return Source.of(train_and_test(sheet, replace(rows, inputs=pixels)), sheet.notices + notices)
 
 
 def _unflattened(
@@ -259,7 +261,7 @@ def _unflattened(
         values[index] = numbers.pop(name, np.nan)
         if (absent := ~np.isfinite(values[index])).any():
             raise sheet.fault(name, absent, "but every pixel must be a number")
-    sets = parted(sheet, replace(rows, inputs=values.T))
+    sets = train_and_test(sheet, replace(rows, inputs=values.T))
     return unflattened(sets, shape, sheet.origin).noting(*sheet.notices)
 
 
@@ -269,7 +271,7 @@ def _note_unused(sheet: Sheet, used: list[str]) -> None:
 
 
 def labelled(sheet: Sheet, config: DataConfig) -> tuple[Sheet, Examples]:
-    """The other columns of the rows that have a label, and those rows with no inputs yet."""
+    """Return the input columns of the rows that have a label, and those rows without inputs."""
     label = label_column(sheet, config)
     client = config.client and sheet.find("data.client", config.client)
     order = config.order and sheet.find("data.order", config.order)
@@ -290,20 +292,20 @@ def labelled(sheet: Sheet, config: DataConfig) -> tuple[Sheet, Examples]:
     return replace(sheet, columns=others), rows
 
 
-def parted(sheet: Sheet, rows: Examples) -> list[Examples]:
-    """The training rows, and the test rows if there are any. Those come last."""
+def train_and_test(sheet: Sheet, rows: Examples) -> list[Examples]:
+    """Return the training rows, and then the test rows if there are any."""
     count = int((~sheet.is_test).sum())
     return [rows.select(slice(count)), rows.select(slice(count, None))][: 1 + (count < len(rows))]
 
 
-def owned_and_timed(
+def with_clients_and_times(
     examples: Examples,
     arrays: Mapping[str, np.ndarray],
     config: DataConfig,
     origin: str,
     notices: list[Notice],
 ) -> Examples:
-    """With the arrays under ``client`` and ``order``, read as those columns of a table are."""
+    """Add each example's client and time, which are read as a table's columns are."""
     for role in ("client", "order"):
         if not (name := getattr(config, role)):
             continue

@@ -1,4 +1,4 @@
-"""The files that UCI's repository keeps beside a table: its test rows, and its columns' names."""
+"""Find the files that UCI's repository keeps beside a table, with its test rows and its names."""
 
 import re
 from dataclasses import replace
@@ -23,7 +23,7 @@ def _name(file: Path) -> str:
 
 
 def ending_of(file: Path) -> str | None:
-    """None unless the file is named as a training file."""
+    """Return the file's ending if it marks a training file."""
     return next((ending for ending in PAIRS if _name(file).endswith(ending)), None)
 
 
