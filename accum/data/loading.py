@@ -1,4 +1,4 @@
-"""From the ``data`` block of a config to a split dataset, or to advice on an unread form."""
+"""Read and split the data that a config names, or say how to convert a format that is not read."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +16,8 @@ from accum.data.npz import read_npz
 from accum.data.objects import Reader
 from accum.data.splits import split, standardised
 from accum.data.tables.encoding import encoded
-from accum.data.tables.files import read_tables, tables_in
+from accum.data.tables.files import read_tables
+from accum.data.tables.folders import tables_in
 from accum.data.values import scaled_as_asked
 from accum.errors import InputError
 from accum.plugins import describe, resolve

@@ -17,7 +17,7 @@ from accum.data.tables.cells import BLANKS, NO_TEXT, Sheet, empty, numbered
 from accum.data.tables.header import Header, delimiter_of, header_of
 from accum.data.tables.libsvm import is_libsvm, read_libsvm
 from accum.errors import InputError
-from accum.text import recoded
+from accum.text import decoded
 
 SAMPLED_LINES = 200
 BLOCK = 2**24
@@ -70,7 +70,7 @@ def _delimited(content: bytes, file: Path, label: str | None) -> Sheet:
     ]:
         message = f"{file}: {len(title)} line(s) above the table were skipped: {title[0]!r:.60}."
         sheet.note("title", message, value=len(title))
-    return sheet.kept(~_filler(sheet, header.names))
+    return sheet.kept(~_rows_to_skip(sheet, header.names))
 
 
 def _text(file: Path) -> tuple[bytes, list[Notice]]:
@@ -80,14 +80,14 @@ def _text(file: Path) -> tuple[bytes, list[Notice]]:
         if content.startswith(start):
             raise InputError(f"{file} is not a table in text but {kind}")
     try:
-        content, guessed = recoded(content, file, joined=True)
+        text, is_windows_1252 = decoded(content, file)
     except InputError as error:
-        raise InputError(f"{error}. Save it as CSV or Parquet, {OWN_LOADER}") from None
+        raise InputError(f"{error}, {OWN_LOADER}") from None
     message = (
         f"{file} is not UTF-8 and was read as Windows-1252. If its names look wrong, save it as "
         "UTF-8."
     )
-    return content, [Notice(code="encoding", message=message)] if guessed else []
+    return text.encode(), [Notice(code="encoding", message=message)] if is_windows_1252 else []
 
 
 def _first_lines(content: bytes) -> list[str]:
@@ -139,8 +139,8 @@ def _check_quotes(sheet: Sheet, width: int) -> None:
                 raise sheet.fault(name, swallows, "which runs over whole rows; close its quote")
 
 
-def _filler(sheet: Sheet, header: list[str] | None) -> np.ndarray:
-    """Empty rows, and the header again where files were joined."""
+def _rows_to_skip(sheet: Sheet, header: list[str] | None) -> np.ndarray:
+    """Mark the empty rows, and the header where it comes again because files were joined."""
     blank, repeated = np.ones(len(sheet), dtype=bool), np.full(len(sheet), header is not None)
     for index, cells in enumerate(sheet.columns.values()):
         if blank.any():

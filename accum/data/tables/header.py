@@ -17,7 +17,7 @@ class Row(NamedTuple):
     cells: list[str]
     start: int
     end: int
-    """It takes the lines from ``start`` up to ``end``."""
+    """The row takes the lines from ``start`` up to ``end``."""
 
     @property
     def filled(self) -> list[str]:
@@ -34,7 +34,8 @@ class Header(NamedTuple):
 
 
 def delimiter_of(lines: list[str]) -> str | None:
-    """The one that gives the most lines the same number of cells."""
+    """Return the delimiter that gives the most lines the same number of cells. ``csv.Sniffer``
+    takes decimal commas for the delimiter, and fails on a short table under a title."""
 
     def agreeing(delimiter: str) -> int:
         width, count = _usual_width(_rows(lines, delimiter))
@@ -53,7 +54,7 @@ def header_of(lines: list[str], delimiter: str, label: str | None, origin: str) 
     named = [
         row
         for row in full
-        if any(folded(cell) in wanted and not NUMBER.fullmatch(cell) for cell in row.cells)
+        if any(not NUMBER.fullmatch(cell) and folded(cell) in wanted for cell in row.cells)
     ]
     fitting = [row for row in full if len(row.cells) >= width and not any(row.cells[width:])]
     headed = bool(named and fitting) and named[0].start < fitting[0].start
@@ -110,7 +111,7 @@ def _rows(lines: list[str], delimiter: str) -> list[Row]:
 
 
 def _usual_width(rows: list[Row]) -> tuple[int, int]:
-    """The commonest number of cells, and how many lines the rows with it take."""
+    """Return the commonest number of cells, and how many lines the rows with it take."""
     widths = Counter(len(row.cells) for row in rows)
     width = max(widths, key=lambda width: (widths[width], width), default=0)
     return width, sum(row.end - row.start for row in rows if len(row.cells) == width)
