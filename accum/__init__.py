@@ -4,9 +4,7 @@ The names below and ``accum.flower`` are the whole public interface. Each is imp
 which keeps the command line's start quick.
 """
 
-import ast
 from importlib import import_module
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -35,15 +33,33 @@ __all__ = [
     "load_trials", "pareto_front", "presets", "report", "run", "sweep", "trainable", "ui",
 ]  # fmt: skip
 
+_MODULES = {
+    "api.auditing": ("audit",),
+    "api.checking": ("check", "presets"),
+    "api.diagnosing": ("doctor",),
+    "api.frames": ("load_audits", "load_points", "load_sweeps", "load_trials", "pareto_front"),
+    "api.running": ("run", "trainable"),
+    "api.sweeping": ("sweep",),
+    "api.viewing": ("report", "ui"),
+    "attacks.base": ("Attack", "EarlyStopping", "Knowledge", "Moment"),
+    "attacks.view": ("View",),
+    "config.loading": ("load_config",),
+    "data.dataset": ("Batch",),
+    "data.loading": ("load_dataset",),
+    "defences.base": ("Context", "Defence", "Screening"),
+    "defences.guard.standalone": ("Guard",),
+    "errors": ("AccumError", "InputError"),
+    "models.building": ("build_model",),
+    "progress": ("Progress",),
+}
+
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("accum")
-    if name in __all__:  # the imports above say which module has it
-        for node in ast.walk(ast.parse(Path(__file__).read_bytes())):
-            if isinstance(node, ast.ImportFrom) and name in (alias.name for alias in node.names):
-                globals()[name] = getattr(import_module(str(node.module)), name)
-                return globals()[name]
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"accum.{module}"), name)
     raise AttributeError(f"module 'accum' has no attribute {name!r}")
 
 
