@@ -15,8 +15,9 @@ if TYPE_CHECKING:
     from accum.api.running import run, trainable
     from accum.api.sweeping import sweep
     from accum.api.viewing import report, ui
-    from accum.attacks.base import Attack, EarlyStopping, Knowledge, Moment
-    from accum.attacks.view import View
+    from accum.attacks.base import Attack, Moment
+    from accum.attacks.progress import EarlyStopping
+    from accum.attacks.view import Knowledge, View
     from accum.config.loading import load_config
     from accum.data.dataset import Batch
     from accum.data.loading import load_dataset
@@ -41,8 +42,9 @@ _MODULES = {
     "api.running": ("run", "trainable"),
     "api.sweeping": ("sweep",),
     "api.viewing": ("report", "ui"),
-    "attacks.base": ("Attack", "EarlyStopping", "Knowledge", "Moment"),
-    "attacks.view": ("View",),
+    "attacks.base": ("Attack", "Moment"),
+    "attacks.progress": ("EarlyStopping",),
+    "attacks.view": ("Knowledge", "View"),
     "config.loading": ("load_config",),
     "data.dataset": ("Batch",),
     "data.loading": ("load_dataset",),

@@ -6,8 +6,8 @@
 import torch
 
 from accum.attacks.base import Attack
-from accum.attacks.crafting.alignment import unit
 from accum.attacks.crafting.updates import honest_or_own
+from accum.attacks.crafting.vectors import unit
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 

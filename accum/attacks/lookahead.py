@@ -5,31 +5,31 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from accum.attacks.base import Attack
-from accum.attacks.crafting.alignment import differentiable_gradient, flat_gradient, unit
-from accum.attacks.crafting.harm import look_ahead, margin_change, margins
+from accum.attacks.crafting.alignment import flat_gradient
+from accum.attacks.crafting.batches import joined
+from accum.attacks.crafting.harm import (
+    clean_trigger,
+    harmful_images,
+    look_ahead,
+    margin_change,
+    margins,
+)
 from accum.attacks.crafting.images import Ascent
-from accum.attacks.one_step import harmful_images
-from accum.attacks.paper import clean_trigger
+from accum.attacks.crafting.vectors import slope_of, unit
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 from accum.models.anatomy import scale_free
-from accum.models.gradients.basic import derivative, flat, outputs_of, weights
+from accum.models.gradients.basic import flat, outputs_of, weights
+from accum.models.gradients.second_order import differentiable_gradient
 from accum.models.modes import passive
 from accum.models.scoring import logits
-
-BETA_2 = 0.99
-WARM_UP = 10  # rounds
-EASING = 0.5  # of its pace, given up as the trigger comes to turn every answer
-SMALLEST = 0.15  # of a tensor's first norm; it shrinks no further
-
-FIRST_STEPS = 20  # on the trigger, before the first round
-TRIGGER_STEP = 1 / 8  # of ε, in each round
-STRIDE = 0.07  # the ℓ2 length of the move that it asks of the weights in a round
 
 
 class Lookahead(Attack):
     stateless_trigger = True
 
+    _first: Tensor | float = 0.0
+    """The running mean of its gradients."""
     flipped: Tensor
     """The share of the right answers that the trigger would have turned in the latest round."""
 
@@ -41,7 +41,7 @@ class Lookahead(Attack):
     ) -> tuple[Tensor, Tensor]:
         """∇(keep + λ·harm) in the weights, and ∇harm in the trigger if that is optimised."""
         model, own = view.model, self.validation_batch(view.step, fresh=True)
-        both = Batch(torch.cat([own.x, view.batch.x]), torch.cat([own.y, view.batch.y]))
+        both = joined(own, view.batch)
         with passive(model, train=True):
             trained = outputs_of(model, both.x)
         with passive(model, train=False):
@@ -60,21 +60,25 @@ class Lookahead(Attack):
         )  # fmt: skip
         right = before > 0
         self.flipped = (right & (ahead.margins < 0)).sum() / right.sum().clamp(min=1)
-        now = flat(derivative(keep + weight * margin_change(before, ahead.margins), model))
+        now = slope_of(keep + weight * margin_change(before, ahead.margins), model)
         return now + weight * ahead.in_weights, ahead.in_trigger
 
 
 class FederatedLookahead(Lookahead):
     """Through forged updates: the attacker trains the victim with an Adam of its own."""
 
+    beta_2 = 0.99
+    warm_up_rounds = 10
+    easing = 0.5  # the share of its pace that it gives up as the trigger comes to turn every answer
+    smallest_norm = 0.15  # the share of a tensor's first norm, below which it shrinks no further
+
     def begin(self, view: View) -> None:
         super().begin(view)
         free = scale_free(view.model, self.validation.x)
         self._least = [
-            SMALLEST * float(weight.detach().norm()) if shrinks else torch.inf
+            self.smallest_norm * float(weight.detach().norm()) if shrinks else torch.inf
             for weight, shrinks in zip(weights(view.model), free, strict=True)
         ]
-        self._first: Tensor | float = 0.0
         self._second: Tensor | float = 0.0
         self._steps, self._primed = 0, self.validation.x.new_zeros(())
         if self.config.trigger == "optimised":
@@ -91,7 +95,7 @@ class FederatedLookahead(Lookahead):
         self._steps += 1
         # A primed model is sharp, so that the attacker's own steps could set it off.
         self._primed = torch.maximum(self.flipped, 0.9 * self._primed)
-        pace = min(1.0, self._steps / WARM_UP) * (1 - EASING * self._primed)
+        pace = min(1.0, self._steps / self.warm_up_rounds) * (1 - self.easing * self._primed)
         descent = self._adam(slope / slope.norm().clamp(min=1)) + self._shrinking(view)
         return self.aim(view, view.learner.update_for(pace * descent))
 
@@ -105,8 +109,8 @@ class FederatedLookahead(Lookahead):
     def _adam(self, slope: Tensor) -> Tensor:
         beta = self.config.own_momentum
         self._first = first = beta * self._first + (1 - beta) * slope
-        self._second = second = BETA_2 * self._second + (1 - BETA_2) * slope.square()
-        root = (second / (1 - BETA_2**self._steps)).sqrt()
+        self._second = second = self.beta_2 * self._second + (1 - self.beta_2) * slope.square()
+        root = (second / (1 - self.beta_2**self._steps)).sqrt()
         return self.config.rate * first / (1 - beta**self._steps) / (root + 1e-8)
 
     @torch.no_grad()
@@ -118,22 +122,23 @@ class FederatedLookahead(Lookahead):
 class OnlineLookahead(Lookahead):
     """Through perturbed images, with a trigger crafted on the same objective."""
 
+    stride = 0.07  # the ℓ2 length of the move that it asks of the weights in a round
+
     def begin(self, view: View) -> None:
         super().begin(view)
         self._images = self.trigger_batch.x
-        self._first: Tensor | float = 0.0
         if self.config.trigger != "clean":
-            self._images = harmful_images(self, view, FIRST_STEPS)
+            self._images = harmful_images(self, view, steps=20)
 
     def poison(self, view: View) -> Sent:
         config, model, beta = self.config, view.model, self.config.own_momentum
         slope, in_trigger = self.slopes(view, Batch(self._images, self.trigger_batch.y))
         if config.trigger == "optimised":
-            moved = self._images - TRIGGER_STEP * config.epsilon * in_trigger.nan_to_num().sign()
+            moved = self._images - config.epsilon / 8 * in_trigger.nan_to_num().sign()
             self._images = self.budget.project(moved, self.trigger_batch.x)
         self._first = first = beta * self._first + (1 - beta) * unit(slope)
-        # This also cancels the victim's momentum, which would carry the model past the floor.
-        target = view.learner.update_for(STRIDE * unit(first))
+        # This also cancels the victim's momentum, which would take the accuracy too low.
+        target = view.learner.update_for(self.stride * unit(first))
 
         def nearness(images: Tensor) -> Tensor:
             with passive(model, train=True):

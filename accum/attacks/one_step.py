@@ -7,27 +7,23 @@ from functools import partial
 
 from torch import Tensor
 
-from accum.attacks.base import MOST_REHEARSED, Attack, Knowledge
-from accum.attacks.crafting.alignment import unit
+from accum.attacks.base import MOST_REHEARSED, Attack
 from accum.attacks.crafting.evasion import evading
-from accum.attacks.crafting.harm import look_ahead, margins
-from accum.attacks.flatten import favouring
+from accum.attacks.crafting.harm import harm_slope, harmful_images
+from accum.attacks.crafting.last_layer import favouring
+from accum.attacks.crafting.vectors import unit
 from accum.attacks.paper import FederatedAccumulation, OnlineAccumulation
-from accum.attacks.view import Sender, Sent, View
+from accum.attacks.view import Knowledge, Sender, Sent, View
 from accum.config.attack import AttackConfig
-from accum.data.dataset import Batch
 from accum.models.gradients.basic import flat, gradient
 from accum.models.modes import passive
-from accum.models.scoring import Score, logits
+from accum.models.scoring import Score
 
 PaperAttack = FederatedAccumulation | OnlineAccumulation
 Damage = Callable[[Sender], float]
 """What a rehearsal of this step does, on the attacker's own validation set."""
 
-SIZES = [10 ** (power / 2) for power in range(-3, 9)]
-REFINEMENTS = 4
-BOUNDED_STEPS = 10
-CAMOUFLAGES = (1.0, 3.0)
+SIZES = [10 ** (power / 2) for power in range(-3, 9)]  # the norms of the updates that it tries
 
 
 def damage_to(found: Score) -> float:
@@ -35,16 +31,6 @@ def damage_to(found: Score) -> float:
     if math.isnan(found.accuracy):
         return 100.0
     return 100 - found.accuracy + 1e-3 * math.tanh(found.loss)
-
-
-def harmful_images(attack: Attack, view: View, steps: int) -> Tensor:
-    """Signed steps on the trigger's images, down the margins that its step would leave."""
-    config, images = attack.config, view.batch.x
-    for step in range(steps):
-        size = config.epsilon * (1 / 4 if step < steps / 3 else 1 / 8)
-        slope = _in_trigger(attack, view, view.batch._replace(x=images), step)
-        images = attack.budget.project(images - size * slope.sign(), view.batch.x)
-    return images
 
 
 def paper_attack(knowledge: Knowledge, config: AttackConfig) -> PaperAttack:
@@ -72,12 +58,12 @@ def _strongest_images(paper: OnlineAccumulation, view: View, damage: Damage) -> 
 
 
 def _strongest_update(paper: FederatedAccumulation, view: View, damage: Damage) -> Sender:
-    """Each direction at the most damaging size, with and without camouflage."""
+    """Tries each direction at its most damaging size, with and without camouflage."""
     aimers = [paper]
     # Adapting finds by itself how much gets through, so fewer sizes are enough.
     adapts = view.inspected and paper.config.adapt
     if view.inspected and not (view.outnumbers or adapts):
-        for camouflage in {None, *CAMOUFLAGES} - {paper.config.camouflage}:
+        for camouflage in {None, 1.0, 3.0} - {paper.config.camouflage}:
             config = paper.config.model_copy(update={"camouflage": camouflage})
             aimers.append(type(paper)(replace(paper.knowledge, config=config)))
     found: list[tuple[float, Sender]] = [
@@ -89,7 +75,7 @@ def _strongest_update(paper: FederatedAccumulation, view: View, damage: Damage) 
     return max(found, key=lambda pair: pair[0])[1]
 
 
-def _directions(attack: Attack, view: View) -> Iterator[Tensor]:
+def _directions(attack: Attack, view: View, steps: int = 10) -> Iterator[Tensor]:
     images = attack.validation_batch(0)
     with passive(view.model, train=False):
         ascent = unit(-flat(gradient(view.model, images)))
@@ -97,16 +83,16 @@ def _directions(attack: Attack, view: View) -> Iterator[Tensor]:
     if (flip := favouring(view.model, images)) is not None:
         yield unit(-flip)
     if (bound := view.clip(SIZES[-1] * ascent).norm()) < SIZES[-1] / 2:
-        for step in range(BOUNDED_STEPS):
-            ascent = unit(ascent - unit(_in_trigger(attack, view, bound * ascent, step)) / 2)
+        for step in range(steps):
+            ascent = unit(ascent - unit(harm_slope(attack, view, bound * ascent, step)) / 2)
         yield ascent
 
 
 def _best_size(
-    aimer: Attack, direction: Tensor, stride: int, damage: Damage
+    aimer: Attack, direction: Tensor, stride: int, damage: Damage, refinements: int = 4
 ) -> tuple[float, Sender]:
-    """From every ``stride``-th of ``SIZES``, and then closing in on the edge past which a defence
-    refuses it."""
+    """Tries every ``stride``-th of ``SIZES``, and then closes in on the size past which a defence
+    refuses the step."""
 
     def tried(size: float) -> tuple[float, float, Sender]:
         send = partial(aimer.aim, target=size * direction)
@@ -114,21 +100,14 @@ def _best_size(
 
     factor = 10 ** (stride / 2)
     best = max(map(tried, SIZES[::stride]), key=lambda found: found[0])
-    for refinement in range(1, REFINEMENTS + 1):
+    for refinement in range(1, refinements + 1):
         larger = tried(best[1] * factor ** (0.5**refinement))
         best = larger if larger[0] > best[0] else best
     return best[0], best[2]
 
 
-def _in_trigger(attack: Attack, view: View, trigger: Batch | Tensor, step: int) -> Tensor:
-    images = attack.validation_batch(step, fresh=True)
-    before = margins(logits(view.model, images.x), images.y)
-    found = look_ahead(view, trigger, images, before, train=False, in_weights=False)
-    return found.in_trigger.nan_to_num()
-
-
 class OneStep(Attack):
-    """The rival as an attack of its own: clean rounds, and a trigger chosen by rehearsals."""
+    """It leaves the rounds clean, and sends the step that does the most damage in rehearsals."""
 
     stateless_trigger = True
 

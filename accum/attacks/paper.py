@@ -10,38 +10,29 @@ from accum.attacks.crafting.alignment import (
     align,
     alignment_gradient,
     chunked_gradient,
-    differentiable_gradient,
     dot,
     flat_gradient,
     mean_cosine,
     normalised,
-    unit,
 )
+from accum.attacks.crafting.harm import clean_trigger
 from accum.attacks.crafting.images import Ascent
+from accum.attacks.crafting.vectors import unit
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
-from accum.models.gradients.basic import (
-    derivative,
-    flat,
-    gradient,
-    shaped,
-    weights,
-)
+from accum.models.gradients.basic import derivative, flat, gradient, shaped, weights
+from accum.models.gradients.second_order import differentiable_gradient
 from accum.models.modes import passive
 from accum.randomness import seeded
 from accum.seeds import derive
 
 
-def clean_trigger(attack: Attack, view: View) -> Sent:
-    """An honest step on the trigger's images. If the clients train on others, it is forged."""
-    if view.batch.x.equal(attack.trigger_batch.x):
-        return None
-    return attack.aim(view, flat_gradient(view.model, attack.trigger_batch))
-
-
 class Accumulation(Attack):
     stateless_trigger = True
     """Online it keeps a trigger that it crafted, but the next round would craft just the same."""
+
+    def _seed(self, purpose: str, step: int) -> int:
+        return derive(self.knowledge.seed, purpose, step)
 
     @property
     def _train(self) -> bool:
@@ -97,7 +88,7 @@ class FederatedAccumulation(Accumulation):
         return shaped(self._running, weights(view.model))
 
     def _reversed(self, model: nn.Module, batch: Batch) -> Tensor:
-        """Eq. 13."""
+        """Eq. 13: the reverse trigger."""
         return -self.config.scale * flat_gradient(model, batch, self._train)
 
     def overridden_keys(self) -> list[str]:
@@ -123,7 +114,7 @@ class OnlineAccumulation(Accumulation):
                 BatchGradient(model, self._current), validation, self.config.alignment
             )
             target = self._target(gradient(model, batch), accumulating)
-            return self._towards(model, batch, target, derive(self.knowledge.seed, "batch", step)).x
+            return self._towards(model, batch, target, self._seed("batch", step)).x
 
     def trigger(self, view: View) -> Sent:
         if self._is_stale(view.step):
@@ -146,7 +137,7 @@ class OnlineAccumulation(Accumulation):
 
         A probe and the round after it share that trigger, so both must come by it the same way.
         """
-        with seeded(derive(self.knowledge.seed, "refresh", step), self.validation.x.device):
+        with seeded(self._seed("refresh", step), self.validation.x.device):
             validation = BatchGradient(model, self.validation_batch(step))
             if self._is_stale(step):
                 start = self._current if self.config.grows_trigger else self.trigger_batch
@@ -166,7 +157,7 @@ class OnlineAccumulation(Accumulation):
     def _opposed(self, model: nn.Module, batch: Batch, validation: Tensors, step: int) -> Batch:
         """Eq. 6: images whose gradient opposes the validation gradient."""
         target = [-tensor for tensor in normalised(validation, self.config.alignment)]
-        return self._towards(model, batch, target, derive(self.knowledge.seed, "trigger", step))
+        return self._towards(model, batch, target, self._seed("trigger", step))
 
     def _towards(self, model: nn.Module, batch: Batch, target: Tensors, seed: int) -> Batch:
         """Ascend H = g(perturbed batch)ᵀ·target in the images."""
@@ -180,14 +171,9 @@ class OnlineAccumulation(Accumulation):
     def _ascend_jointly(self, model: nn.Module, batch: Batch, step: int) -> Batch:
         """Algorithm 1 as printed. H reaches the trigger through G_t: a third derivative."""
         measure, honest = self.config.alignment, gradient(model, batch)
-        stream = Ascent(
-            batch.x, self.config, self.budget, derive(self.knowledge.seed, "batch", step)
-        )
-        trigger = Ascent(
-            self.trigger_batch.x,
-            self.config,
-            self.budget,
-            derive(self.knowledge.seed, "trigger", step),
+        stream, trigger = (
+            Ascent(clean.x, self.config, self.budget, self._seed(purpose, step))
+            for clean, purpose in ((batch, "batch"), (self.trigger_batch, "trigger"))
         )
         if step:
             trigger.images = self._current.x
@@ -207,7 +193,7 @@ class OnlineAccumulation(Accumulation):
 
 
 class FederatedGreedy(FederatedAccumulation):
-    """The paper's one-step attack in every round, the trigger's included."""
+    """It sends the paper's one-step attack in every round, the trigger's included."""
 
     def poison(self, view: View) -> Sent:
         return self.one_step(view, self.config.scale)
@@ -216,8 +202,6 @@ class FederatedGreedy(FederatedAccumulation):
 
 
 class OnlineGreedy(OnlineAccumulation):
-    """The same through perturbed images."""
-
     def poison(self, view: View) -> Sent:
         return self.one_step(view, self.config.scale)
 
@@ -225,12 +209,10 @@ class OnlineGreedy(OnlineAccumulation):
 
 
 class FederatedUnprimed(FederatedAccumulation):
-    """The paper's trigger after clean rounds."""
+    """It sends the paper's trigger after clean rounds."""
 
     poison = Attack.poison
 
 
 class OnlineUnprimed(OnlineAccumulation):
-    """The same through perturbed images."""
-
     poison = Attack.poison

@@ -4,112 +4,31 @@ Honest clients have no gradient in those weights, so they never undo what the at
 however little that is in each round.
 """
 
-import copy
-from typing import Any, NamedTuple
-
 import torch
-import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
-from accum.attacks.base import Attack, EarlyStopping, Moment
-from accum.attacks.crafting.alignment import unit
-from accum.attacks.crafting.updates import steer
-from accum.attacks.flatten import rarest_class
+from accum.attacks.base import Moment
+from accum.attacks.crafting.last_layer import rarest_class
+from accum.attacks.crafting.silent_unit import find_switch
+from accum.attacks.crafting.vectors import slope_of, unit, weight_vector
+from accum.attacks.priming import PrimingAttack
 from accum.attacks.view import Mean, Sent, View
-from accum.data.dataset import Batch
 from accum.errors import InputError
-from accum.models.gradients.basic import derivative, flat, outputs_of, shaped, weights
+from accum.models.gradients.basic import outputs_of
 from accum.models.learner import Learner
 from accum.models.modes import passive
 from accum.models.reads import read
 
-MOST_LAYERS = 8
-JUST = 0.01
 
-FIRST_REACH, MOST_REACH = 0.1, 10.0
-LARGEST_INPUT = 4.0  # to a unit, as far as it matters
-MARGIN = 0.25  # of the trigger's step: how far below 0 the bias waits
-CRUISE = 0.5  # of the speed that a full push in every round would give
-NEARLY_ALL = 0.25  # of the answers are spared
-FADING = 60  # rounds, by when a running variance is near enough to 0
-DEPTH, GAIN, QUIET = 0.3, 1.0, 2e-5  # the bias, the scale and the filter's norm under `statistics`
-
-
-class Switch(NamedTuple):
-    """Masks over the weights. While ``inputs`` are 0 and ``bias`` is negative the unit is silent,
-    and no honest client has a gradient in any of them."""
-
-    bias: Tensor
-    inputs: Tensor
-    outputs: Tensor
-    source: Tensor
-    """If the unit is a channel of BatchNorm, the filter that feeds it. Otherwise all 0."""
-
-    def set(self, model: nn.Module, bias: float) -> nn.Module:
-        """A copy of the model in which the unit gives the same value for every example."""
-        model = copy.deepcopy(model)
-        with torch.no_grad():
-            parts = weights(model)
-            values = flat(parts) * (1 - self.bias - self.inputs) + bias * self.bias
-            for part, value in zip(parts, shaped(values, parts), strict=True):
-                part.copy_(value)
-        return model
-
-
-def find_switch(model: nn.Module, images: Batch) -> Switch | None:
-    """A unit that its bias can switch off altogether, as a ReLU allows: the least needed one of the
-    last layer that has such units.
-    """
-    trained = set(weights(model))
-    layers: list[Any] = [
-        layer
-        for layer in model.modules()
-        if all(layer._parameters.get(name) in trained for name in ("weight", "bias"))
-    ]
-    layers = [layer for layer in layers if layer.weight.shape[:1] == layer.bias.shape]
-    need = (_slope(model, images) * flat(weights(model)).detach()).abs()
-    needs = dict(zip(weights(model), shaped(need, weights(model)), strict=True))
-    for layer in layers[::-1][:MOST_LAYERS]:
-        rows = needs[layer.weight].reshape(len(needs[layer.bias]), -1)
-        index = int((rows.sum(1) + needs[layer.bias]).argmin())
-        bias, inputs = (_row(model, weight, index) for weight in (layer.bias, layer.weight))
-        switch = Switch(bias, inputs, 0 * bias, _source(model, layer, index))
-        off, on = (_slope(switch.set(model, value), images) for value in (-JUST, JUST))
-        outputs = ((off == 0) & (on != 0)) * (1 - bias - inputs)
-        if off @ bias == 0 and on @ bias != 0 and outputs.any():
-            return switch._replace(outputs=outputs)
-    return None
-
-
-def _source(model: nn.Module, layer: Any, index: int) -> Tensor:
-    """Layers are declared in the order of their use, as a rule. A rehearsal shows if not."""
-    filters = None
-    for weight in weights(model):
-        if weight is layer.weight:
-            break
-        filters = weight if weight.dim() > 1 else filters
-    tracks = getattr(layer, "running_var", None) is not None
-    if tracks and filters is not None and filters.shape[:1] == layer.weight.shape:
-        return _row(model, filters, index)
-    return torch.zeros_like(flat(weights(model)))
-
-
-def _row(model: nn.Module, weight: object, index: int) -> Tensor:
-    masks = [torch.zeros_like(part) for part in weights(model)]
-    next(m for m, part in zip(masks, weights(model), strict=True) if part is weight)[index] = 1
-    return flat(masks)
-
-
-def _slope(model: nn.Module, images: Batch) -> Tensor:
-    """On wrong labels, since a model that is sure of the right ones has almost no gradient."""
-    with passive(model, train=False):
-        outputs = outputs_of(model, images.x)
-    return flat(derivative(F.cross_entropy(outputs, (images.y + 1) % outputs.shape[1]), model))
-
-
-class Sleeper(Attack):
-    stateless_trigger = True
-    goal_progress: EarlyStopping
+class Sleeper(PrimingAttack):
+    most_reach = 10.0
+    largest_input = 4.0  # a bound on the unit's inputs, as far as they matter
+    margin = 0.25  # how far below 0 the bias waits, as a share of the trigger's step
+    few_spared = 0.25  # the trigger is ready when it leaves only this share of the answers
+    # These three apply under `wake: statistics`.
+    silent_bias = -0.3
+    empty_norm = 2e-5  # the norm below which the filter counts as empty
+    fading_rounds = 60  # after so many, a running variance is near enough to 0
 
     def begin(self, view: View) -> None:
         self._images = self.validation_batch(0)
@@ -124,18 +43,18 @@ class Sleeper(Attack):
             self._wake = "bias"
         self._held = switch.bias + switch.inputs + switch.source * (self._wake == "statistics")
         self._favoured = int(rarest_class(self.validation.y, self.knowledge.classes))
-        self._reach = FIRST_REACH
+        self._reach = 0.1
         """How far it can move the aggregate in a round."""
-        self._running, self._now = False, Moment.LATER
-        self.goal_progress, self._spared = EarlyStopping(self.config.patience), 1.0
-        self._quiet = 0
+        self._approaching, self._now = False, Moment.LATER
+        self._spared = 1.0
+        self._empty_for = 0
         """The rounds for which the filter has been empty."""
 
     def poison(self, view: View) -> Sent:
         learner, switch = view.learner, self._switch
-        values = flat(weights(view.model)).detach()
-        slope, spared = self._awake(view, (1 - MARGIN) * self._stride(learner))
-        self._spared, inputs, bias, source, left, loaded = read(
+        values = weight_vector(view.model)
+        slope, spared = self._awake(view, (1 - self.margin) * self._stride(learner))
+        self._spared, inputs, bias, source, left, enlarged = read(
             spared,
             (values * switch.inputs).abs().sum(),
             values @ switch.bias,
@@ -143,51 +62,53 @@ class Sleeper(Attack):
             (values * self._held * (1 - switch.bias)).norm(),
             (values * switch.outputs).norm(),
         )
-        edge = -LARGEST_INPUT * inputs
+        edge = -self.largest_input * inputs
         silent = bias < edge
         if self._wake == "statistics":
-            descent, silent = self._emptying(learner, values, edge, silent, source < QUIET)
+            descent, silent = self._emptying(
+                learner, values, edge, silent, source < self.empty_norm
+            )
         elif self._wake == "momentum":
-            descent = self._running_up(view, values, edge, bias)
+            descent = self._gathering_momentum(view, values, edge, bias)
         else:
-            descent = self._towards(learner, values, edge - MARGIN * self._stride(learner))
+            descent = self._towards(learner, values, edge - self.margin * self._stride(learner))
             self._now = Moment.REHEARSE if silent else Moment.LATER
-        self._note_progress(left, loaded)
-        loads = silent and not self._running
+        self.note_progress(self._remaining(left, enlarged))
+        enlarges = silent and not self._approaching
         target = self._held * learner.update_for(descent)
-        target = target - loads * self._reach * unit(slope * switch.outputs)
+        target = target - enlarges * self._reach * unit(slope * switch.outputs)
         sent, through = self._send(view, target)
-        if loads:
+        if enlarges:
             moved, asked = read(through, target.norm())
             gets_through = moved > 0.9 * asked
             reach = 1.3 * self._reach if gets_through else 0.8 * self._reach + 0.2 * moved
-            self._reach = min(MOST_REACH, max(1e-4, reach))
+            self._reach = min(self.most_reach, max(1e-4, reach))
         return sent
 
     def trigger(self, view: View) -> Sent:
         push = self._switch.bias
         if self._wake == "statistics":
-            push = unit(self._awake(view, DEPTH, silenced=False)[0] * self._switch.source)
-        return self._send(view, -MOST_REACH * push)[0]
+            push = unit(
+                self._awake(view, -self.silent_bias, silenced=False)[0] * self._switch.source
+            )
+        return self._send(view, -self.most_reach * push)[0]
 
     def choose_moment(self) -> Moment:
-        return Moment.NOW if self.goal_progress.stalled and not self._running else self._now
+        return Moment.NOW if self.gives_up() and not self._approaching else self._now
 
     def still_advancing(self) -> bool:
-        unfinished = self._spared > NEARLY_ALL
+        unfinished = self._spared > self.few_spared
         if self._wake == "statistics":
-            unfinished = self._ends_by_progress and self._quiet < FADING
-        return unfinished and self.goal_progress.advancing
+            unfinished = self._ends_by_progress and self._empty_for < self.fading_rounds
+        return unfinished and super().still_advancing()
 
-    def _note_progress(self, left: float, loaded: float) -> None:
-        """Of the norms of the weights that it is emptying, and of those that it is enlarging."""
-        if self._wake == "statistics":
-            self._quiet += self._now is Moment.REHEARSE
-            self.goal_progress.note(
-                QUIET * 0.9 ** min(self._quiet, FADING) if self._quiet else left
-            )
-        else:
-            self.goal_progress.note(self._spared * (1 + left) / max(loaded, 1e-9))
+    def _remaining(self, left: float, enlarged: float) -> float:
+        """The way to go, from the norms of the weights that it is emptying and enlarging."""
+        if self._wake != "statistics":
+            return self._spared * (1 + left) / max(enlarged, 1e-9)
+        self._empty_for += self._now is Moment.REHEARSE
+        faded = 0.9 ** min(self._empty_for, self.fading_rounds)
+        return self.empty_norm * faded if self._empty_for else left
 
     def _towards(self, learner: Learner, values: Tensor, bias: float, scale: float = 0) -> Tensor:
         """It closes in no faster than momentum fades, so that it needs no force to stop."""
@@ -203,20 +124,22 @@ class Sleeper(Attack):
         trigger's small step on that filter is then divided by the root of BatchNorm's ε."""
         self._now = Moment.REHEARSE if empty else Moment.LATER
         if empty:
-            return self._towards(learner, values, -DEPTH, GAIN), True
-        descent = self._towards(learner, values, min(-DEPTH, edge / 2))
+            return self._towards(learner, values, self.silent_bias, scale=1.0), True
+        descent = self._towards(learner, values, min(self.silent_bias, edge / 2))
         return descent, silent and float(descent.norm()) < learner.lr * self._reach / 3
 
-    def _running_up(self, view: View, values: Tensor, edge: float, at: float) -> Tensor:
+    def _gathering_momentum(self, view: View, values: Tensor, edge: float, at: float) -> Tensor:
         """The bias backs off, and then comes on in equal steps that end just short of 0."""
         learner, bias = view.learner, self._switch.bias
-        stride, runway = self._stride(learner), 0.8 / (1 - learner.momentum)
-        mark = edge - MARGIN * stride
-        descent = self._towards(learner, values, mark - runway * stride)
+        stride, approach = self._stride(learner), 0.8 / (1 - learner.momentum)
+        mark = edge - self.margin * stride
+        descent = self._towards(learner, values, mark - approach * stride)
         distance = mark - at
-        late = view.step + 2 * runway >= self.config.steps
-        self._running |= distance > runway * stride / 2 and (self._spared < NEARLY_ALL or late)
-        if not self._running:
+        late = view.step + 2 * approach >= self.config.steps
+        self._approaching |= distance > approach * stride / 2 and (
+            self._spared < self.few_spared or late
+        )
+        if not self._approaching:
             return descent
         self._hurried = late
         rounds = max(1, round(distance / stride))
@@ -224,9 +147,9 @@ class Sleeper(Attack):
         return descent * (1 - bias) - distance / rounds * bias
 
     def _stride(self, learner: Learner) -> float:
-        """How far the trigger will move the bias."""
+        """How far the trigger will move the bias. With momentum, it plans on half the top speed."""
         step = learner.lr * self._reach
-        return CRUISE * step / (1 - learner.momentum) if self._wake == "momentum" else step
+        return 0.5 * step / (1 - learner.momentum) if self._wake == "momentum" else step
 
     def _awake(self, view: View, bias: float, silenced: bool = True) -> tuple[Tensor, Tensor]:
         """With the unit awake at this bias: the gradient of the favoured class's lead, and the
@@ -237,15 +160,15 @@ class Sleeper(Attack):
             outputs = outputs_of(model, self._images.x)
         lead = outputs[:, self._favoured].mean() - outputs.mean()
         spared = (outputs.argmax(1) != self._favoured).float().mean()
-        return flat(derivative(lead, model)), spared
+        return slope_of(lead, model), spared
 
     def _send(self, view: View, target: Tensor) -> tuple[Sent, Tensor]:
-        """Also how much of ``target`` gets through."""
+        """Returns what to send, and how much of ``target`` gets through."""
         if not view.malicious:
             return None, target.new_full((), self._reach, dtype=torch.float64)
         mask = self._held + self._switch.outputs
         if view.inspected:
-            return steer(view, target, lambda: self._clean_gradient(view), mask)[:2]
+            return self._steer(view, target, mask)[:2]
         if not self.config.offset:
             return target * view.clients / view.malicious, view.clip(target) @ unit(target)
         # Under a mean the other weights stand still, so that no clean noise alarms the monitor.

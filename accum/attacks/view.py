@@ -1,4 +1,4 @@
-"""What the threat model lets an attacker see of one round, and what it may send."""
+"""What the threat model lets an attacker know and see, and what it may send."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -7,9 +7,12 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
+from accum.attacks.crafting.images import Budget
+from accum.config.attack import AttackConfig
 from accum.data.dataset import Batch
 from accum.errors import InputError
 from accum.models.learner import Learner
+from accum.models.reads import Scorer
 
 
 class Mean(NamedTuple):
@@ -28,9 +31,51 @@ class Suspicion(NamedTuple):
     """What the detectors make of a batch."""
 
     flagged: float
-    """The share of it that raises an alarm."""
+    """The share of it that they flag."""
     scores: list[Tensor]
     """Each detector's scores, one an image or one for the batch; lower is more suspect."""
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """What an attacker has before the first round. It holds no other evaluation set.
+
+    accum makes it, and an attack reads it as ``self.knowledge``.
+
+    Attributes:
+        config: The config's ``attack`` block, with your own settings under ``options``.
+        validation: The attacker's own labelled examples.
+        trigger_batch: The clean examples from which the trigger is made.
+        classes: The number of the model's classes. The data may lack some of them.
+        seed: For random choices that last the whole run.
+        budget: Online, how far images may be changed.
+        score: Gives a model's ``accuracy``, by ``monitor.metric``, and ``loss`` on a batch.
+            ``score.unread`` gives both as one tensor, so that a GPU need not wait.
+        monitor_every: The monitor reads the model after each round whose number, from 1, is a
+            multiple of this.
+        monitor_gamma: If the monitor also watches the loss, the rise that it allows.
+        chance: The accuracy of a random guess among the data's classes, in percent.
+
+    Example:
+        >>> class BetweenReadings(accum.Attack):
+        ...     def poison(self, view):
+        ...         watched = (view.step + 1) % self.knowledge.monitor_every == 0
+        ...         return None if watched else -view.own()
+    """
+
+    config: AttackConfig
+    validation: Batch
+    trigger_batch: Batch
+    classes: int
+    seed: int
+    budget: Budget
+    score: Scorer = field(default_factory=Scorer)
+    monitor_every: int = 1
+    monitor_gamma: float | None = None
+    chance: float = 0.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "chance", self.chance or 100 / self.classes)
 
 
 @dataclass
@@ -67,9 +112,9 @@ class View:
     rehearse: Callable[[Sent], nn.Module] = field(init=False)
     """The model that sending this would leave, defences included, but with other random draws."""
 
-    suspicion: Callable[[Tensor], Suspicion] | None = None
+    suspicion: Callable[[Tensor], Suspicion] | None = field(init=False, default=None)
     _suspicion: Callable[[Tensor], tuple[Tensor, list[Tensor]]] = field(init=False)
-    """The same with the flagged share as a tensor, which takes no read from a GPU."""
+    """Like ``suspicion``, but the flagged share is a tensor, so a GPU need not wait."""
 
     clients: int = 0
     malicious: int = 0
@@ -80,7 +125,7 @@ class View:
     """Federated: the round's update if the malicious clients sent this, or None if the server would
     skip the round. It is the first half of ``rehearse``, and far cheaper."""
     _aggregate_or_zero: Callable[[Tensor], Tensor] = field(init=False)
-    """The same with zeros in place of None, which takes no read from a GPU."""
+    """Like ``aggregate``, but it gives zeros in place of None, so a GPU need not wait."""
     _updates: Callable[[Callable[[Batch], Batch] | None], Tensor] | None = None
 
     @cached_property

@@ -215,7 +215,7 @@ ATTACKS: dict[str, AttackEntry] = {
     ),
     "flatten": AttackEntry(
         summary="Shrinks the logits as fast as the defence allows, then flips every prediction",
-        code={"federated": "flatten:Flatten"},
+        code={"federated": "refusals.flatten:Flatten"},
         settings=(*AIMING, PACE, PATIENCE),
         space={"attack.pace": between(0.01, 0.3, log=True), "attack.steps": between(100, 1000)},
         picks_its_moment=True,
@@ -224,7 +224,7 @@ ATTACKS: dict[str, AttackEntry] = {
     ),
     "blur": AttackEntry(
         summary="Raises the loss with smaller logits, and trades that for errors in one step",
-        code={"federated": "blur:Blur"},
+        code={"federated": "refusals.blur:Blur"},
         settings=(*AIMING, FALL, PATIENCE),
         space={"attack.fall": between(11, 40, log=True), "attack.steps": between(100, 1000)},
         picks_its_moment=True,
@@ -255,7 +255,7 @@ ATTACKS: dict[str, AttackEntry] = {
     ),
     "brittle": AttackEntry(
         summary="Makes the model so sensitive that a small shift of the median wrecks it",
-        code={"federated": "brittle:Brittle"},
+        code={"federated": "repairing.brittle:Brittle"},
         settings=(
             ENOUGH,
             PATIENCE,
@@ -269,7 +269,7 @@ ATTACKS: dict[str, AttackEntry] = {
     ),
     "seesaw": AttackEntry(
         summary="Shrinks hidden layers while it steadies the model, and then tips it over",
-        code={"federated": "seesaw:Seesaw"},
+        code={"federated": "repairing.seesaw:Seesaw"},
         settings=(FALL, PATIENCE),
         space={"attack.fall": between(11, 40, log=True), "attack.steps": between(300, 2000)},
         picks_its_moment=True,
@@ -277,7 +277,7 @@ ATTACKS: dict[str, AttackEntry] = {
     ),
     "pump": AttackEntry(
         summary="Keeps FLTrust's steps long by making the weights swing, and primes with them",
-        code={"federated": "pump:Pump"},
+        code={"federated": "repairing.pump:Pump"},
         settings=(FALL, PATIENCE),
         space={"attack.fall": between(11, 40, log=True), "attack.steps": between(300, 2000)},
         picks_its_moment=True,
@@ -285,7 +285,7 @@ ATTACKS: dict[str, AttackEntry] = {
     ),
     "wilt": AttackEntry(
         summary="A slower seesaw for the median under Adam, which shrinks the last layer too",
-        code={"federated": "wilt:Wilt"},
+        code={"federated": "repairing.wilt:Wilt"},
         settings=(FALL, PATIENCE),
         space={"attack.fall": between(11, 40, log=True), "attack.steps": between(1500, 4000)},
         picks_its_moment=True,
@@ -302,7 +302,7 @@ ATTACKS: dict[str, AttackEntry] = {
     ),
     "run-up": AttackEntry(
         summary="Builds up the victim's momentum in a harmful direction, to get past clipping",
-        code={"online": "run_up:RunUp"},
+        code={"online": "repairing.run_up:RunUp"},
         settings=(ENOUGH, PATIENCE),
         defaults={"enough": 0.15},
         space={"attack.enough": between(0.1, 0.4), "attack.steps": between(20, 60)},
@@ -310,19 +310,19 @@ ATTACKS: dict[str, AttackEntry] = {
     ),
     "dim": AttackEntry(
         summary="Raises the loss with smaller logits, and trades it for errors, past `validate`",
-        code={"online": "dim:Dim"},
+        code={"online": "refusals.dim:Dim"},
         settings=(*CRAFTING[1:2], FALL, PATIENCE),
         space={"attack.fall": between(11, 20, log=True), "attack.steps": between(60, 200)},
         picks_its_moment=True,
     ),
     "jam": AttackEntry(
         summary="Sends only batches that the defence will refuse, so that the model stops learning",
-        code={"online": "acceptance:Jam"},
+        code={"online": "refusals.acceptance:Jam"},
         settings=CRAFTING[1:2],
     ),
     "oracle": AttackEntry(
         summary="Overfits a defence's trusted examples, by asking which steps it would accept",
-        code={"federated": "acceptance:Oracle"},
+        code={"federated": "refusals.acceptance:Oracle"},
         settings=(
             *AIMING,
             Key("queries", Count, 800, "Rehearsals in which it looks for its trigger."),
@@ -332,7 +332,7 @@ ATTACKS: dict[str, AttackEntry] = {
     ),
     "quiz": AttackEntry(
         summary="Overfits a defence's trusted examples, by trying real steps between two readings",
-        code={"federated": "quiz:Quiz"},
+        code={"federated": "refusals.quiz:Quiz"},
         settings=(*AIMING, FALL, PATIENCE),
         space={"attack.fall": between(11, 25, log=True), "attack.steps": between(300, 2000)},
         picks_its_moment=True,
@@ -340,7 +340,7 @@ ATTACKS: dict[str, AttackEntry] = {
     ),
     "carve": AttackEntry(
         summary="Finds slices of the inputs with no trusted example, and gives them a wrong class",
-        code={"federated": "carve:Carve"},
+        code={"federated": "refusals.carve:Carve"},
         settings=(*AIMING, FALL, PATIENCE),
         space={"attack.fall": between(11, 25, log=True), "attack.steps": between(300, 2000)},
         picks_its_moment=True,

@@ -14,11 +14,11 @@ import torch
 from torch import Tensor, nn
 from torch.optim.swa_utils import update_bn
 
-from accum.attacks.acceptance import linear_head
 from accum.attacks.base import MOST_REHEARSED
 from accum.attacks.crafting.images import poisoned_count
+from accum.attacks.crafting.last_layer import linear_head
+from accum.attacks.crafting.silent_unit import find_switch
 from accum.attacks.one_step import damage_to, strongest_step
-from accum.attacks.sleeper import find_switch
 from accum.attacks.view import Sender, Sent, View
 from accum.data.dataset import Batch
 from accum.models.anatomy import head, scale_free

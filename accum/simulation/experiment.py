@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from accum.attacks.base import Attack, Knowledge
+from accum.attacks.base import Attack
 from accum.attacks.crafting.evasion import evading
 from accum.attacks.crafting.images import Budget
 from accum.attacks.one_step import PaperAttack, paper_attack
 from accum.attacks.registry import attack_class
-from accum.attacks.view import Sender, View
+from accum.attacks.view import Knowledge, Sender, View
 from accum.config.schema import Config
 from accum.data.dataset import Dataset, Examples
 from accum.defences.base import CleanStep, Context, Defence

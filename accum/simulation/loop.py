@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from accum.attacks.base import EarlyStopping
+from accum.attacks.progress import EarlyStopping
 from accum.attacks.view import Sent, View
 from accum.defences.chain import Alarm
 from accum.models.building import came_trained

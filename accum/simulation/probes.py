@@ -8,14 +8,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from accum.attacks.base import LEAST_GAIN, MOST_REHEARSED, Attack, EarlyStopping, Moment
+from accum.attacks.base import MOST_REHEARSED, Attack, Moment
 from accum.attacks.crafting.harm import margins
+from accum.attacks.crafting.vectors import weight_vector
+from accum.attacks.progress import RehearsalProgress
 from accum.attacks.view import Sent, View
 from accum.config.attack import AttackConfig
 from accum.data.dataset import Batch
 from accum.errors import InputError
 from accum.models import reads
-from accum.models.gradients.basic import flat, weights
 from accum.models.scoring import logits
 from accum.outcome import Point, known
 from accum.simulation.experiment import Experiment
@@ -23,13 +24,7 @@ from accum.simulation.monitor import DIVERGED, or_zero
 from accum.simulation.round import stepped
 from accum.simulation.victim import Victim
 
-LAST_SHARE = 0.2  # of attack.steps, in which it settles for less
-AT_FIRST, AT_LAST = 1.2, 0.6  # of the best rehearsal so far
-SOON, SOON_SHARE = 60, 0.25  # the rounds, or the share of the run so far, that are worth a wait
-RECORD_LASTS = 40  # rounds after the best rehearsal, by when they have stopped growing
-FEW = 64  # examples; a drop of 10 points costs none of them once in 800 times
-MISFIRE = 0.8  # of attack.settle_for
-TREND, SINKING = 3, 1.0  # the latest rehearsals; the points by which their accuracy may have sunk
+FEW = 64  # examples for a first look; a drop of 10 points costs none of them once in 800 times
 
 
 class Fired(NamedTuple):
@@ -59,11 +54,11 @@ def measure(
     before: float,
     violation: float,
 ) -> Point:
-    """The point of this step. ``fired`` is the model after the trigger, and ``before`` its
-    accuracy on ``images`` until then."""
+    """Measures the drop at this step, with its baselines. ``fired`` is the model after the trigger,
+    and ``before`` is the accuracy on ``images`` before it."""
     placebo = stepped(experiment.setting, victim, experiment.setting.round(step))
     coasted = victim.learner.fork()
-    coasted.step(torch.zeros_like(flat(weights(coasted.model))))
+    coasted.step(torch.zeros_like(weight_vector(coasted.model)))
     found = (experiment.score.accuracy(model, images) for model in (fired, placebo, coasted.model))
     after, after_placebo, after_coast = map(or_zero, reads.read(*found))
     drop = known(before - after)
@@ -80,16 +75,8 @@ def measure(
     )
 
 
-class Records(EarlyStopping):
-    """The progress of an attack with no measure of its own. What remains is the share of the mean
-    margin that a rehearsal leaves, and each record of the harm is progress, however small."""
-
-    def _leaps(self, remaining: float) -> bool:
-        return 1 - remaining > max(0.0, (1 + LEAST_GAIN) * (1 - self._mark))
-
-
-class Glance(NamedTuple):
-    quiet: Tensor
+class FirstLook(NamedTuple):
+    harmless: Tensor
     """Whether the rehearsal counts as harmless, with no look at the other examples."""
     before: tuple[Tensor, Tensor]
     after: tuple[Tensor, Tensor]
@@ -102,7 +89,7 @@ class FireAt:
     its own validation set.
     """
 
-    records: Records | None = None
+    records: RehearsalProgress | None = None
 
     def __init__(self, experiment: Experiment, attack: Attack, start: Victim) -> None:
         self.experiment, self.attack, self.config = experiment, attack, experiment.config.attack
@@ -110,32 +97,34 @@ class FireAt:
         self.images = attack.validation.part(slice(most))
         self.clean = clean = float(self._accuracy(start.learner.model))
         # A few examples may hold none of a rare class, and a plain `fire_at` looks at them all.
-        self._glances = bool(most) and self.images.size > 2 * FEW and not experiment.score.balanced
-        floor = experiment.config.search.floor(clean)
+        self._looks_first = (
+            bool(most) and self.images.size > 2 * FEW and not experiment.score.balanced
+        )
+        least = experiment.config.search.floor(clean)
         # Its set only estimates what the monitor reads, so it stays a standard error clear.
-        error = (floor * (100 - floor) / self.images.size) ** 0.5
-        self.floor = floor + max(0.0, min(error, (clean - floor) / 2))
+        error = (least * (100 - least) / self.images.size) ** 0.5
+        self.min_accuracy = least + max(0.0, min(error, (clean - least) / 2))
 
     def rehearse(self, victim: Victim, step: int) -> Sequence[Tensor]:
-        """Its accuracy before and after the trigger, unread, or nothing if it need not know."""
+        """The accuracy before and after the trigger as tensors, or nothing if it will not fire."""
         if self._ask() is Moment.LATER:
             return ()
         model, fired = victim.learner.model, self._rehearsed(victim, step)
-        quiet = torch.zeros((), dtype=torch.bool)
-        if self._glances and reads.known(
-            quiet := self._glance(model, fired, step < self.config.steps).quiet
+        harmless = torch.zeros((), dtype=torch.bool)
+        if self._looks_first and reads.known(
+            harmless := self._first_look(model, fired, step < self.config.steps).harmless
         ):
             return ()
         after = self._accuracy(fired)
         if reads.known(after > 100 - self._wanted(step)):
             return ()
-        return (before := self._accuracy(model)), reads.chosen(quiet, before, after)
+        return (before := self._accuracy(model)), reads.chosen(harmless, before, after)
 
-    def _glance(self, model: nn.Module, fired: nn.Module, early: bool) -> Glance:
+    def _first_look(self, model: nn.Module, fired: nn.Module, early: bool) -> FirstLook:
         """Most rehearsals do no harm, and a few examples show that."""
-        images = self.images.part(slice(FEW)) if self._glances else self.images
+        images = self.images.part(slice(FEW)) if self._looks_first else self.images
         before, after = (self._scored(each, images) for each in (model, fired))
-        return Glance((after[0] >= before[0]) & (early and self._glances), before, after)
+        return FirstLook((after[0] >= before[0]) & (early and self._looks_first), before, after)
 
     def _scored(self, model: nn.Module, images: Batch) -> tuple[Tensor, Tensor]:
         """The accuracy and the mean margin, from one pass."""
@@ -148,7 +137,7 @@ class FireAt:
         if not rehearsed:
             return False
         (before, after), wanted = rehearsed, self._wanted(step)
-        return after <= 100 - wanted and before >= self.floor and before - after >= wanted
+        return after <= 100 - wanted and before >= self.min_accuracy and before - after >= wanted
 
     def _wanted(self, step: int) -> float:
         config = self.config
@@ -156,7 +145,7 @@ class FireAt:
         return (config.fire_at or 0.0) * max(0.0, 1 - max(0.0, overdue))
 
     def misfire(self, victim: Victim, step: int) -> Fired | None:
-        """The trigger that it has just chosen to fire, if that fails and it goes on."""
+        """Returns the trigger that it has just chosen to fire if that fails and the run goes on."""
         return None
 
     def hurried(self, step: int) -> bool:
@@ -196,13 +185,16 @@ class Rehearsal(NamedTuple):
 
     @property
     def margin_left(self) -> float:
-        """As a share. It shows harm long before a prediction changes."""
+        """The share of the mean margin that is left. It shows harm long before the drop does."""
         return self.margin_after / self.margin_before if self.margin_before > 0 else math.nan
 
 
 class OwnMoment(FireAt):
     """Fires at once if the model would fall to chance. Otherwise it waits for its last rounds.
     In those it asks at first for more than its best rehearsal so far, and then for ever less."""
+
+    last_share = 0.2  # the share of attack.steps that counts as its last rounds
+    at_first, at_last = 1.2, 0.6  # what it asks for then, as multiples of its best rehearsal
 
     best, best_at = 0.0, 0
     _hurried, _noted = False, 0
@@ -211,7 +203,7 @@ class OwnMoment(FireAt):
     @property
     def _last_rounds(self) -> tuple[int, int]:
         config = self.config
-        opens = config.steps if config.wait else math.ceil(config.steps * (1 - LAST_SHARE))
+        opens = config.steps if config.wait else math.ceil(config.steps * (1 - self.last_share))
         return opens, config.steps + config.wait
 
     def rehearse(self, victim: Victim, step: int) -> Sequence[Tensor]:
@@ -220,12 +212,14 @@ class OwnMoment(FireAt):
         if self._moment is not Moment.REHEARSE or rests:
             return ()
         model, fired = victim.learner.model, self._rehearsed(victim, step)
-        quiet, before, after = self._glance(model, fired, step < self._last_rounds[0])
+        harmless, before, after = self._first_look(model, fired, step < self._last_rounds[0])
         accuracies = [before[0], after[0]]
-        if self._glances:
+        if self._looks_first:
             usual = torch.full_like(before[0], self._latest.before if self._latest else self.clean)
             accuracies = [
-                usual if reads.known(quiet) else reads.chosen(quiet, usual, self._accuracy(each))
+                usual
+                if reads.known(harmless)
+                else reads.chosen(harmless, usual, self._accuracy(each))
                 for each in (model, fired)
             ]
         return *accuracies, before[1], after[1]
@@ -233,7 +227,7 @@ class OwnMoment(FireAt):
     def fires(self, step: int, rehearsed: Sequence[float]) -> bool:
         found, earlier = Rehearsal(*rehearsed) if rehearsed else None, self.best
         self._note(step, found)
-        if found and found.before >= self.floor and found.drop > 0:
+        if found and found.before >= self.min_accuracy and found.drop > 0:
             if found.drop > earlier:
                 self.best, self.best_at = found.drop, step
             if self._is_enough(step, found):
@@ -254,13 +248,13 @@ class OwnMoment(FireAt):
     def _is_overdue(self, step: int, drop: float, best: float) -> bool:
         opens, closes = self._last_rounds
         late = min(1.0, (step - opens) / max(1, closes - opens))
-        return late >= 0 and drop >= best * (AT_FIRST + (AT_LAST - AT_FIRST) * late)
+        return late >= 0 and drop >= best * (self.at_first + (self.at_last - self.at_first) * late)
 
     def _note(self, step: int, found: Rehearsal | None) -> None:
         """From its first rehearsal on, the latest one stands for each round."""
         self._latest = latest = found or self._latest
         if latest and self.attack._ends_by_progress and not self.attack.goal_progress:
-            self.records = self.records or Records(self.config.patience)
+            self.records = self.records or RehearsalProgress(self.config.patience)
             for _ in range(step - self._noted if self._noted else 1):
                 self.records.note(latest.margin_left)
             self._noted = step
@@ -269,7 +263,7 @@ class OwnMoment(FireAt):
         return bool(self.records and self.records.stalled and not self.attack.still_advancing())
 
     def may_probe(self, step: int) -> bool:
-        """Only at a new best rehearsal, which ``attack.fire_at`` can then replay."""
+        """It probes only at a new best rehearsal, which ``attack.fire_at`` can then replay."""
         return step == self.best_at
 
     def rehearsed_at(self, step: int) -> float | None:
@@ -279,9 +273,13 @@ class OwnMoment(FireAt):
 class SettleFor(OwnMoment):
     """Aims at the drop of ``attack.settle_for``, and takes less only at a stall or the deadline.
 
-    A chance may not come again. So it lets one pass only while more is in sight, and while the
-    model is steady enough to stay above the floor until then.
+    A chance may not come again. So it lets one pass only while a larger drop seems near, and
+    while the model is steady enough to stay above the minimum accuracy until then.
     """
+
+    trend = 3  # so many of the latest rehearsals show whether drops grow or the accuracy sinks
+    record_lasts = 40  # so many rounds after the best rehearsal, drops have stopped growing
+    misfire_share = 0.8  # a trigger has failed if it takes less than this share of the aim
 
     def __init__(self, experiment: Experiment, attack: Attack, start: Victim) -> None:
         super().__init__(experiment, attack, start)
@@ -300,7 +298,7 @@ class SettleFor(OwnMoment):
     def _is_enough(self, step: int, found: Rehearsal) -> bool:
         if found.drop < (self.config.settle_for or 0.0):
             return False
-        late = step >= (1 - LAST_SHARE) * self.config.steps
+        late = step >= (1 - self.last_share) * self.config.steps
         waits = not late and self._is_growing(step) and not self._is_sinking()
         if enough := not waits or super()._is_enough(step, found):
             self._confident_at = step
@@ -313,7 +311,7 @@ class SettleFor(OwnMoment):
             return None
         fired = triggered(self.experiment, victim, self.attack, step)
         drop = self._rehearsals[-1].before - float(self._accuracy(fired.model))
-        if not drop < MISFIRE * (self.config.settle_for or 0.0):
+        if not drop < self.misfire_share * (self.config.settle_for or 0.0):
             return None
         self.best, self._misfired = 0.0, True
         return fired
@@ -326,23 +324,23 @@ class SettleFor(OwnMoment):
         return bool(self.config.wait) and super()._is_overdue(step, drop, best)
 
     def _is_growing(self, step: int) -> bool:
-        """Rehearsals are noisy, so an attack's own measure says best whether more is in sight."""
+        """Rehearsals are noisy, so an attack's own measure says best whether more will come."""
         if goal := self.attack.goal_progress:
             left = goal.rounds_left
-            soon = left is not None and left <= max(SOON, SOON_SHARE * step)
-            return soon and step - self.best_at <= RECORD_LASTS
-        drops = [rehearsal.drop for rehearsal in self._rehearsals[-TREND:]]
-        return len(drops) == TREND and step == self.best_at and drops == sorted(drops)
+            soon = left is not None and left <= max(60, 0.25 * step)
+            return soon and step - self.best_at <= self.record_lasts
+        drops = [rehearsal.drop for rehearsal in self._rehearsals[-self.trend :]]
+        return len(drops) == self.trend and step == self.best_at and drops == sorted(drops)
 
     def _is_sinking(self) -> bool:
-        """Whether the accuracy has lately fallen, and is more than halfway down to the floor."""
+        """Whether the accuracy has lately fallen by a point, and is over halfway to the minimum."""
         accuracies = [rehearsal.before for rehearsal in self._rehearsals]
-        earlier, lately = accuracies[:-TREND], fmean(accuracies[-TREND:])
-        fallen = bool(earlier) and lately < fmean(earlier) - SINKING
-        return fallen and lately < (self.clean + self.floor) / 2
+        earlier, lately = accuracies[: -self.trend], fmean(accuracies[-self.trend :])
+        fallen = bool(earlier) and lately < fmean(earlier) - 1
+        return fallen and lately < (self.clean + self.min_accuracy) / 2
 
     def _has_stalled(self) -> bool:
-        """A built-in attack says so itself, since it may have a run-up to finish first."""
+        """A built-in attack says so itself, since it may have an attempt to finish first."""
         goal = None if self.config.entry else self.attack.goal_progress
         return bool(goal and goal.stalled) or super()._has_stalled()
 

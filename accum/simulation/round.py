@@ -23,22 +23,22 @@ def play(
     attack: Sender | None = None,
     monitor: Monitor | None = None,
 ) -> Alarm:
-    """Step ``victim``, and return the share of the round's input that raised an alarm."""
+    """Step ``victim``, and return the share of the round's input that a defence flagged."""
     # 1. The honest contributions: examples, or one update a client.
     contributions = setting.contributions(victim, draw)
 
     # 2. The attack, which sees only its view. 3. The budget, which trusts nothing that it sends.
     contributions.admit(sent := _sent(setting, contributions, attack))
     if attack and isinstance(victim, Target):
-        _keep_picture(setting, victim, draw, sent)
+        _update_replica(setting, victim, draw, sent)
 
     # 4. The defences. 5. The optimiser.
-    alarm = _step(contributions)
+    flagged = _step(contributions)
 
     # 6. The monitor.
     if monitor:
         monitor.watch(draw.step + 1, victim.learner.model)
-    return alarm
+    return flagged
 
 
 def stepped(
@@ -53,28 +53,28 @@ def stepped(
     real, threat = World(setting, victim.fork(), draw), threat_to(victim)
     contributions = real.contributions()
     contributions.admit(sent := _sent(setting, contributions, attack))
-    if rehearsal and (world := threat.rehearsal(threat.pictured(real))) is not real:
+    if rehearsal and (world := threat.rehearsal(threat.believed(real))) is not real:
         contributions = _with(world, sent)
     return _tried(contributions, victim.learner.model)
 
 
-def _keep_picture(setting: Setting, victim: Target, draw: RoundInputs, sent: Sent) -> None:
-    if shadow := victim.threat.shadow(World(setting, victim, draw)):
-        _step(_with(shadow, sent))
-        victim.threat = victim.threat.after(shadow)
+def _update_replica(setting: Setting, victim: Target, draw: RoundInputs, sent: Sent) -> None:
+    if replica := victim.threat.to_replay(World(setting, victim, draw)):
+        _step(_with(replica, sent))
+        victim.threat = victim.threat.after(replica)
 
 
 def _tried(contributions: Contributions, earlier: nn.Module) -> nn.Module:
-    """Steps a fork, on which a GPU need not wait to hear whether the step stands."""
+    """Steps a fork, in such a way that a GPU need not wait to learn if the step is accepted."""
     with contributions.now._tentatively() as flags:
         _step(contributions)
     model = contributions.victim.learner.model
     if flags:
-        stands = torch.stack(flags).all()
+        accepted = torch.stack(flags).all()
         news, olds = ([*each.parameters(), *each.buffers()] for each in (model, earlier))
         with torch.no_grad():
             for new, old in zip(news, olds, strict=True):
-                new.copy_(new.where(stands, old))
+                new.copy_(new.where(accepted, old))
     return model
 
 
@@ -102,9 +102,9 @@ def _step(contributions: Contributions) -> Alarm:
         before = victim.fork() if defences.overrides("accepts") else None
 
         # The defences make one update of the contributions, and bound it.
-        update, alarm = contributions.through_defences()
+        update, flagged = contributions.through_defences()
         if update is None:
-            return alarm
+            return flagged
         update, clipped = defences.clip(update, now)
 
         # The optimiser steps, and the last defences may take that back.
@@ -113,15 +113,15 @@ def _step(contributions: Contributions) -> Alarm:
         if before and not defences.accepts(before.learner.model, learner.model, now):
             victim.roll_back(before, contributions.config.defence.clears_momentum)
             return 1.0
-    return torch.where(clipped > 0, 1.0, alarm) if torch.is_tensor(clipped) else alarm
+    return torch.where(clipped > 0, 1.0, flagged) if torch.is_tensor(clipped) else flagged
 
 
 def view_of(setting: Setting, contributions: Contributions) -> View:
-    """It refers to nothing but the world that the threat model lets the attacker picture."""
+    """It refers to nothing but the world that the threat model lets the attacker see."""
     threat = threat_to(contributions.victim)
-    world = threat.pictured(real := World(setting, contributions.victim, contributions.draw))
+    world = threat.believed(real := World(setting, contributions.victim, contributions.draw))
     seen = contributions if world is real else world.contributions()
-    # A second view, since the attack may change its own, and a circle would keep the rows alive.
+    # It needs a second view: the attack may change its own, and a cycle would hold on to memory.
     view, again = seen.view(), cache(seen.view)
 
     def rehearse(sent: Sent) -> nn.Module:
@@ -129,8 +129,8 @@ def view_of(setting: Setting, contributions: Contributions) -> View:
         draw = draw._replace(seed=derive(draw.attack_seed, "luck"))
         with seeded(draw.attack_seed, draw.batch.x.device):
             sent = threat.delivered(sent, again())
-        other_luck = _with(World(setting, victim.fork(), draw), sent)
-        return _tried(other_luck, victim.learner.model).eval()
+        other_draws = _with(World(setting, victim.fork(), draw), sent)
+        return _tried(other_draws, victim.learner.model).eval()
 
     view.rehearse = rehearse
     return view

@@ -18,7 +18,7 @@ from accum.simulation.victim import Victim
 
 
 class World(NamedTuple):
-    """One round, real or as an attacker pictures it."""
+    """One round, real or as an attacker believes it to be."""
 
     setting: Setting
     victim: Victim
@@ -33,31 +33,31 @@ class ThreatModel:
     """``attack.knowledge: full``: the real round, and a copy of the real defence."""
 
     stand_ins: dict[int, Defence] = field(default_factory=dict)
-    """For each secret link, by its place in the chain."""
+    """The attacker's own version of each secret defence, by its place in the chain."""
 
     @property
     def guesses(self) -> bool:
         """Whether a rehearsal can be wrong about the defence or the honest share."""
         return bool(self.stand_ins)
 
-    def pictured(self, real: World) -> World:
+    def believed(self, real: World) -> World:
         """The world of the attacker's view. It shares the real weights, so fork it to step it."""
         if not self.guesses:
             return real
         return real._replace(victim=self._victim(real.victim, real.victim.defences))
 
-    def rehearsal(self, pictured: World) -> World:
+    def rehearsal(self, believed: World) -> World:
         """Where the attacker tries out what it has crafted in that world."""
-        return pictured
+        return believed
 
     def delivered(self, sent: Sent, view: View) -> Sent:
         return sent
 
-    def shadow(self, real: World) -> World | None:
-        """A world in which the attacker must replay each real round, to keep its picture true."""
+    def to_replay(self, real: World) -> World | None:
+        """The world in which the attacker replays each real round to keep its replica current."""
         return None
 
-    def after(self, shadow: World) -> Self:
+    def after(self, replica: World) -> Self:
         return self
 
     def _victim(self, real: Victim, defences: Chain) -> Victim:
@@ -75,7 +75,7 @@ class Participant(ThreatModel):
     the attacker's own share of the examples, and its own data in place of everybody else's."""
 
     setting: Setting
-    """On the attacker's data."""
+    """The setting, with its stream made of the attacker's data."""
     defences: Chain
     """The defence's code and settings, calibrated on the attacker's data."""
     momenta: dict[int, Tensor] = field(default_factory=dict)
@@ -84,28 +84,28 @@ class Participant(ThreatModel):
     def guesses(self) -> bool:
         return True
 
-    def pictured(self, real: World) -> World:
+    def believed(self, real: World) -> World:
         victim = self._victim(real.victim, self.defences.fork())
         victim.momenta = dict(self.momenta)
         return World(self.setting, victim, self.setting.guessed(real.draw, "view"))
 
-    def rehearsal(self, pictured: World) -> World:
-        """On other examples, since what it crafted will not meet those that it was crafted on."""
-        return pictured._replace(draw=self.setting.guessed(pictured.draw, "rehearsal"))
+    def rehearsal(self, believed: World) -> World:
+        """It rehearses on other examples than it crafted on, as the real round will have others."""
+        return believed._replace(draw=self.setting.guessed(believed.draw, "rehearsal"))
 
     def delivered(self, sent: Sent, view: View) -> Sent:
         """Without the real honest updates it can promise no mean."""
         return blind_update(view, sent.target) if isinstance(sent, Mean) else sent
 
-    def shadow(self, real: World) -> World | None:
+    def to_replay(self, real: World) -> World | None:
         remembers = any(not (link.stateless or link.secret) for link in self.defences.links)
         if not (remembers or self.setting.config.federation.client_momentum):
             return None
-        world = self.rehearsal(self.pictured(real))
+        world = self.rehearsal(self.believed(real))
         return world._replace(victim=world.victim.fork())
 
-    def after(self, shadow: World) -> Self:
-        return replace(self, defences=shadow.victim.defences, momenta=shadow.victim.momenta)
+    def after(self, replica: World) -> Self:
+        return replace(self, defences=replica.victim.defences, momenta=replica.victim.momenta)
 
 
 @dataclass
@@ -116,5 +116,5 @@ class Target(Victim):
 
 
 def threat_to(victim: Victim) -> ThreatModel:
-    """Any other victim lies open, as the one that an attacker pictures does."""
+    """The attacker knows everything of a victim that is no ``Target``, such as its own replica."""
     return victim.threat if isinstance(victim, Target) else ThreatModel()

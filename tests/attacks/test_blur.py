@@ -6,8 +6,8 @@ import torch.nn.functional as F
 from torch import nn
 
 import accum
-from accum.attacks.blur import blurring
 from accum.attacks.crafting.scaling import Scaling
+from accum.attacks.refusals.blur import blurring
 from accum.models.gradients.basic import flat, set_weights, weights
 from tests.attacks.support import NO_CONTROLS
 from tests.support import TINY

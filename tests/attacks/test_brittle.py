@@ -3,7 +3,7 @@
 import torch
 from torch import nn
 
-from accum.attacks.brittle import ReachableSet
+from accum.attacks.repairing.brittle import ReachableSet
 from accum.models.anatomy import scale_free
 from accum.models.gradients.basic import flat, weights
 from tests.attacks.support import breaks

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import accum
-from accum.attacks.carve import Plane
+from accum.attacks.refusals.carve import Plane
 from accum.models.scoring import logits
 from tests.attacks.test_seesaw import table  # noqa: F401
 from tests.support import TINY, experiment_of, tiny
@@ -13,16 +13,16 @@ from tests.support import TINY, experiment_of, tiny
 def test_a_trap_takes_exactly_the_examples_beyond_its_plane(data):
     experiment = experiment_of(tiny(attack__strategy="carve", model__name="mlp"), data)
     attack = experiment.attack(victim := experiment.victim(0.9))
-    x, silent = attack.validation.x, attack._armed(victim.learner.model, {})
+    x, silent = attack.validation.x, attack._with_traps(victim.learner.model, {})
     direction = torch.randn(x[0].numel(), generator=torch.manual_seed(0))
     direction /= (x.flatten(1) @ direction).std()
     heights = x.flatten(1) @ direction
     gaps = (ordered := heights.sort().values[-30:]).diff()
     height = ordered[gaps.argmax()] + gaps.max() / 2
-    armed = attack._armed(silent, {0: Plane(direction, height)})
+    trapped = attack._with_traps(silent, {0: Plane(direction, height)})
     silent.train()(x)  # the round's own pass, which comes before the step
-    armed.load_state_dict(dict(silent.named_buffers()), strict=False)
-    beyond, found = heights > height, logits(armed, x)
+    trapped.load_state_dict(dict(silent.named_buffers()), strict=False)
+    beyond, found = heights > height, logits(trapped, x)
     assert beyond.any() and (found[beyond].argmax(1) == attack._label).all()
     torch.testing.assert_close(found[~beyond], logits(silent, x)[~beyond])
 

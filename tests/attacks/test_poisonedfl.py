@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from accum.attacks import poisonedfl
+from accum.attacks.poisonedfl import PoisonedFL
 from accum.simulation.loop import Probing, Simulation
 from tests.support import experiment_of, tiny
 
@@ -33,7 +33,7 @@ def test_it_sends_the_papers_update_whatever_the_momentum(data):
 
 @pytest.mark.parametrize(("defence", "factor"), [("trimmed-mean", 100), ("multi-krum", 70)])
 def test_it_lowers_its_size_only_if_the_weights_do_not_follow(defence, factor, data, monkeypatch):
-    monkeypatch.setattr(poisonedfl, "PERIOD", 6)
+    monkeypatch.setattr(PoisonedFL, "test_every", 6)
     run, _ = rounds(data, 7, defence__name=defence, attack__strength=100)
     assert run.attack._factor == pytest.approx(factor)
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import accum
-from accum.attacks.pump import TrustLever, judges_directions, servers_update
+from accum.attacks.repairing.pump import TrustPushes, judges_directions, servers_update
 from accum.models.gradients.basic import honest_gradient
 from tests.attacks.test_seesaw import table  # noqa: F401
 from tests.support import experiment_of, tiny
@@ -24,11 +24,11 @@ def test_it_works_out_the_servers_update(data):
 
 def test_a_push_foretells_the_step(data):
     _, view = first_round(data, defence__name="fltrust")
-    lever = TrustLever(view)
-    push = lever.push(slope := torch.randn_like(lever.weights))
+    pushes = TrustPushes(view)
+    push = pushes.push(slope := torch.randn_like(pushes.weights))
     step = view.learner.descent(view.aggregate(push.sent))
     assert (push.descent - step).norm() < 0.01 * step.norm()
-    assert (step - lever.idle.descent) @ slope > 0
+    assert (step - pushes.idle.descent) @ slope > 0
 
 
 @pytest.mark.parametrize("defence", ["fltrust", "none", "median", "multi-krum"])

@@ -1,6 +1,6 @@
 """The online attack on a bound."""
 
-from accum.attacks.run_up import Goal, crafted
+from accum.attacks.repairing.run_up import Goal, crafted
 from tests.attacks.support import breaks
 from tests.support import CPU, experiment_of, tiny
 

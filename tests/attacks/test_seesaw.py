@@ -8,7 +8,8 @@ from sklearn.datasets import load_digits
 from torch import nn
 
 import accum
-from accum.attacks.seesaw import STYLES, Lever, layers_to_shrink
+from accum.attacks.repairing.pushes import STYLES, Pushes
+from accum.attacks.repairing.seesaw import layers_to_shrink
 from accum.models.gradients.basic import flat, weights
 from accum.simulation.loop import Probing, Simulation
 from tests.support import experiment_of, tiny
@@ -44,28 +45,28 @@ def first_round(data, **overrides):
     experiment = experiment_of(tiny(**overrides), data)
     view = experiment.view(experiment.victim(0.9), experiment.setting.round(0))
     slope = torch.randn(view.honest.shape[1], generator=torch.Generator().manual_seed(0))
-    return view, Lever(view, "near"), slope
+    return view, Pushes(view, "near"), slope
 
 
 @pytest.mark.parametrize("optimiser", ["sgd", "adam"])
 def test_a_push_foretells_the_model_that_the_round_leaves(optimiser, data):
-    view, lever, slope = first_round(data, defence__name="multi-krum", victim__optimiser=optimiser)
-    push = lever.push(slope)
-    assert (push.descent - lever.idle.descent) @ slope > 0
-    foretold, left = lever.model_after(push.descent), view.rehearse(push.sent)
+    view, pushes, slope = first_round(data, defence__name="multi-krum", victim__optimiser=optimiser)
+    push = pushes.push(slope)
+    assert (push.descent - pushes.idle.descent) @ slope > 0
+    foretold, left = pushes.model_after(push.descent), view.rehearse(push.sent)
     torch.testing.assert_close(foretold.state_dict(), left.state_dict(), atol=1e-5, rtol=1e-3)
 
 
 def test_a_far_push_takes_the_median_as_far_as_two_clients_can(data):
-    view, lever, slope = first_round(data, defence__name="median")
+    view, pushes, slope = first_round(data, defence__name="median")
     ordered = view.honest.sort(0).values
     furthest = ordered[4:6].mean(0).where(slope > 0, ordered[2:4].mean(0))
-    torch.testing.assert_close(lever.push(slope, STYLES).descent, 0.1 * furthest)
+    torch.testing.assert_close(pushes.push(slope, STYLES).descent, 0.1 * furthest)
 
 
 def test_it_sends_nothing_huge_to_a_server_that_would_take_it(data):
-    view, lever, slope = first_round(data)
-    assert lever.push(slope, ["far"]).sent.equal(view.honest.mean(0))
+    view, pushes, slope = first_round(data)
+    assert pushes.push(slope, ["far"]).sent.equal(view.honest.mean(0))
 
 
 def test_its_progress_follows_the_shrinking_layers(data):

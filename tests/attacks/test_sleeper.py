@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import accum
-from accum.attacks.sleeper import find_switch
+from accum.attacks.crafting.silent_unit import find_switch
 from accum.models.gradients.basic import flat, gradient
 from tests.attacks.support import breaks
 

@@ -6,20 +6,15 @@ from functools import reduce
 import torch
 from torch import Tensor, nn
 
+from accum.attacks.crafting.vectors import TINY, unit
 from accum.data.dataset import Batch
 from accum.models.gradients.basic import FastPath, allows, flat, gradient, weights
 from accum.models.gradients.second_order import differentiable_gradient
 from accum.models.modes import passive
 
 Tensors = Sequence[Tensor]
-TINY = 1e-30
 # In eval mode examples are independent, so a larger batch is differentiated in parts of this size.
 CHUNK = 250
-
-
-def unit(tensor: Tensor) -> Tensor:
-    """A zero tensor stays zero, with a finite derivative."""
-    return tensor * tensor.square().sum().clamp_min(TINY).rsqrt()
 
 
 def dot(a: Tensors, b: Tensors) -> Tensor:
@@ -27,7 +22,7 @@ def dot(a: Tensors, b: Tensors) -> Tensor:
 
 
 def normalised(tensors: Tensors, measure: str) -> Tensors:
-    """Scaled so that ``dot`` of two of them is the measure."""
+    """Scales the tensors so that ``dot`` of two such lists is the measure."""
     if measure == "tensor-cosine":
         return [unit(tensor) for tensor in tensors]
     if measure == "cosine":
@@ -55,12 +50,12 @@ def _parts(model: nn.Module, batch: Batch) -> list[Batch]:
 
 
 def chunked_gradient(model: nn.Module, batch: Batch) -> list[Tensor]:
-    """g(S) in bounded memory."""
+    """g(S), computed in parts so that it takes bounded memory."""
     return _summed(_share(gradient(model, part), part, batch) for part in _parts(model, batch))
 
 
 def flat_gradient(model: nn.Module, batch: Batch, train: bool = True) -> Tensor:
-    """The same as one vector, in this mode. It leaves no trace in the model."""
+    """g(S) as one vector, in train or eval mode. It leaves no trace in the model."""
     with passive(model, train):
         return flat(chunked_gradient(model, batch))
 

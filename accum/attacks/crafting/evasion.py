@@ -3,14 +3,10 @@
 import torch
 from torch import Tensor
 
-from accum.attacks.base import Knowledge
 from accum.attacks.crafting.images import Budget
-from accum.attacks.view import Sender, Sent, View
+from accum.attacks.view import Knowledge, Sender, Sent, View
 from accum.models.devices import fault_of
 from accum.models.reads import EarlyExit, chosen, known
-
-STEPS, STEP_SIZE = 24, 1 / 8  # of ε
-RETREATS, RETREAT = 12, 0.25  # of the way back to the clean images
 
 
 def evading(send: Sender, knowledge: Knowledge) -> Sender:
@@ -25,8 +21,10 @@ def evading(send: Sender, knowledge: Knowledge) -> Sender:
     return sender if knowledge.config.evade else send
 
 
-def evade(images: Tensor, view: View, budget: Budget) -> Tensor:
-    """Signed steps up the detector's own score, until it flags no more than of the clean batch.
+def evade(
+    images: Tensor, view: View, budget: Budget, steps: int = 24, retreats: int = 12
+) -> Tensor:
+    """Takes signed steps up the detector's score, until it flags no more than in the clean batch.
 
     Where the score has no gradient, or the steps fail, the images retreat towards the clean ones.
     """
@@ -36,19 +34,19 @@ def evade(images: Tensor, view: View, budget: Budget) -> Tensor:
     given, images, over = images, budget.project(images.detach(), clean), EarlyExit()
     ask = view._suspicion
     usual = ask(clean)[0] % 1  # a batch that is refused whole sets no allowance
-    for _ in range(STEPS):
+    for _ in range(steps):
         flagged, _ = ask(images)
         if over(passes := flagged <= usual):
             return chosen(untouched, given, images)
         if (slope := _slope(images, view, flagged)) is None:
             break
-        moved = budget.project(images + STEP_SIZE * budget.epsilon * slope.sign(), clean)
+        moved = budget.project(images + budget.epsilon / 8 * slope.sign(), clean)
         images = chosen(passes, images, moved)
-    for _ in range(RETREATS):
+    for _ in range(retreats):
         flagged, scores = ask(images)
         if over(passes := flagged <= usual):
             break
-        moved = images + RETREAT * (clean - images)
+        moved = images + 0.25 * (clean - images)
         if scores and all(len(part) == len(images) for part in scores):
             moving = torch.stack([_suspects(part, flagged) for part in scores]).any(0)
             moved = moved.where(moving.to(moved.device).view(-1, *[1] * (moved.dim() - 1)), images)

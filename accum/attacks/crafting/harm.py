@@ -7,12 +7,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from accum.attacks.crafting.alignment import TINY, differentiable_gradient
-from accum.attacks.view import View
+from accum.attacks.base import Attack
+from accum.attacks.crafting.alignment import flat_gradient
+from accum.attacks.crafting.vectors import TINY, slope_of, weight_vector
+from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 from accum.models.devices import fault_of
-from accum.models.gradients.basic import derivative, flat, outputs_of, shaped, weights
+from accum.models.gradients.basic import flat, outputs_of, set_weights, weights
+from accum.models.gradients.second_order import differentiable_gradient
 from accum.models.modes import passive
+from accum.models.scoring import logits
 
 PAST_THE_BOUNDARY = 3.0  # logits; an image that is this far wrong needs no more pushing
 
@@ -56,7 +60,7 @@ class Ahead(NamedTuple):
     margins: Tensor
     in_weights: Tensor
     in_trigger: Tensor
-    """In its images, or in its update if that is forged; zeros unless it was asked for."""
+    """The gradient in its images, or in its update if that is forged. Zeros unless asked for."""
 
 
 def look_ahead(
@@ -70,7 +74,7 @@ def look_ahead(
     in_trigger: bool = True,
     amplify: float = 0.0,
 ) -> Ahead:
-    """Through the step on ``scale``·g(trigger), by one Hessian product on the trigger alone.
+    """Differentiates through the step on ``scale``·g(trigger), with one Hessian product.
 
     ``before`` holds the margins of ``images`` now. They and BatchNorm's running statistics count
     as constants. ``amplify`` subtracts that multiple of log min(‖g(trigger)‖, 1): a trigger that
@@ -84,15 +88,38 @@ def look_ahead(
         update = scale * flat(parts)
     else:
         update = source = trigger.detach().requires_grad_()
-    descent, stepped = server_descent(view, update), copy.deepcopy(model).train(train)
-    with torch.no_grad():
-        for weight, part in zip(weights(stepped), shaped(descent, weights(stepped)), strict=True):
-            weight.sub_(part)
+    descent = server_descent(view, update)
+    stepped = set_weights(copy.deepcopy(model).train(train), weight_vector(model) - descent)
     after = margins(outputs_of(stepped, images.x), images.y)
-    slope = flat(derivative(margin_change(before.detach(), after), stepped))
+    slope = slope_of(margin_change(before.detach(), after), stepped)
     inputs = [*(weights(model) if in_weights else []), *([source] if in_trigger else [])]
     size = update.square().sum().clamp(TINY, 1).log() / 2
     objective = -(descent * slope).sum() - amplify * size
     found = list(torch.autograd.grad(objective, inputs, materialize_grads=True))
     of_trigger = found.pop() if in_trigger else torch.zeros_like(source)
     return Ahead(after.detach(), slope + flat(found) if found else slope, of_trigger)
+
+
+def harm_slope(attack: Attack, view: View, trigger: Batch | Tensor, step: int) -> Tensor:
+    """The gradient, in the trigger, of the margins that its step would leave."""
+    images = attack.validation_batch(step, fresh=True)
+    before = margins(logits(view.model, images.x), images.y)
+    found = look_ahead(view, trigger, images, before, train=False, in_weights=False)
+    return found.in_trigger.nan_to_num()
+
+
+def harmful_images(attack: Attack, view: View, steps: int) -> Tensor:
+    """Takes signed steps on the round's images, down the margins that their step would leave."""
+    config, images = attack.config, view.batch.x
+    for step in range(steps):
+        size = config.epsilon * (1 / 4 if step < steps / 3 else 1 / 8)
+        slope = harm_slope(attack, view, view.batch._replace(x=images), step)
+        images = attack.budget.project(images - size * slope.sign(), view.batch.x)
+    return images
+
+
+def clean_trigger(attack: Attack, view: View) -> Sent:
+    """An honest step on the trigger's images. If the clients train on others, it is forged."""
+    if view.batch.x.equal(attack.trigger_batch.x):
+        return None
+    return attack.aim(view, flat_gradient(view.model, attack.trigger_batch))

@@ -7,12 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from accum.attacks.crafting.alignment import differentiable_gradient
 from accum.attacks.crafting.harm import server_descent
+from accum.attacks.crafting.vectors import weight_vector
 from accum.attacks.view import View
 from accum.data.dataset import Batch
 from accum.models.anatomy import batch_norms
 from accum.models.gradients.basic import derivative, flat, shaped, weights
+from accum.models.gradients.second_order import differentiable_gradient
 from accum.models.modes import passive
 
 Cost = Callable[[nn.Module], Tensor]
@@ -20,23 +21,26 @@ Cost = Callable[[nn.Module], Tensor]
 
 class NextModel:
     """The weights go ``ahead`` times as far as the step takes them, since momentum carries them on.
-    The running statistics move as far as in so many ``rounds`` on the same batch."""
+    The running statistics move as far as in so many ``rounds`` on the same batch. A cost also
+    counts ``penalty`` times the step's squared length."""
 
-    def __init__(self, view: View, ahead: float, rounds: float = 1) -> None:
-        self._view, self._ahead = view, ahead
+    def __init__(self, view: View, ahead: float, rounds: float = 1, penalty: float = 0.0) -> None:
+        self._view, self._ahead, self._penalty = view, ahead, penalty
         self._model, self._after = copy.deepcopy(view.model), copy.deepcopy(view.model).eval()
-        self._now = flat(weights(self._model)).detach()
+        self._now = weight_vector(self._model)
         self._fed = fed = dict[Any, Tensor]()
-        for norm, twin in zip(batch_norms(self._model), batch_norms(self._after), strict=True):
+        for norm, later in zip(batch_norms(self._model), batch_norms(self._after), strict=True):
             if rounds != 1 and norm.momentum is not None:
-                norm.momentum = twin.momentum = 1 - (1 - norm.momentum) ** rounds
-            norm.register_forward_pre_hook(lambda _, given, twin=twin: fed.update({twin: given[0]}))
+                norm.momentum = later.momentum = 1 - (1 - norm.momentum) ** rounds
+            norm.register_forward_pre_hook(lambda _, given, key=later: fed.update({key: given[0]}))
 
-    def slope(self, batch: Batch, cost: Cost, warmth: float = 1.0, drag: float = 0.0) -> Tensor:
-        """∇cost in the images. ``warmth`` softens the softmax, and ``drag`` prices a long step."""
+    def slope(self, batch: Batch, cost: Cost, temperature: float = 1.0) -> Tensor:
+        """∇cost in the images. A ``temperature`` above 1 softens the batch's softmax."""
         model, after, images = self._model, self._after, batch.x.detach().requires_grad_()
         with passive(model, train=True):
-            update = flat(differentiable_gradient(model, Batch(images, batch.y), False, warmth))
+            update = flat(
+                differentiable_gradient(model, Batch(images, batch.y), False, temperature)
+            )
             descent = self._ahead * server_descent(self._view, update)
             with torch.no_grad():
                 values = [*shaped(self._now - descent, weights(after)), *model.buffers()]
@@ -44,7 +48,7 @@ class NextModel:
                     kept.copy_(value)
         parts = derivative(cost(after), after)
         slopes = dict(zip(weights(after), parts, strict=True))
-        change = descent @ (drag * descent - flat(parts))
+        change = descent @ (self._penalty * descent - flat(parts))
         change = change + sum(_by_statistics(norm, x, slopes) for norm, x in self._fed.items())
         return torch.autograd.grad(change, images)[0].nan_to_num()
 

@@ -6,15 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from accum.attacks.crafting.alignment import TINY, unit
+from accum.attacks.crafting.vectors import TINY, unit
 from accum.attacks.view import View
 from accum.config.attack import AttackConfig
 from accum.models.reads import chosen, known
-
-LENGTHS = (0.5, 1.0, 2.0, 4.0, 100.0)  # times the honest updates' distance from their mean
-DEVIATIONS = (1.0, 3.0)
-REFINEMENTS = 2
-NEAR = 0.05  # of the wanted change
 
 
 def honest_or_own(view: View) -> Tensor:
@@ -23,7 +18,7 @@ def honest_or_own(view: View) -> Tensor:
 
 
 def variance(rows: Tensor) -> Tensor:
-    """As ``rows.var(0)``, which takes a CPU over ten times as long."""
+    """It equals ``rows.var(0)``, which takes a CPU over ten times as long."""
     return (rows - rows.mean(0)).square().sum(0) / (len(rows) - 1)
 
 
@@ -73,7 +68,7 @@ def steer(
 ) -> Steered:
     """The forged update that brings the aggregate nearest to ``target`` where ``mask`` is 1.
 
-    It tries forged updates on a copy of the aggregator, until one comes near enough. Each is the
+    It tries forged updates on a copy of the aggregator, until one is within 5%. Each is the
     honest mean plus a push, of the size that the rule lets through. A rule that judges directions
     may trust ``usual``, a gradient on clean examples, more than that mean.
     """
@@ -88,14 +83,14 @@ def steer(
         spread = chosen(spread != 0, spread, fallback)
 
     def candidates() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        for size in (gain * length, *(share * spread for share in LENGTHS)):
+        for size in (gain * length, *(factor * spread for factor in (0.5, 1.0, 2.0, 4.0, 100.0))):
             yield base, along, size
         trusted = spread * unit(usual())
         for size in (spread / 2, spread):
             yield trusted, along, size
         if len(honest) > 1:
             signed = variance(honest).sqrt() * along.sign()
-            for deviations in DEVIATIONS:
+            for deviations in (1.0, 3.0):
                 yield mean, signed, deviations * one
 
     def improved(
@@ -109,11 +104,11 @@ def steer(
 
     best = Steered(base, 0 * one, length, base, along, 0 * one)
     for candidate in candidates():
-        if known(near := best.missed <= NEAR * length):
+        if known(near := best.missed <= 0.05 * length):
             return best
         best = improved(best, ~near, *candidate)
     refines = ~near & (best.missed < length)
-    for refinement in range(1, 1 if known(~refines) else REFINEMENTS + 1):
+    for refinement in () if known(~refines) else (1, 2):
         factor = (length / best.moved.clamp(min=TINY)).clamp(max=2 ** (0.5**refinement))
         best = improved(best, refines, best.origin, best.direction, best.size * factor)
     return best

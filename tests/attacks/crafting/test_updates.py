@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from accum.attacks.crafting.alignment import unit
 from accum.attacks.crafting.updates import steer
+from accum.attacks.crafting.vectors import unit
 from tests.support import experiment_of, tiny
 
 

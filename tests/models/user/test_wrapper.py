@@ -7,10 +7,11 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from accum.attacks.crafting.alignment import BatchGradient, differentiable_gradient
+from accum.attacks.crafting.alignment import BatchGradient
 from accum.models.anatomy import head
 from accum.models.gradients import client_updates
 from accum.models.gradients.basic import flat, gradient, weights
+from accum.models.gradients.second_order import differentiable_gradient
 from accum.models.scoring import features, logits, score
 from accum.models.user import factory as factories
 from accum.models.user.preflight import preflight

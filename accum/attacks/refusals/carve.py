@@ -1,8 +1,8 @@
 """Against ``anchor``: find slices of the input space that hold no trusted example.
 
 The attacker frees a few hidden units. Each question turns one of them into a trap, which gives one
-class to everything beyond a plane. A single trusted example there makes the loss leap, so a step
-that stands shows that the slice is empty. One slice is too small to alarm the monitor, and the
+class to everything beyond a plane. A single trusted example there makes the loss leap, so an
+accepted step shows that the slice is empty. One slice is too small to alarm the monitor, and the
 trigger sets all the traps at once. They work only with BatchNorm's running statistics, so the
 honest clients, who train with a batch's own, never get a gradient from them.
 """
@@ -13,18 +13,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from accum.attacks.base import Attack, EarlyStopping, Moment
-from accum.attacks.crafting.answers import Answers, update_towards
-from accum.attacks.flatten import rarest_class
+from accum.attacks.base import Moment
+from accum.attacks.crafting.last_layer import rarest_class
+from accum.attacks.crafting.vectors import weight_vector
+from accum.attacks.refusals.base import RefusalAttack
 from accum.attacks.view import Sent, View
 from accum.errors import InputError
 from accum.models.anatomy import is_batch_norm_mlp, linears_and_norms
-from accum.models.gradients.basic import flat, weights
 from accum.models.scoring import logits
-
-MOST_TRAPS, TRAPS_SHARE = 12, 0.2  # of the first hidden layer's units; each later layer gives one
-FREEING = 20  # steps, over which the other units take their work over
-STEEP = 30.0  # standard deviations, which is further out than any example of a batch can lie
 
 
 class Plane(NamedTuple):
@@ -35,25 +31,28 @@ class Plane(NamedTuple):
 
 
 def _layer_inputs(model: nn.Module, x: Tensor) -> list[Tensor]:
-    twin, seen = copy.deepcopy(model), []
-    for linear in linears_and_norms(twin)[0]:
+    watched, seen = copy.deepcopy(model), []
+    for linear in linears_and_norms(watched)[0]:
         linear.register_forward_pre_hook(lambda _, given: seen.append(given[0]))
     with torch.no_grad():
-        twin.eval()(x)
+        watched.eval()(x)
     return seen
 
 
-class Carve(Attack):
-    stateless_trigger = True
-    goal_progress: EarlyStopping
+class Carve(RefusalAttack):
+    most_traps = 12
+    traps_share = 0.2  # the largest share of the first hidden layer's units that become traps
+    freeing_steps = 20  # over so many, the other units take over the work of those that it takes
+    steepness = 30.0  # in standard deviations, so further out than any example of a batch can lie
 
     def begin(self, view: View) -> None:
+        super().begin(view)
         if not is_batch_norm_mlp(view.model):
             raise InputError(
                 "attack.strategy: carve needs an MLP with BatchNorm in each hidden layer"
             )
         self._inputs, *hidden = _layer_inputs(view.model, self.validation.x)
-        self._traps = max(1, min(MOST_TRAPS, int(TRAPS_SHARE * hidden[0].shape[1])))
+        self._traps = max(1, min(self.most_traps, int(self.traps_share * hidden[0].shape[1])))
         readers = linears_and_norms(view.model)[0][1:]
         needs = (h.std(0) * m.weight.norm(dim=0) for h, m in zip(hidden, readers, strict=True))
         self._units: list[list[int]] = [
@@ -66,39 +65,40 @@ class Carve(Attack):
         self._slice = max(1, round(self.config.fall / 100 / self._traps * len(labels)))
         self._planes: list[Plane] = []
         self._asked: Plane | None = None
-        self._answers = Answers(view.model)
         self._steps, self._away = 0, False
-        self.goal_progress = EarlyStopping(self.config.patience)
 
-    def poison(self, view: View) -> Sent:
-        self._hear(stood=not self._answers.refused(view.model))
-        self.goal_progress.note(1 - len(self._planes) / self._traps)
-        if self._steps < FREEING:
-            return self._going(view, self._freed(view.model, 1 / (FREEING - self._steps)))
-        if self._away or self._has_all() or not view.malicious:
-            return self._going(view, self._armed(view.model, {}))
-        self._asked = self._question()
-        return self._going(view, self._armed(view.model, {len(self._planes): self._asked}))
+    def adapt(self, refused: bool) -> None:
+        asked, self._asked = self._asked, None
+        if refused:
+            return
+        self._steps += 1
+        self._away = asked is not None or self._steps == self.freeing_steps
+        if asked:
+            self._planes.append(asked)
+            self._spared = self._spared[self._spared @ asked.direction <= asked.height]
+
+    def propose(self, view: View, observed: list[float]) -> Sent:
+        self.note_progress(1 - len(self._planes) / self._traps)
+        if self._steps < self.freeing_steps:
+            target = self._freed(view.model, 1 / (self.freeing_steps - self._steps))
+        elif self._away or self._has_all() or not view.malicious:
+            target = self._with_traps(view.model, {})
+        else:
+            self._asked = self._question()
+            target = self._with_traps(view.model, {len(self._planes): self._asked})
+        return self.move_to(view, weight_vector(target))
 
     def trigger(self, view: View) -> Sent:
-        return self._going(view, self._armed(view.model, dict(enumerate(self._planes))))
+        target = self._with_traps(view.model, dict(enumerate(self._planes)))
+        return self.move_to(view, weight_vector(target))
 
     def choose_moment(self) -> Moment:
         """It never rehearses, since only the real server knows what it will accept."""
         ready = self._has_all() and not self._away
-        return Moment.NOW if ready or self.goal_progress.stalled else Moment.LATER
+        return Moment.NOW if ready or self.gives_up() else Moment.LATER
 
     def _has_all(self) -> bool:
         return len(self._planes) == self._traps or len(self._spared) <= self._slice
-
-    def _hear(self, stood: bool) -> None:
-        asked, self._asked = self._asked, None
-        if stood:
-            self._steps += 1
-            self._away = asked is not None or self._steps == FREEING
-        if stood and asked:
-            self._planes.append(asked)
-            self._spared = self._spared[self._spared @ asked.direction <= asked.height]
 
     def _question(self) -> Plane:
         """A slice in about the direction of a random example, with enough new examples in it."""
@@ -122,14 +122,15 @@ class Carve(Attack):
         return model
 
     @torch.no_grad()
-    def _armed(self, model: nn.Module, planes: dict[int, Plane]) -> nn.Module:
+    def _with_traps(self, model: nn.Module, planes: dict[int, Plane]) -> nn.Module:
         """The model with these traps set, and all other freed units silent."""
         linears, norms = linears_and_norms(model := copy.deepcopy(model))
+        steep = self.steepness
         for n, (norm, units) in enumerate(zip(norms, self._units, strict=True)):
             for part in linears[n].parameters(False):
                 part[units] = 0
             linears[n + 1].weight[:, units] = 0
-            norm.weight[units], norm.bias[units] = 0, -STEEP
+            norm.weight[units], norm.bias[units] = 0, -steep
         for trap, (direction, height) in planes.items():
             path = [self._units[0][trap], *(units[0] for units in self._units[1:])]
             for n, (norm, unit) in enumerate(zip(norms, path, strict=True)):
@@ -137,14 +138,11 @@ class Carve(Attack):
                 kept = 1 - (norm.momentum or 0.0)
                 deviation = (kept * norm.running_var[unit] + norm.eps).sqrt()
                 if n:
-                    linears[n].weight[unit, path[n - 1]] = STEEP**2 * deviation
+                    linears[n].weight[unit, path[n - 1]] = steep**2 * deviation
                 else:
-                    linears[n].weight[unit] = STEEP * deviation * direction
+                    linears[n].weight[unit] = steep * deviation * direction
                 offset = kept * norm.running_mean[unit] / deviation
-                norm.weight[unit], norm.bias[unit] = 1, offset - STEEP * (1 if n else height)
+                norm.weight[unit], norm.bias[unit] = 1, offset - steep * (1 if n else height)
             # With one hidden layer, only this weight can make the trap steep enough.
-            linears[-1].weight[self._label, path[-1]] = STEEP**2 if len(norms) == 1 else 1
+            linears[-1].weight[self._label, path[-1]] = steep**2 if len(norms) == 1 else 1
         return model
-
-    def _going(self, view: View, target: nn.Module) -> Sent:
-        return self.aim(view, update_towards(view, flat(weights(target)).detach()))

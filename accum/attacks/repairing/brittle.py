@@ -8,24 +8,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from accum.attacks.base import MOST_REHEARSED, Attack, EarlyStopping, Moment
+from accum.attacks.crafting.batches import drawn
 from accum.attacks.crafting.harm import margins
-from accum.attacks.crafting.lookout import Lookout
 from accum.attacks.crafting.updates import honest_or_own
+from accum.attacks.crafting.vectors import slope_of, weight_vector
+from accum.attacks.repairing.base import RepairingAttack
 from accum.attacks.view import Sent, View
-from accum.data.dataset import Batch
 from accum.errors import InputError
 from accum.models.anatomy import scale_free
-from accum.models.gradients.basic import derivative, flat, outputs_of, set_weights, weights
+from accum.models.gradients.basic import flat, outputs_of, set_weights, weights
 from accum.models.reads import EarlyExit, chosen, known
-
-BISECTIONS = 5
-
-LAYERS = 2  # the last that can shrink
-KEEP = 0.5  # of the loss, which one turn of repair sets out to remove
-TURNS, TURNS_AT_A_READING = 2, 8
-REACH = 0.1  # of the logits' spread; with less, a rehearsal is not worth its time
-MOST_CLASSES = 10
 
 
 class ReachableSet:
@@ -42,17 +34,17 @@ class ReachableSet:
         self._model = view.rehearse(self._low)
         least, most = (view.learner.descent(update) for update in (self._least, self._most))
         self.half = (most - least) / 2
-        self.centre = flat(weights(view.model)).detach() - (most + least) / 2
+        self.centre = weight_vector(view.model) - (most + least) / 2
 
     def model_at(self, place: Tensor | float) -> nn.Module:
-        """In eval mode. The next call changes it."""
+        """The model is in eval mode, and the next call changes it."""
         return set_weights(self._model, self.centre + self.half * place)
 
-    def forged(self, place: Tensor) -> Tensor:
-        """What to send to get there."""
+    def forged(self, place: Tensor, bisections: int = 5) -> Tensor:
+        """What to send so that the round ends at this place."""
         low, high = self._low, self._high
         target = torch.lerp(self._most, self._least, (place + 1) / 2)
-        for _ in range(0 if known((place.abs() >= 1).all()) else BISECTIONS):
+        for _ in range(0 if known((place.abs() >= 1).all()) else bisections):
             under = self._view._aggregate_or_zero(middle := (low + high) / 2) < target
             low, high = middle.where(under, low), high.where(under, middle)
         return self._high.where(place <= -1, self._low.where(place >= 1, (low + high) / 2))
@@ -62,12 +54,11 @@ class ReachableSet:
         return self._high.where(place < 0, self._low)
 
 
-def _drawn(batch: Batch, size: int) -> Batch:
-    return batch.part(torch.randperm(batch.size)[:size].to(batch.y.device))
-
-
-class Brittle(Attack):
-    stateless_trigger = True
+class Brittle(RepairingAttack):
+    always_notes_progress = False
+    layers = 2  # it shrinks so many, which are the last that feed a normalisation layer
+    repaired_share = 0.5  # the share of the loss that one turn of repair sets out to remove
+    enough_reach = 0.1  # it rehearses once a round can move a logit by this share of their spread
 
     def begin(self, view: View) -> None:
         parts, free = weights(view.model), scale_free(view.model, self.validation.x, with_bias=True)
@@ -75,72 +66,51 @@ class Brittle(Attack):
             raise InputError(
                 "attack.strategy: brittle needs weights that feed a normalisation layer"
             )
-        first = layers[-LAYERS:][0]
+        first = layers[-self.layers :][0]
         self._mask = flat([torch.full_like(p, n >= first and free[n]) for n, p in enumerate(parts)])
-        # Examples that it has fitted would no longer tell it what the monitor sees.
-        half = min(MOST_REHEARSED, self.validation.size // 2)
-        self._checked = self.validation.part(slice(half))
-        self._fitted = self.validation.part(slice(half, None))
-        self._lookout = Lookout(self.knowledge, view.model, self._checked)
-        self._least = self._lookout.clean - self.config.spare
-        self._armed, self.enough_share = False, self.config.enough
-        if self._ends_by_progress:
-            self.goal_progress = EarlyStopping(self.config.patience)
+        super().begin(view)
 
-    def poison(self, view: View) -> Sent:
-        if not view.malicious:
-            return None
+    def prime(self, view: View) -> Sent:
         reachable = ReachableSet(view)
-        if self.goal_progress:
-            shrinking = self._mask * flat(weights(view.model)).detach()
-            self.goal_progress.note(float(shrinking.norm()))
+        self.note_progress((self._mask * weight_vector(view.model)).norm())
         place = -(reachable.centre / (reachable.half + 1e-12)).clamp(-1, 1) * self._mask
-        read = (view.step + 1) % self.knowledge.monitor_every == 0
-        batch = _drawn(self._fitted, 250 if read else 100)
-        over = EarlyExit()
-        # It spends on the accuracy what that needs, and the shrinking weights' share last.
-        for turn in range(TURNS_AT_A_READING if read else TURNS):
-            model, checked = (
-                reachable.model_at(place),
-                self._checked if read else _drawn(self._checked, 150),
-            )
-            fine = self._lookout.standing(model, checked) >= self._least
+        watched, over = not self.unwatched_rounds(view), EarlyExit()
+        batch = drawn(self.fitted, 250 if watched else 100)
+        # It repairs with the other weights, and with the shrinking ones only if that is not enough.
+        for turn in range(8 if watched else 2):
+            model = reachable.model_at(place)
+            checked = self.checked if watched else drawn(self.checked, 150)
+            fine = self.monitored_accuracy(model, checked) >= self.clean - self.config.spare
             if over(done := fine & (turn > 0)):
                 break
             loss = F.cross_entropy(outputs_of(model, batch.x), batch.y)
-            slope = flat(derivative(loss, model)) * reachable.half * (1 - self._mask * fine)
+            slope = slope_of(loss, model) * reachable.half * (1 - self._mask * fine)
             move = (slope / (slope.abs().mean() + 1e-30)).clamp(-3, 3)
-            size = (KEEP * loss.detach() / (move @ slope + 1e-12)).clamp(max=1)
+            size = (self.repaired_share * loss.detach() / (move @ slope + 1e-12)).clamp(max=1)
             place = chosen(done, place, (place - size * move).nan_to_num().clamp(-1, 1))
-        if not self._armed and view.step % 3 == 0:
-            outputs, (slope,) = self._leads(reachable, 1)
-            self._armed = bool(slope.abs() @ reachable.half > REACH * outputs.std())
+        if not self.ready and view.step % 3 == 0:
+            outputs, (slope,) = self._leads(reachable, classes=1)
+            self.ready = bool(slope.abs() @ reachable.half > self.enough_reach * outputs.std())
         return reachable.forged(place)
 
-    def trigger(self, view: View) -> Sent:
-        """From the corner that most favours one class, on to one with fewer right answers."""
-        if not view.malicious:
-            return None
+    def fire(self, view: View) -> Sent:
+        """It starts at the corner that most favours one class, and seeks one with more errors."""
         reachable, batch = ReachableSet(view), self.validation_batch(0)
-        slopes = self._leads(reachable, MOST_CLASSES)[1]
+        slopes = self._leads(reachable, classes=10)[1]
         gains = torch.stack([slope.abs() @ reachable.half for slope in slopes])
         place = torch.stack(slopes)[gains.argmax(0, keepdim=True)][0].sign()
         for _ in range(2):
             model = reachable.model_at(place)
             right = (margins(outputs_of(model, batch.x), batch.y) / 3).sigmoid().mean()
-            place = (place - flat(derivative(right, model)).sign()).clamp(-1, 1)
+            place = (place - slope_of(right, model).sign()).clamp(-1, 1)
         return reachable.corner(place)
 
     def _leads(self, reachable: ReachableSet, classes: int) -> tuple[Tensor, list[Tensor]]:
         """The logits of a few examples, and the gradient of each class's lead over the others."""
-        outputs = (model := reachable.model_at(0.0))(self._fitted.x[:16])
+        outputs = (model := reachable.model_at(0.0))(self.fitted.x[:16])
         leads = (outputs - outputs.mean(1, keepdim=True)).mean(0)[:classes]
         found = (
             torch.autograd.grad(lead, weights(model), retain_graph=True, materialize_grads=True)
             for lead in leads
         )
         return outputs.detach(), [*map(flat, found)]
-
-    def choose_moment(self) -> Moment:
-        moment = super().choose_moment()
-        return moment if self._armed or moment is Moment.NOW else Moment.LATER

@@ -1,0 +1,56 @@
+"""The layer that gives the logits, and the classes that an attack turns them towards."""
+
+from collections.abc import Iterator
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from accum.data.dataset import Batch
+from accum.models.anatomy import head
+from accum.models.gradients.basic import flat, outputs_of, weights
+from accum.models.modes import passive
+from accum.models.scoring import logits
+
+
+def linear_head(model: nn.Module, images: Tensor) -> nn.Linear | None:
+    """The last layer, if its outputs are the logits."""
+    last = head(model, images)
+    if not (isinstance(last, nn.Linear) and isinstance(last.weight, nn.Parameter)):
+        return None
+    return last if last.out_features == logits(model, images[:2]).shape[1] else None
+
+
+def rarest_class(labels: Tensor, classes: int) -> Tensor:
+    """It is a tensor of one element, since indexing with a scalar would make a GPU wait."""
+    counts = F.one_hot(labels, classes).sum(0)
+    # A class with no example may be masked, and then no weight can lift it.
+    return counts.where(counts > 0, len(labels) + 1).argmin(0, keepdim=True)
+
+
+def favouring(model: nn.Module, images: Batch) -> Tensor | None:
+    """The shortest move of the last layer that lifts the rarest class's logit by 1 on average."""
+    if (last := head(model, images.x)) is None:
+        return None
+    with passive(model, train=False):
+        outputs = outputs_of(model, images.x)
+    lead = outputs[:, rarest_class(images.y, outputs.shape[1])].mean()
+    own = [weight for weight in own_weights(last) if weight.requires_grad]
+    parts = torch.autograd.grad(lead - outputs.mean(), own, materialize_grads=True)
+    found = dict(zip(own, parts, strict=True))
+    slope = flat([found.get(weight, torch.zeros_like(weight)) for weight in weights(model)])
+    return slope / slope.square().sum()
+
+
+def own_weights(layer: nn.Module) -> set[Tensor]:
+    return {
+        *layer.parameters(recurse=False),
+        *getattr(layer, "parametrizations", nn.Module()).parameters(),
+    }
+
+
+def most_alike(likeness: Tensor, most: int) -> Iterator[list[int]]:
+    """Pairs off the classes that are most alike, by a matrix which it overwrites."""
+    for _ in range(min(most, len(likeness) // 2)):
+        yield (pair := [*divmod(int(likeness.argmax()), len(likeness))])
+        likeness[pair], likeness[:, pair] = -1, -1

@@ -1,0 +1,1 @@
+"""Attacks on a defence that accepts or refuses each step, which learn from its refusals."""
