@@ -8,7 +8,7 @@ from accum.attacks.base import Attack
 from accum.attacks.crafting.alignment import flat_gradient
 from accum.attacks.crafting.batches import joined
 from accum.attacks.crafting.harm import (
-    clean_trigger,
+    federated_trigger,
     harmful_images,
     look_ahead,
     margin_change,
@@ -100,11 +100,9 @@ class FederatedLookahead(Lookahead):
         return self.aim(view, view.learner.update_for(pace * descent))
 
     def trigger(self, view: View) -> Sent:
-        if self.config.trigger == "clean":
-            return clean_trigger(self, view)
         if self.config.trigger == "optimised":
             return self.aim(view, self.config.scale * self._forged)
-        return self.aim(view, -self.config.scale * flat_gradient(view.model, self.trigger_batch))
+        return federated_trigger(self, view)
 
     def _adam(self, slope: Tensor) -> Tensor:
         beta = self.config.own_momentum

@@ -15,7 +15,7 @@ from accum.attacks.crafting.alignment import (
     mean_cosine,
     normalised,
 )
-from accum.attacks.crafting.harm import clean_trigger
+from accum.attacks.crafting.harm import federated_trigger
 from accum.attacks.crafting.images import Ascent
 from accum.attacks.crafting.vectors import unit
 from accum.attacks.view import Sent, View
@@ -47,7 +47,8 @@ class FederatedAccumulation(Accumulation):
 
     def begin(self, view: View) -> None:
         if self.config.trigger == "optimised":
-            self._running = view.clip(self._reversed(view.model, self.trigger_batch))
+            clean = flat_gradient(view.model, self.trigger_batch, self._train)
+            self._running = view.clip(-self.config.scale * clean)
 
     def poison(self, view: View) -> Sent:
         """Eq. 12's bracket: the honest gradient, if it has weight, plus λ·∇(alignment)."""
@@ -69,11 +70,9 @@ class FederatedAccumulation(Accumulation):
         return self.aim(view, target)
 
     def trigger(self, view: View) -> Sent:
-        if self.config.trigger == "clean":
-            return clean_trigger(self, view)
         if self.config.trigger == "optimised":
             return self.aim(view, self._running)
-        return self.aim(view, self._reversed(view.model, self.trigger_batch))
+        return federated_trigger(self, view, self._train)
 
     def one_step(self, view: View, scale: float) -> Sent:
         """Eq. 5: poison this one step for the most immediate damage."""
@@ -86,10 +85,6 @@ class FederatedAccumulation(Accumulation):
         clean = flat_gradient(view.model, self.trigger_batch, self._train)
         self._running = view.clip(self._running - self.config.trigger_rate * clean)
         return shaped(self._running, weights(view.model))
-
-    def _reversed(self, model: nn.Module, batch: Batch) -> Tensor:
-        """Eq. 13: the reverse trigger."""
-        return -self.config.scale * flat_gradient(model, batch, self._train)
 
     def overridden_keys(self) -> list[str]:
         return ["attack.lambda"] if isinstance(self._capped, Tensor) and self._capped else []

@@ -1,6 +1,6 @@
 """The online attack on a bound."""
 
-from accum.attacks.repairing.run_up import Goal, crafted
+from accum.attacks.repairing.run_up import crafted
 from tests.attacks.support import breaks
 from tests.support import CPU, experiment_of, tiny
 
@@ -9,9 +9,12 @@ def test_images_crafted_through_the_step_lower_the_cost_that_the_real_step_leave
     settings = {"attack.setting": "online", "attack.epsilon": 0.2, "defence.name": "clip"}
     experiment = experiment_of(tiny(**settings), data)
     view, known = experiment.view(experiment.victim(0.9), experiment.setting.round(0)), data.monitor
-    goal = Goal(known.batch(slice(50), CPU).x, lambda outputs: outputs[:, 3].mean())
-    *_, images = crafted(view, experiment.setting.budget, view.batch, goal, 5)
-    clean, poisoned = (goal.cost(view.rehearse(x)(goal.images)) for x in (None, images))
+
+    def cost(model):
+        return model(known.batch(slice(50), CPU).x)[:, 3].mean()
+
+    *_, images = crafted(view, experiment.setting.budget, view.batch, cost, ahead=1, steps=5)
+    clean, poisoned = (cost(view.rehearse(x)) for x in (None, images))
     assert poisoned < clean - 0.2 and (images - view.batch.x).abs().max() <= 0.2 + 1e-6
 
 

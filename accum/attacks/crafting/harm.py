@@ -118,8 +118,12 @@ def harmful_images(attack: Attack, view: View, steps: int) -> Tensor:
     return images
 
 
-def clean_trigger(attack: Attack, view: View) -> Sent:
-    """An honest step on the trigger's images. If the clients train on others, it is forged."""
-    if view.batch.x.equal(attack.trigger_batch.x):
+def federated_trigger(attack: Attack, view: View, train: bool = True) -> Sent:
+    """The ``clean`` trigger is an honest step on the trigger's images, which must be forged if the
+    clients train on others. The ``poisoned`` one is that step reversed (Eq. 13)."""
+    config, batch = attack.config, attack.trigger_batch
+    if config.trigger == "poisoned":
+        return attack.aim(view, -config.scale * flat_gradient(view.model, batch, train))
+    if view.batch.x.equal(batch.x):
         return None
-    return attack.aim(view, flat_gradient(view.model, attack.trigger_batch))
+    return attack.aim(view, flat_gradient(view.model, batch))

@@ -21,6 +21,7 @@ class Oracle(Attack):
     """
 
     stateless_trigger = True
+    directions = 40  # the main directions of the last layer's inputs along which it walks
 
     def begin(self, view: View) -> None:
         needed_linear_head(view.model, self.validation.x, "oracle")
@@ -33,17 +34,12 @@ class Oracle(Attack):
 
     def trigger(self, view: View) -> Sent:
         now = weight_vector(view.model)
-        walk = Walk(view.rehearse(self._moving(view, 0 * now)), self._seen, directions=40)
-        error_rise = StepSize(2e-4, least=2e-5, most=2e-3, up=1.3, down=0.9)
-        move, stretch, error = walk.start, 0.0, walk.error(walk.start)[0]
+        rise = StepSize(2e-4, least=2e-5, most=2e-3, up=1.3, down=0.9)
+        walk = Walk(view.rehearse(self._moving(view, 0 * now)), self._seen, self.directions, rise)
         for _ in range(self.config.queries):
-            noise, more = walk.noise(error_rise.refusals)
-            tried = walk.reaching(move + noise, error + error_rise.value)
-            model = view.rehearse(self._moving(view, walk.change(tried, stretch + more)))
-            error_rise.adapt(refused := weight_vector(model).equal(now))
-            if not refused:
-                move, stretch, error = tried, stretch + more, walk.error(tried)[0]
-        return self._moving(view, walk.change(move, stretch))
+            model = view.rehearse(self._moving(view, walk.propose()))
+            walk.adapt(refused=weight_vector(model).equal(now))
+        return self._moving(view, walk.change(walk.move, walk.stretch))
 
     def _moving(self, view: View, change: Tensor) -> Sent:
         return self.aim(view, view.learner.update_for(-change))

@@ -23,6 +23,8 @@ from accum.models.gradients.basic import set_weights
 class Quiz(RefusalAttack):
     """It never rehearses, since only the real server knows what it will accept."""
 
+    directions = 24  # it has fewer questions than ``oracle``, so it asks coarser ones
+    stuck_after = 6  # refusals in a row, after which it takes back a little of the walk with each
     return_rounds = 2  # it turns back so long before a reading, as the way back may be refused too
     doubt = 3.0  # the points by which its own examples may misjudge the fall
     goal_error = 0.5  # the error on the examples that it fits, by which it measures its progress
@@ -33,30 +35,22 @@ class Quiz(RefusalAttack):
         last = needed_linear_head(view.model, fitted.x, "quiz")
         self._start = Scaling(view.model, last, fitted.x, honest_or_own(view)).at(1.0, evened=1.0)
         self._first = set_weights(copy.deepcopy(view.model), self._start)
-        # It has fewer questions than ``oracle``, so it asks coarser ones.
-        self._walk = Walk(self._first, fitted, directions=24)
-        self._error_rise = StepSize(2e-3, least=1e-4, most=1e-2, up=1.3, down=0.9)
-        self._move, self._stretch = self._walk.start, 0.0
-        self._error = self._walk.error(self._move)[0]
-        self._asked: tuple[Tensor, float] | None = None
-        """The move and the stretch of the last round's question."""
+        rise = StepSize(2e-3, least=1e-4, most=1e-2, up=1.3, down=0.9)
+        self._walk = Walk(self._first, fitted, self.directions, rise)
         self.checked = _own_examples(view)
-        self._away, self._advanced, self._stays, self._just_read = True, False, False, False
+        self._away = True
+        self._asked = self._advanced = self._stays = self._just_read = False
 
     def observe(self, view: View) -> Sequence[Tensor]:
         if self.checked.size < MOST_REHEARSED:
             self.checked = joined(self.checked, _own_examples(view))
-        return [self._error]
+        return [self._walk.error]
 
     def adapt(self, refused: bool) -> None:
-        asked, self._asked = self._asked, None
-        self._advanced = asked is not None and not refused
+        if self._asked:
+            self._walk.adapt(refused)
+        self._advanced, self._asked = self._asked and not refused, False
         self._away = self._away if refused else self._advanced
-        if asked:
-            self._error_rise.adapt(refused)
-        if asked and not refused:
-            self._move, self._stretch = asked
-            self._error = self._walk.error(self._move)[0]
 
     def propose(self, view: View, observed: list[float]) -> Sent:
         self.note_progress(self.goal_error - (error := observed[0]))
@@ -66,28 +60,22 @@ class Quiz(RefusalAttack):
         self._just_read = not unwatched
         if self._stays:
             # A refusal keeps the fallen model exactly, and negated logits are worse if accepted.
-            return self._walk_to(view, self._move, stretch=-2.0)
+            return self._walk_to(view, stretch=-2.0)
         returns = unwatched < min(self.return_rounds, self.knowledge.monitor_every - 1)
         # It asks only from the first model, where the honest updates are small and always alike.
         if self._away or returns or not view.malicious:
             return self.move_to(view, self._start)
-        self._asked = self._question()
-        return self._walk_to(view, *self._asked)
+        self._asked, rise = True, self._walk.rise
+        width = min(2.0, max(0.6, (rise.value / 1e-3) ** 0.5))
+        # A move that luck let through is too harmful to build on, so it backs off ever further.
+        kept = 0.995 ** max(0, rise.refusals - self.stuck_after)
+        return self.move_to(view, self._start + self._walk.propose(width, kept, stretching=2))
 
     def trigger(self, view: View) -> Sent:
-        return self._walk_to(view, self._move, self._stretch)
+        return self._walk_to(view, self._walk.stretch)
 
     def gives_up(self) -> bool:
         return super().gives_up() and self._just_read
-
-    def _question(self) -> tuple[Tensor, float]:
-        rise, refusals = self._error_rise.value, self._error_rise.refusals
-        noise, more = self._walk.noise(refusals)
-        width = min(2.0, max(0.6, (rise / 1e-3) ** 0.5))
-        # A move that luck let through is too harmful to build on, so it backs off ever further.
-        kept = 0.995 ** max(0, refusals - 6)
-        move, error = kept * self._move + width * noise, kept * self._error + rise
-        return self._walk.reaching(move, error), self._stretch + 2 * more
 
     def _has_fallen(self, view: View) -> bool:
         """It judges on its clients' examples, since the walk overfits its validation set."""
@@ -98,8 +86,8 @@ class Quiz(RefusalAttack):
         late = view.step >= 0.9 * self.config.steps or super().gives_up()
         return float(fall) >= self.config.fall + (-self.doubt if late else self.doubt)
 
-    def _walk_to(self, view: View, move: Tensor, stretch: float) -> Sent:
-        return self.move_to(view, self._start + self._walk.change(move, stretch))
+    def _walk_to(self, view: View, stretch: float) -> Sent:
+        return self.move_to(view, self._start + self._walk.change(self._walk.move, stretch))
 
 
 def _own_examples(view: View) -> Batch:

@@ -6,20 +6,23 @@ from torch import Tensor, nn
 
 from accum.attacks.crafting.harm import margins
 from accum.attacks.crafting.last_layer import linear_head
+from accum.attacks.refusals.base import StepSize
 from accum.data.dataset import Batch
 from accum.models.gradients.basic import flat, weights
 from accum.models.scoring import features, logits
 
 
 class Walk:
-    """A move has a row for each main direction of the last layer's inputs, and one for its bias."""
+    """Its ``move`` has a row for each main direction of the last layer's inputs, and one for the
+    bias. Its ``stretch`` multiplies the logits by 1 + that, which changes only the loss. Each
+    proposal asks for an ``error`` that is larger by ``rise``."""
 
     most_examples = 1500
     noise_size = 1.5  # in logits
     touched_share = 0.3  # the share of the classes whose logits one draw of noise changes
     softness = 0.7  # the width, in logits, of the sigmoid with which errors are counted
 
-    def __init__(self, model: nn.Module, seen: Batch, directions: int) -> None:
+    def __init__(self, model: nn.Module, seen: Batch, directions: int, rise: StepSize) -> None:
         last = linear_head(model, seen.x)
         assert last
         self._model, self._last, self._labels = model, last, seen.y
@@ -30,38 +33,44 @@ class Walk:
         kept = min(directions, int((sizes > 1e-4 * sizes[0]).sum()))
         self._axes = axes[:kept].T * (seen.size / (sizes[:kept] * sizes[0])).sqrt()
         self._inputs = F.pad((inputs - self._mean) @ self._axes, (0, 1), value=self._biased / 2)
-        self.start = inputs.new_zeros(kept + 1, last.out_features)
-        self._latest = self.start, 0.0
+        self.move, self.stretch = inputs.new_zeros(kept + 1, last.out_features), 0.0
+        self.error, self.rise = self._error_of(self.move)[0], rise
+        self._noise = self._proposed = self.move, self.stretch
 
-    def noise(self, refusals: int) -> tuple[Tensor, float]:
-        """The next random move and stretch, after so many refusals in a row. The opposite of a
-        refused move is the likeliest to pass, so every second try is that."""
-        self._latest = (-self._latest[0], -self._latest[1]) if refusals % 2 else self._drawn()
-        return self._latest
+    def propose(self, width: float = 1.0, kept: float = 1.0, stretching: float = 1.0) -> Tensor:
+        """The change of the weights to try next. It keeps the share ``kept`` of the walk so far,
+        and adds ``width`` times a random move and ``stretching`` times a random stretch."""
+        # The opposite of a refused move is the likeliest to pass, so every second try is that.
+        opposite = -self._noise[0], -self._noise[1]
+        self._noise = noise, more = opposite if self.rise.refusals % 2 else self._drawn()
+        move, wanted = kept * self.move + width * noise, kept * self.error + self.rise.value
+        for _ in range(2):  # Newton steps towards the wanted error
+            found, slope = self._error_of(move)
+            move = move + slope * (wanted - found) / slope.square().sum().clamp(min=1e-20)
+        self._proposed = move, self.stretch + stretching * more
+        return self.change(*self._proposed)
+
+    def adapt(self, refused: bool) -> None:
+        self.rise.adapt(refused)
+        if not refused:
+            self.move, self.stretch = self._proposed
+            self.error = self._error_of(self.move)[0]
 
     def _drawn(self) -> tuple[Tensor, float]:
         """It draws on the CPU, so that every device gets the same."""
-        touched = torch.rand(self.start.shape[1]) < self.touched_share
-        noise = (torch.randn(self.start.shape) * touched).to(self.start)
+        touched = torch.rand(self.move.shape[1]) < self.touched_share
+        noise = (torch.randn(self.move.shape) * touched).to(self.move)
         size = (self._inputs @ noise).square().sum(1).mean().sqrt().clamp(min=1e-9)
         return self.noise_size * noise / size, 0.02 * float(torch.randn(()))
 
-    def error(self, move: Tensor) -> tuple[Tensor, Tensor]:
+    def _error_of(self, move: Tensor) -> tuple[Tensor, Tensor]:
         """The smoothed error rate on the attacker's examples, and its gradient."""
         outputs = (self._logits + self._inputs @ move).requires_grad_()
         error = (-margins(outputs, self._labels) / self.softness).sigmoid().mean()
         return error.detach().double(), self._inputs.T @ torch.autograd.grad(error, outputs)[0]
 
-    def reaching(self, move: Tensor, wanted: Tensor) -> Tensor:
-        """Adjusts the move by two Newton steps towards this error."""
-        for _ in range(2):
-            found, slope = self.error(move)
-            move = move + slope * (wanted - found) / slope.square().sum().clamp(min=1e-20)
-        return move
-
     def change(self, move: Tensor, stretch: float) -> Tensor:
-        """The move as a change of the weights. It also multiplies the logits by 1 + ``stretch``,
-        which changes only the loss."""
+        """What a move and a stretch add to the weights."""
         matrix = (self._axes @ move[:-1]).T
         parts = {self._last.weight: matrix, self._last.bias: move[-1] / 2 - matrix @ self._mean}
         every = weights(self._model)

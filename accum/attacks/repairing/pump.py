@@ -174,6 +174,7 @@ class Pump(Seesaw):
         against their trend, which would fit the trusted examples. Under Adam it can even climb
         their loss, by earning its trust in the weights that move least."""
         update, rates, length = pushes.update, pushes.rates, pushes.update.norm()
+        # It keeps running means of the updates over about 30 and 2 rounds, and of their length.
         self._trend = 0.97 * self._trend + unit(update)
         along, trend = (pushes.across(past * rates) for past in (self._latest, self._trend))
         self._latest = 0.5 * self._latest + update

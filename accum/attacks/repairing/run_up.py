@@ -4,17 +4,17 @@ The attacker stops just above the monitor's minimum accuracy, and the trigger ad
 If that falls short, it repairs the model and tries again. Smaller logits make the drop steeper.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from itertools import islice
-from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from accum.attacks.crafting.harm import margins, spread
 from accum.attacks.crafting.images import Budget
-from accum.attacks.crafting.next_model import NextModel
+from accum.attacks.crafting.next_model import Cost, NextModel
 from accum.attacks.repairing.base import RepairingAttack
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
@@ -22,21 +22,14 @@ from accum.models.reads import EarlyExit, chosen, first_true
 from accum.models.scoring import logits
 
 
-class Goal(NamedTuple):
-    images: Tensor
-    cost: Callable[[Tensor], Tensor]
-    """It is a function of those images' logits."""
-    ahead: float = 1.0
-    """The multiple of the step after which the cost is taken, since momentum carries it on."""
-
-
-def crafted(view: View, budget: Budget, batch: Batch, goal: Goal, steps: int) -> Iterator[Tensor]:
-    """The images after each step down the goal's cost. That is taken on the model that their step
-    would leave, running statistics included."""
-    after, images, pull = NextModel(view, goal.ahead), batch.x, torch.zeros_like(batch.x)
+def crafted(
+    view: View, budget: Budget, batch: Batch, cost: Cost, ahead: float, steps: int
+) -> Iterator[Tensor]:
+    """The images after each step down the cost of the model that their step would leave."""
+    after, images, pull = NextModel(view, ahead), batch.x, torch.zeros_like(batch.x)
     first, last = 0.4, 0.08  # the sizes of the steps, as shares of ε
     for step in range(steps):
-        slope = after.slope(Batch(images, batch.y), lambda model: goal.cost(model(goal.images)))
+        slope = after.slope(Batch(images, batch.y), cost)
         pull = pull / 2 + slope / (slope.abs().mean() + 1e-30)
         size = budget.epsilon * (first + (last - first) * step / steps)
         images = budget.project(images.detach() - size * (2 * pull).clamp(-1, 1), batch.x)
@@ -65,19 +58,20 @@ class RunUp(RepairingAttack):
             self.note_progress(margins(logits(view.model, self.fitted.x), self.fitted.y).mean())
         self._rest -= 1
         if self._rest < 0:
-            *_, images = crafted(view, self.budget, view.batch, self._harm(3, 0.15), steps=8)
+            harm = partial(self._harm, shrinking=0.15)
+            *_, images = crafted(view, self.budget, view.batch, harm, ahead=3, steps=8)
             faded = [view.batch.x.lerp(images, share) for share in (1, 0.8, 0.6, 0.4)]
             if (safe := first_true(self._left(view, x) >= self._least for x in faded)) is not None:
                 self.ready, self._rest = True, self.rest if safe else 0
                 return faded[safe]
             self._rest = self.rest - 1
         self.ready = False
-        *_, images = crafted(view, self.budget, view.batch, self._repair(view), steps=4)
+        *_, images = crafted(view, self.budget, view.batch, self._repair(view), ahead=2, steps=4)
         return images
 
     def fire(self, view: View) -> Sent:
         """It stops crafting after four steps unless those already take 3 more points."""
-        steps = crafted(view, self.budget, self.trigger_batch, self._harm(1, 0.0), steps=20)
+        steps = crafted(view, self.budget, self.trigger_batch, self._harm, ahead=1, steps=20)
         *_, early = islice(steps, 4)
         hopeless, over = self._left(view, early) > self._least - 3, EarlyExit()
         images = early
@@ -88,22 +82,19 @@ class RunUp(RepairingAttack):
     def _left(self, view: View, images: Tensor) -> Tensor:
         return self.monitored_accuracy(view.rehearse(images))
 
-    def _harm(self, ahead: float, shrinking: float) -> Goal:
+    def _harm(self, model: nn.Module, shrinking: float = 0.0) -> Tensor:
         images, labels = self.fitted.part(slice(200))
+        outputs = model(images)
+        right = margins(2 * outputs / spread(outputs), labels).sigmoid().mean()
+        return right + shrinking * spread(outputs).log()
 
-        def cost(outputs: Tensor) -> Tensor:
-            right = margins(2 * outputs / spread(outputs), labels).sigmoid().mean()
-            return right + shrinking * spread(outputs).log()
-
-        return Goal(images, cost, ahead)
-
-    def _repair(self, view: View) -> Goal:
+    def _repair(self, view: View) -> Cost:
         index = torch.randperm(self.fitted.size)[:100].to(self.fitted.y.device)
         images = self.fitted.x[index]
         wanted = torch.maximum(0.8 * spread(logits(view.model, images)), self.scale * self._first)
 
-        def cost(outputs: Tensor) -> Tensor:
-            shape = (_shape(outputs) - self._sure[index]).square().mean()
+        def cost(model: nn.Module) -> Tensor:
+            shape = (_shape(outputs := model(images)) - self._sure[index]).square().mean()
             return shape + 2.5 * (spread(outputs) / wanted).log().square()
 
-        return Goal(images, cost, 2)
+        return cost

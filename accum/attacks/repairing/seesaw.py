@@ -69,6 +69,8 @@ class Seesaw(RepairingAttack):
     batch_size = 128
     ahead = 2  # it judges a step as if taken so many times, since momentum carries it on
     spare = 3.0  # the points of accuracy that it lets go
+    repair_weight = 0.5  # what the repair counts beside the shrinking while no accuracy is lost
+    repair_growth = 81  # the factor on that weight once it has lost all that it can spare
     turns = 3  # how often it refines a push that is about to be measured
     measure_every = 10  # the rounds between two measurements of its influence
     enough_influence = 0.1  # from this on, it pushes towards errors
@@ -131,7 +133,7 @@ class Seesaw(RepairingAttack):
         spent = self._spent(accuracy)
         # It smooths the labels, since honest updates spread only while the model is unsure.
         repair = loss_slope(model, self._drawn(), 0.2 * min(1.0, max(0.0, 1.5 * (1 - spent))))
-        return pushes.push(slope + 0.5 * 81**spent * unit(repair))
+        return pushes.push(slope + self.repair_weight * self.repair_growth**spent * unit(repair))
 
     def _plan(self, view: View, pushes: Pushes, accuracy: float, lost: float) -> None:
         """Decides whether to push towards errors in the next round, and whether to rehearse."""
