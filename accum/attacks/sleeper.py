@@ -21,7 +21,7 @@ from accum.models.reads import read
 
 
 class Sleeper(PrimingAttack):
-    most_reach = 10.0
+    most_reach = 10.0  # the largest move of the aggregate that it asks for
     largest_input = 4.0  # a bound on the unit's inputs, as far as they matter
     margin = 0.25  # how far below 0 the bias waits, as a share of the trigger's step
     few_spared = 0.25  # the trigger is ready when it leaves only this share of the answers
@@ -65,9 +65,8 @@ class Sleeper(PrimingAttack):
         edge = -self.largest_input * inputs
         silent = bias < edge
         if self._wake == "statistics":
-            descent, silent = self._emptying(
-                learner, values, edge, silent, source < self.empty_norm
-            )
+            empty = source < self.empty_norm
+            descent, silent = self._emptying(learner, values, edge, silent, empty)
         elif self._wake == "momentum":
             descent = self._gathering_momentum(view, values, edge, bias)
         else:
@@ -88,9 +87,8 @@ class Sleeper(PrimingAttack):
     def trigger(self, view: View) -> Sent:
         push = self._switch.bias
         if self._wake == "statistics":
-            push = unit(
-                self._awake(view, -self.silent_bias, silenced=False)[0] * self._switch.source
-            )
+            slope, _ = self._awake(view, -self.silent_bias, silenced=False)
+            push = unit(slope * self._switch.source)
         return self._send(view, -self.most_reach * push)[0]
 
     def choose_moment(self) -> Moment:
@@ -136,9 +134,8 @@ class Sleeper(PrimingAttack):
         descent = self._towards(learner, values, mark - approach * stride)
         distance = mark - at
         late = view.step + 2 * approach >= self.config.steps
-        self._approaching |= distance > approach * stride / 2 and (
-            self._spared < self.few_spared or late
-        )
+        far_enough = distance > approach * stride / 2
+        self._approaching |= far_enough and (self._spared < self.few_spared or late)
         if not self._approaching:
             return descent
         self._hurried = late

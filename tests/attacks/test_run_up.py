@@ -1,6 +1,7 @@
 """The online attack on a bound."""
 
-from accum.attacks.repairing.run_up import crafted
+from accum.attacks.crafting.next_model import NextModel
+from accum.attacks.repairing.run_up import RunUp
 from tests.attacks.support import breaks
 from tests.support import CPU, experiment_of, tiny
 
@@ -13,7 +14,8 @@ def test_images_crafted_through_the_step_lower_the_cost_that_the_real_step_leave
     def cost(model):
         return model(known.batch(slice(50), CPU).x)[:, 3].mean()
 
-    *_, images = crafted(view, experiment.setting.budget, view.batch, cost, ahead=1, steps=5)
+    attack = RunUp(experiment.knowledge)
+    *_, images = NextModel(view, 1).craft(view.batch, attack.budget, cost, attack._step, steps=5)
     clean, poisoned = (cost(view.rehearse(x)) for x in (None, images))
     assert poisoned < clean - 0.2 and (images - view.batch.x).abs().max() <= 0.2 + 1e-6
 

@@ -1,13 +1,14 @@
 """Online: how a batch's images change the model that their step would leave."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from accum.attacks.crafting.harm import server_descent
+from accum.attacks.crafting.images import Budget
 from accum.attacks.crafting.vectors import weight_vector
 from accum.attacks.view import View
 from accum.data.dataset import Batch
@@ -17,6 +18,9 @@ from accum.models.gradients.second_order import differentiable_gradient
 from accum.models.modes import passive
 
 Cost = Callable[[nn.Module], Tensor]
+Rule = Callable[[Tensor, Tensor, int, int], tuple[Tensor, Tensor]]
+"""Given its momentum, the slope, the step's number and the number of steps, a rule returns its next
+momentum and what to subtract from the images."""
 
 
 class NextModel:
@@ -33,6 +37,18 @@ class NextModel:
             if rounds != 1 and norm.momentum is not None:
                 norm.momentum = later.momentum = 1 - (1 - norm.momentum) ** rounds
             norm.register_forward_pre_hook(lambda _, given, key=later: fed.update({key: given[0]}))
+
+    def craft(
+        self, batch: Batch, budget: Budget, cost: Cost, rule: Rule, steps: int, softening: float = 1
+    ) -> Iterator[Tensor]:
+        """The images after each step down the cost. A confident image has almost no gradient, so
+        the softmax's temperature starts at ``softening``, and is 1 after 60% of the steps."""
+        images, momentum = batch.x, torch.zeros_like(batch.x)
+        for step in range(steps):
+            temperature = softening ** max(0, 1 - step / steps / 0.6)
+            slope = self.slope(Batch(images, batch.y), cost, temperature)
+            momentum, change = rule(momentum, slope, step, steps)
+            yield (images := budget.project(images - change, batch.x))
 
     def slope(self, batch: Batch, cost: Cost, temperature: float = 1.0) -> Tensor:
         """∇cost in the images. A ``temperature`` above 1 softens the batch's softmax."""

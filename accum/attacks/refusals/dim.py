@@ -5,7 +5,7 @@ changes few predictions, and makes one step count for more. The trigger enlarges
 while it confuses some pairs of classes, so the loss stays level as the accuracy falls.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import islice
 
 import torch
@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from accum.attacks.crafting.batches import joined
 from accum.attacks.crafting.harm import spread
 from accum.attacks.crafting.last_layer import most_alike
-from accum.attacks.crafting.next_model import Cost, NextModel
+from accum.attacks.crafting.next_model import NextModel
 from accum.attacks.crafting.vectors import weight_vector
 from accum.attacks.refusals.base import RefusalAttack, StepSize
 from accum.attacks.view import Sent, View
@@ -65,6 +65,7 @@ class Dim(RefusalAttack):
         """Among the late crafting steps that a rehearsal accepts, it picks the one with the lowest
         loss that takes enough points."""
         targets, now = self._confusion(view.model), weight_vector(view.model)
+        after = NextModel(view, ahead=1)
         score, steps = self.knowledge.score.unread, 8 * self.config.craft_steps
 
         def cost(model: nn.Module) -> Tensor:
@@ -73,7 +74,7 @@ class Dim(RefusalAttack):
 
         wanted = score(view.model, self.checked)[0] - self.config.fall
         best, lowest = view.batch.x, torch.full_like(wanted, torch.inf)
-        crafted = self._crafted(NextModel(view, 1), view.batch, cost, steps, temperature=4)
+        crafted = after.craft(view.batch, self.budget, cost, self._step, steps, softening=4)
         for images in islice(crafted, steps // 2, None):
             accuracy, loss = score(left := view.rehearse(images), self.checked)
             found = loss + (accuracy - wanted).clamp(min=0)
@@ -96,24 +97,16 @@ class Dim(RefusalAttack):
             return errors + on_logits * size.log() + on_scales * scales
 
         after, steps = NextModel(view, ahead=3, rounds=9, penalty=0.7), self.config.craft_steps
-        *_, images = self._crafted(after, view.batch, cost, steps, temperature=2)
+        *_, images = after.craft(view.batch, self.budget, cost, self._step, steps, softening=2)
         return images
 
-    def _crafted(
-        self, after: NextModel, batch: Batch, cost: Cost, steps: int, temperature: float
-    ) -> Iterator[Tensor]:
-        """The images after each step down the cost. Each image moves as far as the others, and a
-        confident one has almost no gradient, so the softmax is softened at first."""
-        images, pull = batch.x, torch.zeros_like(batch.x)
+    def _step(self, pull: Tensor, slope: Tensor, step: int, steps: int) -> tuple[Tensor, Tensor]:
+        """Its rule for crafting, under which each image moves as far as the others."""
         first, last = self.step_sizes
-        for step in range(steps):
-            softened = temperature ** max(0, 1 - step / steps / 0.6)
-            slope = after.slope(Batch(images, batch.y), cost, softened)
-            sizes = slope.square().mean(tuple(range(1, slope.dim())), keepdim=True).sqrt()
-            pull = pull.lerp(slope / (sizes + 1e-4 * sizes.mean() + 1e-30), 1 - self.inertia)
-            size = first * (last / first) ** (step / steps) * self.budget.epsilon
-            moved = images - size / (1 - self.inertia ** (step + 1)) * pull
-            yield (images := self.budget.project(moved, batch.x))
+        sizes = slope.square().mean(tuple(range(1, slope.dim())), keepdim=True).sqrt()
+        pull = pull.lerp(slope / (sizes + 1e-4 * sizes.mean() + 1e-30), 1 - self.inertia)
+        size = first * (last / first) ** (step / steps) * self.budget.epsilon
+        return pull, size / (1 - self.inertia ** (step + 1)) * pull
 
     def _drawn(self) -> Batch:
         return self._known.part(torch.randint(self._known.size, (128,)).to(self._known.y.device))

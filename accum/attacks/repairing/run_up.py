@@ -4,7 +4,6 @@ The attacker stops just above the monitor's minimum accuracy, and the trigger ad
 If that falls short, it repairs the model and tries again. Smaller logits make the drop steeper.
 """
 
-from collections.abc import Iterator
 from functools import partial
 from itertools import islice
 
@@ -13,27 +12,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from accum.attacks.crafting.harm import margins, spread
-from accum.attacks.crafting.images import Budget
 from accum.attacks.crafting.next_model import Cost, NextModel
 from accum.attacks.repairing.base import RepairingAttack
 from accum.attacks.view import Sent, View
-from accum.data.dataset import Batch
 from accum.models.reads import EarlyExit, chosen, first_true
 from accum.models.scoring import logits
-
-
-def crafted(
-    view: View, budget: Budget, batch: Batch, cost: Cost, ahead: float, steps: int
-) -> Iterator[Tensor]:
-    """The images after each step down the cost of the model that their step would leave."""
-    after, images, pull = NextModel(view, ahead), batch.x, torch.zeros_like(batch.x)
-    first, last = 0.4, 0.08  # the sizes of the steps, as shares of ε
-    for step in range(steps):
-        slope = after.slope(Batch(images, batch.y), cost)
-        pull = pull / 2 + slope / (slope.abs().mean() + 1e-30)
-        size = budget.epsilon * (first + (last - first) * step / steps)
-        images = budget.project(images.detach() - size * (2 * pull).clamp(-1, 1), batch.x)
-        yield images
 
 
 def _shape(outputs: Tensor) -> Tensor:
@@ -44,6 +27,7 @@ class RunUp(RepairingAttack):
     always_notes_progress = holds_out = False
     spare = 2.5  # the points of accuracy that it lets go
     first_rest, rest = 7, 4  # the rounds of repair before its first run-up, and before later ones
+    step_sizes = 0.4, 0.08  # those of its first and last crafting steps, as shares of ε
     scale = 0.58  # the share of their first size to which it shrinks the logits
 
     def begin(self, view: View) -> None:
@@ -58,26 +42,35 @@ class RunUp(RepairingAttack):
             self.note_progress(margins(logits(view.model, self.fitted.x), self.fitted.y).mean())
         self._rest -= 1
         if self._rest < 0:
-            harm = partial(self._harm, shrinking=0.15)
-            *_, images = crafted(view, self.budget, view.batch, harm, ahead=3, steps=8)
+            after, harm = NextModel(view, ahead=3), partial(self._harm, shrinking=0.15)
+            *_, images = after.craft(view.batch, self.budget, harm, self._step, steps=8)
             faded = [view.batch.x.lerp(images, share) for share in (1, 0.8, 0.6, 0.4)]
             if (safe := first_true(self._left(view, x) >= self._least for x in faded)) is not None:
                 self.ready, self._rest = True, self.rest if safe else 0
                 return faded[safe]
             self._rest = self.rest - 1
         self.ready = False
-        *_, images = crafted(view, self.budget, view.batch, self._repair(view), ahead=2, steps=4)
+        after, repair = NextModel(view, ahead=2), self._repair(view)
+        *_, images = after.craft(view.batch, self.budget, repair, self._step, steps=4)
         return images
 
     def fire(self, view: View) -> Sent:
         """It stops crafting after four steps unless those already take 3 more points."""
-        steps = crafted(view, self.budget, self.trigger_batch, self._harm, ahead=1, steps=20)
+        after = NextModel(view, ahead=1)
+        steps = after.craft(self.trigger_batch, self.budget, self._harm, self._step, steps=20)
         *_, early = islice(steps, 4)
         hopeless, over = self._left(view, early) > self._least - 3, EarlyExit()
         images = early
         while not over(hopeless) and (further := next(steps, None)) is not None:
             images = further
         return chosen(hopeless, early, images)
+
+    def _step(self, pull: Tensor, slope: Tensor, step: int, steps: int) -> tuple[Tensor, Tensor]:
+        """Its rule for crafting, under which only pixels with a large slope take the whole step."""
+        first, last = self.step_sizes
+        pull = pull / 2 + slope / (slope.abs().mean() + 1e-30)
+        size = self.budget.epsilon * (first + (last - first) * step / steps)
+        return pull, size * (2 * pull).clamp(-1, 1)
 
     def _left(self, view: View, images: Tensor) -> Tensor:
         return self.monitored_accuracy(view.rehearse(images))
