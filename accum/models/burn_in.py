@@ -104,7 +104,6 @@ def train(config: Config, data: Dataset, start: BurnIn, device: torch.device) ->
     settings, total = config.burn_in, epochs_of(config)
     keep_freed_memory()
     model = in_precision(restore(config, data, start.state, device), config, burn_in=True)
-    model.keeps_layout = True  # another would round differently from the cached models
     kind = LEARNERS[settings.optimiser]
     learner = start.handed_to(
         kind(model, settings.lr, settings.momentum, settings.weight_decay), device

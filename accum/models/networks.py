@@ -22,8 +22,6 @@ MNIST = (0.1307,), (0.3081,)
 COPIES = 12  # the victim, its forks, the optimiser's state and the attacker's gradients
 BYTES_A_WEIGHT = 4
 ALLOCATORS = (torch.empty, torch.zeros, torch.ones, torch.rand, torch.randn, torch.full)
-# Channels-last speeds up the small CNN with AVX2, but not with AVX-512.
-NARROW_VECTORS = torch.backends.cpu.get_cpu_capability() == "AVX2"
 
 Norm = Callable[[int], nn.Module]
 Shape = tuple[int, ...]
@@ -69,55 +67,8 @@ class BuiltIn(nn.Sequential, KnownModel):
     def may_take(self, path: FastPath) -> bool:
         return True
 
-    def forward(self, x: Tensor) -> Tensor:
-        if self.training or torch.is_grad_enabled() or not self._convolves(x):
-            return super().forward(x)
-        layers = list(self)
-        hooked = any(layer._forward_hooks or layer._forward_pre_hooks for layer in layers[:-1])
-        return super().forward(x) if hooked else _scored(layers, self.laid_out(x))
-
-    def laid_out(self, x: Tensor) -> Tensor:
-        return _channels_last(x) if NARROW_VECTORS and x.is_cpu and self._convolves(x) else x
-
-    def _convolves(self, x: Tensor) -> bool:
-        """A network of nested blocks keeps the layout that it was built in."""
-        is_flat = not any(layer._modules for layer in self)
-        return x.dim() == 4 and is_flat and any(type(layer) is nn.Conv2d for layer in self)
-
-    def train(self, mode: bool = True) -> Self:
-        waiting: list[Any] = [self]
-        for layer in waiting:
-            vars(layer)["training"] = mode
-            waiting += layer._modules.values()
-        return self
-
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return _copied(self, memo)
-
-
-def _channels_last(x: Tensor) -> Tensor:
-    """``contiguous`` would leave a single channel as it is, and with it all later layers."""
-    return torch.empty_like(x, memory_format=torch.channels_last).copy_(x)
-
-
-def _scored(layers: list[Any], x: Tensor) -> Tensor:
-    """In eval mode, BatchNorm only scales and shifts the filters in front of it."""
-    while layers:
-        layer = layers.pop(0)
-        if layers and _folds(layer, layers[0]):
-            norm = layers.pop(0)
-            gain = norm.weight * (norm.running_var + norm.eps).rsqrt()
-            shift = norm.bias - gain * norm.running_mean
-            x = layer._conv_forward(x, layer.weight * gain.view(-1, 1, 1, 1), shift)
-        else:
-            x = layer(x)
-    return x
-
-
-def _folds(layer: nn.Module, norm: nn.Module) -> bool:
-    if not (type(layer) is nn.Conv2d and type(norm) is nn.BatchNorm2d):
-        return False
-    return layer.bias is None and norm.affine and norm.track_running_stats and not norm.training
 
 
 def _copied(layer: Any, memo: dict[int, Any]) -> Any:

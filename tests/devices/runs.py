@@ -20,7 +20,7 @@ from accum.config.loading import load_config
 from accum.data.dataset import Examples
 from accum.data.loading import load_dataset
 from accum.diagnosis.nodes import distance, small_round
-from accum.models import burn_in, networks
+from accum.models import burn_in
 from accum.models.devices import repeatable
 from accum.models.reads import EarlyExit
 from accum.simulation import pipeline
@@ -126,7 +126,6 @@ def backward_is_on_this_thread():
 
 def main(folder, names):
     torch.set_num_threads(1)
-    networks.NARROW_VECTORS = False  # a layout that only a CPU takes, and that rounds differently
     write_data(folder)
     found = {
         name: [attempt(figures, name, folder, device) for device in (CPU, DEVICE)]

@@ -8,9 +8,7 @@ from sklearn.metrics import balanced_accuracy_score
 
 from accum import InputError
 from accum.config.loading import load_config
-from accum.data.dataset import Batch
 from accum.data.loading import load_dataset
-from accum.models import networks
 from accum.models.building import build_model
 from accum.models.burn_in import CacheEntry, burn_in_here, restore
 from accum.models.gradients.basic import flat, gradient
@@ -88,23 +86,6 @@ def test_a_copy_is_equal_and_apart(overrides, data):
     assert not any(m.training for m in twin.modules()) and all(m.training for m in model.modules())
     logits(model, batch.x)
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
-
-
-@pytest.mark.parametrize("narrow", [True, False])
-@pytest.mark.parametrize("overrides", MODELS, ids=str)
-def test_the_quick_layouts_give_what_the_plain_layers_do(overrides, narrow, data, monkeypatch):
-    monkeypatch.setattr(networks, "NARROW_VECTORS", narrow)
-    model = build_model(load_config(TINY, overrides).model, data, 0).double()
-    x, y = data.train.batch(slice(6), CPU)
-    with torch.no_grad():
-        for tensor in (*model.parameters(), *model.buffers()):
-            if tensor.dim() == 1:
-                tensor.uniform_(0.5, 1.5, generator=torch.Generator().manual_seed(len(tensor)))
-    plain, x = torch.nn.Sequential(*model), x.double()
-    torch.testing.assert_close(logits(model, x), plain.eval()(x))
-    model.train()
-    slopes = torch.autograd.grad(torch.nn.functional.cross_entropy(plain(x), y), plain.parameters())
-    torch.testing.assert_close(flat(gradient(model, Batch(x, y))), flat(slopes))
 
 
 def test_a_plug_in_can_hook_the_small_cnn_and_view_what_it_gets(data):

@@ -52,8 +52,7 @@ def test_both_figures_equal_those_of_a_plain_optimiser(data):
     for step in range(17):
         batch = (experiment.trigger_round if step == 6 else experiment.setting.round)(step).batch
         optimiser.zero_grad()
-        # In the simulation's memory layout, since the shove magnifies another's rounding.
-        F.cross_entropy(model.train()(model.laid_out(batch.x)), batch.y).backward()
+        F.cross_entropy(model.train()(batch.x), batch.y).backward()
         if step == 6:
             optimiser.zero_grad(set_to_none=False)
             [*model.parameters()][-1].grad[-1] = -300

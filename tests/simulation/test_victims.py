@@ -95,7 +95,6 @@ def test_with_batch_norm_the_fast_split_has_the_exact_mean_and_is_near_the_exact
     fast, exact = (
         f(model, batch, 10) for f in (client_updates.synchronised, client_updates.coupled)
     )
-    model.keeps_layout = True  # as the split does, so that both round alike
     torch.testing.assert_close(fast.mean(0), flat(gradient(model, batch)))
     assert (fast - exact).norm() < 0.25 * exact.norm()
 

@@ -41,17 +41,13 @@ def derivative(value: Tensor, model: nn.Module, keep: bool = False) -> list[Tens
 
 
 def outputs_of(model: nn.Module, x: Tensor) -> Tensor:
-    """``model(x)`` in its fastest memory layout. That carries over to the gradients, on which
-    ``view`` then fails, so the models that a user's plug-in calls keep the usual one."""
-    if isinstance(model, KnownModel) and not model.keeps_layout:
-        x = model.laid_out(x)
     return model(x)
 
 
 def for_gradient(model: nn.Module, x: Tensor) -> Tensor:
     """The logits, from a pass in the precision of ``resources.precision``."""
     if not (isinstance(model, KnownModel) and model.in_bfloat16):
-        return outputs_of(model, x)
+        return model(x)
     products = SmallMaps() if model.takes_products else nullcontext()
     with torch.autocast(x.device.type, torch.bfloat16), products:
         return model(x).float()
@@ -79,16 +75,13 @@ class FastPath(Enum):
 class KnownModel(nn.Module):
     """A model of ``build_model``. No other is known well enough to take a fast path."""
 
-    in_bfloat16 = keeps_layout = False
+    in_bfloat16 = False
     takes_products = False
     """Whether ``SmallMaps`` may stand in for its convolutions, which changes their layout."""
 
     @property
     def reads_integers(self) -> bool:
         return False
-
-    def laid_out(self, x: Tensor) -> Tensor:
-        return x
 
     def may_take(self, path: FastPath) -> bool:
         raise NotImplementedError
