@@ -10,8 +10,9 @@ from accum.config.loading import load_config
 from accum.data.loading import load_dataset
 from accum.models.burn_in import burn_in_here
 from accum.models.modes import threads
+from accum.randomness import CPU
 from accum.simulation.controls import price
-from accum.simulation.experiment import CPU, Experiment
+from accum.simulation.experiment import Experiment
 
 CLIENTS = (10, 30, 100)
 

@@ -16,8 +16,8 @@ from torch import nn
 
 from accum.api.giving import Call
 from accum.models.burn_in import burn_in_here
-from accum.models.modes import CPU
 from accum.progress import Progress
+from accum.randomness import CPU
 from accum.simulation.experiment import Experiment
 from accum.simulation.loop import Probing, Simulation
 from accum.simulation.preparation import Preparation

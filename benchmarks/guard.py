@@ -14,7 +14,8 @@ from accum.data.loading import load_dataset
 from accum.defences.guard.bounds import PLANNED_CHECKS, examples_needed, examples_wanted
 from accum.evaluation.breaks import fresh_seeds
 from accum.models.burn_in import BurnIn, burn_in_here
-from accum.models.modes import CPU, threads
+from accum.models.modes import threads
+from accum.randomness import CPU
 from accum.simulation.experiment import Experiment
 from accum.simulation.guarantee import guard_of
 from accum.simulation.round import play

@@ -31,8 +31,8 @@ from accum.data.loading import load_dataset
 from accum.defences.chain import Chain
 from accum.evaluation.breaks import unseen_drop
 from accum.models.burn_in import burn_in_here
-from accum.models.modes import CPU
 from accum.models.networks import BuiltIn
+from accum.randomness import CPU
 from accum.simulation.experiment import Experiment
 from accum.simulation.loop import Probing, Simulation
 from accum.simulation.monitor import Monitor

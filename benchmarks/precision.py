@@ -25,7 +25,7 @@ from accum.models.allocator import keep_freed_memory
 from accum.models.burn_in import burn_in_here
 from accum.models.gradients.basic import flat, gradient
 from accum.models.learner import Learner
-from accum.models.modes import CPU
+from accum.randomness import CPU
 from accum.simulation.loop import Probing
 from accum.simulation.pipeline import simulate
 

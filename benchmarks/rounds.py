@@ -29,7 +29,8 @@ from accum.models.building import build_model
 from accum.models.gradients.basic import flat, weights
 from accum.models.learner import Learner
 from accum.models.scoring import logits, score
-from accum.simulation.experiment import CPU, SETTINGS
+from accum.randomness import CPU
+from accum.simulation.experiment import SETTINGS
 from accum.simulation.round import play
 from accum.simulation.settings.base import RoundInputs
 from accum.simulation.victim import Victim

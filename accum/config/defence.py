@@ -138,7 +138,7 @@ def check_order(links: Sequence[Link]) -> None:
 
 
 def check_chain(defence: DefenceConfig, setting: str, sampled: int, tolerated: int) -> None:
-    """Of the built-in links. The user's own are checked once their classes are loaded."""
+    """Check the built-in links. The user's own are checked once their classes are loaded."""
     known = [(name, DEFENCES[name]) for name in defence.links if name in DEFENCES]
     updates = sampled
     for name, entry in known:

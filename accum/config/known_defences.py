@@ -13,7 +13,7 @@ Several = Annotated[Integer, Field(ge=2)]
 CALIBRATED = (
     Key(
         "false_alarm_rate", Annotated[Number, Field(gt=0, lt=1)], 0.05,
-        "The share of clean input that may raise an alarm.",
+        "The share of clean input that may be flagged or refused.",
     ),
     Key(
         "calibration_batches", Several, 100,
@@ -24,7 +24,7 @@ CALIBRATED = (
 )  # fmt: skip
 ACTION = Key(
     "action", Literal["filter", "score"], "filter",
-    "Drop what is flagged, or only record scores and alarms.", labelled=False,
+    "Drop what is flagged, or only record scores and flags.", labelled=False,
 )  # fmt: skip
 TOLERATED = Key(
     "tolerated", Annotated[Integer, Field(ge=0)] | None, None,

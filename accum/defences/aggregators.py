@@ -3,6 +3,7 @@
 There are n updates x_i, of which f may be malicious, and clip(x, c) = x·min(1, c/‖x‖).
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,12 +16,15 @@ from accum.defences.base import (
     upper_threshold,
 )
 from accum.defences.clipping import clipped, lengths
-from accum.defences.sorting import sorted_columns
 
 
 def trimmed_mean(updates: Tensor, trim: int) -> Tensor:
     """Each coordinate's mean without its ``trim`` smallest and ``trim`` largest values."""
-    return sorted_columns(updates, trim).mean(0)
+    if updates.is_cpu:  # NumPy keeps no indices, and so sorts faster than PyTorch
+        ordered = torch.from_numpy(np.sort(updates.detach().numpy(), axis=0))
+    else:
+        ordered = updates.sort(0).values
+    return ordered[trim : len(updates) - trim].mean(0)
 
 
 class TrimmedMean(Tolerant):
@@ -46,7 +50,7 @@ class Median(Defence):
 
 
 def distances(updates: Tensor) -> Tensor:
-    """From differences, since a matrix product would round small distances away."""
+    """The distances between rows. A matrix product would round small distances away."""
     count, pairs = len(updates), torch.pdist(updates.detach())
     rows, columns = torch.triu_indices(count, count, 1)
     upper = pairs.new_zeros(count, count).index_put_((rows, columns), pairs)

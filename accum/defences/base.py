@@ -25,7 +25,7 @@ class Screening(NamedTuple):
 
     Attributes:
         batch: The examples to train on. None skips the round.
-        flagged: The share of the examples that raised an alarm.
+        flagged: The share of the examples that the defence flagged.
 
     Example:
         >>> class NoBrightImages(accum.Defence):
@@ -158,7 +158,7 @@ class Defence:
 
     discards: int | Tensor = 0
     """With ``per_client``: how many rows the defence left out or cut down, apart from
-    ``clip_clients``. Each is an alarm. It is read after each round."""
+    ``clip_clients``. Each counts as flagged. It is read after each round."""
 
     def __init__(self, context: Context) -> None:
         self.config = context.config

@@ -38,14 +38,14 @@ class Chain:
         return any(link.overrides(hook) for link in self.links)
 
     def screen(self, model: nn.Module, batch: Batch, now: Round) -> Screening:
-        kept, passed, alarms = batch, 1.0, 0.0
+        kept, passed, total = batch, 1.0, 0.0
         for link in self._at(now, "screen"):
             left, flagged = link.screen(model, kept, now.step)
-            alarms, passed = alarms + passed * flagged, passed * (1 - flagged)
+            total, passed = total + passed * flagged, passed * (1 - flagged)
             if left is None or left.size < 2:
-                return Screening(None, alarms)
+                return Screening(None, total)
             kept = left
-        return Screening(kept, alarms)
+        return Screening(kept, total)
 
     def flagged(self, model: nn.Module, batch: Batch, now: Round) -> Tensor | float:
         """The share that ``screen`` would flag."""
@@ -84,14 +84,14 @@ class Chain:
 
     def clip(self, update: Tensor, now: Round) -> tuple[Tensor, Alarm]:
         """A link that clipped each client has had its turn if an aggregator came after it."""
-        alarm: Alarm = 0.0
+        flagged: Alarm = 0.0
         last = max((i for i, link in enumerate(self.links) if link.per_client), default=0)
         for link in Chain(self.links[last:])._at(now, "clip"):
             bounded = _checked(link, "clip", link.clip(update), update)
             if bounded is not update and not link.per_client:
-                alarm = torch.where((bounded != update).any(), 1.0, alarm)
+                flagged = torch.where((bounded != update).any(), 1.0, flagged)
             update = bounded
-        return update, alarm
+        return update, flagged
 
     def accepts(self, before: nn.Module, after: nn.Module, now: Round) -> bool:
         return all(link.accepts(before, after) for link in self._at(now, "accepts"))

@@ -7,7 +7,7 @@ from accum.defences.base import Context, Defence, calibration_batches, upper_thr
 
 
 def lengths(updates: Tensor, norm: str = "l2") -> Tensor:
-    """Along the last axis, in float64: in float32 the ℓ2 norm of a huge update overflows."""
+    """Norms along the last axis, in float64 since a huge update's ℓ2 norm overflows float32."""
     order = 2 if norm == "l2" else torch.inf
     return torch.linalg.vector_norm(updates, order, dim=-1, dtype=torch.float64)
 

@@ -76,7 +76,7 @@ def gaussian_log_density(z: Tensor, mean: Tensor, factor: Tensor) -> Tensor:
 
 
 class Detector(Defence, ABC):
-    """Fitted to correctly classified trusted images, with features from the burn-in model.
+    """Scores an image against the trusted images that the burn-in model classifies correctly.
 
     That model stays frozen: references from one model say nothing about another's features.
     """
@@ -222,11 +222,11 @@ class SampleCorrection(Discrepancy):
     def screen(self, model: nn.Module, batch: Batch, step: int) -> Screening:
         config, images, over = self.config, batch.x, EarlyExit()
         suspect = self.suspect(model, images, step)
-        # A fork's alarm is never counted, so there it need not be read.
-        alarm = bool(suspect) if suspect.is_cpu or self.round._unread is None else True
+        # A fork's flag is never counted, so there it need not be read.
+        flagged = bool(suspect) if suspect.is_cpu or self.round._unread is None else True
         low = (batch.x - config.correction_radius).clamp(min=0)
         high = (batch.x + config.correction_radius).clamp(max=1)
-        for turn in range(config.correction_steps if alarm and config.action == "filter" else 0):
+        for turn in range(config.correction_steps if flagged and config.action == "filter" else 0):
             if over(~(suspect := self.suspect(model, images, step) if turn else suspect)):
                 break
             x = images.detach().requires_grad_()
@@ -234,4 +234,4 @@ class SampleCorrection(Discrepancy):
                 (slope,) = torch.autograd.grad(F.cross_entropy(model(x), batch.y), x)
             moved = (x.detach() - config.correction_rate * slope.sign()).clamp(low, high)
             images = chosen(suspect, moved, images)
-        return Screening(Batch(images, batch.y), alarm)
+        return Screening(Batch(images, batch.y), flagged)

@@ -18,7 +18,8 @@ from accum.diagnosis.checks import Check, in_short
 from accum.models.burn_in import initial
 from accum.models.devices import GPU, kind_of, repeatable, why_no_cuda
 from accum.models.gradients.basic import flat
-from accum.models.modes import CPU, threads
+from accum.models.modes import threads
+from accum.randomness import CPU
 from accum.runtime.tasks import Location
 from accum.runtime.worker import here
 from accum.simulation.experiment import Experiment

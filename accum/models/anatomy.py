@@ -25,7 +25,7 @@ NORMS = (nn.modules.batchnorm._BatchNorm, nn.LayerNorm, nn.GroupNorm)
 class _Call(NamedTuple):
     layer: nn.Module
     number: int
-    """Among this layer's calls in one pass."""
+    """Its place among this layer's calls in one pass."""
     fits: bool
     """Whether it gave one number for each class."""
 
@@ -75,7 +75,7 @@ def head_inputs(model: nn.Module, images: Tensor) -> Iterator[list[Tensor]]:
 
 
 class _Products(TorchFunctionMode):
-    """For a head that is no layer: the input and the result of each matrix product."""
+    """Records the input and the result of each matrix product, for a head that is not a layer."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -175,7 +175,7 @@ def scale_free(model: nn.Module, images: Tensor, with_bias: bool = False) -> lis
 
 
 def batch_norms(model: nn.Module) -> list[Any]:
-    """Those with a scale, a shift and running statistics."""
+    """The BatchNorm layers that have a scale, a shift and running statistics."""
     norms = (m for m in model.modules() if isinstance(m, nn.modules.batchnorm._BatchNorm))
     return [norm for norm in norms if norm.affine and norm.track_running_stats]
 

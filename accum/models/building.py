@@ -13,10 +13,9 @@ from accum.data.dataset import Dataset
 from accum.data.values import for_built_in
 from accum.errors import InputError
 from accum.models import networks
-from accum.models.modes import CPU
 from accum.models.networks import Front, Norm, Shape, check_size, requested
 from accum.models.user.factory import blueprint
-from accum.randomness import seeded
+from accum.randomness import CPU, seeded
 from accum.seeds import derive
 
 
@@ -77,12 +76,12 @@ def build_model(config: ModelConfig, data: Dataset, seed: int) -> nn.Module:
 
 
 def unloaded_checkpoint(config: ModelConfig, data: Dataset) -> Path | None:
-    """None too if the model comes with it."""
+    """The checkpoint that must still be loaded. A model that comes with the data has it already."""
     return Path(config.checkpoint) if config.checkpoint and not travels(data) else None
 
 
 def came_trained(config: ModelConfig, data: Dataset) -> bool:
-    """Then it may have seen any training example, whatever burn-in follows."""
+    """A model that came trained may have seen any training example, whatever burn-in follows."""
     return bool(config.checkpoint or (data.template and data.template.trained))
 
 

@@ -54,7 +54,7 @@ class BurnIn:
     accuracy: float
     squares: Tensor | None = None
     steps: int = 0
-    """These two are Adam's."""
+    """Only Adam has ``squares`` and ``steps``."""
 
     def handed_to(self, learner: Learner, device: torch.device) -> Learner:
         """The learner, with the optimiser's state that burn-in has reached."""
@@ -158,7 +158,7 @@ def cpu_state(model: nn.Module, without: Container[str] = ()) -> State:
 
 
 def _kept_state(model: nn.Module, data: Dataset) -> State:
-    """Without the frozen weights, if every worker has those already."""
+    """The state dict, without the frozen weights if every worker has those already."""
     shared = isinstance(model, UserModel) and travels(data) and not model.quirks.changes_frozen
     return cpu_state(model, frozen_weights(model) if shared else ())
 
@@ -175,7 +175,7 @@ def sealed(payload: bytes) -> bytes:
 
 
 def payload_of(path: Path) -> bytes | None:
-    """None if the file is missing or corrupt."""
+    """The bytes after the checksum, or None if the file is missing or corrupt."""
     try:
         with path.open("rb") as file:
             digest, payload = file.read(DIGEST_SIZE), file.read()

@@ -15,18 +15,18 @@ Forked = TypeVar("Forked")
 
 def fork(original: Forked, shared: Iterable[object]) -> Forked:
     """A deep copy, but for the ``shared`` objects and what has no copy, such as an open file."""
-    twin, memo = copy.copy(original), {id(thing): thing for thing in shared}
-    memo[id(original)] = twin
+    new, memo = copy.copy(original), {id(thing): thing for thing in shared}
+    memo[id(original)] = new
     with _Detaching():
         for name, value in vars(original).items():
             try:
                 # A copy that fails half way must leave none of its parts in the memo.
-                vars(twin)[name] = copy.deepcopy(value, tried := dict(memo))
+                vars(new)[name] = copy.deepcopy(value, tried := dict(memo))
                 memo = tried
             except TypeError as error:
                 if fault_of(error):
                     raise
-    return twin
+    return new
 
 
 def copied(net: nn.Module, memo: dict[int, Any]) -> nn.Module:
@@ -53,13 +53,13 @@ def filled(fresh: nn.Module, net: nn.Module) -> nn.Module:
     for new, old in zip(fresh.parameters(), net.parameters(), strict=True):
         new.data = old.detach().clone()
         new.requires_grad_(old.requires_grad)
-    for twin, layer in zip(fresh.modules(), net.modules(), strict=True):
-        twin.training = layer.training
+    for own, layer in zip(fresh.modules(), net.modules(), strict=True):
+        own.training = layer.training
         for name, buffer in layer.named_buffers(recurse=False):
-            twin._buffers[name] = buffer.clone()
+            own._buffers[name] = buffer.clone()
         for name, value in vars(layer).items():
             if isinstance(value, int | float | str):
-                vars(twin)[name] = value
+                vars(own)[name] = value
             elif isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
-                vars(twin)[name] = value.detach().clone()
+                vars(own)[name] = value.detach().clone()
     return fresh

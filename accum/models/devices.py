@@ -3,17 +3,17 @@
 import platform
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import torch
 
 from accum.config.schema import Config
 from accum.environment import environment, unless_set
 from accum.errors import InputError
-from accum.models.modes import CPU
+from accum.randomness import CPU
 
 GPU = torch.device("cuda", 0)  # Ray shows a trial only its own GPU, so that one is always the first
 DRIVER = Path("/dev/nvidiactl")
@@ -23,6 +23,7 @@ MEMORY = re.compile(r"CUDA.*out of memory|_STATUS_ALLOC_FAILED|DefaultCPUAllocat
 DEVICE = re.compile(r"CUDA (driver |unknown )?error|cuDNN error|CU(BLAS|DNN|SOLVER)_STATUS_")
 
 Fault = Literal["memory", "device", "lost"]
+Result = TypeVar("Result")
 
 
 class NoCuda(InputError):
@@ -85,7 +86,7 @@ def _why_unavailable() -> str:
 
 @contextmanager
 def repeatable(device: torch.device, tf32: bool) -> Iterator[None]:
-    """The CPU needs none of this. The caller's own settings come back afterwards."""
+    """Make a GPU give the same figures on every run, and then restore the caller's settings."""
     with ExitStack() as stack:
         if device.type != "cpu":
             stack.callback(_set_precisions, [backend.fp32_precision for backend in _backends()])
@@ -128,8 +129,8 @@ def _deterministic() -> Iterator[None]:
 
 
 def fault_of(error: BaseException | None) -> Fault | None:
-    """None for an error of the work, not of the device. It looks behind the error too, since
-    accum rewords what a user's model raises."""
+    """Whether the memory ran out or the device failed; None for any other error. The error's
+    causes count too, since accum rewords what a user's model raises."""
     while error:
         text = str(error) if isinstance(error, RuntimeError) else ""
         if isinstance(error, torch.OutOfMemoryError | MemoryError) or MEMORY.search(text):
@@ -141,9 +142,18 @@ def fault_of(error: BaseException | None) -> Fault | None:
 
 
 def raise_if_fault(error: BaseException) -> None:
-    """For a handler that would draw a conclusion from ``error``: a fault allows none."""
+    """A want of memory or a device's error says nothing about a model, so it is raised again."""
     if fault_of(error):
         raise error
+
+
+def attempt(work: Callable[[], Result]) -> Result | Exception:
+    """What ``work`` returns or, unless it is a fault, the error that it raises."""
+    try:
+        return work()
+    except Exception as error:
+        raise_if_fault(error)
+        return error
 
 
 def what_to_lower(config: Config, burn_in: bool) -> str:

@@ -137,7 +137,8 @@ TORCH_NAMES = {Learner: "SGD", AdamLearner: "Adam", AdamWLearner: "AdamW"}
 
 def optimiser_state(learner: Learner) -> dict[str, Any]:
     """What the optimiser of ``torch.optim`` over the trainable weights loads, settings included."""
-    like = weights(learner.model)
+    # A copy of a TorchScript model has weights that are not leaves, which torch.optim refuses.
+    like = [weight.detach() for weight in weights(learner.model)]
     settings: dict[str, Any] = {"lr": learner.lr, "weight_decay": learner.weight_decay}
     vectors: dict[str, Tensor] = {}
     state = getattr(torch.optim, TORCH_NAMES[type(learner)])(like).state_dict()

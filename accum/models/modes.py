@@ -6,8 +6,6 @@ from contextlib import contextmanager, nullcontext
 import torch
 from torch import nn
 
-from accum.randomness import CPU as CPU
-
 
 @contextmanager
 def passive(model: nn.Module, train: bool) -> Iterator[None]:

@@ -59,8 +59,8 @@ def customary(shape: Sequence[int]) -> Standardise:
 
 
 class BuiltIn(nn.Sequential, KnownModel):
-    """A container that is quick to fork and to switch, as a trial does thousands of times. Its
-    layers hold only weights, buffers and constants, and its last one gives the logits."""
+    """A container that is quick to copy, which a trial does thousands of times. Its layers hold
+    only weights, buffers and constants, and its last one gives the logits."""
 
     takes_products = True
 
@@ -72,14 +72,14 @@ class BuiltIn(nn.Sequential, KnownModel):
 
 
 def _copied(layer: Any, memo: dict[int, Any]) -> Any:
-    twin = memo[id(layer)] = object.__new__(type(layer))
-    own = vars(twin)
+    new = memo[id(layer)] = object.__new__(type(layer))
+    own = vars(new)
     for name, value in vars(layer).items():
         own[name] = value.copy() if isinstance(value, dict | set) else value
     for name in ("_parameters", "_buffers"):
         own[name] = {key: _cloned(tensor, memo) for key, tensor in own[name].items()}
     own["_modules"] = {key: _copied(child, memo) for key, child in layer._modules.items()}
-    return twin
+    return new
 
 
 def _cloned(tensor: Tensor | None, memo: dict[int, Any]) -> Tensor | None:
@@ -167,7 +167,7 @@ def check_size(count: int, subject: str, advice: str) -> None:
         )
 
 
-class Tally(TorchFunctionMode):
+class SizeLimit(TorchFunctionMode):
     """Stops a user's factory at the allocation that would pass the limit. Building on the meta
     device would be quicker, but spoils whatever the factory keeps for its next call."""
 

@@ -28,7 +28,7 @@ def _is_unharmed(config: Config) -> bool:
 
 
 def doubts(config: Config, model: nn.Module) -> list[str]:
-    """Of the hardware, this knows only the machine that it runs on."""
+    """Notices of why bfloat16 may not pay. They can judge only this machine's hardware."""
     if config.resources.precision != "bfloat16":
         return []
     if config.resources.gpus:

@@ -16,7 +16,7 @@ from accum.models.scoring import Score, score, unread_score
 
 
 def read(*scalars: Tensor) -> list[float]:
-    """All of them in one read."""
+    """Read all the values from the device at once."""
     return torch.stack([scalar.detach().double() for scalar in scalars]).tolist() if scalars else []
 
 
@@ -26,14 +26,14 @@ def known(flag: Tensor) -> bool:
 
 
 def chosen(flag: Tensor, if_true: Tensor, if_false: Tensor) -> Tensor:
-    """One of the two, whole."""
+    """``if_true`` if the single flag is true, and otherwise ``if_false``."""
     if flag.is_cpu:
         return if_true if flag else if_false
     return if_true.where(flag, if_false)
 
 
 def first_true(flags: Iterable[Tensor]) -> int | None:
-    """Its index, in one read at most. On the CPU the later flags are never made."""
+    """The first true flag's index, in one read at most. On the CPU later flags are never made."""
     made: list[Tensor] = []
     for flag in flags:
         if known(flag):

@@ -30,7 +30,7 @@ def score(model: nn.Module, batch: Batch, balanced: bool = False) -> Score:
 
 
 def unread_score(model: nn.Module, batch: Batch, balanced: bool) -> Tensor:
-    """The same two on the batch's device, in float64 as Python would compute them."""
+    """The accuracy and the loss as a tensor on the batch's device, in float64."""
     outputs = logits(model, batch.x)
     groups = F.one_hot(batch.y, outputs.shape[1]) if balanced else batch.y[:, None] >= 0
     sizes = groups.sum(0).double()
@@ -42,7 +42,7 @@ def unread_score(model: nn.Module, batch: Batch, balanced: bool) -> Tensor:
 
 
 def logits(model: nn.Module, images: Tensor) -> Tensor:
-    """They have a gradient in the images, if those ask for one, and none otherwise."""
+    """The logits in eval mode. They have a gradient only if the images ask for one."""
     if images.requires_grad and torch.is_grad_enabled():
         with passive(model, train=False):
             return model(images)

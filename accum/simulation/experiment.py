@@ -22,11 +22,10 @@ from accum.defences.registry import Link, links_of
 from accum.errors import InputError
 from accum.models.burn_in import BurnIn, restore
 from accum.models.learner import LEARNERS, Learner
-from accum.models.modes import CPU
 from accum.models.precision import in_precision
 from accum.models.reads import Scorer
 from accum.plugins import Options
-from accum.randomness import seeded
+from accum.randomness import CPU, seeded
 from accum.seeds import derive
 from accum.simulation.memo import Memo
 from accum.simulation.pools import Pools, own_pools, pools_of

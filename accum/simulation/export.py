@@ -92,7 +92,7 @@ def _fire(ended: Simulation, draw: RoundInputs) -> tuple[nn.Module, Sent, Tensor
 
 
 def _state(model: nn.Module) -> dict[str, Tensor]:
-    """With the layers' version numbers, without which some of them refuse to load."""
+    """The state dict on the CPU, with the version numbers that some layers need to load it."""
     state = model.state_dict()
     state.update(cpu_state(model))
     return state

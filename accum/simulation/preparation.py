@@ -19,14 +19,14 @@ from accum.data.values import NOT_ONLINE, in_unit_range
 from accum.errors import InputError
 from accum.models.checkpoint import load_checkpoint
 from accum.models.devices import GPU, raise_if_fault, why_no_cuda
-from accum.models.modes import CPU, passive
+from accum.models.modes import passive
 from accum.models.user.frozen import frozen_weights, learning_statistics
 from accum.models.user.making import Maker, named
 from accum.models.user.stored_outputs import past_the_frozen_start
 from accum.models.user.template import Template, digest_of, digest_of_tensors
 from accum.models.user.wrapper import UserModel
 from accum.progress import Progress
-from accum.randomness import apart
+from accum.randomness import CPU, apart
 from accum.simulation.soundness import accuracy_if_trained
 from accum.simulation.trained import beats_guessing, comes_out_trained
 
@@ -40,7 +40,7 @@ class Given:
     model: Template | None = None
     data: Source | None = None
     unset: frozenset[str] = frozenset()
-    """Of ``RATE`` and ``EPOCHS``, those that the model may decide."""
+    """Which of the keys ``RATE`` and ``EPOCHS`` the user left out, so that the model decides."""
 
 
 class Preparation:
@@ -51,7 +51,7 @@ class Preparation:
     ) -> None:
         self._progress, self._unset, variants = progress, given.unset, list(extremes(config))
         self.config = config
-        """With no burn-in, if the model comes trained and none was asked for."""
+        """The config, without burn-in if the model comes trained and none was asked for."""
         self._online = any(variant.attack.online for variant in variants)
         # A user's own attack or defence may read the inputs, or change them.
         plug_ins = any(variant.attack.factory or variant.defence.factories for variant in variants)
@@ -62,7 +62,7 @@ class Preparation:
         if built_in and self.read.kind.may_hold_the_label and not config.data.label:
             raise InputError(f"{config.data.source}: an example has several whole numbers; {ASK}")
         self.data = in_unit_range(self.read, built_in) if self._online else self.read
-        """The same as a run gets them."""
+        """The examples as a run gets them."""
         self.notices: list[str] = []
         self.frozen_digest: str | None = None
         self._untouched: float | None = None

@@ -14,24 +14,25 @@ from accum.data.dataset import Dataset
 from accum.errors import InputError
 from accum.models.burn_in import BurnIn, burn_in_here
 from accum.models.devices import device_for, repeatable, why_no_cuda
-from accum.models.modes import CPU, buffers_kept, threads
+from accum.models.modes import buffers_kept, threads
 from accum.models.scoring import score
 from accum.progress import Progress
+from accum.randomness import CPU
 from accum.simulation.experiment import Experiment
 from accum.simulation.monitor import or_zero
 from accum.simulation.round import play
 
-GLANCE, SCORED = 100, 500  # examples
+FIRST_SCORED, SCORED = 100, 500  # examples
 READINGS = (3, 10, 20, 30)  # rounds
-WRECKED, SINKING, STEADY = 10.0, 5.0, 2.5  # points: lost at once, on average, and at most
+MOST_AT_ONCE, MOST_ON_AVERAGE, STABLE_LOSS = 10.0, 5.0, 2.5  # points that clean rounds may cost
 FEWEST = 6  # examples; losing fewer may be chance
 LOWERINGS = 10  # each by a factor of about 3
 
 
 def accuracy_if_trained(config: Config, model: nn.Module, data: Dataset) -> float | None:
-    """On the monitor's set. None if a few of its examples show that the model only guesses."""
+    """The accuracy on the monitor's set, or None if a few examples show that it only guesses."""
     monitor, balanced = data.monitor.batch(slice(None), CPU), config.monitor.metric == "balanced"
-    few = monitor.part(slice(GLANCE))
+    few = monitor.part(slice(FIRST_SCORED))
     guess = 1 / data.classes_present if balanced else float(few.y.bincount().max()) / few.size
     with buffers_kept(model):
         found = or_zero(score(model, few, balanced).accuracy) / 100
@@ -53,8 +54,8 @@ def check_burn_in(config: Config, contents: Contents | None, accuracy: float) ->
 
 
 def with_stable_rate(config: Config, data: Dataset, progress: Progress) -> tuple[Config, list[str]]:
-    """For a config that leaves ``victim.lr`` out. The default suits the built-in networks, and any
-    that burn-in has just trained at that rate. A change comes with its notice."""
+    """Lower a default ``victim.lr`` that harms the model, with a notice. The default suits the
+    built-in networks, and any that burn-in has just trained at that rate."""
     burn_in, victim = config.burn_in, config.victim
     alike = (burn_in.optimiser, burn_in.schedule) == (victim.optimiser, "constant")
     proven = alike and burn_in.lr >= victim.lr
@@ -67,7 +68,7 @@ def with_stable_rate(config: Config, data: Dataset, progress: Progress) -> tuple
     with threads(config.resources.cpus), repeatable(device, config.resources.tf32):
         start = burn_in_here(plain, data, device, lambda *done: progress.update("burn-in", *done))
         least = 100 * FEWEST / min(SCORED, len(data.monitor))
-        lost = list(_losses(plain, data, start, device, max(WRECKED, least)))
+        lost = list(_losses(plain, data, start, device, max(MOST_AT_ONCE, least)))
         if _is_bearable(lost, least):
             return config, []
         found = None
@@ -75,8 +76,8 @@ def with_stable_rate(config: Config, data: Dataset, progress: Progress) -> tuple
             rate = float(f"{victim.lr * 10 ** (-lowering / 2):.1g}")
             progress.update("clean rate", lowering, LOWERINGS, f"trying {rate:g}")
             tried = plain.updated({"victim.lr": rate})
-            losses = list(_losses(tried, data, start, device, max(WRECKED, least)))
-            if max(losses) < STEADY:
+            losses = list(_losses(tried, data, start, device, max(MOST_AT_ONCE, least)))
+            if max(losses) < STABLE_LOSS:
                 found = rate
                 break
             # BatchNorm's drift can cost a few points at any rate.
@@ -97,7 +98,7 @@ def with_stable_rate(config: Config, data: Dataset, progress: Progress) -> tuple
 
 
 def _is_bearable(losses: list[float], least: float) -> bool:
-    return max(losses) < least or (max(losses) < WRECKED and fmean(losses) < SINKING)
+    return max(losses) < least or (max(losses) < MOST_AT_ONCE and fmean(losses) < MOST_ON_AVERAGE)
 
 
 def _losses(

@@ -9,10 +9,11 @@ from torch import nn
 
 from accum.data.dataset import Dataset, Examples
 from accum.data.splits import stratified_order
-from accum.models.modes import CPU, buffers_kept
+from accum.models.modes import buffers_kept
 from accum.models.scoring import logits
 from accum.models.user.making import Maker
 from accum.models.user.template import digest_of
+from accum.randomness import CPU
 
 SCORED = 120  # examples
 KNOWS = 0.8  # of the loss of guessing by the classes' shares
@@ -20,13 +21,13 @@ SEEDS = 6
 
 
 def beats_guessing(model: nn.Module, data: Dataset) -> bool:
-    """On new examples, or on the training examples, which it may only have learnt by heart."""
+    """The training examples count too, since a model may only have memorised them."""
     return any(_knows(model, examples) for examples in (data.monitor, data.train))
 
 
 def _knows(model: nn.Module, examples: Examples) -> bool:
-    """On equally many of each class. The loss shows what it knows of a class that is too rare for
-    it ever to name."""
+    """Scores equally many examples of each class. The loss shows what the model knows of a class
+    that is too rare for it ever to predict."""
     labels = examples.labels
     counts, order = np.bincount(labels), stratified_order(labels, np.random.default_rng(0))
     present = np.flatnonzero(counts)
@@ -47,8 +48,8 @@ def _knows(model: nn.Module, examples: Examples) -> bool:
 
 
 def comes_out_trained(maker: Maker, network: nn.Module, seed: int, data: Dataset) -> bool:
-    """For a factory whose ``network`` beats guessing, as random weights can by luck. Loaded ones
-    are the same on another seed, and those that it trains itself are good on every seed."""
+    """Whether ``network`` beats guessing by more than the luck of its seed. Loaded weights are the
+    same on another seed, and those that the factory trains are good on every seed."""
     digest = digest_of(network)
     for other in range(seed + 1, seed + SEEDS):
         if digest_of(again := maker.network(other)) == digest:

@@ -9,7 +9,7 @@ from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import GridSearchCV, LeaveOneOut
 from sklearn.neighbors import KernelDensity, NearestNeighbors
 
-from accum.defences import detectors, sorting
+from accum.defences import aggregators, detectors
 from accum.defences.base import lower_threshold
 from accum.defences.detectors import discrepancy
 from accum.simulation.controls import auroc
@@ -30,14 +30,9 @@ def test_median_and_trimmed_mean(clients):
     )
 
 
-@pytest.mark.parametrize("clients", range(1, sorting.MOST_ROWS + 2))
-def test_the_sorting_network_sorts_any_column(clients):
-    """A network that sorts every column of zeros and ones sorts everything."""
-    bits = (torch.arange(2**clients) >> torch.arange(clients)[:, None] & 1).float()
-    values = torch.tensor([torch.nan, torch.inf, -torch.inf, 0.0, 2.0])
-    odd = values[np.random.default_rng(clients).integers(5, size=(clients, 200))]
-    for rows in (bits, odd):
-        np.testing.assert_array_equal(sorting.sorted_columns(rows), np.sort(rows.numpy(), 0))
+def test_a_trimmed_mean_drops_nan_as_a_largest_value():
+    rows = torch.tensor([[torch.nan, 1], [2, -torch.inf], [4, torch.nan], [6, 3], [0, 5]])
+    assert aggregators.trimmed_mean(rows, 1).tolist() == [4, 3]
 
 
 def test_multi_krum():

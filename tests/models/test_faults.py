@@ -7,11 +7,9 @@ from torch import nn
 from accum import AccumError, InputError
 from accum.models.checkpoint import load_checkpoint
 from accum.models.devices import fault_of
-from accum.models.gradients.client_updates import splits_by_layer
 from accum.models.user import factory
 from accum.models.user.preflight import Preflight
 from tests.models.helpers import config_of, model_of
-from tests.support import CPU
 
 FAULTS = [
     (torch.OutOfMemoryError, "CUDA out of memory"),
@@ -84,13 +82,6 @@ def test_a_fault_in_any_pass_is_raised_and_leaves_no_wrong_finding(data):
         assert fault_of(caught.value) and not isinstance(caught.value, InputError)
         if moment % 6 == 0:  # checking again is what takes the time
             assert notices(checker) == expected, moment
-
-
-def test_a_fault_does_not_rule_out_splitting_any_other_model_by_layer(data):
-    model, batch = Fused(data.shape, 10), data.train.batch(slice(4), CPU)
-    Fuse.blows_at = 1
-    with pytest.raises(RuntimeError, match="CUDA error"):
-        splits_by_layer(model, batch)
 
 
 def out_of_memory(*given, **options):

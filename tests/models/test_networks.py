@@ -78,12 +78,12 @@ def test_a_copy_is_equal_and_apart(overrides, data):
         build_model(load_config(TINY, overrides).model, data, 0),
         data.train.batch(slice(4), CPU),
     )
-    before, twin = {k: v.clone() for k, v in model.state_dict().items()}, copy.deepcopy(model)
-    assert [w.stride() for w in twin.parameters()] == [w.stride() for w in model.parameters()]
-    torch.testing.assert_close(twin.state_dict(), before, rtol=0, atol=0)
-    Learner(twin, 0.1, 0.9).step(flat(gradient(twin, batch)))
-    twin.eval()[-1].register_forward_hook(lambda *_: pytest.fail("the hook is shared"))
-    assert not any(m.training for m in twin.modules()) and all(m.training for m in model.modules())
+    before, fork = {k: v.clone() for k, v in model.state_dict().items()}, copy.deepcopy(model)
+    assert [w.stride() for w in fork.parameters()] == [w.stride() for w in model.parameters()]
+    torch.testing.assert_close(fork.state_dict(), before, rtol=0, atol=0)
+    Learner(fork, 0.1, 0.9).step(flat(gradient(fork, batch)))
+    fork.eval()[-1].register_forward_hook(lambda *_: pytest.fail("the hook is shared"))
+    assert not any(m.training for m in fork.modules()) and all(m.training for m in model.modules())
     logits(model, batch.x)
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
 

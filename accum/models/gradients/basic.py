@@ -1,4 +1,4 @@
-"""Gradients of the loss in the weights, and which shortcuts past plain PyTorch a model may take."""
+"""Gradients of the loss in the weights, and which fast paths a model may take."""
 
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -27,7 +27,7 @@ def shaped(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
 
 
 def set_weights(model: nn.Module, values: Tensor) -> nn.Module:
-    """In place, from one vector."""
+    """Write one vector into the model's trainable weights."""
     parts = weights(model)
     with torch.no_grad():
         torch._foreach_copy_(parts, shaped(values, parts))
@@ -65,7 +65,7 @@ def honest_gradient(model: nn.Module, batch: Batch) -> Tensor:
 
 
 class FastPath(Enum):
-    """Each value names the shortcut for a notice."""
+    """A quicker way to compute what plain PyTorch would. Its value is its name in a notice."""
 
     CLOSED_FORMS = "the closed form for the second derivative of convolutions and BatchNorm"
     CHUNKS = "splitting a large batch into parts in eval mode"

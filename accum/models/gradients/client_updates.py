@@ -11,18 +11,8 @@ from torch import Tensor, nn
 from torch.nn.grad import conv2d_weight
 
 from accum.data.dataset import Batch
-from accum.models.devices import raise_if_fault
-from accum.models.gradients.basic import (
-    FastPath,
-    KnownModel,
-    allows,
-    derivative,
-    flat,
-    gradient,
-    weights,
-)
+from accum.models.gradients.basic import derivative, flat, gradient, weights
 from accum.models.learner import Learner
-from accum.models.modes import passive
 
 BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d)
 NORMS = (*BATCH_NORMS, nn.GroupNorm, nn.LayerNorm)
@@ -41,7 +31,7 @@ def coupled(model: nn.Module, batch: Batch, clients: int) -> Tensor:
 
 def synchronised(model: nn.Module, batch: Batch, clients: int) -> Tensor:
     """An estimate of ``coupled`` with the same mean, in two backward passes for any number of
-    clients. Without BatchNorm it is exact. See ``splits_by_layer``.
+    clients. Without BatchNorm it is exact. A model must allow ``FastPath.BY_LAYER`` for it.
 
     BatchNorm's backward pass takes two sums over the batch, and here each client takes them over
     its own images. Sharing them, as ``nn.SyncBatchNorm`` does, would put every client's error into
@@ -97,23 +87,6 @@ class _OwnSums(torch.autograd.Function):
         shift, tilt = (t.mean((1, 3), keepdim=True) for t in (own, own * normalised))
         through = (own - shift).addcmul_(normalised, tilt, value=-1).mul_(ctx.gain[:, None])
         return None, through.view(slope.shape), None, None, None
-
-
-def splits_by_layer(model: nn.Module, batch: Batch) -> bool:
-    """Whether ``synchronised`` is right for this model. A model of ``build_model`` knows; any
-    other is compared with plain autograd on four images."""
-    if isinstance(model, KnownModel):
-        return allows(model, FastPath.BY_LAYER)
-    model, batch = copy.deepcopy(model), batch.part(slice(4 if batch.size >= 4 else 2))
-    try:
-        with passive(model, train=False):
-            return torch.allclose(
-                synchronised(model, batch, 2), exact := coupled(model, batch, 2),
-                rtol=1e-3, atol=1e-4 * float(exact.abs().max()),
-            )  # fmt: skip
-    except (RuntimeError, ValueError, IndexError) as error:
-        raise_if_fault(error)
-        return False
 
 
 def trained_locally(model: nn.Module, batches: Sequence[Batch], clients: int, lr: float) -> Tensor:

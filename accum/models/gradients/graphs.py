@@ -1,7 +1,7 @@
 """Walks over autograd's graph, and the way from a failure back to the layer that caused it."""
 
 import traceback
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -18,6 +18,15 @@ def upstream(start: Any, stops: Container[Any] = ()) -> list[Any]:
                 seen.add(earlier)
                 found.append(earlier)
     return found
+
+
+def leaves(value: Any, kind: type) -> Iterator[Any]:
+    """The objects of this kind in ``value``, at any depth of tuples, lists and mappings."""
+    if isinstance(value, kind):
+        yield value
+    elif isinstance(value, tuple | list | Mapping):
+        for part in value.values() if isinstance(value, Mapping) else value:
+            yield from leaves(part, kind)
 
 
 def hookable(model: nn.Module) -> list[nn.Module]:
@@ -57,15 +66,14 @@ def between_layers(model: nn.Module, visit: Callable[[nn.Module, object], None])
 
 
 @contextmanager
-def makers(model: nn.Module) -> Iterator[dict[Any, nn.Module]]:
+def layers_of_nodes(model: nn.Module) -> Iterator[dict[Any, nn.Module]]:
     """Notes which layer makes each node of the graph during a forward pass."""
     made: dict[Any, nn.Module] = {}
 
     def claim(layer: nn.Module, values: object) -> None:
-        for value in values if isinstance(values, tuple | list) else [values]:
-            if isinstance(value, Tensor):
-                for node in upstream(value.grad_fn, made):
-                    made.setdefault(node, layer)
+        for tensor in leaves(values, Tensor):
+            for node in upstream(tensor.grad_fn, made):
+                made.setdefault(node, layer)
 
     with between_layers(model, claim):
         yield made

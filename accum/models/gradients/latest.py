@@ -10,7 +10,7 @@ from accum.models.networks import BuiltIn
 
 
 class Latest:
-    """``work``, whose result must depend only on the batch and the model's tensors."""
+    """Wraps ``work``, whose result must depend only on the batch and the model's tensors."""
 
     def __init__(self, work: Callable[[nn.Module, Batch], Tensor]) -> None:
         self._work = work
@@ -18,8 +18,8 @@ class Latest:
         self._left: list[Tensor] = []
 
     def __call__(self, model: nn.Module, batch: Batch) -> Tensor:
-        """As ``work``, the change to the model's buffers included. On a GPU a comparison would be
-        a wait, and a user's model may have state that is no tensor, so neither is remembered."""
+        """The result of ``work``, with its change to the model's buffers. Nothing is remembered on
+        a GPU, where comparing would wait, or of a user's model, which may have other state."""
         if not (batch.x.is_cpu and isinstance(model, BuiltIn)):
             return self._work(model, batch)
         buffers = list(model.buffers())

@@ -23,13 +23,15 @@ aten = torch.ops.aten
 
 
 def differentiable_gradient(
-    model: nn.Module, batch: Batch, in_weights: bool, warmth: float = 1.0
+    model: nn.Module, batch: Batch, in_weights: bool, temperature: float = 1.0
 ) -> list[Tensor]:
     """g(S), to be differentiated once more: in the weights, or else only in the images. A
-    ``warmth`` above 1 softens the softmax, so that confident examples have a gradient too."""
+    ``temperature`` above 1 softens the softmax, so that confident examples have a gradient too."""
     with SecondOrder(in_weights) if allows(model, FastPath.CLOSED_FORMS) else nullcontext():
         outputs = for_gradient(model, batch.x)
-    return derivative(warmth * F.cross_entropy(outputs / warmth, batch.y), model, keep=True)
+    return derivative(
+        temperature * F.cross_entropy(outputs / temperature, batch.y), model, keep=True
+    )
 
 
 class SecondOrder(TorchFunctionMode):

@@ -1,31 +1,23 @@
-"""Tries a throwaway model: against itself, on its fast paths, and on its higher derivatives.
-
-A fast path is compared with plain PyTorch, and a missing derivative is traced to its operator.
-"""
+"""Compares passes of a user's model: with each other, and on a fast path with plain PyTorch."""
 
 import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.autograd.function import BackwardCFunction
 
 from accum.data.dataset import Batch
-from accum.models.devices import raise_if_fault, repeatable
+from accum.models.devices import attempt, repeatable
 from accum.models.gradients import client_updates
 from accum.models.gradients.basic import FastPath, derivative, flat, gradient, shaped, weights
-from accum.models.gradients.graphs import label, makers, raised_in, upstream
 from accum.models.gradients.second_order import differentiable_gradient
-from accum.models.learner import Learner
-from accum.models.modes import CPU, passive, threads
+from accum.models.modes import passive, threads
 from accum.models.scoring import logits
 from accum.models.user.wrapper import UserModel
 from accum.plugins import describe
-from accum.randomness import apart
+from accum.randomness import CPU, apart
 
 SINGLE_TOLERANCE, DOUBLE_TOLERANCE = 1e-4, 1e-6
 CLIENTS = 3
@@ -34,19 +26,17 @@ Pairs = Iterator[tuple[Sequence[Tensor], Sequence[Tensor]]]
 """What the fast path gives, and what plain PyTorch gives."""
 
 log = logging.getLogger("accum.models")
-DEAD_ENDS = ("Error", "NotImplemented")
-STEP = 1e-9  # so short that no ReLU is likely to switch
 
 
 @torch.no_grad()
-def shake(model: nn.Module) -> None:
-    """Fresh weights hide faults: a layer of zeros cuts off all that lies before it."""
+def perturb(model: nn.Module) -> None:
+    """Add noise to the weights, since a fresh layer of zeros would hide all layers before it."""
     for weight in weights(model):
         noise = torch.rand_like(weight) - 0.5
         weight.add_(noise * torch.where(weight == 0, 0.1, 0.4 * weight))
 
 
-def settle(model: nn.Module, batch: Batch) -> None:
+def fit_statistics(model: nn.Module, batch: Batch) -> None:
     """Give BatchNorm the statistics of real inputs, in place of those that make it an identity."""
     norms = [m for m in model.modules() if isinstance(m, nn.modules.batchnorm._BatchNorm)]
     usual = [norm.momentum for norm in norms]
@@ -65,15 +55,17 @@ def answer(model: nn.Module, batch: Batch, train: bool) -> Tensor:
     return flat([outputs.detach(), *slopes])
 
 
-def same(a: Tensor, b: Tensor) -> bool:
-    """Equal but for the last digits, which threads and the alignment of memory can change."""
+def same(a: Tensor, b: Tensor, tolerance: float = 1e-5) -> bool:
+    """Whether they are equal but for rounding, which threads and the alignment of memory can
+    change. The tolerance is a share of the largest value."""
     if a.shape != b.shape or a.equal(b):
         return a.shape == b.shape
     a, b = a.detach().double(), b.detach().double()
-    return torch.allclose(a, b, 0, 1e-5 * float(b.nan_to_num(0, 0, 0).abs().max()), equal_nan=True)
+    largest = float(b.nan_to_num(0, 0, 0).abs().max())
+    return torch.allclose(a, b, 0, tolerance * largest, equal_nan=True)
 
 
-class Vetting:
+class FastPathCheck:
     """Which fast paths are right for one model. Each is tried once on each device, when it is
     first asked for, on a throwaway model of its own. So every process comes to the same answer
     whatever it did before."""
@@ -83,8 +75,8 @@ class Vetting:
         self._flaws: dict[tuple[FastPath, torch.device], str | None] = {}
 
     def passes(self, path: FastPath, device: torch.device) -> bool:
-        """The CPU always counts, since the notices and the burn-in cache's key go by it. It is
-        not enough: CUDA's autocast, for one, does nothing there."""
+        """A path must also pass on the CPU, since the notices and the burn-in cache's key go by
+        that. The CPU alone is not enough, because CUDA's autocast does nothing there."""
         return not (self.flaw(path, CPU) or self.flaw(path, device))
 
     def flaw(self, path: FastPath, device: torch.device) -> str | None:
@@ -98,20 +90,15 @@ class Vetting:
     def _tried(self, path: FastPath, device: torch.device) -> str | None:
         model, compare = self._throwaway().to(device), COMPARISONS[path]
         batch = Batch(self._batch.x.to(device), self._batch.y.to(device))
-        try:
-            gap = _largest_gap(compare(model, batch))
-        except Exception as error:
-            raise_if_fault(error)
-            return f"fails ({describe(error).splitlines()[0][:120]})"
+        gap = attempt(lambda: _largest_gap(compare(model, batch)))
+        if isinstance(gap, Exception):
+            return f"fails ({describe(gap).splitlines()[0][:120]})"
         if gap <= SINGLE_TOLERANCE:
             return None
         # A deep network magnifies rounding, which double precision tells from a real difference.
-        try:
-            precise = _largest_gap(compare(model.double(), Batch(batch.x.double(), batch.y)))
-        except Exception as error:
-            raise_if_fault(error)
-            precise = gap
-        rounding = precise <= DOUBLE_TOLERANCE and not _is_autocast(model, batch)
+        precise = Batch(batch.x.double(), batch.y)
+        agrees = attempt(lambda: _largest_gap(compare(model.double(), precise)) <= DOUBLE_TOLERANCE)
+        rounding = agrees is True and not _is_autocast(model, precise)
         return None if rounding else f"differs from plain PyTorch by {100 * gap:.2g}%"
 
 
@@ -123,7 +110,7 @@ def _is_autocast(model: UserModel, batch: Batch) -> bool:
         seen.append(torch.is_autocast_enabled(batch.x.device.type))
 
     with torch.nn.modules.module.register_module_forward_pre_hook(note), torch.no_grad():
-        model(batch.x.double())
+        model(batch.x)
     return any(seen)
 
 
@@ -132,36 +119,29 @@ def _largest_gap(pairs: Pairs) -> float:
     gaps = [0.0]
     for fast, plain in pairs:
         sizes = [float(tensor.detach().norm()) for tensor in plain]
-        floor = 1e-2 * math.hypot(*sizes) + 1e-300
+        least = 1e-2 * math.hypot(*sizes) + 1e-300
         for a, b, size in zip(fast, plain, sizes, strict=True):
-            gaps.append(float((a.detach() - b.detach()).norm()) / (size + floor))
+            gaps.append(float((a.detach() - b.detach()).norm()) / (size + least))
     return math.inf if any(map(math.isnan, gaps)) else max(gaps)
 
 
 def _closed_forms(model: UserModel, batch: Batch) -> Pairs:
-    parameters = weights(model)
-    direction = [torch.randn_like(weight) for weight in parameters]
+    direction = torch.randn_like(flat(weights(model)))
 
-    def products(train: bool, fast: bool, in_weights: bool, in_images: bool) -> list[list[Tensor]]:
+    def derivatives(train: bool, fast: bool, in_weights: bool) -> list[Sequence[Tensor]]:
+        """The gradient, and the second derivatives in the images and in the weights."""
         model.fast_paths = lambda path, _: fast and path is FastPath.CLOSED_FORMS
-        x = batch.x.detach().requires_grad_(in_images)
+        x = batch.x.detach().requires_grad_()
         with apart(device=batch.x.device), passive(model, train):
             first = differentiable_gradient(model, Batch(x, batch.y), in_weights)
-        inputs = [x] if in_images else []
-        inputs += parameters if in_weights else []
-        second = list(
-            torch.autograd.grad(flat(first) @ flat(direction), inputs, materialize_grads=True)
-        )
-        return [first, second[:1], second[1:]] if in_images else [first, second]
+        inputs = [x, *weights(model)] if in_weights else [x]
+        second = torch.autograd.grad(flat(first) @ direction, inputs, materialize_grads=True)
+        return [first, second[:1], second[1:]]
 
     for train in (False, True):
-        try:
-            plain, uses = products(train, False, True, True), [(True, True), (False, True)]
-        except RuntimeError as error:  # no derivative in the images; the run may not need one
-            raise_if_fault(error)
-            plain, uses = products(train, False, True, False), [(True, False)]
-        for use in uses:
-            found = products(train, True, *use)
+        plain = derivatives(train, fast=False, in_weights=True)
+        for in_weights in (True, False):
+            found = derivatives(train, fast=True, in_weights=in_weights)
             yield from ((a, b) for a, b in zip(found, plain, strict=True) if a)
 
 
@@ -193,103 +173,3 @@ COMPARISONS = {
     FastPath.CHUNKS: _chunks,
     FastPath.BY_LAYER: _by_layer,
 }
-
-
-def missing_derivative(
-    model: nn.Module, batch: Batch, order: int, in_images: bool, train: bool
-) -> str | None:
-    """What keeps the gradient from being differentiated ``order`` − 1 times more, if anything."""
-    with apart(), passive(model, train):
-        return _Attempt(model).problem(batch, order, in_images)
-
-
-def doubtful_operators(model: nn.Module, batch: Batch) -> list[str]:
-    """The user's own autograd functions, if the second derivative belies finite differences, as
-    it does when a backward pass reads a value that the forward pass computed. Spoils ``model``."""
-    with apart(), passive(model, train=False):
-        with makers(model) as made:
-            model(batch.x)
-        custom = [_name(model, made, node) for node in made if isinstance(node, BackwardCFunction)]
-        if not custom:
-            return []
-        try:
-            like, precise = weights(model.double()), Batch(batch.x.double(), batch.y)
-            direction = torch.randn_like(flat(like))
-            slope = flat(gradient(model, precise, keep=True))
-            claimed = flat(derivative(slope @ direction, model))
-            Learner(model, -STEP, 0.0).step(direction)
-            measured = (flat(gradient(model, precise)) - slope) / STEP
-        except RuntimeError as error:  # it does not run in double precision
-            raise_if_fault(error)
-            return []
-    return (
-        list(dict.fromkeys(custom)) if (claimed - measured).norm() > 0.01 * measured.norm() else []
-    )
-
-
-def _name(model: nn.Module, made: dict[Any, nn.Module], node: Any) -> str:
-    if node is None:
-        return "an operator"
-    operator = node.name().rpartition("Backward")[0] or node.name()
-    return f"the operator {operator} in {label(model, made.get(node))}"
-
-
-class _Attempt:
-    """Follows each node of a gradient's graph back to the operator whose backward pass made it."""
-
-    def __init__(self, model: nn.Module) -> None:
-        self.model = model
-        self.made: dict[Any, nn.Module] = {}
-        self.followed: set[Any] = set()
-        self.running: Any = None
-        self.dead_end: Any = None
-
-    def problem(self, batch: Batch, order: int, in_images: bool) -> str | None:
-        model, x = self.model, batch.x.detach().requires_grad_(in_images)
-        which = "second" if order == 2 else "third"
-        try:
-            with makers(model) as self.made:
-                value = F.cross_entropy(model(x), batch.y)
-        except Exception as error:
-            raise_if_fault(error)
-            where = raised_in(model, error)
-            return f"{where} fails on inputs that need a gradient ({describe(error)})"
-        for node in self.made:
-            self._follow(node, node)
-        try:
-            for _ in range(order - 1):
-                slope = flat(derivative(value, model, keep=True))
-                value = slope @ torch.randn_like(slope)
-            inputs = [*weights(model), x] if in_images else weights(model)
-            found = torch.autograd.grad(value, inputs, materialize_grads=True)
-        except Exception as error:
-            raise_if_fault(error)
-            culprit = _name(model, self.made, self.dead_end or self.running)
-            return f"{culprit} has no {which} derivative ({describe(error).splitlines()[0]})"
-        if self.dead_end:
-            return f"{_name(model, self.made, self.dead_end)} has no {which} derivative"
-        if not flat(found[: len(weights(model))]).isfinite().all():
-            return f"its {which} derivative is not finite, as that of a root or a norm is at 0"
-        if in_images and not found[-1].nan_to_num(0, 0, 0).any():
-            return "no gradient reaches its input, which it may detach, round or read under no_grad"
-        return None
-
-    def _follow(self, node: Any, origin: Any) -> None:
-        self.followed.add(node)
-        node.register_prehook(lambda _: setattr(self, "running", origin))
-        node.register_hook(partial(self._ran, origin, isinstance(node, BackwardCFunction)))
-
-    def _ran(self, origin: Any, custom: bool, made: Any, given: Any) -> None:
-        """Autograd skips the error of a `once_differentiable` function when it is asked for the
-        derivative in chosen tensors, and silently leaves out that function's share."""
-        if not torch.is_grad_enabled():
-            return
-        results: list[Tensor] = [tensor for tensor in made if tensor is not None]
-        inputs = {tensor.grad_fn for tensor in given if tensor is not None} - {None}
-        cut = custom and inputs and results and not any(t.requires_grad for t in results)
-        self.followed |= inputs
-        nodes = {n for t in results for n in upstream(t.grad_fn, self.followed)} - self.followed
-        if cut or any(node.name().endswith(DEAD_ENDS) for node in nodes):
-            self.dead_end = self.dead_end or origin
-        for node in nodes:
-            self._follow(node, origin)

@@ -8,7 +8,7 @@ import math
 import random
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from functools import cached_property
 
@@ -18,18 +18,26 @@ from torch import Tensor, nn
 
 from accum.data.dataset import Batch, Dataset
 from accum.errors import InputError
-from accum.models.devices import raise_if_fault
+from accum.models.devices import attempt
 from accum.models.gradients.basic import FastPath
-from accum.models.gradients.graphs import between_layers, hookable, label, raised_in
-from accum.models.modes import CPU, buffers_kept, passive, threads
-from accum.models.user.comparisons import CLIENTS, Vetting, answer, same, settle, shake
+from accum.models.gradients.graphs import between_layers, label, leaves, raised_in
+from accum.models.modes import buffers_kept, passive, threads
+from accum.models.user.comparisons import (
+    CLIENTS,
+    FastPathCheck,
+    answer,
+    fit_statistics,
+    perturb,
+    same,
+)
 from accum.models.user.frozen import frozen_weights
 from accum.models.user.making import Maker, factory_of, named
 from accum.models.user.readings import SAMPLED, check_logits
 from accum.models.user.template import Template, digest_of_tensors
+from accum.models.user.tracing import generator_state
 from accum.models.user.wrapper import UserModel, no_fast_path
 from accum.plugins import describe
-from accum.randomness import apart
+from accum.randomness import CPU, apart
 
 _KNOWN: dict[object, "Blueprint"] = {}
 MOST_KNOWN = 4  # each holds a network
@@ -48,9 +56,7 @@ def blueprint(spec: str, data: Dataset) -> "Blueprint":
     return known
 
 
-def sample_of(data: Dataset) -> Batch:
-    """Fewer if they are large."""
-    count = min(len(data.train), SAMPLED, max(2 * CLIENTS, MOST_VALUES // math.prod(data.shape)))
+def _spread_over(data: Dataset, count: int) -> Batch:
     return data.train.batch(np.linspace(0, len(data.train) - 1, count).astype(int), CPU)
 
 
@@ -60,34 +66,36 @@ class Blueprint:
     def __init__(self, spec: str, data: Dataset, template: Template) -> None:
         self.name, self._maker, self._seed = named(spec), Maker(spec, data), template.seed
         self._same_on_every_seed = template.packed is not None
-        rows = np.linspace(0, len(data.train) - 1, 2 * CLIENTS).astype(int)
-        self.batch = data.train.batch(rows, CPU)
-        self.sample = sample_of(data)
-        self.vetting = Vetting(self.throwaway, self.batch)
+        self.batch = _spread_over(data, 2 * CLIENTS)
+        fitting = max(2 * CLIENTS, MOST_VALUES // math.prod(data.shape))
+        self.sample = _spread_over(data, min(len(data.train), SAMPLED, fitting))
+        self.fast_path_check = FastPathCheck(self.throwaway, self.batch)
         network, template.fresh = template.fresh, None
-        with self._naming(), apart(), threads(1), warnings.catch_warnings(action="ignore"):
+        with self.naming(), apart(), threads(1), warnings.catch_warnings(action="ignore"):
             if network is None:
                 network = self._maker.network(self._seed, limited=True)
             model = self._maker.wrapped(network, self._seed)
             # It is the factory's own object that must be tried, since a copy may be tied to it.
-            kept, before = _copy_of(model), copy.deepcopy(model.state_dict())
+            # Under ``changes_frozen`` the copy shares no weight with it.
+            kept = attempt(lambda: copy.deepcopy(model.with_quirks(changes_frozen=True)))
+            before = copy.deepcopy(model.with_quirks(changes_frozen=False).state_dict())
             try:
                 self.notices = examine(model, self.batch, self.sample)
             finally:
                 with suppress(RuntimeError):
                     model.load_state_dict(before)  # the factory may return it again
         self.quirks = model.quirks
-        self._kept = None if self.quirks.has_no_copy else kept
+        self._kept = None if self.quirks.has_no_copy or isinstance(kept, Exception) else kept
 
     def build(self, seed: int | None = None) -> UserModel:
-        """With the initial weights of a config's seed. Leave that out if a state will be loaded."""
+        """A model with the initial weights of ``seed``, which is needless if a state is loaded."""
         seed = self._seed if seed is None or self._same_on_every_seed else seed
         model = self._kept if seed == self._seed and self._kept is not None else self._made(seed)
-        model.quirks, model.fast_paths = self.quirks, self.vetting.passes
+        model.quirks, model.fast_paths = self.quirks, self.fast_path_check.passes
         return (model if self.quirks.has_no_copy else copy.deepcopy(model)).train()
 
     def as_a_worker_would(self) -> UserModel:
-        """It costs another call of the factory only if there are tensors that no state holds."""
+        """A model from a new call of the factory, if it has tensors that no state dict holds."""
         model = self.build()
         saved = model.state_dict().keys()
         loose = any(isinstance(v, Tensor) for m in model.modules() for v in vars(m).values())
@@ -96,12 +104,13 @@ class Blueprint:
         return self._made(self._seed)
 
     def _made(self, seed: int) -> UserModel:
-        with self._naming(), apart():
+        with self.naming(), apart():
             model = self._maker.wrapped(self._maker.network(seed), seed)
         return model.with_quirks(**asdict(self.quirks))
 
     @contextmanager
-    def _naming(self) -> Iterator[None]:
+    def naming(self) -> Iterator[None]:
+        """Put the factory's name in front of any ``InputError``."""
         try:
             yield
         except InputError as error:
@@ -112,14 +121,14 @@ class Blueprint:
         model = self.build()
         model.fast_paths = no_fast_path
         with apart():
-            shake(model)
-            settle(model, self.batch)
+            perturb(model)
+            fit_statistics(model, self.batch)
         return model
 
     @cached_property
     def sums(self) -> list[list[float]]:
-        """Of its logits and its gradient on a few examples, in both modes, and of its logits after
-        a pass that it may learn from. They show a changed attribute or line of code."""
+        """Checksums that show a changed attribute or line of code. They cover the logits and the
+        gradient in both modes, and the logits after a pass that the model may learn from."""
         with threads(1):
             model = self.throwaway()
             found = [answer(model, self.batch, train) for train in (False, True)]
@@ -137,36 +146,32 @@ class Blueprint:
         """The ways in which it is run otherwise than an ordinary model during burn-in.
 
         They are part of the cache's key, which a driver without a GPU computes."""
-        refused = [] if self.vetting.passes(FastPath.CHUNKS, CPU) else [FastPath.CHUNKS.name]
+        refused = (
+            [] if self.fast_path_check.passes(FastPath.CHUNKS, CPU) else [FastPath.CHUNKS.name]
+        )
         return [name for name, has in asdict(self.quirks).items() if has] + refused
 
 
-def _copy_of(model: UserModel) -> UserModel | None:
-    """One that shares nothing."""
-    try:
-        return copy.deepcopy(model.with_quirks(changes_frozen=True))
-    except Exception as error:
-        raise_if_fault(error)
-        return None
-    finally:
-        model.with_quirks(changes_frozen=False)
-
-
 def examine(model: UserModel, batch: Batch, sample: Batch) -> list[str]:
-    """Set the quirks of ``model``, which is spoilt by this, and return the notices."""
+    """Set the quirks of ``model`` and return the notices. This changes its weights."""
     frozen = digest_of_tensors(frozen_weights(model).items())
     notices = [*_outputs(model, batch, sample), *_randomness(model, batch)]
     notices += _side_effects(model, batch)
     model.with_quirks(changes_frozen=digest_of_tensors(frozen_weights(model).items()) != frozen)
-    if not _forks(model, batch):
-        if not _forks(model.with_quirks(has_no_copy=True), batch):
-            raise InputError(_why_no_fork(model, batch))
+    forks = _forks(model, batch) or _forks(model.with_quirks(has_no_copy=True), batch)
+    _check_repeats(model, batch, train=False)
+    if not forks:
+        _check_repeats(model, batch, train=True)
+        raise InputError(
+            "it cannot be forked: neither a deep copy nor a second model from the factory works "
+            "apart from the first. Make all its layers inside the factory, and keep its state in "
+            "buffers"
+        )
+    if model.quirks.has_no_copy:
         notices.append(
             "A copy of the model does not work apart from the original, so every fork calls the "
             "factory again, which is slower."
         )
-    if not same(answer(model, batch, False), answer(model, batch, False)):
-        raise InputError(_unrepeatable(model, batch, train=False))
     return notices
 
 
@@ -197,19 +202,9 @@ def _randomness(model: UserModel, batch: Batch) -> list[str]:
     def others() -> object:
         return random.getstate(), [np.asarray(part).tolist() for part in np.random.get_state()]
 
-    before = others()
-    with torch.no_grad(), passive(model, train=True):
-        model(batch.x)
-    trains_on_others = others() != before
-    torchs = _first_to_change(model, batch, lambda: torch.get_rng_state().numpy().tobytes())
-    before = others()
-    with torch.no_grad(), passive(model, train=False), buffers_kept(model):
-        model(batch.x)
-    evaluates_on_others = others() != before
-    culprit = torchs or (evaluates_on_others and label(model, None))
-    model.with_quirks(
-        random_in_eval=bool(culprit), other_generators=trains_on_others or evaluates_on_others
-    )
+    in_train, in_eval = (_first_to_change(model, batch, train, others) for train in (True, False))
+    culprit = _first_to_change(model, batch, False, generator_state) or in_eval
+    model.with_quirks(random_in_eval=bool(culprit), other_generators=bool(in_train or in_eval))
     if not culprit:
         return []
     return [
@@ -218,22 +213,24 @@ def _randomness(model: UserModel, batch: Batch) -> list[str]:
     ]
 
 
-def _first_to_change(model: UserModel, batch: Batch, read: Callable[[], object]) -> str | None:
-    """The layer that is running, in eval mode, when what ``read`` returns first changes."""
+def _first_to_change(
+    model: UserModel, batch: Batch, train: bool, read: Callable[[], object]
+) -> str | None:
+    """The layer that is running when what ``read`` returns first changes."""
     start, found = read(), list[nn.Module]()
 
     def look(layer: nn.Module, values: object) -> None:
         if not found and read() != start:
             found.append(layer)
 
-    with between_layers(model, look), torch.no_grad(), passive(model, False), buffers_kept(model):
+    with between_layers(model, look), torch.no_grad(), passive(model, train), buffers_kept(model):
         model(batch.x)
     return label(model, found[0]) if found else None
 
 
 def _side_effects(model: UserModel, batch: Batch) -> list[str]:
-    shake(model)
-    settle(model, batch)
+    perturb(model)
+    fit_statistics(model, batch)
     given, before = batch.x.flip(0), {name: b.clone() for name, b in model.named_buffers()}
     with torch.no_grad(), passive(model, train=False):
         model.on_network(given)
@@ -250,48 +247,32 @@ def _side_effects(model: UserModel, batch: Batch) -> list[str]:
 
 def _forks(model: UserModel, batch: Batch) -> bool:
     """Whether a copy answers as the original does, and goes on doing so when that one changes."""
-    try:
-        for train in (True, False):
-            with passive(model, train):
-                model(batch.x.flip(0))  # what a pass leaves in the model must not matter
-            twin = copy.deepcopy(model)
-            expected = answer(model, batch, train)
-            shake(model)
-            if not same(answer(twin, batch, train), expected):
-                return False
-    except Exception as error:
-        raise_if_fault(error)
-        return False
-    return True
+
+    def works_apart(train: bool) -> bool:
+        with passive(model, train):
+            model(batch.x.flip(0))  # what a pass leaves in the model must not matter
+        fork, expected = copy.deepcopy(model), answer(model, batch, train)
+        perturb(model)
+        return same(answer(fork, batch, train), expected)
+
+    return attempt(lambda: works_apart(train=True) and works_apart(train=False)) is True
 
 
-def _why_no_fork(model: UserModel, batch: Batch) -> str:
-    for train in (False, True):
-        if not same(answer(model, batch, train), answer(model, batch, train)):
-            return _unrepeatable(model, batch, train)
-    return (
-        "it cannot be forked: neither a deep copy nor a second model from the factory works apart "
-        "from the first. Make all its layers inside the factory, and keep its state in buffers"
-    )
-
-
-def _unrepeatable(model: UserModel, batch: Batch, train: bool) -> str:
+def _check_repeats(model: UserModel, batch: Batch, train: bool) -> None:
+    if same(answer(model, batch, train), answer(model, batch, train)):
+        return
     passes: list[list[tuple[nn.Module, Tensor]]] = []
 
-    def note(layer: nn.Module, inputs: object, output: object) -> None:
-        if isinstance(output, Tensor):
-            passes[-1].append((layer, output.detach().clone()))
+    def note(layer: nn.Module, values: object) -> None:
+        passes[-1] += [(layer, tensor.detach().clone()) for tensor in leaves(values, Tensor)]
 
-    with ExitStack() as hooks:
-        for layer in hookable(model):
-            hooks.enter_context(layer.register_forward_hook(note))
-        for _ in range(2):
-            passes.append([])
-            with apart(), passive(model, train):
-                model(batch.x)
+    for _ in range(2):
+        passes.append([])
+        with between_layers(model, note), apart(), passive(model, train):
+            model(batch.x)
     differing = (layer for (layer, a), (_, b) in zip(*passes, strict=False) if not same(a, b))
-    return (
+    raise InputError(
         f"in {'train' if train else 'eval'} mode it gives two answers to one batch on one seed, "
-        f"first in the output of {label(model, next(differing, None))}. Draw random numbers from "
-        "PyTorch's global generator, and keep any state in buffers"
+        f"first in {label(model, next(differing, None))}. Draw random numbers from PyTorch's "
+        "global generator, and keep any state in buffers"
     )

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 
 def frozen_weights(network: nn.Module) -> dict[str, nn.Parameter]:
-    """A tied weight has each of its names."""
+    """The frozen weights by name. A tied weight appears under each of its names."""
     named = network.named_parameters(remove_duplicate=False)
     return {name: w for name, w in named if not w.requires_grad and type(w) is nn.Parameter}
 
@@ -41,8 +41,8 @@ def sharing(network: nn.Module) -> dict[int, Any]:
     return {id(w): nn.Parameter(w.data, False) for w in frozen_weights(network).values()}
 
 
-def make_room(network: nn.Module, state: Mapping[str, Any]) -> dict[str, Any]:
-    """``state``, such that loading it writes into no shared memory."""
+def safe_to_load(network: nn.Module, state: Mapping[str, Any]) -> dict[str, Any]:
+    """Prepare ``state`` and the network, so that loading writes into no weight that is shared."""
     same = {}
     for name, own in frozen_weights(network).items():
         if not isinstance(new := state.get(name), Tensor):

@@ -15,20 +15,20 @@ from accum.data.objects import ASK
 from accum.errors import InputError
 from accum.models.gradients.basic import weights
 from accum.models.gradients.graphs import raised_in
-from accum.models.modes import CPU, passive
-from accum.models.networks import Tally, requested
+from accum.models.modes import passive
+from accum.models.networks import SizeLimit, requested
 from accum.models.user.frozen import resting
 from accum.models.user.template import check_not_opacus
 from accum.models.user.wrapper import Quirks, UserModel, unwrapped
 from accum.plugins import describe, resolve
-from accum.randomness import apart
+from accum.randomness import CPU, apart
 from accum.seeds import derive
 
 OTHER_PRECISIONS = (torch.float16, torch.bfloat16, torch.float64)
 
 
 def named(spec: str) -> str:
-    """For a message."""
+    """How a message refers to the model."""
     return "model=" if is_given(spec) else f"model.factory: {spec}"
 
 
@@ -41,7 +41,7 @@ def factory_of(spec: str, data: Dataset) -> Callable[..., Any]:
 
 
 class Maker:
-    """It holds two of the examples, and not the dataset."""
+    """Calls the factory and wraps its network. It keeps only two examples of the dataset."""
 
     def __init__(self, spec: str, data: Dataset) -> None:
         self.factory, self._x = factory_of(spec, data), data.train.batch(slice(2), CPU).x
@@ -52,7 +52,7 @@ class Maker:
 
     def network(self, seed: int, limited: bool = False) -> nn.Module:
         """``seed`` is the config's. With ``limited`` the factory may not outgrow the memory."""
-        with apart(derive(seed, "initialisation")), Tally() if limited else nullcontext():
+        with apart(derive(seed, "initialisation")), SizeLimit() if limited else nullcontext():
             try:
                 network = self.factory(input_shape=self._shape, classes=self._classes)
             except InputError:
@@ -67,7 +67,7 @@ class Maker:
         return network
 
     def wrapped(self, network: nn.Module, seed: int) -> UserModel:
-        """With the quirks that one pass shows."""
+        """The network in its wrapper, with the quirks that one pass shows."""
         model = UserModel(
             network, lambda: self.network(seed), self._front, len(self._names), self._kind
         )
@@ -88,7 +88,7 @@ class Maker:
 
 
 def _plain(network: nn.Module) -> nn.Module:
-    """With dense gradients in single precision, which is what attacks and defences compute on."""
+    """Give the network dense gradients in float32, which attacks and defences compute on."""
     check_not_opacus(network)
     network = unwrapped(network.cpu())
     if any(weight.dtype in OTHER_PRECISIONS for weight in network.parameters()):

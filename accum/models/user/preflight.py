@@ -1,4 +1,4 @@
-"""The way in to every check of a model: it is tried, before burn-in, on all that a run will ask."""
+"""The check before burn-in, which tries a model on all that a run will ask of it."""
 
 import copy
 import warnings
@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
-from torch import nn
 
 from accum.config.entries import Need
 from accum.config.known_attacks import BATCH_NORM_MLP, PAPERS_ATTACK, SECOND_DERIVATIVE
@@ -19,24 +18,18 @@ from accum.errors import AccumError, InputError
 from accum.models.anatomy import is_batch_norm_mlp
 from accum.models.building import build_model, unloaded_checkpoint
 from accum.models.checkpoint import NO_MOMENTUM, load_checkpoint
-from accum.models.devices import fault_of, raise_if_fault
+from accum.models.devices import attempt, fault_of
 from accum.models.gradients.basic import FastPath
 from accum.models.gradients.graphs import raised_in
-from accum.models.modes import CPU, passive
+from accum.models.modes import passive
 from accum.models.precision import doubts
 from accum.models.scoring import features
-from accum.models.user.comparisons import (
-    answer,
-    doubtful_operators,
-    missing_derivative,
-    same,
-    settle,
-    shake,
-)
+from accum.models.user.comparisons import answer, fit_statistics, perturb, same
+from accum.models.user.derivatives import missing_derivative, wrong_second_derivative
 from accum.models.user.factory import Blueprint, blueprint
 from accum.models.user.readings import check_alone
 from accum.plugins import describe
-from accum.randomness import apart
+from accum.randomness import CPU, apart
 
 Found = TypeVar("Found")
 
@@ -57,13 +50,13 @@ class Preflight:
             return model.check(config)
 
     def lacks(self, config: Config) -> set[Need]:
-        """What federated attacks need of the model, and no survey tells."""
+        """What some federated attacks need and the model does not have."""
         with self._model_of(config) as model:
             return model.lacks()
 
     @contextmanager
     def _model_of(self, config: Config) -> Iterator["_CheckedModel"]:
-        """A want of memory is no ``InputError``, for which an audit would leave a defence out."""
+        """A want of memory is not an ``InputError``, or an audit would leave the defence out."""
         key = config.model, config.seed
         try:
             with apart(), warnings.catch_warnings(action="ignore"):
@@ -129,12 +122,10 @@ class _CheckedModel:
         self._check_smallest_batch(config)
         notices = [*self._notices, *doubts(config, self._model)]
         if known := self._known:
-            if config.defence.reads_features and (
-                problem := self._once(_missing_features, self._model, known)
-            ):
-                raise InputError(problem)
-            if "guard" in config.defence.links and (problem := self._once(_not_alone, known)):
-                raise InputError(f"{known.name}: {problem}")
+            if config.defence.reads_features:
+                self._once(features, self._model, known.batch.x)
+            if "guard" in config.defence.links:
+                self._once(_check_for_guard, known)
             notices += self._derivatives(config, known) + _fallbacks(config, known)
         self._check_joint(config)
         return notices
@@ -143,7 +134,7 @@ class _CheckedModel:
         return self._once(_missing_second, self._known, in_images) if self._known else None
 
     def _once(self, find: Callable[..., Found], *arguments: object) -> Found:
-        """Each on the same random numbers, so that the order of the configs does not matter."""
+        """Each check runs on the same random numbers, so the configs' order does not matter."""
         if (key := (find, *arguments)) not in self._found:
             with apart():
                 self._found[key] = find(*arguments)
@@ -153,20 +144,14 @@ class _CheckedModel:
         federation = config.federation
         if config.attack.online or not federation.trains_locally or federation.per_client > 1:
             return
-        if problem := self._once(self._fails_on_one_example):
+        with torch.no_grad(), passive(self._model, train=True):
+            error = attempt(lambda: self._model(self._first(1).x))
+        if isinstance(error, Exception):
             raise InputError(
-                f"each client trains alone on one example, on which {problem}; raise "
-                "federation.examples, or use a model without BatchNorm, such as model.norm: group"
+                f"each client trains alone on one example, on which {raised_in(self._model, error)}"
+                f" fails ({describe(error)}); raise federation.examples, or use a model without "
+                "BatchNorm, such as model.norm: group"
             )
-
-    def _fails_on_one_example(self) -> str | None:
-        try:
-            with torch.no_grad(), passive(self._model, train=True):
-                self._model(self._first(1).x)
-        except Exception as error:
-            raise_if_fault(error)
-            return f"{raised_in(self._model, error)} fails ({describe(error)})"
-        return None
 
     def _derivatives(self, config: Config, known: Blueprint) -> list[str]:
         attack = config.attack
@@ -178,10 +163,11 @@ class _CheckedModel:
                 "write that step with other PyTorch operators, or use a federated attack that does "
                 "not, such as attack.strategy: flatten"
             )
+        if not (layer := self._once(_wrong_second, known)):
+            return []
         return [
-            "The model's second derivative differs from finite differences, probably at "
-            f"{operator}. Attacks that use it may be weaker than they could be."
-            for operator in self._once(_doubtful, known)[:1]
+            f"The model's second derivative differs from finite differences, probably in {layer}. "
+            "Attacks that use it may be weaker than they could be."
         ]
 
     def _check_joint(self, config: Config) -> None:
@@ -195,7 +181,7 @@ class _CheckedModel:
             raise InputError(f"in {name}, {problem}; set attack.joint: false{other}")
 
     def _missing_third(self, train: bool) -> str | None:
-        shake(model := copy.deepcopy(self._model))
+        perturb(model := copy.deepcopy(self._model))
         return missing_derivative(model, self._first(4), 3, True, train)
 
     def _first(self, count: int) -> Batch:
@@ -205,8 +191,8 @@ class _CheckedModel:
 def _check_state_dict(known: Blueprint) -> None:
     """Every trial loads a state dict into a model as the factory made it."""
     model, again = known.build(), known.as_a_worker_would()
-    shake(model)
-    settle(model, known.batch)
+    perturb(model)
+    fit_statistics(model, known.batch)
     again.load_state_dict(model.state_dict())
     if not same(answer(again, known.batch, False), answer(model, known.batch, False)):
         raise InputError(
@@ -216,20 +202,9 @@ def _check_state_dict(known: Blueprint) -> None:
         )
 
 
-def _not_alone(known: Blueprint) -> str | None:
-    try:
+def _check_for_guard(known: Blueprint) -> None:
+    with known.naming():
         check_alone(known.throwaway().eval(), known.sample.x)
-    except InputError as error:
-        return str(error)
-    return None
-
-
-def _missing_features(model: nn.Module, known: Blueprint) -> str | None:
-    try:
-        features(model, known.batch.x)
-    except InputError as error:
-        return str(error)
-    return None
 
 
 def _missing_second(known: Blueprint, in_images: bool) -> str | None:
@@ -238,8 +213,8 @@ def _missing_second(known: Blueprint, in_images: bool) -> str | None:
     return next(filter(None, found), None)
 
 
-def _doubtful(known: Blueprint) -> list[str]:
-    return doubtful_operators(known.throwaway(), known.batch)
+def _wrong_second(known: Blueprint) -> str | None:
+    return wrong_second_derivative(known.throwaway(), known.batch)
 
 
 def _fallbacks(config: Config, known: Blueprint) -> list[str]:
@@ -258,5 +233,5 @@ def _fallbacks(config: Config, known: Blueprint) -> list[str]:
     return [
         f"On this model, {path.value} {flaw}. {remedy}"
         for path, remedy in instead.items()
-        if (flaw := known.vetting.flaw(path, CPU))
+        if (flaw := known.fast_path_check.flaw(path, CPU))
     ]

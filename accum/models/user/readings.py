@@ -24,7 +24,7 @@ NOT_ALONE = (
 
 
 def check_logits(model: UserModel, batch: Batch) -> str:
-    """Where in its output they are, in the mode that it is in."""
+    """Refuse outputs that are not logits, and return where the logits are in the output."""
     with apart(device=batch.x.device), torch.no_grad():
         output = model.unadapted(batch.x)
         scores, place = pick(output, batch.size, model.classes_told_apart)
@@ -88,7 +88,7 @@ def _other_weights(model: nn.Module) -> Iterator[None]:
 
 
 def check_alone(model: UserModel, x: Tensor) -> None:
-    """For the guard's proof, in eval mode. Every other example is replaced, on the same seed."""
+    """The guard's proof needs each answer in eval mode to be independent of the batch's others."""
     norms = (m for m in model.modules() if isinstance(m, nn.modules.batchnorm._BatchNorm))
     others = x.clone()
     others[1::2] = x[0]

@@ -14,12 +14,13 @@ from torch import nn
 from accum.data.dataset import Dataset, check_size
 from accum.files import cache_folder, replacing
 from accum.models.devices import raise_if_fault, repeatable
-from accum.models.modes import CPU
+from accum.models.user.comparisons import same
 from accum.models.user.frozen import frozen_weights
-from accum.models.user.tail import Cut, agree
+from accum.models.user.tail import TOLERANCE, Cut
 from accum.models.user.template import digest_of
 from accum.models.user.wrapper import UserModel
 from accum.progress import Progress
+from accum.randomness import CPU
 
 CACHE_VERSION = 1
 CHUNK, TRACED = 64, 7  # examples
@@ -41,7 +42,8 @@ def past_the_frozen_start(
             width = sum(math.prod(part.shape) for part in cut.kind.parts)
             check_size(8 * width * sum(map(len, data.sets)), "", "")
             rows = _cached(file, len(data.sets))
-            if rows and not agree(torch.tensor(rows[0][:TRACED]), torch.tensor(cut.rows(few))):
+            now = torch.tensor(cut.rows(few))
+            if rows and not same(torch.tensor(rows[0][:TRACED]), now, TOLERANCE):
                 rows = None  # the digest cannot see all that a model's code depends on
             found = iter(rows or _computed(cut, model, data, device, progress, file))
     except Exception as error:  # whatever it is, the whole network will run, or say what is wrong

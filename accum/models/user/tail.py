@@ -4,7 +4,7 @@ The cut is found by tracing a pass, so the network need not be a ``Sequential``.
 trust: the rest must give the network's own logits, in both modes and on every example.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any, Self
@@ -15,10 +15,11 @@ from torch import Tensor, nn
 
 from accum.data.kinds import InputKind, Part
 from accum.models.gradients.basic import flat, set_weights, weights
+from accum.models.gradients.graphs import leaves
 from accum.models.modes import buffers_kept, passive
-from accum.models.user.comparisons import shake
+from accum.models.user.comparisons import perturb, same
 from accum.models.user.frozen import frozen_weights
-from accum.models.user.tracing import Slot, Step, Trace, leaves, mapped
+from accum.models.user.tracing import Slot, Step, Trace, mapped
 from accum.models.user.wrapper import UserModel
 from accum.randomness import apart
 
@@ -40,7 +41,7 @@ class Plan:
 
 
 class Tail(nn.Module):
-    """It has the network's own layers under their own names, but only those that it needs."""
+    """The rest of the network. It has only the layers that it needs, under their own names."""
 
     def __init__(self, network: nn.Module, plan: Plan) -> None:
         super().__init__()
@@ -83,13 +84,13 @@ def _fill(part: nn.Module, whole: nn.Module, prefix: str, used: set[str]) -> nn.
 
 
 class Cut:
-    """``x`` holds a few examples. ``model`` is left as it was."""
+    """Finds where the frozen start ends, on the few examples ``x``. ``model`` is unchanged."""
 
     def __init__(self, model: UserModel, x: Tensor) -> None:
         self._model, start = model, flat(weights(model)).detach()
         try:
             with apart():
-                shake(model)  # a head of zeros would agree with anything
+                perturb(model)  # a head of zeros would agree with anything
             traces, lasts = zip(
                 *(self._traced(x, train)[:2] for train in (False, True)), strict=True
             )
@@ -102,7 +103,7 @@ class Cut:
                 raise NoCut
             # Each example's values must be the same whatever the batch.
             rows = self.rows(x)
-            _require(agree(torch.tensor(self.rows(x[1:-1])), torch.tensor(rows[1:-1])))
+            _check_same(torch.tensor(self.rows(x[1:-1])), torch.tensor(rows[1:-1]))
             self._check(torch.tensor(rows[1:]), self._traced(x[1:], True)[2], True)
         finally:
             set_weights(model, start)
@@ -133,7 +134,7 @@ class Cut:
         model = self._model
         with apart(device=rows.device), torch.no_grad(), passive(model, train), buffers_kept(model):
             self.tail.training = train  # its layers are the model's, and have their mode
-            _require(agree(self.tail(*self.kind.arguments(rows.clone())[0]), scores))
+            _check_same(self.tail(*self.kind.arguments(rows.clone())[0]), scores)
         self.tail.training = True
 
 
@@ -141,27 +142,22 @@ def _type_of(tensor: Tensor) -> torch.dtype:
     return torch.float32 if tensor.is_floating_point() else tensor.dtype
 
 
-def agree(found: Tensor, wanted: Tensor) -> bool:
-    alike = found.shape == wanted.shape
-    return alike and bool((found - wanted).abs().max() <= TOLERANCE * wanted.abs().max())
-
-
-def _require(holds: bool) -> None:
-    if not holds:
+def _check_same(found: Tensor, wanted: Tensor) -> None:
+    if not (wanted.isfinite().all() and same(found, wanted, TOLERANCE)):
         raise NoCut
 
 
 def _planned(traces: tuple[Trace, ...], lasts: tuple[Any, ...], count: int) -> Plan:
     """A value is stored if it follows from the example alone, and is the same in both modes."""
-    calm, lively = traces
-    outline: Callable[[Trace], object] = lambda t: [(s.target, s.results) for s in t.steps]  # noqa: E731
-    if outline(calm) != outline(lively) or not all(isinstance(last, Slot) for last in lasts):
+    in_eval, in_train = traces
+    outlines = [[(step.target, step.results) for step in trace.steps] for trace in traces]
+    if outlines[0] != outlines[1] or not all(isinstance(last, Slot) for last in lasts):
         raise NoCut
-    stored: set[int | str] = set(calm.inputs)
+    stored: set[int | str] = set(in_eval.inputs)
     varying: set[int | str] = set()
-    for one, other in zip(calm.steps, lively.steps, strict=True):
+    for one, other in zip(in_eval.steps, in_train.steps, strict=True):
         reads = {*one.reads, *other.reads}
-        alike = all(calm.values[n].equal(lively.values[n]) for n in one.results)
+        alike = all(in_eval.values[n].equal(in_train.values[n]) for n in one.results)
         if one.varies or other.varies or reads & varying or not alike:
             varying.update(one.results)
         elif reads & stored:
@@ -178,6 +174,6 @@ def _planned(traces: tuple[Trace, ...], lasts: tuple[Any, ...], count: int) -> P
             raise NoCut
         programs.append((steps[::-1], last.key))
         inputs |= wanted & stored
-    if not inputs or any(calm.values[slot].shape[:1] != (count,) for slot in inputs):
+    if not inputs or any(in_eval.values[slot].shape[:1] != (count,) for slot in inputs):
         raise NoCut
     return Plan(tuple(sorted(inputs)), tuple(programs))

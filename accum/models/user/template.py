@@ -26,10 +26,10 @@ from accum.plugins import describe, local_sources
 
 @dataclass
 class Template:
-    """It travels in memory only. No pickle is written to a file, or read from one."""
+    """It is sent in memory only. No pickle is written to a file, or read from one."""
 
     seed: int
-    """On which the factory made it. A worker that has to call the factory takes the same."""
+    """The seed on which the factory made it, and on which a worker calls the factory again."""
     digest: str
     packed: np.ndarray | None = None
     """The network itself, with any checkpoint loaded. Then every seed starts from it, and a state
@@ -151,7 +151,7 @@ def digest_of_tensors(named: Iterable[tuple[str, Tensor]]) -> str:
 
 
 def digest_of(network: nn.Module) -> str:
-    """Of its tensors, and which layers learn. ``Blueprint.sums`` shows all else about it."""
+    """A digest of its tensors and of which layers learn. ``Blueprint.sums`` covers the rest."""
     tensors = [*network.named_parameters(), *network.named_buffers()]
     ready = ((name, t) for name, t in tensors if not nn.parameter.is_lazy(t))
     return hashlib.sha256(

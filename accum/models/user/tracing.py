@@ -1,6 +1,6 @@
 """One pass of a network as a list of steps, in enough detail to see where its training begins."""
 
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from accum.models.gradients.graphs import hookable
+from accum.models.gradients.graphs import hookable, leaves
 
 READS = (
     Tensor.__bool__,
@@ -50,23 +50,15 @@ def mapped(value: Any, change: Callable[[Any], Any]) -> Any:
     return change(value)
 
 
-def leaves(value: Any, kind: type) -> Iterator[Any]:
-    if isinstance(value, kind):
-        yield value
-    elif isinstance(value, tuple | list | Mapping):
-        for part in value.values() if isinstance(value, Mapping) else value:
-            yield from leaves(part, kind)
-
-
 class Trace(TorchFunctionMode):
-    """A layer is one step, unless the frozen part ends inside it."""
+    """Records a pass. A layer is one step, unless the frozen part ends inside it."""
 
     def __init__(self, network: nn.Module, kept: Container[int] | None = None) -> None:
         super().__init__()
         self.steps: list[Step] = []
         self.inputs = range(0)
         self.values: dict[int, Tensor] = {}
-        """Of the ``kept`` slots, or of all, as they were made."""
+        """The values of the ``kept`` slots, or of all, before any later change in place."""
         self.branched_on: list[int | str] = []
         """The tensors whose values Python has read."""
         self._network, self._kept = network, kept
@@ -101,7 +93,7 @@ class Trace(TorchFunctionMode):
             self._depth = 1
             kinds = {weight.requires_grad for weight in layer.parameters()}
             if self._trained or len(kinds) < 2 or not [*layer.children()]:
-                self._open = layer, mapped((args, kwargs), self.slot_of), _generator()
+                self._open = layer, mapped((args, kwargs), self.slot_of), generator_state()
             else:
                 self._depth = 0
 
@@ -119,7 +111,7 @@ class Trace(TorchFunctionMode):
     ) -> Any:
         if self._depth:
             return func(*args, **(kwargs or {}))
-        given, before = mapped((tuple(args), kwargs or {}), self.slot_of), _generator()
+        given, before = mapped((tuple(args), kwargs or {}), self.slot_of), generator_state()
         result, read = func(*args, **(kwargs or {})), [slot.key for slot in leaves(given, Slot)]
         if func in READS:
             self.branched_on += read
@@ -130,7 +122,7 @@ class Trace(TorchFunctionMode):
     def _add(self, target: Any, given: Any, result: Any, trains: bool, before: bytes) -> None:
         self._trained |= trains
         self.steps.append(
-            Step(target, given, self._noted(result), trains or _generator() != before)
+            Step(target, given, self._noted(result), trains or generator_state() != before)
         )
 
     def _noted(self, result: Any) -> range:
@@ -143,5 +135,5 @@ class Trace(TorchFunctionMode):
         return range(first, len(self._alive))
 
 
-def _generator() -> bytes:
+def generator_state() -> bytes:
     return torch.get_rng_state().numpy().tobytes()

@@ -18,11 +18,11 @@ from torch.overrides import TorchFunctionMode
 
 from accum.data.kinds import InputKind
 from accum.models.copying import copied, filled
-from accum.models.devices import raise_if_fault
+from accum.models.devices import attempt
 from accum.models.gradients.basic import FastPath, KnownModel
 from accum.models.modes import buffers_kept
 from accum.models.networks import Standardise
-from accum.models.user.frozen import make_room, sharing
+from accum.models.user.frozen import safe_to_load, sharing
 from accum.models.user.outputs import as_logits, head_width, pick, unmasked
 from accum.randomness import others_seeded, seeded
 
@@ -46,7 +46,7 @@ class Quirks:
     masks: bool = False
     """Some of its logits are −∞."""
     precision: torch.dtype | None = None
-    """Of the floats that it takes, where that is not the data's."""
+    """The type of the floats that it takes, if that is not the data's."""
     resting: tuple[str, ...] = ()
     """The layers that stay in eval mode."""
 
@@ -72,24 +72,21 @@ class UserModel(KnownModel):
         return unmasked(logits) if self.quirks.masks else logits
 
     def fitted(self, x: Tensor, fits: Callable[[int], object]) -> Exception | None:
-        """Learn from one pass how it takes its inputs, and how wide its head is. It gets integers
-        as such, if it takes them. Returns why it cannot be run."""
-        error = self._failure(x, fits)
-        if error and self._kind.has_integers:
-            other = self.with_quirks(takes_floats=True)._failure(x, fits)
-            error = other and (other if "type" in str(error) else error)
-        return error
+        """Learn from one pass how the network takes its inputs, and how wide its head is. Integers
+        become floats only if it fails on them. Returns the error if it cannot be run."""
 
-    def _failure(self, x: Tensor, fits: Callable[[int], object]) -> Exception | None:
-        try:
+        def fit() -> None:
             output = self.unadapted(x)
             self.classes_told_apart = head_width(output, len(x), self.classes_told_apart, fits)
             masks = self.scores_in(output, len(x)).isneginf().any()
-        except Exception as error:
-            raise_if_fault(error)
-            return error
-        self.with_quirks(masks=self.quirks.masks or bool(masks))
-        return None
+            self.with_quirks(masks=self.quirks.masks or bool(masks))
+
+        error = attempt(fit)
+        if error and self._kind.has_integers:
+            self.with_quirks(takes_floats=True)
+            other = attempt(fit)
+            error = other and (other if "type" in str(error) else error)
+        return error
 
     def scores_in(self, output: object, size: int) -> Tensor:
         return pick(output, size, self.classes_told_apart)[0]
@@ -133,10 +130,10 @@ class UserModel(KnownModel):
         network = self.users_network
         memo.update({} if self.quirks.changes_frozen else sharing(network))
         fork = filled(self._remake(), network) if self.quirks.has_no_copy else copied(network, memo)
-        twin = UserModel(fork, self._remake, self.users_front, self.classes_told_apart, self._kind)
-        twin.quirks, twin.fast_paths, twin.training = self.quirks, self.fast_paths, self.training
-        twin.in_bfloat16 = self.in_bfloat16
-        return twin
+        new = UserModel(fork, self._remake, self.users_front, self.classes_told_apart, self._kind)
+        new.quirks, new.fast_paths, new.training = self.quirks, self.fast_paths, self.training
+        new.in_bfloat16 = self.in_bfloat16
+        return new
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
         return self.users_network.state_dict(*args, **kwargs)
@@ -145,7 +142,7 @@ class UserModel(KnownModel):
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
     ) -> Any:
         """A plain dict has lost the layers' version numbers, without which some refuse to load."""
-        state: Any = OrderedDict(make_room(self.users_network, state_dict))
+        state: Any = OrderedDict(safe_to_load(self.users_network, state_dict))
         state._metadata = getattr(state_dict, "_metadata", None) or getattr(
             self.state_dict(), "_metadata", None
         )
@@ -224,7 +221,7 @@ def _without_checkpointing() -> Iterator[None]:
         names.update(usual)
 
 
-class _Shell(nn.Module):
+class _PassThrough(nn.Module):
     """Stands where a wrapper stood, so that the keys of the state dict stay as they were."""
 
     def __init__(self, name: str, inner: nn.Module) -> None:
@@ -244,7 +241,7 @@ class _Shell(nn.Module):
 
 
 def unwrapped(model: nn.Module) -> nn.Module:
-    """Without ``torch.compile`` and ``nn.DataParallel``, at any depth."""
+    """The model without ``torch.compile`` and ``nn.DataParallel``, at any depth."""
     if isinstance(model, torch.jit.ScriptModule):
         return model
     for name, child in list(model._modules.items()):
@@ -253,5 +250,5 @@ def unwrapped(model: nn.Module) -> nn.Module:
     if isinstance(model, nn.modules.batchnorm._BatchNorm) and model.running_mean is None:
         model.track_running_stats = False  # which is how it behaves, and what others ask
     if isinstance(model, nn.DataParallel) or type(model).__name__ == "OptimizedModule":
-        return _Shell(*next(model.named_children()))
+        return _PassThrough(*next(model.named_children()))
     return model

@@ -29,7 +29,7 @@ class RoundInputs(NamedTuple):
     step: int
     batch: Batch
     seed: int | None
-    """Of the victim's random choices. None goes on with the present generator."""
+    """The seed of the victim's random choices. None goes on with the present generator."""
     attack_seed: int = 0
     senders: Sequence[int] = ()
     """The round's clients, the malicious ones first."""
@@ -71,7 +71,7 @@ class Contributions(ABC):
             draw.is_trigger,
         )
         self.asked = replace(self.now, update_on=_remembering(self.now.update_on))
-        """The same, for the copies of the defences that the attacker questions."""
+        """The round as the copies of the defences see it, which the attacker queries."""
 
     def view(self) -> View:
         draw, victim = self.draw, self.victim

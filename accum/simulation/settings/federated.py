@@ -17,7 +17,7 @@ from accum.data.dataset import Batch, Examples
 from accum.data.stream import ClientStream
 from accum.defences.chain import Alarm
 from accum.models.gradients import client_updates
-from accum.models.gradients.basic import flat, gradient, weights
+from accum.models.gradients.basic import FastPath, allows, flat, gradient, weights
 from accum.models.gradients.latest import Latest
 from accum.models.modes import passive
 from accum.randomness import seeded
@@ -26,7 +26,7 @@ from accum.simulation.settings.base import Contributions, RoundInputs, Setting, 
 from accum.simulation.victim import Victim
 
 RAREST_WORTH_WAITING = 0.01
-FEWEST = 4  # examples a client; with fewer, its own sums in BatchNorm are too rough
+FEWEST_EXAMPLES = 4  # with fewer, a client's own sums in BatchNorm are too rough
 
 Split = Callable[[nn.Module, Batch], Tensor]
 
@@ -129,13 +129,13 @@ class Updates(Contributions):
             self.victim.momenta |= zip(self.draw.senders, rows.clone(), strict=True)
         if isinstance(forged, Tensor):
             rows = self._with(forged, rows)
-        update, alarm = (
+        update, flagged = (
             (forged.target, 0.0) if isinstance(forged, Mean) else defences.aggregate(rows, self.now)
         )
         if update is not None:
             for buffer, new in zip(self.model.buffers(), buffers, strict=True):
                 buffer.copy_(new)
-        return update, alarm
+        return update, flagged
 
     def _pooled(self) -> Tensor:
         """The mean, from one pass over the round's examples and with no client's own row."""
@@ -186,8 +186,10 @@ class Federated(Setting):
     def _split(self, model: nn.Module, batch: Batch) -> Tensor:
         if self._latest is None:
             federation = self.config.federation
-            wanted = federation.batch_norm == "synchronised" and federation.per_client >= FEWEST
-            by_layer = wanted and client_updates.splits_by_layer(model, batch)
+            wanted = (
+                federation.batch_norm == "synchronised" and federation.per_client >= FEWEST_EXAMPLES
+            )
+            by_layer = wanted and allows(model, FastPath.BY_LAYER)
             split = client_updates.synchronised if by_layer else client_updates.coupled
             self._latest = Latest(partial(split, clients=federation.sampled))
         return self._latest(model, batch)
@@ -200,7 +202,7 @@ class Federated(Setting):
 
     def round(self, step: int) -> RoundInputs:
         seed = derive(self.config.seed, "round", step)
-        return self._cast(step, seed, seed + 1, step, self.stream.cohort(step))
+        return self._inputs(step, seed, seed + 1, step, self.stream.cohort(step))
 
     def trigger_round(self, step: int, inspected: bool, rehearsal: bool = False) -> RoundInputs:
         draw = super().trigger_round(step, inspected, rehearsal)
@@ -218,8 +220,10 @@ class Federated(Setting):
             name = f"trigger {step}"
         awaited = opportune or (not self.fires_any_time and self.may_fire(step))
         malicious = stream.malicious(step) if awaited else None
-        cast = self._cast(step, draw.seed, draw.attack_seed, name, stream.cohort(name, malicious))
-        return cast._replace(is_trigger=True)
+        inputs = self._inputs(
+            step, draw.seed, draw.attack_seed, name, stream.cohort(name, malicious)
+        )
+        return inputs._replace(is_trigger=True)
 
     def guessed(self, draw: RoundInputs, name: str) -> RoundInputs:
         stream, count, seed = self.stream, draw.malicious, derive(draw.attack_seed, name)
@@ -233,7 +237,7 @@ class Federated(Setting):
         senders = [*draw.senders[:count], *honest.tolist()]
         return draw._replace(batch=first, later=later, senders=senders, seed=seed)
 
-    def _cast(
+    def _inputs(
         self, step: int, seed: int | None, attack_seed: int, name: int | str, cohort: np.ndarray
     ) -> RoundInputs:
         first, *later = self.stream.batches(name, cohort)

@@ -57,8 +57,8 @@ class StreamedBatch(Contributions):
     def through_defences(self) -> tuple[Tensor | None, Alarm]:
         clean = self.draw.batch
         received = clean if self.images is None else Batch(self.images, clean.y)
-        batch, alarm = self.victim.defences.screen(self.model, received, self.now)
-        return None if batch is None else flat(gradient(self.model.train(), batch)), alarm
+        batch, flagged = self.victim.defences.screen(self.model, received, self.now)
+        return None if batch is None else flat(gradient(self.model.train(), batch)), flagged
 
 
 class Online(Setting):

@@ -7,7 +7,7 @@ from tests.support import CPU, tiny
 
 
 def test_a_pass_is_repeated_only_for_other_examples_weights_or_buffers(data):
-    model, twin = (build_model(tiny().model, data, 0) for _ in range(2))
+    model, other = (build_model(tiny().model, data, 0) for _ in range(2))
     first, second = (data.train.batch(slice(start, start + 8), CPU) for start in (0, 8))
     passes = []
 
@@ -17,11 +17,11 @@ def test_a_pass_is_repeated_only_for_other_examples_weights_or_buffers(data):
 
     latest = Latest(work)
     latest(model, first).zero_()
-    assert latest(twin, first).equal(passes[0]) and len(passes) == 1
-    torch.testing.assert_close(twin.state_dict(), model.state_dict(), rtol=0, atol=0)
+    assert latest(other, first).equal(passes[0]) and len(passes) == 1
+    torch.testing.assert_close(other.state_dict(), model.state_dict(), rtol=0, atol=0)
 
     latest(model, first)  # the first pass has moved BatchNorm's statistics
-    twin.load_state_dict(build_model(tiny().model, data, 0).state_dict())
-    latest(twin, second)
+    other.load_state_dict(build_model(tiny().model, data, 0).state_dict())
+    latest(other, second)
     latest(build_model(tiny().model, data, 1), second)
     assert len(passes) == 4

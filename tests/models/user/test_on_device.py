@@ -1,4 +1,4 @@
-"""Fast paths are vetted on the device that is to take them."""
+"""Fast paths are checked on the device that is to take them."""
 
 import json
 import subprocess
@@ -39,6 +39,6 @@ def test_a_sound_model_keeps_its_paths_on_the_device(seen):
     assert seen["plain"] == ALL
 
 
-def test_the_vetting_runs_once_and_disturbs_no_generator(seen):
+def test_the_check_runs_once_and_disturbs_no_generator(seen):
     assert seen["others"] == [seen["device"]] * 2 and seen["passes for the others"] == 0
     assert seen["undisturbed"]

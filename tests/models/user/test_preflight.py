@@ -26,10 +26,10 @@ JOINT = ONLINE | {"attack.joint": True, "attack.trigger": "optimised"}
         ("own_generator", {}, "two answers.*`odd`"),
         ("forgets", {}, "state dict does not hold all that it learns"),
         ("unseeded", {}, "state dict does not hold all that it learns or draws"),
-        ("once", {}, "OnceCube in the layer `odd`.*no second derivative"),
-        ("detaches", ONLINE, "DetachedCube in the layer `odd`.*no second derivative"),
-        ("margins", {}, "MultiMarginLoss in the layer `odd`.*no second derivative"),
-        ("twice", JOINT, "TwiceCube in the layer `odd`.*no third derivative.*attack.joint"),
+        ("once", {}, "the layer `odd`.*no second derivative.*OnceCube"),
+        ("detaches", ONLINE, "the layer `odd`.*no second derivative.*DetachedCube"),
+        ("margins", {}, "the layer `odd`.*no second derivative.*MultiMarginLoss"),
+        ("twice", JOINT, "the layer `odd`.*no third derivative.*attack.joint"),
         ("plain", JOINT | {"attack.batch_norm": "train"}, "BatchNorm2d.*attack.batch_norm: eval"),
         ("rounds_its_input", ONLINE, "no gradient reaches its input"),
         ("enormous", {}, "at least 100,000,000,000,... weights.*GB"),
@@ -58,8 +58,8 @@ def test_what_cannot_work_is_named(name, overrides, expected, data):
         ),
         ("no_statistics", ONLINE, "splitting a large batch"),
         ("scaled", {}, "coupled"),
-        ("stale", {}, "finite differences, probably at the operator StaleCube"),
-        ("once", {"attack.strategy": "flatten"}, "cannot run: the operator OnceCube"),
+        ("stale", {}, "finite differences, probably in the layer `odd`"),
+        ("once", {"attack.strategy": "flatten"}, "cannot run: the layer `odd`"),
     ],
 )
 def test_what_is_made_up_for_gets_one_notice(name, overrides, expected, data):
@@ -147,7 +147,7 @@ def test_many_configs_cost_one_check_of_the_model(data, tmp_path, monkeypatch):
         "build_model": 1,
         "load_checkpoint": 1,
         "missing_derivative": 5,  # the second in two modes and two settings, and the third
-        "doubtful_operators": 1,
+        "wrong_second_derivative": 1,
         "features": 1,
     }
     calls, checker = counted(monkeypatch, *expected), Preflight(data)

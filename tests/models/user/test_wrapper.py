@@ -9,8 +9,7 @@ import torch.nn.functional as F
 
 from accum.attacks.crafting.alignment import BatchGradient, differentiable_gradient
 from accum.models.anatomy import head
-from accum.models.gradients import client_updates
-from accum.models.gradients.basic import flat, gradient, weights
+from accum.models.gradients.basic import FastPath, allows, flat, gradient, weights
 from accum.models.scoring import features, logits, score
 from accum.models.user import factory as factories
 from accum.models.user.preflight import preflight
@@ -66,10 +65,19 @@ def test_the_same_function_gives_the_same_result_under_the_users_own_keys(
 
 
 @pytest.mark.parametrize("name", UNUSUAL)
-def test_an_unusual_model_runs(name, digits):
+def test_an_unusual_model_has_the_accuracies_that_plain_pytorch_gives_its_weights(
+    name, digits, data, tmp_path
+):
     federated = {"attack.strategy": "lookahead", "defence.name": "median"}
-    for overrides in (ONLINE, federated):
-        assert run(digits, factory(name) | overrides)["drop"] is not None
+    for setting, overrides in (("online", ONLINE), ("federated", federated)):
+        figures = run(digits, factory(name) | overrides, save=(folder := tmp_path / setting))
+        scored, states = np.load(folder / "monitor.npz"), []
+        for key, file in (("accuracy_before", "primed.pt"), ("accuracy_after", "triggered.pt")):
+            states.append(torch.load(folder / file, weights_only=True))
+            (plain := raw(name, data)).load_state_dict(states[-1])
+            predicted = plain.eval()(torch.tensor(scored["x"])).argmax(1).numpy()
+            assert figures[key] == pytest.approx(100 * np.mean(predicted == scored["y"]))
+        assert any(not value.equal(states[1][key]) for key, value in states[0].items())
 
 
 def test_statistics_that_were_removed_are_not_recalibrated(digits):
@@ -123,10 +131,9 @@ def test_substituted_operators_keep_the_gradient(name, data):
 
 
 def test_clients_are_split_by_layer_only_where_that_is_right(data):
-    batch = data.train.batch(slice(4), CPU)
-    assert client_updates.splits_by_layer(model_of("plain", data), batch)
+    assert allows(model_of("plain", data), FastPath.BY_LAYER)
     for name in ("scaled", "pruned", "functional_head", "centres"):
-        assert not client_updates.splits_by_layer(model_of(name, data), batch), name
+        assert not allows(model_of(name, data), FastPath.BY_LAYER), name
 
 
 def test_one_logit_has_the_binary_cross_entropy(data):
@@ -199,8 +206,8 @@ def test_a_fork_shares_nothing_with_its_original(data):
     for name in ("remembers", "tied_to_itself", "pruned"):
         model = model_of(name, data)
         gradient(model, batch)
-        twin, before = copy.deepcopy(model), logits(model, batch.x)
+        fork, before = copy.deepcopy(model), logits(model, batch.x)
         with torch.no_grad():
             for weight in weights(model):
                 weight.zero_()
-        assert logits(twin, batch.x).equal(before), name
+        assert logits(fork, batch.x).equal(before), name
