@@ -46,7 +46,7 @@ UNTUNED = {"keep_freed_memory": lambda: None}
 BRITTLE = {"strategy": "brittle"} | ADAPTED, {"name": "trimmed-mean"}
 VALIDATE = {"strategy": "flatten"} | SLOW, {"name": "validate"}
 CASES = {
-    "closed-forms": Case("small-cnn", TRIALS["paper"], 10, second_order, NEVER),
+    "closed-forms": Case("narrow-resnet", TRIALS["paper"], 3, second_order, NEVER),
     "by-layer": Case("small-cnn", TRIALS["sleeper"], 30, federated, NEVER),
     "latest": Case("small-cnn", BRITTLE, 15, Latest, AFRESH),
     "copies": Case("mlp", VALIDATE, 40, BuiltIn, {"__deepcopy__": None}),
