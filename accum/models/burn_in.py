@@ -54,7 +54,7 @@ class BurnIn:
     accuracy: float
     squares: Tensor | None = None
     steps: int = 0
-    """These two are Adam's."""
+    """Only Adam has ``squares`` and ``steps``."""
 
     def handed_to(self, learner: Learner, device: torch.device) -> Learner:
         """The learner, with the optimiser's state that burn-in has reached."""
@@ -104,7 +104,6 @@ def train(config: Config, data: Dataset, start: BurnIn, device: torch.device) ->
     settings, total = config.burn_in, epochs_of(config)
     keep_freed_memory()
     model = in_precision(restore(config, data, start.state, device), config, burn_in=True)
-    model.keeps_layout = True  # another would round differently from the cached models
     kind = LEARNERS[settings.optimiser]
     learner = start.handed_to(
         kind(model, settings.lr, settings.momentum, settings.weight_decay), device
@@ -159,7 +158,7 @@ def cpu_state(model: nn.Module, without: Container[str] = ()) -> State:
 
 
 def _kept_state(model: nn.Module, data: Dataset) -> State:
-    """Without the frozen weights, if every worker has those already."""
+    """The state dict, without the frozen weights if every worker has those already."""
     shared = isinstance(model, UserModel) and travels(data) and not model.quirks.changes_frozen
     return cpu_state(model, frozen_weights(model) if shared else ())
 
@@ -176,7 +175,7 @@ def sealed(payload: bytes) -> bytes:
 
 
 def payload_of(path: Path) -> bytes | None:
-    """None if the file is missing or corrupt."""
+    """The bytes after the checksum, or None if the file is missing or corrupt."""
     try:
         with path.open("rb") as file:
             digest, payload = file.read(DIGEST_SIZE), file.read()
