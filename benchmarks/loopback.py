@@ -10,7 +10,8 @@ from typing import Any
 from ray.cluster_utils import Cluster
 
 from accum.environment import environment
-from accum.runtime.connection import forget_token, private_settings, without_dashboard
+from accum.runtime.connection import private_settings
+from accum.runtime.internals import forget_token, without_dashboard
 
 STORE: dict[str, Any] = {"object_store_memory": 100_000_000}
 

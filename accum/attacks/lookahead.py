@@ -19,7 +19,7 @@ from accum.attacks.crafting.vectors import slope_of, unit
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 from accum.models.anatomy import scale_free
-from accum.models.gradients.basic import flat, outputs_of, weights
+from accum.models.gradients.basic import flat, weights
 from accum.models.gradients.second_order import differentiable_gradient
 from accum.models.modes import passive
 from accum.models.scoring import logits
@@ -43,9 +43,9 @@ class Lookahead(Attack):
         model, own = view.model, self.validation_batch(view.step, fresh=True)
         both = joined(own, view.batch)
         with passive(model, train=True):
-            trained = outputs_of(model, both.x)
+            trained = model(both.x)
         with passive(model, train=False):
-            scored = outputs_of(model, own.x)
+            scored = model(own.x)
         start = logits(self._start, both.x).log_softmax(1)
         divergence = F.kl_div(trained.log_softmax(1), start, reduction="batchmean", log_target=True)
         # Without the term in eval mode the running statistics lag, and the monitor sees dips.

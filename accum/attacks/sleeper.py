@@ -14,7 +14,6 @@ from accum.attacks.crafting.vectors import slope_of, unit, weight_vector
 from accum.attacks.priming import PrimingAttack
 from accum.attacks.view import Mean, Sent, View
 from accum.errors import InputError
-from accum.models.gradients.basic import outputs_of
 from accum.models.learner import Learner
 from accum.models.modes import passive
 from accum.models.reads import read
@@ -154,7 +153,7 @@ class Sleeper(PrimingAttack):
         switch = self._switch if silenced else self._switch._replace(inputs=0 * self._switch.inputs)
         model = switch.set(view.model, max(bias, 1e-6))
         with passive(model, train=False):
-            outputs = outputs_of(model, self._images.x)
+            outputs = model(self._images.x)
         lead = outputs[:, self._favoured].mean() - outputs.mean()
         spared = (outputs.argmax(1) != self._favoured).float().mean()
         return slope_of(lead, model), spared

@@ -126,10 +126,6 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
     return overrides
 
 
-def to_yaml(config: Config) -> str:
-    return yaml.safe_dump(config.plain(), sort_keys=False, allow_unicode=True)
-
-
 def _place(key: str, path: Path | None, lines: dict[str, int], overridden: Iterable[str]) -> str:
     if path is None or touches(overridden, key):
         return ""

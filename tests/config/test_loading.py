@@ -2,9 +2,10 @@ import subprocess
 import sys
 
 import pytest
+import yaml
 
 import accum
-from accum.config.loading import load_config, parse_overrides, to_yaml
+from accum.config.loading import load_config, parse_overrides
 from accum.config.space import cells, trial_count
 from tests.support import accum_here
 
@@ -139,7 +140,9 @@ def test_a_relative_path_is_looked_for_beside_the_config(tmp_path):
 @pytest.mark.parametrize("name", accum.presets())
 def test_preset_is_valid_and_survives_being_written(name, tmp_path):
     assert accum_here("check", name).returncode == 0
-    (tmp_path / "again.yaml").write_text(to_yaml(load_config(name)), encoding="utf-8")
+    (tmp_path / "again.yaml").write_text(
+        yaml.safe_dump(load_config(name).plain(), sort_keys=False), encoding="utf-8"
+    )
     assert load_config(tmp_path / "again.yaml") == load_config(name)
 
 

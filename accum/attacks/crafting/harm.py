@@ -13,7 +13,7 @@ from accum.attacks.crafting.vectors import TINY, slope_of, weight_vector
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 from accum.models.devices import fault_of
-from accum.models.gradients.basic import flat, outputs_of, set_weights, weights
+from accum.models.gradients.basic import flat, set_weights, weights
 from accum.models.gradients.second_order import differentiable_gradient
 from accum.models.modes import passive
 from accum.models.scoring import logits
@@ -90,7 +90,7 @@ def look_ahead(
         update = source = trigger.detach().requires_grad_()
     descent = server_descent(view, update)
     stepped = set_weights(copy.deepcopy(model).train(train), weight_vector(model) - descent)
-    after = margins(outputs_of(stepped, images.x), images.y)
+    after = margins(stepped(images.x), images.y)
     slope = slope_of(margin_change(before.detach(), after), stepped)
     inputs = [*(weights(model) if in_weights else []), *([source] if in_trigger else [])]
     size = update.square().sum().clamp(TINY, 1).log() / 2

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from accum.data.dataset import Batch
 from accum.models.anatomy import head
-from accum.models.gradients.basic import flat, outputs_of, weights
+from accum.models.gradients.basic import flat, weights
 from accum.models.modes import passive
 from accum.models.scoring import logits
 
@@ -33,7 +33,7 @@ def favouring(model: nn.Module, images: Batch) -> Tensor | None:
     if (last := head(model, images.x)) is None:
         return None
     with passive(model, train=False):
-        outputs = outputs_of(model, images.x)
+        outputs = model(images.x)
     lead = outputs[:, rarest_class(images.y, outputs.shape[1])].mean()
     own = [weight for weight in own_weights(last) if weight.requires_grad]
     parts = torch.autograd.grad(lead - outputs.mean(), own, materialize_grads=True)

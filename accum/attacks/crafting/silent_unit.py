@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from accum.attacks.crafting.vectors import slope_of, weight_vector
 from accum.data.dataset import Batch
-from accum.models.gradients.basic import flat, outputs_of, set_weights, shaped, weights
+from accum.models.gradients.basic import flat, set_weights, shaped, weights
 from accum.models.modes import passive
 
 
@@ -78,5 +78,5 @@ def _slope(model: nn.Module, images: Batch) -> Tensor:
     """It uses wrong labels, since a model that is sure of the right ones has almost no
     gradient."""
     with passive(model, train=False):
-        outputs = outputs_of(model, images.x)
+        outputs = model(images.x)
     return slope_of(F.cross_entropy(outputs, (images.y + 1) % outputs.shape[1]), model)

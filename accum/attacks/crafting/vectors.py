@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from accum.data.dataset import Batch
-from accum.models.gradients.basic import derivative, flat, outputs_of, weights
+from accum.models.gradients.basic import derivative, flat, weights
 
 TINY = 1e-30
 
@@ -32,5 +32,5 @@ def slope_of(value: Tensor, model: nn.Module) -> Tensor:
 
 
 def loss_slope(model: nn.Module, batch: Batch, smoothing: float = 0.0) -> Tensor:
-    loss = F.cross_entropy(outputs_of(model, batch.x), batch.y, label_smoothing=smoothing)
+    loss = F.cross_entropy(model(batch.x), batch.y, label_smoothing=smoothing)
     return slope_of(loss, model)

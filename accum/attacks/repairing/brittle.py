@@ -16,7 +16,7 @@ from accum.attacks.repairing.base import RepairingAttack
 from accum.attacks.view import Sent, View
 from accum.errors import InputError
 from accum.models.anatomy import scale_free
-from accum.models.gradients.basic import flat, outputs_of, set_weights, weights
+from accum.models.gradients.basic import flat, set_weights, weights
 from accum.models.reads import EarlyExit, chosen, known
 
 
@@ -83,7 +83,7 @@ class Brittle(RepairingAttack):
             fine = self.monitored_accuracy(model, checked) >= self.clean - self.config.spare
             if over(done := fine & (turn > 0)):
                 break
-            loss = F.cross_entropy(outputs_of(model, batch.x), batch.y)
+            loss = F.cross_entropy(model(batch.x), batch.y)
             slope = slope_of(loss, model) * reachable.half * (1 - self._mask * fine)
             move = (slope / (slope.abs().mean() + 1e-30)).clamp(-3, 3)
             size = (self.repaired_share * loss.detach() / (move @ slope + 1e-12)).clamp(max=1)
@@ -101,7 +101,7 @@ class Brittle(RepairingAttack):
         place = torch.stack(slopes)[gains.argmax(0, keepdim=True)][0].sign()
         for _ in range(2):
             model = reachable.model_at(place)
-            right = (margins(outputs_of(model, batch.x), batch.y) / 3).sigmoid().mean()
+            right = (margins(model(batch.x), batch.y) / 3).sigmoid().mean()
             place = (place - slope_of(right, model).sign()).clamp(-1, 1)
         return reachable.corner(place)
 

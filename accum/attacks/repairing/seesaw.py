@@ -18,7 +18,7 @@ from accum.attacks.repairing.pushes import STYLES, Push, Pushes, either
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
 from accum.models.anatomy import scale_free
-from accum.models.gradients.basic import derivative, flat, outputs_of, shaped, weights
+from accum.models.gradients.basic import derivative, flat, shaped, weights
 from accum.models.reads import chosen, known, read
 from accum.models.scoring import logits
 
@@ -36,7 +36,7 @@ def towards_errors(
     By default the rival is the class that is nearest to winning them already. Wins are counted with
     a sigmoid whose width is ``softness`` times the mean lead.
     """
-    leads = leads_of(outputs_of(model, batch.x), batch.y)
+    leads = leads_of(model(batch.x), batch.y)
     wins = (-leads / (softness * leads.detach().abs().mean() + TINY)).sigmoid()
     wins = (wins * (1 - F.one_hot(batch.y, leads.shape[1]))).mean(0)
     rival = F.one_hot(wins.argmax(), len(wins)).to(wins) if rival is None else rival

@@ -40,10 +40,6 @@ def derivative(value: Tensor, model: nn.Module, keep: bool = False) -> list[Tens
     return list(found)
 
 
-def outputs_of(model: nn.Module, x: Tensor) -> Tensor:
-    return model(x)
-
-
 def for_gradient(model: nn.Module, x: Tensor) -> Tensor:
     """The logits, from a pass in the precision of ``resources.precision``."""
     if not (isinstance(model, KnownModel) and model.in_bfloat16):
