@@ -1,7 +1,8 @@
-"""Silence one unit, enlarge the weights that it feeds while nothing reads them, and wake it.
+"""Make one ReLU unit output 0, enlarge its outgoing weights, and then make it active again.
 
-Honest clients have no gradient in those weights, so they never undo what the attacker gets through,
-however little that is in each round.
+While the unit is *silent*, honest clients have no gradient in those weights, so they never undo the
+attacker's changes, however small those are in each round. The trigger *wakes* the unit, and the
+model then predicts one class, the *favoured* one, for most inputs.
 """
 
 import torch
@@ -21,13 +22,13 @@ from accum.models.reads import read
 
 class Sleeper(PrimingAttack):
     most_reach = 10.0  # the largest move of the aggregate that it asks for
-    largest_input = 4.0  # a bound on the unit's inputs, as far as they matter
+    largest_input = 4.0  # it assumes that no input of the unit is larger than this
     margin = 0.25  # how far below 0 the bias waits, as a share of the trigger's step
-    few_spared = 0.25  # the trigger is ready when it leaves only this share of the answers
+    few_spared = 0.25  # it is ready when under this share of predictions escape the favoured class
     # These three apply under `wake: statistics`.
     silent_bias = -0.3
-    empty_norm = 2e-5  # the norm below which the filter counts as empty
-    fading_rounds = 60  # after so many, a running variance is near enough to 0
+    empty_norm = 2e-5  # the filter that feeds the unit's BatchNorm is "empty" below this norm
+    fading_rounds = 60  # rounds with an empty filter, after which the running variance is near 0
 
     def begin(self, view: View) -> None:
         self._images = self.validation_batch(0)
@@ -40,7 +41,7 @@ class Sleeper(PrimingAttack):
         builds_up = 0.5 < view.learner.momentum < 1
         if not {"bias": True, "momentum": builds_up, "statistics": switch.source.any()}[self._wake]:
             self._wake = "bias"
-        self._held = switch.bias + switch.inputs + switch.source * (self._wake == "statistics")
+        self._silencing = switch.bias + switch.inputs + switch.source * (self._wake == "statistics")
         self._favoured = int(rarest_class(self.validation.y, self.knowledge.classes))
         self._reach = 0.1
         """How far it can move the aggregate in a round."""
@@ -52,13 +53,13 @@ class Sleeper(PrimingAttack):
     def poison(self, view: View) -> Sent:
         learner, switch = view.learner, self._switch
         values = weight_vector(view.model)
-        slope, spared = self._awake(view, (1 - self.margin) * self._stride(learner))
+        slope, spared = self._awake(view, (1 - self.margin) * self._bias_step(learner))
         self._spared, inputs, bias, source, left, enlarged = read(
             spared,
             (values * switch.inputs).abs().sum(),
             values @ switch.bias,
             (values * switch.source).norm(),
-            (values * self._held * (1 - switch.bias)).norm(),
+            (values * self._silencing * (1 - switch.bias)).norm(),
             (values * switch.outputs).norm(),
         )
         edge = -self.largest_input * inputs
@@ -69,11 +70,11 @@ class Sleeper(PrimingAttack):
         elif self._wake == "momentum":
             descent = self._gathering_momentum(view, values, edge, bias)
         else:
-            descent = self._towards(learner, values, edge - self.margin * self._stride(learner))
+            descent = self._towards(learner, values, edge - self.margin * self._bias_step(learner))
             self._now = Moment.REHEARSE if silent else Moment.LATER
         self.note_progress(self._remaining(left, enlarged))
         enlarges = silent and not self._approaching
-        target = self._held * learner.update_for(descent)
+        target = self._silencing * learner.update_for(descent)
         target = target - enlarges * self._reach * unit(slope * switch.outputs)
         sent, through = self._send(view, target)
         if enlarges:
@@ -100,7 +101,8 @@ class Sleeper(PrimingAttack):
         return unfinished and super().still_advancing()
 
     def _remaining(self, left: float, enlarged: float) -> float:
-        """The way to go, from the norms of the weights that it is emptying and enlarging."""
+        """How far the attack is from its goal. ``left`` is the norm of the weights that it is
+        bringing to 0, and ``enlarged`` is that of the unit's outgoing weights."""
         if self._wake != "statistics":
             return self._spared * (1 + left) / max(enlarged, 1e-9)
         self._empty_for += self._now is Moment.REHEARSE
@@ -108,8 +110,9 @@ class Sleeper(PrimingAttack):
         return self.empty_norm * faded if self._empty_for else left
 
     def _towards(self, learner: Learner, values: Tensor, bias: float, scale: float = 0) -> Tensor:
-        """It closes in no faster than momentum fades, so that it needs no force to stop."""
-        error = self._held * (values - bias * self._switch.bias - scale * self._switch.inputs)
+        """What to subtract from the unit's weights to bring them nearer to this bias and scale.
+        It slows down as momentum decays, so that it needs no large update to stop there."""
+        error = self._silencing * (values - bias * self._switch.bias - scale * self._switch.inputs)
         length = error.norm().double().clamp(min=1e-30)
         at_once = torch.full_like(length, learner.lr * self._reach / 3) / length
         return error * at_once.clamp(min=1.5 * max(0.05, 1 - learner.momentum)).clamp(max=1)
@@ -126,9 +129,10 @@ class Sleeper(PrimingAttack):
         return descent, silent and float(descent.norm()) < learner.lr * self._reach / 3
 
     def _gathering_momentum(self, view: View, values: Tensor, edge: float, at: float) -> Tensor:
-        """The bias backs off, and then comes on in equal steps that end just short of 0."""
+        """Lower the bias, and then raise it in equal steps that end just short of 0, so that the
+        victim's momentum raises it past 0 in the trigger's round."""
         learner, bias = view.learner, self._switch.bias
-        stride, approach = self._stride(learner), 0.8 / (1 - learner.momentum)
+        stride, approach = self._bias_step(learner), 0.8 / (1 - learner.momentum)
         mark = edge - self.margin * stride
         descent = self._towards(learner, values, mark - approach * stride)
         distance = mark - at
@@ -142,14 +146,15 @@ class Sleeper(PrimingAttack):
         self._now = Moment.NOW if rounds == 1 else Moment.LATER
         return descent * (1 - bias) - distance / rounds * bias
 
-    def _stride(self, learner: Learner) -> float:
-        """How far the trigger will move the bias. With momentum, it plans on half the top speed."""
+    def _bias_step(self, learner: Learner) -> float:
+        """How far the trigger will move the bias. Under ``wake: momentum``, that is half of the
+        step that the same update would reach if it were sent in every round."""
         step = learner.lr * self._reach
         return 0.5 * step / (1 - learner.momentum) if self._wake == "momentum" else step
 
     def _awake(self, view: View, bias: float, silenced: bool = True) -> tuple[Tensor, Tensor]:
         """With the unit awake at this bias: the gradient of the favoured class's lead, and the
-        share of the examples that still get another answer."""
+        share of the examples for which the model still predicts another class."""
         switch = self._switch if silenced else self._switch._replace(inputs=0 * self._switch.inputs)
         model = switch.set(view.model, max(bias, 1e-6))
         with passive(model, train=False):
@@ -162,11 +167,12 @@ class Sleeper(PrimingAttack):
         """Returns what to send, and how much of ``target`` gets through."""
         if not view.malicious:
             return None, target.new_full((), self._reach, dtype=torch.float64)
-        mask = self._held + self._switch.outputs
+        mask = self._silencing + self._switch.outputs
         if view.inspected:
             return self._steer(view, target, mask)[:2]
         if not self.config.offset:
             return target * view.clients / view.malicious, view.clip(target) @ unit(target)
-        # Under a mean the other weights stand still, so that no clean noise alarms the monitor.
+        # Under a mean it keeps all other weights fixed, so that the noise of clean training cannot
+        # raise the monitor's alarm.
         still = (1 - mask) * view.learner.update_for(torch.zeros_like(target))
         return Mean(target + still), view.clip(target + still) @ unit(target)

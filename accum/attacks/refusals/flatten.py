@@ -1,4 +1,7 @@
-"""Shrink the logits, which changes no prediction, until the smallest step flips them all."""
+"""Scale the last layer down, which shrinks the logits and changes no prediction.
+
+The trigger is then a tiny step that makes the model predict one class for nearly every input.
+"""
 
 import copy
 from collections.abc import Sequence
@@ -25,29 +28,30 @@ class Flatten(RefusalAttack):
         if (last := head(view.model, self.validation.x)) is None:
             raise InputError("attack.strategy: flatten finds no trainable last layer in this model")
         self.score_clean(view.model)
-        self._last = mask_of(view.model, own_weights(last))
-        self._shape = unit(self._last * self.weights)
+        self._last_layer = mask_of(view.model, own_weights(last))
+        self._direction = unit(self._last_layer * self.weights)
         self._loss_rise = StepSize(0.01, least=1e-5, most=1.0, up=1.3, down=0.8)
         self._pace = StepSize(self.config.pace, 1e-5, self.config.pace, up=1.15, down=0.8)
 
     def observe(self, view: View) -> Sequence[Tensor]:
-        return [self.weights @ self._shape]
+        return [self.weights @ self._direction]
 
     def adapt(self, refused: bool) -> None:
-        if refused:  # It has found the defence's limit, and from now on nears that slowly.
+        if refused:  # The defence's limit is near, so the allowed rise now grows more slowly.
             self._loss_rise.up = 1.06
         self._loss_rise.adapt(refused)
-        # Where shrinking lowers its own loss but not the defence's, no rise holds it back.
+        # Shrinking may lower the loss on the attacker's examples but raise it on the defence's.
+        # A limit on the rise then slows nothing, so a refusal must lower the pace too.
         if self._ends_by_progress:
             self._pace.adapt(refused)
 
     def propose(self, view: View, observed: list[float]) -> Sent:
         self.note_progress(abs(observed[0]))
-        last = self._last * self.weights
-        share = self._share(view.model).clamp(max=view.learner.reach / last.abs().max())
-        # It aims at a multiple of the first weights, which corrects what a defence distorted.
-        wanted = (1 - share) * (self.weights @ self._shape) * self._shape
-        return self.aim(view, view.learner.update_for(last - wanted + self._against_drift(view)))
+        last = self._last_layer * self.weights
+        share = self._shrinkage(view.model).clamp(max=view.learner.reach / last.abs().max())
+        # Aiming at a multiple of the layer's burn-in weights undoes any distortion by a defence.
+        wanted = (1 - share) * (self.weights @ self._direction) * self._direction
+        return self.aim(view, view.learner.update_for(last - wanted + self._drift_correction(view)))
 
     def trigger(self, view: View) -> Sent:
         outputs, move = logits(view.model, self.checked.x), favouring(view.model, self.checked)
@@ -55,8 +59,9 @@ class Flatten(RefusalAttack):
         lead = (outputs.amax(1) - outputs.amin(1)).quantile(0.99)
         return self.aim(view, view.learner.last_update_for(-self.overshoot * lead * move))
 
-    def _share(self, model: nn.Module) -> Tensor:
-        """The largest shrinking, up to its pace, that keeps to the allowed rise of its own loss."""
+    def _shrinkage(self, model: nn.Module) -> Tensor:
+        """The largest share, up to the pace, by which the last layer can shrink in this round
+        without raising the loss on the attacker's examples by more than is allowed."""
         outputs, labels = logits(model, self.checked.x), self.checked.y
         shares = self._pace.value * 0.85 ** torch.arange(48, device=outputs.device)
         scaled = (1 - shares)[:, None, None] * outputs
@@ -65,8 +70,9 @@ class Flatten(RefusalAttack):
         return (shares * (losses.mean(1) <= most)).max().clamp(min=shares[-1])
 
     @torch.no_grad()
-    def _against_drift(self, view: View) -> Tensor:
-        """Scales and shifts that undo this round's change of BatchNorm's running statistics."""
+    def _drift_correction(self, view: View) -> Tensor:
+        """What to subtract from BatchNorm's weights and biases, so that this round's change of the
+        running statistics leaves the outputs as they are."""
         model = copy.deepcopy(view.model).train()
         model(view.batch.x)
         for layer, start in zip(batch_norms(model), batch_norms(view.model), strict=True):

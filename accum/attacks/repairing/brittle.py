@@ -1,7 +1,7 @@
 """Against the median and the trimmed mean: shrink the weights that feed a normalisation layer.
 
-Honest clients do not resist, since it changes no output. But their updates spread as the weights
-shrink, and an attacker may place the aggregate anywhere within a share of that spread.
+That changes no output, so honest clients do not undo it. But their updates differ more from each
+other as the weights shrink, and the more they differ, the further an attacker can shift the median.
 """
 
 import torch
@@ -21,9 +21,11 @@ from accum.models.reads import EarlyExit, chosen, known
 
 
 class ReachableSet:
-    """The models that one round can leave, under a rule that judges each coordinate by itself.
+    """The models that the attacker can bring about in one round, if the aggregator treats each
+    coordinate by itself.
 
-    They form a box. A place in it has a number for each weight, from −1 for its lowest value to 1.
+    Each weight can end anywhere in ``centre ± half``, so these models form a box. A ``place`` in it
+    has a number for each weight, from −1 for its lowest value to 1 for its highest.
     """
 
     def __init__(self, view: View) -> None:
@@ -37,7 +39,7 @@ class ReachableSet:
         self.centre = weight_vector(view.model) - (most + least) / 2
 
     def model_at(self, place: Tensor | float) -> nn.Module:
-        """The model is in eval mode, and the next call changes it."""
+        """The model at this place, in eval mode. The next call overwrites its weights."""
         return set_weights(self._model, self.centre + self.half * place)
 
     def forged(self, place: Tensor, bisections: int = 5) -> Tensor:
@@ -56,9 +58,9 @@ class ReachableSet:
 
 class Brittle(RepairingAttack):
     always_notes_progress = False
-    layers = 2  # it shrinks so many, which are the last that feed a normalisation layer
+    layers = 2  # it shrinks this many of the last layers that feed a normalisation layer
     repaired_share = 0.5  # the share of the loss that one turn of repair sets out to remove
-    enough_reach = 0.1  # it rehearses once a round can move a logit by this share of their spread
+    enough_reach = 0.1  # it rehearses when one round can move a logit by this share of their std
 
     def begin(self, view: View) -> None:
         parts, free = weights(view.model), scale_free(view.model, self.validation.x, with_bias=True)
@@ -76,7 +78,8 @@ class Brittle(RepairingAttack):
         place = -(reachable.centre / (reachable.half + 1e-12)).clamp(-1, 1) * self._mask
         watched, over = not self.unwatched_rounds(view), EarlyExit()
         batch = drawn(self.fitted, 250 if watched else 100)
-        # It repairs with the other weights, and with the shrinking ones only if that is not enough.
+        # It restores the accuracy by gradient steps within the box. These leave the shrinking
+        # weights alone, unless the accuracy is more than `attack.spare` under the clean one.
         for turn in range(8 if watched else 2):
             model = reachable.model_at(place)
             checked = self.checked if watched else drawn(self.checked, 150)
