@@ -1,6 +1,6 @@
 """Orchestration, the driver over 1,000 trials and over many seeds, loading time, and start-up.
 
-Usage: python benchmarks/scale.py [workers] [driver] [memory] [loading] [tables] [startup]
+Usage: python benchmarks/scale.py [workers] [wide] [driver] [memory] [loading] [tables] [startup]
 """
 
 import json
@@ -29,8 +29,10 @@ from PIL import Image
 from ray._private.internal_api import get_memory_info_reply, get_state_from_address
 
 import accum
+from accum.config.loading import load_config
 from accum.config.victim import DataConfig
 from accum.data.loading import load_dataset
+from accum.outcome import Outcome, Point
 from accum.store.folder import Folder
 
 BARE = {"search.confirm": 0, "search.baselines": False, "search.min_accuracy": 0}
@@ -56,6 +58,35 @@ def workers(work: Path) -> Figures:
             f"idle_share_{count}": 1 - busy / (count * spans[count]),
         }
     return figures | {"two_workers_speedup": spans[1] / spans[2]}
+
+
+def wide(work: Path) -> Figures:
+    """A search of 1,000 trials with the default ``search.parallel``, on 64 simulated workers. The
+    jobs' lengths are uniform from 10 to 150, or log-normal with a factor of 1.65 as deviation."""
+    from simulated import simulate
+
+    config, rng = load_config({"search": {"space": SPACE, "trials": 1000}}), random.Random(0)
+
+    def outcome_of(task: object) -> Outcome:
+        drop = rng.uniform(0, 60)
+        point = Point(
+            step=10, accuracy_before=95, accuracy_after=95 - drop, drop=drop, drop_placebo=0,
+            drop_coast=0, net_drop=drop, feasible=True, violation=-1,
+        )  # fmt: skip
+        return Outcome(
+            accuracy_clean=96, accuracy_floor=90, evaluation_size=500, ending="finished",
+            points=[point], readings=[], alignment=[], caught_at=None, alarms=0, seconds=1,
+            seconds_per_round=0.1,
+        )  # fmt: skip
+
+    lengths = {
+        "uniform": lambda task: rng.uniform(10, 150),
+        "log_normal": lambda task: 70 * rng.lognormvariate(0, 0.5),
+    }
+    return {
+        f"busy_{name}": simulate({work / name: config}, 64, outcome_of, seconds)
+        for name, seconds in lengths.items()
+    }
 
 
 class Clock(accum.Progress):
@@ -250,7 +281,7 @@ def startup(work: Path) -> Figures:
     }
 
 
-PARTS = {part.__name__: part for part in (startup, loading, tables, workers, driver, memory)}
+PARTS = {part.__name__: part for part in (startup, loading, tables, workers, wide, driver, memory)}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):

@@ -19,12 +19,12 @@ from accum.cli import commands
 from accum.config.known_attacks import ATTACKS, BATCH_NORM_MLP
 from accum.config.loading import load_config
 from accum.contents import Contents, Example, Sizes
-from accum.evaluation.procedure.audit import board_of
+from accum.evaluation.procedure.boards import board_of
 from accum.models.burn_in import burn_in_here
 from accum.outcome import Baselines, Outcome, Point, Reading, Twin
 from accum.simulation.experiment import Experiment
 from accum.store.folder import Folder
-from accum.store.records import Job, Manifest, Result
+from accum.store.records import PROCEDURE, Job, Manifest, Result
 
 ROOT = Path(__file__).parent.parent
 CPU = torch.device("cpu")
@@ -218,6 +218,7 @@ class Invented:
         base = {"search": {"min_accuracy": 90, "confirm": 5, "space": space}}
         self.config = load_config(base, {k.replace("__", "."): v for k, v in overrides.items()})
         self.results, self.trials, self.contents, self.clean = {}, 0, None, 96.0
+        self.procedure = PROCEDURE
 
     def trial(self, result=None, error=None, case=None, **params):
         params = {"attack.lambda": 0.1, "attack.steps": 100} | {
@@ -245,7 +246,7 @@ class Invented:
     def manifest(self):
         return Manifest(
             id="abc123", config=self.config, trials=self.trials, fingerprints={"data": "0"},
-            stamp="", accuracy_clean=self.clean, contents=self.contents,
+            stamp="", accuracy_clean=self.clean, contents=self.contents, procedure=self.procedure,
         )  # fmt: skip
 
     def save(self, path):

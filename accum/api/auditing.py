@@ -80,12 +80,15 @@ def audit(
     call = Call(_source(config), overrides, model, data)
     folder = AuditFolder(default_folder(config) if out is None else Path(out))
     shown = _command(config, overrides or {}, defences, knowledge, effort, fail_above, out)
-    if (stored := folder.find_plan()) and folder.sweeps():
+    if (stored := folder.find_plan()) and not folder.sweeps():
+        stored = None  # nothing has been measured
+    if stored:
         call.continuing(stored, folder.sweep_of(SURVEY), progress.notice)
     victim = planning.victim_of(loaded := call.config(), overrides := call.overrides)
     attackers = planning.attackers_of(loaded, overrides, knowledge)
     victim.tracking.check()
-    plans = Planner(victim, defences, effort, fail_above, progress)
+    all_seeds = not call.leaves_out("search.confirm")
+    plans = Planner(victim, defences, effort, fail_above, progress, stored, all_seeds)
     with explaining_full_disk(folder), Signals() as signals:
         from accum.auditing.run import AuditRun
         from accum.runtime.connection import chosen_address
@@ -158,6 +161,7 @@ def _continued(folder: AuditFolder, victim: Config, names: list[str], effort: in
         )
     defences = list(dict.fromkeys([*stored.defences, *names]))
     kept = {"id": stored.id, "errors": stored.errors, "usage": stored.usage}
+    kept["procedure"] = stored.procedure
     kept["attackers"] = {name: ["full"] for name in stored.audited} | stored.attackers
     kept["earlier"] = migrations.earlier_sweeps(stored, version)
     return plan.model_copy(update=kept | {"defences": defences})

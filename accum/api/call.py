@@ -66,7 +66,7 @@ class Call:
         from accum.simulation.preparation import Given
 
         unset = [RATE, *([EPOCHS] if versions.may_skip_burn_in(self.settings) else [])]
-        return Given(**self._read(), unset=frozenset(filter(self._leaves_out, unset)))
+        return Given(**self._read(), unset=frozenset(filter(self.leaves_out, unset)))
 
     def continuing(
         self, record: Manifest | Plan, first: Folder, notice: Callable[[str], None]
@@ -75,7 +75,7 @@ class Call:
         is the sweep that holds its burn-in."""
         stored = record.config
         for key in ("data.kind", "data.keep"):
-            if stored.get(key) and self._leaves_out(key):
+            if stored.get(key) and self.leaves_out(key):
                 self.overrides[key] = stored.get(key)
         config = self.config()
         if self._model is not None and migrations.names_live_model_by_code(record):
@@ -85,7 +85,7 @@ class Call:
         if not own or stored.model.factory != config.model.factory:
             return
         same_optimiser = stored.victim.optimiser == config.victim.optimiser
-        for key in filter(self._leaves_out, [EPOCHS, *([RATE] if same_optimiser else [])]):
+        for key in filter(self.leaves_out, [EPOCHS, *([RATE] if same_optimiser else [])]):
             self.overrides[key] = stored.get(key)
             if stored.get(key) != config.get(key):
                 notice(f"This folder keeps {key}: {stored.get(key):g}.")
@@ -107,7 +107,7 @@ class Call:
                         "--out"
                     )
 
-    def _leaves_out(self, key: str) -> bool:
+    def leaves_out(self, key: str) -> bool:
         source, (block, name) = self.source, key.split(".")
         values = source if isinstance(source, Mapping) else read_file(locate(source))[0]
         blocks = ({block: self.overrides.get(block)}, values)

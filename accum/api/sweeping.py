@@ -10,7 +10,7 @@ from accum.api.recording import catch_up, check_locks, explaining_full_disk, rec
 from accum.config.loading import ConfigSource, locate
 from accum.config.schema import EPOCHS, RATE, Config
 from accum.errors import AccumError, InputError
-from accum.evaluation.procedure.audit import board_of
+from accum.evaluation.procedure.boards import board_of
 from accum.progress import Progress, now_and_then, usual_progress
 from accum.search.resuming import Resumption
 from accum.signals import Signals

@@ -18,7 +18,7 @@ from accum.auditing.page import write_audit_report
 from accum.auditing.summary import read_audit
 from accum.environment import MLFLOW, environment, mlflow_settings
 from accum.errors import AccumError, InputError
-from accum.evaluation.procedure.audit import board_of
+from accum.evaluation.procedure.boards import board_of
 from accum.evaluation.summary import summarise
 from accum.progress import Progress, usual_progress
 from accum.reporting.comparison import Compared, comparison_page

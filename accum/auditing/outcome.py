@@ -74,6 +74,8 @@ class Row(BaseModel):
     drops: list[float] = []
     broken: int = 0
     seeds: int = 0
+    """These two count fresh seeds."""
+    broken_in_search: int = 0
     aggregator: bool = False
     fewest_clients: int | None = None
     attacks: dict[str, CaseResult] = {}
@@ -141,8 +143,15 @@ def audit_row(empty: Row, board: Leaderboard, summary: Summary) -> Row:
     if summary.guard and not summary.guard.refuted:
         row.certified_floor = shown_floor(summary.guard)
     row.price, row.stopped_learning = summary.price, _stopped(board, summary.price)
+    row.broken_in_search = board.broken_in_search
     if not (board.winner and (confirmation := summary.confirmation)):
-        if board.finished:
+        if board.winner and row.broken_in_search >= BREAKS:
+            row.outcome, row.attack = BROKEN, board.winner.job.case
+            row.reason = (
+                f"{row.broken_in_search} seeds of the search lost {board.config.search.harm:g} "
+                "points or more with no alarm."
+            )
+        elif board.finished:
             cause = "search.confirm is 0" if board.winner else "no trial got past the monitor"
             row.reason = f"Nothing was confirmed, because {cause}."
         return row
@@ -232,11 +241,13 @@ def _severity(runs: FreshRuns, harm: float) -> tuple[bool, float]:
 def _outcome(row: Row, board: Leaderboard, summary: Summary) -> tuple[Verdict, str]:
     broken, seeds, harm = row.broken, row.seeds, board.config.search.harm
     count = f"{broken or 'None'} of {seeds} fresh seeds lost {harm:g} points or more with no alarm"
-    if broken >= BREAKS:
+    if broken + row.broken_in_search >= BREAKS:
         in_one_step = board.config.search.model_copy(update={"horizon": None})
         attacks = (attack.outcomes for attack in board.on_fresh_seeds)
         if between := broken - broken_seeds(in_one_step, *attacks):
             count += f". On {between} of them it took several steps, between two readings"
+        if row.broken_in_search:
+            count += f". The search broke {row.broken_in_search} of its own seeds"
         return BROKEN, f"{count}."
     if row.guard and row.guard.refuted:
         return UNDECIDED, " ".join([*on_floors(row.guard, None), f"{count}."])
@@ -255,7 +266,7 @@ def _outcome(row: Row, board: Leaderboard, summary: Summary) -> tuple[Verdict, s
 
 
 def _proven(row: Row, board: Leaderboard, count: str) -> tuple[Verdict, str]:
-    if row.error or not (board.finished and row.guard):
+    if row.error or not (board.settled and row.guard):
         return UNDECIDED, row.reason
     reason = " ".join([*on_floors(row.guard, row.price), f"{count}."])
     return STOPPED if row.stopped_learning == "clean" else CERTIFIED, reason
@@ -266,7 +277,7 @@ def _doubt(row: Row, board: Leaderboard, summary: Summary) -> str | None:
         return "An earlier version of the attacks was cut short. Audit this defence again."
     if row.seeds < FEWEST_SEEDS:
         return f"It takes {FEWEST_SEEDS} seeds to say that a defence held."
-    if row.error or not board.finished:
+    if row.error or not board.settled:
         return row.reason
     if errors := summary.errors:
         return f"{len(errors)} trials failed, the first with: {errors[0].error}"

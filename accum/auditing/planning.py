@@ -17,8 +17,9 @@ from accum.errors import InputError
 from accum.evaluation.procedure.rivals import MARGIN
 from accum.outcome import Outcome, Survey
 from accum.progress import Progress
+from accum.store import migrations
 from accum.store.folder import SURVEY
-from accum.store.records import parts_of
+from accum.store.records import Plan, parts_of
 
 if TYPE_CHECKING:
     from accum.runtime.inputs import Inputs
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 PRICE_ROUNDS = 50
 KNOWLEDGE = "attack.knowledge"
 # Keys of `search` that say how much work to spend. A sweep's say nothing about an audit's.
-BUDGET = ("trials", "race_seeds", "stop_at", "fewest_clients", "baselines")
+BUDGET = ("trials", "race_seeds", "stop_at", "fewest_clients", "baselines", "parallel")
 # Of these blocks only the named keys describe the victim, or an attack that the user adds.
 KEPT = {
     "attack": ("setting", "epsilon", "ratio", "momentum", "factory", "options", "steps"),
@@ -125,9 +126,11 @@ def audit_sweep(
     name, (defence, knowledge) = f"{victim.name}: {sweep}", parts_of(sweep)
     searched = sum("space" in case for case in cases.values())
     trials = len(cases) - searched + TRIALS_AN_ATTACK * searched * effort
+    parallel = victim.search.parallel
     chosen = {
         "cases": cases,
         "trials": victim.search.trials or trials,
+        "parallel": standard.PARALLEL if parallel is None else parallel,
         "confirm": victim.search.confirm * effort,
         "horizon": horizon_of(victim) * effort,
         "race": 2 + effort,
@@ -158,8 +161,15 @@ class Planner:
         effort: int,
         fail_above: float | None,
         progress: Progress,
+        stored: Plan | None = None,
+        all_seeds: bool = False,
     ) -> None:
+        """``stored`` is the plan of the audit that goes on. With ``all_seeds``, a broken defence
+        runs on all the fresh seeds."""
         self.victim, self.effort = victim, effort
+        self._all_seeds = all_seeds or effort > 1 or fail_above is not None
+        self._verdict_first = not stored or migrations.puts_verdicts_first(stored)
+        self._needs_a_drop = fail_above is not None or bool(victim.search.stop_at)
         self._least_aim = MARGIN * (fail_above or 0.0)
         """Neither the search nor an attack settles for less."""
         self.progress, self.named = progress, defences is not None
@@ -168,6 +178,7 @@ class Planner:
         undefended = (name for name in self.names if name.lower() == "none")
         self.control = next(undefended, "none")
         """Unless these attacks break the victim with no defence, their failure shows nothing."""
+        self._rows = {*self.names, *(stored.defences if stored else ())}
 
     def _asked(self, defences: str | Sequence[str] | None) -> list[str]:
         victim = self.victim
@@ -214,6 +225,8 @@ class Planner:
         """The config of the sweep that has this ``sweep_name``."""
         assert clean.survey
         search = self.victim.search
+        if self._verdict_first and not (self._needs_a_drop and parts_of(name)[0] in self._rows):
+            return self._sweep(name, clean.survey, {"stop_at": None})
         stop = standard.clear_fall(clean.accuracy_clean, clean.survey.classes, search.harm)
         stop = search.stop_at or stop
         bars = {"stop_at": stop, "settle_at": min(stop, standard.SETTLED * search.harm)}
@@ -223,7 +236,7 @@ class Planner:
     def _raised(self, drop: float) -> float:
         return min(100.0, max(drop, self._least_aim))
 
-    def _sweep(self, name: str, survey: Survey, bars: dict[str, float]) -> Config:
+    def _sweep(self, name: str, survey: Survey, bars: Mapping[str, float | None]) -> Config:
         from accum.defences.registry import links_of
 
         defence, knowledge = parts_of(name)
@@ -240,8 +253,20 @@ class Planner:
         # Behind a mean, one insider can do all that many can. A participant gains from each more.
         counts = inspected or bool(knowledge == "own" and links and not config.attack.online)
         counts = counts and not config.certifies and self.victim.search.fewest_clients
-        search = bars | {"fewest_clients": counts}
-        if bars and not self.victim.attack.factory:  # the user's own attack comes last
-            higher_bar = bars["stop_at"] > bars["settle_at"]
+        search: dict[str, Any] = {**bars, "fewest_clients": counts}
+        if bars.get("stop_at") and not self.victim.attack.factory:  # their own attack comes last
+            higher_bar = search["stop_at"] > search["settle_at"]
             search["settle_after"] = standard.quick_ones(cases) if higher_bar else 1
+        if self._verdict_first:
+            search["confirm_broken"] = self._fresh_seeds_if_broken(defence)
+            if config.certifies:
+                checks = (*standard.AGAINST_A_PROOF, self.victim.attack.factory)
+                cases = {name: case for name, case in cases.items() if name in checks}
+                search |= {"trials": self.victim.search.trials or len(cases), "race": 0}
         return audit_sweep(self.victim, name, cases, self.effort, search)
+
+    def _fresh_seeds_if_broken(self, defence: str) -> int:
+        """The control needs none unless it is a row of the table too."""
+        if defence not in self._rows:
+            return 0
+        return self.victim.search.confirm * self.effort if self._all_seeds else standard.FEW_SEEDS

@@ -13,7 +13,8 @@ from accum.auditing.planning import survey_sweep
 from accum.auditing.summary import next_sweep, row_of, rows_of, write_audit
 from accum.config.schema import Config
 from accum.errors import AccumError
-from accum.evaluation.procedure.audit import board_of
+from accum.evaluation.procedure.boards import board_of
+from accum.evaluation.procedure.verdict_first import seeds_of_a_break
 from accum.evaluation.summary import summarise
 from accum.outcome import Outcome
 from accum.progress import Progress, now_and_then
@@ -23,6 +24,7 @@ from accum.reporting.page import write_page
 from accum.runtime.inputs import Inputs
 from accum.search.driver import Driver
 from accum.search.resuming import Resumption
+from accum.search.schedule import Schedule
 from accum.signals import Signals
 from accum.store.folder import SURVEY, AuditFolder, Folder
 from accum.store.records import Manifest, Plan, Result, parts_of
@@ -66,7 +68,8 @@ class AuditRun:
             for name in plan.sweeps
             if (sweep := folder.sweep_of(name)).manifest_file.exists()
         }
-        self._driver, self._locks = Driver(inputs[SURVEY].data, progress, self._ended), ExitStack()
+        self._driver = Driver(inputs[SURVEY].data, progress, self._ended, self._go_on)
+        self._locks, self._begun = ExitStack(), set[str]()
         self._shown, self._countdown = (0, 0), Countdown()
         self._waiting: dict[str, Resumption] = {}
         """Stored sweeps that this call has not come to yet."""
@@ -84,6 +87,8 @@ class AuditRun:
         with self._locks, self._driver as driver:
             # Nothing else can run without the survey, so its failures are always tried again.
             self._schedule(SURVEY, self._opened(SURVEY, survey_sweep(self.victim)), True)
+            control = next(name for name in self.inputs if name != SURVEY)
+            driver.open[SURVEY].later_seeds = seeds_of_a_break(self.inputs[control].config)
             resources, usage = self.victim.resources, self.plan.usage
             driver.run(tuple(sources.items()), resources, address, signals, usage, tick)
         self._show_progress()
@@ -109,6 +114,7 @@ class AuditRun:
         if name != SURVEY:
             self.sweeps[name] = manifest, results
             manifest.accuracy_clean = self._survey.accuracy_clean
+            manifest.procedure = self.plan.procedure
         url = self.victim.tracking.optuna_url
         self._driver.add(
             name, opening.folder, manifest, results, url, opening.progress, retry_failed
@@ -150,6 +156,9 @@ class AuditRun:
         return [n for n in self.plan.sweeps_of(defence) if parts_of(n)[1] in self._attackers]
 
     def _begin(self, name: str) -> None:
+        if name in self._begun:
+            return
+        self._begun.add(name)
         if name in self._asked(parts_of(name)[0]) and name not in self._standing:
             opening = self._waiting.pop(name, None)
             opening = opening or self._opened(name, self.sweep_for(name, self._survey))
@@ -198,9 +207,10 @@ class AuditRun:
         if SURVEY in running:
             return
         done = sum(len(results) for _, results in self.sweeps.values())
-        left = sum(schedule.left for schedule in running.values())
+        left = sum(map(_jobs_left, running.values()))
         total = len(self.inputs) - 1
-        note = f"{total - len({parts_of(name)[0] for name in running})} of {total} defences done"
+        unknown = {parts_of(name)[0] for name in running.keys() - self._driver.settled}
+        note = f"{total - len(unknown)} of {total} outcomes known"
         if left and done >= LEAST_JOBS:
             minutes = self._countdown.minutes(self._seconds_left(), time.monotonic())
             note += f"; about {minutes} min left"
@@ -214,5 +224,14 @@ class AuditRun:
         usual = fmean(result.finished - result.started for result in every)
         for schedule in self._driver.open.values():
             own = [result.finished - result.started for result in schedule.results.values()]
-            work += schedule.left * fmean([*own, *[usual] * LEAST_JOBS])
+            work += _jobs_left(schedule) * fmean([*own, *[usual] * LEAST_JOBS])
         return work / max(1, self._driver.placement.slots)
+
+
+def _jobs_left(schedule: Schedule) -> int:
+    """About how many jobs a sweep has still to run, unless its defence holds."""
+    search, board = schedule.config.search, schedule.board()
+    fresh = search.confirm if search.confirm_broken is None else search.confirm_broken
+    jobs = max(0, board.asked - len(board.trials)) + len(board.missing(board.follow_ups()))
+    jobs += 0 if board.winner else fresh + search.race_seeds
+    return jobs + (fresh if search.fewest_clients and not board.confirmed else 0)

@@ -33,7 +33,11 @@ LIKELIEST = {
 }
 # A defence that has fallen to a quicker attack is not kept waiting for these.
 SLOW = ("seesaw", "pump", "wilt", "quiz", "dim", "paper")
+# These check a proof's floor: they have a guard accept the worst models, or refuse the most.
+AGAINST_A_PROOF = ("one-step", "greedy", "paper", "poisonedfl", "quiz", "carve", "jam", "dim")
 TRIALS_AN_ATTACK = 3
+FEW_SEEDS = 3  # fresh seeds for a defence that the search has broken, or that has a proof
+PARALLEL = 8  # `search.parallel`, which must not follow the effort, since that extends an audit
 CLEARLY = 0.6  # of the way from the clean accuracy down to chance
 SETTLED = 1.5  # times `search.harm`: enough, once the quick attacks have had a trial
 USUAL_HARM = 10  # points, for which the attacks' own `attack.fall` was chosen

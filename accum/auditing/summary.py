@@ -16,7 +16,7 @@ from accum.auditing.outcome import (
 )
 from accum.auditing.standard import STANDARD_ORDER
 from accum.evaluation.breaks import fresh_seeds
-from accum.evaluation.procedure.audit import board_of
+from accum.evaluation.procedure.boards import board_of
 from accum.evaluation.summary import summarise
 from accum.files import write_atomically
 from accum.reporting.outputs import as_json
@@ -111,7 +111,8 @@ def next_sweep(folder: AuditFolder, plan: Plan, sweeps: Sweeps, ended: str) -> s
     first, *second = plan.sweeps_of(parts_of(ended)[0])
     if ended != first or not second:
         return None
-    return None if implies(row_of(folder, plan, sweeps, first), plan.fail_above) else second[0]
+    limit = plan.fail_above if parts_of(first)[0] in plan.defences else None
+    return None if implies(row_of(folder, plan, sweeps, first), limit) else second[0]
 
 
 def _is_finished(folder: AuditFolder, plan: Plan, sweeps: Sweeps, name: str | None) -> bool:

@@ -180,7 +180,7 @@ def read_file(path: Path) -> tuple[dict[str, Any], dict[str, int]]:
 def _check_code_page(text: str, path: Path) -> None:
     """A file does not say which code page it is in. That matters only outside the comments."""
     for token in yaml.scan(text, _Loader):
-        if isinstance(token, yaml.ScalarToken) and not token.value.isascii():
+        if isinstance(token, yaml.ScalarToken) and token.start_mark and not token.value.isascii():
             message = (
                 f"{path}, line {token.start_mark.line + 1}: the file is not UTF-8 and was read as "
                 f"Windows-1252, which gives {token.value!r:.60}"

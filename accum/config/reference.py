@@ -39,7 +39,7 @@ COMMON = (
     "search.space", "search.max_accuracy_loss", "search.confirm", "resources.gpus", "tracking.uri",
 )  # fmt: skip
 # Stored folders hold these, but only an audit sets them.
-OF_AUDITS = ("probes.survey", "search.settle_after")
+OF_AUDITS = ("probes.survey", "search.settle_after", "search.confirm_broken")
 COLUMNS = ["Key", "Default", "Meaning"]
 MARKS = {Mark.FEDERATED: "federated", Mark.ONLINE: "online", Mark.BEYOND: "beyond the paper"}
 ENTRIES: dict[str, Mapping[str, Any]] = {"attack": ATTACKS, "defence": DEFENCES}

@@ -101,6 +101,10 @@ class SearchConfig(Section):
     trials: Count | None = None
     """Trials to run. Unset: 24 or eight a case, whichever is more; every cell of a grid; or one
     a case if nothing is searched. At most 100,000, and a grid has at most 10,000 cells."""
+    parallel: Annotated[Integer, Field(ge=0)] | None = None
+    """How many earlier trials may still be running when a trial is
+    [proposed](sweeps.md#the-same-result-on-any-cluster). Unset: a quarter of the trials after the
+    first 12, and at least 3. A folder keeps the value with which it began."""
     objective: Literal["drop", "net_drop", "pareto"] = "drop"
     """What to maximise. `pareto` maximises `accuracy_before` and `drop` together."""
     min_accuracy: Number | None = None
@@ -143,6 +147,9 @@ class SearchConfig(Section):
     confirm: Integer = Field(default=10, ge=0)
     """Fresh seeds on which the winner is confirmed; 0 skips the confirmation. At most 1,000, as
     are `repeats` and `race_seeds`."""
+    confirm_broken: Annotated[Integer, Field(ge=0)] | None = None
+    """With `horizon`, stop as soon as any two seeds are broken, and then confirm on only this many
+    fresh seeds."""
     harm: Number = Field(default=10.0, gt=0, le=100)
     """The drop, in points, from which a feasible fresh seed counts as broken."""
     horizon: Count | None = None
@@ -186,7 +193,9 @@ class SearchConfig(Section):
             raise ValueError("search.repeats needs search.sampler: grid")
         if self.settle_at and not self.stop_at:
             raise ValueError("search.settle_at needs search.stop_at")
-        if self.stop_at and (self.sampler == "grid" or self.objective == "pareto"):
+        if self.confirm_broken is not None and not self.horizon:
+            raise ValueError("search.confirm_broken needs search.horizon")
+        if self.stops_early and (self.sampler == "grid" or self.objective == "pareto"):
             raise ValueError("search.stop_at does not apply to a grid or to the objective pareto")
         return self
 
@@ -208,6 +217,11 @@ class SearchConfig(Section):
     def counts_falls(self) -> bool:
         """Whether a fall between two of the monitor's readings breaks a seed too."""
         return self.horizon is not None
+
+    @property
+    def stops_early(self) -> bool:
+        """Whether a trial may end the search."""
+        return bool(self.stop_at) or self.confirm_broken is not None
 
     @property
     def leaders(self) -> int:

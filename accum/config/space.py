@@ -74,6 +74,18 @@ def trial_count(config: Config) -> int:
     return search.trials or max(DEFAULT_TRIALS, TRIALS_A_CASE * len(cases))
 
 
+def learns(config: Config) -> bool:
+    """Whether a trial's settings depend on the results of earlier ones."""
+    return config.search.sampler != "grid" and any(case.space for case in config.search.all_cases)
+
+
+def parallel_of(config: Config) -> int:
+    """``search.parallel``, or its default. A short search needs each result soon, and a long one
+    needs enough trials at once for a wide cluster."""
+    given = config.search.parallel
+    return max(3, (trial_count(config) - 12) // 4) if given is None else given
+
+
 def searched_keys(config: Config) -> list[str]:
     """Every key in which two trials may differ."""
     cases = config.search.all_cases

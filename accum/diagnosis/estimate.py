@@ -14,7 +14,7 @@ from ray.exceptions import RayError
 
 from accum.config.schema import Config
 from accum.config.search import Case
-from accum.config.space import STEPS, first_of, most_steps, trial_count
+from accum.config.space import STEPS, first_of, learns, most_steps, parallel_of, trial_count
 from accum.data.dataset import Dataset
 from accum.diagnosis.checks import Check, in_short
 from accum.errors import InputError
@@ -27,7 +27,6 @@ from accum.progress import Progress
 from accum.runtime.capacity import Capacity
 from accum.runtime.inputs import Inputs
 from accum.runtime.worker import adopt, probing_of
-from accum.search.schedule import first_wave
 from accum.simulation.loop import Probing
 from accum.simulation.pipeline import simulate
 from accum.store.records import Job
@@ -134,13 +133,13 @@ def estimate(config: Config, timing: Timing, slots: int) -> dict[str, Any]:
     """The stages run one after another. Each trial is taken to run to its last step."""
     search, trials = config.search, trial_count(config)
     slots = min(slots, config.resources.max_concurrent or slots)
-    learns = search.sampler != "grid" and any(case.space for case in search.all_cases)
+    trials_at_once = min(slots, parallel_of(config) + 1) if learns(config) else slots
     trial = fmean(case.trial for case in timing.cases)
     confirmation = max(case.confirmation for case in timing.cases)
     race_seeds = len(fresh_seeds(config, "race"))
     stages = [
         (search.repeats + race_seeds + search.confirm, timing.burn_in, slots),
-        (trials * search.repeats, trial, min(slots, first_wave(trials)) if learns else slots),
+        (trials * search.repeats, trial, trials_at_once),
         (search.leaders * race_seeds, trial, slots),
         (search.confirm + (search.baselines and search.sampler != "grid"), confirmation, slots),
     ]

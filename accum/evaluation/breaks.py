@@ -64,6 +64,6 @@ def repeats_of(job: Job, config: Config) -> list[Job]:
 def fresh_seeds(config: Config, kind: Kind) -> list[int]:
     """Each purpose has seeds of its own, so the confirmation's take no part in any choice."""
     search = config.search
-    racing = search.race_seeds if search.leaders or search.stop_at else 0
+    racing = search.race_seeds if search.leaders or search.stops_early else 0
     count = search.confirm if kind == "confirmation" else racing
     return [derive(config.seed, kind, index) for index in range(count)]

@@ -221,6 +221,8 @@ class Search(BaseModel):
     cases: dict[str, CaseResult]
     race: dict[str, float]
     """Each leader's mean, by its trial's number."""
+    broken: int = 0
+    """In an audit, the seeds of the trials and the race that count as broken."""
 
 
 class TrialCounts(BaseModel):

@@ -74,15 +74,17 @@ def summarise(manifest: Manifest, board: Leaderboard) -> Summary:
             rounds=sum(outcome.last.step for outcome in outcomes),
             cases=_cases(board),
             race={str(trial): value for trial, value in (board.race_means or {}).items()},
+            broken=board.broken_in_search,
         ),
         best=_best(board),
         confirmation=_confirmation(board) if confirmed else None,
         fewest_clients=board.bisection.fewest,
         price=_price(board.priced or confirmed or replayed or cells[:1]),
         guard=floors_of(
-            judged(result.outcome, board.config, contents)
+            run
             for result in board.results.values()
-            if result.outcome
+            if result.outcome and (run := judged(result.outcome, board.config, contents))
+            if run.refuted or board.is_current(result.job)
         ),
         drop_direct=_direct(confirmed, replayed or cells),
         loss_monitor=loss_monitor(confirmed or (replayed if best else [])),

@@ -78,6 +78,8 @@ def verdict(summary: Summary) -> str:
     confirmation, guess = summary.confirmation, only_guesses(summary)
     if not guess or (confirmation and confirmation.broken):
         sentences += [*_answer(summary), *on_loss(summary.loss_monitor)]
+    if broken := summary.search.broken:
+        sentences.append(f"The search itself broke {broken} of its seeds.")
     if summary.knowledge == "own":
         sentences.append("This attacker knew only its own data, and an insider may do more.")
     sentences += on_floors(summary.guard, summary.price)

@@ -108,6 +108,7 @@ def reopen_trial(engine: Engine, trial_id: int) -> None:
     statements = (
         "UPDATE trials SET state = 'RUNNING', datetime_complete = NULL WHERE trial_id = :id",
         "DELETE FROM trial_user_attributes WHERE trial_id = :id",
+        "DELETE FROM trial_params WHERE trial_id = :id",
     )
     with engine.begin() as database:
         for statement in statements:

@@ -45,7 +45,7 @@ class Work(Protocol):
     @property
     def exhausted(self) -> bool: ...
 
-    def next(self) -> Task | None: ...
+    def next(self, idle: bool) -> Task | None: ...
 
     def receive(self, task: Task, report: bytes | Result | Failure, place: Location) -> None: ...
 
@@ -72,6 +72,7 @@ class ScheduleSearcher(Searcher):
         """Where each task that has begun is running."""
         self.held: dict[Trial, Location] = {}
         """The trials whose actors ``Dispatcher`` keeps idle."""
+        self._ending = set[str]()  # the tasks that have sent their result
         self.error: BaseException | None = None
         self._watch = now_and_then(self._watch_the_queue, REFRESH_SECONDS)
         self._counted, self._warned = time.monotonic(), False
@@ -89,7 +90,11 @@ class ScheduleSearcher(Searcher):
         return {"task": task}
 
     def _next(self) -> Task | None:
-        return self.schedule.next() if len(self.tasks) < self.capacity.limit() else None
+        if len(self.tasks) >= self.capacity.limit():
+            return None
+        busy = len(self.tasks) - len(self._ending)
+        # Only jobs that wait in Ray's queue make an autoscaler add nodes.
+        return self.schedule.next(busy < self.capacity.width or self.capacity.can_grow)
 
     def admits(self, task: Task, place: Location, arriving: bool = False) -> bool:
         """``place`` is that of an idle worker, or of one that is just ``arriving``."""
@@ -121,6 +126,8 @@ class ScheduleSearcher(Searcher):
         task, place = self.tasks[trial_id], self.places[trial_id]
         if isinstance(report, Failure):  # its job may be out again before this trial ends
             self._forget(trial_id)
+        elif isinstance(report, Result):
+            self._ending.add(trial_id)
         self.catching(lambda: self.schedule.receive(task, report, place))
         self.catching(self._spare_a_starting_actor)
 
@@ -141,6 +148,7 @@ class ScheduleSearcher(Searcher):
 
     def _forget(self, trial_id: str) -> Task:
         self.places.pop(trial_id, None)
+        self._ending.discard(trial_id)
         (task := self.tasks.pop(trial_id)).start.take()
         return task
 

@@ -4,12 +4,12 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import ray
 
 from accum.config.search import ResourcesConfig
-from accum.config.space import trial_count
 from accum.data.dataset import Dataset
 from accum.errors import AccumError, Interrupted
 from accum.plugins import Sources
@@ -20,7 +20,8 @@ from accum.runtime.connection import connected
 from accum.runtime.placement import Placement
 from accum.runtime.tasks import Failure, Location, Task
 from accum.runtime.tuning import ScheduleSearcher, run_on_tune
-from accum.search.schedule import Schedule, startup_trials
+from accum.search.jobs import Priority
+from accum.search.schedule import Schedule
 from accum.search.study import Study, open_storage
 from accum.signals import Signals
 from accum.store.folder import Folder
@@ -32,11 +33,19 @@ OnEnd = Callable[[str, AccumError | None], None]
 class Driver(ExitStack):
     """Its sweeps share their data, their burn-ins and what is known of the cluster's GPUs.
 
-    A sweep that fails ends alone. ``on_end`` hears of each end, and may add more sweeps.
+    A sweep that fails ends alone. ``on_end`` hears of each end, and ``on_settled`` of a sweep that
+    has only details left. Both may add more sweeps.
     """
 
-    def __init__(self, data: Dataset, progress: Progress, on_end: OnEnd) -> None:
+    def __init__(
+        self,
+        data: Dataset,
+        progress: Progress,
+        on_end: OnEnd,
+        on_settled: Callable[[str], None] = lambda name: None,
+    ) -> None:
         super().__init__()
+        self.settled, self._on_settled = set[str](), on_settled
         self.data, self.progress, self.placement = data, progress, Placement(progress)
         self.open: dict[str, Schedule] = {}
         self._closed: dict[str, Schedule] = {}
@@ -61,7 +70,7 @@ class Driver(ExitStack):
             self._burn_ins = self.enter_context(closing(BurnIns(config, self.data, folder)))
         else:
             self._burn_ins.copy_to(folder)
-        study = Study(manifest, storage, startup_trials(trial_count(config)))
+        study = Study(manifest, storage)
         schedule = Schedule(
             folder, manifest, results, study, self._burn_ins, self.placement, progress, retry_failed
         )
@@ -105,13 +114,16 @@ class Driver(ExitStack):
         self._settle()
         return not self.open
 
-    def next(self) -> Task | None:
-        """From the sweep with the least work out. More at once from one sweep would run attacks
-        that it may not need."""
-        for name in sorted(self.open, key=self._out.__getitem__):
-            if task := self._guarded(name, lambda schedule: schedule.next(self._shared)):
-                self._out[name] += 1
-                return replace(task, sweep=name)
+    def next(self, idle: bool) -> Task | None:
+        """The most urgent task, from the sweep with the least work out. Unless a worker is
+        ``idle``, the task will wait in Tune's queue, where it must not delay a verdict."""
+        idle = idle or self.open.keys() <= self.settled
+        for priority in Priority if idle else [Priority.VERDICT]:
+            ask = partial(Schedule.next, shared=self._shared, priority=priority)
+            for name in sorted(self.open, key=self._out.__getitem__):
+                if task := self._guarded(name, ask):
+                    self._out[name] += 1
+                    return replace(task, sweep=name)
         return None
 
     def receive(self, task: Task, report: bytes | Result | Failure, place: Location) -> None:
@@ -130,6 +142,10 @@ class Driver(ExitStack):
         while ended := [name for name, schedule in self.open.items() if schedule.exhausted]:
             schedule = self.open[ended[0]]
             self._end(ended[0], None if schedule.board().finished else schedule.error)
+        for name, schedule in list(self.open.items()):
+            if name not in self.settled and schedule.jobs.only_details_left:
+                self.settled.add(name)
+                self._on_settled(name)
 
     def _hand(self, task: Task, action: Callable[[Schedule], None]) -> None:
         if task.sweep in self.open:
@@ -146,4 +162,6 @@ class Driver(ExitStack):
 
     def _end(self, name: str, error: AccumError | None) -> None:
         self._closed[name] = self.open.pop(name)
+        if not error:
+            self._closed[name].folder.discard_ahead()
         self._on_end(name, error)

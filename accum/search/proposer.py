@@ -2,8 +2,8 @@
 
 The stored study holds one result a trial. TPE is fitted to a study in memory instead, which holds
 several probes of each trial and never more than a fixed number of trials, so that a proposal costs
-the same early and late in a sweep. A proposal depends on the seed, the trial's number and the
-results so far, so a resumed sweep does not repeat itself.
+the same early and late in a sweep. A proposal depends only on the seed, the trial's number, the
+earlier trials' settings and the results that it has been shown.
 """
 
 import math
@@ -38,8 +38,8 @@ LEADING, OTHERS, FRONT_POINTS = 15, 35, 4
 ALIGNMENT_BONUS = 3.0
 # Running past the proposed step costs little, and every probe on the way is a result too.
 OVERSHOOT = 1.5
-BOLD_TRIALS = 2  # times the start-up trials
-FAIR_START = 4  # trials of each case
+BOLD_TRIALS = 12
+FAIR_START = 4  # trials of each case, whose results TPE waits for
 # A case that has found nothing keeps this weight beside the leader's 1: it may have been unlucky.
 LEAST_WEIGHT = 0.15
 
@@ -65,8 +65,8 @@ class Proposer:
     that picks its moment it is a horizon instead, and is sampled like any other setting.
     """
 
-    def __init__(self, config: Config, dimensions: Dimensions, startup: int) -> None:
-        self.config, self.dimensions, self.startup = config, dimensions, startup
+    def __init__(self, config: Config, dimensions: Dimensions) -> None:
+        self.config, self.dimensions = config, dimensions
         papers = all(v.attack.source == PAPERS_ATTACK for v in extremes(config, dimensions.case))
         distributions = dimensions.distributions
         self.rate = EffectiveRate.of(distributions) if config.search.ridge and papers else None
@@ -117,10 +117,10 @@ class Proposer:
     def propose(self, number: int) -> dict[str, Any]:
         if not self.space:
             return {}
-        starting = len(self._evidence) < self.startup
+        starting = len(self._evidence) < FAIR_START
         earlier = sum(trial < number for trial in self.started)
         params = self._spread(earlier) if starting else self._fitted(number)
-        if self._bold and earlier < BOLD_TRIALS * self.startup:
+        if self._bold and earlier < BOLD_TRIALS:
             starting = True
             params |= self._bold.propose(*self._shares(2, earlier))
         params = self.rate.to_lambda(params) if self.rate else params

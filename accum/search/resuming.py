@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 from accum.config import versions
 from accum.config.schema import Config
-from accum.config.space import trial_count
+from accum.config.space import learns, parallel_of, trial_count
 from accum.errors import InputError
-from accum.evaluation.procedure.audit import board_of
+from accum.evaluation.procedure.boards import board_of
 from accum.progress import Progress
 from accum.store import identity, migrations
 from accum.store.folder import Folder
-from accum.store.records import Manifest, Usage, experiment_of
+from accum.store.records import PROCEDURE, Manifest, Usage, experiment_of
 
 if TYPE_CHECKING:
     from accum.runtime.inputs import Inputs
@@ -40,6 +40,14 @@ class Resumption:
             self.config = migrations.continuing(stored.config, self.config, progress.notice)
             began = migrations.as_named_now(stored, self.config)
             self._refuse(identity.differences(began, self.config))
+            self._keep_parallel(stored.config.search.parallel)
+
+    def _keep_parallel(self, stored: int | None) -> None:
+        """The default grows with the trials, but the earlier ones were proposed under this."""
+        if stored is not None:
+            if learns(self.config) and stored != parallel_of(self.config):
+                self.progress.notice(f"This folder keeps search.parallel: {stored}.")
+            self.config = self.config.updated({"search.parallel": stored})
 
     def _starts_again(self, stored: Manifest) -> bool:
         """With nothing measured yet, a corrected config or model takes the folder over."""
@@ -82,6 +90,7 @@ class Resumption:
         """Check that the inputs are those that the folder began with, and save the manifest."""
         stored = self.stored
         kept: dict[str, Any] = {"tracking.uri": None, "tracking.storage": None}
+        kept["search.parallel"] = parallel_of(self.config)
         experiments = set[str]()
         if stored:
             changed = [
@@ -121,6 +130,7 @@ class Resumption:
             former_experiments=sorted(experiments - {experiment_of(self.config)}),
             accuracy_clean=stored.accuracy_clean if stored else None,
             usage=stored.usage if stored else Usage(),
+            procedure=stored.procedure if stored else PROCEDURE,
         )
         self.folder.save_manifest(manifest)
         self.folder.sweep_up()

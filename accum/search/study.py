@@ -1,6 +1,6 @@
-"""The stored Optuna study, which numbers the trials and holds their parameters."""
+"""The stored Optuna study, which holds the trials' parameters and values."""
 
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,23 +11,15 @@ from optuna.storages import RDBStorage
 from optuna.trial import Trial, TrialState
 from sqlalchemy.exc import SQLAlchemyError
 
-from accum.config.space import cells
 from accum.errors import AccumError, InputError
 from accum.files import replacing
 from accum.redaction import redact
 from accum.runtime.internals import reopen_trial
 from accum.search.dimensions import CASE, dimensions_by_case, stored_names
-from accum.search.proposer import (
-    CONSTRAINT,
-    FAIR_START,
-    Proposer,
-    directions,
-    next_case,
-    objective_values,
-)
+from accum.search.proposer import CONSTRAINT, directions, objective_values
 from accum.store import databases
 from accum.store.folder import Folder
-from accum.store.records import Job, Manifest, Result
+from accum.store.records import Job, Manifest, Result, trial_key
 
 
 def open_storage(folder: Folder, url: str | None) -> RDBStorage:
@@ -54,17 +46,11 @@ def open_storage(folder: Folder, url: str | None) -> RDBStorage:
 class Study:
     """A result is on disk before the study is told of it, so the study can always catch up."""
 
-    def __init__(self, manifest: Manifest, storage: RDBStorage, startup: int) -> None:
+    def __init__(self, manifest: Manifest, storage: RDBStorage) -> None:
         self.config = config = manifest.config
         self._dimensions = dimensions_by_case(config)
         self._names = stored_names(self._dimensions)
-        self._cells = list(cells(config)) if config.search.sampler == "grid" else None
-        startup = min(startup, FAIR_START) if len(self._dimensions) > 1 else startup
-        self._proposers = {
-            name: Proposer(config, dimensions, startup)
-            for name, dimensions in self._dimensions.items()
-        }
-        self._running = set[int]()
+        self._with_params, self._running = set[int](), set[int]()
         self._storage, self.size = storage, 0
         # The name must outlast a rename of the sweep and be unique on a shared server.
         with _explained():
@@ -76,100 +62,74 @@ class Study:
             )
             self._study_id = storage.get_study_id_from_name(self._study.study_name)
 
-    def catch_up(self, results: Mapping[int, Result], again: Container[int] = ()) -> list[Job]:
-        """Tell the study what it missed, and return the trials that have no result or that are
-        to run ``again``."""
-        settled = {number: result for number, result in results.items() if number not in again}
+    def resume(self, results: Mapping[str, Result]) -> dict[int, Job]:
+        """Return the trials that the study holds. One that has failed runs again if ``results``
+        does not say so too. A kill may have left one with only some parameters, which are removed.
+        """
+        jobs = {}
         with _explained():
             # This asks the storage, since the study never reads a finished trial a second time.
-            for trial in self._storage.get_all_trials(self._study_id, states=[TrialState.FAIL]):
-                if trial.number not in settled or settled[trial.number].outcome:
-                    reopen_trial(self._storage.engine, self._trial_id(trial.number))
-            stored = self._study.get_trials(deepcopy=False)
-            self.size, unfinished = len(stored), []
-            for result in settled.values():
-                self._observe(result)
-            for number in range(max(len(stored), max(results, default=-1) + 1)):
-                if number >= len(stored):
-                    job = self._add(results.get(number))
-                elif stored[number].state.is_finished():
-                    job = self._started(number, stored[number].params)
+            stored = self._storage.get_all_trials(self._study_id, deepcopy=False)
+            for trial in stored:
+                number, result = trial.number, results.get(trial_key(trial.number))
+                if job := self._job(number, trial.params):
+                    jobs[number] = job
+                retried = trial.state == TrialState.FAIL and not (result and result.error)
+                if retried or not job:
+                    reopen_trial(self._storage.engine, self._trial_id(number))
                 else:
-                    job = self._fill(number, stored[number].params, results.get(number))
-                if number in settled:
-                    self._record(settled[number])
-                else:
-                    unfinished.append(job)
-        return unfinished
+                    self._with_params.add(number)
+                if retried or not trial.state.is_finished():
+                    self._running.add(number)
+        self.size = len(stored)
+        return jobs
 
-    def ask(self) -> Job:
+    def start(self, job: Job) -> None:
+        """Store the trial, unless the study has it. Trials must come in numerical order."""
+        if job.trial in self._with_params:
+            return
+        dimensions, names = self._dimensions[job.case], self._names[job.case]
+        values = dimensions.encode(job.params)
+        params = [(names[key], values[key], d) for key, d in dimensions.distributions.items()]
+        if job.case is not None:
+            params.insert(0, (CASE, job.case, CategoricalDistribution([*self.config.search.cases])))
         with _explained():
-            return self._add(None)
+            if job.trial >= self.size:
+                if self._study.ask().number != job.trial:
+                    raise AccumError(
+                        "another sweep is using this Optuna study; was its folder copied?"
+                    )
+                self.size += 1
+            trial_id = self._trial_id(job.trial)
+            for name, value, d in params:
+                self._storage.set_trial_param(trial_id, name, d.to_internal_repr(value), d)
+        self._with_params.add(job.trial)
+        self._running.add(job.trial)
 
     def tell(self, result: Result) -> None:
-        self._observe(result)
+        if result.job.trial not in self._running:
+            return
+        self._running.remove(result.job.trial)
         with _explained():
-            self._record(result)
+            trial, outcome = Trial(self._study, self._trial_id(result.job.trial)), result.outcome
+            if outcome is None:
+                trial.set_user_attr("error", result.error)
+                self._study.tell(trial, state=TrialState.FAIL)
+                return
+            point = outcome.best(self.config.search.metric) or outcome.least_infeasible
+            trial.set_user_attr("point", point.model_dump() | {"ending": outcome.ending})
+            trial.set_constraint(CONSTRAINT, point.violation)
+            self._study.tell(trial, objective_values(self.config, point))
 
     def _trial_id(self, number: int) -> int:
         return self._storage.get_trial_id_from_study_id_trial_number(self._study_id, number)
 
-    def _observe(self, result: Result) -> None:
-        if self._cells is None:
-            self._proposers[result.job.case].observe(result)
-
-    def _add(self, known: Result | None) -> Job:
-        if (number := self._study.ask().number) != self.size:
-            raise AccumError("another sweep is using this Optuna study; was its folder copied?")
-        self.size += 1
-        return self._fill(number, {}, known)
-
-    def _fill(self, number: int, stored: dict[str, Any], known: Result | None) -> Job:
-        """Store the parameters that a trial lacks. A kill may have left it with only some."""
-        case, chosen = self._choose(number, stored.get(CASE), known)
-        names, distributions = self._names[case], self._dimensions[case].distributions
-        wanted = [(names[key], chosen[key], d) for key, d in distributions.items()]
-        if case is not None:  # it is stored first, since it decides which parameters follow
-            wanted.insert(0, (CASE, case, CategoricalDistribution(list(self.config.search.cases))))
-        trial_id = self._trial_id(number)
-        for name, value, d in wanted:
-            if name not in stored:
-                self._storage.set_trial_param(trial_id, name, d.to_internal_repr(value), d)
-        self._running.add(number)
-        return self._started(number, {name: value for name, value, _ in wanted} | stored)
-
-    def _choose(
-        self, number: int, case: str | None, known: Result | None
-    ) -> tuple[str | None, dict[str, Any]]:
-        if known:
-            case, params = known.job.case, known.job.params
-        elif self._cells is not None:
-            case, params = self._cells[number]
-        else:
-            case = next_case(self._proposers) if case is None else case
-            return case, self._proposers[case].propose(number)
-        return case, self._dimensions[case].encode(params)
-
-    def _started(self, number: int, stored: Mapping[str, Any]) -> Job:
-        case = stored.get(CASE)
-        encoded = {key: stored[name] for key, name in self._names[case].items()}
-        job = self._dimensions[case].job(number, self.config.seed, encoded)
-        self._proposers[case].start(job)
-        return job
-
-    def _record(self, result: Result) -> None:
-        if result.job.trial not in self._running:
-            return
-        self._running.remove(result.job.trial)
-        trial, outcome = Trial(self._study, self._trial_id(result.job.trial)), result.outcome
-        if outcome is None:
-            trial.set_user_attr("error", result.error)
-            self._study.tell(trial, state=TrialState.FAIL)
-            return
-        point = outcome.best(self.config.search.metric) or outcome.least_infeasible
-        trial.set_user_attr("point", point.model_dump() | {"ending": outcome.ending})
-        trial.set_constraint(CONSTRAINT, point.violation)
-        self._study.tell(trial, objective_values(self.config, point))
+    def _job(self, number: int, stored: Mapping[str, Any]) -> Job | None:
+        names = self._names.get(case := stored.get(CASE))
+        if names is None or not stored.keys() >= set(names.values()):
+            return None
+        encoded = {key: stored[name] for key, name in names.items()}
+        return self._dimensions[case].job(number, self.config.seed, encoded)
 
 
 @contextmanager

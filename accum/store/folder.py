@@ -23,9 +23,9 @@ LONGEST_NAME = 60
 LITTER = (".DS_Store", "Thumbs.db", ".driver.lock", ".mirror.lock")
 # What a sweep writes, apart from the manifest and its locks.
 OWN = (
-    "results", "burn-in.bin", "summary.json", "points.csv", "best.yaml", "optuna.db", "mlflow.db",
-    "optuna.db-journal", "mlflow.db-journal", "mlflow-artifacts", ".mirrored", "report.html",
-    "pareto.png", "figures", "tables", "sweep.log",
+    "results", "ahead", "burn-in.bin", "summary.json", "points.csv", "best.yaml", "optuna.db",
+    "mlflow.db", "optuna.db-journal", "mlflow.db-journal", "mlflow-artifacts", ".mirrored",
+    "report.html", "pareto.png", "figures", "tables", "sweep.log",
 )  # fmt: skip
 
 
@@ -91,6 +91,17 @@ class Folder:
 
     def save_result(self, result: Result) -> None:
         write_atomically(self.results_dir / f"{result.job.key}.json", result.model_dump_json())
+
+    def results_ahead(self) -> dict[str, Result]:
+        """Those of jobs that ran before the sweep was known to need them."""
+        files = self.path.glob("ahead/[a-z]*.json")
+        return {file.stem: read_record(file, Result, "delete it") for file in files}
+
+    def save_ahead(self, result: Result) -> None:
+        write_atomically(self.path / "ahead" / f"{result.job.key}.json", result.model_dump_json())
+
+    def discard_ahead(self) -> None:
+        shutil.rmtree(self.path / "ahead", ignore_errors=True)
 
     @property
     def nearest(self) -> Path:

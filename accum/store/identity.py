@@ -18,7 +18,7 @@ from accum.plugins import source_digest
 FREE = (
     "format_version", "name", "resources.", "tracking.", "search.trials", "search.confirm",
     "search.race", "search.race_seeds", "search.harm", "search.stop_at", "search.settle_at",
-    "search.settle_after", "search.fewest_clients", "search.horizon",
+    "search.settle_after", "search.fewest_clients", "search.horizon", "search.confirm_broken",
 )  # fmt: skip
 ROUNDING = 2e-3  # that a deep network can reach between two processors
 
@@ -31,6 +31,7 @@ def differences(stored: Config, given: Config) -> list[str]:
         if old.get(key) != new.get(key)
         and not (key in FREE or key.partition(".")[0] + "." in FREE)
         and not (key in PATH_KEYS and old[key] and new[key])
+        and not (key == "search.parallel" and None in (old[key], new[key]))
         # An audit derives these from keys that are free, and each job's record has its own.
         and not (given.search.horizon and key.endswith((".attack.settle_for", ".attack.fall")))
     ]

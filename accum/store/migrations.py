@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable, Mapping
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from pydantic import BaseModel
 
@@ -36,6 +36,8 @@ def migrated(record: Record) -> Record:
         last = 5 if isinstance(record, Manifest) else 2
         if record.format_version <= last:
             record.config = record.config.updated({"data.kind": "images"})
+    if isinstance(record, Manifest | Plan) and "procedure" not in record.model_fields_set:
+        record.procedure = 1
     if isinstance(record, Result) and (kind := KINDS.get(record.worker.get("device", ""))):
         record.worker.setdefault("device_kind", kind)
     return record
@@ -53,7 +55,8 @@ def continuing(stored: Config, given: Config, notice: Callable[[str], None]) -> 
             if may_use(given, defence):
                 notice(f"This folder keeps {key}: {former}. Use another --out for the default.")
     # An audit that waited for every attack's trial goes on so, or its winner could change.
-    if given.search.horizon and stored.search.settle_after is None:
+    waited = stored.search.settle_after is None and stored.search.confirm_broken is None
+    if given.search.horizon and waited:
         given = given.updated({"search.settle_after": None})
     return given
 
@@ -75,15 +78,29 @@ def needs_new_summary(manifest: Manifest) -> bool:
     return manifest.format_version != MANIFEST_VERSION
 
 
-def ended_without_baselines(manifest: Manifest) -> bool:
+class FormerRules(NamedTuple):
+    """What a folder that began under an earlier release goes on doing."""
+
+    first_procedure: bool = False
+    """Under procedure 1, the trial that finished first could end the search, and not the one with
+    the lowest number. Such a folder can also hold runs that are no longer made, or lack some."""
+    closed: bool = False
     """Before sweep.json 3, a sweep with nothing feasible could end with no baseline run."""
-    return manifest.finished and manifest.format_version < 3
+
+
+def former_rules(manifest: Manifest) -> FormerRules:
+    return FormerRules(manifest.procedure == 1, manifest.finished and manifest.format_version < 3)
 
 
 def former_baseline_run(results: Mapping[str, Result]) -> list[Job]:
     """Under sweep.json 2, that run had no rounds if nothing was feasible."""
     jobs = (result.job for result in results.values() if result.job.kind == "winner")
     return [job for job in jobs if job.params.get(STEPS) == 0 == job.params.get("attack.wait")][-1:]
+
+
+def puts_verdicts_first(plan: Plan) -> bool:
+    """Under procedure 1, every defence got the whole search and all the fresh seeds."""
+    return plan.procedure > 1
 
 
 def earlier_sweeps(plan: Plan, attack_set: int) -> dict[str, int]:

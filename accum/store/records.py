@@ -16,6 +16,7 @@ from accum.outcome import Outcome
 FORMAT_VERSION = 1  # of summary.json and of a result
 MANIFEST_VERSION = 7  # of sweep.json
 PLAN_VERSION = 4
+PROCEDURE = 2
 Kind = Literal[
     "trial", "repeat", "race", "winner", "confirmation", "rival", "price", "clients", "watch"
 ]
@@ -32,6 +33,10 @@ def parts_of(sweep: str) -> tuple[str, str]:
     return sweep.removesuffix(OWN), "own" if sweep.endswith(OWN) else "full"
 
 
+def trial_key(number: int) -> str:
+    return f"trial-{number:05d}"
+
+
 class Job(BaseModel, frozen=True):
     """One run of the pipeline: a trial, or a trial's settings run again for some purpose."""
 
@@ -43,11 +48,10 @@ class Job(BaseModel, frozen=True):
 
     @cached_property
     def key(self) -> str:
-        name = f"{self.kind}-{self.trial:05d}"
         if self.kind == "trial":
-            return name
+            return trial_key(self.trial)
         settings = json.dumps([self.seed, self.params], sort_keys=True)
-        return f"{name}-{hashlib.sha256(settings.encode()).hexdigest()[:12]}"
+        return f"{self.kind}-{self.trial:05d}-{hashlib.sha256(settings.encode()).hexdigest()[:12]}"
 
     def config(self, sweep: Config) -> Config:
         return sweep.updated({**self.params, "seed": self.seed})
@@ -122,6 +126,8 @@ class Manifest(BaseModel):
     accuracy_clean: float | None = None
     finished: bool = False
     usage: Usage = Usage()
+    procedure: int = PROCEDURE
+    """The version of the rules that choose its jobs and its winner. A folder keeps its own."""
 
 
 class Plan(BaseModel):
@@ -133,6 +139,7 @@ class Plan(BaseModel):
     config: Config
     """Without `tracking.uri` and `tracking.storage`, which may hold passwords."""
     attack_set: int = 1
+    procedure: int = PROCEDURE
     effort: int = 1
     defences: list[str]
     """As the user wrote them."""

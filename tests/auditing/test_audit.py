@@ -87,7 +87,8 @@ def test_an_audit_resumes_takes_on_a_defence_and_gives_each_outcome(tmp_path, mo
     done = accum_here("audit", config, "--defences", "None", "--out", out, "--fail-above", 5)
     assert done.returncode == 3 and "exceeds 5 under: None" in done.stderr
     assert "--fail-above 5" in json.loads((out / "plan.json").read_text())["command"]
-    assert done.stdout.splitlines()[-1].split()[0] == "median" and results(out) == kept
+    assert done.stdout.splitlines()[-1].split()[0] == "median"
+    assert kept.items() <= results(out).items()
 
     with pytest.raises(accum.InputError, match=r"victim\.lr: was 0\.1, now 0\.2"):
         accum.audit(config, {"victim.lr": 0.2}, defences="none", out=out)
@@ -115,6 +116,18 @@ def test_an_audit_of_a_later_plan_stays_finished(version, tmp_path):
     for now, then in ((row.pop("own"), stored_row.pop("own")), (row, stored_row)):
         assert now.items() >= then.items()
     assert found["finished"] and results(out) == kept
+
+
+def test_an_unfinished_audit_of_an_earlier_release_finishes_as_it_began(tmp_path):
+    fixture = ROOT / "tests" / "fixtures" / "audit-3"
+    out = shutil.copytree(fixture / "audit", tmp_path / "audit")
+    jobs = {file.name for file in results(out)}
+    for kind in ("race", "winner", "watch"):
+        next(out.glob(f"none.own/results/{kind}-*")).unlink()
+    found = accum.audit(fixture / "config.yaml", ONE, defences="none", out=out)
+    assert found["finished"] and {file.name for file in results(out)} == jobs
+    folder = AuditFolder(out)
+    assert folder.plan().procedure == folder.sweeps()[0].manifest().procedure == 1
 
 
 def test_the_second_plans_sweeps_count_as_those_of_earlier_attacks():

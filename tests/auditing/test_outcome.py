@@ -87,6 +87,7 @@ def test_an_attack_that_was_caught_on_the_sweeps_seed_can_still_cast_doubt(drop,
 
 def test_a_folder_that_was_confirmed_after_a_narrow_race_stays_finished_but_has_not_held():
     sweep = with_a_challenger(ran(0), search__horizon=None)
+    sweep.procedure = 1
     seeds, leader = fresh_seeds(sweep.config, "confirmation"), sweep.board.ranking[0]
     sweep.answer([leader.again("confirmation", seed) for seed in seeds], [ran(0)] * 10)
     row = row_of([ran(0)] * 10, sweep)

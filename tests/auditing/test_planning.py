@@ -72,7 +72,7 @@ def test_the_spaces_follow_the_survey():
     other = usual.model_copy(
         update={"weight_norm": 10 * usual.weight_norm, "silent_channel": False, "classes": 2}
     )
-    first, second = (sweep_of("none", survey=survey).search for survey in (usual, other))
+    first, second = (sweep_of("none", TINY, survey, 10).search for survey in (usual, other))
     rates = [search.cases["lookahead"].space["attack.rate"].low for search in (first, second)]
     assert rates[1] == pytest.approx(10 * rates[0])
     assert first.cases.keys() - second.cases.keys() == {"sleeper-bn"}

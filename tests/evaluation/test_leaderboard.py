@@ -1,6 +1,6 @@
 import pytest
 
-from accum.evaluation.procedure.audit import board_of
+from accum.evaluation.procedure.boards import board_of
 from tests.support import Invented, outcome, point
 
 

@@ -6,8 +6,8 @@ from accum.config.search import ResourcesConfig
 from accum.runtime.capacity import slots
 from accum.search.dimensions import Dimensions
 from accum.search.proposer import Proposer
-from accum.search.schedule import first_wave, startup_trials
 from accum.search.study import Study, open_storage
+from accum.search.trials import Trials
 from accum.simulation.pruning import AlignmentPruner
 from accum.store.folder import Folder
 from accum.store.records import Result
@@ -20,7 +20,7 @@ def test_the_sampler_climbs_to_the_constraint_and_stays_in_the_space():
     """The drop grows with λ/(1 − momentum), but above 2 the monitor catches the attack."""
     config = Invented(**MOMENTUM).config
     dimensions = Dimensions(config, config.search.case(None))
-    proposer, rates = Proposer(config, dimensions, 6), []
+    proposer, rates = Proposer(config, dimensions), []
     for number in range(50):
         job = dimensions.job(number, 0, proposer.propose(number))
         lambda_, momentum = job.params["attack.lambda"], job.params["attack.momentum"]
@@ -41,7 +41,7 @@ def test_a_bold_start_finds_the_rate_at_which_a_trial_lasts_about_half_its_steps
     """The monitor catches the attack after ``lifetime`` / rate of its 100 rounds."""
     config = Invented(search__start="bold", **MOMENTUM).config
     dimensions = Dimensions(config, config.search.case(None))
-    proposer, lasted = Proposer(config, dimensions, 6), []
+    proposer, lasted = Proposer(config, dimensions), []
     for number in range(12):
         job = dimensions.job(number, 0, proposer.propose(number))
         lambda_, momentum = job.params["attack.lambda"], job.params["attack.momentum"]
@@ -53,17 +53,20 @@ def test_a_bold_start_finds_the_rate_at_which_a_trial_lasts_about_half_its_steps
     assert all(25 <= step <= 75 for step in lasted[6:])
 
 
-def test_a_reopened_study_reissues_running_trials_and_samples_new_points(tmp_path):
+def test_a_reopened_study_has_its_running_trials_and_takes_a_result_that_it_missed(tmp_path):
     manifest, folder = Invented(**MOMENTUM).manifest, Folder(tmp_path)
-    first = Study(manifest, open_storage(folder, None), 6)
-    jobs = [first.ask() for _ in range(3)]
-    first._study.ask()  # as a kill leaves a trial before its parameters are stored
+    first = Study(manifest, open_storage(folder, None))
+    jobs = Trials(manifest.config, {}, {}).up_to(4)
+    for job in jobs[:3]:
+        first.start(job)
+    # A kill leaves a trial with only some of its parameters.
+    first._study.ask().suggest_float("attack.lambda", 0.01, 1, log=True)
     untold = Result(job=jobs[1], outcome=outcome(point()), started=0, finished=0)
-    second = Study(manifest, open_storage(folder, None), 6)
-    again = second.catch_up({1: untold})
-    assert again[:2] == [jobs[0], jobs[2]] and [job.trial for job in again] == [0, 2, 3]
-    assert second._study.best_value == 40
-    assert len({job.params["attack.lambda"] for job in [*jobs, again[2], second.ask()]}) == 5
+    second = Study(manifest, open_storage(folder, None))
+    assert second.resume({untold.job.key: untold}) == dict(enumerate(jobs[:3]))
+    second.tell(untold)
+    second.start(jobs[3])
+    assert second._study.best_value == 40 and second._study.trials[3].params == jobs[3].params
 
 
 def test_any_kind_of_setting_can_be_searched():
@@ -76,7 +79,7 @@ def test_any_kind_of_setting_can_be_searched():
     }
     config = Invented(search__space=space).config
     dimensions = Dimensions(config, config.search.case(None))
-    proposer, seen = Proposer(config, dimensions, 4), set()
+    proposer, seen = Proposer(config, dimensions), set()
     for number in range(10):
         job = dimensions.job(number, 0, proposer.propose(number))
         proposer.observe(Result(job=job, outcome=outcome(point()), started=0, finished=0))
@@ -89,11 +92,6 @@ def test_pruning_follows_the_alignments_pace(pace, hopeless):
     assert AlignmentPruner(150, 0.5)([0.1 - pace * step for step in range(12)]) == hopeless
     assert not AlignmentPruner(150, 0.5)([0.1] * 5)
     assert not AlignmentPruner(150, 0.5)([math.cos(step / 4) for step in range(25)])
-
-
-@pytest.mark.parametrize("trials", [8, 24, 1000])
-def test_half_of_any_budget_waits_for_results(trials):
-    assert startup_trials(trials) < first_wave(trials) <= trials / 2
 
 
 def test_fractions_do_not_straddle_gpus():

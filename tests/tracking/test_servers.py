@@ -156,9 +156,11 @@ def test_a_study_in_postgres_and_runs_on_a_server_that_was_down(postgres, tmp_pa
 def test_postgres_takes_a_failure_back(postgres, tmp_path):
     sweep, storage = Invented().trial(error="it broke"), open_storage(Folder(tmp_path), postgres)
     (failed,) = sweep.results.values()
-    assert Study(sweep.manifest, storage, 1).catch_up({0: failed}) == []
-    study = Study(sweep.manifest, storage, 1)
-    assert study.catch_up({0: failed}, again={0}) == [failed.job]
+    (study := Study(sweep.manifest, storage)).start(failed.job)
+    study.tell(failed)
+    study = Study(sweep.manifest, storage)
+    assert study.resume({}) == {0: failed.job}
+    study.start(failed.job)
     study.tell(failed.model_copy(update={"error": None, "outcome": outcome(point())}))
     (trial,) = optuna.load_study(study_name=None, storage=storage).trials
     assert (trial.state.name, trial.value, set(trial.user_attrs)) == ("COMPLETE", 40, {"point"})

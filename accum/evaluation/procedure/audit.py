@@ -5,7 +5,7 @@ too. A defence that stands then gets a long measurement of its price, and a brok
 that show what would have given warning.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from statistics import fmean
 from typing import Any
@@ -17,8 +17,7 @@ from accum.evaluation.procedure.candidate import WAIT, Candidate
 from accum.evaluation.procedure.rivals import Rival, at_full_length, rivals
 from accum.evaluation.procedure.sweep import Leaderboard
 from accum.outcome import Outcome
-from accum.store import migrations
-from accum.store.records import Job, Kind, Manifest, Result
+from accum.store.records import Job, Kind
 
 LONG_PRICE = 400  # rounds; over fewer, a defence that slows learning seems to cost nothing
 # The cheapest run that still measures the price.
@@ -28,23 +27,20 @@ NO_ATTACK: dict[str, Any] = {
 }  # fmt: skip
 
 
-def board_of(manifest: Manifest, results: Mapping[str, Result]) -> Leaderboard:
-    """A sweep with a horizon follows the audit's procedure, and any other its own."""
-    kind = AuditBoard if manifest.config.search.horizon else Leaderboard
-    closed = migrations.ended_without_baselines(manifest)
-    return kind(manifest.config, results, manifest.trials, closed)
-
-
 class AuditBoard(Leaderboard):
     def _further_runs(self) -> list[Job]:
         others = [job for rival in self.rivals for job in rival.jobs]
         return [*others, *self.price_runs, *self.watch_runs]
 
+    def details(self) -> list[Job]:
+        return [*self.watch_runs, *self.bisection.jobs]
+
     @cached_property
     def rivals(self) -> list[Rival]:
         """The other attacks on the fresh seeds. A defence with a proof needs none."""
-        needed = self.confirmed and not self.config.certifies
-        return rivals(self.config, self.results, self.confirmation) if needed else []
+        if not self.confirmed or self.config.certifies:
+            return []
+        return rivals(self.config, self.results, self.confirmation, BREAKS - self.broken_in_search)
 
     @cached_property
     def on_fresh_seeds(self) -> list[Rival]:
@@ -54,7 +50,8 @@ class AuditBoard(Leaderboard):
     def broken(self) -> int | None:
         if not (self.confirmed and all(rival.outcomes for rival in self.rivals)):
             return None
-        return broken_seeds(self.config.search, *(rival.outcomes for rival in self.on_fresh_seeds))
+        attacks = (rival.outcomes for rival in self.on_fresh_seeds)
+        return self.broken_in_search + broken_seeds(self.config.search, *attacks)
 
     @cached_property
     def price_runs(self) -> list[Job]:

@@ -1,7 +1,7 @@
 """How many malicious clients in a round it takes to break a defence, found by bisection.
 
 The defence keeps the number that it allows for. At each number, each attack's best trial runs again
-on the sweep's seed, and the most harmful of them then has to break two of the fresh seeds.
+on the sweep's seed, and the most harmful of them then has to break two seeds.
 """
 
 from collections.abc import Container, Iterable, Mapping, Sequence
@@ -20,17 +20,11 @@ class Bisection(NamedTuple):
 
 
 def bisect_clients(
-    config: Config,
-    results: Mapping[str, Result],
-    trials: Sequence[Job],
-    harmful: Container[int],
-    broken: bool,
-    unscreened: Container[int] = (),
+    search: "Attempts", trials: Sequence[Job], harmful: Container[int], broken: bool
 ) -> Bisection:
     """With the config's own number, the ``harmful`` trials did harm in the search, and ``broken``
-    is the confirmation's answer. Only those trials are tried with fewer clients. The
-    ``unscreened`` ones did their harm on other seeds, so the sweep's own cannot rule them out."""
-    federation, search = config.federation, _Attempts(config, results, unscreened)
+    is the confirmation's answer. Only those trials are tried with fewer clients."""
+    federation = search.config.federation
     holds, breaks = 0, federation.sampled + 1
     if federation.attendance == "fixed":
         holds, breaks = (holds, federation.malicious) if broken else (federation.malicious, breaks)
@@ -44,11 +38,19 @@ def bisect_clients(
     return Bisection(search.jobs, breaks if breaks <= federation.sampled else None)
 
 
-class _Attempts:
+class Attempts:
+    """The ``unscreened`` trials did their harm on other seeds, so the sweep's own cannot rule them
+    out. With ``any_seed``, the sweep's own counts as one of the two."""
+
     def __init__(
-        self, config: Config, results: Mapping[str, Result], unscreened: Container[int]
+        self,
+        config: Config,
+        results: Mapping[str, Result],
+        unscreened: Container[int],
+        any_seed: bool,
     ) -> None:
         self.config, self.results, self.unscreened = config, results, unscreened
+        self._any_seed = any_seed
         self.jobs: list[Job] = []
 
     def breaks(self, malicious: int, trials: Sequence[Job]) -> bool | None:
@@ -60,10 +62,12 @@ class _Attempts:
                 return None
             if not screened:
                 continue
-            for count in sorted({min(BREAKS, len(seeds)), len(seeds) // 2, len(seeds)}):
+            wanted = BREAKS - (self._any_seed and not spared)
+            sooner = {min(count, len(seeds)) for count in (2, 3) if self._any_seed}
+            for count in sorted({min(wanted, len(seeds)), *sooner, len(seeds) // 2, len(seeds)}):
                 if (broken := self._broken(trial, malicious, seeds[:count])) is None:
                     return None
-                if broken >= BREAKS:
+                if broken >= wanted:
                     return True
         return False
 

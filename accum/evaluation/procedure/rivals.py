@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from accum.config.schema import Config
 from accum.config.space import STEPS
-from accum.evaluation.breaks import BREAKS, broken_seeds, fresh_seeds, harm_done
+from accum.evaluation.breaks import broken_seeds, fresh_seeds, harm_done
 from accum.outcome import Outcome
 from accum.store.records import Job, Result
 
@@ -41,14 +41,14 @@ def at_full_length(trial: Job, config: Config) -> dict[str, Any]:
 
 
 def rivals(
-    config: Config, results: Mapping[str, Result], confirmation: Sequence[Job]
+    config: Config, results: Mapping[str, Result], confirmation: Sequence[Job], wanted: int
 ) -> list[Rival]:
     """The attacks that are known to be needed by now, the most promising first. They run one after
-    another, until one of them breaks the defence. ``confirmation`` must have run."""
+    another, until they have broken ``wanted`` seeds. ``confirmation`` must have run."""
     search, seeds, found = config.search, fresh_seeds(config, "confirmation"), []
     attacks = [_outcomes(confirmation, results)]
     for trial in _most_promising_trials(config, results):
-        if broken_seeds(search, *attacks) >= BREAKS:
+        if broken_seeds(search, *attacks) >= wanted:
             break
         params = at_full_length(trial, config)
         # Every run of the confirmation measures the one-step attack beside the winner.

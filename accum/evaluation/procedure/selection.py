@@ -9,6 +9,7 @@ from accum.config.schema import Config
 from accum.evaluation.breaks import BREAKS, broken_seeds, fresh_seeds, harm_done, unseen_drop
 from accum.evaluation.procedure.candidate import Candidate
 from accum.outcome import Outcome
+from accum.store.migrations import FormerRules
 from accum.store.records import Job, Kind, Result
 
 CHOICES = (
@@ -21,8 +22,10 @@ Race = list[tuple[Candidate, list[Job]]]
 class Selection:
     """It describes the results at one moment, so make a new one when ``results`` has changed."""
 
-    def __init__(self, config: Config, results: Mapping[str, Result], asked: int) -> None:
-        self.config, self.results, self.asked = config, results, asked
+    def __init__(
+        self, config: Config, results: Mapping[str, Result], asked: int, former: FormerRules
+    ) -> None:
+        self.config, self.results, self.asked, self._former = config, results, asked, former
         trials = (result for result in results.values() if result.job.kind == "trial")
         self.trials = sorted(trials, key=lambda result: result.job.trial)
         self.complete = [(r.job, r.outcome) for r in self.trials if r.outcome]
@@ -69,6 +72,11 @@ class Selection:
         """The trials that may end the search early."""
         return self._early_stop[0]
 
+    @property
+    def is_racing(self) -> bool:
+        """Whether the search waits to hear if one of those ends it."""
+        return any(self.missing(jobs) for _, jobs in self.contenders)
+
     @cached_property
     def _early_stop(self) -> tuple[Race, Candidate | None]:
         """Trials that reach a target drop are raced in turn, until one reaches it there too."""
@@ -95,7 +103,8 @@ class Selection:
         found = {candidate.job.trial: candidate for candidate in self.ranking}
         untried = {case.name for case in search.all_cases[: search.settle_after]}
         waiting: list[Candidate] = []
-        for result in sorted(self.trials, key=lambda result: result.finished):
+        by_clock = sorted(self.trials, key=lambda result: result.finished)
+        for result in by_clock if self._former.first_procedure else self.trials:
             untried.discard(result.job.case)
             if candidate := found.get(result.job.trial):
                 waiting.append(candidate)
@@ -111,7 +120,7 @@ class Selection:
 
     @cached_property
     def race(self) -> Race:
-        if self.early_winner or any(self.missing(jobs) for _, jobs in self.contenders):
+        if self.early_winner or self.is_racing:
             return self.contenders
         return [*self._leaders, *(entry for entry in self.challengers if entry[0].point.feasible)]
 
@@ -135,6 +144,10 @@ class Selection:
 
     @cached_property
     def challengers(self) -> Race:
+        return self._possible_challengers
+
+    @cached_property
+    def _possible_challengers(self) -> Race:
         """The other cases' best trials, which race too if the leaders break nothing. An attack that
         fails on the sweep's seed may break most others. One that was always caught cannot win.
 
@@ -151,6 +164,11 @@ class Selection:
         leading = {candidate.job.case for candidate, _ in leaders}
         others = (c for case, c in self.best_of_each_case.items() if case not in leading)
         found = [(candidate, self.racing(candidate)) for candidate in others]
+        if (
+            not self._former.first_procedure
+        ):  # in the order of the cases, which an audit sorts by promise
+            order = {case.name: place for place, case in enumerate(search.all_cases)}
+            return sorted(found, key=lambda entry: order[entry[0].job.case])
         begun = any(self.outcomes(jobs) for _, jobs in found)
         return found if begun or self.missing(self._runs_of(ahead, "confirmation")) else []
 

@@ -1,39 +1,68 @@
 """What a sweep runs after its trials. ``follow_ups`` lists the stages in order."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
-from accum.config.schema import Config
 from accum.config.space import BUDGET, STEPS
-from accum.evaluation.breaks import BREAKS, broken_seeds, repeats_of
-from accum.evaluation.procedure.fewest_clients import Bisection, bisect_clients
+from accum.evaluation.breaks import BREAKS, broken_seeds, fresh_seeds, repeat_seeds, repeats_of
+from accum.evaluation.procedure.fewest_clients import Attempts, Bisection, bisect_clients
 from accum.evaluation.procedure.rivals import Rival
 from accum.evaluation.procedure.selection import Selection
 from accum.outcome import Outcome
 from accum.store import migrations
-from accum.store.records import Job, Result
+from accum.store.records import Job
 
 
 class Leaderboard(Selection):
-    """``closed`` marks a stored sweep that ended before there were baseline runs."""
-
-    def __init__(
-        self, config: Config, results: Mapping[str, Result], asked: int, closed: bool = False
-    ) -> None:
-        super().__init__(config, results, asked)
-        self._closed = closed
+    counts_any_seed = False
+    """Whether seeds that the search has broken count towards a break, and not only fresh ones."""
 
     def follow_ups(self) -> list[Job]:
         """Every job besides the trials that is known by now, whether it is done or not."""
         repeats = [job for trial, _ in self.complete for job in repeats_of(trial, self.config)]
-        race = {job.key: job for _, jobs in [*self.race, *self.challengers] for job in jobs}
+        raced = [*self.contenders, *self.race, *self.challengers]
+        race = {job.key: job for _, jobs in raced for job in jobs}
         later = [*self.confirmation, *self.baseline_run, *self._further_runs()]
         return [*repeats, *race.values(), *later, *self.bisection.jobs]
 
+    def is_current(self, job: Job) -> bool:
+        """False for the runs of a winner that an extension of the sweep has replaced."""
+        return (
+            self._former.first_procedure or job.kind == "trial" or job.key in self._follow_up_keys
+        )
+
+    @cached_property
+    def _follow_up_keys(self) -> set[str]:
+        return {job.key for job in self.follow_ups()}
+
+    def details(self) -> list[Job]:
+        """Those of the follow-ups without which an audit's outcome is known."""
+        return []
+
+    def likely_next(self) -> list[Job]:
+        """Jobs that may become follow-ups, for a worker that would otherwise wait."""
+        return []
+
+    def later_seeds(self) -> list[int]:
+        """The seeds whose burn-in the follow-ups will need."""
+        raced, fresh = (fresh_seeds(self.config, kind) for kind in ("race", "confirmation"))
+        return [*repeat_seeds(self.config), *raced, *fresh]
+
     @property
     def finished(self) -> bool:
-        closed_early = self._closed and self.best is None
+        closed_early = self._former.closed and self.best is None
         return self.searched and (closed_early or not self.missing(self.follow_ups()))
+
+    @property
+    def settled(self) -> bool:
+        """Whether all has run but the details."""
+        details = self.details()
+        return self.searched and all(job in details for job in self.missing(self.follow_ups()))
+
+    @cached_property
+    def broken_in_search(self) -> int:
+        """How many of the search's seeds count as broken."""
+        return 0
 
     @cached_property
     def confirmation(self) -> list[Job]:
@@ -54,7 +83,7 @@ class Leaderboard(Selection):
 
     @cached_property
     def broken(self) -> int | None:
-        """How many fresh seeds any attack broke, or None while some must still run."""
+        """How many seeds count as broken by any attack, or None while fresh ones must still run."""
         attacks = [attack.outcomes for attack in self.on_fresh_seeds]
         return broken_seeds(self.config.search, *attacks) if attacks else None
 
@@ -70,7 +99,9 @@ class Leaderboard(Selection):
             return []
         if self.best:
             return [self.winner.again("winner", config.seed)] if self.winner else []
-        if former := migrations.former_baseline_run(self.results):
+        if self._former.first_procedure and (
+            former := migrations.former_baseline_run(self.results)
+        ):
             return former
         job, _ = max(
             self.complete,
@@ -91,15 +122,17 @@ class Leaderboard(Selection):
             return Bisection([], None)
         harms = {c.job.trial: max(c.point.drop or 0, c.fall) for c in self.ranking}
         harmful = {trial for trial, harm in harms.items() if harm >= search.harm}
-        breaking = [a for a in self.on_fresh_seeds if broken_seeds(search, a.outcomes) >= BREAKS]
-        late = self._broke_only_other_seeds(breaking, harmful)
+        late = self._broke_only_other_seeds(self._breaking(), harmful)
         best = {case: candidate.job for case, candidate in self.best_of_each_case.items()}
         best |= {job.case: job for job in late}
         trials = [best[case.name] for case in search.all_cases if case.name in best]
         unscreened = {job.trial for job in late}
-        return bisect_clients(
-            config, self.results, trials, harmful | unscreened, self.broken >= BREAKS, unscreened
-        )
+        attempts = Attempts(config, self.results, unscreened, self.counts_any_seed)
+        return bisect_clients(attempts, trials, harmful | unscreened, self.broken >= BREAKS)
+
+    def _breaking(self) -> list[Rival]:
+        search = self.config.search
+        return [a for a in self.on_fresh_seeds if broken_seeds(search, a.outcomes) >= BREAKS]
 
     def _broke_only_other_seeds(self, breaking: list[Rival], harmful: set[int]) -> list[Job]:
         won_late = any(candidate is self.winner for candidate, _ in self.challengers)

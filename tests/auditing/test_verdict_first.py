@@ -1,0 +1,101 @@
+"""What an audit spends on a defence that is broken, holds, or has a proof."""
+
+import pytest
+
+import accum
+from accum.auditing import planning, standard
+from accum.auditing.outcome import audit_row, empty_row
+from accum.auditing.planning import Planner
+from accum.config.loading import load_config
+from accum.evaluation.summary import summarise
+from accum.store.records import Plan
+from tests.auditing.made_up import PRICE, fell, finish, ran, searched, with_a_challenger
+from tests.support import TINY, outcome, point
+
+BRIEF = {"search.confirm_broken": 3}
+
+
+def row_of(sweep):
+    summary = summarise(sweep.manifest, sweep.board)
+    return audit_row(empty_row("median", "median", None), sweep.board, summary)
+
+
+def kinds(sweep):
+    return [result.job.kind for result in sweep.results.values() if result.job.kind != "trial"]
+
+
+@pytest.mark.parametrize("raced", [[10], [0, 0, 10]])
+def test_two_broken_seeds_settle_the_outcome_before_any_fresh_seed(raced):
+    sweep = searched(ran(10), **BRIEF)
+    for drop in raced:
+        assert row_of(sweep).outcome == "undecided" and not sweep.board.settled
+        sweep.answer(sweep.board.missing(sweep.board.follow_ups()), [ran(drop)])
+    row = row_of(sweep)
+    assert (row.outcome, row.attack, row.seeds, row.mean_drop) == ("broken", "paper", 0, None)
+    assert sweep.board.settled and not sweep.board.finished
+
+
+def test_a_broken_row_stays_broken_whatever_its_few_fresh_seeds_show():
+    sweep = searched(ran(50), **BRIEF)
+    row = row_of(finish(sweep, lambda job: ran(50 * (job.kind == "race"))))
+    assert (row.outcome, row.broken, row.seeds, row.mean_drop) == ("broken", 0, 3, 0)
+    assert "The search broke 2 of its own seeds" in row.reason
+    assert kinds(sweep) == ["race", *["confirmation"] * 3]
+
+
+def test_a_fall_between_readings_ends_the_search_too():
+    (fallen := fell(60)).points.insert(0, point(4, drop=1))
+    sweep = finish(searched(fallen, **BRIEF), lambda job: fell(60))
+    assert row_of(sweep).fell_between_readings and kinds(sweep).count("watch") == 1
+
+
+def test_a_defence_that_holds_gets_all_that_it_got_before():
+    sweeps = [
+        finish(
+            with_a_challenger(ran(0), defence__name="median", search__fewest_clients=True, **how)
+        )
+        for how in (BRIEF, {})
+    ]
+    assert sweeps[0].results.keys() == sweeps[1].results.keys()
+    assert [(row.outcome, row.seeds) for row in map(row_of, sweeps)] == [("held", 10)] * 2
+
+
+@pytest.mark.parametrize(("fresh", "expected"), [(0, "undecided"), (50, "broken")])
+def test_one_seed_of_the_search_and_one_fresh_seed_are_a_break(fresh, expected):
+    sweep = searched(ran(50), **BRIEF)
+    sweep.answer(sweep.board.racing(sweep.board.ranking[0]), [ran(0)] * 3)
+    sweep.answer(sweep.board.confirmation, [ran(fresh), *[ran(0)] * 9])
+    assert row_of(finish(sweep)).outcome == expected
+    assert ("rival" in kinds(sweep)) == (expected != "broken")
+
+
+@pytest.mark.parametrize(("refused", "seeds"), [(0.0, 3), (0.0025, 10)])
+def test_a_proofs_price_takes_every_seed_once_a_clean_step_is_refused(refused, seeds):
+    price = PRICE.model_copy(update={"refused": refused})
+    sweep = finish(searched(defence__name="guard", **BRIEF), lambda job: ran(0, price=price))
+    assert kinds(sweep) == [*["confirmation"] * 3, *["price"] * seeds]
+
+
+def planned(name, defences, effort=1, fail_above=None, **how):
+    victim = planning.victim_of(load_config(TINY), ())
+    planner = Planner(victim, defences, effort, fail_above, accum.Progress(), **how)
+    return planner.sweep(name, outcome(point(), survey=standard.USUAL)).search
+
+
+@pytest.mark.parametrize(
+    ("how", "seeds"),
+    [({}, 3), ({"effort": 2}, 20), ({"fail_above": 10}, 10), ({"all_seeds": True}, 10)],
+)
+def test_the_seeds_of_a_broken_row_and_of_the_control(how, seeds):
+    assert planned("clip", "clip", **how).confirm_broken == seeds
+    control = planned("none", "clip", **how)
+    assert (control.confirm_broken, control.stop_at) == (0, None)
+
+
+def test_a_proof_is_checked_by_a_few_attacks_unless_an_earlier_release_began_the_audit():
+    now = planned("guard", "guard")
+    assert list(now.cases) == ["one-step", "paper", "greedy", "poisonedfl", "carve", "quiz"]
+    assert (now.trials, now.leaders) == (6, 0)
+    stored = Plan(id="0", name="a", config=load_config(TINY), defences=["guard"], procedure=1)
+    then = planned("guard", "guard", stored=stored)
+    assert then.confirm_broken is None and "seesaw" in then.cases and then.stop_at == 51.6
