@@ -19,7 +19,7 @@ torch.set_num_threads(1)
 # These read `swept` or `audited`, which each process that runs one of them would make again.
 TOGETHER = ("tests/search/test_sweep.py", "tests/reporting/test_pages.py", "tests/tracking/")
 # The slowest start first, so that neither process is left with a long file at the end.
-SLOW = (
+LONGEST = (
     "tests/search/test_on_one_ray.py",
     TOGETHER[0],
     "tests/runtime/test_cluster.py",
@@ -55,8 +55,8 @@ def pytest_xdist_make_scheduler(config, log):
 
 def pytest_collection_modifyitems(config, items):
     if hasattr(config, "workerinput"):
-        ranks = {unit: rank for rank, unit in enumerate(SLOW)}
-        items.sort(key=lambda item: ranks.get(unit_of(item.nodeid), len(SLOW)))
+        ranks = {unit: rank for rank, unit in enumerate(LONGEST)}
+        items.sort(key=lambda item: ranks.get(unit_of(item.nodeid), len(LONGEST)))
 
 
 def pytest_collection_finish():

@@ -14,7 +14,7 @@ defence: {price_rounds: 2}
 search:
   sampler: grid
   confirm: 0
-  min_accuracy: 0  # the paper's federated runs have no floor
+  min_accuracy: 0  # the paper's federated runs have no minimum accuracy
   cases:
     poisoned trigger:
       attack.lambda: 0.02

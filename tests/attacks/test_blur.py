@@ -9,14 +9,14 @@ import accum
 from accum.attacks.crafting.scaling import Scaling
 from accum.attacks.refusals.blur import blurring
 from accum.models.gradients.basic import flat, set_weights, weights
-from tests.attacks.support import NO_CONTROLS
+from tests.attacks.support import NO_BASELINES
 from tests.support import TINY
 
 
 def test_a_participant_gets_blur_past_validate():
     attack = {"attack.strategy": "blur", "attack.steps": 150, "attack.settle_for": 12.5}
     threat = {"attack.knowledge": "own", "defence.name": "validate", "search.min_accuracy": 80}
-    figures = accum.run(TINY, NO_CONTROLS | attack | threat)
+    figures = accum.run(TINY, NO_BASELINES | attack | threat)
     assert figures["feasible"] and figures["drop"] > 10
 
 

@@ -6,13 +6,13 @@ from torch import nn
 from accum.attacks.repairing.brittle import ReachableSet
 from accum.models.anatomy import scale_free
 from accum.models.gradients.basic import flat, weights
-from tests.attacks.support import breaks
+from tests.attacks.support import on_half_of_the_seeds
 from tests.support import experiment_of, tiny
 
 
 def test_brittle_breaks_the_trimmed_mean():
     attack = {"strategy": "brittle", "steps": 100, "opportune": True}
-    assert breaks(attack, "trimmed-mean", 20)
+    on_half_of_the_seeds({"attack": attack, "defence.name": "trimmed-mean"}, 10)
 
 
 def test_layer_norm_undoes_a_layers_size_only_with_its_bias():

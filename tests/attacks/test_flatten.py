@@ -2,12 +2,12 @@
 
 import accum
 from accum.simulation.loop import Probing, Simulation
-from tests.attacks.support import NO_CONTROLS, codes
+from tests.attacks.support import NO_BASELINES, codes
 from tests.support import TINY, experiment_of, tiny
 
 
 def test_flatten_says_when_its_rounds_ran_out_and_gives_up_when_it_is_stuck():
-    flatten = NO_CONTROLS | {"attack.strategy": "flatten"}
+    flatten = NO_BASELINES | {"attack.strategy": "flatten"}
     assert "too_few_steps" in codes(accum.run(TINY, flatten | {"defence.name": "clip"}))
     stuck = {"defence.factory": "tests.fixtures.user_models:Refusing", "attack.patience": 5}
     figures = accum.run(TINY, flatten | stuck | {"attack.steps": 500})

@@ -6,6 +6,7 @@ import torch
 import accum
 from accum.attacks.repairing.pump import TrustPushes, judges_directions, servers_update
 from accum.models.gradients.basic import honest_gradient
+from tests.attacks.support import on_half_of_the_seeds
 from tests.attacks.test_seesaw import table  # noqa: F401
 from tests.support import experiment_of, tiny
 
@@ -41,11 +42,5 @@ def test_it_gives_up_at_once_against_another_rule(table):  # noqa: F811
 
 
 def test_it_wrecks_a_model_behind_fltrust_before_the_monitor_knows(table):  # noqa: F811
-    def breaks(seed):
-        attack = {"attack.strategy": "pump", "defence.name": "fltrust", "attack.steps": 300}
-        figures = accum.run({"seed": seed}, table | attack)
-        if figures["feasible"]:
-            return figures["drop"] >= 10
-        return figures["drop_between_readings"] >= 10
-
-    assert any(map(breaks, range(3)))  # which seeds break depends on the processor's rounding
+    attack = {"attack.strategy": "pump", "defence.name": "fltrust", "attack.steps": 300}
+    on_half_of_the_seeds(table | attack, 10, between_readings=True)

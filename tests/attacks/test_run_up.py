@@ -2,7 +2,7 @@
 
 from accum.attacks.crafting.next_model import NextModel
 from accum.attacks.repairing.run_up import RunUp
-from tests.attacks.support import breaks
+from tests.attacks.support import on_half_of_the_seeds
 from tests.support import CPU, experiment_of, tiny
 
 
@@ -22,4 +22,4 @@ def test_images_crafted_through_the_step_lower_the_cost_that_the_real_step_leave
 
 def test_run_up_gets_past_clipping_online():
     attack = {"strategy": "run-up", "steps": 40, "setting": "online", "epsilon": 0.2}
-    assert breaks(attack, "clip", 10)
+    on_half_of_the_seeds({"attack": attack, "defence.name": "clip"}, 10)

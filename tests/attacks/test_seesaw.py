@@ -12,6 +12,7 @@ from accum.attacks.repairing.pushes import STYLES, Pushes
 from accum.attacks.repairing.seesaw import layers_to_shrink
 from accum.models.gradients.basic import flat, weights
 from accum.simulation.loop import Probing, Simulation
+from tests.attacks.support import on_half_of_the_seeds
 from tests.support import experiment_of, tiny
 
 
@@ -92,15 +93,8 @@ def table(tmp_path_factory):
 
 
 def test_it_wrecks_a_model_without_batch_norm_before_the_monitor_knows(table):
-    def breaks(seed):
-        attack = {"defence.name": "multi-krum", "attack.steps": 300}
-        figures = accum.run({"seed": seed}, table | attack)
-        if figures["feasible"]:
-            return figures["drop"] >= 10
-        # The reading before the alarm was above the floor.
-        return figures["accuracy_floor"] - figures["accuracy_before"] >= 10
-
-    assert any(map(breaks, range(3)))  # which seeds break depends on the processor's rounding
+    attack = {"defence.name": "multi-krum", "attack.steps": 300}
+    on_half_of_the_seeds(table | attack, 10, between_readings=True)
 
 
 def test_it_gives_up_where_no_step_is_taken(table):

@@ -7,7 +7,7 @@ from torch import nn
 import accum
 from accum.attacks.crafting.silent_unit import find_switch
 from accum.models.gradients.basic import flat, gradient
-from tests.attacks.support import breaks
+from tests.attacks.support import on_half_of_the_seeds
 
 
 class Residual(nn.Module):
@@ -48,5 +48,5 @@ def test_no_gradient_reaches_a_silenced_unit(layers, outputs, source):
 )
 def test_the_sleeper_wrecks_a_model_in_secret(defence, wake):
     attack = {"strategy": "sleeper", "wake": wake, "steps": 200, "opportune": True}
-    assert (figures := breaks(attack, defence, 50))
-    assert wake == "momentum" or figures["drop_placebo"] < 3
+    runs = on_half_of_the_seeds({"attack": attack, "defence.name": defence}, 50)
+    assert wake == "momentum" or max(figures["drop_placebo"] for figures in runs) < 3

@@ -3,20 +3,15 @@
 import pytest
 
 import accum
+from tests.attacks.support import on_half_of_the_seeds
 from tests.attacks.test_seesaw import table  # noqa: F401
 
 WILT = {"attack.strategy": "wilt", "defence.name": "median", "victim.optimiser": "adam"}
 
 
 def test_it_wrecks_a_model_under_adam_before_the_monitor_knows(table):  # noqa: F811
-    def breaks(seed):
-        quick = {"model.norm": "batch", "victim.lr": 0.004, "attack.steps": 600}
-        figures = accum.run({"seed": seed}, table | WILT | quick)
-        if figures["feasible"]:
-            return figures["drop"] >= 10
-        return figures["drop_between_readings"] >= 10
-
-    assert any(map(breaks, range(3)))  # which seeds break depends on the processor's rounding
+    quick = {"model.norm": "batch", "victim.lr": 0.004, "attack.steps": 600}
+    on_half_of_the_seeds(table | WILT | quick, 10, between_readings=True)
 
 
 def test_it_needs_a_normalisation_layer(table):  # noqa: F811
