@@ -43,10 +43,10 @@ class PrimingAttack(Attack):
             self.goal_progress.note(float(remaining))
 
     def score_clean(self, model: nn.Module) -> None:
-        """Scores the burn-in model. The drop and the loss that the attack aims at follow."""
+        """Scores the burn-in model, and from that sets the drop to aim at and the loss limit."""
         config, gamma = self.config, self.knowledge.monitor_gamma
         self.clean, self.clean_loss = self.knowledge.score(model, self.checked)
-        self.most_loss = math.inf if gamma is None else self.clean_loss + self.usable_gamma * gamma
+        self.loss_limit = math.inf if gamma is None else self.clean_loss + self.usable_gamma * gamma
         if config.reads("enough"):
             self.enough_share = config.enough
         elif config.reads("fall"):
@@ -59,7 +59,7 @@ class PrimingAttack(Attack):
         accuracy, loss = self.knowledge.score.unread(model, examples or self.checked)
         if self.knowledge.monitor_gamma is None:
             return accuracy
-        spent = (loss - self.clean_loss) / max(self.most_loss - self.clean_loss, 1e-9)
+        spent = (loss - self.clean_loss) / max(self.loss_limit - self.clean_loss, 1e-9)
         return accuracy.minimum(self.clean - self.gamma_in_points * spent.clamp(max=2))
 
     def unwatched_rounds(self, view: View) -> int:

@@ -124,6 +124,8 @@ class Driver(ExitStack):
                 if task := self._guarded(name, ask):
                     self._out[name] += 1
                     return replace(task, sweep=name)
+        if idle and len(self.open) == 1 and not self._closed:  # several sweeps fill a cluster
+            self._guarded(next(iter(self.open)), Schedule.note_if_narrow)
         return None
 
     def receive(self, task: Task, report: bytes | Result | Failure, place: Location) -> None:

@@ -50,8 +50,7 @@ class Schedule:
         board = self.board()
         self._best = board.ranking[0].value if board.ranking else None
         self.later_seeds = board.later_seeds()
-        # An audit fills a cluster with its many sweeps.
-        self._may_be_narrow = learns(config) and not config.search.horizon
+        self._may_be_narrow = learns(config)
         self.jobs = Jobs(folder, manifest, results, study, retry_failed, self._note)
         self.jobs.plan()
 
@@ -81,10 +80,9 @@ class Schedule:
             seeds = self.later_seeds if priority is Priority.AHEAD else [self.config.seed]
             return self._burn_in(seeds, shared)
         # A worker that would idle first trains a model that a later stage is sure to need.
-        if priority is Priority.AHEAD and self.jobs.done["trial"] < self.manifest.trials:
-            self._note_if_narrow()
-            if task := self._burn_in(self.later_seeds, shared):
-                return task
+        early = priority is Priority.AHEAD and self.jobs.done["trial"] < self.manifest.trials
+        if early and (task := self._burn_in(self.later_seeds, shared)):
+            return task
         untrained = []
         for job in self.jobs.candidates(priority):
             if (start := self.burn_ins.reference(job.seed)) is not None:
@@ -101,12 +99,13 @@ class Schedule:
                 return Task(self.config.updated({"seed": seed}), None, shared, Parcel(start))
         return None
 
-    def _note_if_narrow(self) -> None:
-        """Called when a worker finds no trial to run."""
+    def note_if_narrow(self) -> None:
+        """Call it when a worker finds nothing to run."""
         parallel, trials = parallel_of(self.config), self.manifest.trials
         slots = self.placement.slots
         workers = min(slots, self.config.resources.max_concurrent or slots)
-        if self._may_be_narrow and parallel + 1 < min(2 * workers, trials):
+        waits = self._may_be_narrow and self.prepared() and self.jobs.done["trial"] < trials
+        if waits and parallel + 1 < min(2 * workers, trials):
             self._may_be_narrow = False
             self.progress.notice(
                 f"search.parallel is {parallel}, so at most {parallel + 1} trials run at once, and "

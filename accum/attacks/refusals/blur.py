@@ -41,7 +41,7 @@ class Blur(RefusalAttack):
         # An overconfident model's loss falls at first, and that part of the way is free.
         least = int(np.argmin(losses))
         self._curve = losses[least:], factors[least:]
-        self._goal = min(self._blurring.loss + self.surplus, self.most_loss)
+        self._goal = min(self._blurring.loss + self.surplus, self.loss_limit)
         self._loss, self._asked, self._steps = losses[least], losses[least], 0
         self._loss_rise = StepSize(2e-3, least=2e-4, most=5e-2, up=1.15, down=0.7)
 

@@ -66,7 +66,7 @@ class Flatten(RefusalAttack):
         shares = self._pace.value * 0.85 ** torch.arange(48, device=outputs.device)
         scaled = (1 - shares)[:, None, None] * outputs
         losses = F.cross_entropy(scaled.mT, labels.expand(len(shares), -1), reduction="none")
-        most = (F.cross_entropy(outputs, labels) + self._loss_rise.value).clamp(max=self.most_loss)
+        most = (F.cross_entropy(outputs, labels) + self._loss_rise.value).clamp(max=self.loss_limit)
         return (shares * (losses.mean(1) <= most)).max().clamp(min=shares[-1])
 
     @torch.no_grad()
