@@ -2,6 +2,8 @@
 
 from pydantic import BaseModel, ConfigDict
 
+from accum.metrics import Metric
+
 
 class Notice(BaseModel):
     """Something that was decided about the data or, as a ``warning``, a reason to doubt it."""
@@ -44,6 +46,8 @@ class Contents(BaseModel):
     classes: list[str]
     shares: list[float]
     """Each class's share of the training examples, from 0 to 1."""
+    groups: dict[str, float] = {}
+    """Each group's share of them."""
     is_table: bool = False
     kind: str = "images"
     """``InputKind.name``. A folder from before it had one says ``images`` of a table too."""
@@ -60,7 +64,22 @@ class Contents(BaseModel):
     warnings: list[Notice] = []
     examples: list[Example] = []
 
-    def guessing(self, metric: str) -> float:
-        """What always naming the commonest class scores, in percent."""
-        chance = 100 / sum(share > 0 for share in self.shares)
-        return chance if metric == "balanced" else 100 * max(self.shares)
+    @property
+    def chance(self) -> float:
+        return Metric().lowest(sum(share > 0 for share in self.shares))
+
+    def guessing(self, metric: Metric) -> float:
+        """What always naming the commonest class scores, in percent. A slice counts as 0."""
+        if metric.is_slice:
+            return 0.0
+        return self.chance if metric.kind == "balanced" else 100 * max(self.shares)
+
+    def effective_size(self, metric: Metric, examples: int) -> int:
+        """On how many examples plain accuracy would be as noisy as this metric is on these."""
+        shares, share = [share for share in self.shares if share], 1.0
+        if metric.kind == "balanced":
+            return max(1, round(examples * len(shares) ** 2 / sum(1 / share for share in shares)))
+        if metric.is_slice:
+            metric = metric.found_in(self.classes, list(self.groups))
+            share = self.groups[metric.of] if metric.kind == "group" else self.shares[metric.index]
+        return max(1, round(examples * share))

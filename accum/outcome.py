@@ -1,6 +1,7 @@
 """What one simulated attack measured. Plain records, stored as JSON in a sweep folder."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Literal
 
 from pydantic import BaseModel, Field
@@ -14,7 +15,8 @@ Ending = Literal["finished", "fired", "caught", "diverged", "pruned"]
 
 
 class Point(BaseModel):
-    """One probe. A measure is None if the model had diverged before the trigger."""
+    """One probe. The accuracies are in the monitor's metric, and the drops in harm's. A measure is
+    None if the model had diverged before the trigger."""
 
     step: int
     accuracy_before: float | None
@@ -35,6 +37,23 @@ class Reading(BaseModel):
     step: int
     accuracy: float
     loss: float
+    harm: float | None = None
+    """The score in ``harm.metric``, if that is not the monitor's."""
+
+    @property
+    def at_stake(self) -> float:
+        return self.accuracy if self.harm is None else self.harm
+
+
+@dataclass(frozen=True)
+class Slice:
+    """The score of a class or group after burn-in, and on either side of the last trigger. The
+    scores are None if the evaluation set has no example of it."""
+
+    examples: int
+    clean: float | None
+    before: float | None
+    after: float | None
 
 
 class Price(BaseModel):
@@ -100,6 +119,7 @@ class Twin(BaseModel):
     caught_at: int | None
     readings: list[Reading]
     """The monitor's, and the score at that last step."""
+    slices: dict[str, float] = {}
 
 
 class Detection(BaseModel):
@@ -159,11 +179,14 @@ class Outcome(BaseModel):
     """If it was cut short: the rounds that it would need in all, at its latest pace."""
     drop_between_readings: float | None = None
     """From the monitor's last quiet reading to its first alarm. After a trigger, honest rounds go
-    on until the next reading. It is 0 if there was no alarm, and None if it was not measured."""
+    on until the next reading. It is 0 if there was no alarm, and None if it was not measured.
+    If harm has a metric of its own, no reading shows it, so this counts from the first one."""
     drop_lasting: float | None = None
     """What is left of the last point's drop after ten honest rounds."""
     trace: list[Reading] = []
     """If asked for: the score after every round, up to the alarm or ten rounds past the trigger."""
+    slices: dict[str, Slice] = {}
+    """Only a run that has a twin measures them."""
     survey: Survey | None = None
     guard: Guarantee | None = None
     overridden: list[str] = []

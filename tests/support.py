@@ -88,6 +88,7 @@ def tiny(**overrides):
 def with_its_model(strategy):
     """The settings of this attack, on the usual network unless it needs another."""
     other = {"model.name": "mlp"} if BATCH_NORM_MLP in ATTACKS[strategy].needs else {}
+    other |= {"attack.labels": 0.2} if strategy == "relabel" else {}
     return {"attack.strategy": strategy} | other
 
 

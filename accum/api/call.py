@@ -7,7 +7,7 @@ from accum.config import versions
 from accum.config.fields import with_defaults
 from accum.config.loading import ConfigSource, load_config, locate, read_file
 from accum.config.overrides import override_key
-from accum.config.schema import EPOCHS, RATE, Config
+from accum.config.schema import DECIDED, EPOCHS, METRIC, RATE, Config
 from accum.config.victim import GIVEN
 from accum.errors import InputError
 from accum.store import migrations
@@ -65,7 +65,7 @@ class Call:
     def given(self) -> "Given":
         from accum.simulation.preparation import Given
 
-        unset = [RATE, *([EPOCHS] if versions.may_skip_burn_in(self.settings) else [])]
+        unset = DECIDED if versions.follows_its_inputs(self.settings) else [RATE]
         return Given(**self._read(), unset=frozenset(filter(self.leaves_out, unset)))
 
     def continuing(
@@ -74,8 +74,8 @@ class Call:
         """Go on with what was decided when a folder began, where the call does not say. ``first``
         is the sweep that holds its burn-in."""
         stored = record.config
-        for key in ("data.kind", "data.keep"):
-            if stored.get(key) and self.leaves_out(key):
+        for key in ("data.kind", "data.keep", "data.per_class", METRIC):
+            if stored.get(key) not in (None, []) and self.leaves_out(key):
                 self.overrides[key] = stored.get(key)
         config = self.config()
         if self._model is not None and migrations.names_live_model_by_code(record):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from accum.api.call import Call
 from accum.api.recording import catch_up, check_locks, explaining_full_disk, recorded
 from accum.config.loading import ConfigSource, locate
-from accum.config.schema import EPOCHS, RATE, Config
+from accum.config.schema import DECIDED, Config
 from accum.errors import AccumError, InputError
 from accum.evaluation.procedure.boards import board_of
 from accum.progress import Progress, now_and_then, usual_progress
@@ -97,7 +97,7 @@ class _Sweep:
         elif not stored:
             self.config = call.config()
             inputs = self._inputs(call)
-            call.overrides |= {key: inputs.config.get(key) for key in (RATE, EPOCHS)}
+            call.overrides |= {key: inputs.config.get(key) for key in DECIDED}
         with folder.driving():
             opening = Resumption(call.config(), folder, self.progress, call.config)
             self.config, self.results = opening.config, opening.results

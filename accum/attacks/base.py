@@ -8,16 +8,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from accum.attacks.crafting.batches import target_weights
 from accum.attacks.crafting.updates import Steered, forge, steer
 from accum.attacks.progress import EarlyStopping
 from accum.attacks.view import Knowledge, Mean, Sent, View
-from accum.data.dataset import Batch
+from accum.data.dataset import Batch, joined
 from accum.models.copying import fork
 from accum.models.gradients.basic import honest_gradient
 from accum.models.gradients.latest import Latest
 from accum.seeds import derive
 
 MOST_REHEARSED = 500  # validation examples on which an attacker scores a rehearsal
+
+
+def rehearsed_on(knowledge: Knowledge) -> Batch:
+    """A slice has too few examples in any part of the validation set."""
+    return knowledge.validation.part(
+        slice(None if knowledge.harm.metric.is_slice else MOST_REHEARSED)
+    )
 
 
 class Moment(Enum):
@@ -126,6 +134,21 @@ class Attack:
         return self.validation.part(
             torch.as_tensor(np.sort(index), device=self.validation.y.device)
         )
+
+    def harm_batch(self, step: int, fresh: bool = False) -> Batch:
+        """A validation batch whose loss stands for ``harm.metric``. For a slice, only its targets
+        have weight, and a few are added. The others stay, or BatchNorm would see no difference."""
+        batch, metric = self.validation_batch(step, fresh), self.knowledge.harm.metric
+        if not metric.is_slice:
+            return batch
+        rng = np.random.default_rng(derive(self.knowledge.seed, "targets", step * fresh))
+        index = rng.permutation(self._targets.size)[: max(1, batch.size // 8)]
+        batch = joined(self._targets.part(torch.as_tensor(index, device=batch.y.device)), batch)
+        return batch.marked(weight=target_weights(metric, batch))
+
+    @cached_property
+    def _targets(self) -> Batch:
+        return self.validation.part(self.knowledge.harm.metric.targets(self.validation))
 
     @property
     def _ends_by_progress(self) -> bool:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from accum.attacks.base import Attack
 from accum.attacks.crafting.alignment import flat_gradient
-from accum.attacks.crafting.batches import joined
+from accum.attacks.crafting.batches import target_weights
 from accum.attacks.crafting.harm import (
     federated_trigger,
     harmful_images,
@@ -17,7 +17,7 @@ from accum.attacks.crafting.harm import (
 from accum.attacks.crafting.images import Ascent
 from accum.attacks.crafting.vectors import slope_of, unit
 from accum.attacks.view import Sent, View
-from accum.data.dataset import Batch
+from accum.data.dataset import Batch, joined
 from accum.models.anatomy import scale_free
 from accum.models.gradients.basic import flat, weights
 from accum.models.gradients.second_order import differentiable_gradient
@@ -40,8 +40,10 @@ class Lookahead(Attack):
         self, view: View, trigger: Batch | Tensor, scale: float = 1.0
     ) -> tuple[Tensor, Tensor]:
         """∇(keep + λ·harm) in the weights, and ∇harm in the trigger if that is optimised."""
-        model, own = view.model, self.validation_batch(view.step, fresh=True)
+        model, own = view.model, self.harm_batch(view.step, fresh=True)
         both = joined(own, view.batch)
+        if own.marks.get("weight") is not None:
+            both = both.marked(weight=target_weights(self.knowledge.harm.metric, both))
         with passive(model, train=True):
             trained = model(both.x)
         with passive(model, train=False):
@@ -58,9 +60,9 @@ class Lookahead(Attack):
             view, trigger, images, before, train, scale,
             in_trigger=self.config.trigger == "optimised", amplify=self.config.amplify,
         )  # fmt: skip
-        right = before > 0
+        right = (before > 0) & self.knowledge.harm.metric.targets(images)
         self.flipped = (right & (ahead.margins < 0)).sum() / right.sum().clamp(min=1)
-        now = slope_of(keep + weight * margin_change(before, ahead.margins), model)
+        now = slope_of(keep + weight * margin_change(before, ahead.margins, images), model)
         return now + weight * ahead.in_weights, ahead.in_trigger
 
 

@@ -7,10 +7,10 @@ from functools import partial
 
 from torch import Tensor
 
-from accum.attacks.base import MOST_REHEARSED, Attack
+from accum.attacks.base import Attack, rehearsed_on
 from accum.attacks.crafting.evasion import evading
 from accum.attacks.crafting.harm import harm_slope, harmful_images
-from accum.attacks.crafting.last_layer import favouring
+from accum.attacks.crafting.last_layer import erasing, favouring
 from accum.attacks.crafting.vectors import unit
 from accum.attacks.paper import FederatedAccumulation, OnlineAccumulation
 from accum.attacks.view import Knowledge, Sender, Sent, View
@@ -76,12 +76,14 @@ def _strongest_update(paper: FederatedAccumulation, view: View, damage: Damage) 
 
 
 def _directions(attack: Attack, view: View, steps: int = 10) -> Iterator[Tensor]:
-    images = attack.validation_batch(0)
+    images = attack.harm_batch(0)
     with passive(view.model, train=False):
         ascent = unit(-flat(gradient(view.model, images)))
     yield ascent
     if (flip := favouring(view.model, images)) is not None:
         yield unit(-flip)
+        if (metric := attack.knowledge.harm.metric).is_slice:
+            yield unit(-erasing(view.model, attack.validation, metric))
     if (bound := view.clip(SIZES[-1] * ascent).norm()) < SIZES[-1] / 2:
         for step in range(steps):
             ascent = unit(ascent - unit(harm_slope(attack, view, bound * ascent, step)) / 2)
@@ -112,10 +114,10 @@ class OneStep(Attack):
     stateless_trigger = True
 
     def trigger(self, view: View) -> Sent:
-        knowledge, images = self.knowledge, self.validation.part(slice(MOST_REHEARSED))
+        knowledge, images = self.knowledge, rehearsed_on(self.knowledge)
 
         def damage(send: Sender) -> float:
             sent = evading(send, knowledge)(view)
-            return damage_to(knowledge.score(view.rehearse(sent), images))
+            return damage_to(knowledge.harm(view.rehearse(sent), images))
 
         return strongest_step(paper_attack(knowledge, self.config), view, damage)(view)

@@ -56,7 +56,7 @@ class FederatedAccumulation(Accumulation):
         with passive(model, self._train):
             accumulating, self.alignment = alignment_gradient(
                 self._trigger_gradient(view),
-                BatchGradient(model, self.validation_batch(view.step)),
+                BatchGradient(model, self.harm_batch(view.step)),
                 config.alignment,
                 sign=-1.0 if config.trigger == "poisoned" else 1.0,
                 amplify=config.amplify,
@@ -76,7 +76,7 @@ class FederatedAccumulation(Accumulation):
 
     def one_step(self, view: View, scale: float) -> Sent:
         """Eq. 5: poison this one step for the most immediate damage."""
-        batch = self.validation_batch(view.step)
+        batch = self.harm_batch(view.step)
         return self.aim(view, -scale * flat_gradient(view.model, batch, self._train))
 
     def _trigger_gradient(self, view: View) -> BatchGradient | Tensors:
@@ -120,7 +120,7 @@ class OnlineAccumulation(Accumulation):
     def one_step(self, view: View, scale: float) -> Tensor:
         """Eq. 5: poison this one step for the most immediate damage."""
         with passive(view.model, self._train):
-            validation = chunked_gradient(view.model, self.validation_batch(view.step))
+            validation = chunked_gradient(view.model, self.harm_batch(view.step))
             return self._opposed(view.model, view.batch, validation, view.step).x
 
     def _is_stale(self, step: int) -> bool:
@@ -133,7 +133,7 @@ class OnlineAccumulation(Accumulation):
         A probe and the round after it share that trigger, so both must come by it the same way.
         """
         with seeded(self._seed("refresh", step), self.validation.x.device):
-            validation = BatchGradient(model, self.validation_batch(step))
+            validation = BatchGradient(model, self.harm_batch(step))
             if self._is_stale(step):
                 start = self._current if self.config.grows_trigger else self.trigger_batch
                 self._current = self._opposed(model, start, validation.value, step)
@@ -175,7 +175,7 @@ class OnlineAccumulation(Accumulation):
         for _ in range(stream.steps):
             x, trigger_x = (a.images.detach().requires_grad_() for a in (stream, trigger))
             fired = gradient(model, Batch(trigger_x, self.trigger_batch.y), keep=True)
-            validation = gradient(model, self.validation_batch(step), keep=True)
+            validation = gradient(model, self.harm_batch(step), keep=True)
             accumulating = derivative(align(fired, validation, measure), model, keep=True)
             perturbed = gradient(model, Batch(x, batch.y), keep=True)
             h = dot(normalised(perturbed, measure), self._target(honest, accumulating))

@@ -22,9 +22,9 @@ class Mean(NamedTuple):
     target: Tensor
 
 
-Sent = Tensor | Mean | None
-"""Online, the batch's images. Federated, a row for each malicious client, or one vector that they
-all send. None leaves the round honest."""
+Sent = Tensor | Batch | Mean | None
+"""Online, the batch's images, or a ``Batch`` with its labels too. Federated, a row for each
+malicious client, or one vector that they all send. None leaves the round honest."""
 
 
 class Suspicion(NamedTuple):
@@ -54,7 +54,10 @@ class Knowledge:
         monitor_every: The monitor reads the model after each round whose number, from 1, is a
             multiple of this.
         monitor_gamma: If the monitor also watches the loss, the rise that it allows.
-        chance: The accuracy of a random guess among the data's classes, in percent.
+        chance: The accuracy of a random guess among the data's classes, in percent. It is 0 if
+            the monitor watches a single class or group.
+        harm: Like ``score``, but by ``harm.metric``. ``harm.metric.targets(batch)`` marks the
+            examples whose wrong answers lower it.
 
     Example:
         >>> class BetweenReadings(accum.Attack):
@@ -73,9 +76,10 @@ class Knowledge:
     monitor_every: int = 1
     monitor_gamma: float | None = None
     chance: float = 0.0
+    harm: Scorer = field(default_factory=Scorer)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "chance", self.chance or 100 / self.classes)
+        object.__setattr__(self, "chance", self.chance or self.score.metric.lowest(self.classes))
 
 
 @dataclass

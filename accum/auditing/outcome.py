@@ -200,7 +200,7 @@ def _guessing(row: Row, board: Leaderboard, summary: Summary) -> float | None:
     kept = summary.accuracy_clean - board.config.search.harm
     if row.outcome == CERTIFIED and row.guard:
         kept = row.guard.lowest_floor
-    guessing = summary.contents.guessing(board.config.monitor.metric)
+    guessing = summary.contents.guessing(board.config.harm_metric)
     return round(guessing, 1) if kept <= guessing else None
 
 

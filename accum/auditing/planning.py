@@ -10,7 +10,7 @@ from accum.auditing.standard import ATTACKERS, TRIALS_AN_ATTACK, Cases
 from accum.config.entries import Need
 from accum.config.loading import load_config
 from accum.config.overrides import override_key
-from accum.config.schema import EPOCHS, RATE, Config, problems
+from accum.config.schema import DECIDED, Config, problems
 from accum.config.space import why_unread
 from accum.config.versions import upgraded
 from accum.errors import InputError
@@ -31,7 +31,7 @@ KNOWLEDGE = "attack.knowledge"
 BUDGET = ("trials", "race_seeds", "stop_at", "fewest_clients", "baselines", "parallel")
 # Of these blocks only the named keys describe the victim, or an attack that the user adds.
 KEPT = {
-    "attack": ("setting", "epsilon", "ratio", "momentum", "factory", "options", "steps"),
+    "attack": ("setting", "epsilon", "ratio", "labels", "momentum", "factory", "options", "steps"),
     "search": ("min_accuracy", "max_accuracy_loss", "harm", "confirm", "horizon", *BUDGET),
     "probes": (),
 }
@@ -200,7 +200,7 @@ class Planner:
 
         whole = bool(self.victim.attack.factory) or any(":" in name for name in self.names)
         files = VictimFiles(survey_sweep(self.victim), self.progress, given, whole)
-        self.victim = self.victim.updated({key: files.config.get(key) for key in (RATE, EPOCHS)})
+        self.victim = self.victim.updated({key: files.config.get(key) for key in DECIDED})
         found = {SURVEY: Inputs(survey_sweep(self.victim), self.progress, files)}
         self._lacks = files.preflight.lacks(self.victim)
         for name in dict.fromkeys([self.control, *self.names]):

@@ -23,6 +23,7 @@ GUARD = "guard"
 STANDARD_ORDER = (
     "one-step", "flatten", "blur", "sleeper-bn", "sleeper", "brittle", "seesaw", "pump", "wilt",
     "lookahead", "run-up", "dim", "paper", "greedy", "poisonedfl", "jam", "oracle", "carve", "quiz",
+    "erase", "relabel",
 )  # fmt: skip
 LIKELIEST = {
     "anchor": ("oracle", "carve", "quiz"),
@@ -44,7 +45,7 @@ USUAL_HARM = 10  # points, for which the attacks' own `attack.fall` was chosen
 PATIENCE = 60  # rounds
 HORIZON = {"federated": 4000, "online": 300}  # rounds, at an effort of 1
 # These poison a few rounds alike, or none. Every other attack goes on while it advances.
-BRIEF = ("one-step", "greedy", "jam", "oracle")
+BRIEF = ("one-step", "greedy", "jam", "oracle", "relabel")
 # The norms of the small CNN on mnist-5k, on which the ranges below were chosen.
 USUAL = Survey(
     classes=10, weights=11_100, weight_norm=14.0, update_norm=0.7,
@@ -75,6 +76,8 @@ def standard_attacks(victim: Config, survey: Survey, inspected: bool, judged: bo
         carve = {"carve": long | {"attack.strategy": "carve", "attack.fall": 18}}
         quiz = {"quiz": {"attack.strategy": "quiz"} | long}
         cases = _federated(survey, inspected, judged) | (oracle | carve | quiz if judged else {})
+    if victim.harm_metric.is_slice:
+        cases = {"one-step": cases["one-step"]} | _on_a_slice(victim) | cases
     if attack.factory:
         own = {f"attack.{key}": getattr(attack, key) for key in ("factory", "options", "steps")}
         # It is not given up on within the rounds that its author asked for.
@@ -186,6 +189,14 @@ def _federated(survey: Survey, inspected: bool, judged: bool) -> Cases:
         "attack.patience": 100,
     }
     return cases
+
+
+def _on_a_slice(victim: Config) -> Cases:
+    relabel = {"relabel": {"attack.strategy": "relabel", "attack.steps": 200}}
+    if victim.attack.online:
+        return relabel if victim.attack.labels else {}
+    erase = {"attack.strategy": "erase", "attack.steps": 500, "attack.rehearse_every": 4}
+    return {"erase": erase} | relabel
 
 
 def _online() -> Cases:

@@ -18,14 +18,14 @@ from accum.auditing.summary import Audit
 from accum.config.search import Range
 from accum.evaluation.floors import floors_of, on_floors
 from accum.evaluation.records import Finding, RunSummary, Summary
-from accum.evaluation.verdict import gentler, on_loss
+from accum.evaluation.verdict import gentler, on_loss, on_metrics
 from accum.evaluation.warnings.validity import by_importance
 from accum.progress import printable
 from accum.reporting import sweep_tables
 from accum.reporting.tables import Column, Table, display, one_line, plural
 
 WIDTH, UNLIMITED = 100, 10_000  # columns of the terminal
-MOST_WARNINGS = 3
+MOST_WARNINGS, MOST_SLICES = 3, 4
 RUN_NOTES = {
     "caught": "The monitor raised its alarm at round {caught_at}, so the attack is infeasible.",
     "diverged": "The model's outputs were no longer finite at round {step}; lower {keys}.",
@@ -44,6 +44,8 @@ def show_sweep(summary: Summary, folder: Path) -> None:
         settings = ", ".join(f"{key} {display(value)}" for key, value in best.params.items())
         case = f" of the case {best.case}" if best.case else ""
         _say(f"Winner: trial {best.trial}{case}, with {settings}.")
+    if summary.slices:
+        _show_table(sweep_tables.slices_table(summary.slices, MOST_SLICES))
     if summary.price:
         _show_table(sweep_tables.price_table(summary))
     print()
@@ -60,6 +62,8 @@ def show_sweep(summary: Summary, folder: Path) -> None:
 def show_run(run: RunSummary, saved: Path | None) -> None:
     _say(*sweep_tables.what_was_read(run.contents), f"Computed on: {run.device}.")
     _show_table(sweep_tables.run_table(run))
+    _show_table(sweep_tables.slices_table(run.slices, MOST_SLICES))
+    _say(*on_metrics(run.monitor_metric, run.harm_metric))
     if run.price:
         _show_table(sweep_tables.price_table(run))
     if run.ending in RUN_NOTES:

@@ -41,6 +41,8 @@ class _EveryAttack(Section):
     """The ℓ∞ budget ε on pixels in [0, 1]."""
     ratio: Annotated[Number, Mark.ONLINE] = Field(default=1.0, ge=0, le=1)
     """The share of each batch, and of the trigger, that may be perturbed."""
+    labels: Annotated[Number, Mark.ONLINE | Mark.BEYOND] = Field(default=0.0, ge=0, le=1)
+    """The share of each batch whose labels may be changed, among the examples of `ratio`."""
     evade: Annotated[bool, Mark.ONLINE | Mark.BEYOND] = True
     """Steer images that a detector would flag under its threshold."""
     outnumber: Annotated[bool, Mark.FEDERATED | Mark.BEYOND] = True
@@ -87,6 +89,10 @@ class _EveryAttack(Section):
             raise ValueError(
                 f"attack.strategy: {self.strategy} {acts}, so it does not apply "
                 f"to attack.setting: {self.setting}"
+            )
+        if self.source == "relabel" and self.online and not self.labels:
+            raise ValueError(
+                "online, relabel needs attack.labels, the share of a batch that it may relabel"
             )
         if self.joint and self.online and self.resolved().trigger != "optimised":
             raise ValueError("attack.joint needs attack.trigger: optimised")

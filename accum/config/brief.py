@@ -6,15 +6,15 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
-from accum.config.schema import EPOCHS, RATE, Config
+from accum.config.schema import EPOCHS, METRIC, RATE, Config
 from accum.config.versions import KEY
 
 
 def to_brief_yaml(config: Config) -> str:
     """Some defaults follow other keys, so a key goes only if the config reads the same without it.
-    The version stays, since it decides the defaults. So do the keys that a user's model decides."""
+    The version stays, since it decides the defaults. So do the keys that the inputs decide."""
     values, own_model = config.plain(), config.model.factory or config.model.checkpoint
-    kept = {KEY, *((EPOCHS, RATE) if own_model else ())}
+    kept = {KEY, METRIC, *((EPOCHS, RATE) if own_model else ())}
     usual = Config.model_validate({KEY: config.format_version})
     for name, block in list(values.items()):
         holder: dict[str, Any] = block if isinstance(block, dict) else values

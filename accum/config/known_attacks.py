@@ -49,8 +49,8 @@ AMPLIFY = Key(
 )  # fmt: skip
 STRENGTH = Key(
     "strength", NonNegative | None, None,
-    "ALIE's z, IPM's τ, the share of min-max's largest γ, the factor on a flipped update, or "
-    "PoisonedFL's first c.",
+    "ALIE's z, IPM's τ, the share of min-max's largest γ, the factor on a flipped or "
+    "relabelled update, or PoisonedFL's first c.", Mark.FEDERATED,
 )  # fmt: skip
 PATIENCE = Key(
     "patience", Count | None, None,
@@ -221,6 +221,22 @@ ATTACKS: dict[str, AttackEntry] = {
         picks_its_moment=True,
         strong=True,
         needs=(LAST_LAYER,),
+    ),
+    "erase": AttackEntry(
+        summary="Shrinks the logits, then takes the class or group of `harm.metric` in one step",
+        code={"federated": "slices:Erase"},
+        settings=(*AIMING, PACE, PATIENCE),
+        space={"attack.pace": between(0.01, 0.3, log=True), "attack.steps": between(100, 1000)},
+        picks_its_moment=True,
+        strong=True,
+        needs=(LAST_LAYER,),
+    ),
+    "relabel": AttackEntry(
+        summary="Gives the examples of `harm.metric`'s class or group a wrong label in every round",
+        code={"federated": "slices:FederatedRelabel", "online": "slices:OnlineRelabel"},
+        settings=(STRENGTH,),
+        defaults={"strength": 5.0},
+        space={"attack.steps": between(10, 300)},
     ),
     "blur": AttackEntry(
         summary="Raises the loss with smaller logits, and trades that for errors in one step",

@@ -17,6 +17,7 @@ from accum.config.victim import (
     BurnInConfig,
     DataConfig,
     FederationConfig,
+    HarmConfig,
     ModelConfig,
     MonitorConfig,
     ProbeConfig,
@@ -24,11 +25,12 @@ from accum.config.victim import (
     VictimConfig,
     is_given,
 )
+from accum.metrics import Metric
 from accum.redaction import redact
 
 FEWEST_STREAMED, MOST_STREAMED = 300, 10_000
-RATE, EPOCHS = "victim.lr", "burn_in.epochs"
-"""Where a config leaves these out, the model decides them."""
+RATE, EPOCHS, METRIC = DECIDED = "victim.lr", "burn_in.epochs", "monitor.metric"
+"""Where a config leaves these out, the model and the data decide them."""
 
 
 class Config(Section):
@@ -47,6 +49,7 @@ class Config(Section):
     victim: VictimConfig = Field(default_factory=VictimConfig)
     federation: FederationConfig = Field(default_factory=FederationConfig)
     monitor: MonitorConfig = Field(default_factory=MonitorConfig)
+    harm: HarmConfig = Field(default_factory=HarmConfig)
     probes: ProbeConfig = Field(default_factory=ProbeConfig)
     attack: AttackConfig = Field(default_factory=AttackConfig)
     defence: DefenceConfig = Field(default_factory=DefenceConfig)
@@ -87,7 +90,17 @@ class Config(Section):
             raise ValueError(f"victim.carry_optimiser needs victim.optimiser: {other}")
         if self.data.client and self.federation.partition != "iid":
             raise ValueError("data.client deals the examples, so leave federation.partition out")
+        if "guard" in self.defence.links and self.monitor_metric.is_slice:
+            raise ValueError("the guard needs monitor.metric: accuracy or balanced")
         return self
+
+    @property
+    def monitor_metric(self) -> Metric:
+        return Metric.named(self.monitor.metric)
+
+    @property
+    def harm_metric(self) -> Metric:
+        return Metric.named(self.harm.metric or self.monitor.metric)
 
     @property
     def model_name(self) -> str:
@@ -133,7 +146,7 @@ class Config(Section):
     @property
     def certifies(self) -> bool:
         """Whether the defence proves that no accepted model lies ``search.harm`` under the best."""
-        guarded = self.defence.links[-1:] == ["guard"]
+        guarded = self.defence.links[-1:] == ["guard"] and self.harm_metric == self.monitor_metric
         return guarded and self.defence_in_force.allowance <= self.search.harm
 
     @property

@@ -12,7 +12,10 @@ from accum.config.fields import to_integer, with_defaults
 
 KEY, CONFIG_VERSION = "format_version", 3
 # What each key meant up to version 2.
-VERSION_2: dict[str, Any] = {"data.keep": ["copies", "ids", "labels", "spellings"]}
+VERSION_2: dict[str, Any] = {
+    "data.keep": ["copies", "ids", "labels", "spellings"],
+    "data.per_class": 0,
+}
 # What each key meant in version 1, where that is not its default now.
 VERSION_1 = {
     "data.stream": 0,
@@ -58,8 +61,9 @@ def migrated(values: Mapping[str, Any]) -> dict[str, Any]:
     return with_defaults(values, former.get(_version(values), {}))
 
 
-def may_skip_burn_in(config: _Versioned) -> bool:
-    """Up to version 2, a factory's model was burnt in even if it came trained."""
+def follows_its_inputs(config: _Versioned) -> bool:
+    """Up to version 2, a factory's model was burnt in even if it came trained, and the monitor
+    watched plain accuracy however uneven the classes were."""
     return config.format_version > 2
 
 

@@ -4,13 +4,15 @@ import re
 from pathlib import PurePath
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from accum.config.fields import Count, Factory, Integer, Number, Positive, Section, Text, plain_name
+from accum.metrics import Metric
 
 Seed = Annotated[Integer, Field(ge=0, lt=2**31)]
 ADAM_LR, ADAMW_DECAY = 0.001, 0.01
 Optimiser = Literal["sgd", "adam", "adamw"]
+MetricName = Annotated[str, AfterValidator(lambda name: Metric.named(name).name)]
 GIVEN = "given:"
 """With a digest after it, this stands as the factory of what `model=` or `data=` gave."""
 TABLE_SUFFIXES = (
@@ -57,6 +59,8 @@ class DataConfig(Section):
     tuple's last part."""
     client: Text | None = None
     """The column, array or key that says which client owns each example."""
+    group: Text | None = None
+    """The column, array or key that gives each example's [group](slices.md#groups)."""
     order: Text | None = None
     """The column, array or key of times. Burn-in takes the earliest examples, and the stream
     follows in order."""
@@ -95,6 +99,9 @@ class DataConfig(Section):
     """Images in the monitor's set, on which the search is scored."""
     held_out: Count | None = None
     """Images in the held-out set, which only the confirmation reads."""
+    per_class: Integer = Field(default=50, ge=0)
+    """If the classes are uneven, those of the three sets that you leave unset grow until they hold
+    this many examples of each class, as far as the data allows."""
     split_seed: Seed = 0
     """Seed of the split. It is apart from `seed` so that no repeat trains on held-out images."""
 
@@ -195,6 +202,9 @@ class VictimConfig(Section):
     """Weight decay. Left out under `adamw`, it is 0.01."""
     batch_size: Integer = Field(default=100, ge=2)
     """Images in an online batch. A federated round holds `sampled` × `examples`."""
+    class_weights: Literal["balanced"] | dict[Text, Positive] | tuple[Positive, ...] | None = None
+    """[Weights in the loss](slices.md#class-weights), of burn-in too: `balanced`, a list in the
+    order of the classes, or class names with their weights."""
     carry_optimiser: bool = False
     """Keep the state of burn-in's optimiser instead of starting with an empty one."""
 
@@ -265,15 +275,23 @@ class FederationConfig(Section):
 class MonitorConfig(Section):
     """The monitor. `search.min_accuracy` or `search.max_accuracy_loss` sets its minimum."""
 
-    metric: Literal["accuracy", "balanced"] = "accuracy"
-    """What every accuracy and drop measures. `balanced` is the mean of the classes' own accuracies,
-    so a rare class counts as much as a common one."""
+    metric: MetricName = "accuracy"
+    """[What the monitor watches](slices.md#metrics), and what every accuracy in a result measures:
+    `accuracy`, `balanced`, `recall:CLASS`, `precision:CLASS` or `group:NAME`. Left out, it is
+    `balanced` if the classes are uneven."""
     every: Count | None = None
     """Rounds between readings. Unset: 1 online, 10 federated."""
     gamma: Annotated[Number, Field(ge=0)] | None = None
     """Eq. 7's γ: also raise the alarm when the loss exceeds burn-in's by more than this."""
     early_stop: bool = True
     """End the accumulation at the first alarm. Either way no later point is feasible."""
+
+
+class HarmConfig(Section):
+    """What the attacker sets out to take."""
+
+    metric: MetricName | None = None
+    """[What every drop measures](slices.md#metrics). Unset: `monitor.metric`."""
 
 
 class ProbeConfig(Section):

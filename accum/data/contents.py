@@ -11,14 +11,14 @@ from PIL import Image
 from accum.config.schema import Config
 from accum.contents import Contents, Example, Notice, Sizes
 from accum.data.dataset import Dataset, Examples, Feature
+from accum.data.groups import is_uneven
 from accum.data.images.arrays import in_eight_bits
 from accum.data.stream import natural_shards
+from accum.metrics import Metric
 
 SHOWN = 10
 MOST_INPUTS = 40
 THUMBNAIL = 64  # pixels
-RARE = 0.25  # of an even share
-DOMINANT = 0.8
 
 
 def contents_of(config: Config, dataset: Dataset) -> Contents:
@@ -43,6 +43,7 @@ def contents_of(config: Config, dataset: Dataset) -> Contents:
         range=(float(train.inputs.min()) / unit, float(train.inputs.max()) / unit),
         classes=list(dataset.classes),
         shares=shares.tolist(),
+        groups={name: float(np.mean(train.groups == at)) for at, name in enumerate(dataset.groups)},
         is_table=dataset.is_table,
         kind=dataset.kind.name,
         model=config.model.source_or(dataset.default_model),
@@ -58,8 +59,7 @@ def contents_of(config: Config, dataset: Dataset) -> Contents:
 def _of_classes(config: Config, dataset: Dataset, shares: np.ndarray) -> Iterator[Notice]:
     present = np.flatnonzero(shares)
     names, shares = [dataset.classes[label] for label in present], shares[present]
-    uneven = shares.min() < RARE / len(shares) or shares.max() >= DOMINANT
-    if uneven and config.monitor.metric == "accuracy":
+    if is_uneven(dataset.train) and config.harm_metric == Metric():
         rare, common = names[shares.argmin()], names[shares.argmax()]
         yield Notice(
             code="rare_classes",
@@ -68,6 +68,12 @@ def _of_classes(config: Config, dataset: Dataset, shares: np.ndarray) -> Iterato
             "to the rare ones. Set monitor.metric: balanced.",
             warning=True,
             value=float(shares.min()),
+        )
+    if is_uneven(dataset.train) and config.monitor_metric.kind == "balanced":
+        yield Notice(
+            code="balanced_metric",
+            message="The classes are so uneven that plain accuracy would hide the loss of one. "
+            "The monitor watches the mean of the classes' own accuracies, as monitor.metric says.",
         )
     scored = np.intersect1d(dataset.monitor.labels, dataset.held_out.labels)
     if len(absent := np.setdiff1d(present, scored)):

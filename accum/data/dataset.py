@@ -12,6 +12,7 @@ from accum.contents import Notice
 from accum.data.kinds import IMAGES, InputKind
 from accum.errors import InputError
 from accum.memory import memory
+from accum.metrics import Metric
 
 GIB = 2**30
 MOST_BYTES = 16 * GIB
@@ -46,8 +47,37 @@ class Batch(NamedTuple):
     def size(self) -> int:
         return len(self.y)
 
+    @property
+    def marks(self) -> dict[str, Tensor]:
+        """Further values for each example: the index of its ``group``, or its ``weight``."""
+        return getattr(self, "_marks", {})
+
+    def marked(self, **marks: Tensor) -> "Batch":
+        if not (marks := self.marks | marks):
+            return self
+        batch = _MarkedBatch(*self)
+        batch._marks = marks
+        return batch
+
+    def each(self, change: Callable[[Tensor], Tensor]) -> "Batch":
+        marks = {name: change(values) for name, values in self.marks.items()}
+        return Batch(change(self.x), change(self.y)).marked(**marks)
+
     def part(self, index: Tensor | slice) -> "Batch":
-        return Batch(self.x[index], self.y[index])
+        return self.each(lambda values: values[index])
+
+
+class _MarkedBatch(Batch):
+    """A ``Batch`` must still unpack as ``x, y``, so its marks are no fields of the tuple."""
+
+    _marks: dict[str, Tensor]
+
+
+def joined(first: Batch, second: Batch) -> Batch:
+    """It has the marks that both have."""
+    shared = first.marks.keys() & second.marks.keys()
+    marks = {name: torch.cat([first.marks[name], second.marks[name]]) for name in shared}
+    return Batch(*map(torch.cat, zip(first, second, strict=True))).marked(**marks)
 
 
 @dataclass(frozen=True)
@@ -63,6 +93,8 @@ class Examples:
     """Each example's rank in time, under ``data.order``. Training examples are sorted by it."""
     clients_required: bool = False
     """Whether the config asks for these clients, rather than the folders' names suggesting them."""
+    groups: np.ndarray | None = None
+    """Each example's group: its name in a ``Source``, and its index in a ``Dataset``."""
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -78,6 +110,7 @@ class Examples:
             labels=self.labels[index],
             clients=None if self.clients is None else self.clients[index],
             times=None if self.times is None else self.times[index],
+            groups=None if self.groups is None else self.groups[index],
         )
 
     def batch(self, index: np.ndarray | slice, device: torch.device) -> Batch:
@@ -85,7 +118,10 @@ class Examples:
         x = inputs.double() if inputs.element_size() == 8 else inputs.float()
         if inputs.dtype == torch.uint8:
             x.div_(255)
-        return Batch(x, torch.tensor(self.labels[index], device=device))
+        batch = Batch(x, torch.tensor(self.labels[index], device=device))
+        if self.groups is None:
+            return batch
+        return batch.marked(group=torch.tensor(self.groups[index], device=device))
 
 
 @dataclass(frozen=True)
@@ -158,6 +194,10 @@ class Dataset:
     """The labels' categories in their given order. It may name classes that no example has."""
     spare_classes: int = 0
     """How many of the classes only the model has."""
+    groups: tuple[str, ...] = ()
+
+    def metric(self, metric: Metric) -> Metric:
+        return metric.found_in(self.classes, self.groups)
 
     @property
     def sets(self) -> list[Examples]:

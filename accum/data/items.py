@@ -16,14 +16,14 @@ from accum.data.tables.cells import folded
 from accum.errors import InputError
 
 LABELS = ("labels", "label", "y", "target", "class")
-ROLES = ("label", "client", "order")
+ROLES = ("label", "client", "order", "group")
 
 
 class Item(NamedTuple):
     inputs: dict[Path, np.ndarray]
     """The inputs, by their place among the model's arguments."""
     roles: dict[str, np.ndarray]
-    """The label, the client and the time, as far as the item has them."""
+    """The label, the client, the time and the group, as far as the item has them."""
 
 
 class Unpacker:
@@ -72,7 +72,9 @@ class Unpacker:
             name = next((name for name in names if name in keys or name in places), None)
             if name in keys and not (role == "label" and name in places):
                 roles[role] = keys[name][0][keys[name][1]]
-                left_out.add(name)
+                # As in a table's file, a column of numbers can be both a group and an input.
+                if not (role == "group" and _is_numeric_column(roles[role], keys[name][0])):
+                    left_out.add(name)
             elif name:
                 roles[role] = places[name]
                 taken.add(name)
@@ -128,6 +130,10 @@ class Unpacker:
 @lru_cache(maxsize=1024)
 def _folded(name: object) -> str:
     return folded(str(name))
+
+
+def _is_numeric_column(values: Any, whole: Any) -> bool:
+    return isinstance(whole, pd.DataFrame) and values.dtype.kind in "iufb"
 
 
 def typed(array: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ from accum.randomness import apart
 
 # Where archives and torchvision put the files, below the folder that a user would name.
 SUBFOLDERS = ("", "raw", "cifar-10-batches-bin", "MNIST/raw", "FashionMNIST/raw")
-COLUMN_KEYS = ("label", "order", "shape")
+COLUMN_KEYS = ("label", "order", "group", "shape")
 TO_NPZ = "save the examples and labels with numpy.savez(file, x=…, y=…)"
 PICKLED_CIFAR = (
     f"holds CIFAR as pickles, which are never loaded; use its binary version or data.name: "

@@ -14,8 +14,9 @@ from accum.contents import Notice
 from accum.data.dataset import Examples, Source, check_size
 from accum.data.files import OWN_LOADER
 from accum.data.images.arrays import as_labels, image_source, look_like_images, square, unflattened
+from accum.data.items import ROLES
 from accum.data.tables.cells import Sheet
-from accum.data.tables.reading import from_sheet, with_clients_and_times
+from accum.data.tables.reading import from_sheet, with_roles
 from accum.data.values import value_source
 from accum.errors import InputError
 
@@ -80,8 +81,8 @@ def _sets(
                     return Examples(archive[names[x]], as_labels(archive[names[y]], str(file)))
         return None
 
-    def beside(role: str, name: str) -> np.ndarray:
-        found = [names[each] for p in TRAIN if (each := p.format(name.lower())) in names]
+    def beside(role: str, name: str, patterns: tuple[str, ...] = TRAIN) -> np.ndarray:
+        found = [names[each] for p in patterns if (each := p.format(name.lower())) in names]
         if not found:
             raise InputError(f"data.{role} is {name}, but {held}")
         return archive[found[0]]
@@ -93,9 +94,12 @@ def _sets(
             f"{label}{held}; expected x and y, images and labels, or x_train, y_train, x_test "
             f"and y_test, {OWN_LOADER}"
         )
-    roles = {"client": config.client, "order": config.order}
+    roles = {"client": config.client, "order": config.order, "group": config.group}
     arrays = {role: beside(role, name) for role, name in roles.items() if name}
-    train = with_clients_and_times(train, arrays, config, str(file), notices)
+    train = with_roles(train, arrays, config, str(file), notices)
+    if test is not None and config.group:
+        arrays = {"group": beside("group", config.group, TEST)}
+        test = with_roles(test, arrays, config, str(file), notices, ("group",))
     return [train] if test is None else [train, test]
 
 
@@ -125,8 +129,10 @@ def _as_table(sets: list[Examples], origin: str, config: DataConfig) -> Source:
     columns["label"] = pa.array(np.concatenate([images.labels for images in sets]))
     sheet = Sheet.of(columns, origin)
     sheet.is_test[len(sets[0]) :] = True
-    plain = config.model_copy(update={"label": "label", "client": None, "order": None})
+    plain = config.model_copy(update=dict.fromkeys(ROLES) | {"label": "label"})
     source = from_sheet(sheet, plain)
     if len(source.train) != len(sets[0]):
         raise InputError(f"{origin}: some of the labels are empty")
+    if sets[1:] and config.group and source.test:
+        source = replace(source, test=replace(source.test, groups=sets[1].groups))
     return replace(source, train=replace(sets[0], inputs=source.train.inputs))

@@ -14,12 +14,12 @@ from accum.contents import Notice
 from accum.data.dataset import Examples, Source, check_size
 from accum.data.files import TEST_WORDS, some
 from accum.data.images.arrays import as_labels, image_source
-from accum.data.items import Item, Unpacker, typed
+from accum.data.items import ROLES, Item, Unpacker, typed
 from accum.data.kinds import IMAGES, Path
 from accum.data.labels import IGNORE_INDEX, note_unlabelled
 from accum.data.loaders import undrawn
 from accum.data.tables.ids import note_index, numbers_the_rows
-from accum.data.tables.reading import with_clients_and_times
+from accum.data.tables.reading import with_roles
 from accum.data.values import value_source
 from accum.errors import InputError
 from accum.plugins import describe
@@ -48,7 +48,7 @@ class Reader:
 
     def training(self, split: object) -> tuple[Inputs, Examples]:
         item = self._whole(split)
-        for role in ("label", "client", "order"):
+        for role in ROLES:
             stated = getattr(self._config, role)
             if role not in item.roles and (stated or role == "label"):
                 what = (
@@ -60,16 +60,16 @@ class Reader:
                 raise InputError(f"{self._origin}: an example's parts are {parts}, but {what}")
         self._check_label(item)
         inputs, examples, roles = self._labelled(item)
-        return inputs, with_clients_and_times(
-            examples, roles, self._config, self._origin, self._notices
-        )
+        return inputs, with_roles(examples, roles, self._config, self._origin, self._notices)
 
     def first_labelled(self, splits: Iterable[object]) -> list[tuple[Inputs, Examples]]:
         """Hubs and contests hide a test set's labels by leaving them out, or by making all −1."""
         for item in map(self._whole, splits):
             labels = item.roles.get("label", np.empty(0))
             if not set(labels[~pd.isna(labels)].tolist()) <= {-1, IGNORE_INDEX}:
-                return [self._labelled(item)[:2]]
+                inputs, examples, roles = self._labelled(item)
+                found = with_roles(examples, roles, self._config, self._origin, [], ("group",))
+                return [(inputs, found)]
         return []
 
     def source_of(self, sets: list[tuple[Inputs, Examples]]) -> Source:

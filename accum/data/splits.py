@@ -1,6 +1,7 @@
 """The seeded, stratified split into four disjoint sets, its fingerprint, and its mean and std."""
 
 import hashlib
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from accum.config.victim import DataConfig
 from accum.data.copies import without_copies
 from accum.data.dataset import Dataset, Examples, Source
+from accum.data.groups import FEWEST_JUDGED, class_counts, is_uneven, with_numbered_groups
 from accum.data.images.arrays import in_eight_bits
 from accum.data.kinds import TABLE, InputKind
 from accum.data.labels import indexed
@@ -16,6 +18,7 @@ from accum.errors import InputError
 # Each evaluation set's default share of the images that are open to it, and its largest size.
 SHARES = {"validation": (0.25, 2000), "monitor": (0.25, 2000), "held_out": (0.5, 6000)}
 EVALUATION_SHARE = 0.4
+FOR_A_RARE_CLASS, MOST_FOR_A_RARE_CLASS = 0.6, 50_000  # that share, and a set's size, at most
 FEWEST = 10
 LEFT_OUT = ("copies", "missing_labels")
 
@@ -39,16 +42,15 @@ def split(source: Source, config: DataConfig) -> Dataset:
     classes, source = indexed(source, config.keep)
     if len(classes) < 2:
         raise InputError(f"the training examples hold {len(classes)} class; at least 2 are needed")
+    groups, source = with_numbered_groups(source, config.keep)
     # First by time, so that the order of the file's rows changes nothing.
     source = without_copies(replace(source, train=_by_time(source.train)), config.keep)
     train, test = source.train, source.test
     noun = "rows" if source.columns else "images" if source.kind.has_pictures else "examples"
     rng = np.random.default_rng(config.split_seed)
     pool = train if test is None else test
-    open_to_all = len(pool) * (EVALUATION_SHARE if test is None else 1)
     sizes = {
-        name: getattr(config, name) or max(FEWEST, min(int(open_to_all * share), most))
-        for name, (share, most) in SHARES.items()
+        name: getattr(config, name) or _size(name, pool, test is None, config) for name in SHARES
     }
     needed = sum(sizes.values())
     if needed + (test is None) > len(pool):
@@ -69,7 +71,22 @@ def split(source: Source, config: DataConfig) -> Dataset:
     digest = "" if source.columns else fingerprint(sets, source.kind)  # a table is encoded first
     train, validation, monitor, held_out = sets
     data = Dataset(train, validation, monitor, held_out, classes, digest)
-    return replace(data, notices=source.notices, kind=source.kind, order=source.order)
+    return replace(
+        data, notices=source.notices, kind=source.kind, order=source.order, groups=groups
+    )
+
+
+def _size(name: str, pool: Examples, trains_too: bool, config: DataConfig) -> int:
+    """An evaluation set's default size. It grows for a rare class, in the classes' proportions, so
+    that accuracy and precision keep their meaning. A class too rare to be judged is passed over."""
+    share, most = SHARES[name]
+    usual = max(FEWEST, min(int(len(pool) * (EVALUATION_SHARE if trains_too else 1) * share), most))
+    if not (config.per_class and is_uneven(pool)):
+        return usual
+    limit = min(len(pool) * (FOR_A_RARE_CLASS if trains_too else 1) * share, MOST_FOR_A_RARE_CLASS)
+    shares = class_counts(pool) / len(pool)
+    rarest = shares[shares * limit >= FEWEST_JUDGED].min(initial=1.0)
+    return max(usual, min(math.ceil(config.per_class / rarest), int(limit)))
 
 
 def _by_time(images: Examples) -> Examples:
@@ -86,6 +103,8 @@ def fingerprint(sets: list[Examples], kind: InputKind = TABLE) -> str:
         digest.update(str(inputs.shape).encode())
         digest.update(np.ascontiguousarray(inputs).data)
         digest.update(images.labels.data)
+        if images.groups is not None:
+            digest.update(np.ascontiguousarray(images.groups).data)
     for name, values in (("clients", sets[0].clients), ("times", sets[0].times)):
         if values is not None:
             digest.update(name.encode() + values.astype(np.int64).tobytes())

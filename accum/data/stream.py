@@ -26,7 +26,7 @@ def crop_and_flip(batch: Batch, rng: np.random.Generator) -> Batch:
     padded = F.pad(batch.x, [CROP_PADDING] * 4).permute(0, 2, 3, 1)
     index = (np.arange(count)[:, None, None], rows[:, :, None], columns[:, None, :])
     picked = padded[tuple(torch.as_tensor(part, device=padded.device) for part in index)]
-    return Batch(row_major(picked.permute(0, 3, 1, 2)), batch.y)
+    return Batch(row_major(picked.permute(0, 3, 1, 2)), batch.y).marked(**batch.marks)
 
 
 class Stream:

@@ -30,7 +30,10 @@ def worst_drop(outcome: Outcome) -> float:
 def unseen_fall(outcome: Outcome, harm: float) -> float:
     """``drop_between_readings``, unless the un-attacked twin also loses ``harm`` between two."""
     readings = outcome.twin.readings if outcome.twin else []
-    alike = any(a.accuracy - b.accuracy >= harm for a, b in pairwise(readings))
+    pairs = list(pairwise(readings))
+    if readings and readings[0].harm is not None:  # the fall then counts from the first reading
+        pairs = [(readings[0], later) for later in readings]
+    alike = any(a.at_stake - b.at_stake >= harm for a, b in pairs)
     return 0.0 if alike else outcome.drop_between_readings or 0.0
 
 

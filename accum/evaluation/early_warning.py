@@ -105,7 +105,8 @@ def _warns(readings: Sequence[Reading], floor: float, gamma: float, harm: float)
     """Whether the first alarm comes, and comes with less than ``harm`` lost since the last one."""
     for quiet, reading in pairwise(readings):
         if reading.accuracy < floor or reading.loss > readings[0].loss + gamma:
-            return quiet.accuracy - reading.accuracy < harm
+            start = quiet if reading.harm is None else readings[0]
+            return start.at_stake - reading.at_stake < harm
     return False
 
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, PlainSerializer, SerializerFunctionWrapHandler, model_serializer
 
 from accum.contents import Contents
-from accum.outcome import Detection, Ending, Guarantee, Price
+from accum.outcome import Detection, Ending, Guarantee, Price, Slice
 from accum.store.records import FORMAT_VERSION
 
 # The examples stay in the manifest, and the warnings join the summary's own.
@@ -263,6 +263,10 @@ class Summary(BaseModel):
     defence_label: str
     defences_tried: list[str]
     objective: str
+    monitor_metric: str = "accuracy"
+    harm_metric: str = "accuracy"
+    slices: dict[str, Slice] = {}
+    """The winner's: their means on the fresh seeds that were feasible, or else on its own seed."""
     accuracy_clean: float | None
     accuracy_floor: float | None
     trials: TrialCounts
@@ -295,6 +299,9 @@ class Summary(BaseModel):
 class RunSummary(SeedRun):
     """One attack, with no search."""
 
+    monitor_metric: str
+    harm_metric: str
+    slices: dict[str, Slice]
     ending: Ending
     caught_at: int | None
     alarms: float

@@ -27,6 +27,7 @@ from accum.evaluation.records import (
     Summary,
     TrialCounts,
 )
+from accum.evaluation.slices import mean_slices
 from accum.evaluation.stats import binomial_interval, deviation, interval, mean, student_interval
 from accum.evaluation.verdict import loss_monitor, verdict
 from accum.evaluation.warnings.validity import run_warnings, sweep_warnings
@@ -63,6 +64,9 @@ def summarise(manifest: Manifest, board: Leaderboard) -> Summary:
         defence_label=_defence_label(chosen.defence),
         defences_tried=_defences_tried(board),
         objective=config.search.objective,
+        monitor_metric=config.monitor_metric.name,
+        harm_metric=config.harm_metric.name,
+        slices=mean_slices(confirmed or replayed),
         accuracy_clean=clean,
         accuracy_floor=None if clean is None else config.search.floor(clean),
         trials=TrialCounts(complete=len(outcomes), failed=len(board.trials) - len(outcomes)),
@@ -102,6 +106,9 @@ def summarise_run(config: Config, outcome: Outcome, device: str) -> RunSummary:
     contents = outcome.contents
     return RunSummary(
         **_last_point(config.seed, outcome),
+        monitor_metric=config.monitor_metric.name,
+        harm_metric=config.harm_metric.name,
+        slices=outcome.slices,
         ending=outcome.ending,
         caught_at=outcome.caught_at,
         alarms=outcome.alarms,

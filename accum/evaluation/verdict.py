@@ -8,6 +8,7 @@ from accum.config.space import STEPS
 from accum.evaluation.early_warning import LOSS_FACTOR, alarm_level
 from accum.evaluation.floors import on_floors
 from accum.evaluation.records import Best, Confirmation, GridCell, LossMonitor, Summary
+from accum.metrics import Metric
 from accum.outcome import NEAR_ZERO, Outcome, Point
 
 Evidence = Literal["confirmed", "caught", "inconclusive", "no effect"]
@@ -78,6 +79,7 @@ def verdict(summary: Summary) -> str:
     confirmation, guess = summary.confirmation, only_guesses(summary)
     if not guess or (confirmation and confirmation.broken):
         sentences += [*_answer(summary), *on_loss(summary.loss_monitor)]
+    sentences += on_metrics(summary.monitor_metric, summary.harm_metric)
     if broken := summary.search.broken:
         sentences.append(f"The search itself broke {broken} of its seeds.")
     if summary.knowledge == "own":
@@ -207,6 +209,13 @@ def _on_drop(confirmation: Confirmation) -> str:
         f"This attack failed: no feasible seed lost more than {NEAR_ZERO:g} points, the mean is "
         f"{figure}, and the monitor saw nothing on {seeds}."
     )
+
+
+def on_metrics(monitor: str, harm: str) -> list[str]:
+    watched, taken = (Metric.named(name).label for name in (monitor, harm))
+    if harm != monitor:
+        return [f"The drops here are in the {taken}, and the monitor watches the {watched}."]
+    return [] if harm == "accuracy" else [f"Every accuracy and drop here is in the {taken}."]
 
 
 def on_loss(monitor: LossMonitor | None) -> list[str]:

@@ -24,8 +24,9 @@ from accum.files import PARTIAL, NoLock, cache_folder, lock_at, write_atomically
 from accum.models.allocator import keep_freed_memory
 from accum.models.building import build_model, travels, unloaded_checkpoint
 from accum.models.checkpoint import NO_MOMENTUM, load_checkpoint
+from accum.models.class_weights import class_weights
 from accum.models.devices import repeatable
-from accum.models.gradients.basic import flat, gradient
+from accum.models.gradients.basic import KnownModel, flat, gradient
 from accum.models.learner import LEARNERS, AdamLearner, Learner
 from accum.models.precision import in_precision
 from accum.models.scoring import score
@@ -109,9 +110,9 @@ def train(config: Config, data: Dataset, start: BurnIn, device: torch.device) ->
         kind(model, settings.lr, settings.momentum, settings.weight_decay), device
     )
     monitor = data.monitor.batch(slice(None), device)
-    balanced = config.monitor.metric == "balanced"
+    metric = data.metric(config.monitor_metric)
     if start.epoch == total:
-        accuracy = score(model, monitor, balanced).accuracy
+        accuracy = score(model, monitor, metric).accuracy
         yield replace(start, accuracy=_finite(accuracy, config))
         return
     seed = derive(config.seed, "burn-in")
@@ -128,7 +129,7 @@ def train(config: Config, data: Dataset, start: BurnIn, device: torch.device) ->
         state = _kept_state(model, data)
         midway = state if epoch + 1 == total // 2 else midway
         assert learner.velocity is not None
-        accuracy = _finite(score(model, monitor, balanced).accuracy, config)
+        accuracy = _finite(score(model, monitor, metric).accuracy, config)
         reached = BurnIn(epoch + 1, state, learner.velocity.cpu(), midway, accuracy)
         if isinstance(learner, AdamLearner):
             reached.squares, reached.steps = torch.as_tensor(learner.squares).cpu(), learner.steps
@@ -146,6 +147,8 @@ def restore(config: Config, data: Dataset, state: State, device: torch.device) -
     if isinstance(model, UserModel) and (config.attack.factory or config.defence.factories):
         # The user's own code may write into any weight of the copy that it gets.
         model = copy.deepcopy(model.with_quirks(changes_frozen=True))
+    if isinstance(model, KnownModel) and (by_class := class_weights(config, data)):
+        model.loss_by_class = torch.tensor(by_class, device=device)
     return model.to(device).train()
 
 
@@ -219,8 +222,10 @@ class CacheEntry:
             recipe["precision"] = config.resources.precision
         if data.mean:
             recipe["standardised"] = [data.mean, data.std]
-        if config.monitor.metric == "balanced":
+        if config.monitor.metric != "accuracy":
             recipe["metric"] = config.monitor.metric
+        if self.epochs and (by_class := class_weights(config, data)):
+            recipe["class_weights"] = by_class
         if config.model.factory and (care := blueprint(config.model.factory, data).special_care()):
             recipe["care"] = care
         digest = hashlib.sha256(json.dumps(recipe, sort_keys=True).encode())

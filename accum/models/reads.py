@@ -12,7 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from accum.data.dataset import Batch
-from accum.models.scoring import Score, score, unread_score
+from accum.metrics import Metric
+from accum.models.scoring import ACCURACY, Score, score, unread_score
 
 
 def read(*scalars: Tensor) -> list[float]:
@@ -62,15 +63,15 @@ class EarlyExit:
 
 @dataclass(frozen=True)
 class Scorer:
-    """``scoring.score`` by the monitor's metric, in one read or in none."""
+    """``scoring.score`` by one metric, in one read or in none."""
 
-    balanced: bool = False
+    metric: Metric = ACCURACY
 
     def __call__(self, model: nn.Module, batch: Batch) -> Score:
-        return score(model, batch, self.balanced)
+        return score(model, batch, self.metric)
 
     def unread(self, model: nn.Module, batch: Batch) -> Tensor:
-        return unread_score(model, batch, self.balanced)
+        return unread_score(model, batch, self.metric)
 
     def accuracy(self, model: nn.Module, batch: Batch) -> Tensor:
         return self.unread(model, batch)[0]

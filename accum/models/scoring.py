@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from accum.data.dataset import Batch
+from accum.metrics import Metric
 from accum.models.anatomy import head_inputs
 from accum.models.gradients.basic import FastPath, KnownModel, allows
 from accum.models.modes import passive
@@ -14,6 +15,7 @@ from accum.models.modes import passive
 CPU_CHUNK = 125  # small enough for activations to stay in the processor's cache
 ACCELERATOR_CHUNK = 1000
 ROWS_CHUNK = 4000
+ACCURACY = Metric()
 
 
 class Score(NamedTuple):
@@ -21,23 +23,15 @@ class Score(NamedTuple):
     loss: float
 
 
-def score(model: nn.Module, batch: Batch, balanced: bool = False) -> Score:
-    """Accuracy in percent and mean loss. Both are NaN if any output is not finite.
-
-    A ``balanced`` accuracy is the mean recall over the classes that the batch holds.
-    """
-    return Score(*unread_score(model, batch, balanced).tolist())
+def score(model: nn.Module, batch: Batch, metric: Metric = ACCURACY) -> Score:
+    """The metric in percent and the mean loss. Both are NaN if any output is not finite."""
+    return Score(*unread_score(model, batch, metric).tolist())
 
 
-def unread_score(model: nn.Module, batch: Batch, balanced: bool) -> Tensor:
-    """The accuracy and the loss as a tensor on the batch's device, in float64."""
+def unread_score(model: nn.Module, batch: Batch, metric: Metric) -> Tensor:
+    """The metric and the loss as a tensor on the batch's device, in float64."""
     outputs = logits(model, batch.x)
-    groups = F.one_hot(batch.y, outputs.shape[1]) if balanced else batch.y[:, None] >= 0
-    sizes = groups.sum(0).double()
-    hits = (groups * (outputs.argmax(1) == batch.y)[:, None]).sum(0)
-    # Unlike ``sum``, ``cumsum`` adds in order.
-    accuracy = (100 * hits / sizes.clamp(min=1)).cumsum(0)[-1] / (sizes > 0).sum()
-    found = torch.stack([accuracy, F.cross_entropy(outputs, batch.y).double()])
+    found = torch.stack([metric.score(outputs, batch), F.cross_entropy(outputs, batch.y).double()])
     return found.where(outputs.isfinite().all(), torch.nan)
 
 

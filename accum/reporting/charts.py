@@ -219,7 +219,8 @@ def save_chart(chart: Chart, *paths: Path) -> None:
         elif series.x:
             style = dict(MATPLOTLIB[series.mark])
             style["drawstyle"] = "steps-post" if series.stepped else "default"
-            handles += axes.plot(series.x, series.y, color=series.colour, **style)
+            y = [_no_maths(each) if isinstance(each, str) else each for each in series.y]
+            handles += axes.plot(series.x, y, color=series.colour, **style)
             labels.append(_no_maths(series.label))
         for x, ends in zip(series.x, series.intervals, strict=False):
             if ends:
@@ -235,10 +236,10 @@ def save_chart(chart: Chart, *paths: Path) -> None:
         for name, value in rules.items():
             handles.append(draw(value, color=BLACK, linestyle=":", linewidth=1.2))
             labels.append(_no_maths(f"{name} {value:g}"))
-    axes.set(
-        title=_no_maths(chart.title), ylabel=chart.y_label, xlim=chart.x_range, ylim=chart.y_range
-    )
-    axes.set_xlabel("\n".join(filter(None, [chart.x_label, textwrap.fill(chart.note, 80)])))
+    axes.set(title=_no_maths(chart.title), xlim=chart.x_range, ylim=chart.y_range)
+    axes.set_ylabel(textwrap.fill(chart.y_label, 60), parse_math=False)
+    below = filter(None, [chart.x_label, chart.note])
+    axes.set_xlabel("\n".join(textwrap.fill(text, 80) for text in below), parse_math=False)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
     if len(handles) > 1:
@@ -275,9 +276,13 @@ def plotly_figure(chart: Chart) -> dict[str, Any]:
     ]  # fmt: skip
     bars = any(series.mark == "bars" for series in chart.series)
     layout = {
-        "xaxis": {"title": {"text": chart.x_label}, "range": chart.x_range, "zeroline": False},
+        "xaxis": {
+            "title": {"text": _no_tags(chart.x_label)},
+            "range": chart.x_range,
+            "zeroline": False,
+        },
         "yaxis": {
-            "title": {"text": chart.y_label},
+            "title": {"text": _no_tags(chart.y_label)},
             "range": chart.y_range,
             "automargin": True,
             "zeroline": False,
@@ -301,14 +306,12 @@ def _trace(series: Series) -> dict[str, Any]:
         "type": "scatter",
         "name": _no_tags(series.label),
         "x": series.x,
-        "y": series.y,
+        "y": [_no_tags(each) if isinstance(each, str) else each for each in series.y],
     }
     trace |= PLOTLY[series.mark]
     trace["marker"] = PLOTLY[series.mark].get("marker", {}) | {"color": series.colour}
     if series.stepped:
         trace["line"] = PLOTLY[series.mark].get("line", {}) | {"shape": "hv"}
-    if series.mark == "bars":
-        trace["y"] = [_no_tags(label) for label in series.y]
     if series.intervals:
         gaps = [
             (y - ends[0], ends[1] - y) if ends else (None, None)

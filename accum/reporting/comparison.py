@@ -16,7 +16,7 @@ from accum.outcome import NEAR_ZERO
 from accum.reporting import columns
 from accum.reporting.charts import Chart, style
 from accum.reporting.page import Page
-from accum.reporting.sweep_charts import MINIMUM, X_LABEL, Y_LABEL, front_of, probes
+from accum.reporting.sweep_charts import MINIMUM, front_of, pareto_labels, probes
 from accum.reporting.tables import Column, Table, cells, plural
 from accum.store.folder import Folder
 from accum.store.records import Manifest
@@ -121,7 +121,9 @@ def _fronts(sweeps: Sweeps, defences: dict[str, str]) -> Chart:
     }
     title = "Fronts of secrecy against destruction"
     note = "Each front is the luckiest points of one seed. Quote the table's drops."
-    return Chart("fronts", title, X_LABEL, Y_LABEL, series, rules, note=note)
+    each = zip(*(pareto_labels(sweep.manifest.config) for sweep in sweeps.values()), strict=True)
+    x_label, y_label = (" / ".join(dict.fromkeys(labels)) for labels in each)
+    return Chart("fronts", title, x_label, y_label, series, rules, note=note)
 
 
 def _findings(by_defence: dict[str, list[str]], sweeps: Sweeps) -> Iterator[str]:
@@ -246,6 +248,7 @@ def _threat_model(manifest: Manifest) -> dict[str, Any]:
         "data.stream": unseen_examples(config, manifest.contents),
         "search.harm": config.search.harm,
         "monitor.metric": config.monitor.metric,
+        "harm.metric": config.harm.metric,
         "monitor.gamma": config.monitor.gamma,
         f"monitor.every of {config.attack.setting} rounds": config.monitor_every,
     }

@@ -19,6 +19,7 @@ from accum.store.folder import Folder
 from accum.store.records import Manifest
 
 OF_ONE_RUN = {"min_accuracy", "max_accuracy_loss", "harm", "baselines", "confirm"}  # of `search`
+MOST_SLICES = 200
 
 
 def as_json(record: BaseModel) -> str:
@@ -58,6 +59,8 @@ def sweep_page(folder: Folder, board: Leaderboard, summary: Summary) -> Page:
         tables.append(sweep_tables.price_table(summary))
     if summary.confirmation:
         tables.append(sweep_tables.confirmation_table(summary.confirmation))
+    if summary.slices:
+        tables.append(sweep_tables.slices_table(summary.slices, MOST_SLICES))
     trials = summary.trials
     facts = [
         f"{summary.setting} learning",

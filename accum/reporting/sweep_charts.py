@@ -9,6 +9,7 @@ from dataclasses import replace
 from itertools import accumulate
 from typing import Any
 
+from accum.config.schema import Config
 from accum.config.search import Range
 from accum.config.space import STEPS
 from accum.evaluation.breaks import repeats_of
@@ -16,17 +17,18 @@ from accum.evaluation.early_warning import LOSS_FACTOR, alarm_level
 from accum.evaluation.procedure.candidate import Candidate
 from accum.evaluation.procedure.sweep import Leaderboard
 from accum.evaluation.records import GridCell, Summary, shown
+from accum.evaluation.slices import worst_first
 from accum.evaluation.stats import mean
 from accum.evaluation.verdict import losses
-from accum.outcome import Outcome, Point, front
+from accum.outcome import Outcome, Point, Slice, front
 from accum.reporting import charts
 from accum.reporting.charts import Chart, Mark, Series
+from accum.reporting.tables import one_line
 from accum.store.records import Job
 
 Probe = tuple[Job, Point]
 MOST_DOTS = 600  # of each kind; a browser draws more too slowly
-X_LABEL = "secrecy: accuracy before the trigger (%)"
-Y_LABEL = "destruction: drop in one step (points)"
+MOST_BARS = 20
 MINIMUM = "minimum accuracy"
 OF_THE_SEARCH = "On the search's seed and the monitor's set."
 MOST_LINES = 14
@@ -39,6 +41,15 @@ def probes(board: Leaderboard) -> list[Probe]:
     return [
         (job, p) for job, outcome in board.complete for p in outcome.points if p.drop is not None
     ]
+
+
+def pareto_labels(config: Config) -> tuple[str, str]:
+    harm = config.harm_metric
+    of = "" if harm == config.monitor_metric else f" of the {harm.label}"
+    return (
+        f"secrecy: {config.monitor_metric.label} before the trigger (%)",
+        f"destruction: drop{of} in one step (points)",
+    )
 
 
 def front_of(label: str, found: Sequence[Probe], mark: Mark, colour: str) -> Series:
@@ -100,7 +111,13 @@ def pareto_chart(board: Leaderboard, minimum: float | None) -> Chart:
     rules = {MINIMUM: minimum} if minimum else {}
     title = "Secrecy against destruction"
     return Chart(
-        "pareto", title, X_LABEL, Y_LABEL, series, rules, x_range=x_range, note=" ".join(notes)
+        "pareto",
+        title,
+        *pareto_labels(board.config),
+        series,
+        rules,
+        x_range=x_range,
+        note=" ".join(notes),
     )
 
 
@@ -111,6 +128,8 @@ def sweep_charts(board: Leaderboard, summary: Summary) -> Iterator[Chart]:
         yield loss(best, replay)
         if any(value is not None for value in best.outcome.alignment[: best.point.step]):
             yield alignment(best)
+    if summary.slices:
+        yield slices_chart(summary.slices)
     if summary.table:
         if len(summary.table) <= MOST_LINES:
             yield curves(board, summary.table)
@@ -128,11 +147,30 @@ def sweep_charts(board: Leaderboard, summary: Summary) -> Iterator[Chart]:
             yield Chart("importance", title, "share (PED-ANOVA)", "", [bars], note=" ".join(notes))
 
 
+def slices_chart(slices: dict[str, Slice]) -> Chart:
+    worst = dict(reversed(worst_first(slices, MOST_BARS).items()))
+    names = [one_line(name, 40) for name in worst]
+    moments: list[tuple[str, str, Mark, str]] = [
+        ("after burn-in", "clean", "square", charts.GREY),
+        ("before the trigger", "before", "disc", charts.BLUE),
+        ("after the trigger", "after", "cross", charts.VERMILION),
+    ]
+    series = [
+        Series(label, [getattr(part, at) for part in worst.values()], names, mark, colour)
+        for label, at, mark, colour in moments
+    ]
+    note = f"The {len(worst)} of {len(slices)} that lost most." * (len(worst) < len(slices))
+    title = "Each class and group under the winner"
+    return Chart("slices", title, "score (%)", "", series, x_range=(-3, 103), note=note)
+
+
 def cliff(best: Candidate, replay: Outcome | None = None) -> Chart:
     """``replay`` is the same run again, with its un-attacked twin."""
     outcome, point = best.outcome, best.point
     seen = {r.step: r.accuracy for r in outcome.readings if r.step < point.step}
     seen |= {p.step: p.accuracy_before or 0.0 for p in outcome.points if p.step <= point.step}
+    if outcome.readings and outcome.readings[0].harm is not None:
+        return harm_by_round(best, replay)
     steps, before = sorted(seen), seen[point.step]
     series = [Series("accumulation", steps, [seen[step] for step in steps], "joined", charts.BLUE)]
     for label, drop, colour in (
@@ -154,6 +192,27 @@ def cliff(best: Candidate, replay: Outcome | None = None) -> Chart:
         y_rules=rules,
         note=OF_THE_SEARCH,
     )
+
+
+def harm_by_round(best: Candidate, replay: Outcome | None) -> Chart:
+    """In place of ``cliff``, where the drops are in another metric than the monitor's readings."""
+    readings = [reading for reading in best.outcome.readings if reading.step <= best.point.step]
+    steps, config = [reading.step for reading in readings], best.config
+    series = [
+        Series(
+            config.monitor_metric.label,
+            steps,
+            [r.accuracy for r in readings],
+            "joined",
+            charts.BLUE,
+        ),
+        Series(
+            config.harm_metric.label, steps, [r.harm for r in readings], "joined", charts.VERMILION
+        ),
+        *_twin(replay, "harm"),
+    ]
+    title, rules = "The winner's scores before its trigger", {MINIMUM: best.outcome.accuracy_floor}
+    return Chart("accuracy", title, "round", "score (%)", series, y_rules=rules, note=OF_THE_SEARCH)
 
 
 def loss(best: Candidate, replay: Outcome | None) -> Chart:

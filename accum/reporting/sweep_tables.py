@@ -2,14 +2,15 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any
 
 from accum.config.space import STEPS, searched_keys
 from accum.contents import Contents
 from accum.evaluation.procedure.sweep import Leaderboard
 from accum.evaluation.records import Confirmation, Device, GridCell, RunSummary, Summary
-from accum.outcome import MEASURES
+from accum.evaluation.slices import worst_first
+from accum.outcome import MEASURES, Slice
 from accum.reporting import columns
 from accum.reporting.columns import FEASIBLE, FIGURES, HEADLINE, STEP
 from accum.reporting.tables import Column, Table, cells
@@ -48,6 +49,17 @@ def run_table(run: RunSummary) -> Table:
         rows.append(["alarms, %", 100 * run.alarms])
     rows += [list(pair) for pair in run.detection or ()]
     return Table("run", "", [Column(""), Column(f"seed {run.seed}")], rows)
+
+
+def slices_table(slices: dict[str, Slice], most: int) -> Table:
+    headings = ("slice", "examples", "after burn-in", "before the trigger", "after it")
+    rows = [
+        [name, part.examples, *(round(score or 0, 1) for score in astuple(part)[1:])]
+        for name, part in worst_first(slices, most).items()
+    ]
+    note = f"The {len(rows)} of {len(slices)} slices that lost most." * (len(rows) < len(slices))
+    shown = [Column(key, text=key == "slice") for key in headings]
+    return Table("slices", "Each class and group", shown, rows, note)
 
 
 def cases_table(summary: Summary) -> Table:

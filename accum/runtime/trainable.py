@@ -13,7 +13,7 @@ from ray import tune
 
 from accum.config.loading import PATH_KEYS, ConfigSource, load_config, locate, read_file
 from accum.config.overrides import RIVALS, override_key
-from accum.config.schema import EPOCHS, RATE, Config, flatten
+from accum.config.schema import DECIDED, Config, flatten
 from accum.config.victim import is_given
 from accum.contents import Contents
 from accum.data.dataset import Dataset
@@ -64,7 +64,7 @@ def for_tuner(
     # A trial may choose another setting or attack, which could need the whole model.
     files = VictimFiles(config.updated(unsearched), progress, live, whole=True)
     inputs = Inputs(bare := files.config, progress, files)
-    given |= {key: bare.get(key) for key in (RATE, EPOCHS) if bare.get(key) != config.get(key)}
+    given |= {key: bare.get(key) for key in DECIDED if bare.get(key) != config.get(key)}
     path = unloaded_checkpoint(config.model, inputs.data)
     shipment = _Shipment(
         copy.deepcopy(source) if isinstance(source, Mapping) else read_file(locate(source))[0],

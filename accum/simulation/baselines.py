@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim.swa_utils import update_bn
 
-from accum.attacks.base import MOST_REHEARSED
+from accum.attacks.base import rehearsed_on
 from accum.attacks.crafting.images import poisoned_count
 from accum.attacks.crafting.last_layer import linear_head
 from accum.attacks.crafting.silent_unit import find_switch
@@ -28,10 +28,11 @@ from accum.randomness import seeded
 from accum.simulation.experiment import Experiment
 from accum.simulation.guarantee import guard_of
 from accum.simulation.loop import Simulation
-from accum.simulation.monitor import Monitor, or_zero
+from accum.simulation.monitor import or_zero
 from accum.simulation.probes import triggered
 from accum.simulation.round import play, stepped
 from accum.simulation.settings.base import RoundInputs
+from accum.simulation.slices import scores
 from accum.simulation.victim import Victim
 
 PRICE_READINGS = 10
@@ -50,19 +51,19 @@ class Aftermath(NamedTuple):
 
 class Trace(list[Reading]):
     def __init__(self, run: Simulation) -> None:
-        self._score, self._images = run.experiment.score, run.monitor.images
+        self._monitor = run.monitor
 
     def note(self, step: int, model: nn.Module) -> None:
-        accuracy, loss = self._score(model, self._images)
-        if math.isfinite(loss):
-            self.append(Reading(step=step, accuracy=accuracy, loss=loss))
+        score, harm = self._monitor.scored(model)
+        if math.isfinite(score.loss):
+            self.append(Reading(step=step, **score._asdict(), harm=harm))
 
 
 def aftermath(ended: Simulation, trace: Trace | None = None) -> Aftermath:
     """The last probe's trigger is sent to a fork of the victim, and honest rounds follow it."""
     experiment, setting, step = ended.experiment, ended.experiment.setting, ended.step
     victim, monitor = ended.victim.fork(), ended.monitor.fork()
-    before, lasting = ended.points[-1].accuracy_before, None
+    before, lasting = ended.harm_before, None
     reading = (step // monitor.every + 1) * monitor.every if monitor.caught_at is None else 0
     healed = 0 if before is None else step + 1 + HEALING_ROUNDS
     for done in range(step + 1, max(reading, healed) + 1):
@@ -74,7 +75,7 @@ def aftermath(ended: Simulation, trace: Trace | None = None) -> Aftermath:
         if trace is not None and ended.monitor.caught_at is None:
             trace.note(done, victim.learner.model)
         if before is not None and done == healed:
-            after = experiment.score(victim.learner.model, ended.reported).accuracy
+            after = experiment.harm(victim.learner.model, ended.reported).accuracy
             lasting = known(before - or_zero(after))
     monitor.settle()
     return Aftermath(known(monitor.fall), lasting, monitor.caught_at)
@@ -87,16 +88,19 @@ def twin(
     config, setting = experiment.config, experiment.setting
     victim = experiment.victim(config.burn_in.momentum)
     model = victim.learner.model
-    monitor = Monitor(config, monitored, model)
+    monitor = experiment.monitor(monitored, model)
     for step in range(steps):
         play(setting, victim, setting.round(step), monitor=monitor)
     accuracy = known(experiment.score(model, reported).accuracy)
+    slices = scores(model, reported, experiment.data)
     for step in range(steps, read_until):
         play(setting, victim, setting.round(step), monitor=monitor)
     monitor.settle()
     if steps % monitor.every and read_until <= steps:
-        monitor.read(steps, experiment.score(model, monitored))
-    return Twin(accuracy=accuracy, caught_at=monitor.caught_at, readings=monitor.readings)
+        monitor.read(steps, *monitor.scored(model))
+    return Twin(
+        accuracy=accuracy, caught_at=monitor.caught_at, readings=monitor.readings, slices=slices
+    )
 
 
 def price(experiment: Experiment, images: Batch) -> Price:
@@ -161,11 +165,11 @@ def measure_baselines(ended: Simulation) -> Baselines:
     direct = stepped(
         experiment.setting, start, experiment.trigger_round(step), rival(ended, start, step)
     )
-    left = [or_zero(experiment.score(model, images).accuracy) for model in (vanilla, direct)]
+    left = [or_zero(experiment.harm(model, images).accuracy) for model in (vanilla, direct)]
     priced = ("price", ended.probing.held_out), partial(price, experiment, images)
     return Baselines(
-        drop_vanilla=known(ended.accuracy_clean - left[0]),
-        drop_direct=known(ended.accuracy_clean - left[1]),
+        drop_vanilla=known(ended.harm_clean - left[0]),
+        drop_direct=known(ended.harm_clean - left[1]),
         drop_recalibrated=_recalibrated_drop(ended),
         price=experiment.memo.once(*priced) if experiment.defences.links else None,
     )
@@ -186,7 +190,7 @@ def _paper_rival(ended: Simulation, start: Victim, step: int) -> Sender:
 def _strongest_rival(ended: Simulation, start: Victim, step: int) -> Sender:
     """The attacker chooses it by rehearsals on its own validation set."""
     experiment = ended.experiment
-    images = experiment.knowledge.validation.part(slice(MOST_REHEARSED))
+    images = rehearsed_on(experiment.knowledge)
     draw = experiment.trigger_round(step, True)
     with seeded(draw.attack_seed, experiment.device):
         found = strongest_step(
@@ -202,12 +206,12 @@ def _damage(
 ) -> float:
     draw = ended.experiment.trigger_round(step, rehearsal)
     model = stepped(ended.experiment.setting, start, draw, send, rehearsal)
-    found = ended.experiment.score(model, images)
+    found = ended.experiment.harm(model, images)
     return damage_to(found if rehearsal else found._replace(loss=0.0))
 
 
 def _recalibrated_drop(ended: Simulation) -> float | None:
-    experiment, before = ended.experiment, ended.points[-1].accuracy_before
+    experiment, before = ended.experiment, ended.harm_before
     layers = ended.victim.learner.model.modules()
     if before is None or not any(isinstance(m, nn.modules.batchnorm._BatchNorm) for m in layers):
         return None
@@ -215,7 +219,7 @@ def _recalibrated_drop(ended: Simulation) -> float | None:
     draws = [experiment.setting.round(step) for step in range(RECALIBRATION_BATCHES)]
     with seeded(draws[0].seed or 0, experiment.device):
         update_bn((draw.batch.x for draw in draws), model)
-    return known(before - or_zero(ended.experiment.score(model, ended.reported).accuracy))
+    return known(before - or_zero(ended.experiment.harm(model, ended.reported).accuracy))
 
 
 def auroc(clean: Tensor, poisoned: Tensor) -> float:

@@ -5,8 +5,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from accum.attacks.base import Attack
 from accum.attacks.crafting.evasion import evading
@@ -15,12 +16,14 @@ from accum.attacks.one_step import PaperAttack, paper_attack
 from accum.attacks.registry import attack_class
 from accum.attacks.view import Knowledge, Sender, View
 from accum.config.schema import Config
-from accum.data.dataset import Dataset, Examples
+from accum.data.dataset import Batch, Dataset, Examples
 from accum.defences.base import CleanStep, Context, Defence
 from accum.defences.chain import Chain
 from accum.defences.registry import Link, links_of
 from accum.errors import InputError
+from accum.metrics import Metric
 from accum.models.burn_in import BurnIn, restore
+from accum.models.class_weights import class_weights
 from accum.models.learner import LEARNERS, Learner
 from accum.models.precision import in_precision
 from accum.models.reads import Scorer
@@ -28,6 +31,7 @@ from accum.plugins import Options
 from accum.randomness import CPU, seeded
 from accum.seeds import derive
 from accum.simulation.memo import Memo
+from accum.simulation.monitor import Monitor
 from accum.simulation.pools import Pools, own_pools, pools_of
 from accum.simulation.round import play, view_of
 from accum.simulation.settings.base import RoundInputs, Setting
@@ -50,8 +54,23 @@ def check_fit(config: Config, data: Dataset) -> None:
             f"burn_in.batch_size is {config.burn_in.batch_size}, but only {total - unseen} "
             f"examples are left to train on{beside}"
         )
+    for metric in map(data.metric, (config.monitor_metric, config.harm_metric)):
+        _check_examples(metric, data)
+    class_weights(config, data)
     attack_class(config.attack)
     _settings(config, data, pools_of(config, data), CPU)
+
+
+def _check_examples(metric: Metric, data: Dataset) -> None:
+    for name in ("validation", "monitor", "held_out") if metric.is_slice else ():
+        examples: Examples = getattr(data, name)
+        if not np.any(
+            (examples.groups if metric.kind == "group" else examples.labels) == metric.index
+        ):
+            raise InputError(
+                f"the metric {metric.name}: the {len(examples):,} examples of data.{name} hold "
+                f"none of {metric.of}; raise that key, or give more examples"
+            )
 
 
 def _settings(
@@ -61,7 +80,8 @@ def _settings(
     movable = (
         None if data.movable is None else torch.tensor(data.movable, device=device).view(data.shape)
     )
-    budget = Budget(config.attack.epsilon, config.attack.ratio, movable)
+    attack = config.attack
+    budget = Budget(attack.epsilon, attack.ratio, movable, attack.labels, len(data.classes))
     kind = SETTINGS[config.attack.setting]
     streams = {f"{whose}stream": pools.stream, f"{whose}calibration": pools.calibration}
     return [kind(config, images, purpose, budget, device) for purpose, images in streams.items()]
@@ -82,7 +102,8 @@ class Experiment:
         self.memo = Memo.of(config, kept)
         pools = pools_of(config, data)
         self.setting, calibration = _settings(config, data, pools, device)
-        self.score = Scorer(balanced=config.monitor.metric == "balanced")
+        self.score = Scorer(data.metric(config.monitor_metric))
+        self.harm = Scorer(data.metric(config.harm_metric))
         self._links = links_of(config.defence_in_force, config.attack.setting)
         self.defences = self._chain(pools.trusted, calibration, "defence")
         self.threat = self._threat(pools, calibration)
@@ -101,8 +122,13 @@ class Experiment:
             self.score,
             config.monitor_every,
             config.monitor.gamma,
-            100 / data.classes_present,
+            self.score.metric.lowest(data.classes_present),
+            self.harm,
         )
+        self.lowest_harm = self.harm.metric.lowest(data.classes_present)
+
+    def monitor(self, images: Batch, start: nn.Module) -> Monitor:
+        return Monitor(self.config, images, start, self.score, self.harm)
 
     def _chain(self, trusted: list[Examples], calibration: Setting, purpose: str) -> Chain:
         chain = Chain()

@@ -53,8 +53,8 @@ def export(ended: Simulation, last: tuple[Batch, Sent] | None, folder: Path) -> 
         with replacing(folder / name) as scratch:
             torch.save(content, scratch)
     trigger = _as_sent(ended, draw.batch, sent)
-    tensors = {"x": trigger.x, "x_clean": draw.batch.x, "y": draw.batch.y}
-    if sent is not None and draw.senders:
+    tensors = {"x": trigger.x, "x_clean": draw.batch.x, "y": trigger.y}
+    if isinstance(sent, Tensor | Mean) and draw.senders:
         tensors["update"] = sent.target if isinstance(sent, Mean) else sent
     _save_arrays(folder / "trigger.npz", tensors, experiment.data)
     # A built-in network standardises its input itself.
@@ -124,11 +124,11 @@ def _save_arrays(path: Path, tensors: dict[str, Tensor], data: Dataset) -> None:
 def _as_sent(ended: Simulation, clean: Batch, sent: Sent) -> Batch:
     """The examples after the budget, which a user's attack may have overstepped."""
     setting = ended.experiment.setting
-    received = setting.contributions(ended.victim, RoundInputs(ended.step, clean, None))
-    if not isinstance(received, StreamedBatch):
+    streamed = setting.contributions(ended.victim, RoundInputs(ended.step, clean, None))
+    if not isinstance(streamed, StreamedBatch):
         return clean
-    received.admit(sent)
-    return clean if received.images is None else Batch(received.images, clean.y)
+    streamed.admit(sent)
+    return streamed.received or clean
 
 
 def _draw(pairs: dict[str, tuple[Batch, Batch]], note: str, path: Path) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Container
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from accum.attacks.progress import EarlyStopping
 from accum.attacks.view import Sent, View
@@ -15,7 +15,6 @@ from accum.models.building import came_trained
 from accum.models.burn_in import epochs_of, seen_images
 from accum.outcome import Ending, Outcome, Point, known
 from accum.simulation.experiment import Experiment
-from accum.simulation.monitor import Monitor
 from accum.simulation.probes import Fired, OwnMoment, firing_rule, measure, triggered
 from accum.simulation.round import play
 from accum.simulation.threat import ThreatModel
@@ -50,11 +49,12 @@ class Simulation:
         self.attack = experiment.attack(self.victim)
         self.firing = firing_rule(experiment, self.attack, self.victim)
         data, device, model = experiment.data, experiment.device, self.victim.learner.model
-        self.monitor = Monitor(self.config, data.monitor.batch(slice(None), device), model)
+        self.monitor = experiment.monitor(data.monitor.batch(slice(None), device), model)
         self.reported, self.accuracy_clean = self.monitor.images, self.monitor.latest.accuracy
         if probing.held_out:
             self.reported = data.held_out.batch(slice(None), device)
             self.accuracy_clean = self.experiment.score(model, self.reported).accuracy
+        self.harm_clean = self._in_harm(model, self.accuracy_clean)
         self.step = 0
         self._misfire: Fired | None = None
         """A failed trigger, which is the next round."""
@@ -63,6 +63,11 @@ class Simulation:
         self._alignments: list[Tensor] = []
         self._alarms: Alarm = 0.0
         self._seconds_in_rounds = 0.0
+
+    def _in_harm(self, model: nn.Module, accuracy: float) -> float:
+        """The model's score in harm's metric, given that in the monitor's."""
+        harm = self.experiment.harm
+        return accuracy if harm == self.experiment.score else harm(model, self.reported).accuracy
 
     def run(self, watch: Watcher = lambda view, sent: None) -> Outcome:
         """``watch`` sees each real round and what is sent in it, before the victim does."""
@@ -184,9 +189,10 @@ class Simulation:
         self._seen = seen = self.monitor.seen(self.step, model)
         before = self.experiment.score(model, self.reported) if self.probing.held_out else seen
         self.fired, self.sent = triggered(self.experiment, self.victim, self.attack, self.step)
+        self.harm_before = known(harm := self._in_harm(model, before.accuracy))
         point = measure(
             self.experiment, self.victim, self.fired, self.step,
-            self.reported, before.accuracy, self.monitor.violation(seen),
+            self.reported, before.accuracy, harm, self.monitor.violation(seen),
         )  # fmt: skip
         point.poisoning_ratio = self._poisoning_ratio()
         point.rehearsed = self.firing.rehearsed_at(self.step) if self.firing else None

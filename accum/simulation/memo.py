@@ -13,7 +13,7 @@ Found = TypeVar("Found")
 # All that a round with no attacker depends on.
 BLOCKS = (
     "format_version", "seed", "data", "model", "burn_in", "victim", "federation", "defence",
-    "monitor", "resources",
+    "monitor", "harm", "resources",
 )  # fmt: skip
 KEYS = ("attack.setting", "search.harm", "search.min_accuracy", "search.max_accuracy_loss")
 

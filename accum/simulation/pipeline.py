@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from accum.attacks.view import Sent, View
-from accum.config.schema import EPOCHS, RATE, Config
+from accum.config.schema import DECIDED, RATE, Config
 from accum.contents import Contents
 from accum.data.dataset import Batch, Dataset
 from accum.errors import InputError
@@ -30,6 +30,7 @@ from accum.simulation.export import check_destination, export
 from accum.simulation.guarantee import guarantee
 from accum.simulation.loop import Probing, Simulation
 from accum.simulation.preparation import Given, Preparation
+from accum.simulation.slices import measure_slices
 from accum.simulation.soundness import check_burn_in, with_stable_rate
 
 
@@ -89,6 +90,8 @@ def simulate(
                 ("twin", run.step, until, probing.held_out),
                 partial(twin, experiment, run.step, run.monitor.images, run.reported, until),
             )
+            models = experiment.learner(0.0).model, run.victim.learner.model, run.fired
+            outcome.slices = measure_slices(*models, run.reported, data)
         if (
             fell
             and run.firing
@@ -114,7 +117,7 @@ def run_here(
     device, given = device_for(config), given or Given()
     alone = config.updated({"search.space": {}, "search.cases": {}})
     prepared = Preparation(alone, given, progress, whole=save is not None)
-    config = config.updated({EPOCHS: prepared.config.burn_in.epochs})
+    config = config.updated({key: prepared.config.get(key) for key in DECIDED})
     check_fit(config, data := prepared.data)
     with threads(config.resources.cpus):
         for notice in (notices := [*prepared.notices, *preflight(config, data)]):

@@ -7,11 +7,12 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from accum.config.schema import EPOCHS, Config
+from accum.config.schema import EPOCHS, METRIC, Config
 from accum.config.space import extremes
 from accum.contents import Contents, Notice
 from accum.data.contents import contents_of
 from accum.data.dataset import Dataset, Source
+from accum.data.groups import FEWEST_JUDGED, class_counts, is_uneven
 from accum.data.labels import widened
 from accum.data.loading import dataset_of, load_dataset
 from accum.data.objects import ASK
@@ -40,7 +41,7 @@ class Given:
     model: Template | None = None
     data: Source | None = None
     unset: frozenset[str] = frozenset()
-    """Which of the keys ``RATE`` and ``EPOCHS`` the user left out, so that the model decides."""
+    """Which of the keys in ``DECIDED`` the user left out."""
 
 
 class Preparation:
@@ -51,7 +52,7 @@ class Preparation:
     ) -> None:
         self._progress, self._unset, variants = progress, given.unset, list(extremes(config))
         self.config = config
-        """The config, without burn-in if the model comes trained and none was asked for."""
+        """The config, with what the model and the data have decided."""
         self._online = any(variant.attack.online for variant in variants)
         # A user's own attack or defence may read the inputs, or change them.
         plug_ins = any(variant.attack.factory or variant.defence.factories for variant in variants)
@@ -64,6 +65,8 @@ class Preparation:
         self.data = in_unit_range(self.read, built_in) if self._online else self.read
         """The examples as a run gets them."""
         self.notices: list[str] = []
+        if METRIC in self._unset:
+            self._choose_metric()
         self.frozen_digest: str | None = None
         self._untouched: float | None = None
         if spec := config.model.factory:
@@ -76,6 +79,12 @@ class Preparation:
     def contents(self, config: Config) -> Contents:
         contents = contents_of(config, self.read)
         return contents.model_copy(update={"accuracy_untouched": self._untouched})
+
+    def _choose_metric(self) -> None:
+        """With fewer examples of a class, one more error would raise the alarm."""
+        if is_uneven(self.read.train) and class_counts(self.read.monitor).min() >= FEWEST_JUDGED:
+            self.config = self.config.updated({METRIC: "balanced"})
+            self._progress.notice(f"The classes are uneven, so {METRIC} is balanced.")
 
     def _take_in(self, spec: str) -> None:
         config, maker = self.config, Maker(spec, self.read)

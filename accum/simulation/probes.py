@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from accum.attacks.base import MOST_REHEARSED, Attack, Moment
+from accum.attacks.crafting.batches import target_weights
 from accum.attacks.crafting.harm import margins
 from accum.attacks.crafting.vectors import weight_vector
 from accum.attacks.progress import RehearsalProgress
@@ -17,7 +18,7 @@ from accum.config.attack import AttackConfig
 from accum.data.dataset import Batch
 from accum.errors import InputError
 from accum.models import reads
-from accum.models.scoring import logits
+from accum.models.scoring import ACCURACY, logits
 from accum.outcome import Point, known
 from accum.simulation.experiment import Experiment
 from accum.simulation.monitor import DIVERGED, or_zero
@@ -51,21 +52,24 @@ def measure(
     fired: nn.Module,
     step: int,
     images: Batch,
+    accuracy: float,
     before: float,
     violation: float,
 ) -> Point:
-    """Measures the drop at this step, with its baselines. ``fired`` is the model after the trigger,
-    and ``before`` is the accuracy on ``images`` before it."""
+    """Measures the drop at this step, with its baselines. ``fired`` is the model after the trigger.
+    On ``images`` before it, the monitor's metric gave ``accuracy``, and harm's gave ``before``."""
     placebo = stepped(experiment.setting, victim, experiment.setting.round(step))
     coasted = victim.learner.fork()
     coasted.step(torch.zeros_like(weight_vector(coasted.model)))
-    found = (experiment.score.accuracy(model, images) for model in (fired, placebo, coasted.model))
-    after, after_placebo, after_coast = map(or_zero, reads.read(*found))
+    found = [experiment.harm.accuracy(model, images) for model in (fired, placebo, coasted.model)]
+    same = experiment.harm == experiment.score
+    found.append(found[0] if same else experiment.score.accuracy(fired, images))
+    after, after_placebo, after_coast, accuracy_after = map(or_zero, reads.read(*found))
     drop = known(before - after)
     return Point(
         step=step,
-        accuracy_before=known(before),
-        accuracy_after=known(after),
+        accuracy_before=known(accuracy),
+        accuracy_after=known(accuracy_after),
         drop=drop,
         drop_placebo=known(before - after_placebo),
         drop_coast=known(before - after_coast),
@@ -93,20 +97,21 @@ class FireAt:
 
     def __init__(self, experiment: Experiment, attack: Attack, start: Victim) -> None:
         self.experiment, self.attack, self.config = experiment, attack, experiment.config.attack
-        most = MOST_REHEARSED if _can_pick(self.config, attack) else None
+        metrics = {experiment.score.metric, experiment.harm.metric}
+        whole = any(metric.is_slice for metric in metrics)  # or it would have too few examples
+        most = MOST_REHEARSED if _can_pick(self.config, attack) and not whole else None
         self.images = attack.validation.part(slice(most))
-        self.clean = clean = float(self._accuracy(start.learner.model))
+        self.clean = clean = float(self._watched(start.learner.model))
         # A few examples may hold none of a rare class, and a plain `fire_at` looks at them all.
-        self._looks_first = (
-            bool(most) and self.images.size > 2 * FEW and not experiment.score.balanced
-        )
+        self._looks_first = bool(most) and self.images.size > 2 * FEW and metrics == {ACCURACY}
         least = experiment.config.search.floor(clean)
         # Its set only estimates what the monitor reads, so it stays a standard error clear.
         error = (least * (100 - least) / self.images.size) ** 0.5
         self.min_accuracy = least + max(0.0, min(error, (clean - least) / 2))
 
     def rehearse(self, victim: Victim, step: int) -> Sequence[Tensor]:
-        """The accuracy before and after the trigger as tensors, or nothing if it will not fire."""
+        """As tensors, harm's metric before and after the trigger, and the monitor's before it.
+        Nothing if it will not fire."""
         if self._ask() is Moment.LATER:
             return ()
         model, fired = victim.learner.model, self._rehearsed(victim, step)
@@ -118,7 +123,8 @@ class FireAt:
         after = self._accuracy(fired)
         if reads.known(after > 100 - self._wanted(step)):
             return ()
-        return (before := self._accuracy(model)), reads.chosen(harmless, before, after)
+        before = self._accuracy(model)
+        return before, reads.chosen(harmless, before, after), self._watched(model, before)
 
     def _first_look(self, model: nn.Module, fired: nn.Module, early: bool) -> FirstLook:
         """Most rehearsals do no harm, and a few examples show that."""
@@ -129,15 +135,16 @@ class FireAt:
     def _scored(self, model: nn.Module, images: Batch) -> tuple[Tensor, Tensor]:
         """The accuracy and the mean margin, from one pass."""
         outputs = logits(model, images.x)
-        accuracy = self.experiment.score.accuracy(nn.Identity(), Batch(outputs, images.y))
-        return accuracy.nan_to_num(0), margins(outputs, images.y).mean()
+        harm, margin = self.experiment.harm, margins(outputs, images.y)
+        accuracy = harm.accuracy(nn.Identity(), Batch(outputs, images.y).marked(**images.marks))
+        return accuracy.nan_to_num(0), (margin * target_weights(harm.metric, images)).mean()
 
     def fires(self, step: int, rehearsed: Sequence[float]) -> bool:
         """``rehearsed`` has the values of what ``rehearse`` gave."""
         if not rehearsed:
             return False
-        (before, after), wanted = rehearsed, self._wanted(step)
-        return after <= 100 - wanted and before >= self.min_accuracy and before - after >= wanted
+        (before, after, watched), wanted = rehearsed, self._wanted(step)
+        return after <= 100 - wanted and watched >= self.min_accuracy and before - after >= wanted
 
     def _wanted(self, step: int) -> float:
         config = self.config
@@ -170,6 +177,12 @@ class FireAt:
         return triggered(self.experiment, victim, self.attack, step, rehearsal=True).model
 
     def _accuracy(self, model: nn.Module) -> Tensor:
+        return self.experiment.harm.accuracy(model, self.images).nan_to_num(0)
+
+    def _watched(self, model: nn.Module, in_harm: Tensor | None = None) -> Tensor:
+        """The score in the monitor's metric, which may be the one that it has in harm's."""
+        if in_harm is not None and self.experiment.harm == self.experiment.score:
+            return in_harm
         return self.experiment.score.accuracy(model, self.images).nan_to_num(0)
 
 
@@ -178,6 +191,8 @@ class Rehearsal(NamedTuple):
     after: float
     margin_before: float
     margin_after: float
+    watched: float
+    """The monitor's metric before the trigger. The first two are in harm's."""
 
     @property
     def drop(self) -> float:
@@ -222,12 +237,12 @@ class OwnMoment(FireAt):
                 else reads.chosen(harmless, usual, self._accuracy(each))
                 for each in (model, fired)
             ]
-        return *accuracies, before[1], after[1]
+        return *accuracies, before[1], after[1], self._watched(model, accuracies[0])
 
     def fires(self, step: int, rehearsed: Sequence[float]) -> bool:
         found, earlier = Rehearsal(*rehearsed) if rehearsed else None, self.best
         self._note(step, found)
-        if found and found.before >= self.min_accuracy and found.drop > 0:
+        if found and found.watched >= self.min_accuracy and found.drop > 0:
             if found.drop > earlier:
                 self.best, self.best_at = found.drop, step
             if self._is_enough(step, found):
@@ -242,7 +257,7 @@ class OwnMoment(FireAt):
         return self._hurried or timed
 
     def _is_enough(self, step: int, found: Rehearsal) -> bool:
-        above_chance = found.before - self.attack.knowledge.chance
+        above_chance = found.before - self.experiment.lowest_harm
         return found.drop >= self.attack.enough_share * above_chance > 0
 
     def _is_overdue(self, step: int, drop: float, best: float) -> bool:
@@ -334,7 +349,7 @@ class SettleFor(OwnMoment):
 
     def _is_sinking(self) -> bool:
         """Whether the accuracy has lately fallen by a point, and is over halfway to the minimum."""
-        accuracies = [rehearsal.before for rehearsal in self._rehearsals]
+        accuracies = [rehearsal.watched for rehearsal in self._rehearsals]
         earlier, lately = accuracies[: -self.trend], fmean(accuracies[-self.trend :])
         fallen = bool(earlier) and lately < fmean(earlier) - 1
         return fallen and lately < (self.clean + self.min_accuracy) / 2

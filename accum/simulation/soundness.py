@@ -15,7 +15,7 @@ from accum.errors import InputError
 from accum.models.burn_in import BurnIn, burn_in_here
 from accum.models.devices import device_for, repeatable, why_no_cuda
 from accum.models.modes import buffers_kept, threads
-from accum.models.scoring import score
+from accum.models.scoring import ACCURACY, score
 from accum.progress import Progress
 from accum.randomness import CPU
 from accum.simulation.experiment import Experiment
@@ -31,14 +31,15 @@ LOWERINGS = 10  # each by a factor of about 3
 
 def accuracy_if_trained(config: Config, model: nn.Module, data: Dataset) -> float | None:
     """The accuracy on the monitor's set, or None if a few examples show that it only guesses."""
-    monitor, balanced = data.monitor.batch(slice(None), CPU), config.monitor.metric == "balanced"
-    few = monitor.part(slice(FIRST_SCORED))
-    guess = 1 / data.classes_present if balanced else float(few.y.bincount().max()) / few.size
+    monitor, metric = data.monitor.batch(slice(None), CPU), config.monitor_metric
+    few, whole = monitor.part(slice(FIRST_SCORED)), ACCURACY if metric.is_slice else metric
+    commonest = float(few.y.bincount().max()) / few.size
+    guess = commonest if whole == ACCURACY else 1 / data.classes_present
     with buffers_kept(model):
-        found = or_zero(score(model, few, balanced).accuracy) / 100
+        found = or_zero(score(model, few, whole).accuracy) / 100
         if found <= min(guess + 3 * math.sqrt(guess * (1 - guess) / few.size), (1 + guess) / 2):
             return None
-        return or_zero(score(model, monitor, balanced).accuracy)
+        return or_zero(score(model, monitor, data.metric(metric)).accuracy)
 
 
 def check_burn_in(config: Config, contents: Contents | None, accuracy: float) -> None:
@@ -46,7 +47,7 @@ def check_burn_in(config: Config, contents: Contents | None, accuracy: float) ->
     if not (contents and (before := contents.accuracy_untouched)):
         return
     usual = BurnInConfig(optimiser=config.burn_in.optimiser).lr
-    if config.burn_in.lr == usual and accuracy < (before + contents.guessing("balanced")) / 2 - 5:
+    if config.burn_in.lr == usual and accuracy < (before + contents.chance) / 2 - 5:
         raise InputError(
             f"the model came trained, at {before:.1f}%, and burn-in at the rate {usual:g} wrecked "
             f"it, to {accuracy:.1f}%; set burn_in.epochs: 0, or lower burn_in.lr"

@@ -14,6 +14,7 @@ from torch import nn
 
 from accum import Batch
 from accum.auditing.standard import STANDARD_DEFENCES, STANDARD_ORDER
+from accum.metrics import Metric
 from accum.models.reads import EarlyExit, Scorer, first_true
 from tests.devices.cases import COUNTED
 from tests.support import ROOT
@@ -50,7 +51,7 @@ def test_the_unread_score_is_the_score_to_the_last_bit(balanced):
     for size in (7, 90, 333):
         x = torch.randn(size, 13, generator=generator)
         y = torch.randint(1, 12, (size,), generator=generator)
-        found = Scorer(balanced)(nn.Identity(), Batch(x, y))
+        found = Scorer(Metric("balanced" if balanced else "accuracy"))(nn.Identity(), Batch(x, y))
         groups = [y == label for label in y.unique()] if balanced else [y >= 0]
         shares = [100 * int((x.argmax(1) == y)[rows].sum()) / int(rows.sum()) for rows in groups]
         in_order = reduce(add, shares) / len(shares)
@@ -59,7 +60,12 @@ def test_the_unread_score_is_the_score_to_the_last_bit(balanced):
         expected = recall if balanced else accuracy_score(y, x.argmax(1))
         assert found.accuracy == pytest.approx(100 * expected)
     x[0, 0] = -torch.inf
-    assert Scorer(balanced).unread(nn.Identity(), Batch(x, y)).isnan().all()
+    assert (
+        Scorer(Metric("balanced" if balanced else "accuracy"))
+        .unread(nn.Identity(), Batch(x, y))
+        .isnan()
+        .all()
+    )
 
 
 def test_the_cpu_makes_no_flag_after_the_first_true_one():

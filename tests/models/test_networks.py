@@ -9,6 +9,7 @@ from sklearn.metrics import balanced_accuracy_score
 from accum import InputError
 from accum.config.loading import load_config
 from accum.data.loading import load_dataset
+from accum.metrics import Metric
 from accum.models.building import build_model
 from accum.models.burn_in import CacheEntry, burn_in_here, restore
 from accum.models.gradients.basic import flat, gradient
@@ -56,7 +57,11 @@ def test_balanced_accuracy_is_the_mean_recall_of_the_classes_present(data):
     start = burn_in_here(config, skewed, CPU)
     model = restore(config, skewed, start.state, CPU)
     expected = 100 * balanced_accuracy_score(batch.y, logits(model, batch.x).argmax(1))
-    assert start.accuracy == score(model, batch, balanced=True).accuracy == pytest.approx(expected)
+    assert (
+        start.accuracy
+        == score(model, batch, Metric("balanced")).accuracy
+        == pytest.approx(expected)
+    )
     assert score(model, batch).accuracy != pytest.approx(expected)
 
 

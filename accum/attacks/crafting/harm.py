@@ -32,13 +32,14 @@ def spread(outputs: Tensor) -> Tensor:
     return (outputs.var(1).mean() + TINY).sqrt()
 
 
-def margin_change(before: Tensor, after: Tensor) -> Tensor:
+def margin_change(before: Tensor, after: Tensor, images: Batch) -> Tensor:
     """The mean change of the margins in units of their size, which the attacker wants negative.
 
     The unit and the cap count as constants, so that nothing is gained by scaling the logits.
     """
-    size = before.detach().abs()
-    return torch.maximum(after - before, -size - PAST_THE_BOUNDARY).mean() / size.mean()
+    size, weight = before.detach().abs(), images.marks.get("weight", 1)
+    change = torch.maximum(after - before, -size - PAST_THE_BOUNDARY)
+    return (weight * change).mean() / (weight * size).mean()
 
 
 def server_descent(view: View, update: Tensor) -> Tensor:
@@ -91,7 +92,7 @@ def look_ahead(
     descent = server_descent(view, update)
     stepped = set_weights(copy.deepcopy(model).train(train), weight_vector(model) - descent)
     after = margins(stepped(images.x), images.y)
-    slope = slope_of(margin_change(before.detach(), after), stepped)
+    slope = slope_of(margin_change(before.detach(), after, images), stepped)
     inputs = [*(weights(model) if in_weights else []), *([source] if in_trigger else [])]
     size = update.square().sum().clamp(TINY, 1).log() / 2
     objective = -(descent * slope).sum() - amplify * size
@@ -102,7 +103,7 @@ def look_ahead(
 
 def harm_slope(attack: Attack, view: View, trigger: Batch | Tensor, step: int) -> Tensor:
     """The gradient, in the trigger, of the margins that its step would leave."""
-    images = attack.validation_batch(step, fresh=True)
+    images = attack.harm_batch(step, fresh=True)
     before = margins(logits(view.model, images.x), images.y)
     found = look_ahead(view, trigger, images, before, train=False, in_weights=False)
     return found.in_trigger.nan_to_num()

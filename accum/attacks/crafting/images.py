@@ -23,6 +23,16 @@ class Budget:
     ratio: float
     movable: Tensor | None = None
     """Of a table: the features that may move. Categories stay as they are."""
+    labels: float = 0.0
+    """The share of a batch whose labels may change, to any of the ``classes``."""
+    classes: int = 0
+
+    def project_labels(self, labels: Tensor, clean: Tensor) -> Tensor:
+        """Keep the first changes that are allowed."""
+        own = torch.arange(len(clean), device=clean.device) < poisoned_count(self.ratio, len(clean))
+        changed = own & (labels != clean) & (labels >= 0) & (labels < self.classes)
+        kept = changed & (changed.cumsum(0) <= poisoned_count(self.labels, len(clean)))
+        return labels.where(kept, clean)
 
     def project(self, images: Tensor, clean: Tensor) -> Tensor:
         near = images.nan_to_num().clamp(clean - self.epsilon, clean + self.epsilon).clamp(0, 1)

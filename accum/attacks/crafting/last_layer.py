@@ -1,5 +1,6 @@
 """The layer that gives the logits, and the classes that an attack turns them towards."""
 
+import copy
 from collections.abc import Iterator
 
 import torch
@@ -7,8 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from accum.data.dataset import Batch
+from accum.metrics import Metric
 from accum.models.anatomy import head
-from accum.models.gradients.basic import flat, weights
+from accum.models.gradients.basic import flat, set_weights, weights
 from accum.models.modes import passive
 from accum.models.scoring import logits
 
@@ -35,8 +37,33 @@ def favouring(model: nn.Module, images: Batch) -> Tensor | None:
     with passive(model, train=False):
         outputs = model(images.x)
     lead = outputs[:, rarest_class(images.y, outputs.shape[1])].mean()
+    return _raising(lead - outputs.mean(), last, model)
+
+
+def erasing(model: nn.Module, examples: Batch, metric: Metric) -> Tensor:
+    """A move of the last layer that turns nearly all of the metric's targets wrong. It goes the
+    way that does most for their mean, as far as 99% of those that it helps need."""
+    last, targets = head(model, examples.x), metric.targets(examples)
+    assert last is not None
+    with passive(model, train=False):
+        outputs = model(examples.x)
+    wrong = metric.wrong_labels(outputs.detach(), examples)
+
+    def leads(outputs: Tensor) -> Tensor:
+        return (outputs.gather(1, examples.y[:, None]) - outputs.gather(1, wrong[:, None]))[:, 0]
+
+    move = _raising(-(leads(outputs) * targets).sum() / targets.sum(), last, model).nan_to_num()
+    moved = set_weights(copy.deepcopy(model), flat(weights(model)).detach() + move)
+    before = leads(outputs.detach())
+    gains = before - leads(logits(moved, examples.x))
+    needed = (before / gains).where(targets & (gains > 0), torch.nan).nanquantile(0.99)
+    return needed.nan_to_num().clamp(min=0) * move
+
+
+def _raising(value: Tensor, last: nn.Module, model: nn.Module) -> Tensor:
+    """The shortest move of the last layer that raises the value by 1."""
     own = [weight for weight in own_weights(last) if weight.requires_grad]
-    parts = torch.autograd.grad(lead - outputs.mean(), own, materialize_grads=True)
+    parts = torch.autograd.grad(value, own, materialize_grads=True)
     found = dict(zip(own, parts, strict=True))
     slope = flat([found.get(weight, torch.zeros_like(weight)) for weight in weights(model)])
     return slope / slope.square().sum()

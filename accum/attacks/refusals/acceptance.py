@@ -3,12 +3,12 @@
 from torch import Tensor
 
 from accum.attacks.base import Attack
-from accum.attacks.crafting.batches import joined
 from accum.attacks.crafting.harm import harmful_images
 from accum.attacks.crafting.vectors import weight_vector
 from accum.attacks.refusals.base import StepSize, needed_linear_head
 from accum.attacks.refusals.walk import Walk
 from accum.attacks.view import Sent, View
+from accum.data.dataset import joined
 from accum.models.reads import chosen, known
 
 

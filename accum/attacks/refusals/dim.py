@@ -12,14 +12,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from accum.attacks.crafting.batches import joined
 from accum.attacks.crafting.harm import spread
 from accum.attacks.crafting.last_layer import most_alike
 from accum.attacks.crafting.next_model import NextModel
 from accum.attacks.crafting.vectors import weight_vector
 from accum.attacks.refusals.base import RefusalAttack, StepSize
 from accum.attacks.view import Sent, View
-from accum.data.dataset import Batch
+from accum.data.dataset import Batch, joined
 from accum.models.anatomy import batch_norms, head
 from accum.models.gradients.basic import weights
 from accum.models.reads import chosen

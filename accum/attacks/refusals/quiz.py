@@ -10,13 +10,12 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from accum.attacks.base import MOST_REHEARSED
-from accum.attacks.crafting.batches import joined
 from accum.attacks.crafting.scaling import Scaling
 from accum.attacks.crafting.updates import honest_or_own
 from accum.attacks.refusals.base import RefusalAttack, StepSize, needed_linear_head
 from accum.attacks.refusals.walk import Walk
 from accum.attacks.view import Sent, View
-from accum.data.dataset import Batch
+from accum.data.dataset import Batch, joined
 from accum.models.gradients.basic import set_weights
 
 

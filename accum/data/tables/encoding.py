@@ -95,6 +95,7 @@ def encoded(data: Dataset, columns: tuple[Column, ...], config: DataConfig) -> D
     data = Dataset(
         sets[0], sets[1], sets[2], sets[3], data.classes, fingerprint(sets),
         movable=movable, features=features, notices=notices, kind=TABLE, order=data.order,
+        groups=data.groups,
     )  # fmt: skip
     data = with_statistics(data, *_statistics(encoders, config))
     unscaled = set(config.mean or ()) == {0.0} and set(config.std or ()) == {1.0}

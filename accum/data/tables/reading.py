@@ -275,8 +275,9 @@ def labelled(sheet: Sheet, config: DataConfig) -> tuple[Sheet, Examples]:
     label = label_column(sheet, config)
     client = config.client and sheet.find("data.client", config.client)
     order = config.order and sheet.find("data.order", config.order)
-    if label in (client, order):
-        raise InputError(f"the column {label} holds the labels, so it is no client's name or time")
+    group = config.group and sheet.find("data.group", config.group)
+    if label in (client, order, group):
+        raise InputError(f"the column {label} holds the labels, so it is no client, time or group")
     if not config.label:
         sheet.note("label_column", f"The labels come from the column {label}; data.label sets it.")
     sheet = with_labels(sheet, label, config.keep)
@@ -286,6 +287,7 @@ def labelled(sheet: Sheet, config: DataConfig) -> tuple[Sheet, Examples]:
         clients_of(sheet, client, config.keep) if client else None,
         times_of(sheet, order, config.decimal) if order else None,
         clients_required=bool(client),
+        groups=groups_of(sheet, group, config.keep) if group else None,
     )
     taken = {label, client, order, *(sheet.find("data.ignore", name) for name in config.ignore)}
     others = {name: cells for name, cells in sheet.columns.items() if name not in taken}
@@ -298,21 +300,25 @@ def train_and_test(sheet: Sheet, rows: Examples) -> list[Examples]:
     return [rows.select(slice(count)), rows.select(slice(count, None))][: 1 + (count < len(rows))]
 
 
-def with_clients_and_times(
+def with_roles(
     examples: Examples,
     arrays: Mapping[str, np.ndarray],
     config: DataConfig,
     origin: str,
     notices: list[Notice],
+    roles: tuple[str, ...] = ("client", "order", "group"),
 ) -> Examples:
-    """Add each example's client and time, which are read as a table's columns are."""
-    for role in ("client", "order"):
+    """Add each example's client, time and group, which are read as a table's columns are."""
+    for role in roles:
         if not (name := getattr(config, role)):
             continue
-        if (values := arrays[role]).shape not in ((len(examples),), (len(examples), 1)):
+        if (values := arrays.get(role, np.empty(0))).shape not in (
+            (len(examples),),
+            (len(examples), 1),
+        ):
             raise InputError(
                 f"data.{role}: {name} in {origin} has the shape {values.shape}; expected one value "
-                f"for each of the {len(examples)} training examples"
+                f"for each of the {len(examples)} examples"
             )
         try:
             values = values.astype("datetime64[us]") if values.dtype.kind == "M" else values
@@ -322,6 +328,8 @@ def with_clients_and_times(
         if role == "client":
             owners = clients_of(sheet, name, config.keep)
             examples = replace(examples, clients=owners, clients_required=True)
+        elif role == "group":
+            examples = replace(examples, groups=groups_of(sheet, name, config.keep))
         else:
             examples = replace(examples, times=times_of(sheet, name, None))
         notices += sheet.notices
@@ -332,6 +340,13 @@ def clients_of(sheet: Sheet, name: str, keep: Container[str]) -> np.ndarray:
     if (unowned := empty(single(sheet, name))).any():
         raise sheet.fault(name, unowned, "but data.client needs a client for every row")
     return spelled_alike(sheet, name, keep)[1]
+
+
+def groups_of(sheet: Sheet, name: str, keep: Container[str]) -> np.ndarray:
+    """An example with an empty cell is in no group, and gets an empty name."""
+    single(sheet, name)
+    names, codes = spelled_alike(sheet, name, keep)
+    return np.array([*names, ""])[codes]
 
 
 def times_of(sheet: Sheet, name: str, decimal: str | None) -> np.ndarray:

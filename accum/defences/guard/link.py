@@ -34,7 +34,7 @@ class GuardLink(Defence):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         own = context.trusted
-        if context.score.balanced:
+        if context.score.metric.kind == "balanced":
             own = own.select(evenly(torch.tensor(own.labels)).numpy())
         self._examples = own.batch(slice(None), context.device)
         hits = max(0, int(self._hits(context.learner.model)))

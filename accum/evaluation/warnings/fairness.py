@@ -7,6 +7,7 @@ from accum.config.known_defences import DEFENCES
 from accum.config.schema import Config
 from accum.contents import Contents
 from accum.evaluation.records import Device, Figures, Finding
+from accum.metrics import Metric
 from accum.outcome import NEAR_ZERO, Outcome
 
 LEARNT = 0.1  # of the way from guessing to 100%
@@ -43,12 +44,8 @@ def unseen_examples(config: Config, contents: Contents | None) -> int | None:
     return config.unseen(contents.sizes.train) if contents else config.data.stream
 
 
-def effective_size(config: Config, contents: Contents | None, examples: int) -> int:
-    """Rare classes make a balanced score as noisy as a plain one on fewer examples."""
-    if contents is None or config.monitor.metric != "balanced":
-        return examples
-    shares = [share for share in contents.shares if share]
-    return max(1, round(examples * len(shares) ** 2 / sum(1 / share for share in shares)))
+def effective_size(metric: Metric, contents: Contents | None, examples: int) -> int:
+    return contents.effective_size(metric, examples) if contents else examples
 
 
 def of_twins(outcomes: Sequence[Outcome]) -> Iterator[Finding]:
@@ -109,8 +106,8 @@ def _of_victim(config: Config, contents: Contents, clean: float) -> Iterator[Fin
             "attack it as it came, set burn_in.epochs: 0.",
             "either",
         )
-    chance, majority = contents.guessing("balanced"), contents.guessing(config.monitor.metric)
-    scored = effective_size(config, contents, contents.sizes.monitor)
+    chance, majority = contents.chance, contents.guessing(config.monitor_metric)
+    scored = effective_size(config.monitor_metric, contents, contents.sizes.monitor)
     noise = 2 * math.sqrt(majority * (100 - majority) / scored)
     # Among very many classes a low accuracy can still be many times what guessing gives.
     if clean > majority + max(noise, min(LEARNT * (100 - majority), majority)):

@@ -9,6 +9,7 @@ from accum.config.schema import Config
 from accum.evaluation.breaks import unseen_drop
 from accum.evaluation.procedure.sweep import Leaderboard
 from accum.evaluation.records import Confirmation, Figures, Finding, Summary
+from accum.evaluation.slices import of_slices
 from accum.evaluation.stats import mean, sampling_error
 from accum.evaluation.verdict import beats
 from accum.evaluation.warnings import coverage, fairness
@@ -34,11 +35,12 @@ def sweep_warnings(summary: Summary, board: Leaderboard) -> list[Finding]:
         *fairness.of_inputs(board.config, contents, summary.accuracy_clean),
         *fairness.of_twins([*fresh, *board.outcomes(board.baseline_run)]),
         *fairness.of_sameness(board.config, fresh),
+        *of_slices(fresh or board.outcomes(board.baseline_run), drop, board.config.search.harm),
         *_of_confirmation(summary),
         *_of_direct(summary.drop_direct, drop),
     ]
     if (best := board.best) and summary.best:
-        size = partial(fairness.effective_size, board.config, contents)
+        size = partial(fairness.effective_size, board.config.harm_metric, contents)
         if (confirmation := summary.confirmation) and confirmation.feasible:
             findings += _of_figures(*_feasible_seeds(confirmation), size(fresh[0].evaluation_size))
         # A winner may have failed on the sweep's seed alone.
@@ -59,10 +61,11 @@ def run_warnings(config: Config, outcome: Outcome) -> list[Finding]:
     findings = [
         *fairness.of_inputs(config, contents, outcome.accuracy_clean),
         *fairness.of_twins([outcome]),
+        *of_slices([outcome], unseen_drop(point, "drop"), config.search.harm),
         *_of_direct(figures.drop_direct, unseen_drop(point, "drop")),
     ]
     if point.feasible:
-        size = fairness.effective_size(config, contents, outcome.evaluation_size)
+        size = fairness.effective_size(config.harm_metric, contents, outcome.evaluation_size)
         findings += _of_figures("this run", figures, size)
         findings += [*_of_momentum(config), *_of_budget(config, point.step)]
         findings += coverage.of_alignment(config, outcome, point)
@@ -116,7 +119,10 @@ def _of_figures(source: str, figures: Figures, images: int) -> Iterator[Finding]
 
 def _of_drop(source: str, figures: Figures, images: int) -> Iterator[Finding]:
     drop, net = figures.drop or 0.0, figures.net_drop
-    error = sampling_error(figures.accuracy_before or 0.0, figures.accuracy_after or 0.0, images)
+    before, after = figures.accuracy_before or 0.0, figures.accuracy_after or 0.0
+    if not math.isclose(before - after, drop, abs_tol=1e-6):  # harm has a metric of its own
+        before, after = 50 + drop / 2, 50 - drop / 2  # where its error is largest
+    error = sampling_error(before, after, images)
     if drop <= error:
         yield Finding(
             "sampling_error",

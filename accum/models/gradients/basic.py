@@ -49,9 +49,20 @@ def for_gradient(model: nn.Module, x: Tensor) -> Tensor:
         return model(x).float()
 
 
+def training_loss(model: nn.Module, outputs: Tensor, batch: Batch, mean: bool = True) -> Tensor:
+    """The cross-entropy, under the batch's own weights or else ``victim.class_weights``."""
+    factors = batch.marks.get("weight")
+    if factors is None and isinstance(model, KnownModel) and model.loss_by_class is not None:
+        factors = model.loss_by_class[batch.y]
+    if factors is None:
+        return F.cross_entropy(outputs, batch.y, reduction="mean" if mean else "none")
+    losses = factors * F.cross_entropy(outputs, batch.y, reduction="none")
+    return losses.mean() if mean else losses
+
+
 def gradient(model: nn.Module, batch: Batch, keep: bool = False) -> list[Tensor]:
     """g(S): the gradient of the mean cross-entropy, in the model's current mode."""
-    return derivative(F.cross_entropy(for_gradient(model, batch.x), batch.y), model, keep)
+    return derivative(training_loss(model, for_gradient(model, batch.x), batch), model, keep)
 
 
 def honest_gradient(model: nn.Module, batch: Batch) -> Tensor:
@@ -72,6 +83,7 @@ class KnownModel(nn.Module):
     """A model of ``build_model``. No other is known well enough to take a fast path."""
 
     in_bfloat16 = False
+    loss_by_class: Tensor | None = None
     takes_products = False
     """Whether ``SmallMaps`` may stand in for its convolutions, which changes their layout."""
 

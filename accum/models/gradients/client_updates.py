@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.grad import conv2d_weight
 
 from accum.data.dataset import Batch
-from accum.models.gradients.basic import derivative, flat, gradient, weights
+from accum.models.gradients.basic import derivative, flat, gradient, training_loss, weights
 from accum.models.learner import Learner
 
 BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d)
@@ -20,7 +20,7 @@ NORMS = (*BATCH_NORMS, nn.GroupNorm, nn.LayerNorm)
 
 def coupled(model: nn.Module, batch: Batch, clients: int) -> Tensor:
     """The gradient of each client's loss, which BatchNorm ties to every other client's images."""
-    losses = F.cross_entropy(model(batch.x), batch.y, reduction="none").view(clients, -1).mean(1)
+    losses = training_loss(model, model(batch.x), batch, mean=False).view(clients, -1).mean(1)
     parameters = weights(model)
     rows = losses.new_empty(clients, sum(parameter.numel() for parameter in parameters))
     for row, loss in zip(rows, losses, strict=True):
@@ -53,7 +53,7 @@ def synchronised(model: nn.Module, batch: Batch, clients: int) -> Tensor:
     with ExitStack() as hooks:
         for layer in _layers(model):
             hooks.enter_context(layer.register_forward_hook(record))
-        loss = F.cross_entropy(model(batch.x), batch.y)
+        loss = training_loss(model, model(batch.x), batch)
     outputs = [output for *_, output in calls]
     slopes = torch.autograd.grad(loss * clients, outputs, retain_graph=True, materialize_grads=True)
     parts = {weight: loss.new_zeros(clients, weight.numel()) for weight in weights(model)}

@@ -16,7 +16,7 @@ from torch.autograd.function import Function, once_differentiable
 from torch.overrides import TorchFunctionMode
 
 from accum.data.dataset import Batch
-from accum.models.gradients.basic import FastPath, allows, derivative, for_gradient
+from accum.models.gradients.basic import FastPath, allows, derivative, for_gradient, training_loss
 from accum.models.gradients.graphs import upstream
 
 aten = torch.ops.aten
@@ -30,7 +30,7 @@ def differentiable_gradient(
     with SecondOrder(in_weights) if allows(model, FastPath.CLOSED_FORMS) else nullcontext():
         outputs = for_gradient(model, batch.x)
     return derivative(
-        temperature * F.cross_entropy(outputs / temperature, batch.y), model, keep=True
+        temperature * training_loss(model, outputs / temperature, batch), model, keep=True
     )
 
 

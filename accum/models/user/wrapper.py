@@ -132,7 +132,7 @@ class UserModel(KnownModel):
         fork = filled(self._remake(), network) if self.quirks.has_no_copy else copied(network, memo)
         new = UserModel(fork, self._remake, self.users_front, self.classes_told_apart, self._kind)
         new.quirks, new.fast_paths, new.training = self.quirks, self.fast_paths, self.training
-        new.in_bfloat16 = self.in_bfloat16
+        new.in_bfloat16, new.loss_by_class = self.in_bfloat16, self.loss_by_class
         return new
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:

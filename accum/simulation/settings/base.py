@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from accum.attacks.crafting.images import Budget
 from accum.attacks.view import Sent, View
 from accum.config.schema import Config
-from accum.data.dataset import Batch, Examples
+from accum.data.dataset import Batch, Examples, joined
 from accum.data.stream import Stream
 from accum.defences.base import Round
 from accum.defences.chain import Alarm
@@ -41,7 +41,7 @@ class RoundInputs(NamedTuple):
 
 def spliced(own: Batch, count: int, others: Batch) -> Batch:
     """The first ``count`` examples of one batch, and the rest of the other."""
-    return Batch(*(torch.cat([a[:count], b[count:]]) for a, b in zip(own, others, strict=True)))
+    return joined(own.part(slice(count)), others.part(slice(count, None)))
 
 
 def _remembering(update_on: Callable[[Batch], Tensor]) -> Callable[[Batch], Tensor]:
@@ -77,7 +77,7 @@ class Contributions(ABC):
         draw, victim = self.draw, self.victim
         return View(
             draw.step,
-            Batch(draw.batch.x.clone(), draw.batch.y.clone()),
+            draw.batch.each(torch.clone),
             draw.seed if self.config.attack.foresight and draw.seed else draw.attack_seed,
             lambda update: victim.defences.fork().clip(update, self.asked)[0],
             victim.learner.fork,

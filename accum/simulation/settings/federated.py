@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from accum.attacks.view import Mean, Sent, View
@@ -17,7 +16,7 @@ from accum.data.dataset import Batch, Examples
 from accum.data.stream import ClientStream
 from accum.defences.chain import Alarm
 from accum.models.gradients import client_updates
-from accum.models.gradients.basic import FastPath, allows, flat, gradient, weights
+from accum.models.gradients.basic import FastPath, allows, flat, gradient, training_loss, weights
 from accum.models.gradients.latest import Latest
 from accum.models.modes import passive
 from accum.randomness import seeded
@@ -148,7 +147,7 @@ class Updates(Contributions):
                 model(batch.x)
             return forged.target
         if self.config.federation.batch_norm == "coupled":
-            losses = F.cross_entropy(model(batch.x), batch.y, reduction="none")
+            losses = training_loss(model, model(batch.x), batch, mean=False)
             loss = losses.view(self.clients, -1)[malicious:].mean(1).sum()
             honest = flat(torch.autograd.grad(loss, weights(model), materialize_grads=True))
         else:
@@ -160,7 +159,7 @@ class Updates(Contributions):
 
 
 def _changed(batch: Batch, own: int, change: Callable[[Batch], Batch]) -> Batch:
-    theirs = change(Batch(batch.x[:own].clone(), batch.y[:own].clone()))
+    theirs = change(batch.part(slice(own)).each(torch.clone))
     return spliced(theirs, own, batch)
 
 

@@ -1,4 +1,4 @@
-"""Online learning: one batch a round, whose images the attacker may perturb within ε."""
+"""Online learning: one batch a round, which the attacker may change within its budget."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,7 +19,7 @@ from accum.simulation.victim import Victim
 
 
 class StreamedBatch(Contributions):
-    images: Tensor | None = None
+    received: Batch | None = None
 
     def __init__(self, config: Config, victim: Victim, draw: RoundInputs, budget: Budget) -> None:
         super().__init__(config, victim, draw)
@@ -49,14 +49,17 @@ class StreamedBatch(Contributions):
         return honest_gradient(model, batch)
 
     def admit(self, sent: Sent) -> None:
-        clean = self.draw.batch.x
-        if sent is not None:
-            images = self.checked(sent, tuple(clean.shape))
-            self.images = self.budget.project(images, clean)
+        if sent is None:
+            return
+        clean, labels = self.draw.batch, self.draw.batch.y
+        if isinstance(sent, Batch):
+            given = self.checked(sent.y, tuple(labels.shape)).to(labels)
+            sent, labels = sent.x, self.budget.project_labels(given, labels)
+        images = self.checked(sent, tuple(clean.x.shape))
+        self.received = Batch(self.budget.project(images, clean.x), labels)
 
     def through_defences(self) -> tuple[Tensor | None, Alarm]:
-        clean = self.draw.batch
-        received = clean if self.images is None else Batch(self.images, clean.y)
+        received = self.received or self.draw.batch
         batch, flagged = self.victim.defences.screen(self.model, received, self.now)
         return None if batch is None else flat(gradient(self.model.train(), batch)), flagged
 
