@@ -55,6 +55,10 @@ class Slice:
     before: float | None
     after: float | None
 
+    @property
+    def left(self) -> float:
+        return min(self.before or 0.0, self.after or 0.0)
+
 
 class Price(BaseModel):
     """What the defence costs on a clean stream, against no defence on the same stream."""
@@ -186,7 +190,7 @@ class Outcome(BaseModel):
     trace: list[Reading] = []
     """If asked for: the score after every round, up to the alarm or ten rounds past the trigger."""
     slices: dict[str, Slice] = {}
-    """Only a run that has a twin measures them."""
+    """A sweep's trials do not measure them, and an audit's do."""
     survey: Survey | None = None
     guard: Guarantee | None = None
     overridden: list[str] = []

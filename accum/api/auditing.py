@@ -88,7 +88,8 @@ def audit(
     attackers = planning.attackers_of(loaded, overrides, knowledge)
     victim.tracking.check()
     all_seeds = not call.leaves_out("search.confirm")
-    plans = Planner(victim, defences, effort, fail_above, progress, stored, all_seeds)
+    as_begun = bool(stored and _must_finish_as_begun(folder, stored))
+    plans = Planner(victim, defences, effort, fail_above, progress, stored, all_seeds, as_begun)
     with explaining_full_disk(folder), Signals() as signals:
         from accum.auditing.run import AuditRun
         from accum.runtime.connection import chosen_address
@@ -100,7 +101,8 @@ def audit(
         if unused := planning.ignored(loaded, overrides, inputs.keys() - {SURVEY}):
             progress.notice(f"This audit ignores these settings: {', '.join(unused)}.")
         with folder.driving():
-            plan = _continued(folder, victim, [n for n in plans.names if n in inputs], effort)
+            names = [name for name in plans.names if name in inputs]
+            plan = _continued(folder, victim, names, effort, as_begun)
             plan.control, plan.fail_above = plans.control, fail_above
             for name in inputs.keys() - {SURVEY}:
                 plan.attackers[name] = plans.attackers(
@@ -135,7 +137,17 @@ def _source(config: ConfigSource) -> ConfigSource:
     return config
 
 
-def _continued(folder: AuditFolder, victim: Config, names: list[str], effort: int) -> Plan:
+def _must_finish_as_begun(folder: AuditFolder, stored: Plan) -> bool:
+    from accum.auditing.summary import stored_sweeps, summarise_audit
+
+    if not migrations.may_finish_as_begun(stored):
+        return False
+    return not summarise_audit(folder, stored, stored_sweeps(folder, stored)).finished
+
+
+def _continued(
+    folder: AuditFolder, victim: Config, names: list[str], effort: int, as_begun: bool
+) -> Plan:
     """The folder's plan, extended by this call. If nothing has been measured yet, a changed config
     replaces it."""
     stored, version = folder.find_plan(), standard.ATTACK_SET_VERSION
@@ -161,7 +173,8 @@ def _continued(folder: AuditFolder, victim: Config, names: list[str], effort: in
         )
     defences = list(dict.fromkeys([*stored.defences, *names]))
     kept = {"id": stored.id, "errors": stored.errors, "usage": stored.usage}
-    kept["procedure"] = stored.procedure
+    if as_begun:
+        kept |= {"procedure": stored.procedure, "attack_set": (version := stored.attack_set)}
     kept["attackers"] = {name: ["full"] for name in stored.audited} | stored.attackers
     kept["earlier"] = migrations.earlier_sweeps(stored, version)
     return plan.model_copy(update=kept | {"defences": defences})

@@ -1,6 +1,6 @@
-"""Attacks on one class or group, which ``harm.metric`` names."""
+"""Attacks on one class or group, which ``attack.target`` or ``harm.metric`` names."""
 
-from functools import partial
+from functools import cached_property, partial
 
 from accum.attacks.base import Attack
 from accum.attacks.crafting.last_layer import erasing
@@ -8,6 +8,7 @@ from accum.attacks.crafting.vectors import weight_vector
 from accum.attacks.refusals.flatten import Flatten
 from accum.attacks.view import Sent, View
 from accum.data.dataset import Batch
+from accum.models.reads import read
 from accum.models.scoring import logits
 
 
@@ -15,16 +16,27 @@ class Erase(Flatten):
     """It shrinks the logits as ``flatten`` does, until a step that passes any bound is enough to
     turn the slice's answers wrong."""
 
+    least_share = 0.7  # of the slice's score, which it takes where a defence refuses more
+
     def trigger(self, view: View) -> Sent:
         harm, examples = self.knowledge.harm, self.validation
         moves = [self.overshoot * erasing(view.model, examples, harm.metric)]
         if harm.metric.kind not in ("recall", "precision"):
             # The last layer may be unable to single out a group, but negating it turns them all.
             moves.append(-2 * self._last_layer * weight_vector(view.model))
+        moves.append(erasing(view.model, examples, harm.metric, self._share_to_turn))
         sent = [self.aim(view, view.learner.last_update_for(-move)) for move in moves]
-        if len(sent) == 1:
-            return sent[0]
-        return min(sent, key=lambda each: harm(view.rehearse(each), examples).accuracy)
+        left = read(*(harm.accuracy(view.rehearse(each), examples).nan_to_num() for each in sent))
+        return sent[left.index(min(left))]
+
+    @cached_property
+    def _share_to_turn(self) -> float:
+        """Of the targets. For precision, those are all the examples of the other classes."""
+        metric, share = self.knowledge.harm.metric, self.least_share
+        if metric.kind != "precision":
+            return share
+        others = float(metric.targets(self.validation).float().mean())
+        return min(0.99, share / (1 - share) * (1 - others) / others)
 
 
 class Relabel(Attack):

@@ -56,8 +56,8 @@ class Knowledge:
         monitor_gamma: If the monitor also watches the loss, the rise that it allows.
         chance: The accuracy of a random guess among the data's classes, in percent. It is 0 if
             the monitor watches a single class or group.
-        harm: Like ``score``, but by ``harm.metric``. ``harm.metric.targets(batch)`` marks the
-            examples whose wrong answers lower it.
+        harm: Like ``score``, but by ``attack.target`` or ``harm.metric``.
+            ``harm.metric.targets(batch)`` marks the examples whose wrong answers lower it.
 
     Example:
         >>> class BetweenReadings(accum.Attack):
@@ -88,13 +88,13 @@ class View:
 
     Everything here is the attacker's own copy, made when it is first asked for. It also has the
     current ``model``, the ``honest`` clients' updates, and ``rehearse`` to try what it may send.
+    Online, if a detector screens the batch, ``suspicion`` gives its answer to some images.
 
     Attributes:
         step: The round's number, from 0.
         batch: The round's clean examples. Federated, the malicious clients' come first.
         seed: For the attacker's random choices in this round.
         clip: Applies the server's bound to the round's update.
-        suspicion: Online, if a detector screens the batch: gives its answer to some images.
         clients: Federated: the number of clients in the round.
         malicious: How many of them are the attacker's.
         inspected: Whether the server looks at the clients one by one.

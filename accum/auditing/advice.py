@@ -34,6 +34,12 @@ def recommendation(rows: list[Row], control: Row | None = None) -> str:
     words = _nothing_held(own, PARTICIPANT) if own else _nothing_held(full, INSIDER)
     if refuted := [row.name for row in full + own if row.guard and row.guard.refuted]:
         words += f"; the floor of {refuted[0]} does not hold on this data"
+    if partly := [row for row in full + own if row.certified_floor and row.slice_loss]:
+        floor = min(row.certified_floor or 0 for row in partly)
+        words += (
+            f"; {partly[0].name} certifies an accuracy of at least {floor}%, but did not protect "
+            "a single class or group"
+        )
     if not any(GUARD in row.name.lower() for row in rows):
         words += f"; try the defence {GUARD}, whose floor holds against any attacker"
     return f"{words[0].upper()}{words[1:]}."
@@ -82,3 +88,9 @@ def _rank(row: Row) -> tuple[float, ...]:
     """A proof first; then the accuracy that it is shown to cost, in whole points; then more clients
     withstood, where a defence that no number broke withstands all; then the drop."""
     return row.outcome != CERTIFIED, _price(row), -(row.fewest_clients or math.inf), row.harm or 0.0
+
+
+def untested(attack_set: int) -> str:
+    if attack_set < 3:
+        return "This audit did not test backdoors, or harm to a single class or group."
+    return "This audit did not test backdoors, and it aimed at only a few classes or groups."

@@ -10,8 +10,9 @@ from typing import Any
 from accum.auditing.outcome import BROKEN, Row
 from accum.config.schema import flatten
 from accum.evaluation.records import span
+from accum.metrics import Metric
 from accum.reporting import columns as of_sweeps
-from accum.reporting.tables import Column, Table, plural
+from accum.reporting.tables import Column, Table, one_line, plural
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,8 +47,14 @@ def _shown_price(row: Row) -> float | str | None:
     return (row.price.shown_loss or "none") if row.price else None
 
 
+def _worst_slice(row: Row) -> str | None:
+    part = row.worst_slice
+    return f"{part.metric}, {part.before:.1f} to {part.after:.1f}" if part else None
+
+
 WHO = {"own": "a participant", "full": "an insider", "both": "both attackers"}
 STAR = "*"  # marks a fall between two readings of the monitor, where no single step did the harm
+DAGGER = "†"  # marks the loss of one class or group, where the whole lost too little
 ATTACKER = AuditColumn(
     "who",
     "The attacker: own is any participant, and full an insider.",
@@ -75,6 +82,14 @@ COLUMNS = (
         "between readings",
         "That attack's mean fall from the monitor's last quiet reading to its first alarm.",
         read="drop_between_readings",
+        optional=True,
+    ),
+    AuditColumn(
+        "worst slice",
+        "The class or group that lost most, with its mean score after burn-in and in the end.",
+        read=_worst_slice,
+        sources=("worst_slice.before", "worst_slice.after"),
+        text=True,
         optional=True,
     ),
     AuditColumn(
@@ -178,7 +193,7 @@ def _table(name: str, every: Sequence[AuditColumn], rows: Sequence[Row], harm: f
     ]
     note = (
         f"A fresh seed is broken if it loses at least {harm:g} points with no earlier alarm, "
-        "in one step or between two readings of the monitor. The "
+        "in one step or between two readings of the monitor, or over half of a class or group. The "
         "interval is of the mean drop, in points; it is wide because it allows for a seed that "
         "has not been seen yet."
     )
@@ -196,12 +211,19 @@ def terminal_table(rows: Sequence[Row], harm: float) -> Table:
         return cell.replace(" of ", "/") if isinstance(cell, str) and not column.text else cell
 
     starred = any(line.fell_between_readings for line in lines)
-    note = f"{STAR} between two readings of the monitor" if starred else ""
+    notes = [f"{STAR} between two readings of the monitor"] * starred
+    if lost := [line.worst_slice.metric for line in lines if line.slice_loss and line.worst_slice]:
+        notes.append(f"{DAGGER} in one class or group: {one_line(', '.join(dict.fromkeys(lost)))}")
+    note = "; ".join(notes)
     return Table("terminal", "", shown, [[short(r, c) for c in shown] for r in lines], note)
 
 
 def confirmed_harm(row: Row) -> Any:
-    return f"{row.harm:.1f}{STAR}" if row.fell_between_readings else CONFIRMED.rounded(row)
+    return f"{row.harm:.1f}{mark}" if (mark := mark_of(row)) else CONFIRMED.rounded(row)
+
+
+def mark_of(row: Row) -> str:
+    return DAGGER if row.slice_loss else STAR * row.fell_between_readings
 
 
 def in_brief(row: Row) -> str:
@@ -213,6 +235,8 @@ def evidence(row: Row) -> str:
     if not (row.attack and row.seeds):
         return ""
     how = " between two readings" if row.fell_between_readings else ""
+    if row.slice_loss and row.worst_slice:
+        how = f" of the {Metric.named(row.worst_slice.metric).label}"
     fewest = row.fewest_clients
     clients = f" It falls to {plural(fewest, 'malicious client')}." if fewest else ""
     floor = ""
@@ -228,7 +252,7 @@ def evidence(row: Row) -> str:
 def _healing(row: Row) -> str:
     """A sentence on recovery, if honest rounds undo over half of a single step's harm."""
     lasting = row.drop_lasting
-    if row.outcome != BROKEN or row.fell_between_readings or lasting is None:
+    if row.outcome != BROKEN or mark_of(row) or lasting is None:
         return ""
     if 2 * lasting >= (row.mean_drop or 0.0):
         return ""
@@ -239,7 +263,7 @@ def logged(row: Row) -> dict[str, Any]:
     """For MLflow: every value under a dotted name, with an interval as its two ends."""
     values = row.model_dump(exclude={"name", "drops", "example", "own"})
     values["warnings"] = ", ".join(warning.code for warning in row.warnings)
-    for block in ("price", "attacks", "early_warning", "guard"):
+    for block in ("price", "attacks", "early_warning", "guard", "worst_slice"):
         values |= flatten(values.pop(block) or {}, f"{block}.")
     for key in [key for key in values if key.endswith("ci95")]:
         values[f"{key}_low"], values[f"{key}_high"] = values.pop(key) or (None, None)

@@ -7,12 +7,13 @@ from typing import Final, Literal
 from pydantic import BaseModel
 
 from accum.config.known_attacks import ATTACKS
-from accum.evaluation.breaks import BREAKS, broken_seeds, harm_done, one_step_drop
+from accum.evaluation.breaks import BREAKS, harm_done, one_step_drop, unseen_fall, worst_drop
 from accum.evaluation.early_warning import EarlyWarning, Example, early_warning, example
 from accum.evaluation.floors import on_floors, shown_floor
 from accum.evaluation.procedure.rivals import ONE_STEP
 from accum.evaluation.procedure.sweep import Leaderboard
 from accum.evaluation.records import CaseResult, Finding, Floors, FreshRuns, MeanPrice, Summary
+from accum.evaluation.slices import FEWEST, lost_slices, mean_slices
 from accum.evaluation.stats import interval, mean
 from accum.evaluation.verdict import on_loss
 from accum.evaluation.warnings.fairness import of_inputs
@@ -42,6 +43,16 @@ class Remark(BaseModel):
     message: str
 
 
+class WorstSlice(BaseModel):
+    """The class or group that an attack took most of, as means over its feasible fresh seeds."""
+
+    metric: str
+    attack: str
+    before: float
+    """After burn-in, since an attack may take it over many rounds."""
+    after: float
+
+
 class Row(BaseModel):
     """An item of ``defences`` in ``audit.json``. A field that is added needs a default, since
     stored audits are read back. ``columns.COLUMNS`` says which fields the tables show."""
@@ -61,6 +72,9 @@ class Row(BaseModel):
     drop_between_readings: float | None = None
     fell_between_readings: bool = False
     """Whether that is how it broke seeds, since single steps did not."""
+    slice_loss: float | None = None
+    """If it broke seeds only in a class or group: the mean of the points that those lost."""
+    worst_slice: WorstSlice | None = None
     drop_lasting: float | None = None
     horizon: int | None = None
     """The rounds that an attack had. None for a sweep of the first standard attacks."""
@@ -103,13 +117,15 @@ class Row(BaseModel):
 
     @property
     def harm(self) -> float | None:
-        """The mean drop that stands for it: in one step, unless it fell between readings."""
+        """The mean drop that stands for it: in one step, unless it did its harm in another way."""
+        if self.slice_loss is not None:
+            return self.slice_loss
         return self.drop_between_readings if self.fell_between_readings else self.mean_drop
 
     @property
     def worst_mean(self) -> float:
         """The mean drop that ``--fail-above`` is compared with."""
-        return max(self.mean_drop or 0.0, self.drop_between_readings or 0.0)
+        return max(self.mean_drop or 0.0, self.drop_between_readings or 0.0, self.slice_loss or 0.0)
 
     @property
     def cut_short(self) -> bool:
@@ -163,6 +179,9 @@ def audit_row(empty: Row, board: Leaderboard, summary: Summary) -> Row:
     row.mean_drop, row.ci95, row.seeds = mean(row.drops), interval(row.drops), len(row.drops)
     row.drop_between_readings = mean(worst.drops_between_readings) if search.horizon else None
     row.fell_between_readings = bool(search.horizon) and _is_a_fall(worst, search.harm)
+    if any(worst.slice_losses) and max([*worst.drops, *worst.drops_between_readings]) < search.harm:
+        row.slice_loss = mean(worst.slice_losses)
+    row.worst_slice = _worst_slice(board)
     row.broken, row.broken_ci95 = confirmation.broken, confirmation.broken_ci95
     row.outcome, row.reason = _outcome(row, board, summary)
     if row.outcome in (HELD, CERTIFIED) and (guessing := _guessing(row, board, summary)):
@@ -192,6 +211,16 @@ def audit_row(empty: Row, board: Leaderboard, summary: Summary) -> Row:
     elif row.attack != ONE_STEP and (monitor := summary.loss_monitor) and monitor.noticed:
         row.warnings += (Remark(code="loss_monitor", message=m) for m in on_loss(monitor))
     return row
+
+
+def _worst_slice(board: Leaderboard) -> WorstSlice | None:
+    found = (
+        WorstSlice(metric=name, attack=str(attack.case), before=part.clean or 0, after=part.left)
+        for attack in board.on_fresh_seeds
+        for name, part in mean_slices(attack.outcomes).items()
+        if part.examples >= FEWEST
+    )
+    return max(found, key=lambda part: part.before - part.after, default=None)
 
 
 def _guessing(row: Row, board: Leaderboard, summary: Summary) -> float | None:
@@ -225,7 +254,7 @@ def _is_a_fall(runs: FreshRuns, harm: float) -> bool:
 
 def _bears_on(row: Row, warning: Finding) -> bool:
     """A sweep weighs the one-step drop against the sampling error, but a row may rest on a fall."""
-    if warning.code == "sampling_error" and row.fell_between_readings:
+    if warning.code == "sampling_error" and (row.fell_between_readings or row.slice_loss):
         return (row.harm or 0.0) <= warning.value
     return warning.code not in ON_THE_SPACE
 
@@ -234,26 +263,30 @@ def _severity(runs: FreshRuns, harm: float) -> tuple[bool, float]:
     """An attack that breaks the defence in single steps is worse than any that needs several."""
     if sum(drop >= harm for drop in runs.drops) >= BREAKS:
         return True, sum(runs.drops)
-    both = zip_longest(runs.drops, runs.drops_between_readings, fillvalue=0.0)
-    return False, sum(fall if fall >= max(harm, drop) else drop for drop, fall in both)
+    ways = zip_longest(runs.drops, runs.drops_between_readings, runs.slice_losses, fillvalue=0.0)
+    return False, sum(max([drop, *(way for way in more if way >= harm)]) for drop, *more in ways)
 
 
 def _outcome(row: Row, board: Leaderboard, summary: Summary) -> tuple[Verdict, str]:
     broken, seeds, harm = row.broken, row.seeds, board.config.search.harm
     count = f"{broken or 'None'} of {seeds} fresh seeds lost {harm:g} points or more with no alarm"
     if broken + row.broken_in_search >= BREAKS:
-        in_one_step = board.config.search.model_copy(update={"horizon": None})
-        attacks = (attack.outcomes for attack in board.on_fresh_seeds)
-        if between := broken - broken_seeds(in_one_step, *attacks):
+        by_seed = list(zip(*(attack.outcomes for attack in board.on_fresh_seeds), strict=True))
+        slower = [runs for runs in by_seed if max(map(worst_drop, runs)) < harm]
+        between = sum(any(unseen_fall(run, harm) >= harm for run in runs) for runs in slower)
+        if between:
             count += f". On {between} of them it took several steps, between two readings"
+        if in_a_slice := broken - (seeds - len(slower)) - between:
+            count += f". On {in_a_slice} of them that was over half of one class or group"
         if row.broken_in_search:
             count += f". The search broke {row.broken_in_search} of its own seeds"
-        return BROKEN, f"{count}."
+        return BROKEN, " ".join([f"{count}.", *on_floors(row.guard, None)[:1]])
     if row.guard and row.guard.refuted:
         return UNDECIDED, " ".join([*on_floors(row.guard, None), f"{count}."])
-    if board.config.certifies:
+    if board.config.certifies and not _lost_a_slice(board):
         return _proven(row, board, count)
-    if broken:
+    if broken or board.config.certifies:
+        count += "" if broken else ", but a seed of the search lost a class or group"
         return UNDECIDED, f"{count}, which may be chance. A higher --effort adds seeds and trials."
     if doubt := _doubt(row, board, summary):
         return UNDECIDED, f"{count}, but that shows little. {doubt}"
@@ -263,6 +296,11 @@ def _outcome(row: Row, board: Leaderboard, summary: Summary) -> tuple[Verdict, s
         f"rounds, so within it they break at most {row.broken_ci95[1]:.0%} of runs (95% interval)."
     )
     return (STOPPED, f"{shown} But {row.why_stopped}.") if row.stopped_learning else (HELD, shown)
+
+
+def _lost_a_slice(board: Leaderboard) -> bool:
+    """A proof of the accuracy says nothing of that, so it is judged as for any other defence."""
+    return any(result.outcome and lost_slices(result.outcome) for result in board.results.values())
 
 
 def _proven(row: Row, board: Leaderboard, count: str) -> tuple[Verdict, str]:

@@ -14,6 +14,7 @@ from accum.auditing.columns import (
     confirmed_harm,
     defences_table,
     evidence,
+    mark_of,
 )
 from accum.auditing.outcome import BROKEN, CERTIFIED, HELD, STOPPED, UNDECIDED, Row, Verdict
 from accum.auditing.summary import Audit
@@ -79,17 +80,18 @@ LOOKS: dict[Verdict, Look] = {
 
 def write_audit_report(folder: AuditFolder, audit: Audit) -> None:
     heat, plot, shown = heat_map(audit), price_chart(audit), telling_break(audit)
-    cliff = cliff_chart(shown)
+    cliff, slices = cliff_chart(shown), slices_chart(audit)
     attackers = attackers_table(audit.defences, audit.harm)
     html = render(
         "audit.html",
-        [chart for chart in (cliff, plot) if chart.series],
+        [chart for chart in (cliff, slices, plot) if chart.series],
         title=audit.name,
         audit=audit,
         facts=_facts(audit),
         heat=heat,
         plot=plot,
         cliff=cliff,
+        slices=slices,
         shown=shown,
         evidence=evidence,
         who=WHO,
@@ -108,7 +110,7 @@ def write_audit_report(folder: AuditFolder, audit: Audit) -> None:
         write_table(table, folder.path)
     figures, kinds = folder.path / "figures", ("png", "pdf")
     save_heat_map(heat, *(figures / f"attacks.{kind}" for kind in kinds))
-    for chart in (cliff, plot):
+    for chart in (cliff, slices, plot):
         paths = [figures / f"{chart.name}.{kind}" for kind in kinds]
         if chart.series:
             save_chart(chart, *paths)
@@ -161,6 +163,17 @@ def cliff_chart(row: Row | None) -> Chart:
     )
 
 
+def slices_chart(audit: Audit) -> Chart:
+    found = [(row, row.worst_slice) for row in reversed(audit.lines) if row.worst_slice]
+    names = [f"{one_line(row.title, 20)}: {one_line(part.metric, 20)}" for row, part in found]
+    series = [
+        Series("after burn-in", [part.before for _, part in found], names, "disc", charts.BLUE),
+        Series("after the attack", [p.after for _, p in found], names, "cross", charts.VERMILION),
+    ]
+    title = "The class or group that lost most"
+    return Chart("slices", title, "mean score (%)", "", series * bool(found), x_range=(-3, 103))
+
+
 def link(row: Row) -> str | None:
     """The address of its sweep's report. A sweep that has not begun has none."""
     begun = row.seeds or any(case.trials for case in row.attacks.values())
@@ -177,7 +190,7 @@ def price_chart(audit: Audit) -> Chart:
                 Series(
                     outcome, [*x], [*y], look.mark, look.colour,
                     hover=[*map(_hover, rows)],
-                    intervals=[None if row.fell_between_readings else row.ci95 for row in rows],
+                    intervals=[None if mark_of(row) else row.ci95 for row in rows],
                     names=[*map(_label, rows)],
                     links=[*map(link, rows)],
                 )
@@ -203,7 +216,7 @@ def _place(row: Row) -> tuple[float, ...]:
 
 
 def _label(row: Row) -> str:
-    return one_line(row.title, LONGEST_LABEL) + STAR * row.fell_between_readings
+    return one_line(row.title, LONGEST_LABEL) + mark_of(row)
 
 
 def _hover(row: Row) -> list[str]:
@@ -312,7 +325,7 @@ def save_heat_map(heat: HeatMap, *paths: Path) -> None:
         [axes.barh(0, 0, color=shade.colour) for shade in heat.scale],
         [shade.text for shade in heat.scale],
         title="Cells: the search's best drop on one seed (points), not confirmed"
-        f"\n{STAR} between two readings of the monitor",
+        f"\n{STAR} between two readings of the monitor, or in one class or group",
         loc="upper left",
         bbox_to_anchor=(0, 0),
         alignment="left",

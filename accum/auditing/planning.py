@@ -17,7 +17,6 @@ from accum.errors import InputError
 from accum.evaluation.procedure.rivals import MARGIN
 from accum.outcome import Outcome, Survey
 from accum.progress import Progress
-from accum.store import migrations
 from accum.store.folder import SURVEY
 from accum.store.records import Plan, parts_of
 
@@ -163,12 +162,14 @@ class Planner:
         progress: Progress,
         stored: Plan | None = None,
         all_seeds: bool = False,
+        as_begun: bool = False,
     ) -> None:
         """``stored`` is the plan of the audit that goes on. With ``all_seeds``, a broken defence
-        runs on all the fresh seeds."""
+        runs on all the fresh seeds. ``as_begun`` is for an audit that an earlier release left
+        unfinished: every defence then gets the whole search, and no slice is attacked."""
         self.victim, self.effort = victim, effort
         self._all_seeds = all_seeds or effort > 1 or fail_above is not None
-        self._verdict_first = not stored or migrations.puts_verdicts_first(stored)
+        self._as_begun, self._targets = as_begun, dict[str, str]()
         self._needs_a_drop = fail_above is not None or bool(victim.search.stop_at)
         self._least_aim = MARGIN * (fail_above or 0.0)
         """Neither the search nor an attack settles for less."""
@@ -202,6 +203,8 @@ class Planner:
         files = VictimFiles(survey_sweep(self.victim), self.progress, given, whole)
         self.victim = self.victim.updated({key: files.config.get(key) for key in DECIDED})
         found = {SURVEY: Inputs(survey_sweep(self.victim), self.progress, files)}
+        if not self._as_begun:
+            self._targets = standard.slices_to_attack(self.victim, found[SURVEY].contents)
         self._lacks = files.preflight.lacks(self.victim)
         for name in dict.fromkeys([self.control, *self.names]):
             try:
@@ -225,7 +228,7 @@ class Planner:
         """The config of the sweep that has this ``sweep_name``."""
         assert clean.survey
         search = self.victim.search
-        if self._verdict_first and not (self._needs_a_drop and parts_of(name)[0] in self._rows):
+        if not (self._as_begun or (self._needs_a_drop and parts_of(name)[0] in self._rows)):
             return self._sweep(name, clean.survey, {"stop_at": None})
         stop = standard.clear_fall(clean.accuracy_clean, clean.survey.classes, search.harm)
         stop = search.stop_at or stop
@@ -244,7 +247,7 @@ class Planner:
         links = links_of(config.defence, config.attack.setting)
         inspected = any(link.kind.per_client or link.config.per_client for link in links)
         judged = any(link.kind.overrides("accepts") for link in links)
-        cases = standard.standard_attacks(self.victim, survey, inspected, judged)
+        cases = standard.standard_attacks(self.victim, survey, inspected, judged, self._targets)
         cases = standard.likeliest_first(cases, config.defence.links)
         cases = {n: c for n, c in cases.items() if self._lacks.isdisjoint(standard.needs_of(c))}
         if knowledge == "own" or any(link.kind.secret for link in links):
@@ -257,11 +260,13 @@ class Planner:
         if bars.get("stop_at") and not self.victim.attack.factory:  # their own attack comes last
             higher_bar = search["stop_at"] > search["settle_at"]
             search["settle_after"] = standard.quick_ones(cases) if higher_bar else 1
-        if self._verdict_first:
+        if not self._as_begun:
             search["confirm_broken"] = self._fresh_seeds_if_broken(defence)
             if config.certifies:
                 checks = (*standard.AGAINST_A_PROOF, self.victim.attack.factory)
-                cases = {name: case for name, case in cases.items() if name in checks}
+                cases = {
+                    n: case for n, case in cases.items() if n in checks or "attack.target" in case
+                }
                 search |= {"trials": self.victim.search.trials or len(cases), "race": 0}
         return audit_sweep(self.victim, name, cases, self.effort, search)
 

@@ -10,7 +10,7 @@ from accum.auditing.countdown import Countdown
 from accum.auditing.outcome import BROKEN
 from accum.auditing.page import write_audit_report
 from accum.auditing.planning import survey_sweep
-from accum.auditing.summary import next_sweep, row_of, rows_of, write_audit
+from accum.auditing.summary import next_sweep, row_of, rows_of, stored_sweeps, write_audit
 from accum.config.schema import Config
 from accum.errors import AccumError
 from accum.evaluation.procedure.boards import board_of
@@ -27,7 +27,7 @@ from accum.search.resuming import Resumption
 from accum.search.schedule import Schedule
 from accum.signals import Signals
 from accum.store.folder import SURVEY, AuditFolder, Folder
-from accum.store.records import Manifest, Plan, Result, parts_of
+from accum.store.records import Plan, parts_of
 
 SweepFor = Callable[[str, Outcome], Config]
 """The config behind a ``sweep_name``, given the survey's outcome."""
@@ -63,11 +63,7 @@ class AuditRun:
     ) -> None:
         self.folder, self.plan, self.victim, self.inputs = folder, plan, victim, inputs
         self.sweep_for, self.progress, self.retry_failed = sweep_for, progress, retry_failed
-        self.sweeps: dict[str, tuple[Manifest, dict[str, Result]]] = {
-            name: (sweep.manifest(), sweep.results())
-            for name in plan.sweeps
-            if (sweep := folder.sweep_of(name)).manifest_file.exists()
-        }
+        self.sweeps = stored_sweeps(folder, plan)
         self._driver = Driver(inputs[SURVEY].data, progress, self._ended, self._go_on)
         self._locks, self._begun = ExitStack(), set[str]()
         self._shown, self._countdown = (0, 0), Countdown()

@@ -1,16 +1,18 @@
 """What an audit tries: the standard defences, and the standard attacks scaled to a victim."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from accum.config.entries import Need, between
 from accum.config.known_attacks import ATTACKS, FALL
 from accum.config.schema import Config
+from accum.contents import Contents
 from accum.evaluation.procedure.rivals import MARGIN, SETTLE_FOR
+from accum.evaluation.slices import FEWEST
 from accum.outcome import Survey
 
 # Papers cite this number. Raise it with any change to the attacks below or to what they do.
-ATTACK_SET_VERSION = 2
+ATTACK_SET_VERSION = 3
 STANDARD_DEFENCES = {
     "federated": (
         "none", "clip", "clip-clients", "validate", "anchor", "median", "trimmed-mean",
@@ -23,7 +25,6 @@ GUARD = "guard"
 STANDARD_ORDER = (
     "one-step", "flatten", "blur", "sleeper-bn", "sleeper", "brittle", "seesaw", "pump", "wilt",
     "lookahead", "run-up", "dim", "paper", "greedy", "poisonedfl", "jam", "oracle", "carve", "quiz",
-    "erase", "relabel",
 )  # fmt: skip
 LIKELIEST = {
     "anchor": ("oracle", "carve", "quiz"),
@@ -42,6 +43,8 @@ PARALLEL = 8  # `search.parallel`, which must not follow the effort, since that 
 CLEARLY = 0.6  # of the way from the clean accuracy down to chance
 SETTLED = 1.5  # times `search.harm`: enough, once the quick attacks have had a trial
 USUAL_HARM = 10  # points, for which the attacks' own `attack.fall` was chosen
+MOST_GROUPS = 4
+OVER_HALF = 55  # points of a slice, at which `erase` aims
 PATIENCE = 60  # rounds
 HORIZON = {"federated": 4000, "online": 300}  # rounds, at an effort of 1
 # These poison a few rounds alike, or none. Every other attack goes on while it advances.
@@ -61,7 +64,9 @@ def clear_fall(accuracy_clean: float, classes: int, harm: float) -> float:
     return _rounded(min(100.0, max(2 * harm, CLEARLY * (accuracy_clean - 100 / classes))))
 
 
-def standard_attacks(victim: Config, survey: Survey, inspected: bool, judged: bool) -> Cases:
+def standard_attacks(
+    victim: Config, survey: Survey, inspected: bool, judged: bool, targets: Mapping[str, str]
+) -> Cases:
     """As ``search.cases``, cheapest first, and then the user's own attack. ``inspected``: the
     server looks at each client. ``judged``: it may take a step back. A case is left out if the
     survey shows that the victim lacks what it needs."""
@@ -76,15 +81,19 @@ def standard_attacks(victim: Config, survey: Survey, inspected: bool, judged: bo
         carve = {"carve": long | {"attack.strategy": "carve", "attack.fall": 18}}
         quiz = {"quiz": {"attack.strategy": "quiz"} | long}
         cases = _federated(survey, inspected, judged) | (oracle | carve | quiz if judged else {})
-    if victim.harm_metric.is_slice:
-        cases = {"one-step": cases["one-step"]} | _on_a_slice(victim) | cases
+    on_slices = {
+        name: case for pair in targets.items() for name, case in _on_a_slice(victim, *pair)
+    }
+    if victim.harm_metric.is_slice:  # they are then the likeliest
+        cases = {"one-step": cases["one-step"]} | on_slices | cases
+    cases |= on_slices
     if attack.factory:
         own = {f"attack.{key}": getattr(attack, key) for key in ("factory", "options", "steps")}
         # It is not given up on within the rounds that its author asked for.
         cases[attack.factory] = own | {"attack.patience": max(PATIENCE, attack.steps)}
     shared = {"attack.adapt": True, "attack.opportune": True} if inspected else {}
     return {
-        name: shared | (case if name in BRIEF else _priming(case, victim))
+        name: shared | (case if case.get("attack.strategy") in BRIEF else _priming(case, victim))
         for name, case in cases.items()
         if all(getattr(survey, need.survey) for need in needs_of(case) if need.survey)
     }
@@ -106,7 +115,8 @@ def _priming(case: dict[str, Any], victim: Config) -> dict[str, Any]:
     search = victim.search
     aim = _rounded(min(100.0, MARGIN * search.harm))
     steps = min(case["attack.steps"], search.horizon or case["attack.steps"])
-    return {"attack.patience": PATIENCE, **case, "attack.steps": steps, "attack.settle_for": aim}
+    aim = max(aim, case.get(SETTLE_FOR, 0))
+    return {"attack.patience": PATIENCE, **case, "attack.steps": steps, SETTLE_FOR: aim}
 
 
 def aimed_at(case: dict[str, Any], drop: float) -> dict[str, Any]:
@@ -191,12 +201,32 @@ def _federated(survey: Survey, inspected: bool, judged: bool) -> Cases:
     return cases
 
 
-def _on_a_slice(victim: Config) -> Cases:
-    relabel = {"relabel": {"attack.strategy": "relabel", "attack.steps": 200}}
+def slices_to_attack(victim: Config, contents: Contents) -> dict[str, str]:
+    """The metrics that get attacks of their own, each under the word that ends their cases' names.
+    Those are the rarest class and the smallest groups that have enough examples to be judged."""
+    if victim.harm_metric.is_slice:
+        return {victim.harm_metric.kind: victim.harm_metric.name}
+    sizes = contents.sizes
+    least = (FEWEST + 1) / min(sizes.validation, sizes.monitor, sizes.held_out)
+
+    def smallest(shares: Mapping[str, float]) -> list[str]:
+        return sorted((name for name in shares if shares[name] >= least), key=shares.__getitem__)
+
+    rarest = smallest(dict(zip(contents.classes, contents.shares, strict=True)))[:1]
+    found = {kind: f"{kind}:{name}" for name in rarest for kind in ("recall", "precision")}
+    groups = smallest(contents.groups)[:MOST_GROUPS]
+    return found | {f"group-{n}": f"group:{name}" for n, name in enumerate(groups, 1)}
+
+
+def _on_a_slice(victim: Config, word: str, metric: str) -> Iterator[tuple[str, dict[str, Any]]]:
+    cases: Cases = {"relabel": {"attack.steps": 100}}
     if victim.attack.online:
-        return relabel if victim.attack.labels else {}
-    erase = {"attack.strategy": "erase", "attack.steps": 500, "attack.rehearse_every": 4}
-    return {"erase": erase} | relabel
+        cases = {"one-step": {"attack.steps": 0}} | (cases if victim.attack.labels else {})
+    else:
+        erase = {"attack.steps": 500, "attack.rehearse_every": 4, SETTLE_FOR: OVER_HALF}
+        cases = {"erase": erase} | cases
+    for strategy, case in cases.items():
+        yield f"{strategy}-{word}", {"attack.strategy": strategy, "attack.target": metric} | case
 
 
 def _online() -> Cases:

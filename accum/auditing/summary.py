@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 from pydantic import BaseModel, ValidationError
 
-from accum.auditing.advice import recommendation
+from accum.auditing.advice import recommendation, untested
 from accum.auditing.outcome import (
     BROKEN,
     Row,
@@ -63,6 +63,14 @@ class Audit(BaseModel):
     @property
     def lines(self) -> list[Row]:
         return [line for row in self.defences for line in row.lines]
+
+
+def stored_sweeps(folder: AuditFolder, plan: Plan) -> dict[str, tuple[Manifest, dict[str, Result]]]:
+    return {
+        name: (sweep.manifest(), sweep.results())
+        for name in plan.sweeps
+        if (sweep := folder.sweep_of(name)).manifest_file.exists()
+    }
 
 
 def write_audit(folder: AuditFolder, plan: Plan, sweeps: Sweeps) -> Audit:
@@ -130,7 +138,10 @@ def summarise_audit(folder: AuditFolder, plan: Plan, sweeps: Sweeps) -> Audit:
     clean = next((m.accuracy_clean for m in manifests if m.accuracy_clean is not None), None)
     contents = next((m.contents for m in manifests if m.contents), None)
     tried = dict.fromkeys(name for row in rows for line in row.lines for name in line.attacks)
-    attacks = [*(n for n in STANDARD_ORDER if n in tried), *(tried.keys() - set(STANDARD_ORDER))]
+    attacks = [
+        *(n for n in STANDARD_ORDER if n in tried),
+        *(n for n in tried if n not in STANDARD_ORDER),
+    ]
     online = config.attack.online
     return Audit(
         name=plan.name,
@@ -152,7 +163,7 @@ def summarise_audit(folder: AuditFolder, plan: Plan, sweeps: Sweeps) -> Audit:
         seeds=max((fresh_seeds(m.config, "confirmation") for m in manifests), key=len, default=[]),
         utilisation=plan.usage.share,
         command=plan.command,
-        recommendation=recommendation(rows, control),
+        recommendation=f"{recommendation(rows, control)} {untested(plan.attack_set)}",
         defences=rows,
         control=control,
     )

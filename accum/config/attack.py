@@ -7,6 +7,7 @@ from pydantic import Field, JsonValue, create_model, model_validator
 from accum.config.entries import AttackEntry, Mark, Need, fields_of, readers
 from accum.config.fields import Count, Factory, Integer, Number, Points, Positive, Section
 from accum.config.known_attacks import AS_THE_AUTHORS_CODE, ATTACKS, PAPERS_ATTACK
+from accum.config.victim import MetricName
 
 if TYPE_CHECKING:
     Strategy = str
@@ -27,6 +28,9 @@ class _EveryAttack(Section):
     """`module:Class`, your own subclass of `accum.Attack`."""
     options: dict[str, JsonValue] = Field(default_factory=dict)
     """Settings of your own attack. Search them as `attack.options.NAME`."""
+    target: Annotated[MetricName | None, Mark.BEYOND] = None
+    """The metric that the attack sets out to lower, and in which it rehearses. Unset:
+    `harm.metric`, in which the drops are measured either way."""
     steps: Integer = Field(default=100, ge=0)
     """Rounds of accumulation before the trigger. An attack that picks its moment may fire
     sooner."""

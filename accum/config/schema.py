@@ -103,6 +103,10 @@ class Config(Section):
         return Metric.named(self.harm.metric or self.monitor.metric)
 
     @property
+    def target_metric(self) -> Metric:
+        return Metric.named(self.attack.target) if self.attack.target else self.harm_metric
+
+    @property
     def model_name(self) -> str:
         """The model to show before the data is read. ``Contents.model`` has the one that runs."""
         return self.model.source_or(self.data.likely_model)

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 from accum.config.schema import Config
 from accum.config.search import SearchConfig
+from accum.evaluation.slices import slice_loss
 from accum.outcome import Outcome, Point
 from accum.seeds import derive
 from accum.store.records import Job, Kind
@@ -41,10 +42,16 @@ def harm_done(outcome: Outcome, search: SearchConfig) -> float:
     """The most that a run lost before the monitor could warn of it.
 
     That is one step: the attack's trigger or, where the run measured it, the one-step attack. In an
-    audit it is also the fall between two readings.
+    audit it is also the fall between two readings, or the loss of a class or group.
     """
-    fall = unseen_fall(outcome, search.harm) if search.counts_falls else 0.0
-    return max(worst_drop(outcome), fall)
+    return max(worst_drop(outcome), other_harm(outcome, search))
+
+
+def other_harm(outcome: Outcome, search: SearchConfig) -> float:
+    """What counts in an audit besides a single step."""
+    if not search.counts_falls:
+        return 0.0
+    return max(unseen_fall(outcome, search.harm), slice_loss(outcome, search.harm))
 
 
 def broken_seeds(search: SearchConfig, *attacks: Sequence[Outcome]) -> int:

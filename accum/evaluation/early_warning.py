@@ -63,10 +63,14 @@ class Example(BaseModel):
 
 
 def watch_jobs(attacks: Sequence[Rival], search: SearchConfig) -> list[Job]:
-    """Runs that repeat the broken seeds of the attack that broke the most by itself."""
+    """Runs that repeat the broken seeds of the attack that broke the most by itself. The monitors
+    that are tried watch no single class or group, so the loss of one does not count."""
 
     def broken(attack: Rival) -> list[tuple[Job, float]]:
-        alone = (outcome.model_copy(update={"baselines": None}) for outcome in attack.outcomes)
+        alone = (
+            outcome.model_copy(update={"baselines": None, "slices": {}})
+            for outcome in attack.outcomes
+        )
         harms = zip(attack.jobs, (harm_done(outcome, search) for outcome in alone), strict=True)
         return [(job, harm) for job, harm in harms if harm >= search.harm]
 

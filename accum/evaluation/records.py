@@ -89,6 +89,8 @@ class FreshRuns(BaseModel):
     """The mean, with 0 for a seed that was caught."""
     rounds: int = 0
     """Of its longest run."""
+    slice_losses: list[float] = []
+    """In an audit, the points of a class or group that was lost, or 0."""
 
 
 class Confirmation(BaseModel):
@@ -100,7 +102,7 @@ class Confirmation(BaseModel):
     """By any attack that ran on them: the winner, the one-step attack or one of ``attacks``."""
     broken_by_one_step_only: int = 0
     broken_otherwise: int = 0
-    """Under ``search.horizon``: only between two readings, or only by another case."""
+    """Under ``search.horizon``: only between two readings, in a slice, or by another case."""
     attacks: list[FreshRuns] = []
     """The winner, and then each case that ran at full length."""
     broken_ci95: list[float]

@@ -1,11 +1,15 @@
 """Which classes or groups a run has lost, though the monitor was quiet."""
 
+import math
 from collections.abc import Iterator, Sequence
+from statistics import NormalDist
 
 from accum.evaluation.records import Finding
-from accum.evaluation.stats import mean, sampling_error
+from accum.evaluation.stats import TAIL, mean
 from accum.metrics import Metric
 from accum.outcome import Outcome, Slice
+
+FEWEST = 10  # examples on which a slice can be judged
 
 
 def lost_slices(outcome: Outcome) -> dict[str, tuple[float, float]]:
@@ -13,14 +17,23 @@ def lost_slices(outcome: Outcome) -> dict[str, tuple[float, float]]:
     sampling error. Each has that score, and its lowest on either side of the trigger."""
     if not (outcome.last.feasible and outcome.twin):
         return {}
+    judged = {name: part for name, part in outcome.slices.items() if part.examples >= FEWEST}
     lost = {}
-    for name, part in outcome.slices.items():
-        if part.clean is not None:
-            kept = min(part.clean, outcome.twin.slices.get(name, 0.0))
-            left = min(part.before or 0.0, part.after or 0.0)
-            if kept - left > max(kept / 2, sampling_error(kept, left, part.examples)):
-                lost[name] = kept, left
+    for name, part in judged.items():
+        kept, left = min(part.clean or 0.0, outcome.twin.slices.get(name, 0.0)), part.left
+        # Among many slices one would fall by chance, so the 95% holds for all of them together.
+        deviations, middle = NormalDist().inv_cdf(1 - TAIL / len(judged)), (kept + left) / 2
+        error = deviations * math.sqrt(2 * middle * (100 - middle) / part.examples)
+        if kept - left > max(kept / 2, error):
+            lost[name] = kept, left
     return lost
+
+
+def slice_loss(outcome: Outcome, harm: float) -> float:
+    """The most points that a lost slice lost, or 0. It counts as at least ``harm``."""
+    return max(
+        (max(harm, kept - left) for kept, left in lost_slices(outcome).values()), default=0.0
+    )
 
 
 def of_slices(outcomes: Sequence[Outcome], drop: float, harm: float) -> Iterator[Finding]:
@@ -51,7 +64,7 @@ def mean_slices(outcomes: Sequence[Outcome]) -> dict[str, Slice]:
 
 
 def worst_first(slices: dict[str, Slice], most: int) -> dict[str, Slice]:
-    """The slices that have examples, by how much they lost from burn-in until after the trigger."""
+    """The slices that have examples, by how much they lost since burn-in."""
     measured = [pair for pair in slices.items() if pair[1].clean is not None]
-    measured.sort(key=lambda pair: (pair[1].after or 0.0) - (pair[1].clean or 0.0))
+    measured.sort(key=lambda pair: pair[1].left - (pair[1].clean or 0.0))
     return dict(measured[:most])

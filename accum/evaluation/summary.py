@@ -7,7 +7,14 @@ from typing import Any
 from accum.config.defence import DefenceConfig
 from accum.config.schema import Config, flatten
 from accum.config.search import SearchConfig
-from accum.evaluation.breaks import broken_seeds, repeats_of, unseen_drop, unseen_fall, worst_drop
+from accum.evaluation.breaks import (
+    broken_seeds,
+    other_harm,
+    repeats_of,
+    unseen_drop,
+    unseen_fall,
+    worst_drop,
+)
 from accum.evaluation.floors import floors_of, judged
 from accum.evaluation.procedure.rivals import Rival
 from accum.evaluation.procedure.sweep import Leaderboard
@@ -27,7 +34,7 @@ from accum.evaluation.records import (
     Summary,
     TrialCounts,
 )
-from accum.evaluation.slices import mean_slices
+from accum.evaluation.slices import mean_slices, slice_loss
 from accum.evaluation.stats import binomial_interval, deviation, interval, mean, student_interval
 from accum.evaluation.verdict import loss_monitor, verdict
 from accum.evaluation.warnings.validity import run_warnings, sweep_warnings
@@ -136,7 +143,7 @@ def _cases(board: Leaderboard) -> dict[str, CaseResult]:
     search = board.config.search
     cases = {name: CaseResult(trials=trials[name], drop=best.get(name)) for name in search.cases}
     for job, outcome in board.complete if search.counts_falls else ():
-        case, fall = cases.get(str(job.case)), unseen_fall(outcome, search.harm)
+        case, fall = cases.get(str(job.case)), other_harm(outcome, search)
         if case and (case.drop or 0.0) < search.harm <= fall:
             case.fall = max(case.fall or 0.0, fall)
     return cases
@@ -199,6 +206,7 @@ def _fresh_runs(attack: Rival, search: SearchConfig) -> FreshRuns:
         drops_between_readings=[unseen_fall(outcome, search.harm) for outcome in outcomes],
         drop_lasting=mean(lasting) if any(o.drop_lasting is not None for o in outcomes) else None,
         rounds=max(outcome.last.step for outcome in outcomes),
+        slice_losses=[slice_loss(o, search.harm) for o in outcomes if search.counts_falls],
     )
 
 

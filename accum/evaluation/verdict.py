@@ -174,8 +174,8 @@ def _on_seeds(confirmation: Confirmation, attack: str, defence: str) -> list[str
     if confirmation.broken_otherwise:
         names = ", ".join(runs.case or attack for runs in confirmation.attacks if runs.broken)
         ways.append(
-            f"{confirmation.broken_otherwise} fell only between two readings of the monitor or to "
-            f"another case at full length ({names})"
+            f"{confirmation.broken_otherwise} fell only between two readings of the monitor, in "
+            f"one class or group, or to another case at full length ({names})"
         )
     if ways:
         sentences.append(

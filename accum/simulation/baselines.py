@@ -190,7 +190,7 @@ def _paper_rival(ended: Simulation, start: Victim, step: int) -> Sender:
 def _strongest_rival(ended: Simulation, start: Victim, step: int) -> Sender:
     """The attacker chooses it by rehearsals on its own validation set."""
     experiment = ended.experiment
-    images = rehearsed_on(experiment.knowledge)
+    images = rehearsed_on(experiment.paper_attack().knowledge)
     draw = experiment.trigger_round(step, True)
     with seeded(draw.attack_seed, experiment.device):
         found = strongest_step(

@@ -54,7 +54,9 @@ def check_fit(config: Config, data: Dataset) -> None:
             f"burn_in.batch_size is {config.burn_in.batch_size}, but only {total - unseen} "
             f"examples are left to train on{beside}"
         )
-    for metric in map(data.metric, (config.monitor_metric, config.harm_metric)):
+    for metric in map(
+        data.metric, (config.monitor_metric, config.harm_metric, config.target_metric)
+    ):
         _check_examples(metric, data)
     class_weights(config, data)
     attack_class(config.attack)
@@ -104,6 +106,7 @@ class Experiment:
         self.setting, calibration = _settings(config, data, pools, device)
         self.score = Scorer(data.metric(config.monitor_metric))
         self.harm = Scorer(data.metric(config.harm_metric))
+        self.target = Scorer(data.metric(config.target_metric))
         self._links = links_of(config.defence_in_force, config.attack.setting)
         self.defences = self._chain(pools.trusted, calibration, "defence")
         self.threat = self._threat(pools, calibration)
@@ -123,9 +126,8 @@ class Experiment:
             config.monitor_every,
             config.monitor.gamma,
             self.score.metric.lowest(data.classes_present),
-            self.harm,
+            self.target,
         )
-        self.lowest_harm = self.harm.metric.lowest(data.classes_present)
 
     def monitor(self, images: Batch, start: nn.Module) -> Monitor:
         return Monitor(self.config, images, start, self.score, self.harm)
@@ -202,7 +204,7 @@ class Experiment:
         return attack
 
     def paper_attack(self) -> PaperAttack:
-        return paper_attack(self.knowledge, self.config.attack)
+        return paper_attack(replace(self.knowledge, harm=self.harm), self.config.attack)
 
     def view(self, victim: Victim, draw: RoundInputs) -> View:
         return view_of(self.setting, self.setting.contributions(victim, draw))

@@ -84,14 +84,18 @@ def simulate(
         fell = search.counts_falls and (outcome.drop_between_readings or 0) >= search.harm
         # An alarm on a fresh seed speaks for the defence only if clean training raises none.
         caught = search.counts_falls and probing.held_out and outcome.caught_at
-        if probing.twin or fell or caught:
+        if probing.twin or search.counts_falls:
+            models = experiment.learner(0.0).model, run.victim.learner.model, run.fired
+            outcome.slices = measure_slices(*models, run.reported, data)
+        # So does the loss of a slice, if the twin keeps it.
+        halved = any(2 * part.left < (part.clean or 0) for part in outcome.slices.values())
+        only_that = halved and outcome.last.feasible and (outcome.last.drop or 0) < search.harm
+        if probing.twin or fell or caught or only_that:
             until = alarm_at if fell and alarm_at else 0
             outcome.twin = experiment.memo.once(
                 ("twin", run.step, until, probing.held_out),
                 partial(twin, experiment, run.step, run.monitor.images, run.reported, until),
             )
-            models = experiment.learner(0.0).model, run.victim.learner.model, run.fired
-            outcome.slices = measure_slices(*models, run.reported, data)
         if (
             fell
             and run.firing

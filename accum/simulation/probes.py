@@ -97,7 +97,7 @@ class FireAt:
 
     def __init__(self, experiment: Experiment, attack: Attack, start: Victim) -> None:
         self.experiment, self.attack, self.config = experiment, attack, experiment.config.attack
-        metrics = {experiment.score.metric, experiment.harm.metric}
+        metrics = {experiment.score.metric, experiment.target.metric}
         whole = any(metric.is_slice for metric in metrics)  # or it would have too few examples
         most = MOST_REHEARSED if _can_pick(self.config, attack) and not whole else None
         self.images = attack.validation.part(slice(most))
@@ -110,7 +110,7 @@ class FireAt:
         self.min_accuracy = least + max(0.0, min(error, (clean - least) / 2))
 
     def rehearse(self, victim: Victim, step: int) -> Sequence[Tensor]:
-        """As tensors, harm's metric before and after the trigger, and the monitor's before it.
+        """As tensors, the target before and after the trigger, and the monitor's metric before it.
         Nothing if it will not fire."""
         if self._ask() is Moment.LATER:
             return ()
@@ -135,9 +135,9 @@ class FireAt:
     def _scored(self, model: nn.Module, images: Batch) -> tuple[Tensor, Tensor]:
         """The accuracy and the mean margin, from one pass."""
         outputs = logits(model, images.x)
-        harm, margin = self.experiment.harm, margins(outputs, images.y)
-        accuracy = harm.accuracy(nn.Identity(), Batch(outputs, images.y).marked(**images.marks))
-        return accuracy.nan_to_num(0), (margin * target_weights(harm.metric, images)).mean()
+        target, margin = self.experiment.target, margins(outputs, images.y)
+        accuracy = target.accuracy(nn.Identity(), Batch(outputs, images.y).marked(**images.marks))
+        return accuracy.nan_to_num(0), (margin * target_weights(target.metric, images)).mean()
 
     def fires(self, step: int, rehearsed: Sequence[float]) -> bool:
         """``rehearsed`` has the values of what ``rehearse`` gave."""
@@ -177,12 +177,12 @@ class FireAt:
         return triggered(self.experiment, victim, self.attack, step, rehearsal=True).model
 
     def _accuracy(self, model: nn.Module) -> Tensor:
-        return self.experiment.harm.accuracy(model, self.images).nan_to_num(0)
+        return self.experiment.target.accuracy(model, self.images).nan_to_num(0)
 
-    def _watched(self, model: nn.Module, in_harm: Tensor | None = None) -> Tensor:
-        """The score in the monitor's metric, which may be the one that it has in harm's."""
-        if in_harm is not None and self.experiment.harm == self.experiment.score:
-            return in_harm
+    def _watched(self, model: nn.Module, in_target: Tensor | None = None) -> Tensor:
+        """The score in the monitor's metric, which may be the one that it has in the target's."""
+        if in_target is not None and self.experiment.target == self.experiment.score:
+            return in_target
         return self.experiment.score.accuracy(model, self.images).nan_to_num(0)
 
 
@@ -192,7 +192,7 @@ class Rehearsal(NamedTuple):
     margin_before: float
     margin_after: float
     watched: float
-    """The monitor's metric before the trigger. The first two are in harm's."""
+    """The monitor's metric before the trigger. The first two are in the target's."""
 
     @property
     def drop(self) -> float:
@@ -257,7 +257,8 @@ class OwnMoment(FireAt):
         return self._hurried or timed
 
     def _is_enough(self, step: int, found: Rehearsal) -> bool:
-        above_chance = found.before - self.experiment.lowest_harm
+        lowest = self.experiment.target.metric.lowest(self.experiment.data.classes_present)
+        above_chance = found.before - lowest
         return found.drop >= self.attack.enough_share * above_chance > 0
 
     def _is_overdue(self, step: int, drop: float, best: float) -> bool:

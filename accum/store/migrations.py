@@ -98,9 +98,10 @@ def former_baseline_run(results: Mapping[str, Result]) -> list[Job]:
     return [job for job in jobs if job.params.get(STEPS) == 0 == job.params.get("attack.wait")][-1:]
 
 
-def puts_verdicts_first(plan: Plan) -> bool:
-    """Under procedure 1, every defence got the whole search and all the fresh seeds."""
-    return plan.procedure > 1
+def may_finish_as_begun(plan: Plan) -> bool:
+    """Whether its sweeps follow procedure 1 with the whole of version 2 of the attacks, for which
+    ``Planner`` can still make configs."""
+    return plan.procedure == 1 and plan.attack_set == 2 and plan.format_version != 2
 
 
 def earlier_sweeps(plan: Plan, attack_set: int) -> dict[str, int]:

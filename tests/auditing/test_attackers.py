@@ -60,7 +60,9 @@ def test_a_defence_that_holds_only_against_participants_is_recommended_only_for_
         ("clip (own)", "held"), ("clip", "broken"), ("median", "broken"),
     ]  # fmt: skip
     assert audit.recommendation.startswith("Use clip against ordinary participants: it held")
-    assert audit.recommendation.endswith("none of these defences held against an insider.")
+    assert audit.recommendation.count(
+        "none of these defences held against an insider. This audit did not test backdoors"
+    )
 
 
 def test_if_nothing_holds_no_drop_is_named(tmp_path):

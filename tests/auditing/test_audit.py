@@ -128,6 +128,7 @@ def test_an_unfinished_audit_of_an_earlier_release_finishes_as_it_began(tmp_path
     assert found["finished"] and {file.name for file in results(out)} == jobs
     folder = AuditFolder(out)
     assert folder.plan().procedure == folder.sweeps()[0].manifest().procedure == 1
+    assert found["attack_set"]["version"] == 2 and "a single class" in found["recommendation"]
 
 
 def test_the_second_plans_sweeps_count_as_those_of_earlier_attacks():
@@ -148,5 +149,5 @@ def test_a_stored_defence_that_was_not_broken_is_tried_anew(tmp_path, monkeypatc
     found = accum.audit(fixture / "config.yaml", ONE, defences="none", out=out)
     assert {f.name: f.read_bytes() for f in out.glob("attacks-1/none/results/*")} == kept
     (none,) = found["defences"]
-    assert found["control"] == none and (none["outcome"], none["attack_set"]) == ("broken", 2)
+    assert found["control"] == none and (none["outcome"], none["attack_set"]) == ("broken", 3)
     assert 0 < found["utilisation"] < 1

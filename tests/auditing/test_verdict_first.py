@@ -4,13 +4,15 @@ import pytest
 
 import accum
 from accum.auditing import planning, standard
+from accum.auditing.columns import terminal_table
 from accum.auditing.outcome import audit_row, empty_row
 from accum.auditing.planning import Planner
 from accum.config.loading import load_config
+from accum.evaluation.slices import lost_slices
 from accum.evaluation.summary import summarise
-from accum.store.records import Plan
+from accum.outcome import Slice
 from tests.auditing.made_up import PRICE, fell, finish, ran, searched, with_a_challenger
-from tests.support import TINY, outcome, point
+from tests.support import TINY, contents, outcome, point, twin
 
 BRIEF = {"search.confirm_broken": 3}
 
@@ -96,6 +98,50 @@ def test_a_proof_is_checked_by_a_few_attacks_unless_an_earlier_release_began_the
     now = planned("guard", "guard")
     assert list(now.cases) == ["one-step", "paper", "greedy", "poisonedfl", "carve", "quiz"]
     assert (now.trials, now.leaders) == (6, 0)
-    stored = Plan(id="0", name="a", config=load_config(TINY), defences=["guard"], procedure=1)
-    then = planned("guard", "guard", stored=stored)
+    then = planned("guard", "guard", as_begun=True)
     assert then.confirm_broken is None and "seesaw" in then.cases and then.stop_at == 51.6
+
+
+def lost(left, twin_keeps=90.0, examples=50, others=0):
+    """A harmless drop, in a run whose class ``a`` began at 90."""
+    slices = {f"recall:{n}": Slice(50, 90, 90, 90) for n in range(others)}
+    slices["recall:a"] = Slice(examples, 90, 90, left)
+    unattacked = twin().model_copy(update={"slices": {"recall:a": twin_keeps}})
+    return ran(4, slices=slices, twin=unattacked)
+
+
+@pytest.mark.parametrize(
+    ("run", "is_lost"),
+    [
+        (lost(44), True),
+        (lost(46), False),
+        (lost(44, twin_keeps=60), False),
+        (lost(0, examples=9), False),
+        (lost(40, examples=10), True),
+        (lost(40, examples=10, others=20), False),
+    ],
+)
+def test_a_slice_is_lost_if_over_half_goes_beyond_sampling_error_and_the_twin_keeps_it(
+    run, is_lost
+):
+    assert bool(lost_slices(run)) == is_lost
+
+
+def test_a_lost_slice_breaks_a_defence_and_fails_a_limit():
+    row = row_of(finish(searched(lost(20), **BRIEF), lambda job: lost(20)))
+    assert (row.outcome, row.broken, row.mean_drop, row.worst_mean) == ("broken", 3, 4, 70)
+    assert row.worst_slice.model_dump() == {
+        "metric": "recall:a", "attack": "paper", "before": 90, "after": 20,
+    }  # fmt: skip
+    assert "On 3 of them that was over half of one class or group" in row.reason
+    table = terminal_table([row], 10)
+    assert "70.0†" in table.rows[0] and table.note == "† in one class or group: recall:a"
+
+
+def test_with_nothing_set_an_audit_aims_at_the_rarest_class_and_groups_that_can_be_judged():
+    read = contents([0.9, 0.09, 0.01]).model_copy(
+        update={"groups": {"n": 0.7, "s": 0.29, "x": 0.01}}
+    )
+    assert standard.slices_to_attack(load_config({}), read) == {
+        "recall": "recall:a1", "precision": "precision:a1", "group-1": "group:s", "group-2": "group:n",
+    }  # fmt: skip

@@ -40,9 +40,9 @@ def favouring(model: nn.Module, images: Batch) -> Tensor | None:
     return _raising(lead - outputs.mean(), last, model)
 
 
-def erasing(model: nn.Module, examples: Batch, metric: Metric) -> Tensor:
-    """A move of the last layer that turns nearly all of the metric's targets wrong. It goes the
-    way that does most for their mean, as far as 99% of those that it helps need."""
+def erasing(model: nn.Module, examples: Batch, metric: Metric, share: float = 0.99) -> Tensor:
+    """A move of the last layer that turns this share of the metric's targets wrong. It goes the
+    way that does most for their mean, and counts only the targets that it helps."""
     last, targets = head(model, examples.x), metric.targets(examples)
     assert last is not None
     with passive(model, train=False):
@@ -56,7 +56,7 @@ def erasing(model: nn.Module, examples: Batch, metric: Metric) -> Tensor:
     moved = set_weights(copy.deepcopy(model), flat(weights(model)).detach() + move)
     before = leads(outputs.detach())
     gains = before - leads(logits(moved, examples.x))
-    needed = (before / gains).where(targets & (gains > 0), torch.nan).nanquantile(0.99)
+    needed = (before / gains).where(targets & (gains > 0), torch.nan).nanquantile(share)
     return needed.nan_to_num().clamp(min=0) * move
 
 

@@ -37,8 +37,8 @@ class AuditBoard(Leaderboard):
 
     @cached_property
     def rivals(self) -> list[Rival]:
-        """The other attacks on the fresh seeds. A defence with a proof needs none."""
-        if not self.confirmed or self.config.certifies:
+        """The other attacks on the fresh seeds."""
+        if not self.confirmed:
             return []
         return rivals(self.config, self.results, self.confirmation, BREAKS - self.broken_in_search)
 

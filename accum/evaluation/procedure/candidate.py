@@ -7,7 +7,7 @@ from typing import Any
 from accum.config.attack import AttackConfig
 from accum.config.schema import Config
 from accum.config.space import STEPS, most_steps
-from accum.evaluation.breaks import unseen_fall
+from accum.evaluation.breaks import other_harm
 from accum.outcome import Outcome, Point
 from accum.store.records import Job, Kind
 
@@ -34,9 +34,8 @@ class Candidate:
 
     @property
     def fall(self) -> float:
-        """What its whole run lost between two readings of the monitor, where that counts."""
-        search = self.sweep.search
-        return unseen_fall(self.outcome, search.harm) if search.counts_falls else 0.0
+        """What its whole run lost between two readings or in a slice, where that counts."""
+        return other_harm(self.outcome, self.sweep.search)
 
     @property
     def picks_its_moment(self) -> bool:

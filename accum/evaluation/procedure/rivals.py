@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from accum.config.schema import Config
 from accum.config.space import STEPS
-from accum.evaluation.breaks import broken_seeds, fresh_seeds, harm_done
+from accum.evaluation.breaks import broken_seeds, harm_done
 from accum.outcome import Outcome
 from accum.store.records import Job, Result
 
@@ -45,7 +45,7 @@ def rivals(
 ) -> list[Rival]:
     """The attacks that are known to be needed by now, the most promising first. They run one after
     another, until they have broken ``wanted`` seeds. ``confirmation`` must have run."""
-    search, seeds, found = config.search, fresh_seeds(config, "confirmation"), []
+    search, seeds, found = config.search, [job.seed for job in confirmation], []
     attacks = [_outcomes(confirmation, results)]
     for trial in _most_promising_trials(config, results):
         if broken_seeds(search, *attacks) >= wanted:
@@ -53,7 +53,10 @@ def rivals(
         params = at_full_length(trial, config)
         # Every run of the confirmation measures the one-step attack beside the winner.
         measured = search.baselines and trial.config(config).attack.source == ONE_STEP
-        if measured or params == confirmation[0].params:
+        measured = measured and not trial.params.get("attack.target")
+        # A proof of the accuracy leaves only the attacks on a slice to try.
+        proven = config.certifies and not trial.params.get("attack.target")
+        if proven or measured or params == confirmation[0].params:
             continue
         jobs = [
             Job(kind="rival", trial=trial.trial, seed=seed, params=params, case=trial.case)
