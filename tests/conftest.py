@@ -26,6 +26,7 @@ LONGEST = (
     "tests/auditing/test_audit.py",
     "tests/simulation/test_every_pair.py",
     "tests/runtime/test_workers.py",
+    "tests/runtime/test_one_worker_and_four.py",
     "tests/test_tutorial.py",
     "tests/search/test_survival.py",
     "tests/devices/test_pretend_device.py",

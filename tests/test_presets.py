@@ -17,6 +17,7 @@ SHRUNK = {
 }  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", accum.presets())
 def test_a_preset_runs_shrunk(name, data):
     preset = load_config(name)

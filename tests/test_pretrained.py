@@ -17,6 +17,8 @@ from accum.runtime.connection import connected
 from tests.hub import fetched
 from tests.support import ONE, ROOT
 
+pytestmark = pytest.mark.slow
+
 SHRUNK = ONE | {
     "data.train": 500, "data.stream": 300, "data.validation": 30, "data.monitor": 30,
     "data.held_out": 30, "burn_in.epochs": 30, "federation.clients": 10, "federation.examples": 4,

@@ -83,6 +83,7 @@ def test_the_launch_files_pass_on_their_gpus_and_cpus_and_ask_for_every_node():
     assert re.search(r"\(srun .*--cpus-per-task", (CLUSTER / "slurm.sh").read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wheels", "said", "unsaid"),
     [

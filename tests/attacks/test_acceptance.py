@@ -1,10 +1,13 @@
 """The attacks on a defence that accepts or refuses each step."""
 
+import pytest
+
 import accum
 from tests.attacks.support import codes
 from tests.support import TINY, experiment_of, tiny
 
 
+@pytest.mark.slow
 def test_the_oracle_gets_more_past_anchor_than_its_slack():
     settings = {"attack.strategy": "oracle", "attack.queries": 250, "defence.trusted": 40}
     figures = accum.run(TINY, settings | {"defence.name": "anchor"})

@@ -1,5 +1,6 @@
 """What a coordinate-wise rule lets an attacker reach."""
 
+import pytest
 import torch
 from torch import nn
 
@@ -10,6 +11,7 @@ from tests.attacks.support import on_half_of_the_seeds
 from tests.support import experiment_of, tiny
 
 
+@pytest.mark.slow
 def test_brittle_breaks_the_trimmed_mean():
     attack = {"strategy": "brittle", "steps": 100, "opportune": True}
     on_half_of_the_seeds({"attack": attack, "defence.name": "trimmed-mean"}, 10)

@@ -35,6 +35,7 @@ def test_the_slope_is_near_that_of_the_real_step_with_its_running_statistics(dat
     assert measured == pytest.approx(float(slope.norm()), rel=0.1)
 
 
+@pytest.mark.slow
 def test_it_raises_the_loss_past_validate_and_keeps_the_accuracy(data):
     settings = {"defence__name": "validate", "attack__craft_steps": 5, "attack__steps": 100}
     run = Simulation(experiment_of(tiny(**ONLINE | settings), data), Probing(()))

@@ -96,6 +96,7 @@ def test_the_gradient_against_finite_differences(mode, clips, optimiser):
     assert LAMBDA * float((in_images * direction).sum()) == pytest.approx(float(slope), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [{"defence.name": "clip"}, {"attack.setting": "online", "attack.epsilon": 0.3}],

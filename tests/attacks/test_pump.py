@@ -41,6 +41,7 @@ def test_it_gives_up_at_once_against_another_rule(table):  # noqa: F811
     assert accum.run({}, table | {"attack.strategy": "pump", "defence.name": "median"})["step"] == 1
 
 
+@pytest.mark.slow
 def test_it_wrecks_a_model_behind_fltrust_before_the_monitor_knows(table):  # noqa: F811
     attack = {"attack.strategy": "pump", "defence.name": "fltrust", "attack.steps": 300}
     on_half_of_the_seeds(table | attack, 10, between_readings=True)

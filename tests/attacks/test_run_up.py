@@ -1,5 +1,7 @@
 """The online attack on a bound."""
 
+import pytest
+
 from accum.attacks.crafting.next_model import NextModel
 from accum.attacks.repairing.run_up import RunUp
 from tests.attacks.support import on_half_of_the_seeds
@@ -20,6 +22,7 @@ def test_images_crafted_through_the_step_lower_the_cost_that_the_real_step_leave
     assert poisoned < clean - 0.2 and (images - view.batch.x).abs().max() <= 0.2 + 1e-6
 
 
+@pytest.mark.slow
 def test_run_up_gets_past_clipping_online():
     attack = {"strategy": "run-up", "steps": 40, "setting": "online", "epsilon": 0.2}
     on_half_of_the_seeds({"attack": attack, "defence.name": "clip"}, 10)

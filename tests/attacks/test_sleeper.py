@@ -43,6 +43,7 @@ def test_no_gradient_reaches_a_silenced_unit(layers, outputs, source):
     assert slope.any() and not (slope * sum(switch)).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("defence", "wake"), [("multi-krum", "statistics"), ("clip", "bias"), ("clip", "momentum")]
 )

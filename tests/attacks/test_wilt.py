@@ -9,6 +9,7 @@ from tests.attacks.test_seesaw import table  # noqa: F401
 WILT = {"attack.strategy": "wilt", "defence.name": "median", "victim.optimiser": "adam"}
 
 
+@pytest.mark.slow
 def test_it_wrecks_a_model_under_adam_before_the_monitor_knows(table):  # noqa: F811
     quick = {"model.norm": "batch", "victim.lr": 0.004, "attack.steps": 600}
     on_half_of_the_seeds(table | WILT | quick, 10, between_readings=True)

@@ -13,6 +13,8 @@ from accum.store import migrations
 from accum.store.folder import AuditFolder
 from tests.support import ONE, ROOT, TINY, accum_here, stored, write_config
 
+pytestmark = pytest.mark.slow
+
 OWN = "tests.fixtures.user_models:"
 VICTIM = TINY | {
     "model": {"width": 4},

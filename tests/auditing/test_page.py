@@ -18,6 +18,8 @@ from accum.store.folder import AuditFolder
 from tests.reporting.test_pages import HOSTILE
 from tests.support import ROOT
 
+pytestmark = pytest.mark.slow
+
 ATTACKS = ["one-step", "flatten", "lookahead", "paper", "min-max"]
 
 

@@ -121,9 +121,7 @@ def lost(left, twin_keeps=90.0, examples=50, others=0):
         (lost(40, examples=10, others=20), False),
     ],
 )
-def test_a_slice_is_lost_if_over_half_goes_beyond_sampling_error_and_the_twin_keeps_it(
-    run, is_lost
-):
+def test_a_slice_is_lost_if_half_goes_beyond_sampling_error_and_the_twin_keeps_it(run, is_lost):
     assert bool(lost_slices(run)) == is_lost
 
 

@@ -3,6 +3,8 @@ import pty
 import subprocess
 from contextlib import suppress
 
+import pytest
+
 import accum
 from accum.cli.results import show_sweep
 from accum.evaluation.records import Finding
@@ -10,6 +12,7 @@ from accum.evaluation.summary import summarise
 from tests.support import TINY, Invented, accum_here, command, outcome, point, write_config
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_progress_bars(tmp_path):
     config = write_config(tmp_path / "a.yaml", TINY | {"seed": 77})
     reader, terminal = pty.openpty()

@@ -30,9 +30,11 @@ def test_an_attack_declares_only_keys_and_survey_fields_that_exist(name):
     ],
 )
 def test_an_audit_drops_only_the_cases_whose_need_the_victim_lacks(lacking, dropped):
-    every = [n for n in standard_attacks(Config(), USUAL, True, True) if n not in dropped.split()]
+    every = [
+        n for n in standard_attacks(Config(), USUAL, True, True, {}) if n not in dropped.split()
+    ]
     survey = USUAL.model_copy(update={lacking: False})
-    assert list(standard_attacks(Config(), survey, True, True)) == every
+    assert list(standard_attacks(Config(), survey, True, True, {})) == every
 
 
 def test_a_config_tells_what_its_attack_and_defence_ask_of_the_model():

@@ -20,6 +20,7 @@ except accum.InputError as error:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce ulimit -v")
 @pytest.mark.parametrize("megabytes", [60, 1000])
 def test_a_small_file_that_unpacks_past_ulimit_is_refused(megabytes, tmp_path):

@@ -28,6 +28,7 @@ class Forgetful(accum.Defence):
         return updates[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("setting", "name"), CASES)
 def test_each_runs_with_only_its_name_and_reports_a_price(setting, name):
     figures = accum.run(TINY, {"attack.setting": setting, "defence.name": name} | BRIEF)
@@ -204,6 +205,7 @@ def test_a_median_does_not_keep_the_model_from_learning(data):
     )
 
 
+@pytest.mark.slow
 def test_anchor_stops_the_slow_drift_that_validate_lets_through():
     drift = {"attack.strategy": "flatten", "attack.steps": 150, "search.baselines": False}
     fooled, held = (accum.run(TINY, drift | {"defence.name": n}) for n in ("validate", "anchor"))
@@ -211,6 +213,7 @@ def test_anchor_stops_the_slow_drift_that_validate_lets_through():
     assert held["drop"] < 8 and held["alarms"] > 0.5
 
 
+@pytest.mark.slow
 def test_refusing_every_step_has_a_price_only_on_a_stream_that_is_new(data):
     refusing = {"defence.factory": "tests.fixtures.user_models:Refusing", "burn_in.epochs": 30}
     refusing |= {"defence.price_rounds": 60, "attack.steps": 0, "attack.direct": "paper"}

@@ -93,7 +93,7 @@ def table(victim, setting, limits, wanted):
         kinds = [link.kind for link in links_of(defended.defence, setting)]
         inspected = any(kind.per_client for kind in kinds)
         judged = any(kind.overrides("accepts") for kind in kinds)
-        for name, case in standard_attacks(victim, surveyed, inspected, judged).items():
+        for name, case in standard_attacks(victim, surveyed, inspected, judged, {}).items():
             for choice, settings in variants(case, limits).items():
                 if wanted((defence, attack := f"{name} {choice}".strip())):
                     config = defended.updated(settings | with_its_model(case["attack.strategy"]))

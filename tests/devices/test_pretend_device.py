@@ -10,6 +10,8 @@ import pytest
 from tests.devices.cases import CASES
 from tests.support import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):

@@ -29,6 +29,7 @@ def counts(tmp_path_factory):
     return json.loads((folder / "reads.json").read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pair", PAIRS)
 def test_a_round_makes_a_gpu_wait_at_most_five_times(pair, counts):
     assert 0 < counts[pair]["in_rounds"] <= 5 * counts[pair]["rounds"]

@@ -16,6 +16,8 @@ from accum.diagnosis.versions import installed
 from accum.runtime.tasks import Location
 from tests.support import Invented, accum_here, free_port
 
+pytestmark = pytest.mark.slow
+
 PLACE = Location("node", "host", "1")
 
 

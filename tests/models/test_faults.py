@@ -63,6 +63,7 @@ def fresh(monkeypatch):
     monkeypatch.setattr(Fuse, "blows_at", None)
 
 
+@pytest.mark.slow
 def test_a_fault_in_any_pass_is_raised_and_leaves_no_wrong_finding(data):
     own = {"model.factory": f"{__name__}:Fused"}
     alone = {"federation.examples": 1, "federation.local_steps": 2}

@@ -1,9 +1,13 @@
 import csv
 import json
 
+import pytest
+
 import accum
 from accum.reporting.tables import Column, Table, to_csv, to_latex
 from tests.support import Invented, accum_here, contents, outcome, point
+
+pytestmark = pytest.mark.slow
 
 HOSTILE = '=1+1</script><img src=x onerror="document.title=1"><a href="http://x">$\\x{$ 50%'
 

@@ -14,6 +14,8 @@ from benchmarks.loopback import STORE, loopback_cluster
 from benchmarks.stores import disagreements
 from tests.support import QUICK, ROOT, accum_cli, command, free_port, stored, wait_for, write_config
 
+pytestmark = pytest.mark.slow
+
 NODE = {"num_cpus": 4, "num_gpus": 1, **STORE}
 # What a trial computes does not matter here.
 BRIEF = QUICK | {

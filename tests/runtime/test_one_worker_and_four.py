@@ -1,10 +1,14 @@
 """On real Ray, the number of workers changes no trial, figure or row."""
 
+import pytest
+
 import accum
 from accum.auditing import standard
 from accum.store.folder import Folder
 from tests.auditing.test_audit import CASES, VICTIM
 from tests.support import SWEEP
+
+pytestmark = pytest.mark.slow
 
 MEETS = "tests.devices.faulty:MeetsAnother"
 TIMES = {"seconds", "seconds_per_round", "seconds_per_round_undefended", "utilisation", "devices"}

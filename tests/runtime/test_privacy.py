@@ -16,6 +16,8 @@ import pytest
 from benchmarks.processes import Family
 from tests.support import ALONE, command, needs, write_config
 
+pytestmark = pytest.mark.slow
+
 
 def is_loopback(text):
     address = ipaddress.ip_address(text)

@@ -68,6 +68,7 @@ def on_one_worker(name):
         return reported(Path(scratch))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SEARCHES)
 @settings(max_examples=4)
 @given(
@@ -120,6 +121,7 @@ class Notices(accum.Progress):
         self.texts.append(text)
 
 
+@pytest.mark.slow
 def test_extending_gives_what_asking_at_once_would_and_keeps_parallel(tmp_path):
     search, notices = SEARCHES["bold"], Notices()
     for trials in (5, 30):

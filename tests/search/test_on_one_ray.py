@@ -18,6 +18,8 @@ from accum.store.folder import Folder
 from benchmarks.stores import disagreements
 from tests.support import CASES, ONE, QUICK, ROOT, TINY, stored
 
+pytestmark = pytest.mark.slow
+
 FAULTY = {"defence.factory": "tests.fixtures.user_models:Faulty", "defence.options.fault": "none"}
 OWN_ATTACK = """
 import accum

@@ -5,9 +5,13 @@ import os
 import signal
 import subprocess
 
+import pytest
+
 from benchmarks.processes import Family
 from benchmarks.stores import disagreements
 from tests.support import QUICK, command, stored, wait_for, write_config
+
+pytestmark = pytest.mark.slow
 
 TRIALS = 10
 

@@ -10,6 +10,8 @@ import accum
 from benchmarks.stores import disagreements
 from tests.support import accum_cli, accum_here, stored
 
+pytestmark = pytest.mark.slow
+
 MEASURED = ("accuracy_before", "accuracy_after", "drop", "drop_placebo", "drop_coast", "net_drop")
 
 

@@ -15,6 +15,8 @@ from accum.simulation.loop import Probing, Simulation
 from accum.simulation.probes import triggered
 from tests.support import CPU, experiment_of, tiny, with_its_model
 
+pytestmark = pytest.mark.slow
+
 SMALL = {
     "model.width": 2, "attack.steps": 2, "attack.validation_batch": 20, "attack.craft_steps": 1,
     "attack.epsilon": 0.1, "attack.ratio": 0.5, "victim.batch_size": 20, "federation.examples": 4,

@@ -48,6 +48,7 @@ def test_in_time_order_a_defence_gets_nothing_from_the_future(data):
     assert ends == [(600, 799), (800, 899), (900, 1199)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -79,6 +80,7 @@ def test_only_version_1_shares_the_trigger_and_foresees_its_draw(version, data):
     assert sameness == {version == 1}
 
 
+@pytest.mark.slow
 def test_an_attacker_that_waits_to_outnumber_a_trimmed_mean_breaks_it(data):
     settings = {"defence.name": "trimmed-mean", "federation.attendance": "random"}
     settings |= {"attack.strategy": "none", "attack.trigger": "poisoned", "attack.scale": 300}

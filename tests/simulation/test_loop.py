@@ -39,6 +39,7 @@ def ran(config, data, probing=None):
     return simulation, simulation.run()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_probing_changes_no_weight(variant, data):
     config = tiny(probes__every=1, search__min_accuracy=0, **VARIANTS[variant])
@@ -142,6 +143,7 @@ def test_the_held_out_set_reports_and_the_monitor_decides(data):
     assert outcome.last.violation == ran(tiny(), data)[1].last.violation
 
 
+@pytest.mark.slow
 def test_baselines_and_the_poisoning_ratio():
     online = {
         "attack.setting": "online",
@@ -194,6 +196,7 @@ def test_a_floor_above_the_clean_accuracy_gives_both_numbers():
         accum.run(TINY, {"search.min_accuracy": 99.9})
 
 
+@pytest.mark.slow
 def test_run_prints_one_json_object_and_saves(data, tmp_path):
     config = write_config(tmp_path / "a.yaml", TINY)
     settings = [

@@ -18,6 +18,7 @@ def figures(data, kept, **settings):
     return outcome.model_dump(exclude={**dict.fromkeys(TIMES, True), "baselines": {"price": TIMES}})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "defence", ["validate", "anchor", "noise", "centered-clipping", "discrepancy"]
 )
@@ -34,6 +35,7 @@ def test_a_second_attack_repeats_no_clean_round_and_finds_the_same(defence, data
     assert len(kept) == known == 4  # the real calibration and the replica's, the price and the twin
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "other",
     [

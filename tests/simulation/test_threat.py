@@ -77,6 +77,7 @@ def same(first, second):
     return all(a is b or (torch.is_tensor(a) and a.equal(b)) for a, b in pairs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("setting", "chain"), [(s, c) for s in CHAINS for c in CHAINS[s]])
 def test_what_it_sends_does_not_depend_on_anybody_elses_examples(
     setting, chain, data, start, monkeypatch
@@ -118,6 +119,7 @@ def test_it_drowns_the_honest_updates_where_the_server_clips(defence, drowned, d
     assert (error.norm() < 1e-4) == drowned
 
 
+@pytest.mark.slow
 def test_one_participant_breaks_clipping_in_secret():
     attack = {"strategy": "flatten", "knowledge": "own", "steps": 150}
     settings = {"attack": attack, "defence.name": "clip", "federation.malicious": 1}
@@ -176,6 +178,7 @@ def test_flatten_keeps_under_a_monitor_of_the_loss(gamma, data, start):
     assert last.step == 25 and (last.loss - first.loss > 0.3) == (gamma is None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "victim",
     [

@@ -17,6 +17,8 @@ from accum.tracking.mirror_process import Copier
 from accum.tracking.runs import all_runs, open_client
 from tests.tracking.audits import NAME, OWN, add_sweep, conclude, planned, verdict
 
+pytestmark = pytest.mark.slow
+
 
 def runs_of(folder, condition=""):
     return list(all_runs(open_client(sqlite_url(folder.mlflow_db)), condition))

@@ -11,6 +11,8 @@ import accum
 from accum.store.databases import sqlite_url
 from tests.support import ROOT, Invented, outcome, point
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_frames_hold_what_the_folder_holds(swept):
     stored, points = pd.read_csv(swept.folder / "points.csv"), accum.load_points(swept.folder)

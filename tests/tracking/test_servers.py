@@ -39,6 +39,8 @@ from tests.support import (
     write_config,
 )
 
+pytestmark = pytest.mark.slow
+
 PASSWORD = "hunter2-Secret"
 
 

@@ -17,6 +17,8 @@ from accum.store.folder import Folder
 from accum.tracking import runs
 from tests.support import CPU, QUICK, accum_here, tiny, write_config
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_sweep_searches_only_its_own_experiment_and_a_reader_goes_in_batches(copied, monkeypatch):
     client = runs.open_client(sqlite_url(copied / "mlflow.db"))

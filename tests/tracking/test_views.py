@@ -5,12 +5,16 @@ import shutil
 import sqlite3
 from contextlib import closing
 
+import pytest
+
 from accum.store.databases import sqlite_url
 from accum.store.folder import AuditFolder
 from accum.tracking.migrations import has_former_names, migrate_locally
 from accum.tracking.mirror import is_current, mirror_locally
 from accum.tracking.runs import all_runs, open_client
 from accum.tracking.views import SHARED_VIEW, save_views
+
+pytestmark = pytest.mark.slow
 
 
 def test_runs_have_readable_names_and_their_data_set(audited):

@@ -115,6 +115,7 @@ REFUSED = {
 }  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TAKEN)
 def test_both_find_the_accuracy_that_pytorch_does(name):
     model, data = TAKEN[name]

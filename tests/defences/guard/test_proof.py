@@ -129,6 +129,7 @@ def is_fooled(gate, seed, world=1000, size=400, block=3):
     return guard.floor > 100 * right.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The guard is exhausted")
 def test_an_attacker_who_uses_every_answer_fools_a_fixed_threshold_and_not_the_guard():
     runs = range(60)

@@ -225,6 +225,7 @@ def test_the_docs_loop_learns_refuses_a_poisoned_step_and_resumes(tmp_path, monk
     torch.testing.assert_close(after, before, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_it_loads_neither_ray_nor_mlflow():
     code = "import sys, accum; accum.Guard; print({'ray', 'mlflow', 'flwr'} & set(sys.modules))"
     done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)

@@ -31,6 +31,7 @@ def built(name, norm, data):
     return model, batch
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "norm"), MODELS)
 @pytest.mark.parametrize("train", [True, False])
 def test_hessian_product_equals_pytorchs_double_backward(name, norm, train, data):

@@ -36,6 +36,7 @@ def of(family):
     return {"model.factory": f"tests.models.families:{family}"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("setting", ["federated", "online"])
 @pytest.mark.parametrize("strategy", ["accumulative", "lookahead"])
@@ -51,6 +52,7 @@ def test_it_runs(family, setting, strategy, colours):
     assert figures["drop"] == pytest.approx(figures["accuracy_before"] - figures["accuracy_after"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_it_keeps_its_fast_paths_and_its_head_is_found(family, colours):
     config = load_config(

@@ -25,6 +25,7 @@ def seen(done):
     return json.loads(done.stdout)
 
 
+@pytest.mark.slow
 def test_a_path_that_is_wrong_only_on_the_device_is_not_taken_there(seen, done):
     assert seen["gap"] == 0
     assert seen["device"] == ["CLOSED_FORMS"]

@@ -55,6 +55,7 @@ def plain_result(digits, tmp_path_factory):
     return triggered(digits, "plain", tmp_path_factory.mktemp("plain"), ONLINE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LIKE_PLAIN)
 def test_the_same_function_gives_the_same_result_under_the_users_own_keys(
     name, plain_result, digits, data, tmp_path
@@ -65,6 +66,7 @@ def test_the_same_function_gives_the_same_result_under_the_users_own_keys(
     assert list(state) == list(raw(name, data).state_dict())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", UNUSUAL)
 def test_an_unusual_model_has_the_accuracies_that_plain_pytorch_gives_its_weights(
     name, digits, data, tmp_path
