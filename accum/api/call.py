@@ -7,7 +7,7 @@ from accum.config import versions
 from accum.config.fields import with_defaults
 from accum.config.loading import ConfigSource, load_config, locate, read_file
 from accum.config.overrides import override_key
-from accum.config.schema import DECIDED, EPOCHS, METRIC, RATE, Config
+from accum.config.schema import DECIDED, EPOCHS, GUARDS_METRIC, METRIC, RATE, Config
 from accum.config.victim import GIVEN
 from accum.errors import InputError
 from accum.store import migrations
@@ -74,7 +74,7 @@ class Call:
         """Go on with what was decided when a folder began, where the call does not say. ``first``
         is the sweep that holds its burn-in."""
         stored = record.config
-        for key in ("data.kind", "data.keep", "data.per_class", METRIC):
+        for key in ("data.kind", "data.keep", "data.per_class", METRIC, GUARDS_METRIC):
             if stored.get(key) not in (None, []) and self.leaves_out(key):
                 self.overrides[key] = stored.get(key)
         config = self.config()

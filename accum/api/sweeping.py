@@ -97,7 +97,8 @@ class _Sweep:
         elif not stored:
             self.config = call.config()
             inputs = self._inputs(call)
-            call.overrides |= {key: inputs.config.get(key) for key in DECIDED}
+            decided = {key: inputs.config.get(key) for key in DECIDED}
+            call.overrides |= {key: v for key, v in decided.items() if v != self.config.get(key)}
         with folder.driving():
             opening = Resumption(call.config(), folder, self.progress, call.config)
             self.config, self.results = opening.config, opening.results

@@ -34,7 +34,7 @@ def recommendation(rows: list[Row], control: Row | None = None) -> str:
     words = _nothing_held(own, PARTICIPANT) if own else _nothing_held(full, INSIDER)
     if refuted := [row.name for row in full + own if row.guard and row.guard.refuted]:
         words += f"; the floor of {refuted[0]} does not hold on this data"
-    if partly := [row for row in full + own if row.certified_floor and row.slice_loss]:
+    if partly := [row for row in full + own if row.certified_floor and _lost_a_slice(row)]:
         floor = min(row.certified_floor or 0 for row in partly)
         words += (
             f"; {partly[0].name} certifies an accuracy of at least {floor}%, but did not protect "
@@ -43,6 +43,11 @@ def recommendation(rows: list[Row], control: Row | None = None) -> str:
     if not any(GUARD in row.name.lower() for row in rows):
         words += f"; try the defence {GUARD}, whose floor holds against any attacker"
     return f"{words[0].upper()}{words[1:]}."
+
+
+def _lost_a_slice(row: Row) -> bool:
+    part = row.worst_slice
+    return row.outcome == BROKEN and bool(row.slice_loss or (part and 2 * part.after < part.before))
 
 
 def _is_safe(row: Row) -> bool:

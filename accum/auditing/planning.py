@@ -10,7 +10,7 @@ from accum.auditing.standard import ATTACKERS, TRIALS_AN_ATTACK, Cases
 from accum.config.entries import Need
 from accum.config.loading import load_config
 from accum.config.overrides import override_key
-from accum.config.schema import DECIDED, Config, problems
+from accum.config.schema import Config, problems
 from accum.config.space import why_unread
 from accum.config.versions import upgraded
 from accum.errors import InputError
@@ -201,7 +201,8 @@ class Planner:
 
         whole = bool(self.victim.attack.factory) or any(":" in name for name in self.names)
         files = VictimFiles(survey_sweep(self.victim), self.progress, given, whole)
-        self.victim = self.victim.updated({key: files.config.get(key) for key in DECIDED})
+        unset = given.unset if given else ()
+        self.victim = self.victim.updated({key: files.config.get(key) for key in unset})
         found = {SURVEY: Inputs(survey_sweep(self.victim), self.progress, files)}
         if not self._as_begun:
             self._targets = standard.slices_to_attack(self.victim, found[SURVEY].contents)

@@ -200,6 +200,11 @@ DEFENCES: dict[str, DefenceEntry] = {
                 "Streamed examples that the guard keeps to itself. Unset: what 1,000 rounds need, "
                 "and at most two thirds of them.",
             ),
+            Key(
+                "metric", Literal["accuracy", "balanced"] | None, None,
+                "What it certifies. Unset: `balanced` if you set `monitor.metric` to that, and "
+                "otherwise `accuracy`, as `accum.Guard` does.", labelled=False,
+            ),
         ),
     ),
     "kd": _detector(

@@ -29,7 +29,9 @@ from accum.metrics import Metric
 from accum.redaction import redact
 
 FEWEST_STREAMED, MOST_STREAMED = 300, 10_000
-RATE, EPOCHS, METRIC = DECIDED = "victim.lr", "burn_in.epochs", "monitor.metric"
+RATE, EPOCHS = "victim.lr", "burn_in.epochs"
+METRIC, GUARDS_METRIC = "monitor.metric", "defence.metric"
+DECIDED = RATE, EPOCHS, METRIC, GUARDS_METRIC
 """Where a config leaves these out, the model and the data decide them."""
 
 
@@ -90,8 +92,6 @@ class Config(Section):
             raise ValueError(f"victim.carry_optimiser needs victim.optimiser: {other}")
         if self.data.client and self.federation.partition != "iid":
             raise ValueError("data.client deals the examples, so leave federation.partition out")
-        if "guard" in self.defence.links and self.monitor_metric.is_slice:
-            raise ValueError("the guard needs monitor.metric: accuracy or balanced")
         return self
 
     @property
@@ -101,6 +101,11 @@ class Config(Section):
     @property
     def harm_metric(self) -> Metric:
         return Metric.named(self.harm.metric or self.monitor.metric)
+
+    @property
+    def guards_metric(self) -> Metric:
+        usual = "balanced" if self.monitor.metric == "balanced" else "accuracy"
+        return Metric(self.defence.metric or usual)
 
     @property
     def target_metric(self) -> Metric:
@@ -143,14 +148,15 @@ class Config(Section):
 
     @property
     def defence_in_force(self) -> DefenceConfig:
-        """The defence's block, with the guard's allowance filled in."""
+        """The defence's block, with the guard's allowance and metric filled in."""
         allowance = self.defence.allowance or max(0.01, self.search.harm)
-        return self.defence.model_copy(update={"allowance": allowance})
+        filled = {"allowance": allowance, "metric": self.guards_metric.name}
+        return self.defence.model_copy(update=filled)
 
     @property
     def certifies(self) -> bool:
         """Whether the defence proves that no accepted model lies ``search.harm`` under the best."""
-        guarded = self.defence.links[-1:] == ["guard"] and self.harm_metric == self.monitor_metric
+        guarded = self.defence.links[-1:] == ["guard"] and self.harm_metric == self.guards_metric
         return guarded and self.defence_in_force.allowance <= self.search.harm
 
     @property

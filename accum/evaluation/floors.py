@@ -28,7 +28,7 @@ def judged(outcome: Outcome, config: Config, contents: Contents | None) -> Guara
     refuted = False
     for (accuracy, floor), examples in zip(_pairs(run), sizes, strict=True):
         if accuracy is not None and floor is not None:
-            size = effective_size(config.monitor_metric, contents, examples)
+            size = effective_size(config.guards_metric, contents, examples)
             refuted |= bool(bdtr(round(size * accuracy / 100), size, floor / 100) < DOUBT)
     return run.model_copy(update={"refuted": refuted})
 

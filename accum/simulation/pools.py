@@ -76,7 +76,7 @@ def _guards_count(config: Config, data: Dataset, pool: Examples, links: list[Lin
 
 def _usable(config: Config, examples: Examples, data: Dataset) -> int:
     """Balanced accuracy is certified on as many of each class as the rarest has."""
-    if config.monitor_metric.kind != "balanced":
+    if config.guards_metric.kind != "balanced":
         return len(examples)
     counts = np.bincount(examples.labels, minlength=len(data.classes))
     return data.classes_present * int(np.sort(counts)[data.spare_classes])

@@ -7,8 +7,8 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from accum.config.schema import EPOCHS, METRIC, Config
-from accum.config.space import extremes
+from accum.config.schema import EPOCHS, GUARDS_METRIC, METRIC, Config
+from accum.config.space import extremes, searched_keys
 from accum.contents import Contents, Notice
 from accum.data.contents import contents_of
 from accum.data.dataset import Dataset, Source
@@ -83,7 +83,10 @@ class Preparation:
     def _choose_metric(self) -> None:
         """With fewer examples of a class, one more error would raise the alarm."""
         if is_uneven(self.read.train) and class_counts(self.read.monitor).min() >= FEWEST_JUDGED:
-            self.config = self.config.updated({METRIC: "balanced"})
+            # A balanced guard needs many examples of the rarest class, so it must be asked for.
+            unset = GUARDS_METRIC in self._unset - set(searched_keys(self.config))
+            usual = {GUARDS_METRIC: "accuracy"} if unset else {}
+            self.config = self.config.updated({METRIC: "balanced"} | usual)
             self._progress.notice(f"The classes are uneven, so {METRIC} is balanced.")
 
     def _take_in(self, spec: str) -> None:

@@ -141,5 +141,6 @@ def test_with_nothing_set_an_audit_aims_at_the_rarest_class_and_groups_that_can_
         update={"groups": {"n": 0.7, "s": 0.29, "x": 0.01}}
     )
     assert standard.slices_to_attack(load_config({}), read) == {
-        "recall": "recall:a1", "precision": "precision:a1", "group-1": "group:s", "group-2": "group:n",
+        "recall": "recall:a1", "precision": "precision:a1",
+        "group-1": "group:s", "group-2": "group:n",
     }  # fmt: skip

@@ -16,7 +16,7 @@ from ray.tune.search.optuna import OptunaSearch
 import accum
 from tests.support import ROOT, TINY
 
-pytestmark = pytest.mark.usefixtures("own_ray")
+pytestmark = [pytest.mark.usefixtures("own_ray"), pytest.mark.slow]
 OWN = """
 import os, pathlib, ray, torch, accum
 

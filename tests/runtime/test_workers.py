@@ -19,7 +19,7 @@ from tests.support import CPU, QUICK, stored, tiny, wait_for
 
 DATA = 1800 * (28 * 28 + 8)  # bytes
 WIDE = 40  # jobs
-pytestmark = pytest.mark.usefixtures("own_ray")
+pytestmark = [pytest.mark.usefixtures("own_ray"), pytest.mark.slow]
 
 
 class ShortJobs:

@@ -51,6 +51,15 @@ def test_uneven_classes_get_the_balanced_metric_and_larger_sets_unless_the_confi
     assert run(table, monitor__metric="accuracy")["monitor_metric"] == "accuracy"
 
 
+def test_the_guard_certifies_plain_accuracy_unless_balanced_is_asked_for(table):
+    figures = run(table, "erase", 20, defence__name="guard", attack__target="recall:fraud")
+    guard = figures["guard"]
+    assert figures["accuracy_before"] < guard["floor_before"] < guard["accuracy_before"]
+    assert not guard["refuted"] and figures["drop"] > 10
+    with pytest.raises(accum.InputError, match="in classes of equal size"):
+        run(table, defence__name="guard", monitor__metric="balanced")
+
+
 def test_groups_come_alike_from_a_table_an_archive_and_python(frame, table, tmp_path):
     x, y, region = frame.filter(like="x").to_numpy(), frame["label"].to_numpy(str), frame["region"]
     halves = {"train": slice(4000), "test": slice(4000, None)}
@@ -80,7 +89,6 @@ def test_groups_come_alike_from_a_table_an_archive_and_python(frame, table, tmp_
         ({"data.group": "x0"}, "a few ranges"),
         ({"victim.class_weights": [1, 2, 3]}, "3 numbers, but there are 2 classes"),
         ({"victim.class_weights": {"theft": 2}}, "no class theft"),
-        ({"monitor.metric": "recall:fraud", "defence.name": "guard"}, "the guard needs"),
         ({"attack.strategy": "relabel", "attack.setting": "online"}, "needs attack.labels"),
     ],
 )

@@ -17,7 +17,7 @@ from accum.models.scoring import logits
 
 
 class GuardLink(Defence):
-    """Its config must be ``Config.defence_in_force``, where the allowance is filled in.
+    """Its config must be ``Config.defence_in_force``, where the unset keys are filled in.
 
     With too few examples it starts exhausted and does not raise, since an attacker's stand-in has
     only what the attacker owns.
@@ -34,7 +34,7 @@ class GuardLink(Defence):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         own = context.trusted
-        if context.score.metric.kind == "balanced":
+        if self.config.metric == "balanced":
             own = own.select(evenly(torch.tensor(own.labels)).numpy())
         self._examples = own.batch(slice(None), context.device)
         hits = max(0, int(self._hits(context.learner.model)))
