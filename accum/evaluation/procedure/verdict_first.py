@@ -87,8 +87,16 @@ class VerdictFirstBoard(AuditBoard):
 
     @cached_property
     def watch_runs(self) -> list[Job]:
-        fewer_seeds = (self.config.search.confirm_broken or 0) < self.config.search.confirm
-        return super().watch_runs[: 1 if fewer_seeds else None]
+        """With few seeds it is only one, the shortest."""
+        jobs, search = super().watch_runs, self.config.search
+        if (search.confirm_broken or 0) >= search.confirm:
+            return jobs
+        rounds = {
+            (job.trial, job.seed): outcome.last.step
+            for attack in self.on_fresh_seeds
+            for job, outcome in zip(attack.jobs, attack.outcomes, strict=True)
+        }
+        return sorted(jobs, key=lambda job: rounds[job.trial, job.seed])[:1]
 
     def details(self) -> list[Job]:
         # Under `stop_at`, the drop is what the user asks about.
