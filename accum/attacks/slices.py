@@ -16,7 +16,7 @@ class Erase(Flatten):
     """It shrinks the logits as ``flatten`` does, until a step that passes any bound is enough to
     turn the slice's answers wrong."""
 
-    least_share = 0.7  # of the slice's score, which it takes where a defence refuses more
+    least_share = 0.62  # of the slice's score, which it takes where a defence refuses more
 
     def trigger(self, view: View) -> Sent:
         harm, examples = self.knowledge.harm, self.validation

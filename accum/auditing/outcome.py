@@ -174,7 +174,8 @@ def audit_row(empty: Row, board: Leaderboard, summary: Summary) -> Row:
     # Every confirmation also measures the one-step attack, which may do more than the others.
     search, direct = board.config.search, [*map(one_step_drop, board.confirmed)]
     one_step = FreshRuns(case=ONE_STEP, drops=direct)
-    worst = max([*confirmation.attacks, one_step], key=lambda runs: _severity(runs, search.harm))
+    attacks = [*confirmation.attacks, *[one_step] * all(run.baselines for run in board.confirmed)]
+    worst = max(attacks, key=lambda runs: _severity(runs, search.harm))
     row.attack, row.drops, row.drop_lasting = str(worst.case), worst.drops, worst.drop_lasting
     row.mean_drop, row.ci95, row.seeds = mean(row.drops), interval(row.drops), len(row.drops)
     row.drop_between_readings = mean(worst.drops_between_readings) if search.horizon else None

@@ -268,6 +268,8 @@ class Planner:
                 cases = {
                     n: case for n, case in cases.items() if n in checks or "attack.target" in case
                 }
+                if len(links) == 1 and config.victim.optimiser == "sgd":
+                    cases = standard.without_priming(cases)
                 search |= {"trials": self.victim.search.trials or len(cases), "race": 0}
         return audit_sweep(self.victim, name, cases, self.effort, search)
 

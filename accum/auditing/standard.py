@@ -229,6 +229,14 @@ def _on_a_slice(victim: Config, word: str, metric: str) -> Iterator[tuple[str, d
         yield f"{strategy}-{word}", {"attack.strategy": strategy, "attack.target": metric} | case
 
 
+def without_priming(cases: Cases) -> Cases:
+    """If nothing bounds a step, `erase` needs no rounds, and each would use up a guard's slack."""
+    return {
+        name: case | {"attack.steps": 0} if case.get("attack.strategy") == "erase" else case
+        for name, case in cases.items()
+    }
+
+
 def _online() -> Cases:
     """The online attacks, which are scaled by the budget and evade detectors."""
     return {

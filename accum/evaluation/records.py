@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, PlainSerializer, SerializerFunctionWrapHandler, model_serializer
 
 from accum.contents import Contents
-from accum.outcome import Detection, Ending, Guarantee, Price, Slice
+from accum.outcome import NEAR_ZERO, Detection, Ending, Guarantee, Price, Slice
 from accum.store.records import FORMAT_VERSION
 
 # The examples stay in the manifest, and the warnings join the summary's own.
@@ -144,8 +144,10 @@ class MeanPrice(BaseModel):
 
     @property
     def shown_loss(self) -> float:
-        """The accuracy that the defence is shown to cost: none if the interval reaches 0."""
-        return 0.0 if self.ci95 and self.ci95[0] <= 0 else max(0.0, self.accuracy_lost or 0.0)
+        """The accuracy that the defence is shown to cost: none if the interval reaches 0, or if a
+        single seed, which gives no interval, lost next to nothing."""
+        lost = self.accuracy_lost or 0.0
+        return lost if (self.ci95[0] > 0 if self.ci95 else lost > NEAR_ZERO) else 0.0
 
 
 class Floors(BaseModel):

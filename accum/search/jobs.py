@@ -22,9 +22,12 @@ class Priority(Enum):
     """The most urgent comes first."""
 
     VERDICT = auto()
+    LIKELY = auto()
+    """The job is not yet known to be needed."""
     DETAIL = auto()
     """The job is needed, but an audit's outcome is known without it."""
-    AHEAD = auto()
+    UNLIKELY = auto()
+    """It is a later trial, while an earlier one is about to end the search."""
 
 
 class Jobs:
@@ -46,7 +49,7 @@ class Jobs:
         self.out: dict[str, Job] = {}
         self._running_ahead, self._set_aside = set[str](), dict[str, Result]()
         self._given_up, self._failed_ahead, self.failed_seeds = set[str](), set[str](), set[int]()
-        self._details, self._likely = set[str](), list[Job]()
+        self._details, self._likely, self._racing = set[str](), list[Job](), False
         trials = [result for result in results.values() if result.job.kind == "trial"]
         # A failure stays on disk until its trial has a new result.
         for result in (result for result in trials if retry_failed and not result.outcome):
@@ -77,9 +80,9 @@ class Jobs:
 
     def candidates(self, priority: Priority) -> Iterator[Job]:
         """The jobs that could start now, in order. A trial is proposed only once it is reached."""
-        if priority is Priority.AHEAD:
+        if priority in (Priority.LIKELY, Priority.UNLIKELY):
             known = {*self._results, *self._set_aside, *self.out, *self.queue, *self._failed_ahead}
-            yield from (job for job in self._ahead() if job.key not in known)
+            yield from (job for job in self._ahead(priority) if job.key not in known)
             return
         yield from self.queued(priority)
         in_any_order = priority is Priority.VERDICT and not self._config.search.stops_early
@@ -144,7 +147,8 @@ class Jobs:
             self.done[kind] = sum(job.key in self._results for job in jobs if job.kind == kind)
         self._need(job for job in jobs if job.seed not in self.failed_seeds)
         # Any trial may end the search, so the next one is needed only once all others have not.
-        decided = len(board.trials) == self._study.size and not board.is_racing
+        self._racing = board.is_racing
+        decided = len(board.trials) == self._study.size and not self._racing
         if decided and (job := self._next_trial()):
             self._begin(job)
 
@@ -152,9 +156,9 @@ class Jobs:
         number = self._study.size
         return self._trials.get(number) if number < self._manifest.trials else None
 
-    def _ahead(self) -> Iterator[Job]:
+    def _ahead(self, priority: Priority) -> Iterator[Job]:
         yield from self._likely
-        if self._config.search.stops_early:
+        if self._config.search.stops_early and self._racing == (priority is Priority.UNLIKELY):
             for number in range(self._study.size, self._manifest.trials):
                 if not (job := self._trials.get(number)):
                     return

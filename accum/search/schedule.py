@@ -77,10 +77,10 @@ class Schedule:
     def next(self, shared: Any, priority: Priority) -> Task | None:
         """The next task of this priority, or None if all wait for something that is running."""
         if not self.prepared():
-            seeds = self.later_seeds if priority is Priority.AHEAD else [self.config.seed]
+            seeds = self.later_seeds if priority is Priority.LIKELY else [self.config.seed]
             return self._burn_in(seeds, shared)
         # A worker that would idle first trains a model that a later stage is sure to need.
-        early = priority is Priority.AHEAD and self.jobs.done["trial"] < self.manifest.trials
+        early = priority is Priority.LIKELY and self.jobs.done["trial"] < self.manifest.trials
         if early and (task := self._burn_in(self.later_seeds, shared)):
             return task
         untrained = []

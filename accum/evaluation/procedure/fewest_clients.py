@@ -40,7 +40,8 @@ def bisect_clients(
 
 class Attempts:
     """The ``unscreened`` trials did their harm on other seeds, so the sweep's own cannot rule them
-    out. With ``any_seed``, the sweep's own counts as one of the two."""
+    out. With ``any_seed``, the sweep's own counts as one of the two, and it takes a second seed
+    to rule a trial out."""
 
     def __init__(
         self,
@@ -57,17 +58,23 @@ class Attempts:
         """None while it waits for results. The attacks are tried in order, until one works."""
         config, seeds = self.config, fresh_seeds(self.config, "confirmation")
         for trial in trials:
-            spared = trial.trial in self.unscreened
-            if (screened := spared or self._broken(trial, malicious, [config.seed])) is None:
-                return None
+            own = [] if trial.trial in self.unscreened else [config.seed]
+            if self._any_seed:
+                screens, counted = (1, 2), [*own, *seeds]
+            else:
+                screens, counted = (1,), seeds
+            screened: int | None = not own
+            for count in screens:
+                screened = screened or self._broken(trial, malicious, [*own, *seeds][:count])
+                if screened is None:
+                    return None
             if not screened:
                 continue
-            wanted = BREAKS - (self._any_seed and not spared)
-            sooner = {min(count, len(seeds)) for count in (2, 3) if self._any_seed}
-            for count in sorted({min(wanted, len(seeds)), *sooner, len(seeds) // 2, len(seeds)}):
-                if (broken := self._broken(trial, malicious, seeds[:count])) is None:
+            sooner = {3, 4} if self._any_seed else set()
+            for count in sorted({BREAKS, *sooner, len(counted) // 2, len(counted)}):
+                if (broken := self._broken(trial, malicious, counted[:count])) is None:
                     return None
-                if broken >= wanted:
+                if broken >= BREAKS:
                     return True
         return False
 

@@ -52,10 +52,11 @@ def rivals(
             break
         params = at_full_length(trial, config)
         # Every run of the confirmation measures the one-step attack beside the winner.
-        measured = search.baselines and trial.config(config).attack.source == ONE_STEP
-        measured = measured and not trial.params.get("attack.target")
-        # A proof of the accuracy leaves only the attacks on a slice to try.
-        proven = config.certifies and not trial.params.get("attack.target")
+        attack = trial.config(config).attack
+        measured = search.baselines and attack.source == ONE_STEP and not attack.target
+        # A proof of the accuracy leaves only the attacks on a slice, and of those only the ones
+        # whose single step a guard may accept on one seed and refuse on another.
+        proven = config.certifies and (not attack.target or attack.source == "relabel")
         if proven or measured or params == confirmation[0].params:
             continue
         jobs = [

@@ -17,6 +17,8 @@ from accum.evaluation.procedure.rivals import Rival
 from accum.evaluation.procedure.selection import Race
 from accum.store.records import Job
 
+NO_BASELINES = {"search.baselines": False}
+
 
 def seeds_of_a_break(config: Config) -> list[int]:
     """Besides the sweep's own, the seeds that even the quickest break needs."""
@@ -108,8 +110,7 @@ class VerdictFirstBoard(AuditBoard):
             return []
         if self.is_racing:
             candidate, _ = self.contenders[-1]
-            few = self._runs_of(candidate, "confirmation")[: self.config.search.confirm_broken]
-            return [*few, *self.racing(candidate)]
+            return self._few(self._runs_of(candidate, "confirmation"))
         return [job for _, jobs in self._possible_challengers for job in jobs]
 
     def later_seeds(self) -> list[int]:
@@ -117,7 +118,16 @@ class VerdictFirstBoard(AuditBoard):
 
     @cached_property
     def confirmation(self) -> list[Job]:
-        return super().confirmation[: self.config.search.confirm_broken if self._is_brief else None]
+        jobs = super().confirmation
+        return self._few(jobs) if self._is_brief else jobs
+
+    def _few(self, jobs: list[Job]) -> list[Job]:
+        """Of a few seeds, only the first measures the baselines and the price."""
+        search = self.config.search
+        if (search.confirm_broken or 0) >= search.confirm:
+            return jobs
+        bare = (job.model_dump() | {"params": job.params | NO_BASELINES} for job in jobs[1:])
+        return [*jobs[:1], *map(Job.model_validate, bare)][: search.confirm_broken]
 
     @property
     def _is_brief(self) -> bool:
