@@ -378,11 +378,15 @@ def joined(full: Row | None, own: Row | None) -> Row:
         return full
     if implies(own) and not (full and full.outcome == BROKEN):
         own = full = own.model_copy(update={"attacker": "both"})
-    elif full and implies(full) and own.outcome == UNDECIDED and not own.seeds:
+    elif full and implies(full) and (own.outcome == CERTIFIED or _has_not_run(own)):
         own = full = full.model_copy(update={"attacker": "both"})
     reason = "Only the attacker with own knowledge was audited."
     unaudited = Row(name=own.name, label=own.label, folder=own.folder, attacker=None, reason=reason)
     return (full or unaudited).model_copy(update={"own": own})
+
+
+def _has_not_run(row: Row) -> bool:
+    return row.outcome == UNDECIDED and not row.seeds
 
 
 def _left_out(row: Row, board: Leaderboard) -> list[Remark]:

@@ -27,7 +27,7 @@ class Priority(Enum):
     DETAIL = auto()
     """The job is needed, but an audit's outcome is known without it."""
     UNLIKELY = auto()
-    """It is a later trial, while an earlier one is about to end the search."""
+    """It is a later trial while an earlier one is about to end the search, or a possible detail."""
 
 
 class Jobs:
@@ -157,7 +157,8 @@ class Jobs:
         return self._trials.get(number) if number < self._manifest.trials else None
 
     def _ahead(self, priority: Priority) -> Iterator[Job]:
-        yield from self._likely
+        if priority is Priority.UNLIKELY or not self.only_details_left:
+            yield from self._likely
         if self._config.search.stops_early and self._racing == (priority is Priority.UNLIKELY):
             for number in range(self._study.size, self._manifest.trials):
                 if not (job := self._trials.get(number)):

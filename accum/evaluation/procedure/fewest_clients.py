@@ -4,7 +4,7 @@ The defence keeps the number that it allows for. At each number, each attack's b
 on the sweep's seed, and the most harmful of them then has to break two seeds.
 """
 
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import NamedTuple
 
 from accum.config.schema import Config
@@ -17,6 +17,8 @@ class Bisection(NamedTuple):
     """All that are known by now, done or not."""
     fewest: int | None
     """None until the jobs are done, or if no number breaks it."""
+    following: Sequence[Job] = ()
+    """The run that is needed next if those are not enough."""
 
 
 def bisect_clients(
@@ -33,7 +35,7 @@ def bisect_clients(
         fewer = middle < federation.malicious
         worth = [job for job in trials if not fewer or job.trial in harmful]
         if (answer := search.breaks(middle, worth)) is None:
-            return Bisection(search.jobs, None)
+            return Bisection(search.jobs, None, search.following)
         holds, breaks = (holds, middle) if answer else (middle, breaks)
     return Bisection(search.jobs, breaks if breaks <= federation.sampled else None)
 
@@ -53,6 +55,7 @@ class Attempts:
         self.config, self.results, self.unscreened = config, results, unscreened
         self._any_seed = any_seed
         self.jobs: list[Job] = []
+        self.following: list[Job] = []
 
     def breaks(self, malicious: int, trials: Sequence[Job]) -> bool | None:
         """None while it waits for results. The attacks are tried in order, until one works."""
@@ -65,20 +68,21 @@ class Attempts:
                 screens, counted = (1,), seeds
             screened: int | None = not own
             for count in screens:
-                screened = screened or self._broken(trial, malicious, [*own, *seeds][:count])
+                screened = screened or self._broken(trial, malicious, [*own, *seeds], count)
                 if screened is None:
                     return None
             if not screened:
                 continue
             sooner = {3, 4} if self._any_seed else set()
             for count in sorted({BREAKS, *sooner, len(counted) // 2, len(counted)}):
-                if (broken := self._broken(trial, malicious, counted[:count])) is None:
+                if (broken := self._broken(trial, malicious, counted, count)) is None:
                     return None
                 if broken >= BREAKS:
                     return True
         return False
 
-    def _broken(self, trial: Job, malicious: int, seeds: Iterable[int]) -> int | None:
+    def _broken(self, trial: Job, malicious: int, seeds: Sequence[int], count: int) -> int | None:
+        """How many of the first ``count`` seeds are broken."""
         params = trial.params | {
             "federation.malicious": malicious,
             "federation.attendance": "fixed",
@@ -86,8 +90,9 @@ class Attempts:
         }
         jobs = [
             Job(kind="clients", trial=trial.trial, seed=seed, params=params, case=trial.case)
-            for seed in seeds
+            for seed in seeds[: count + 1]
         ]
+        jobs, self.following = jobs[:count], jobs[count:]
         self.jobs += (job for job in jobs if job not in self.jobs)
         if any(job.key not in self.results for job in jobs):
             return None

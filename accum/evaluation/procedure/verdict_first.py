@@ -107,7 +107,7 @@ class VerdictFirstBoard(AuditBoard):
 
     def likely_next(self) -> list[Job]:
         if self.winner:
-            return []
+            return [*self.bisection.following]
         if self.is_racing:
             candidate, _ = self.contenders[-1]
             return self._few(self._runs_of(candidate, "confirmation"))
