@@ -62,12 +62,9 @@ class Attempts:
         config, seeds = self.config, fresh_seeds(self.config, "confirmation")
         for trial in trials:
             own = [] if trial.trial in self.unscreened else [config.seed]
-            if self._any_seed:
-                screens, counted = (1, 2), [*own, *seeds]
-            else:
-                screens, counted = (1,), seeds
+            counted = [*own, *seeds] if self._any_seed else seeds
             screened: int | None = not own
-            for count in screens:
+            for count in (1, 2) if self._any_seed else (1,):
                 screened = screened or self._broken(trial, malicious, [*own, *seeds], count)
                 if screened is None:
                     return None
