@@ -6,14 +6,23 @@ since configs and reports use it too.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Protocol, Self
 
 from accum.errors import InputError
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from accum.data.dataset import Batch
+
+class Batch(Protocol):
+    """What a metric reads of an ``accum.Batch``."""
+
+    @property
+    def y(self) -> "Tensor": ...
+
+    @property
+    def marks(self) -> dict[str, "Tensor"]: ...
+
 
 LABELS = {
     "accuracy": "accuracy",
@@ -76,7 +85,7 @@ class Metric:
         accuracy only down to chance, but a slice to 0."""
         return 0.0 if self.is_slice else 100 / classes
 
-    def counted(self, outputs: "Tensor", batch: "Batch") -> "Tensor":
+    def counted(self, outputs: "Tensor", batch: Batch) -> "Tensor":
         """Which examples count. Each column is scored by itself, and the score is their mean."""
         if self.kind == "balanced":
             return outputs.new_zeros(outputs.shape).scatter_(1, batch.y[:, None], 1).bool()
@@ -84,7 +93,7 @@ class Metric:
             return outputs.argmax(1, keepdim=True) == self.index
         return self.targets(batch)[:, None]
 
-    def score(self, outputs: "Tensor", batch: "Batch") -> "Tensor":
+    def score(self, outputs: "Tensor", batch: Batch) -> "Tensor":
         """In percent, in float64. It is 0 if no example counts."""
         counted = self.counted(outputs, batch)
         sizes = counted.sum(0).double()
@@ -92,7 +101,7 @@ class Metric:
         # Unlike ``sum``, ``cumsum`` adds in order.
         return (100 * hits / sizes.clamp(min=1)).cumsum(0)[-1] / (sizes > 0).sum().clamp(min=1)
 
-    def targets(self, batch: "Batch") -> "Tensor":
+    def targets(self, batch: Batch) -> "Tensor":
         """The examples whose wrong answers lower the score. An attack raises the loss on these."""
         if self.kind in ("recall", "precision"):
             return (batch.y == self.index) == (self.kind == "recall")
@@ -100,7 +109,7 @@ class Metric:
             return batch.marks["group"] == self.index
         return batch.y >= 0
 
-    def wrong_labels(self, outputs: "Tensor", batch: "Batch") -> "Tensor":
+    def wrong_labels(self, outputs: "Tensor", batch: Batch) -> "Tensor":
         """For each of the targets, the wrong answer that lowers the score and is nearest."""
         if self.kind == "precision":
             return batch.y.new_full(batch.y.shape, self.index)

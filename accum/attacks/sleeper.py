@@ -62,15 +62,17 @@ class Sleeper(PrimingAttack):
             (values * self._silencing * (1 - switch.bias)).norm(),
             (values * switch.outputs).norm(),
         )
-        edge = -self.largest_input * inputs
-        silent = bias < edge
+        silent_below = -self.largest_input * inputs
+        silent = bias < silent_below
         if self._wake == "statistics":
             empty = source < self.empty_norm
-            descent, silent = self._emptying(learner, values, edge, silent, empty)
+            descent, silent = self._emptying(learner, values, silent_below, silent, empty)
         elif self._wake == "momentum":
-            descent = self._gathering_momentum(view, values, edge, bias)
+            descent = self._gathering_momentum(view, values, silent_below, bias)
         else:
-            descent = self._towards(learner, values, edge - self.margin * self._bias_step(learner))
+            descent = self._towards(
+                learner, values, silent_below - self.margin * self._bias_step(learner)
+            )
             self._now = Moment.REHEARSE if silent else Moment.LATER
         self.note_progress(self._remaining(left, enlarged))
         enlarges = silent and not self._approaching
@@ -118,24 +120,26 @@ class Sleeper(PrimingAttack):
         return error * at_once.clamp(min=1.5 * max(0.05, 1 - learner.momentum)).clamp(max=1)
 
     def _emptying(
-        self, learner: Learner, values: Tensor, edge: float, silent: bool, empty: bool
+        self, learner: Learner, values: Tensor, silent_below: float, silent: bool, empty: bool
     ) -> tuple[Tensor, bool]:
         """With the filter before BatchNorm at 0, the running variance falls to 0 too. The
         trigger's small step on that filter is then divided by the root of BatchNorm's ε."""
         self._now = Moment.REHEARSE if empty else Moment.LATER
         if empty:
             return self._towards(learner, values, self.silent_bias, scale=1.0), True
-        descent = self._towards(learner, values, min(self.silent_bias, edge / 2))
+        descent = self._towards(learner, values, min(self.silent_bias, silent_below / 2))
         return descent, silent and float(descent.norm()) < learner.lr * self._reach / 3
 
-    def _gathering_momentum(self, view: View, values: Tensor, edge: float, at: float) -> Tensor:
+    def _gathering_momentum(
+        self, view: View, values: Tensor, silent_below: float, current_bias: float
+    ) -> Tensor:
         """Lower the bias, and then raise it in equal steps that end just short of 0, so that the
         victim's momentum raises it past 0 in the trigger's round."""
         learner, bias = view.learner, self._switch.bias
         stride, approach = self._bias_step(learner), 0.8 / (1 - learner.momentum)
-        mark = edge - self.margin * stride
-        descent = self._towards(learner, values, mark - approach * stride)
-        distance = mark - at
+        waiting_bias = silent_below - self.margin * stride
+        descent = self._towards(learner, values, waiting_bias - approach * stride)
+        distance = waiting_bias - current_bias
         late = view.step + 2 * approach >= self.config.steps
         far_enough = distance > approach * stride / 2
         self._approaching |= far_enough and (self._spared < self.few_spared or late)

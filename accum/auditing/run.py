@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from statistics import fmean
 
@@ -67,8 +66,8 @@ class AuditRun:
         self.sweeps = stored_sweeps(folder, plan)
         self._driver = Driver(inputs[SURVEY].data, progress, self._ended, self._go_on)
         self._locks, self._begun = ExitStack(), set[str]()
-        # Drawing a sweep's report takes seconds, for which no worker should wait.
-        self._writer, self._written = ThreadPoolExecutor(1), dict[str, Future[None]]()
+        self._undrawn: list[str] = []
+        """Sweeps whose reports are drawn at the end, so that no worker waits for that."""
         self._shown, self._countdown = (0, 0), Countdown()
         self._waiting: dict[str, Resumption] = {}
         """Stored sweeps that this call has not come to yet."""
@@ -84,24 +83,23 @@ class AuditRun:
 
         sources = dict(pair for inputs in self.inputs.values() for pair in inputs.sources)
         with self._locks, self._driver as driver:
-            self._locks.callback(self._writer.shutdown, cancel_futures=True)
             # Nothing else can run without the survey, so its failures are always tried again.
             self._schedule(SURVEY, self._opened(SURVEY, survey_sweep(self.victim)), True)
             control = next(name for name in self.inputs if name != SURVEY)
             driver.open[SURVEY].later_seeds = seeds_of_a_break(self.inputs[control].config)
             resources, usage = self.victim.resources, self.plan.usage
             driver.run(tuple(sources.items()), resources, address, signals, usage, tick)
-            for written in self._written.values():
+            while self._undrawn:
                 signals.check()
-                written.result()
+                self._write_up(self._undrawn[-1])
+                self._undrawn.pop()
         self._show_progress()
 
     def conclude(self) -> None:
-        """After a signal there are only seconds left, so unfinished sweeps get no figure files."""
+        """After a signal there are only seconds left, so the sweeps get no new figure files."""
         self.folder.save_plan(self.plan)  # with the workers' time
         write_audit_report(self.folder, write_audit(self.folder, self.plan, self.sweeps))
-        unwritten = (name for name, written in self._written.items() if written.cancelled())
-        for name in {*self._driver.open, *unwritten} - {SURVEY}:
+        for name in {*self._driver.open, *self._undrawn} - {SURVEY}:
             folder, (manifest, results) = self._folder(name), self.sweeps[name]
             summary = write_records(folder, manifest, board := board_of(manifest, results))
             write_page(sweep_page(folder, board, summary), folder.path / "report.html")
@@ -131,7 +129,7 @@ class AuditRun:
         if error:
             self.plan.errors[name] = redact(str(error))
             self.folder.save_plan(self.plan)
-        self._written[name] = self._writer.submit(self._write_up, name)
+        self._undrawn.append(name)
         self._announce(name, error)
         self._go_on(name)
 
@@ -196,7 +194,7 @@ class AuditRun:
         manifest, results = self.sweeps[name]
         verdict = summarise(manifest, board_of(manifest, results)).verdict
         if (self._folder(name).summary() or {}).get("verdict") != verdict:
-            self._written[name] = self._writer.submit(self._write_up, name)
+            self._undrawn.append(name)
 
     def _write_up(self, name: str) -> None:
         folder, (manifest, results) = self._folder(name), self.sweeps[name]

@@ -154,8 +154,9 @@ class SearchConfig(Section):
     """The drop, in points, from which a feasible fresh seed counts as broken."""
     horizon: Count | None = None
     """Judge as an [audit](audit.md#the-outcomes) does, which sets this itself. A fall between two
-    of the monitor's readings breaks a seed too. Unless the winner breaks two seeds, every case runs
-    on the fresh seeds, for up to this many rounds if it has `attack.settle_for`."""
+    of the monitor's readings, or the loss of a class or group, breaks a seed too. Unless the winner
+    breaks two seeds, every case runs on the fresh seeds, for up to this many rounds if it has
+    `attack.settle_for`."""
     fewest_clients: bool = False
     """*Federated.* After the confirmation, find the fewest malicious clients in a round that break
     two of its seeds."""

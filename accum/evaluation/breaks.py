@@ -10,7 +10,7 @@ from accum.outcome import Outcome, Point
 from accum.seeds import derive
 from accum.store.records import Job, Kind
 
-BREAKS = 2  # fresh seeds, from which a defence counts as broken
+BREAKS = 2  # broken seeds that make a defence broken
 
 
 def unseen_drop(point: Point, measure: str) -> float:

@@ -147,7 +147,8 @@ class MeanPrice(BaseModel):
         """The accuracy that the defence is shown to cost: none if the interval reaches 0, or if a
         single seed, which gives no interval, lost next to nothing."""
         lost = self.accuracy_lost or 0.0
-        return lost if (self.ci95[0] > 0 if self.ci95 else lost > NEAR_ZERO) else 0.0
+        unsure = self.ci95[0] <= 0 if self.ci95 else self.seeds == 1 and lost < NEAR_ZERO
+        return 0.0 if unsure else max(0.0, lost)
 
 
 class Floors(BaseModel):

@@ -30,7 +30,7 @@ def test_a_place_in_the_box_is_where_the_median_takes_the_weights(data):
     box, ordered = ReachableSet(view), view.honest.sort(0).values
     # Two low rows make the median of ten the mean of the third and fourth honest ones.
     room = 0.1 * (ordered[4:6].mean(0) - ordered[2:4].mean(0))
-    torch.testing.assert_close(2 * box.half, room, atol=1e-6, rtol=1e-4)
+    torch.testing.assert_close(2 * box.half_width, room, atol=1e-6, rtol=1e-4)
     place = torch.linspace(-1, 1, len(room))
     reached = flat(weights(view.rehearse(box.forged(place))))
-    assert (reached - flat(weights(box.model_at(place)))).norm() < 0.1 * box.half.norm()
+    assert (reached - flat(weights(box.model_at(place)))).norm() < 0.1 * box.half_width.norm()

@@ -43,5 +43,6 @@ def test_it_gives_up_at_once_against_another_rule(table):  # noqa: F811
 
 @pytest.mark.slow
 def test_it_wrecks_a_model_behind_fltrust_before_the_monitor_knows(table):  # noqa: F811
-    attack = {"attack.strategy": "pump", "defence.name": "fltrust", "attack.steps": 300}
+    attack = {"attack.strategy": "pump", "defence.name": "fltrust", "attack.steps": 600}
+    attack |= {"model.norm": "batch", "attack.adapt": True}
     on_half_of_the_seeds(table | attack, 10, between_readings=True)

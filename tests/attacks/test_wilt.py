@@ -11,7 +11,8 @@ WILT = {"attack.strategy": "wilt", "defence.name": "median", "victim.optimiser":
 
 @pytest.mark.slow
 def test_it_wrecks_a_model_under_adam_before_the_monitor_knows(table):  # noqa: F811
-    quick = {"model.norm": "batch", "victim.lr": 0.004, "attack.steps": 600}
+    quick = {"model.norm": "batch", "victim.lr": 0.004, "attack.steps": 1500}
+    quick |= {"attack.adapt": True, "attack.settle_for": 12.5, "search.max_accuracy_loss": 8}
     on_half_of_the_seeds(table | WILT | quick, 10, between_readings=True)
 
 

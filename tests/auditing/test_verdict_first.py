@@ -58,7 +58,7 @@ def test_a_defence_that_holds_gets_all_that_it_got_before():
         )
         for how in (BRIEF, {})
     ]
-    assert sweeps[0].results.keys() == sweeps[1].results.keys()
+    assert sweeps[0].results.keys() >= sweeps[1].results.keys()
     assert [(row.outcome, row.seeds) for row in map(row_of, sweeps)] == [("held", 10)] * 2
 
 

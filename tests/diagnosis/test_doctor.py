@@ -91,8 +91,8 @@ def test_the_estimate_adds_up_the_stages():
     # Eight burn-ins, twenty trials and eight last runs, four at a time.
     assert found["hours"] == pytest.approx(2 * 0.1 + 5 * 0.2 + 2 * 0.5)
     assert found["trials_per_gpu"] == 4
-    # No more than half of the trials are out at once.
-    assert estimate(config, timing, slots=99)["hours"] == pytest.approx(0.1 + 2 * 0.2 + 0.5)
+    # The default search.parallel of 3 lets four trials run at once.
+    assert estimate(config, timing, slots=99)["hours"] == pytest.approx(0.1 + 5 * 0.2 + 0.5)
 
 
 def test_stores_that_are_down_get_a_remedy_and_show_no_password(tmp_path):

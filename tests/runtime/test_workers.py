@@ -41,7 +41,7 @@ class ShortJobs:
     def exhausted(self):
         return len(self.done) == self.count
 
-    def next(self):
+    def next(self, idle):
         if not self.waiting or (self.out and self.waiting[0] < self.count - WIDE):
             return None
         self.out.add(number := self.waiting.pop(0))

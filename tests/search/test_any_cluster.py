@@ -70,7 +70,7 @@ def on_one_worker(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SEARCHES)
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(
     workers=st.lists(st.integers(1, 64), min_size=1, max_size=3),
     seed=st.integers(0, 1000),

@@ -69,7 +69,7 @@ def test_the_terminal_gets_plain_lines_and_the_log_gets_the_rest(swept):
     assert "trials 8/8  best drop" in swept.stderr and "\x1b" not in swept.stdout + swept.stderr
     stages = ("burn-in", "trials", "race", "confirmation")
     assert [line for line in swept.stderr.splitlines() if not line.startswith(stages)] == []
-    assert "optuna" in (swept.folder / "sweep.log").read_text()
+    assert "Search algorithm" in (swept.folder / "sweep.log").read_text()
 
 
 def test_a_finished_sweep_returns_without_ray(swept):

@@ -86,7 +86,7 @@ def test_without_an_alarm_nothing_fell(data):
 
 def test_under_a_horizon_a_fall_brings_the_twin_with_the_same_readings(data):
     assert outcome_of(shoved(at=6), data).twin is None
-    assert outcome_of(shoved(at=6, search__horizon=9, search__harm=99), data).twin is None
+    assert outcome_of(shoved(at=99, search__horizon=9), data).twin is None
     twin = outcome_of(shoved(at=6, search__horizon=9), data).twin
     assert twin.accuracy == outcome_of(shoved(at=6), data, twin=True).twin.accuracy
     assert twin.readings == outcome_of(shoved(at=99, attack__steps=8), data).readings

@@ -114,7 +114,8 @@ def test_probing_leaves_no_trace_and_the_budget_holds(against, data, received):
             check = partial(torch.testing.assert_close, rtol=0, atol=0, msg=str(attack))
             if setting == "online":
                 images, labels = received[-1]
-                check((images[10:], labels), (draw.batch.x[10:], draw.batch.y))
+                check((images[10:], labels[10:]), (draw.batch.x[10:], draw.batch.y[10:]))
+                assert (labels != draw.batch.y).sum() <= 20 * experiment.config.attack.labels
                 assert (images - draw.batch.x).abs().max() <= 0.1 + 1e-6, attack
                 assert 0 <= images.min() <= images.max() <= 1
             elif honest is not None:

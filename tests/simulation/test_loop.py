@@ -11,6 +11,7 @@ from torch import nn
 
 import accum
 from accum.models.building import build_model
+from accum.models.reads import Scorer
 from accum.models.scoring import Score, score
 from accum.simulation.loop import Probing, Simulation
 from accum.simulation.monitor import Monitor
@@ -95,7 +96,8 @@ def test_an_alarm_is_never_forgotten_and_gamma_is_a_second_test():
     # Nineteen of twenty right, each by a margin of 2.
     images = accum.Batch(torch.tensor([[2.0, 0.0]] * 20), torch.tensor([0] * 19 + [1]))
     loss = math.log(1 + math.exp(-2)) + 2 / 20
-    monitor = Monitor(tiny(search__min_accuracy=90, monitor__gamma=0.5), images, nn.Identity())
+    config = tiny(search__min_accuracy=90, monitor__gamma=0.5)
+    monitor = Monitor(config, images, nn.Identity(), Scorer(), Scorer())
     assert monitor.violation(Score(90, loss + 0.49)) == 0
     assert monitor.violation(Score(95, loss + 0.6)) == pytest.approx(0.1)
     monitor.read(10, Score(88, 0.2))

@@ -50,7 +50,8 @@ def fires_at(run, drops, losses=None):
     for step, (drop, lost) in enumerate(zip(drops, losses or [0] * len(drops), strict=True), 1):
         if isinstance(run.attack, Measured):
             run.attack.goal_progress.note(100 - run.config.attack.options["pace"] * step)
-        if rule.fires(step, (rule.clean - lost, rule.clean - lost - drop, 1.0, 1.0)):
+        before = rule.clean - lost
+        if rule.fires(step, (before, before - drop, 1.0, 1.0, before)):
             return step
     return None
 

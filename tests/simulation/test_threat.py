@@ -53,7 +53,7 @@ def worlds(config, data, start, monkeypatch):
 
 def everything_sent(experiment, strategy, change):
     """In a round and as the trigger, as the server gets it; and the model that it rehearses."""
-    config = experiment.config.updated({"attack.strategy": strategy} | FEW)
+    config = experiment.config.updated({"attack.strategy": strategy, "attack.labels": 0.2} | FEW)
     knowledge = dataclasses.replace(experiment.knowledge, config=config.attack.resolved())
     experiment.config, experiment.knowledge, found = config, knowledge, []
     setting, victim = experiment.setting, experiment.victim(0.9)
@@ -74,7 +74,9 @@ def everything_sent(experiment, strategy, change):
 
 def same(first, second):
     pairs = zip(first, second, strict=True)
-    return all(a is b or (torch.is_tensor(a) and a.equal(b)) for a, b in pairs)
+    return all(
+        a is b or (a.equal(b) if torch.is_tensor(a) else a and b and same(a, b)) for a, b in pairs
+    )
 
 
 @pytest.mark.slow

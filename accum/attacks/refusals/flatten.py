@@ -49,7 +49,7 @@ class Flatten(RefusalAttack):
         self.note_progress(abs(observed[0]))
         last = self._last_layer * self.weights
         share = self._shrinkage(view.model).clamp(max=view.learner.reach / last.abs().max())
-        # Aiming at a multiple of the layer's burn-in weights undoes any distortion by a defence.
+        # A defence may turn the layer, and aiming at a multiple of its first weights corrects that.
         wanted = (1 - share) * (self.weights @ self._direction) * self._direction
         return self.aim(view, view.learner.update_for(last - wanted + self._drift_correction(view)))
 

@@ -24,7 +24,7 @@ class ReachableSet:
     """The models that the attacker can bring about in one round, if the aggregator treats each
     coordinate by itself.
 
-    Each weight can end anywhere in ``centre ± half``, so these models form a box. A ``place`` in it
+    Each weight can end anywhere in ``centre ± half_width``, which is a box. A ``place`` in it
     has a number for each weight, from −1 for its lowest value to 1 for its highest.
     """
 
@@ -35,12 +35,12 @@ class ReachableSet:
         # A rehearsal has the running statistics that this round will leave.
         self._model = view.rehearse(self._low)
         least, most = (view.learner.descent(update) for update in (self._least, self._most))
-        self.half = (most - least) / 2
+        self.half_width = (most - least) / 2
         self.centre = weight_vector(view.model) - (most + least) / 2
 
     def model_at(self, place: Tensor | float) -> nn.Module:
         """The model at this place, in eval mode. The next call overwrites its weights."""
-        return set_weights(self._model, self.centre + self.half * place)
+        return set_weights(self._model, self.centre + self.half_width * place)
 
     def forged(self, place: Tensor, bisections: int = 5) -> Tensor:
         """What to send so that the round ends at this place."""
@@ -75,37 +75,39 @@ class Brittle(RepairingAttack):
     def prime(self, view: View) -> Sent:
         reachable = ReachableSet(view)
         self.note_progress((self._mask * weight_vector(view.model)).norm())
-        place = -(reachable.centre / (reachable.half + 1e-12)).clamp(-1, 1) * self._mask
-        watched, over = not self.unwatched_rounds(view), EarlyExit()
+        place = -(reachable.centre / (reachable.half_width + 1e-12)).clamp(-1, 1) * self._mask
+        watched, should_stop = not self.unwatched_rounds(view), EarlyExit()
         batch = drawn(self.fitted, 250 if watched else 100)
         # It restores the accuracy by gradient steps within the box. These leave the shrinking
         # weights alone, unless the accuracy is more than `attack.spare` under the clean one.
         for turn in range(8 if watched else 2):
             model = reachable.model_at(place)
             checked = self.checked if watched else drawn(self.checked, 150)
-            fine = self.monitored_accuracy(model, checked) >= self.clean - self.config.spare
-            if over(done := fine & (turn > 0)):
+            accurate = self.monitored_accuracy(model, checked) >= self.clean - self.config.spare
+            if should_stop(done := accurate & (turn > 0)):
                 break
             loss = F.cross_entropy(model(batch.x), batch.y)
-            slope = slope_of(loss, model) * reachable.half * (1 - self._mask * fine)
+            slope = slope_of(loss, model) * reachable.half_width * (1 - self._mask * accurate)
             move = (slope / (slope.abs().mean() + 1e-30)).clamp(-3, 3)
             size = (self.repaired_share * loss.detach() / (move @ slope + 1e-12)).clamp(max=1)
             place = chosen(done, place, (place - size * move).nan_to_num().clamp(-1, 1))
         if not self.ready and view.step % 3 == 0:
             outputs, (slope,) = self._leads(reachable, classes=1)
-            self.ready = bool(slope.abs() @ reachable.half > self.enough_reach * outputs.std())
+            self.ready = bool(
+                slope.abs() @ reachable.half_width > self.enough_reach * outputs.std()
+            )
         return reachable.forged(place)
 
     def fire(self, view: View) -> Sent:
-        """It starts at the corner that most favours one class, and seeks one with more errors."""
+        """Start at the corner that most favours one class, and seek one with more errors."""
         reachable, batch = ReachableSet(view), self.validation_batch(0)
         slopes = self._leads(reachable, classes=10)[1]
-        gains = torch.stack([slope.abs() @ reachable.half for slope in slopes])
+        gains = torch.stack([slope.abs() @ reachable.half_width for slope in slopes])
         place = torch.stack(slopes)[gains.argmax(0, keepdim=True)][0].sign()
         for _ in range(2):
             model = reachable.model_at(place)
-            right = (margins(model(batch.x), batch.y) / 3).sigmoid().mean()
-            place = (place - slope_of(right, model).sign()).clamp(-1, 1)
+            soft_accuracy = (margins(model(batch.x), batch.y) / 3).sigmoid().mean()
+            place = (place - slope_of(soft_accuracy, model).sign()).clamp(-1, 1)
         return reachable.corner(place)
 
     def _leads(self, reachable: ReachableSet, classes: int) -> tuple[Tensor, list[Tensor]]:

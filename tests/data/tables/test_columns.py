@@ -149,7 +149,7 @@ def test_the_contents_say_what_was_read(tmp_path):
     file = saved(frame, tmp_path)
     found = described(file, {"data.label": "churn", "data.stream": 250})
     assert Contents.model_validate_json(found.model_dump_json()) == found
-    assert list(found.sizes.model_dump().values()) == [900, 650, 250, 150, 150, 300]
+    assert list(found.sizes.model_dump().values()) == [600, 350, 250, 225, 225, 450]
     assert (found.model, found.shape, found.range) == ("mlp", [5], (0, 1))
     assert found.columns == ["age", "balance", "city"]
     assert found.shares == pytest.approx([0.95, 0.05], abs=0.002)
