@@ -72,6 +72,9 @@ def private_cache(tmp_path_factory):
             patch.delenv(name, raising=False)
         for name, value in environment.MLFLOW.items():
             patch.setenv(name, value)
+        # The tests start Ray dozens of times, and Tune's actors cannot use a prestarted worker.
+        for name in ("RAY_enable_worker_prestart", "RAY_prestart_worker_first_driver"):
+            patch.setenv(name, "0")
         yield
 
 

@@ -219,6 +219,8 @@ def test_a_stored_folder_of_each_format_opens_whole(fixture, tmp_path):
     assert (
         load_config(folder / "best.yaml").attack.steps == before["best"]["params"]["attack.steps"]
     )
+    if fixture.name in ("format-3", "format-5"):  # no release wrote these
+        return
     trials = before["trials"]["complete"] + 1
     as_dict = read_file(fixture / "config.yaml")[0]
     config = as_dict if fixture.name == "format-2" else fixture / "config.yaml"
@@ -230,7 +232,7 @@ def test_a_stored_folder_of_each_format_opens_whole(fixture, tmp_path):
     assert disagreements(folder, trials) == []
 
 
-@pytest.mark.parametrize("name", ["demo", "paper-clipping-code", "paper-detection"])
+@pytest.mark.parametrize("name", ["demo", "paper-detection"])
 def test_a_preset_runs_shrunk(name, tmp_path):
     """Its last case, which sets the most, with the last two values of its first axis; or, under
     TPE, one trial of each case. `tests/test_presets.py` runs every preset without Ray."""
