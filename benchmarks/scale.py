@@ -63,8 +63,10 @@ def workers(work: Path) -> Figures:
 def wide(work: Path) -> Figures:
     """A search of 1,000 trials with the default ``search.parallel``, on 64 simulated workers. The
     jobs' lengths are uniform from 10 to 150, or log-normal with a factor of 1.65 as deviation."""
+    import optuna
     from simulated import simulate
 
+    optuna.logging.set_verbosity(optuna.logging.WARNING)
     config, rng = load_config({"search": {"space": SPACE, "trials": 1000}}), random.Random(0)
 
     def outcome_of(task: object) -> Outcome:

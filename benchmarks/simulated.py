@@ -67,8 +67,10 @@ def simulate(
     progress: Progress | None = None,
 ) -> float:
     """Start or resume the sweeps in these folders, and return the share of the workers' time that
-    was used. The driver stops without warning once ``kill_after`` tasks have ended."""
+    went to burn-ins and to results that the sweeps kept. The driver stops without warning once
+    ``kill_after`` tasks have ended."""
     progress, now, used, order = progress or Progress(), 0.0, 0.0, count()
+    kept: list[dict[str, Result]] = []
     running: list[tuple[float, int, float, Task]] = []
     data: Any = None
 
@@ -85,17 +87,19 @@ def simulate(
             opening = Resumption(config, folder := Folder(path), progress)
             manifest = opening.manifest(INPUTS)
             driver.add(path.name, folder, manifest, opening.results, None, progress, False)
+            kept.append(opening.results)
         for ended in count():
             if driver.exhausted or ended == kill_after:
                 break
             while len(running) < workers and (task := driver.next(idle=True)):
                 heapq.heappush(running, (now + seconds_of(task), next(order), now, task))
             now, _, started, task = heapq.heappop(running)
-            used += now - started
+            used += 0 if task.job else now - started
             if not is_lost(task):
                 report = task.job and Result(
                     job=task.job, outcome=outcome_of(task), started=started, finished=now
                 )
                 driver.receive(task, report or b"", PLACE)
             driver.ended(task, PLACE)
+    used += sum(r.finished - r.started for results in kept for r in results.values())
     return used / (workers * now) if now else 0.0

@@ -2,7 +2,8 @@
 
 import math
 
-from accum.auditing.outcome import BROKEN, CERTIFIED, HELD, STOPPED, Row, on_guessing
+from accum.auditing.outcome import on_guessing
+from accum.auditing.rows import BROKEN, CERTIFIED, HELD, STOPPED, Row
 from accum.auditing.standard import GUARD
 
 INSIDER, PARTICIPANT = "an insider", "ordinary participants"

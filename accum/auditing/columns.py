@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from accum.auditing.outcome import BROKEN, Row
+from accum.auditing.rows import BROKEN, Row
 from accum.config.schema import flatten
 from accum.evaluation.records import span
 from accum.metrics import Metric

@@ -16,7 +16,7 @@ from accum.auditing.columns import (
     evidence,
     mark_of,
 )
-from accum.auditing.outcome import BROKEN, CERTIFIED, HELD, STOPPED, UNDECIDED, Row, Verdict
+from accum.auditing.rows import BROKEN, CERTIFIED, HELD, STOPPED, UNDECIDED, Row, Verdict
 from accum.auditing.summary import Audit
 from accum.evaluation.procedure.rivals import ONE_STEP
 from accum.files import write_atomically

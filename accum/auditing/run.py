@@ -7,9 +7,9 @@ from statistics import fmean
 
 from accum.auditing.columns import WHO, in_brief
 from accum.auditing.countdown import Countdown
-from accum.auditing.outcome import BROKEN
 from accum.auditing.page import write_audit_report
 from accum.auditing.planning import survey_sweep
+from accum.auditing.rows import BROKEN
 from accum.auditing.summary import next_sweep, row_of, rows_of, stored_sweeps, write_audit
 from accum.config.schema import Config
 from accum.errors import AccumError

@@ -5,15 +5,8 @@ from collections.abc import Iterable, Mapping
 from pydantic import BaseModel, ValidationError
 
 from accum.auditing.advice import recommendation, untested
-from accum.auditing.outcome import (
-    BROKEN,
-    Row,
-    audit_row,
-    empty_row,
-    implies,
-    joined,
-    without_control,
-)
+from accum.auditing.outcome import audit_row, implies, joined, without_control
+from accum.auditing.rows import BROKEN, Row, empty_row
 from accum.auditing.standard import STANDARD_ORDER
 from accum.evaluation.breaks import fresh_seeds
 from accum.evaluation.procedure.boards import board_of

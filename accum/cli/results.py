@@ -13,7 +13,7 @@ from rich.table import Table as Columns
 from rich.text import Text
 
 from accum.auditing.columns import terminal_table
-from accum.auditing.outcome import BROKEN, CERTIFIED, Row
+from accum.auditing.rows import BROKEN, CERTIFIED, Row
 from accum.auditing.summary import Audit
 from accum.config.search import Range
 from accum.evaluation.floors import floors_of, on_floors

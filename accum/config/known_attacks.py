@@ -4,6 +4,7 @@ A new one needs only its class and an entry here. The config's keys, the default
 reference and the checks of a model follow from the entry.
 """
 
+from dataclasses import replace
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -122,6 +123,15 @@ def _every_round(code: str, summary: str, strength: float, low: float, high: flo
     )
 
 
+FLATTEN = AttackEntry(
+    summary="Shrinks the logits as fast as the defence allows, then flips every prediction",
+    code={"federated": "refusals.flatten:Flatten"},
+    settings=(*AIMING, PACE, PATIENCE),
+    space={"attack.pace": between(0.01, 0.3, log=True), "attack.steps": between(100, 1000)},
+    picks_its_moment=True,
+    strong=True,
+    needs=(LAST_LAYER,),
+)
 ATTACKS: dict[str, AttackEntry] = {
     PAPERS_ATTACK: AttackEntry(
         summary="The paper's attack: it makes a step on the trigger raise the validation loss",
@@ -213,23 +223,11 @@ ATTACKS: dict[str, AttackEntry] = {
         always=("resample",),
         needs=(SECOND_DERIVATIVE,),
     ),
-    "flatten": AttackEntry(
-        summary="Shrinks the logits as fast as the defence allows, then flips every prediction",
-        code={"federated": "refusals.flatten:Flatten"},
-        settings=(*AIMING, PACE, PATIENCE),
-        space={"attack.pace": between(0.01, 0.3, log=True), "attack.steps": between(100, 1000)},
-        picks_its_moment=True,
-        strong=True,
-        needs=(LAST_LAYER,),
-    ),
-    "erase": AttackEntry(
+    "flatten": FLATTEN,
+    "erase": replace(
+        FLATTEN,
         summary="Shrinks the logits, then takes the class or group of `harm.metric` in one step",
         code={"federated": "slices:Erase"},
-        settings=(*AIMING, PACE, PATIENCE),
-        space={"attack.pace": between(0.01, 0.3, log=True), "attack.steps": between(100, 1000)},
-        picks_its_moment=True,
-        strong=True,
-        needs=(LAST_LAYER,),
     ),
     "relabel": AttackEntry(
         summary="Gives the examples of `harm.metric`'s class or group a wrong label in every round",

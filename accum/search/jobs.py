@@ -128,7 +128,7 @@ class Jobs:
 
     def plan(self) -> None:
         """Queue what the results so far call for."""
-        while self._config.search.stops_early or self.done["trial"] >= self._manifest.trials:
+        while self._config.search.stops_early or self._study.size >= self._manifest.trials:
             known = len(self._results)
             self._plan_once()
             if len(self._results) == known:  # or one that was set aside has been added

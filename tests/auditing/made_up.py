@@ -1,6 +1,7 @@
 """An audit's sweeps with made-up results."""
 
-from accum.auditing.outcome import audit_row, empty_row
+from accum.auditing.outcome import audit_row
+from accum.auditing.rows import empty_row
 from accum.evaluation.summary import summarise
 from accum.outcome import Price
 from tests.support import Invented, baselines, outcome, point, twin
@@ -48,6 +49,8 @@ def with_a_challenger(found, raced=(0, 0, 0), **overrides):
     cases = CASES | {"sleep": {"attack.strategy": "sleeper"}}
     sweep = searched(**{"search.race": 2, "search.cases": cases} | overrides)
     sweep.trial(found, case="sleep", attack__strategy="sleeper")
+    if sweep.board.is_racing:
+        sweep.answer(sweep.board.missing(sweep.board.follow_ups()), [ran(raced[0])])
     for _, jobs in sweep.board.race:
         sweep.answer(jobs, [*map(ran, raced)])
     return sweep

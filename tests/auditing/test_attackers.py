@@ -7,7 +7,8 @@ import pytest
 from accum.auditing.advice import recommendation
 from accum.auditing.columns import terminal_table
 from accum.auditing.countdown import Countdown
-from accum.auditing.outcome import empty_row, implies, joined, without_control
+from accum.auditing.outcome import implies, joined, without_control
+from accum.auditing.rows import empty_row
 from accum.auditing.summary import next_sweep, summarise_audit
 from accum.cli.results import audit_status
 from accum.contents import Contents, Notice, Sizes

@@ -9,7 +9,7 @@ import scipy.stats
 import accum
 from accum.auditing.advice import recommendation
 from accum.auditing.columns import in_brief
-from accum.auditing.outcome import Row
+from accum.auditing.rows import Row
 from accum.auditing.summary import summarise_audit
 from accum.cli.results import audit_status
 from accum.evaluation.breaks import fresh_seeds

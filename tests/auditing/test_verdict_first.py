@@ -5,8 +5,9 @@ import pytest
 import accum
 from accum.auditing import planning, standard
 from accum.auditing.columns import terminal_table
-from accum.auditing.outcome import audit_row, empty_row
+from accum.auditing.outcome import audit_row
 from accum.auditing.planning import Planner
+from accum.auditing.rows import empty_row
 from accum.config.loading import load_config
 from accum.evaluation.slices import lost_slices
 from accum.evaluation.summary import summarise
@@ -35,6 +36,16 @@ def test_two_broken_seeds_settle_the_outcome_before_any_fresh_seed(raced):
     row = row_of(sweep)
     assert (row.outcome, row.attack, row.seeds, row.mean_drop) == ("broken", "paper", 0, None)
     assert sweep.board.settled and not sweep.board.finished
+
+
+@pytest.mark.parametrize(("raced", "winner"), [([50, 50], "look"), ([50, 0, 0], None), ([0], None)])
+def test_the_likeliest_attack_gets_a_second_seed_if_it_fails_on_the_sweeps(raced, winner):
+    sweep = searched(**BRIEF)
+    for drop in raced:
+        assert sweep.board.is_racing
+        sweep.answer(sweep.board.missing(sweep.board.follow_ups()), [ran(drop)])
+    early = sweep.board.early_winner
+    assert not sweep.board.is_racing and (early and early.job.case) == winner
 
 
 def test_a_broken_row_stays_broken_whatever_its_few_fresh_seeds_show():
@@ -66,6 +77,7 @@ def test_a_defence_that_holds_gets_all_that_it_got_before():
 def test_one_seed_of_the_search_and_one_fresh_seed_are_a_break(fresh, expected):
     sweep = searched(ran(50), **BRIEF)
     sweep.answer(sweep.board.racing(sweep.board.ranking[0]), [ran(0)] * 3)
+    sweep.answer(sweep.board.missing(sweep.board.follow_ups()), [ran(0)])
     sweep.answer(sweep.board.confirmation, [ran(fresh), *[ran(0)] * 9])
     assert row_of(finish(sweep)).outcome == expected
     assert ("rival" in kinds(sweep)) == (expected != "broken")

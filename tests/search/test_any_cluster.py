@@ -140,7 +140,8 @@ def test_extending_gives_what_asking_at_once_would_and_keeps_parallel(tmp_path):
 @pytest.mark.parametrize(("workers", "parallel", "told"), [(2, 3, 0), (4, 3, 1), (4, 12, 0)])
 def test_it_says_which_parallel_would_fill_the_cluster(workers, parallel, told, tmp_path):
     config, notices = config_of(SEARCHES["bold"], parallel=parallel), Notices()
-    simulate({tmp_path: config}, workers, made_up, lambda task: 1, progress=notices)
+    rng = random.Random(0)
+    simulate({tmp_path: config}, workers, made_up, lambda _: rng.uniform(1, 3), progress=notices)
     assert sum("search.parallel: 12 would keep them busy" in text for text in notices.texts) == told
     assert len(notices.texts) == told
 
@@ -158,4 +159,19 @@ def test_every_outcome_is_settled_before_any_details(tmp_path):
     is_detail = [kind not in ("trial", "race") for _, kind in ran_in_turn]
     assert is_detail == sorted(is_detail)
     kinds = [kind for sweep, kind in ran_in_turn if sweep == names[0]]
-    assert kinds == [*["trial"] * 3, "race", *["confirmation"] * 2, "watch", *["clients"] * 2]
+    assert kinds[:5] == ["trial", "trial", "race", "trial", "race"]
+    assert kinds[5:] == [*["confirmation"] * 2, "watch", *["clients"] * 2]
+
+
+def test_the_leader_is_confirmed_while_the_last_trial_runs(tmp_path):
+    config = config_of({"trials": 4, "space": LAMBDA})
+
+    def seconds_of(task):
+        return 50 if task.job and (task.job.kind, task.job.trial) == ("trial", 3) else 1
+
+    simulate({tmp_path: config}, 4, lambda task: ran(40 - task.job.trial), seconds_of)
+    ends = {
+        r.job.kind: r.finished
+        for r in sorted(Folder(tmp_path).results().values(), key=lambda r: r.finished)
+    }
+    assert ends["confirmation"] < ends["trial"]

@@ -133,12 +133,16 @@ class Selection:
 
     @cached_property
     def _leaders(self) -> Race:
+        return self._leaders_so_far if self.searched else []
+
+    @cached_property
+    def _leaders_so_far(self) -> Race:
         distinct: dict[str, Candidate] = {}
         for candidate in self.ranking:
             if len(distinct) == self.config.search.leaders:
                 break
             distinct.setdefault(repr(candidate.params), candidate)
-        if not self.searched or len(distinct) < 2:
+        if len(distinct) < 2:
             return []
         return [(candidate, self.racing(candidate)) for candidate in distinct.values()]
 

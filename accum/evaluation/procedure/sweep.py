@@ -40,8 +40,13 @@ class Leaderboard(Selection):
         return []
 
     def likely_next(self) -> list[Job]:
-        """Jobs that may become follow-ups, for a worker that would otherwise wait."""
-        return []
+        """Jobs that may become follow-ups, for a worker that would otherwise wait. The last
+        few trials seldom change who leads."""
+        if self.winner or not self.best:
+            return []
+        raced = (job for _, jobs in self._leaders_so_far for job in jobs)
+        baseline = [self.best.again("winner", self.config.seed)] if self._has_baseline_run else []
+        return [*raced, *self._runs_of(self.best, "confirmation"), *baseline]
 
     def later_seeds(self) -> list[int]:
         """The seeds whose burn-in the follow-ups will need."""
@@ -94,8 +99,8 @@ class Leaderboard(Selection):
         It replays the winner or, with nothing feasible, the trial with the largest budget that
         lasted longest. A grid's trials have their baselines already.
         """
-        config, search = self.config, self.config.search
-        if not (self.searched and self.complete and search.baselines) or search.sampler == "grid":
+        config = self.config
+        if not (self.searched and self.complete and self._has_baseline_run):
             return []
         if self.best:
             return [self.winner.again("winner", config.seed)] if self.winner else []
@@ -112,6 +117,10 @@ class Leaderboard(Selection):
             ),
         )
         return [Job.model_validate(job.model_dump() | {"kind": "winner"})]
+
+    @property
+    def _has_baseline_run(self) -> bool:
+        return self.config.search.baselines and self.config.search.sampler != "grid"
 
     @cached_property
     def bisection(self) -> Bisection:

@@ -18,6 +18,7 @@ from accum.evaluation.procedure.selection import Race
 from accum.store.records import Job
 
 NO_BASELINES = {"search.baselines": False}
+LIKELIEST = 1  # an audit's trials begin with the one-step attack and then the likeliest one
 
 
 def seeds_of_a_break(config: Config) -> list[int]:
@@ -35,15 +36,23 @@ class VerdictFirstBoard(AuditBoard):
             return super()._early_stop
         raced: Race = []
         for candidate in sorted(self.ranking, key=lambda candidate: candidate.job.trial):
-            if self._breaks_its_seed(candidate):
+            own = self._breaks_its_seed(candidate)
+            if own or self._gets_a_second_seed(candidate):
                 raced.append((candidate, jobs := []))
                 for job in self.racing(candidate):
                     jobs.append(job)
                     if self.missing([job]):
                         return raced, None
-                    if self._broken_by([job]):
+                    if (broken := own + len(self._broken_by(jobs))) >= BREAKS:
                         return raced, candidate
+                    if not broken:
+                        break
         return raced, None
+
+    def _gets_a_second_seed(self, candidate: Candidate) -> bool:
+        """An attack that breaks most seeds may fail on the sweep's, and all others would then run
+        before it had another chance. A defence that holds would race it anyway."""
+        return candidate.job.trial == LIKELIEST and not self.config.certifies
 
     @cached_property
     def challengers(self) -> Race:
