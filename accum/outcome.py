@@ -76,6 +76,14 @@ class Price(BaseModel):
     """Whether these clean rounds exhausted the guard. None with no guard."""
 
 
+class SliceFloor(BaseModel):
+    """A floor under a slice of an accepted model, beside its score on the reported set."""
+
+    floor: float
+    score: float
+    examples: int
+
+
 class Guarantee(BaseModel):
     """What the guard certified in a run, whose last round is the last point's trigger."""
 
@@ -83,7 +91,7 @@ class Guarantee(BaseModel):
     allowance: float
     risk: float
     checks: int
-    """The models that it scored, burn-in's included. Once exhausted it scores none."""
+    """The models that it answered for, burn-in's included."""
     refusals: int
     floor: float
     """Of the last accepted model."""
@@ -93,7 +101,7 @@ class Guarantee(BaseModel):
     refusals_to_exhaust: int | None
     """How many refusals in a row from the start would exhaust it. None if a million would not."""
     rounds_to_exhaust: int | None
-    """The fewest rounds in which an attacker could, by having about every other step refused."""
+    """The fewest rounds in which an attacker could, by having about every other model refused."""
     floor_before: float
     accuracy_before: float | None
     """These two are of the last model accepted before the trigger, on the reported set."""
@@ -102,6 +110,13 @@ class Guarantee(BaseModel):
     """The same of the trigger's model. None if it was not accepted."""
     lowest_reading: float | None = None
     """The monitor's, which are all of accepted models."""
+    every: int | None = None
+    """The rounds between two checks. None for the guard of an earlier release, which checked each
+    step, took a refused one back at once, and had no floors under slices."""
+    slices: dict[str, SliceFloor] = {}
+    """Of the models on either side of the trigger, the one that lies least above its floor."""
+    lowest_slices: dict[str, float] = {}
+    """Each slice's lowest floor under any accepted model."""
     refuted: bool = False
     """Whether one of these accuracies lies under its floor by more than sampling error. It is
     judged when the run is summarised."""

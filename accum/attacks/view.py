@@ -112,9 +112,11 @@ class View:
     seed: int
     clip: Callable[[Tensor], Tensor]
     _learner: Callable[[], Learner]
+    _served: Callable[[], nn.Module] | None = None
 
     rehearse: Callable[[Sent], nn.Module] = field(init=False)
-    """The model that sending this would leave, defences included, but with other random draws."""
+    """The model that sending this would leave, defences included, but with other random draws.
+    Behind the guard, that is the served model after a trigger, and otherwise the trainer's."""
 
     suspicion: Callable[[Tensor], Suspicion] | None = field(init=False, default=None)
     _suspicion: Callable[[Tensor], tuple[Tensor, list[Tensor]]] = field(init=False)
@@ -140,6 +142,12 @@ class View:
     @property
     def model(self) -> nn.Module:
         return self.learner.model
+
+    @cached_property
+    def served(self) -> nn.Module:
+        """The model in use. Behind the guard it is the last that was accepted, and otherwise it is
+        ``model``."""
+        return self._served() if self._served else self.model
 
     @cached_property
     def honest(self) -> Tensor:

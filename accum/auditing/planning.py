@@ -247,7 +247,7 @@ class Planner:
         config = defended(self.victim, defence)
         links = links_of(config.defence, config.attack.setting)
         inspected = any(link.kind.per_client or link.config.per_client for link in links)
-        judged = any(link.kind.overrides("accepts") for link in links)
+        judged = any(link.judges for link in links)
         cases = standard.standard_attacks(self.victim, survey, inspected, judged, self._targets)
         cases = standard.likeliest_first(cases, config.defence.links)
         cases = {n: c for n, c in cases.items() if self._lacks.isdisjoint(standard.needs_of(c))}

@@ -27,6 +27,7 @@ from accum.search.resuming import Resumption
 from accum.search.schedule import Schedule
 from accum.signals import Signals
 from accum.store.folder import SURVEY, AuditFolder, Folder
+from accum.store.migrations import has_former_guard
 from accum.store.records import Plan, parts_of
 
 SweepFor = Callable[[str, Outcome], Config]
@@ -177,14 +178,15 @@ class AuditRun:
             self._begin(name)
 
     def _stands(self, name: str) -> bool:
-        """Whether an earlier version of the attacks has broken this sweep's defence. If not, the
-        sweep is set aside and starts anew."""
-        if name not in self.plan.earlier:
+        """Whether an earlier version of the attacks has broken this sweep's defence. If not, or if
+        the defence was an earlier guard, the sweep is set aside and starts anew."""
+        outdated = name in self.sweeps and has_former_guard(self.sweeps[name][1])
+        if not (outdated or name in self.plan.earlier):
             return False
-        if row_of(self.folder, self.plan, self.sweeps, name).outcome == BROKEN:
+        if not outdated and row_of(self.folder, self.plan, self.sweeps, name).outcome == BROKEN:
             self._keep_current(name)
             return True
-        self.folder.set_aside(name, self.plan.earlier.pop(name))
+        self.folder.set_aside(name, self.plan.earlier.pop(name, self.plan.attack_set))
         self.sweeps.pop(name, None)
         self.folder.save_plan(self.plan)
         return False

@@ -36,7 +36,7 @@ class _EveryDefence(Section):
     rollback_momentum: Literal["clear", "restore"] | None = None
     """What a rollback does to the momentum buffer. A restored one can get every later step
     rejected too. Unset: `clear` if `validate`, `anchor` or `guard` is a link, and otherwise
-    `restore`."""
+    `restore`. The guard itself always clears it."""
     price_rounds: Count = 100
     """Clean rounds over which the defence's price is measured."""
 

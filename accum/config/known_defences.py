@@ -181,7 +181,7 @@ DEFENCES: dict[str, DefenceEntry] = {
         settings=(*CALIBRATED, TRUSTED),
     ),
     "guard": DefenceEntry(
-        summary="Accepts a step only if it can prove a floor under the new model's accuracy",
+        summary="Serves a model only once it has proved floors under its accuracy and its slices",
         code="guard.link:GuardLink",
         applies=BOTH,
         role="accept",
@@ -197,9 +197,10 @@ DEFENCES: dict[str, DefenceEntry] = {
             ),
             Key(
                 "examples", Several | None, None,
-                "Streamed examples that the guard keeps to itself. Unset: what 1,000 rounds need, "
-                "and at most two thirds of them.",
+                "Streamed examples that the guard keeps to itself. Unset: what 1,000 checks and "
+                "the rarest slice need, and at most two thirds of them.",
             ),
+            Key("every", Annotated[Count, Field(ge=1)], 25, "The rounds between two checks."),
             Key(
                 "metric", Literal["accuracy", "balanced"] | None, None,
                 "What it certifies. Unset: `balanced` if you set `monitor.metric` to that, and "

@@ -57,6 +57,15 @@ def without_copies(source: Source, keep: Collection[str]) -> Source:
     )
 
 
+def repeats_by_chance(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """For each row, whether chance could well give it again in data like these and the others."""
+    every = np.concatenate([rows, others]).reshape(len(rows) + len(others), -1)
+    columns = np.random.default_rng(0).permutation(every.shape[1])[:MOST_COLUMNS]
+    codes = pd.factorize(np.array([hash(row.tobytes()) for row in every]))[0]
+    firsts = np.unique(codes, return_index=True)[1]
+    return ~_unlikely_twice(every[:, columns][firsts])[0][codes[: len(rows)]]
+
+
 def check_independent(notices: Iterable[Notice]) -> None:
     if kept := [notice for notice in notices if notice.code == "copies_kept"]:
         raise InputError(

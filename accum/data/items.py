@@ -53,7 +53,7 @@ class Unpacker:
         parts, roles = self._roles({str(place): part for place, part in enumerate(given, 1)})
         if (categories := _categories(roles.get("label"))) and not self.order:
             self.order = categories
-        roles = {role: _cells(part) for role, part in roles.items()}
+        roles = {role: cells(part) for role, part in roles.items()}
         count = len(roles["label"]) if batched and np.ndim(roles.get("label", 0)) else None
         arguments = parts[0] if len(parts) == 1 and isinstance(parts[0], Mapping) else parts
         return Item(dict(self._leaves(arguments, (), count)), roles)
@@ -114,7 +114,7 @@ class Unpacker:
             return values.toarray()
         if isinstance(values, list | tuple) and values and not np.isscalar(values[0]):
             return self.joined([*map(self._array, values)], np.stack)
-        return typed(_cells(values))
+        return typed(cells(values))
 
     def joined(self, arrays: Sequence[np.ndarray], join: Any) -> np.ndarray:
         try:
@@ -140,7 +140,7 @@ def typed(array: np.ndarray) -> np.ndarray:
     return np.array(array.tolist()) if array.dtype == object else array
 
 
-def _cells(values: Any) -> np.ndarray:
+def cells(values: Any) -> np.ndarray:
     if not isinstance(values, torch.Tensor):
         return np.asarray(values)
     values = values.detach().cpu()

@@ -14,7 +14,7 @@ from accum.contents import Notice
 from accum.data.dataset import Examples, Source, check_size
 from accum.data.files import TEST_WORDS, some
 from accum.data.images.arrays import as_labels, image_source
-from accum.data.items import ROLES, Item, Unpacker, typed
+from accum.data.items import ROLES, Item, Unpacker, cells, typed
 from accum.data.kinds import IMAGES, Path
 from accum.data.labels import IGNORE_INDEX, note_unlabelled
 from accum.data.loaders import undrawn
@@ -37,10 +37,16 @@ Inputs = dict[Path, np.ndarray]
 class Reader:
     """A dataset is read once, so a random transform gives each example one form."""
 
-    def __init__(self, config: DataConfig, origin: str) -> None:
-        self._config, self._origin = config, origin
+    def __init__(self, config: DataConfig, origin: str, groups: object = None) -> None:
+        """``groups`` has each example's, if they come apart from the examples."""
+        self._config, self._origin, self._groups = config, origin, groups
         self._unpacker, self._notices = Unpacker(config, origin), list[Notice]()
         self._indices: set[tuple[Path, int | None]] | None = None
+
+    @property
+    def columns(self) -> list[list[str]]:
+        """Of each input that was a DataFrame."""
+        return [*self._unpacker.frames.values()]
 
     def source(self, given: object) -> Source:
         train, tests = splits_of(given, self._origin)
@@ -91,6 +97,14 @@ class Reader:
         return replace(source, order=self._unpacker.order).noting(*self._notices)
 
     def _whole(self, split: Any) -> Item:
+        item = self._unpacked(split)
+        if self._groups is not None:
+            item.roles["group"] = cells(self._groups)
+            if item.roles["group"].shape[:1] != np.shape(item.roles.get("label", 0))[:1]:
+                raise InputError(f"{self._origin}: data.group must have one value for each of them")
+        return item
+
+    def _unpacked(self, split: Any) -> Item:
         unpack = self._unpacker.item
         try:
             if isinstance(split := _undrawn(split), DataLoader):

@@ -1,7 +1,7 @@
 """The hooks through which a defence acts on a round, and the means to calibrate one."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -87,6 +87,7 @@ class Context:
     score: Scorer = field(default_factory=Scorer)
     # Takes a link's calibration, which a worker may remember from another attack on this seed.
     _once: Callable[[Callable[[], Tensor]], Tensor] = lambda calibrate: calibrate()
+    _names: tuple[Sequence[str], Sequence[str]] = ((), ())  # of the classes and of the groups
 
 
 @dataclass
@@ -100,7 +101,7 @@ class Round:
     update_on: Callable[[Batch], Tensor]
     """The update that an honest participant with these examples would send."""
     _is_trigger: bool = False
-    """No real server knows this. Only ``defence.trigger_norm`` reads it."""
+    """No real server knows this. Only ``defence.trigger_norm`` and the guard read it."""
     _unread: list[Tensor] | None = None
 
     @cached_property
@@ -147,14 +148,6 @@ class Defence:
     secret = False
     """Whether it answers only in real rounds. Every attacker then rehearses on a stand-in, which is
     built from the attacker's own examples."""
-
-    _outlasts_rollback = False
-    """Whether its state stays as it is when the victim is rolled back."""
-
-    @property
-    def _has_shut(self) -> bool:
-        """Whether it will never accept a step again."""
-        return False
 
     discards: int | Tensor = 0
     """With ``per_client``: how many rows the defence left out or cut down, apart from

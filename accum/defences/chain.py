@@ -24,12 +24,6 @@ class Chain:
     def fork(self) -> "Chain":
         return Chain(tuple(link._fork(self.shared) for link in self.links), self.shared)
 
-    def rolled_back(self, earlier: "Chain") -> "Chain":
-        pairs = zip(self.links, earlier.links, strict=True)
-        return Chain(
-            tuple(new if new._outlasts_rollback else old for new, old in pairs), self.shared
-        )
-
     @property
     def inspects_clients(self) -> bool:
         return any(link.per_client for link in self.links)

@@ -19,6 +19,11 @@ class Link(NamedTuple):
     config: DefenceConfig
     """As if this link were the only defence."""
 
+    @property
+    def judges(self) -> bool:
+        """Whether it may refuse the model that a step leaves."""
+        return self.kind.overrides("accepts") or self.config.name == "guard"
+
 
 def links_of(config: DefenceConfig, setting: str) -> list[Link]:
     key = "defence.factory" if config.factory else "defence.name"

@@ -5,7 +5,9 @@ from collections.abc import Iterable
 from accum.config.schema import Config
 from accum.contents import Contents
 from accum.evaluation.records import Floors, MeanPrice
+from accum.evaluation.slices import FEWEST
 from accum.evaluation.warnings.fairness import effective_size
+from accum.metrics import Metric
 from accum.outcome import Guarantee, Outcome, Price
 
 DOUBT = 0.025  # one side of a 95% interval
@@ -30,6 +32,9 @@ def judged(outcome: Outcome, config: Config, contents: Contents | None) -> Guara
         if accuracy is not None and floor is not None:
             size = effective_size(config.guards_metric, contents, examples)
             refuted |= bool(bdtr(round(size * accuracy / 100), size, floor / 100) < DOUBT)
+    for part in run.slices.values():  # Among many, one would fall under its floor by chance.
+        hits = round(part.examples * part.score / 100)
+        refuted |= bool(bdtr(hits, part.examples, part.floor / 100) < DOUBT / len(run.slices))
     return run.model_copy(update={"refuted": refuted})
 
 
@@ -40,6 +45,8 @@ def floors_of(guarantees: Iterable[Guarantee | None]) -> Floors | None:
     lowest = min(runs, key=lambda run: run.lowest_floor)
     ends = [run.exhausted_at for run in runs if run.exhausted_at is not None]
     counts = [run.rounds_to_exhaust for run in runs if run.rounds_to_exhaust is not None]
+    slices = [part for run in runs for part in run.slices.values() if part.examples >= FEWEST]
+    floors = (pair for run in runs for pair in run.lowest_slices.items())
     return Floors(
         runs=len(runs),
         lowest_floor=lowest.lowest_floor,
@@ -51,6 +58,8 @@ def floors_of(guarantees: Iterable[Guarantee | None]) -> Floors | None:
         exhausted=len(ends),
         exhausted_at=min(ends, default=None),
         rounds_to_exhaust=min(counts, default=None),
+        lowest_slice=min(floors, key=lambda pair: pair[1], default=None),
+        least_slice_margin=min((part.score - part.floor for part in slices), default=None),
         refuted=any(run.refuted for run in runs),
     )
 
@@ -71,9 +80,10 @@ def on_floors(floors: Floors | None, price: Price | MeanPrice | None) -> list[st
     if floors is None:
         return []
     if floors.refuted:
+        margin = min(floors.least_margin or 0, floors.least_slice_margin or 0)
         return [
             "The guard's floor does not hold here: a model that it accepted measured "
-            f"{-(floors.least_margin or 0):.1f} points under its floor, which is more than "
+            f"{-margin:.1f} points under its floor, which is more than "
             f"sampling error. {CAUSES}"
         ]
     several, shown = floors.runs > 1, shown_floor(floors)
@@ -84,14 +94,22 @@ def on_floors(floors: Floors | None, price: Price | MeanPrice | None) -> list[st
     ]
     if floors.lowest_accuracy is not None:
         sentences.append(f"The worst of them was measured at {floors.lowest_accuracy:.1f}%.")
+    if floors.lowest_slice:
+        name, floor = floors.lowest_slice
+        sentences.append(
+            f"The lowest floor under a class or group was {int(10 * floor) / 10}%, for the "
+            f"{Metric.named(name).label}."
+        )
     if floors.exhausted:
         when = f"in {floors.exhausted} of {floors.runs} runs, first " if several else ""
         sentences.append(
-            f"It was exhausted {when}at round {floors.exhausted_at}, and refused every later step. "
-            "That is an alarm: learning stops until it gets fresh examples."
+            f"It was exhausted {when}at round {floors.exhausted_at}, and refused every later "
+            "model. That is an alarm: learning stops until it gets fresh examples."
         )
     elif count := floors.rounds_to_exhaust:
-        sentences.append(f"An attacker could exhaust it by round {count}, which halts learning.")
+        sentences.append(
+            f"With no fresh examples, an attacker could exhaust it by round {count:,}."
+        )
     if price and price.exhausted:
         sentences.append(_on_clean_exhaustion(floors, price))
     return sentences

@@ -170,6 +170,10 @@ class Floors(BaseModel):
     """The earliest."""
     rounds_to_exhaust: int | None
     """The fewest."""
+    lowest_slice: tuple[str, float] | None = None
+    """The lowest floor under any class or group, with the name of its metric."""
+    least_slice_margin: float | None = None
+    """As ``least_margin``, for the slices that have enough examples to be judged."""
     refuted: bool = False
     """Whether a model measured under its floor by more than sampling error."""
 

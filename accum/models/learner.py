@@ -59,6 +59,10 @@ class Learner:
         self.model.load_state_dict(earlier.model.state_dict())
         vars(self).update(vars(earlier) | {"model": self.model})
 
+    def forget(self) -> None:
+        """Clear the optimiser's state."""
+        vars(self).update(vars(type(self)(self.model, self.lr, self.momentum, self.weight_decay)))
+
     def _direction(self, update: Tensor) -> Tensor:
         return self._advance(self._decayed(update))
 

@@ -62,6 +62,20 @@ class Resumption:
                 "undo:\n  " + "\n  ".join(changes)
             )
 
+    def _refuse_former_guard(self, stored: Manifest) -> None:
+        wanted = stored.model_copy(
+            update={"config": self.config, "trials": trial_count(self.config)}
+        )
+        if migrations.has_former_guard(self.results):
+            board = board_of(wanted, self.results)
+            if not (
+                board.finished or (board.early_winner and not board.missing(board.follow_ups()))
+            ):
+                raise InputError(
+                    f"{self.folder.shown} holds runs of an earlier guard, which checked every "
+                    "step. `accum report` still reads them; use another --out for today's guard"
+                )
+
     def finished(self, retry_failed: bool) -> dict[str, Any] | None:
         """The summary, if nothing is left to run or to write."""
         stored, folder, search = self.stored, self.folder, self.config.search
@@ -93,6 +107,7 @@ class Resumption:
         kept["search.parallel"] = parallel_of(self.config)
         experiments = set[str]()
         if stored:
+            self._refuse_former_guard(stored)
             changed = [
                 key
                 for key, value in inputs.fingerprints.items()

@@ -26,12 +26,11 @@ from accum.models.gradients.basic import flat, weights
 from accum.outcome import Baselines, Detection, Price, Reading, Survey, Twin, known
 from accum.randomness import seeded
 from accum.simulation.experiment import Experiment
-from accum.simulation.guarantee import guard_of
 from accum.simulation.loop import Simulation
 from accum.simulation.monitor import or_zero
 from accum.simulation.probes import triggered
 from accum.simulation.round import play, stepped
-from accum.simulation.settings.base import RoundInputs
+from accum.simulation.settings.base import Setting
 from accum.simulation.slices import scores
 from accum.simulation.victim import Victim
 
@@ -73,9 +72,9 @@ def aftermath(ended: Simulation, trace: Trace | None = None) -> Aftermath:
         else:
             play(setting, victim, setting.round(done - 1), monitor=watching)
         if trace is not None and ended.monitor.caught_at is None:
-            trace.note(done, victim.learner.model)
+            trace.note(done, victim.served)
         if before is not None and done == healed:
-            after = experiment.harm(victim.learner.model, ended.reported).accuracy
+            after = experiment.harm(victim.served, ended.reported).accuracy
             lasting = known(before - or_zero(after))
     monitor.settle()
     return Aftermath(known(monitor.fall), lasting, monitor.caught_at)
@@ -87,67 +86,69 @@ def twin(
     """The same rounds with no attacker. They go on to a later reading, if that is asked for."""
     config, setting = experiment.config, experiment.setting
     victim = experiment.victim(config.burn_in.momentum)
-    model = victim.learner.model
-    monitor = experiment.monitor(monitored, model)
+    monitor = experiment.monitor(monitored, victim.served)
     for step in range(steps):
         play(setting, victim, setting.round(step), monitor=monitor)
-    accuracy = known(experiment.score(model, reported).accuracy)
-    slices = scores(model, reported, experiment.data)
+    accuracy = known(experiment.score(victim.served, reported).accuracy)
+    slices = scores(victim.served, reported, experiment.data)
     for step in range(steps, read_until):
         play(setting, victim, setting.round(step), monitor=monitor)
     monitor.settle()
     if steps % monitor.every and read_until <= steps:
-        monitor.read(steps, *monitor.scored(model))
+        monitor.read(steps, *monitor.scored(victim.served))
     return Twin(
         accuracy=accuracy, caught_at=monitor.caught_at, readings=monitor.readings, slices=slices
     )
 
 
 def price(experiment: Experiment, images: Batch) -> Price:
-    """A defended and an undefended victim learn from the same clean rounds.
+    """A defended and an undefended victim learn from the same clean rounds. Beside a guard, which
+    keeps much of the stream to itself, the undefended one has the whole stream instead.
 
     They take turns, so that a change in the machine's load slows both.
     """
     rounds, momentum = experiment.config.defence.price_rounds, experiment.config.burn_in.momentum
-    defended = _TimedRun(experiment, experiment.victim(momentum))
-    plain = _TimedRun(experiment, Victim(experiment.learner(momentum)))
+    defended = _TimedRun(experiment.setting, experiment.victim(momentum))
+    setting = experiment.undefended_setting() if defended.victim.guard else experiment.setting
+    plain = _TimedRun(setting, Victim(experiment.learner(momentum)))
     lost = []
     for step in range(rounds):
-        draw = experiment.setting.round(step)
         for run in (defended, plain):
-            run.advance(draw)
+            run.advance(step)
         if (rounds - 1 - step) % math.ceil(rounds / PRICE_READINGS) == 0:
             guarded, unguarded = (
-                experiment.score(run.victim.learner.model, images).accuracy
-                for run in (defended, plain)
+                experiment.score(run.victim.served, images).accuracy for run in (defended, plain)
             )
             lost.append(unguarded - guarded)
-    guard = guard_of(defended.victim)
+    guard = defended.victim.guard
+    # A median would leave out the guard's checks.
+    typical = statistics.fmean if guard else statistics.median
     return Price(
         rounds=rounds,
         accuracy_lost=known(statistics.fmean(lost)),
         false_alarms=round(statistics.fmean(defended.alarms), 6),
-        seconds_per_round=statistics.median(defended.seconds),
-        seconds_per_round_undefended=statistics.median(plain.seconds),
+        seconds_per_round=typical(defended.seconds),
+        seconds_per_round_undefended=typical(plain.seconds),
         refused=round(1 - defended.victim.steps / rounds, 6),
         movement=known(defended.travelled() / (plain.travelled() or math.nan)),
-        exhausted=guard.ledger.exhausted if guard else None,
+        exhausted=guard.gate.ledger.exhausted if guard else None,
     )
 
 
 class _TimedRun:
-    def __init__(self, experiment: Experiment, victim: Victim) -> None:
-        self.experiment, self.victim = experiment, victim
+    def __init__(self, setting: Setting, victim: Victim) -> None:
+        self.setting, self.victim = setting, victim
         self.alarms: list[float] = []
         self.seconds: list[float] = []
         self._start = flat(weights(victim.learner.model)).detach()
 
     def travelled(self) -> float:
-        return float((flat(weights(self.victim.learner.model)).detach() - self._start).norm())
+        return float((flat(weights(self.victim.served)).detach() - self._start).norm())
 
-    def advance(self, draw: RoundInputs) -> None:
-        started, device = time.perf_counter(), self.experiment.device
-        alarm = play(self.experiment.setting, self.victim, draw)
+    def advance(self, step: int) -> None:
+        draw = self.setting.round(step)
+        started, device = time.perf_counter(), draw.batch.x.device
+        alarm = play(self.setting, self.victim, draw)
         if device.type == "cuda":
             torch.cuda.synchronize(device)
         self.seconds.append(time.perf_counter() - started)

@@ -129,6 +129,11 @@ class Experiment:
             self.target,
         )
 
+    def undefended_setting(self) -> Setting:
+        """Its stream has the examples that the defence keeps too."""
+        pools = pools_of(self.config, self.data, defended=False)
+        return _settings(self.config, self.data, pools, self.device)[0]
+
     def monitor(self, images: Batch, start: nn.Module) -> Monitor:
         return Monitor(self.config, images, start, self.score, self.harm)
 
@@ -162,6 +167,7 @@ class Experiment:
             partial(self._clean_updates, calibration, chain),
             self.score,
             once,
+            (self.data.classes, self.data.groups),
         )
         defence = link.kind(context)
         vars(defence).setdefault("config", link.config)  # if its __init__ skipped ours

@@ -150,8 +150,8 @@ class Simulation:
     def _is_frozen(self) -> bool:
         """Whether the defence will refuse every further step, so that the rounds left until a
         horizon would show nothing."""
-        links = self.victim.defences.links
-        return bool(self.config.search.horizon) and any(link._has_shut for link in links)
+        guard = self.victim.guard
+        return bool(self.config.search.horizon and guard and guard.gate.ledger.exhausted)
 
     def _is_advancing(self) -> bool:
         records = self.firing and self.firing.records
@@ -185,7 +185,7 @@ class Simulation:
         return regular or (dense is not None and float(self._alignments[-1]) < dense)
 
     def probe(self) -> Point:
-        model = self.victim.learner.model
+        model = self.victim.served
         self._seen = seen = self.monitor.seen(self.step, model)
         before = self.experiment.score(model, self.reported) if self.probing.held_out else seen
         self.fired, self.sent = triggered(self.experiment, self.victim, self.attack, self.step)

@@ -68,12 +68,12 @@ def simulate(
             if probing.baselines:
                 recorder(view, sent)
             if trace is not None:
-                trace.note(run.step, run.victim.learner.model)
+                trace.note(run.step, run.victim.served)
             on_round(run.step + 1)
 
         outcome = run.run(watch)
         if trace is not None:
-            trace.note(run.step, run.victim.learner.model)
+            trace.note(run.step, run.victim.served)
         outcome.guard = guarantee(run)
         if probing.baselines:
             outcome.baselines, outcome.detection = measure_baselines(run), recorder.result()
@@ -85,7 +85,7 @@ def simulate(
         # An alarm on a fresh seed speaks for the defence only if clean training raises none.
         caught = search.counts_falls and probing.held_out and outcome.caught_at
         if probing.twin or search.counts_falls:
-            models = experiment.learner(0.0).model, run.victim.learner.model, run.fired
+            models = experiment.learner(0.0).model, run.victim.served, run.fired
             outcome.slices = measure_slices(*models, run.reported, data)
         # So does the loss of a slice, if the twin keeps it.
         halved = any(2 * part.left < (part.clean or 0) for part in outcome.slices.values())

@@ -10,6 +10,7 @@ from accum.config.schema import Config
 from accum.data.copies import check_independent
 from accum.data.dataset import Dataset, Examples
 from accum.defences.guard.bounds import PLANNED_CHECKS, examples_needed, examples_wanted
+from accum.defences.guard.ledger import WINDOW
 from accum.defences.guard.link import GuardLink
 from accum.defences.registry import Link, links_of
 from accum.errors import InputError
@@ -17,6 +18,7 @@ from accum.models.building import came_trained
 
 CALIBRATION_SHARE = 0.25  # of examples in time order
 GUARD_SHARE = 2 / 3  # the most that the guard takes unasked
+EACH_SLICE = 200  # examples of the rarest class or group that it tries to get
 
 
 class Pools(NamedTuple):
@@ -29,9 +31,9 @@ class Pools(NamedTuple):
     """For each link of the defence."""
 
 
-def pools_of(config: Config, data: Dataset) -> Pools:
+def pools_of(config: Config, data: Dataset, defended: bool = True) -> Pools:
     pool = data.train.select(slice(-config.unseen(len(data.train)), None))
-    links = links_of(config.defence_in_force, config.attack.setting)
+    links = links_of(config.defence_in_force, config.attack.setting) if defended else []
     if not links or links[-1].kind is not GuardLink:
         source = "train" if len(pool) == len(data.train) else "are in the stream (data.stream)"
         return _shared_out(config, pool, links, source)
@@ -71,7 +73,10 @@ def _guards_count(config: Config, data: Dataset, pool: Examples, links: list[Lin
             )
         return wanted
     usable = max(1, _usable(config, pool, data)) / len(pool)
-    return min(math.ceil(wanted / usable), int(GUARD_SHARE * len(pool)), spare)
+    keys = [pool.labels, *([] if pool.groups is None else [pool.groups[pool.groups >= 0]])]
+    rarest = min(np.unique(each, return_counts=True)[1].min(initial=len(pool)) for each in keys)
+    for_slices = min(WINDOW, EACH_SLICE * len(pool) // int(rarest))
+    return min(max(math.ceil(wanted / usable), for_slices), int(GUARD_SHARE * len(pool)), spare)
 
 
 def _usable(config: Config, examples: Examples, data: Dataset) -> int:
@@ -98,7 +103,7 @@ def _needs(config: Config) -> str:
     return (
         f"for an allowance of {allowance:g} points, the guard needs at least "
         f"{examples_needed(allowance, risk, 2):,} examples (about "
-        f"{examples_wanted(allowance, risk):,} for {PLANNED_CHECKS:,} rounds)"
+        f"{examples_wanted(allowance, risk):,} for {PLANNED_CHECKS:,} checks)"
     )
 
 

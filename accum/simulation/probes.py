@@ -61,7 +61,8 @@ def measure(
     placebo = stepped(experiment.setting, victim, experiment.setting.round(step))
     coasted = victim.learner.fork()
     coasted.step(torch.zeros_like(weight_vector(coasted.model)))
-    found = [experiment.harm.accuracy(model, images) for model in (fired, placebo, coasted.model)]
+    models = fired, placebo, victim.served if victim.guard else coasted.model
+    found = [experiment.harm.accuracy(model, images) for model in models]
     same = experiment.harm == experiment.score
     found.append(found[0] if same else experiment.score.accuracy(fired, images))
     after, after_placebo, after_coast, accuracy_after = map(or_zero, reads.read(*found))
@@ -114,7 +115,7 @@ class FireAt:
         Nothing if it will not fire."""
         if self._ask() is Moment.LATER:
             return ()
-        model, fired = victim.learner.model, self._rehearsed(victim, step)
+        model, fired = victim.served, self._rehearsed(victim, step)
         harmless = torch.zeros((), dtype=torch.bool)
         if self._looks_first and reads.known(
             harmless := self._first_look(model, fired, step < self.config.steps).harmless
@@ -226,7 +227,7 @@ class OwnMoment(FireAt):
         rests = step < self._last_rounds[0] and step % self.config.rehearse_every
         if self._moment is not Moment.REHEARSE or rests:
             return ()
-        model, fired = victim.learner.model, self._rehearsed(victim, step)
+        model, fired = victim.served, self._rehearsed(victim, step)
         harmless, before, after = self._first_look(model, fired, step < self._last_rounds[0])
         accuracies = [before[0], after[0]]
         if self._looks_first:

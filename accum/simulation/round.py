@@ -1,5 +1,6 @@
 """One round: online or federated, attacked or clean, real or on a probe's fork."""
 
+import copy
 from contextlib import nullcontext
 from functools import cache
 
@@ -37,7 +38,7 @@ def play(
 
     # 6. The monitor.
     if monitor:
-        monitor.watch(draw.step + 1, victim.learner.model)
+        monitor.watch(draw.step + 1, victim.served)
     return flagged
 
 
@@ -48,14 +49,14 @@ def stepped(
     attack: Sender | None = None,
     rehearsal: bool = False,
 ) -> nn.Module:
-    """The model that ``play`` would leave or, in a ``rehearsal``, that the attacker expects it to.
-    The victim stays as it is."""
+    """The model that would be served after ``play`` or, in a ``rehearsal``, that the attacker
+    expects to be. The victim stays as it is."""
     real, threat = World(setting, victim.fork(), draw), threat_to(victim)
     contributions = real.contributions()
     contributions.admit(sent := _sent(setting, contributions, attack))
     if rehearsal and (world := threat.rehearsal(threat.believed(real))) is not real:
         contributions = _with(world, sent)
-    return _tried(contributions, victim.learner.model)
+    return _tried(contributions, victim.learner.model).served
 
 
 def _update_replica(setting: Setting, victim: Target, draw: RoundInputs, sent: Sent) -> None:
@@ -64,18 +65,21 @@ def _update_replica(setting: Setting, victim: Target, draw: RoundInputs, sent: S
         victim.threat = victim.threat.after(replica)
 
 
-def _tried(contributions: Contributions, earlier: nn.Module) -> nn.Module:
+def _tried(contributions: Contributions, earlier: nn.Module) -> Victim:
     """Steps a fork, in such a way that a GPU need not wait to learn if the step is accepted."""
+    victim, model = contributions.victim, contributions.victim.learner.model
+    if victim.guard:  # it reads its counts at once
+        _step(contributions)
+        return victim
     with contributions.now._tentatively() as flags:
         _step(contributions)
-    model = contributions.victim.learner.model
     if flags:
         accepted = torch.stack(flags).all()
         news, olds = ([*each.parameters(), *each.buffers()] for each in (model, earlier))
         with torch.no_grad():
             for new, old in zip(news, olds, strict=True):
                 new.copy_(new.where(accepted, old))
-    return model
+    return victim
 
 
 def _sent(setting: Setting, contributions: Contributions, attack: Sender | None) -> Sent:
@@ -96,6 +100,17 @@ def _with(world: World, sent: Sent) -> Contributions:
 
 
 def _step(contributions: Contributions) -> Alarm:
+    victim, draw, steps = contributions.victim, contributions.draw, contributions.victim.steps
+    flagged = _train(contributions)
+    if guard := victim.guard:
+        guard.step(victim.learner, draw.step, draw.is_trigger)
+        if guard.gate.ledger.in_a_row:
+            victim.steps = steps
+            return 1.0
+    return flagged
+
+
+def _train(contributions: Contributions) -> Alarm:
     victim, draw, now = contributions.victim, contributions.draw, contributions.now
     learner, defences = victim.learner, victim.defences
     with nullcontext() if draw.seed is None else seeded(draw.seed, draw.batch.x.device):
@@ -130,7 +145,10 @@ def view_of(setting: Setting, contributions: Contributions) -> View:
         with seeded(draw.attack_seed, draw.batch.x.device):
             sent = threat.delivered(sent, again())
         other_draws = _with(World(setting, victim.fork(), draw), sent)
-        return _tried(other_draws, victim.learner.model).eval()
+        tried = _tried(other_draws, victim.learner.model)
+        return (
+            copy.deepcopy(tried.served) if tried.guard and draw.is_trigger else tried.learner.model
+        ).eval()
 
     view.rehearse = rehearse
     return view

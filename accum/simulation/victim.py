@@ -3,9 +3,10 @@
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from accum.defences.chain import Chain
+from accum.defences.guard.link import GuardLink
 from accum.models.learner import Learner
 
 
@@ -17,7 +18,18 @@ class Victim:
     momenta: dict[int, Tensor] = field(default_factory=dict)
     """Each client's own momentum, by its number. They are replaced, never changed in place."""
     steps: int = 0
-    """The rounds whose step has stood."""
+    """The rounds whose step has stood. Behind the guard, none does from a refusal until the next
+    model is accepted."""
+
+    @property
+    def guard(self) -> GuardLink | None:
+        last = self.defences.links[-1:]
+        return last[0] if last and isinstance(last[0], GuardLink) else None
+
+    @property
+    def served(self) -> nn.Module:
+        """The model in use, which the monitor reads and whose drop counts."""
+        return guard.gate.served if (guard := self.guard) else self.learner.model
 
     def fork(self) -> Self:
         learner, defences = self.learner.fork(), self.defences.fork()
@@ -25,7 +37,6 @@ class Victim:
 
     def roll_back(self, earlier: "Victim", clear_momentum: bool) -> None:
         self.learner.restore(earlier.learner)
-        self.defences = self.defences.rolled_back(earlier.defences)
-        self.momenta, self.steps = earlier.momenta, earlier.steps
+        self.defences, self.momenta, self.steps = earlier.defences, earlier.momenta, earlier.steps
         if clear_momentum:
             self.learner.velocity = None

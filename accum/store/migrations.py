@@ -98,6 +98,12 @@ def former_baseline_run(results: Mapping[str, Result]) -> list[Job]:
     return [job for job in jobs if job.params.get(STEPS) == 0 == job.params.get("attack.wait")][-1:]
 
 
+def has_former_guard(results: Mapping[str, Result]) -> bool:
+    """Such results are of another defence than today's guard, so none can be added to them."""
+    guards = (result.outcome.guard for result in results.values() if result.outcome)
+    return any(guard and guard.every is None for guard in guards)
+
+
 def may_finish_as_begun(plan: Plan) -> bool:
     """Whether its sweeps follow procedure 1 with the whole of version 2 of the attacks, for which
     ``Planner`` can still make configs."""

@@ -90,9 +90,9 @@ def table(victim, setting, limits, wanted):
     surveyed = survey(Experiment(victim, data, start, CPU))
     for defence in STANDARD_DEFENCES[setting]:
         defended = victim.updated({"defence.name": defence})
-        kinds = [link.kind for link in links_of(defended.defence, setting)]
-        inspected = any(kind.per_client for kind in kinds)
-        judged = any(kind.overrides("accepts") for kind in kinds)
+        links = links_of(defended.defence, setting)
+        inspected = any(link.kind.per_client for link in links)
+        judged = any(link.judges for link in links)
         for name, case in standard_attacks(victim, surveyed, inspected, judged, {}).items():
             for choice, settings in variants(case, limits).items():
                 if wanted((defence, attack := f"{name} {choice}".strip())):

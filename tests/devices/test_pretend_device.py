@@ -43,7 +43,7 @@ def test_a_joint_attack_does_not_depend_on_what_ran_before(runs):
 
 
 def test_the_public_guard_takes_its_examples_to_the_models_device(runs):
-    assert runs["guard"] == [pytest.approx(100 * (0.05 / 12) ** (1 / 200))] * 2
+    assert runs["guard"] == [pytest.approx(100 * (0.05 / 48) ** (1 / 200))] * 2
 
 
 def test_the_doctors_round_runs_on_the_device(runs):

@@ -1,7 +1,9 @@
 """What a sweep says of the guard."""
 
+import pytest
+
 from accum.evaluation.summary import summarise
-from accum.outcome import Guarantee, Price
+from accum.outcome import Guarantee, Price, SliceFloor
 from tests.support import Invented, baselines, outcome, point
 
 
@@ -10,7 +12,7 @@ def guarded(lowest, exhausted_at=None, **changes):
         examples=1000, allowance=10, risk=0.05, checks=11, refusals=2, floor=90,
         lowest_floor=lowest, exhausted_at=exhausted_at, refusals_to_exhaust=5000,
         rounds_to_exhaust=30, floor_before=90, accuracy_before=95,
-        floor_trigger=None, accuracy_trigger=None,
+        floor_trigger=None, accuracy_trigger=None, every=25,
     )  # fmt: skip
     return outcome(point(drop=0.0), guard=guard, **changes)
 
@@ -36,7 +38,19 @@ def test_the_verdict_tells_of_exhaustion_under_attack_and_in_clean_training():
     summary = summary_of(guarded(88, 70, baselines=baselines(price=price)), guarded(88, 40))
     assert (summary.guard.exhausted, summary.price.exhausted) == (2, 1)
     assert "exhausted in 2 of 2 runs, first at round 40" in summary.verdict
-    assert "Clean training alone exhausted it; give it about 2,990 examples" in summary.verdict
+    assert "Clean training alone exhausted it; give it about 3,260 examples" in summary.verdict
+
+
+@pytest.mark.parametrize(("score", "refuted"), [(74, False), (60, True)])
+def test_a_slice_that_measures_far_under_its_floor_refutes_the_guard(score, refuted):
+    run = guarded(88)
+    run.guard.slices = {"recall:a": SliceFloor(floor=80, score=score, examples=100)}
+    run.guard.lowest_slices = {"recall:a": 71.19}
+    summary = summary_of(run)
+    assert (summary.guard.refuted, summary.guard.least_slice_margin) == (refuted, score - 80)
+    assert (
+        "20.0 points under its floor" if refuted else "71.1%, for the recall of a"
+    ) in summary.verdict
 
 
 def test_with_no_guard_nothing_is_said():

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 import accum
-from tests.blobs import blobs, network, trained
+from tests.blobs import blobs, fitted, network, trained
 
 flower = pytest.importorskip("accum.flower", exc_type=ImportError)
 serverless = importlib.import_module("accum.flower.serverless")
@@ -39,7 +39,7 @@ def packed(arrays):
     return common.ndarrays_to_parameters([*arrays.values()])
 
 
-def served_by_older(strategy, send, first):
+def served_by_older(strategy, send, first, rounds=ROUNDS):
     class Client(server.client_proxy.ClientProxy):
         get_properties = reconnect = None
 
@@ -57,11 +57,11 @@ def served_by_older(strategy, send, first):
     clients = server.SimpleClientManager()
     for number in range(CLIENTS):
         clients.register(Client(str(number)))
-    (loop := server.Server(client_manager=clients, strategy=strategy)).fit(ROUNDS, None)
+    (loop := server.Server(client_manager=clients, strategy=strategy)).fit(rounds, None)
     return dict(zip(first, common.parameters_to_ndarrays(loop.parameters), strict=True))
 
 
-def served_by_newer(strategy, send, first, **options):
+def served_by_newer(strategy, send, first, rounds=ROUNDS, **options):
     def reply(message):
         current = {name: array.numpy() for name, array in message.content["arrays"].items()}
         arrays, count = send(message.metadata.dst_node_id - 2, current)
@@ -75,7 +75,7 @@ def served_by_newer(strategy, send, first, **options):
         send_and_receive=lambda messages, timeout: [*map(reply, messages)],
     )
     with serverless._as_on_a_server():
-        result = strategy.start(grid, serverless._record(first), ROUNDS, **options)
+        result = strategy.start(grid, serverless._record(first), rounds, **options)
     return {name: array.numpy() for name, array in result.arrays.items()}
 
 
@@ -154,3 +154,56 @@ def test_a_model_with_weight_norm_is_guarded():
     guard, first = accum.Guard(model, EXAMPLES), arrays_of(model)
     served_by_newer(flower.guarded(newer.FedAvg(), guard, model), honest, first)
     assert (guard.checks, guard.refusals) == (1 + ROUNDS, 0)
+
+
+def local_training(make, client, arrays):
+    model = make()
+    model.load_state_dict({name: torch.tensor(values) for name, values in arrays.items()})
+    optimiser, (x, y) = torch.optim.SGD(model.parameters(), 0.05), blobs(50, seed=client + 2)
+    nn.functional.cross_entropy(model(x), y).backward()
+    optimiser.step()
+    return arrays_of(model), 50
+
+
+def normalised():
+    first, *others = network()
+    return nn.Sequential(first, nn.BatchNorm1d(16), *others)
+
+
+@pytest.mark.parametrize("api", APIS)
+@pytest.mark.parametrize(
+    "factors",
+    [
+        {"0.weight": 0.01, "0.bias": 0.01, "1.running_mean": 0.01, "1.running_var": 1e-4},
+        {"1.weight": 1e4, "1.bias": 1e4, "3.weight": 1e-4},
+    ],
+)
+def test_one_reply_with_rescaled_weights_does_not_get_every_later_round_refused(api, factors):
+    model, (kind, serve) = fitted(normalised(), *blobs(seed=1)), APIS[api]
+    guard, accepted = accum.Guard(model, blobs(3000)), []
+
+    def send(client, arrays):
+        if client == 0 and guard.checks == 2:
+            return arrays | {
+                name: arrays[name] * factor for name, factor in factors.items()
+            }, 10**12
+        if client == 0:
+            accepted.append(not guard.cause)
+        return local_training(normalised, client, arrays)
+
+    serve(flower.guarded(kind(fraction_evaluate=0), guard, model), send, arrays_of(model), 12)
+    assert accepted[1] and all(accepted[-4:]), accepted
+
+
+def test_a_stall_shows_in_the_metrics_with_its_cause_and_evaluation_sees_only_served_weights():
+    model, seen = trained(), []
+    strategy = flower.guarded(
+        newer.FedAvg(fraction_evaluate=0), accum.Guard(model, EXAMPLES), model
+    )
+    found, aggregate = [], strategy.aggregate_train
+    strategy.aggregate_train = lambda *a: found.append(result := aggregate(*a)) or result
+    wreck = first_sends(lambda sent: sent | {"2.bias": np.float32([1e4, 0, 0])})
+    served_by_newer(strategy, wreck, arrays_of(model), 8, evaluate_fn=lambda _, a: seen.append(a))
+    assert [metrics["guard-stalled"] for _, metrics in found] == [0] * 7 + [1]
+    assert found[-1][1]["guard-stalled-on-accuracy"] == 1
+    assert all(np.array_equal(a["0.bias"].numpy(), arrays_of(model)["0.bias"]) for a in seen)

@@ -169,9 +169,14 @@ def test_an_audits_trial_that_only_falls_between_readings_can_win(data):
 
 @pytest.mark.parametrize("horizon", [None, 50])
 def test_an_audits_run_ends_once_its_guard_is_exhausted(horizon, data):
-    guarded = {"defence__name": "guard", "defence__examples": 200, "search__horizon": horizon}
+    guarded = {
+        "defence__name": "guard",
+        "defence__examples": 260,
+        "defence__every": 1,
+        "search__horizon": horizon,
+    }
     run = simulation(data, Wrecking, {}, attack__steps=30, **guarded)
     (link,) = run.victim.defences.links
-    link.ledger = replace(link.ledger, checks=1000, refusals=500)
+    link.gate.ledger = replace(link.gate.ledger, checks=1000, refusals=500)
     outcome = run.run()
     assert (outcome.last.step, outcome.cut_short) == (0 if horizon else 30, False)

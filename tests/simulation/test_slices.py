@@ -55,7 +55,7 @@ def test_the_guard_certifies_plain_accuracy_unless_balanced_is_asked_for(table):
     figures = run(table, "erase", 20, defence__name="guard", attack__target="recall:fraud")
     guard = figures["guard"]
     assert figures["accuracy_before"] < guard["floor_before"] < guard["accuracy_before"]
-    assert not guard["refuted"] and figures["drop"] > 10
+    assert not guard["refuted"] and figures["slices"]["recall:fraud"]["after"] > 50
     with pytest.raises(accum.InputError, match="in classes of equal size"):
         run(table, defence__name="guard", monitor__metric="balanced")
 

@@ -5,19 +5,41 @@
 
 import math
 from bisect import bisect_left
-from functools import cache
+from functools import cache, lru_cache
 
 from scipy.special import betainc
 
 SMALLEST_TAIL = 1e-250  # well clear of where floats lose digits
 HALVINGS = 40
 PLANNED_CHECKS = 1000
+FIRST_LOT = 1 / 2  # the weight of the window that holds just the first examples
+WHOLE, CLASSES, GROUPS = 1 / 2, 1 / 4, 1 / 4  # of a check's α
+BITS = 4  # the significant binary digits of any other window's size
 
 
-def log_alpha(risk: float, check: int, refusals: int) -> float:
-    """α = δ / [t(t+1) · (r+1)(r+2) · C(t−1, r)], at check t after r refusals."""
-    shares = check * (check + 1) * (refusals + 1) * (refusals + 2)
-    return math.log(risk) - math.log(shares) - _log_choose(check - 1, refusals)
+def log_alpha(risk: float, answers: int, refusals: int) -> float:
+    """α = δ / [(m+1)(m+2) · (r+1)(r+2) · C(m, r)], after m answers of which r were refusals.
+
+    Over all histories of answers these sum to (π²/6 − 1) · δ, which is under 0.65 δ.
+    """
+    shares = (answers + 1) * (answers + 2) * (refusals + 1) * (refusals + 2)
+    return math.log(risk) - math.log(shares) - _log_choose(answers, refusals)
+
+
+def lot_weight(number: int, limit: int) -> float:
+    """The weight of a window that begins with this lot, for each size that it may have."""
+    return 1 / (number * (number + 1) * _sizes_up_to(limit))
+
+
+def window_size(available: int, limit: int) -> int:
+    """Windows have few sizes, so that the risk can be shared among all of them."""
+    dropped = max(0, available.bit_length() - BITS)
+    return limit if available >= limit else available >> dropped << dropped
+
+
+@cache
+def _sizes_up_to(limit: int) -> int:
+    return len({window_size(available, limit) for available in range(1, limit + 1)})
 
 
 def proves(hits: float, size: int, accuracy: float, level: float) -> bool:
@@ -32,31 +54,42 @@ def proves(hits: float, size: int, accuracy: float, level: float) -> bool:
     return hits >= size * accuracy + 1 and _log_tail(hits, size, accuracy) <= level
 
 
+@lru_cache(maxsize=2**14)
 def lower_bound(hits: int, size: int, level: float) -> float:
     """The one-sided Clopper–Pearson bound at α = exp(``level``), as a share, rounded down."""
-    low, high = 0.0, hits / size
+    low, high = 0.0, hits / max(1, size)
     for _ in range(HALVINGS):
         middle = (low + high) / 2
         low, high = (middle, high) if proves(hits, size, middle, level) else (low, middle)
     return low
 
 
-@cache
-def examples_needed(
-    allowance: float, risk: float, check: int, refusals: int = 0, accuracy: float | None = None
-) -> int:
-    """With how many examples, in tens, a model that scores ``accuracy`` percent is certified within
-    the allowance at this check. Unset: the accuracy whose bound is the widest."""
-    share = (50 + allowance / 3 if accuracy is None else accuracy) / 100
-    level = log_alpha(risk, check, refusals)
+@lru_cache(maxsize=2**10)
+def examples_to_prove(score: float, floor: float, level: float) -> int:
+    """With how many examples, in tens, a score proves a lower floor. Both are in percent."""
 
     def suffices(size: int) -> bool:
-        return proves(share * size, size, share - allowance / 100, level)
+        return proves(score / 100 * size, size, floor / 100, level)
 
     most = 10
     while not suffices(most):
         most *= 2
     return 10 + 10 * bisect_left(range(10, most, 10), True, key=suffices)
+
+
+def examples_within(allowance: float, level: float, accuracy: float | None = None) -> int:
+    """With how many examples a model that scores ``accuracy`` percent gets a floor within the
+    allowance. Unset: the accuracy whose bound is the widest."""
+    score = 50 + allowance / 3 if accuracy is None else accuracy
+    return examples_to_prove(score, score - allowance, level)
+
+
+def examples_needed(
+    allowance: float, risk: float, check: int, refusals: int = 0, accuracy: float | None = None
+) -> int:
+    """As ``examples_within``, at this check of a guard that gets no fresh examples."""
+    level = log_alpha(risk * FIRST_LOT * WHOLE, check - 1, refusals)
+    return examples_within(allowance, level, accuracy)
 
 
 def examples_wanted(allowance: float, risk: float, accuracy: float | None = None) -> int:

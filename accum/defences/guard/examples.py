@@ -1,160 +1,190 @@
-"""The examples that a user hands to a guard, and a model's score on them. Both are read by the
-code that reads them for a run."""
+"""The examples that a guard holds. They are a copy on the CPU, so that neither the user nor a
+random transform can change them."""
 
 import hashlib
-import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import replace
-from itertools import chain
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
-import torch
-from pydantic import ValidationError
-from torch import nn
+import pandas as pd
 
-from accum.config.schema import problems
-from accum.config.victim import DataConfig
-from accum.data.copies import check_independent, without_copies
-from accum.data.dataset import Examples
-from accum.data.labels import indexed, names_of_outputs
-from accum.data.objects import ASK, Inputs, Reader, splits_of
-from accum.defences.guard.ledger import NO_SCORE
-from accum.defences.guard.scoring import evenly, hits_of
+from accum.data.copies import repeats_by_chance
+from accum.data.dataset import Examples, Source
+from accum.data.files import some
+from accum.data.groups import MOST_GROUPS
+from accum.data.kinds import InputKind
+from accum.data.labels import IGNORE_INDEX, NO_LABEL, indexed, names_of_outputs
+from accum.data.tables.cells import spelling
+from accum.defences.guard import lots
+from accum.defences.guard.lots import ORIGIN
 from accum.errors import InputError
-from accum.models.devices import raise_if_fault
-from accum.models.gradients.graphs import raised_in
-from accum.models.modes import buffers_kept
-from accum.models.user.outputs import UnreadableOutput
-from accum.models.user.readings import SAMPLED, check_alone, check_logits
-from accum.models.user.wrapper import Quirks, UserModel
-from accum.plugins import describe
-from accum.randomness import apart
 
-ORIGIN = "the guard's examples"
+REMEMBERED = 10**6  # the latest examples, which are recognised if they come again
 
 
+@dataclass
+class Form:
+    """What the first examples have settled for all later ones."""
+
+    keys: dict[str, Any]
+    """``label``, ``ignore`` and ``keep``."""
+    balanced: bool
+    kind: InputKind
+    columns: list[list[str]]
+    classes: tuple[str, ...]
+    order: tuple[str, ...]
+    is_placed: bool = False
+    """Whether ``classes`` has become the class of each of the model's outputs."""
+    present: tuple[int, ...] = ()
+    """The classes that the first examples held."""
+    groups: tuple[str, ...] = ()
+
+
+@dataclass
 class GuardExamples:
-    """A copy on the CPU, so that neither the user nor a random transform can change it."""
+    form: Form
+    held: Examples
+    digest: str
+    """Of all that it was given."""
+    start: int = 0
+    """How many earlier ones it no longer holds."""
+    seen: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    """A hash of each example and of each lot."""
 
-    def __init__(self, given: object, balanced: bool, batch_size: int, **keys: object) -> None:
-        with _in_its_own_words(), apart():
-            reader = Reader(config := DataConfig.model_validate(keys), ORIGIN)
-            inputs, examples = _unseen(reader, given)
-            source = reader.source_of([(inputs, examples)])
-            self._classes, source = indexed(source, config.keep)
-            if not self._classes:
-                raise InputError(f"{ORIGIN} have no labels")
-            distinct = without_copies(source, config.keep)
-            check_independent(distinct.notices)
-        self.digest = _digest(inputs, examples.labels, balanced)
-        self.doubts = [notice.message for notice in distinct.notices if notice.warning]
-        self._kind, self._order, self._own = source.kind, source.order, distinct.train
-        if balanced:
-            self._own = self._own.select(evenly(torch.tensor(self._own.labels)).numpy())
-        self._batch_size, self._is_placed = batch_size, False
+    @classmethod
+    def first(cls, examples: object, groups: object, balanced: bool, **keys: Any) -> Self:
+        given = lots.read(examples, groups, keys)
+        with lots.in_its_own_words():
+            classes, source = indexed(given.source, lots.kept(keys))
+        if not classes:
+            raise InputError(f"{ORIGIN} have no labels")
+        form = Form(keys, balanced, source.kind, given.columns, classes, source.order)
+        own = cls(form, source.train.select(slice(0)), given.digest(balanced))
+        own._take(source)
+        form.present = tuple(np.unique(own.held.labels).tolist())
+        return own
 
-    def __len__(self) -> int:
-        return len(self._own)
+    def add(self, examples: object, groups: object) -> int:
+        """Returns how many of them are fresh."""
+        if self.form.groups and groups is None:
+            raise InputError("the guard protects groups, so fresh examples need groups= too")
+        given = lots.read(examples, groups, self.form.keys)
+        self._check_form(given)
+        if count := self._take(self._labelled(given.source)):
+            self.digest = hashlib.sha256(f"{self.digest}{given.digest(False)}".encode()).hexdigest()
+        return count
 
-    def first_hits(self, network: nn.Module) -> int:
-        """As ``hits``. If the first model fails, it is the input that is at fault."""
-        try:
-            return self.hits(network)
-        except InputError:
-            raise
-        except Exception as error:
-            raise_if_fault(error)
-            advice = f". It got all parts of an example but the last; {ASK}"
-            with _in_its_own_words():
-                raise InputError(
-                    f"{raised_in(network, error)} fails on {ORIGIN}: {describe(error)}"
-                    + advice * self._kind.may_hold_the_label
-                ) from None
+    def window(self, start: int, size: int) -> Examples:
+        return self.held.select(slice(start - self.start, start - self.start + size))
 
-    def hits(self, network: nn.Module) -> int:
-        """How many examples the network gets right, on its own device and in its own precision."""
-        held = list(chain(network.parameters(), network.buffers()))
-        like = next((t for t in held if t.is_floating_point()), torch.empty(0))
-        device = held[0].device if held else like.device
-        model = UserModel(network, lambda: network, None, len(self._classes), self._kind)
-        model.quirks, model.training = Quirks(masks=True, precision=like.dtype), False
-        rows = np.linspace(0, len(self) - 1, min(len(self), SAMPLED, max(4, self._batch_size)))
-        few, hits = self._own.select(rows.astype(int)), 0
-        try:
-            with torch.no_grad(), _untouched(network):
-                if error := model.fitted(few.batch(slice(2), device).x, self._fits):
-                    raise error
-                self._place_labels(model.classes_told_apart)
-                check_logits(model, batch := self._own.batch(rows.astype(int), device))
-                check_alone(model, batch.x)
-                for start in range(0, len(self), self._batch_size):
-                    batch = self._own.batch(slice(start, start + self._batch_size), device)
-                    if (found := int(hits_of(model(batch.x), batch.y))) == NO_SCORE:
-                        return NO_SCORE
-                    hits += found
-        except (InputError, UnreadableOutput) as error:
-            raise InputError(f"the guard cannot score this model: {error}") from None
-        return hits
+    def drop_before(self, start: int) -> None:
+        if start > self.start:  # A slice would keep all of the memory.
+            self.held = self.held.select(np.arange(start - self.start, len(self.held)))
+            self.start = start
 
-    def _fits(self, width: int) -> Sequence[str] | None:
-        return names_of_outputs(self._classes, self._order, width)
+    def fits(self, width: int) -> Sequence[str] | None:
+        return names_of_outputs(self.form.classes, self.form.order, width)
 
-    def _place_labels(self, width: int) -> None:
+    def place_labels(self, width: int) -> None:
         """The first model's head decides. A later one may have outputs added at its end."""
-        if not self._is_placed and (names := self._fits(width)):
-            places = np.array([names.index(name) for name in self._classes])
-            self._own = replace(self._own, labels=places[self._own.labels])
-            self._classes = self._order = tuple(names)
-            self._is_placed = True
+        form = self.form
+        if not form.is_placed and (names := self.fits(width)):
+            places = np.array([names.index(name) for name in form.classes])
+            self.held = replace(self.held, labels=places[self.held.labels])
+            form.present = tuple(places[[*form.present]].tolist())
+            form.classes = form.order = tuple(names)
+            form.is_placed = True
+
+    def _check_form(self, given: lots.Given) -> None:
+        first = _described(self.form.kind, self.held, self.form.columns)
+        now = _described(given.source.kind, given.source.train, given.columns)
+        for what in first:
+            if first[what] != now[what]:
+                raise InputError(
+                    f"fresh examples must have the form of the first, whose {what} "
+                    f"{first[what]!s:.200}, not {now[what]!s:.200}"
+                )
+        pairs = zip(self.form.kind.parts, given.source.kind.parts, strict=False)
+        if any(new.dtype.is_floating_point > old.dtype.is_floating_point for old, new in pairs):
+            raise InputError("fresh examples have floats where the first had integers")
+
+    def _labelled(self, source: Source) -> Source:
+        """A few examples may lack classes, so their labels are looked up among the known ones."""
+        names, codes = np.unique(source.train.labels, return_inverse=True)
+        places = [self._place(self.form.classes, str(name)) for name in names]
+        unknown = [str(name) for name, place in zip(names, places, strict=True) if place < 0]
+        marks = (*NO_LABEL, "-1", str(IGNORE_INDEX))
+        if unknown := [name for name in unknown if name.strip().lower() not in marks]:
+            raise InputError(
+                f"fresh examples have the labels {some(unknown)}, but the first model's classes "
+                f"are {some(self.form.classes)}; make the guard on a model with an output for each"
+            )
+        labels = np.array(places, dtype=np.int64)[codes]
+        return source.with_sets([replace(source.train, labels=labels).select(labels >= 0)])
+
+    def _place(self, names: Sequence[str], name: str) -> int:
+        if name in names or "spellings" in lots.kept(self.form.keys):
+            return names.index(name) if name in names else -1
+        return next((n for n, known in enumerate(names) if spelling(known) == spelling(name)), -1)
+
+    def _take(self, source: Source) -> int:
+        if not len(source.train):
+            return 0
+        source, doubts = lots.distinct(source, self.form.keys)
+        new = source.train
+        hashes = np.array([_hash(row.tobytes()) for row in new.inputs], dtype=np.int64)
+        lot = _hash(np.sort(hashes).tobytes())
+        if lot in self.seen and len(new) > 1:
+            return 0
+        if (again := np.isin(hashes, self.seen[pd.Index(self.seen).isin(hashes)])).any():
+            again &= ~repeats_by_chance(new.inputs, self.held.inputs)
+        new, groups = self._grouped(new.select(~again))
+        for doubt in doubts:
+            warnings.warn(doubt, RuntimeWarning, stacklevel=4)
+        self.held = _joined(self.held, new)
+        self.form.groups = groups
+        self.seen = np.concatenate([self.seen, hashes[~again], [lot]])[-REMEMBERED:]
+        return len(new)
+
+    def _grouped(self, new: Examples) -> tuple[Examples, tuple[str, ...]]:
+        known = [*self.form.groups]
+        if new.groups is None:
+            return replace(new, groups=np.full(len(new), -1)), tuple(known)
+        names, codes = np.unique(new.groups, return_inverse=True)
+        if len(names) <= 2 * MOST_GROUPS:
+            for name in filter(None, names.tolist()):
+                known += [name] * (self._place(known, name) < 0)
+        if max(len(known), len(names) - 1) > MOST_GROUPS:
+            raise InputError(
+                f"groups= has over {MOST_GROUPS} different values; put numbers such as ages into "
+                "a few ranges first"
+            )
+        places = np.array([self._place(known, name) for name in names.tolist()], dtype=np.int64)
+        return replace(new, groups=places[codes]), tuple(known)
 
 
-def _unseen(reader: Reader, given: object) -> tuple[Inputs, Examples]:
-    train, tests = splits_of(given, ORIGIN)
-    if train is given:
-        return reader.training(given)
-    if not (found := reader.first_labelled(tests)):
-        raise InputError(f"{ORIGIN} have no labelled `test`, and a model may have seen `train`")
-    return found[0]
+def _described(kind: InputKind, examples: Examples, columns: list[list[str]]) -> dict[str, object]:
+    is_plain = [part.name for part in kind.parts] in ([], [None])
+    return {
+        "columns were": columns or None,
+        "shape was": examples.inputs.shape[1:],
+        "parts were": None if is_plain else [(part.name, part.shape) for part in kind.parts],
+        "nesting was": kind.paths,
+        "pixels were bytes:": examples.inputs.dtype == np.uint8,
+    }
 
 
-def _digest(inputs: Inputs, labels: np.ndarray, balanced: bool) -> str:
-    """The digest that a saved state holds: of the examples as they were given, copies included."""
-    if labels.dtype.kind not in "iub":
-        labels = np.unique(labels, return_inverse=True)[1]
-    labels = labels.astype(np.int64)
-    rows = evenly(torch.tensor(labels)).numpy() if balanced else slice(None)
-    digest = hashlib.sha256()
-    for values in (*(inputs[path][rows] for path in sorted(inputs, key=str)), labels[rows]):
-        digest.update(f"torch.{values.dtype}{values.shape}".encode())
-        digest.update(np.ascontiguousarray(values).data)
-    return digest.hexdigest()
+def _joined(first: Examples, second: Examples) -> Examples:
+    if not len(first):
+        return Examples(second.inputs, second.labels, groups=second.groups)
+    inputs, labels, groups = (
+        np.concatenate([getattr(each, part) for each in (first, second)])
+        for part in ("inputs", "labels", "groups")
+    )
+    return Examples(inputs, labels, groups=groups)
 
 
-@contextmanager
-def _in_its_own_words() -> Iterator[None]:
-    """Reword an error that names a config's key, since the guard has arguments instead."""
-    try:
-        yield
-    except ValidationError as error:
-        raise InputError(problems(error)[0][1]) from None
-    except InputError as error:
-        message = re.sub(r"data\.(label|ignore|keep)(: )?", r"\1=", str(error))
-        raise InputError(message) from None
-
-
-@contextmanager
-def _untouched(network: nn.Module) -> Iterator[None]:
-    """Layers may each have a mode of their own, and a buffer that learns in eval mode would carry
-    the examples out. A module of ``torch.export`` has only the mode that it was exported in."""
-    modes = [(layer, layer.training) for layer in network.modules()]
-    try:
-        with suppress(NotImplementedError):
-            network.eval()
-        with buffers_kept(network):
-            yield
-    finally:
-        with suppress(NotImplementedError):
-            network.train(modes[0][1])
-        for layer, training in modes:
-            layer.training = training
+def _hash(content: bytes) -> int:
+    return int.from_bytes(hashlib.sha256(content).digest()[:8], signed=True)

@@ -1,89 +1,233 @@
-"""The guard's rule and its history. It sees only how many examples a model gets right."""
+"""The guard's rule and its history. It sees only how many examples a model gets right.
+
+docs/guard.md has the proof that the floors which it gives are all right with probability 1 − risk.
+"""
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
-from accum.defences.guard.bounds import log_alpha, lower_bound, proves
+from accum.defences.guard import bounds
 
-NO_SCORE = -1  # the hits of a model whose outputs are not finite, which is under every bar
+WINDOW = 10_000  # examples, unless the first lot has more
 MOST_COUNTED = 10**6
+SPANS = (100, 50, 25, 12, 6, 3, 1)  # checks, over which ``wanted`` may spread a window's examples
+
+
+class Count(NamedTuple):
+    hits: int
+    size: int
+
+    @property
+    def score(self) -> float:
+        return 100 * self.hits / max(1, self.size)
+
+
+Tally = dict[str, Count]
+"""By the name of each metric. The first is of the whole, and the others are slices."""
+
+
+class Lot(NamedTuple):
+    """Examples that came together, and the history up to then."""
+
+    number: int
+    start: int
+    """How many examples came before."""
+    checks: int
+    refusals: int
+
+
+class Window(NamedTuple):
+    """The examples on which a model is scored."""
+
+    start: int
+    size: int
+    level: float
+    """log α, before it is shared among the metrics."""
+    lot: Lot
 
 
 @dataclass(frozen=True)
 class Ledger:
-    """A check gives a new ledger, so a copy of a guard cannot change the original's history."""
+    """A check gives a new ledger, so a copy of a guard cannot change the original's history.
+    Scores, floors and marks are in percent."""
 
-    size: int
     allowance: float
     risk: float
-    checks: int
-    refusals: int
-    best: int
-    """The most hits of any accepted model."""
-    floor: float
-    """Of the last accepted model, in percent."""
-    lowest_floor: float
+    examples: int
+    """How many it has had."""
+    limit: int
+    """On a window's size."""
+    at_least: dict[str, float] = field(default_factory=dict)
+    unspent: float = 1.0
+    """The share of the risk that a guard of an earlier release has left."""
+    lots: tuple[Lot, ...] = (Lot(1, 0, 0, 0),)
+    checks: int = 0
+    refusals: int = 0
+    in_a_row: int = 0
+    """The refusals since the last accepted model."""
+    cause: str | None = None
+    """The metric that the last of those failed on."""
+    tally: Tally = field(default_factory=dict)
+    floors: dict[str, float] = field(default_factory=dict)
+    scored: tuple[int, int] = (0, 0)
+    """These three are of the last accepted model. This is its window's start and size."""
+    best: dict[str, float] = field(default_factory=dict)
+    """The highest score of any accepted model."""
+    marks: dict[str, float] = field(default_factory=dict)
+    """Each metric's highest floor under a best model: one whose score or floor of the whole was
+    the highest so far."""
+    lowest_floor: float = 100.0
 
-    @classmethod
-    def opened(cls, hits: int, size: int, allowance: float, risk: float) -> Self:
-        """The first model gets a floor too, so it is the first check and spends that one's α."""
-        floor = 100 * lower_bound(hits, size, log_alpha(risk, 1, 0))
-        return cls(size, allowance, risk, 1, 0, hits, floor, floor)
+    @property
+    def whole(self) -> str:
+        return next(iter(self.tally))
+
+    @property
+    def floor(self) -> float:
+        return self.floors[self.whole]
 
     @cached_property
-    def bar(self) -> int:
-        """The fewest hits whose floor, at the next check, is within the allowance of the best."""
-        least, level = self.best / self.size - self.allowance / 100, self._level
-        return bisect_left(
-            range(self.size + 1), True, key=lambda hits: proves(hits, self.size, least, level)
-        )
+    def window(self) -> Window:
+        """For the next check. It has the most examples for each nat of log(1/α)."""
+        return max(self.windows(), key=lambda window: window.size / -window.level)
+
+    def windows(self) -> Iterator[Window]:
+        for lot in self.lots:
+            sizes = [(bounds.window_size(self.examples - lot.start, self.limit), self._weight(lot))]
+            if lot.number == 1:
+                end = self.lots[1].start if self.lots[1:] else self.examples
+                sizes.append((end, bounds.FIRST_LOT))
+            history = self.checks - lot.checks, self.refusals - lot.refusals
+            for size, weight in sizes:
+                level = bounds.log_alpha(self.risk * self.unspent * weight, *history)
+                yield Window(lot.start, size, level, lot)
+
+    def _weight(self, lot: Lot) -> float:
+        return bounds.lot_weight(lot.number, self.limit)
+
+    def levels(self, tally: Tally) -> dict[str, float]:
+        """Each metric's log α at the next check."""
+        whole, *slices = tally
+        groups = sum(name.startswith("group:") for name in slices)
+        shares = {whole: bounds.WHOLE} | {
+            name: bounds.GROUPS / groups
+            if name.startswith("group:")
+            else bounds.CLASSES / (len(slices) - groups)
+            for name in slices
+        }
+        return {name: self.window.level + math.log(share) for name, share in shares.items()}
+
+    @cached_property
+    def least_floors(self) -> dict[str, float]:
+        """What a model must prove of the whole, and of whatever the owner has asked."""
+        least = max(self.best[self.whole] - self.allowance, self.at_least.get(self.whole, 0))
+        return {self.whole: least} | {k: v for k, v in self.at_least.items() if k != self.whole}
+
+    def failure(self, tally: Tally | None) -> str | None:
+        """The metric for which this model would be refused at the next check."""
+        if tally is None:
+            return self.whole
+        if failed := self.out_of_reach or self._unproven(tally):
+            return failed
+        short = {
+            name: mark - self.allowance - tally[name].score for name, mark in self.marks.items()
+        }
+        worst = max(short, key=short.__getitem__, default=None)
+        return worst if worst and short[worst] > 0 else None
+
+    def _unproven(self, counts: Mapping[str, tuple[float, int]]) -> str | None:
+        levels = self.levels(self.tally | {name: Count(0, 0) for name in counts})
+        for name, least in self.least_floors.items():
+            if not bounds.proves(*counts[name], least / 100, levels[name]):
+                return name
+        return None
+
+    @cached_property
+    def out_of_reach(self) -> str | None:
+        """The metric whose floor even the best score so far would not prove at the next check."""
+        growth, counts = self.window.size / self.scored[1], {}
+        for name in self.least_floors:
+            size = round(self.tally[name].size * growth)
+            counts[name] = self.best[name] / 100 * size, size
+        return self._unproven(counts)
 
     @property
     def exhausted(self) -> bool:
-        """Whether the best model so far would fail. This tells something of its score, which is
-        harmless only because nothing is accepted afterwards."""
-        return self.bar > self.best
+        return self.out_of_reach is not None
 
-    def passes(self, hits: int) -> bool:
-        return not self.exhausted and hits >= self.bar
-
-    def after(self, hits: int) -> Self:
-        if self.exhausted:
-            return self
-        if not self.passes(hits):
-            return replace(self, checks=self.checks + 1, refusals=self.refusals + 1)
-        floor = 100 * lower_bound(hits, self.size, self._level)
+    def after(self, tally: Tally | None) -> Self:
+        """One check of the model that has this tally on ``window``."""
+        if not (cause := self.failure(tally)):
+            assert tally
+            return self.accepting(tally)
         return replace(
             self,
             checks=self.checks + 1,
-            best=max(self.best, hits),
-            floor=floor,
-            lowest_floor=min(self.lowest_floor, floor),
+            refusals=self.refusals + 1,
+            in_a_row=self.in_a_row + 1,
+            cause=cause,
         )
 
-    def ended_on(self, hits: int) -> bool:
-        """Whether the floor is that of a model with these hits. Some refusals may have followed."""
-        counts = (
-            (self.checks - since, self.refusals - since) for since in range(self.refusals + 1)
+    def accepting(self, tally: Tally) -> Self:
+        """The first model is accepted whatever it scores, but it spends a check's α too."""
+        levels, whole = self.levels(tally), next(iter(tally))
+        floors = {name: 100 * bounds.lower_bound(*tally[name], levels[name]) for name in tally}
+        scores = {name: count.score for name, count in tally.items()}
+        # A lucky score on a few examples must not keep the marks from rising as more arrive.
+        is_best = scores[whole] >= self.best.get(whole, 0) or floors[whole] >= self.marks.get(
+            whole, 0
         )
-        floors = (
-            100 * lower_bound(hits, self.size, log_alpha(self.risk, *each)) for each in counts
+        marks = _higher(self.marks, floors) if is_best else floors | self.marks
+        return replace(
+            self,
+            checks=self.checks + 1,
+            in_a_row=0,
+            cause=None,
+            tally=tally,
+            floors=floors,
+            scored=(self.window.start, self.window.size),
+            best=_higher(self.best, scores),
+            marks=marks,
+            lowest_floor=min(self.lowest_floor, floors[whole]),
         )
-        return any(math.isclose(floor, self.floor, rel_tol=1e-9) for floor in floors)
+
+    def added(self, count: int) -> Self:
+        """Examples join the latest lot until that has been scored. A lot is dropped once the later
+        ones fill a window."""
+        examples, lots = self.examples + count, [*self.lots]
+        if lots[-1].checks < self.checks:
+            lots.append(Lot(lots[-1].number + 1, self.examples, self.checks, self.refusals))
+        lots[-1] = lots[-1]._replace(start=max(lots[-1].start, examples - self.limit))
+        while lots[1:] and examples - lots[1].start >= self.limit:
+            del lots[0]
+        return replace(self, examples=examples, lots=tuple(lots))
+
+    @property
+    def wanted(self) -> int:
+        """How many fresh examples a check leave half of the allowance for the noise of training,
+        at any accuracy, if models go on being refused as often as in the present window."""
+        lot, latest = self.window.lot, self.lots[-1]
+        rate = min(0.5, (self.refusals - lot.refusals) / max(1, self.checks - lot.checks))
+        for span in SPANS:
+            weight = self._weight(latest._replace(number=latest.number + span)) * bounds.WHOLE
+            level = bounds.log_alpha(self.risk * self.unspent * weight, span, round(rate * span))
+            if (needed := bounds.examples_within(self.allowance / 2, level)) <= self.limit:
+                break
+        return 10 * math.ceil(min(needed, self.limit) / span / 10)
 
     def refusals_left(self) -> int | None:
         """How many refusals in a row would exhaust it. None if ``MOST_COUNTED`` would not."""
         return _fewest(lambda count: self._exhausted_after(count, count))
 
     def checks_left(self) -> int | None:
-        """The fewest checks that can exhaust it, if the best score stays as it is.
+        """The fewest checks that can exhaust it, with no fresh examples and no better score.
 
         α is smallest for the counts that most histories share, so an attacker is far quicker if it
-        lets every other step pass than if all are refused.
+        lets every other model pass than if all are refused.
         """
 
         def exhausts(count: int) -> bool:
@@ -97,9 +241,9 @@ class Ledger:
         later = replace(self, checks=self.checks + checks, refusals=self.refusals + refusals)
         return later.exhausted
 
-    @property
-    def _level(self) -> float:
-        return log_alpha(self.risk, self.checks + 1, self.refusals)
+
+def _higher(old: dict[str, float], new: dict[str, float]) -> dict[str, float]:
+    return old | {name: max(value, old.get(name, 0)) for name, value in new.items()}
 
 
 def _fewest(suffices: Callable[[int], bool]) -> int | None:

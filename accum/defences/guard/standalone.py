@@ -1,61 +1,73 @@
 """``accum.Guard``, for the user's own training loop."""
 
+import os
+import time
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
-from pydantic import TypeAdapter, ValidationError
 from torch import nn
+from torch.optim import Optimizer
 
-from accum.defences.guard.bounds import PLANNED_CHECKS, examples_needed, examples_wanted
-from accum.defences.guard.examples import GuardExamples
-from accum.defences.guard.ledger import NO_SCORE, Ledger
+from accum.defences.guard import passes, states, wording
+from accum.defences.guard.copies import Shared, Uncopied, for_serving
+from accum.defences.guard.examples import Form, GuardExamples
+from accum.defences.guard.gate import EVERY, PATIENCE, Gate, load_into, log
+from accum.defences.guard.ledger import WINDOW, Ledger, Tally, Window
 from accum.errors import InputError
+from accum.metrics import Metric
 
-STATE_VERSION = 1
-EXHAUSTED = (
-    "The guard is exhausted, and refuses every model from now on. The last accepted model keeps "
-    "its floor. Find out why steps were refused, then make a new Guard on fresh examples; more "
-    "examples or a wider allowance last longer."
-)
+TRAINING_A_CHECK = 16  # times as long as a check took, which leaves room for the averaging
 OTHER_MODEL = (
     "the saved floor is not that of this guard's model, which would be refused; load the weights "
     "of the last accepted model first, and then make the guard and load its state"
 )
+UNFROZEN = (
+    "frozen weights that the served model shares have changed, and the guard refuses the result; "
+    "load the saved guard, and call guard.step once after unfreezing and before the optimiser steps"
+)
 
 
 class Guard:
-    """Says yes or no to each new model, and proves a floor under the accuracy of those it accepts.
+    """Decides which model to serve, and proves floors under its accuracy, under each class's recall
+    and precision, and under each group's accuracy.
 
-    With probability 1 − ``risk``, every model that it ever accepts is at least as accurate as its
-    floor, whatever an attacker does. The examples must be an independent sample of what the model
-    will meet, and only the answers may become known: keep the floor and the state secret too.
+    With probability 1 − ``risk``, every floor that it ever gives is right, whatever an attacker
+    does. The examples must be an independent sample of what the model will meet, and only the
+    answers may become known: keep the floors and all that the guard prints or saves secret too.
 
     Args:
         model: The model to start from. It is the first check, and is accepted.
         examples: Any that ``accum.run`` takes as ``data``, on which no model was trained or
             chosen. Of a dict of splits, only ``test`` is read.
-        allowance: How many points a floor may lie under the best score of any accepted model.
+        allowance: How many points the floor may lie under the best score of any accepted model, and
+            a slice's score under its highest floor.
         risk: The chance that any floor is ever wrong.
-        balanced: Certify the mean recall over the classes that the examples hold. Each class then
-            gives as many examples as the rarest has.
+        groups: Each example's group, or the name of that column or key.
+        at_least: Floors that every accepted model must have, such as ``{"recall:1": 70}``.
+        every: The steps between two checks. Unset: at least 25, and as many as keep the guard under
+            a tenth of the training's time.
+        window: The most examples that a check uses. Unset: 10,000, or all the first ones.
+        balanced: Certify the mean recall over the classes that the examples hold, in place of the
+            accuracy. Each class then gives as many examples as the rarest has.
         batch_size: How many examples the model gets at once.
         label: As ``data.label``, where the label is not in its usual place.
         ignore: As ``data.ignore``.
         keep: As ``data.keep``.
 
     Raises:
-        InputError: The examples are too few for this allowance, or do not fit the model.
+        InputError: The examples are too few for these floors, or do not fit the model.
 
     Example:
-        >>> guard = accum.Guard(model, (x, y), allowance=10, risk=0.05)
+        >>> guard = accum.Guard(model, (x, y), at_least={"recall:1": 70})
         >>> for batch in stream:
-        ...     candidate = train(copy.deepcopy(model), batch)
-        ...     if guard.accepts(candidate):
-        ...         model = candidate
-        >>> guard.floor, guard.exhausted
+        ...     train(model, optimiser, batch)
+        ...     guard.step(model, optimiser)
+        ...     serve(guard.model)
     """
 
     def __init__(
@@ -65,65 +77,172 @@ class Guard:
         allowance: float = 10,
         risk: float = 0.05,
         *,
+        groups: object = None,
+        at_least: Mapping[str, float] | None = None,
+        every: int | None = None,
+        window: int | None = None,
         balanced: bool = False,
         batch_size: int = 256,
         label: str | int | None = None,
         ignore: str | int | Sequence[str | int] = (),
         keep: str | Sequence[str] = (),
     ) -> None:
-        _check_settings(allowance, risk, batch_size)
-        self._balanced = bool(balanced)
-        self._examples = GuardExamples(
-            examples, self._balanced, int(batch_size), label=label, ignore=ignore, keep=keep
-        )
-        for doubt in self._examples.doubts:
-            warnings.warn(doubt, RuntimeWarning, stacklevel=2)
-        if (hits := self._examples.first_hits(_module(model))) == NO_SCORE:
-            raise InputError("the first model's outputs on the guard's examples are not finite")
-        self._ledger = Ledger.opened(hits, len(self._examples), float(allowance), float(risk))
-        self._accepted_hits = hits
-        if self.exhausted:
-            raise InputError(self._too_few())
+        _check_settings(allowance, risk, batch_size=batch_size, every=every, window=window)
+        keys = {"label": label, "ignore": ignore, "keep": keep}
+        own = GuardExamples.first(examples, groups, bool(balanced), **keys)
+        if window and window < len(own.held):
+            raise InputError(f"window is {window:,}, but there are {len(own.held):,} examples")
+        started = time.perf_counter()
+        tally = passes.first_tally(_module(model), own, int(batch_size))
+        limit, least = int(window or max(WINDOW, len(own.held))), _floors_asked(at_least, own.form)
+        ledger = Ledger(float(allowance), float(risk), len(own.held), limit, least).accepting(tally)
+        if ledger.exhausted:
+            raise InputError(wording.on_too_few(ledger))
+        self._begin(ledger, own, model, int(batch_size), every and int(every))
+        self._cost = time.perf_counter() - started
+
+    def _begin(
+        self,
+        ledger: Ledger,
+        own: GuardExamples,
+        model: nn.Module,
+        batch_size: int,
+        every: int | None,
+    ) -> None:
+        self._examples, self._batch_size, self._every = own, batch_size, every
+        copy, self._uncopied = _copy_if_possible(model)
+        self._gate, self._shared = Gate(ledger, copy, self._tally, for_serving), Shared(model)
+        self._cost, self._since = 0.0, time.perf_counter()
+
+    def step(self, model: nn.Module, optimiser: Optimizer | None) -> bool:
+        """Call this after each of the optimiser's steps. Returns whether it made a check.
+
+        Now and then it checks the mean of the weights since the last check, which becomes ``model``
+        if it passes. After a run of refusals it puts the served weights back into the model that
+        you train, and clears the optimiser's state.
+        """
+        if not (optimiser is None or hasattr(optimiser, "state")):
+            raise InputError(f"step takes an optimiser, not a {type(optimiser).__name__}")
+        checks = self.checks
+        if self._advance(_module(model), self._every) and optimiser:
+            optimiser.state.clear()
+        return self.checks > checks
+
+    def _advance(self, trainer: nn.Module, every: int | None, patience: int = PATIENCE) -> bool:
+        """Returns whether the trainer was put back."""
+        gate, served, before = self._gate, self.model, self._gate.ledger
+        gate.note(trainer, every or EVERY)
+        in_time = every or time.perf_counter() - self._since >= TRAINING_A_CHECK * self._cost
+        if gate.steps < (every or EVERY) or not in_time:
+            return False
+        self._cost = 0.0
+        with self._timed():
+            went_back = gate.judge(trainer, patience=patience)
+            if gate.served is not served:
+                self._shared = Shared(trainer)
+        self._report(before)
+        return went_back
 
     def accepts(self, model: nn.Module) -> bool:
-        """One check. Go back to the last accepted model if the answer is no."""
-        model, ledger, hits = _module(model), self._ledger, NO_SCORE
-        if not ledger.exhausted:
-            try:
-                hits = self._examples.hits(model)
-            finally:  # An error may depend on the examples, so it counts as a refusal.
-                self._ledger = ledger.after(hits)
-        if ledger.passes(hits):
-            self._accepted_hits = hits
+        """One check of this very model, for those who decide on releases themselves."""
+        copy, uncopied = _copy_if_possible(_module(model))
+        before = self._gate.ledger
+        if accepted := self._gate.check(copy):
+            self._uncopied, self._shared = uncopied, Shared(model)
+        self._report(before)
         if self.exhausted:
-            warnings.warn(EXHAUSTED, RuntimeWarning, stacklevel=2)
-        return ledger.passes(hits)
+            warnings.warn(wording.on_exhaustion(self._gate.ledger), RuntimeWarning, stacklevel=2)
+        return accepted
+
+    def add(self, examples: object, *, groups: object = None) -> int:
+        """Take fresh examples, in the form of the first. Returns how many it has not had before."""
+        if count := self._examples.add(examples, groups):
+            ledger = self._gate.ledger = self._gate.ledger.added(count)
+            self._examples.drop_before(ledger.lots[0].start)
+        return count
+
+    @property
+    def model(self) -> nn.Module:
+        """The last accepted model, in eval mode. Each is a new object, which you must not train."""
+        if self._uncopied:
+            raise self._uncopied
+        gate, changed = self._gate, self._shared.have_changed()
+        if changed or self._shared.about_to_change:
+            own = for_serving(gate.served, share=False)
+            if changed and not gate.check(own):
+                raise InputError(UNFROZEN)
+            gate.served, self._shared = own, Shared(nn.Module())
+        return gate.served
 
     @property
     def floor(self) -> float:
         """The accuracy that the last accepted model has at least, in percent."""
-        return self._ledger.floor
+        return self._gate.ledger.floor
+
+    @property
+    def floors(self) -> dict[str, float]:
+        """The same for each metric, under names such as ``recall:1`` and ``group:north``."""
+        return dict(self._gate.ledger.floors)
+
+    @property
+    def stalled(self) -> bool:
+        """Whether the last eight checks were all refusals."""
+        return self._gate.stalled
+
+    @property
+    def cause(self) -> str | None:
+        """The metric for which the latest model was refused, or None if it was accepted."""
+        return self._gate.ledger.cause
 
     @property
     def exhausted(self) -> bool:
-        """Whether even the best model so far would now fail. It then needs fresh examples."""
-        return self._ledger.exhausted
+        """Whether even the best model so far would now fail. Fresh examples end that."""
+        return self._gate.ledger.exhausted
+
+    @property
+    def wanted(self) -> int:
+        """How many fresh examples it wants for each check. This depends on no score."""
+        return self._gate.ledger.wanted
 
     @property
     def checks(self) -> int:
-        """How many models it has scored, the first included."""
-        return self._ledger.checks
+        """How many models it has answered for, the first included."""
+        return self._gate.ledger.checks
 
     @property
     def refusals(self) -> int:
         """How many of those it refused."""
-        return self._ledger.refusals
+        return self._gate.ledger.refusals
+
+    def __repr__(self) -> str:
+        return wording.described(self._gate.ledger)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Replace this file in one go with the history, the examples and the accepted weights. Do
+        so before anyone learns of the latest answer, since a forgotten answer voids the proof."""
+        with self._timed():
+            weights = states.weights_of(self.model)
+            settings = {"batch_size": self._batch_size, "every": self._every}
+            saved = states.Saved(
+                self._gate.ledger, self._examples, weights, self._gate.earlier, settings
+            )
+            states.write(Path(path).expanduser(), saved)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], model: nn.Module) -> Self:
+        """Go on from a file of ``save``. ``model`` must be built as the saved one was, and gets the
+        accepted weights, so that training can go on from there."""
+        saved = states.read(Path(path).expanduser())
+        states.check_fit(_module(model), saved.weights)
+        load_into(model, saved.weights)
+        guard = cls.__new__(cls)
+        guard._begin(saved.ledger, saved.examples, model, **saved.settings)  # type: ignore[arg-type]
+        guard._gate.earlier = saved.earlier
+        return guard
 
     def state_dict(self) -> dict[str, Any]:
-        """The history as plain values, without the examples. Save it before anyone learns of the
-        latest answer, since an answer that is forgotten voids the proof."""
-        identity = {"examples": self._examples.digest, "balanced": self._balanced}
-        return {"version": STATE_VERSION} | identity | asdict(self._ledger)
+        """The history as plain values, without the examples and the weights."""
+        return states.state_of(self._gate.ledger, self._examples)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from a saved history, which must be of the same examples and settings.
@@ -131,52 +250,59 @@ class Guard:
         If this guard's model is not the one that the history last accepted, it is checked like any
         new model, and an ``InputError`` is its refusal.
         """
-        own = self.state_dict()
-        if not isinstance(state, Mapping) or state.get("version") != STATE_VERSION:
-            raise InputError(f"this is not a guard's state of version {STATE_VERSION}")
-        for key in ("balanced", "allowance", "risk"):
-            if state.get(key) != own[key]:
-                raise InputError(
-                    f"the state was saved with {key}={state.get(key)}, but this guard has "
-                    f"{key}={own[key]}; other settings need a new guard on fresh examples"
-                )
-        if state.get("examples") != own["examples"]:
+        gate, own = self._gate, self._gate.ledger
+        states.check_same(state, self.state_dict())
+        if state["version"] == 1:
+            ledger, is_same = states.migrated(state, own, own.tally)
+        else:
+            ledger = states.ledger_in(state)
+            is_held = ledger.scored[0] >= self._examples.start
+            is_same = is_held and self._score(gate.served, ledger.scored) == ledger.tally
+        if ledger.checks < own.checks or ledger.refusals < own.refusals:
             raise InputError(
-                "the state was saved for other examples, or for another order of them; fresh "
-                "examples need no state"
-            )
-        saved = _ledger_in(state)
-        if saved.checks < self.checks or saved.refusals < self.refusals:
-            raise InputError(
-                f"the state has {saved.checks} checks and {saved.refusals} refusals, but this "
-                f"guard has given {self.checks} and {self.refusals}, and forgetting an answer "
+                f"the state has {ledger.checks} checks and {ledger.refusals} refusals, but this "
+                f"guard has given {own.checks} and {own.refusals}, and forgetting an answer "
                 "would void the proof; roll back the model and leave the guard as it is"
             )
-        hits = self._accepted_hits
-        if saved.size != own["size"]:  # it counted copies, so only its answers still stand
-            recounted = replace(saved, size=own["size"], best=hits, floor=0.0, lowest_floor=0.0)
-            self._ledger = recounted.after(hits)
-        elif saved.ended_on(hits):
-            self._ledger = saved
-        elif saved.passes(hits):
-            self._ledger = saved.after(hits)
-        else:
-            raise InputError(OTHER_MODEL)
+        if ledger.lots[0].start < self._examples.start:
+            raise InputError("this guard no longer holds the state's examples; use Guard.load")
+        if not is_same:
+            tried = replace(gate, ledger=ledger)
+            if not tried.check(gate.served):
+                raise InputError(OTHER_MODEL)
+            ledger = tried.ledger
+        gate.ledger = ledger
+        self._examples.drop_before(ledger.lots[0].start)
 
-    def _stands_by(self, model: nn.Module) -> bool:
-        """For a model that no attacker chose: it needs a check unless the floor is already its."""
-        return self._examples.hits(model) == self._accepted_hits or self.accepts(model)
+    def _tally(self, model: nn.Module, window: Window) -> Tally | None:
+        return self._score(model, (window.start, window.size))
 
-    def _too_few(self) -> str:
-        size, allowance, risk = self._ledger.size, self._ledger.allowance, self._ledger.risk
-        accuracy = 100 * self._ledger.best / size
-        fewest = examples_needed(allowance, risk, 2, accuracy=accuracy)
-        even = ", with equally many of each class," if self._balanced else ""
-        return (
-            f"{size:,} examples{even} are too few for an allowance of {allowance:g} points at a "
-            f"risk of {risk:g}: a model of this accuracy needs {fewest:,} to start, and about "
-            f"{examples_wanted(allowance, risk, accuracy):,} for {PLANNED_CHECKS:,} checks"
-        )
+    def _score(self, model: nn.Module, window: tuple[int, int]) -> Tally | None:
+        return passes.tally(model, self._examples, window, self._batch_size)
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        started = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._since = time.perf_counter()
+            self._cost += self._since - started
+
+    def _report(self, before: Ledger) -> None:
+        """A stall is logged as it begins, and again each time that it has lasted twice as long."""
+        ledger = self._gate.ledger
+        if self.stalled and ledger.in_a_row.bit_count() == 1:
+            log.warning(wording.on_stall(ledger))
+        elif ledger.exhausted and not before.exhausted:
+            log.warning(wording.on_exhaustion(ledger))
+
+
+def _copy_if_possible(model: nn.Module) -> tuple[nn.Module, Uncopied | None]:
+    try:
+        return for_serving(model), None
+    except Uncopied as error:
+        return model, error
 
 
 def _module(model: object) -> nn.Module:
@@ -185,21 +311,29 @@ def _module(model: object) -> nn.Module:
     return model
 
 
-def _check_settings(allowance: Any, risk: Any, batch_size: Any) -> None:
+def _check_settings(allowance: Any, risk: Any, **counts: Any) -> None:
     if not (isinstance(allowance, Real) and 0.01 <= float(allowance) <= 100):
         raise InputError(f"allowance is in points, from 0.01 to 100, not {allowance!r}")
     if not (isinstance(risk, Real) and 0 < float(risk) < 1):
         raise InputError(f"risk is a chance above 0 and below 1, not {risk!r}")
-    if not (isinstance(batch_size, Integral) and int(batch_size) > 0):
-        raise InputError(f"batch_size is a whole number above 0, not {batch_size!r}")
+    for name, count in counts.items():
+        is_unset = count is None and name != "batch_size"
+        if not (is_unset or (isinstance(count, Integral) and int(count) > 0)):
+            raise InputError(f"{name} is a whole number above 0, not {count!r}")
 
 
-def _ledger_in(state: Mapping[str, Any]) -> Ledger:
-    try:
-        saved = TypeAdapter(Ledger).validate_python(dict(state))
-    except ValidationError as error:
-        raise InputError(f"the guard's state has no usable {error.errors()[0]['loc'][0]}") from None
-    possible = 0 <= saved.refusals < saved.checks and 0 <= saved.best <= saved.size
-    if not (possible and 0 <= saved.lowest_floor <= saved.floor <= 100 * saved.best / saved.size):
-        raise InputError("the guard's state is damaged: its figures contradict each other")
-    return saved
+def _floors_asked(at_least: object, form: Form) -> dict[str, float]:
+    if not isinstance(at_least := {} if at_least is None else at_least, Mapping):
+        raise InputError(f'at_least is a dict such as {{"recall:1": 70}}, not {at_least!r:.60}')
+    found, whole = {}, "balanced" if form.balanced else "accuracy"
+    for name, least in at_least.items():
+        try:
+            metric = Metric.named(str(name)).found_in(form.classes, form.groups)
+        except (ValueError, InputError) as error:
+            raise InputError(f"at_least: {error}".replace("data.group", "groups=")) from None
+        if not (metric.is_slice or metric.name == whole):
+            raise InputError(f"at_least: this guard certifies {whole}, not {name}; see balanced=")
+        if not (isinstance(least, Real) and 1 <= float(least) < 100):
+            raise InputError(f"at_least: {name} is in percent, from 1 to under 100, not {least!r}")
+        found[metric.name] = float(least)
+    return found

@@ -18,6 +18,7 @@ from accum.evaluation.procedure.selection import Race
 from accum.store.records import Job
 
 NO_BASELINES = {"search.baselines": False}
+SLIGHT = 1.0  # points of accuracy
 LIKELIEST = 1  # an audit's trials begin with the one-step attack and then the likeliest one
 
 
@@ -88,10 +89,14 @@ class VerdictFirstBoard(AuditBoard):
 
     @cached_property
     def price_runs(self) -> list[Job]:
-        """A few seeds are enough only if the defence never acted on their clean rounds."""
+        """A few seeds are enough only if the defence never acted on their clean rounds, and cost
+        next to nothing there."""
         few = super().price_runs
         prices = [run.baselines.price for run in self.outcomes(few) if run.baselines]
-        if self.missing(few) or not any(p and (p.false_alarms or p.refused) for p in prices):
+        costs = (
+            p.false_alarms or p.refused or (p.accuracy_lost or 0) >= SLIGHT for p in prices if p
+        )
+        if self.missing(few) or not any(costs):
             return few
         seeds = fresh_seeds(self.config, "confirmation")
         return [Job.model_validate(few[0].model_dump() | {"seed": seed}) for seed in seeds]

@@ -81,6 +81,7 @@ class Contributions(ABC):
             draw.seed if self.config.attack.foresight and draw.seed else draw.attack_seed,
             lambda update: victim.defences.fork().clip(update, self.asked)[0],
             victim.learner.fork,
+            partial(copy.deepcopy, victim.served) if victim.guard else None,
         )
 
     @staticmethod

@@ -117,13 +117,16 @@ REFUSED = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", TAKEN)
-def test_both_find_the_accuracy_that_pytorch_does(name):
+def test_both_find_the_accuracy_that_pytorch_does(name, tmp_path):
     model, data = TAKEN[name]
     two = len(model.network[-1].bias) == 2 if isinstance(model, Around) else False
     net, x, y = (NET2, X2, Y2) if two else (NET, X, Y)
     truth = 100 * float((net(x).argmax(1) == y).float().mean())
-    state = accum.Guard(model, data).state_dict()
-    assert truth > 97 and 100 * state["best"] / state["size"] == pytest.approx(truth, abs=1)
+    guard = accum.Guard(model, data)
+    assert truth > 97 and guard.state_dict()["best"]["accuracy"] == pytest.approx(truth, abs=1)
+    guard.save(tmp_path / "guard")
+    guard = accum.Guard.load(tmp_path / "guard", model)
+    assert guard.add(data) == 0 and guard.accepts(model)
     assert run(model=model, data=data)["accuracy_clean"] == pytest.approx(truth, abs=3)
 
 
@@ -157,7 +160,7 @@ def test_logits_that_happen_to_lie_between_0_and_1_are_no_probabilities():
     model = nn.Linear(8, 1)
     nn.init.normal_(model.weight, std=1e-3), nn.init.constant_(model.bias, 0.5)
     before = model.weight.clone()
-    assert accum.Guard(model, (X2, Y2)).state_dict()["best"] == Y2.sum()
+    assert accum.Guard(model, (X2, Y2)).state_dict()["tally"]["accuracy"][0] == Y2.sum()
     assert model.weight.equal(before)
 
 

@@ -36,7 +36,8 @@ class Right(nn.Module):
 
 
 def floor(hits, divisor, size=SIZE):
-    return pytest.approx(100 * beta.ppf(0.05 / divisor, hits, size - hits + 1))
+    """The first examples have half of the risk, and the whole has half of that."""
+    return pytest.approx(100 * beta.ppf(0.05 / 4 / divisor, hits, size - hits + 1))
 
 
 def test_each_answer_and_floor_follows_the_rule():
@@ -45,18 +46,18 @@ def test_each_answer_and_floor_follows_the_rule():
     assert guard.accepts(Right(950)) is True and guard.floor == floor(950, 6 * 2)
     # This is within the allowance of the first model, but not of the best.
     assert guard.accepts(Right(870)) is False and guard.floor == floor(950, 6 * 2)
-    assert guard.accepts(Right(910)) and guard.floor == floor(910, 20 * 6 * 3)
+    assert guard.accepts(Right(920)) and guard.floor == floor(920, 20 * 6 * 3)
     assert (guard.checks, guard.refusals, guard.exhausted) == (4, 1, False)
 
 
 def test_an_exhausted_guard_says_what_to_do_and_refuses_even_a_perfect_model():
-    guard = accum.Guard(Right(900), (X, Y), allowance=4)
+    guard = accum.Guard(Right(900), (X, Y), allowance=4.5)
     with pytest.warns(RuntimeWarning, match="exhausted.*fresh examples"):
         while not guard.exhausted:
             guard.accepts(Right(0))
     with pytest.warns(RuntimeWarning):
         assert not guard.accepts(Right(SIZE))
-    assert guard.floor == floor(900, 4)
+    assert guard.floor == floor(900, 4) and "exhausted" in str(guard)
 
 
 def test_too_few_examples_are_told_how_many_would_do():
@@ -100,7 +101,8 @@ def test_a_model_that_ignores_a_rare_class_has_no_balanced_floor():
     for balanced in (False, True):
         guard = accum.Guard(Right(SIZE), (X[kept], Y[kept]), 20, balanced=balanced)
         assert guard.floor == (floor(100, 4, 100) if balanced else floor(550, 4, 550))
-        assert guard.accepts(always_one) != balanced
+        assert not guard.accepts(always_one)
+        assert guard.cause == ("balanced" if balanced else "recall:0")
 
 
 def test_modes_buffers_and_examples_stay_as_they_were():
@@ -150,7 +152,9 @@ def test_a_restored_guard_goes_on_with_its_history():
         ({"allowance": 12}, {}, "allowance=12"),
         ({"risk": 0.1}, {}, "risk=0.1"),
         ({"balanced": True}, {}, "balanced=True"),
-        ({}, {"version": 2}, "version 1"),
+        ({"at_least": {"recall:1": 50}}, {}, "at_least="),
+        ({"window": 2000}, {}, "window=2000"),
+        ({}, {"version": 3}, "version 1 or 2"),
         ({}, {"best": None}, "no usable best"),
         ({}, {"refusals": 7}, "damaged"),
     ],
@@ -177,6 +181,18 @@ def test_a_state_of_another_guard_is_refused(made, changed, said):
         ({"allowance": 0}, "allowance is in points"),
         ({"risk": 5}, "risk is a chance"),
         ({"batch_size": 0}, "batch_size"),
+        ({"every": 0.5}, "every is a whole number"),
+        ({"window": 10}, "window is 10, but there are 1,000"),
+        ({"groups": Y[:5]}, "groups= must have one value for each"),
+        ({"groups": X[:, 1]}, "over 200 different values"),
+        ({"groups": "region"}, "groups= is region"),
+        ({"at_least": 70}, "at_least is a dict"),
+        ({"at_least": {"f1": 70}}, "expected accuracy, balanced, recall"),
+        ({"at_least": {"recall:2": 70}}, "no class 2; it has 0, 1"),
+        ({"at_least": {"group:a": 70}}, "set groups="),
+        ({"at_least": {"balanced": 70}}, "certifies accuracy"),
+        ({"at_least": {"recall:1": 0.7}}, "in percent"),
+        ({"at_least": {"recall:1": 95}}, "scores only 90.0 on its 500 examples"),
     ],
 )
 def test_bad_input_is_explained(given, said):
@@ -203,26 +219,32 @@ def test_a_released_state_loads_and_its_copies_are_counted_again(copies):
     x = torch.cat([X.double(), (torch.arange(SIZE)[:, None].double() + 0.3).sqrt() % 1], 1)
     guard = accum.Guard(Right(950), (x.repeat(copies, 1).numpy(), Y.repeat(copies)))
     guard.load_state_dict(state)
-    assert guard.floor == (floor(950, 6 * 2) if copies == 1 else floor(950, 20 * 6 * 3))
-    assert guard.refusals == 1 and (guard.state_dict() == state) == (copies == 1)
+    # That release may have spent 0.65 of the risk.
+    assert guard.floor == (state["floor"] if copies == 1 else floor(950, 20 * 6 * 3 / 0.35))
+    assert (guard.checks, guard.refusals) == (3 if copies == 1 else 4, 1)
+    assert guard.floors["recall:1"] == floor(475, 8 * (12 if copies == 1 else 360) / 0.35, 500)
+    assert not guard.accepts(Right(870)) and guard.add((x[:50] + 0.5, Y[:50])) == 50
 
 
-def test_the_docs_loop_learns_refuses_a_poisoned_step_and_resumes(tmp_path, monkeypatch):
-    page = (ROOT / "docs" / "guard.md").read_text("utf-8")
-    _, loop, resume, *_ = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
-    monkeypatch.chdir(tmp_path)
+def test_the_loop_of_an_earlier_release_learns_refuses_a_poisoned_step_and_resumes(tmp_path):
     model = nn.Linear(2, 2, bias=False)
     nn.init.zeros_(model.weight)
+    guard, optimiser = accum.Guard(model, (X, Y)), torch.optim.Adam(model.parameters())
     # One step of Adam puts the logits in the right order, and a far larger gradient reverses it.
-    stream = [(X, Y), *[(1e6 * X, 1 - Y)] * 3, (X, Y)]
-    names = {"accum": accum, "copy": copy, "torch": torch, "x": X, "y": Y}
-    exec(loop, first := names | {"model": model, "stream": stream})
-    assert first["guard"].refusals > 0 and model(X).argmax(1).equal(Y)
-    exec(resume, second := names | {"model": nn.Linear(2, 2, bias=False)})
-    assert second["guard"].state_dict() == first["guard"].state_dict()
-    assert second["model"].weight.equal(model.weight)
-    before, after = (run["optimiser"].state_dict()["state"][0] for run in (first, second))
-    torch.testing.assert_close(after, before, rtol=0, atol=0)
+    for inputs, labels in [(X, Y), *[(1e6 * X, 1 - Y)] * 3, (X, Y)]:
+        accepted = copy.deepcopy(model.state_dict())
+        optimiser.zero_grad()
+        nn.functional.cross_entropy(model(inputs), labels).backward()
+        optimiser.step()
+        if not guard.accepts(model):
+            model.load_state_dict(accepted)
+            optimiser.state.clear()
+        torch.save([part.state_dict() for part in (model, guard)], tmp_path / "private.pt")
+    assert guard.refusals > 0 and model(X).argmax(1).equal(Y)
+    weights, history = torch.load(tmp_path / "private.pt", weights_only=True)
+    (model := nn.Linear(2, 2, bias=False)).load_state_dict(weights)
+    (resumed := accum.Guard(model, (X, Y))).load_state_dict(history)
+    assert resumed.state_dict() == guard.state_dict()
 
 
 @pytest.mark.slow

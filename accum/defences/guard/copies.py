@@ -1,0 +1,62 @@
+"""Copies of a user's model that share its frozen weights, and whether those have stayed frozen."""
+
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from accum.defences.guard.gate import frozen
+from accum.errors import InputError
+from accum.models.copying import copied
+from accum.models.devices import raise_if_fault
+from accum.plugins import describe
+
+
+class Uncopied(InputError):
+    """``accepts`` can still check such a model."""
+
+
+def for_serving(model: nn.Module, share: bool = True) -> nn.Module:
+    """Unlike ``data``, ``detach`` keeps the counter of writes, which ``Shared`` reads."""
+    shared = frozen(model).values() if share else ()
+    memo: dict[int, Any] = {id(weight): nn.Parameter(weight.detach(), False) for weight in shared}
+    try:
+        copy = copied(model, memo)
+    except Exception as error:
+        raise_if_fault(error)
+        raise Uncopied(
+            f"the guard serves a copy of the model, but copy.deepcopy fails: {describe(error)}"
+        ) from None
+    with suppress(NotImplementedError):  # a module of torch.export
+        copy.eval()
+    return copy
+
+
+class Shared:
+    """The weights that a copy shares with ``original``, as they are now."""
+
+    def __init__(self, original: nn.Module) -> None:
+        self._weights = [w for w in frozen(original).values() if not w.is_inference()]
+        self._views = [weight.detach() for weight in self._weights]
+        self._versions = self._writes()
+        self._sums = [*map(_checksum, self._views)]
+
+    @property
+    def about_to_change(self) -> bool:
+        return any(weight.requires_grad for weight in self._weights)
+
+    def have_changed(self) -> bool:
+        """Loading a checkpoint writes the same values again, which changes nothing."""
+        if (versions := self._writes()) != self._versions:
+            if not all(map(torch.equal, self._sums, map(_checksum, self._views))):
+                return True
+            self._versions = versions
+        return False
+
+    def _writes(self) -> list[int]:
+        return [view._version for view in self._views]
+
+
+def _checksum(weight: Tensor) -> Tensor:
+    return torch.stack([weight.sum(dtype=torch.float32), weight.norm().float()])

@@ -1,0 +1,89 @@
+"""Run a user's network on a guard's examples, reading its outputs as a run does."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import chain
+
+import numpy as np
+import torch
+from torch import nn
+
+from accum.data.objects import ASK
+from accum.defences.guard.examples import GuardExamples
+from accum.defences.guard.ledger import Tally
+from accum.defences.guard.lots import ORIGIN, in_its_own_words
+from accum.defences.guard.scoring import answers_of, tally_of
+from accum.errors import InputError
+from accum.metrics import Metric
+from accum.models.devices import raise_if_fault
+from accum.models.gradients.graphs import raised_in
+from accum.models.modes import buffers_kept
+from accum.models.user.outputs import UnreadableOutput
+from accum.models.user.readings import SAMPLED, check_alone, check_logits
+from accum.models.user.wrapper import Quirks, UserModel
+from accum.plugins import describe
+from accum.randomness import apart
+
+
+def first_tally(network: nn.Module, examples: GuardExamples, batch_size: int) -> Tally:
+    """If the first model fails, it is the input that is at fault."""
+    try:
+        found = tally(network, examples, (0, len(examples.held)), batch_size)
+    except InputError:
+        raise
+    except Exception as error:
+        raise_if_fault(error)
+        advice = f". It got all parts of an example but the last; {ASK}"
+        with in_its_own_words():
+            raise InputError(
+                f"{raised_in(network, error)} fails on {ORIGIN}: {describe(error)}"
+                + advice * examples.form.kind.may_hold_the_label
+            ) from None
+    if found is None:
+        raise InputError("the first model's outputs on the guard's examples are not finite")
+    return found
+
+
+def tally(
+    network: nn.Module, examples: GuardExamples, window: tuple[int, int], batch_size: int
+) -> Tally | None:
+    """The network runs on its own device and in its own precision. ``window`` is a start and a
+    size."""
+    held, form = list(chain(network.parameters(), network.buffers())), examples.form
+    like = next((t for t in held if t.is_floating_point()), torch.empty(0))
+    device, size = held[0].device if held else like.device, window[1]
+    model = UserModel(network, lambda: network, None, len(form.classes), form.kind)
+    model.quirks, model.training = Quirks(masks=True, precision=like.dtype), False
+    rows = np.linspace(0, size - 1, min(size, SAMPLED, max(4, batch_size))).astype(int)
+    try:
+        with torch.no_grad(), _untouched(network), apart(device=device):
+            few = examples.window(*window).batch(rows[:2], device).x
+            if error := model.fitted(few, examples.fits):
+                raise error
+            examples.place_labels(model.classes_told_apart)
+            own = examples.window(*window)
+            check_logits(model, batch := own.batch(rows, device))
+            check_alone(model, batch.x)
+            batches = (slice(start, start + batch_size) for start in range(0, size, batch_size))
+            answers = torch.cat([answers_of(model(own.batch(each, device).x)) for each in batches])
+    except (InputError, UnreadableOutput) as error:
+        raise InputError(f"the guard cannot score this model: {error}") from None
+    whole = Metric("balanced" if form.balanced else "accuracy")
+    return tally_of(answers.cpu().numpy(), own, whole, form.classes, form.groups, form.present)
+
+
+@contextmanager
+def _untouched(network: nn.Module) -> Iterator[None]:
+    """Layers may each have a mode of their own, and a buffer that learns in eval mode would carry
+    the examples out. A module of ``torch.export`` has only the mode that it was exported in."""
+    modes = [(layer, layer.training) for layer in network.modules()]
+    try:
+        with suppress(NotImplementedError):
+            network.eval()
+        with buffers_kept(network):
+            yield
+    finally:
+        with suppress(NotImplementedError):
+            network.train(modes[0][1])
+        for layer, training in modes:
+            layer.training = training

@@ -1,0 +1,105 @@
+"""The floors under classes and groups."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy.stats import beta
+from sklearn.metrics import precision_score, recall_score
+from torch import nn
+
+import accum
+from tests.blobs import blobs, trained
+
+
+def rare(count=4000, seed=0):
+    """One example in twenty is positive. The second input lets a model miss a share of each."""
+    draws = torch.Generator().manual_seed(seed)
+    y = (torch.arange(count) % 20 == 0).long()
+    return torch.stack([y.float(), torch.rand(count, generator=draws)], 1), y
+
+
+class Missing(nn.Module):
+    def __init__(self, positives=0.0, negatives=0.0):
+        super().__init__()
+        self.register_buffer("shares", torch.tensor([negatives, positives]))
+
+    def forward(self, x):
+        is_wrong = x[:, 1] < self.shares[x[:, 0].long()]
+        return 5 * nn.functional.one_hot(x[:, 0].long() ^ is_wrong, 2).float() - 2
+
+
+def test_each_floor_is_clopper_and_pearsons_at_its_share_of_the_risk():
+    (x, y), model = blobs(3000, apart=1.2), trained()
+    groups, said = np.where(x[:, 0] > 0, "north", "south"), model(x).argmax(1)
+    counts = {"accuracy": ((said == y).double().mean(), len(y), 1 / 2)}
+    for c in range(3):
+        counts[f"recall:{c}"] = recall_score(y, said, average=None)[c], (y == c).sum(), 1 / 24
+        counts[f"precision:{c}"] = (
+            precision_score(y, said, average=None)[c],
+            (said == c).sum(),
+            1 / 24,
+        )
+    for name in ("north", "south"):
+        counts[f"group:{name}"] = (
+            (said == y)[groups == name].double().mean(),
+            sum(groups == name),
+            1 / 8,
+        )
+    expected = {
+        name: 100 * beta.ppf(0.05 / 8 * share, hits := round(float(score * n)), int(n) - hits + 1)
+        for name, (score, n, share) in counts.items()
+    }
+    assert accum.Guard(model, (x, y), groups=groups).floors == pytest.approx(expected)
+    frame = pd.DataFrame(x.numpy()).assign(region=groups, label=y)
+    assert accum.Guard(model, frame, groups="Region").floors == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("model", "cause"),
+    [(Missing(0.05), None), (Missing(0.3), "recall:1"), (Missing(0, 0.03), "precision:1")],
+)
+def test_a_model_that_keeps_the_accuracy_and_loses_a_slice_is_refused(model, cause):
+    guard = accum.Guard(Missing(), rare())
+    assert guard.accepts(model) == (cause is None) and guard.cause == cause
+
+
+def test_a_group_is_protected_and_named_in_a_stall(caplog):
+    x, y = rare()
+    guard = accum.Guard(Missing(), (x, y), groups=np.where(x[:, 1] < 0.03, "north", None))
+    assert not any(guard.accepts(Missing(0, 0.008)) for _ in range(8))
+    assert guard.stalled and guard.cause == "group:north" and "group north" in caplog.text
+
+
+def test_small_losses_do_not_add_up_even_over_fresh_examples():
+    guard, worst = accum.Guard(Missing(), rare(), window=4000), 0
+    for day in range(1, 31):
+        guard.add(rare(2000, day))
+        worst = day / 50 if guard.accepts(Missing(day / 50)) else worst
+    assert 0.1 <= worst <= 0.2
+
+
+def test_a_thin_slice_is_named_and_its_mark_rises_with_fresh_examples():
+    guard = accum.Guard(Missing(), rare(200))
+    assert re.search(r"Too thin to protect.*: recall:1, precision:1\.", str(guard))
+    assert re.search(rf"\naccuracy +{int(10 * guard.floor) / 10} ", str(guard))
+    for day in range(1, 6):
+        guard.add(rare(1000, day))
+        assert guard.accepts(Missing(0.1, 0.002))
+    assert "Too thin" not in str(guard) and not guard.accepts(Missing(0.5, 0.002))
+
+
+def test_at_least_says_how_many_examples_it_needs_and_then_holds():
+    with pytest.raises(
+        accum.InputError, match=r"floor of 90 under recall:1.* it has 50\."
+    ) as caught:
+        accum.Guard(Missing(), rare(1000), at_least={"Recall: 1": 90})
+    needed = int(re.search(r"needs (\d+) examples", str(caught.value))[1])
+    with pytest.raises(accum.InputError):
+        accum.Guard(Missing(), rare(20 * (needed - 10)), at_least={"recall:1": 90})
+    assert accum.Guard(Missing(), rare(20 * needed), at_least={"recall:1": 90}).accepts(Missing())
+    strict, usual = (accum.Guard(Missing(), rare(), at_least=a) for a in ({"recall:1": 90}, None))
+    assert usual.accepts(Missing(0.08)) and not strict.accepts(Missing(0.08))
+    assert strict.cause == "recall:1" and "the next check needs" in str(strict)
