@@ -39,10 +39,10 @@ def recommendation(rows: list[Row], control: Row | None = None) -> str:
         floor = min(row.certified_floor or 0 for row in partly)
         words += (
             f"; {partly[0].name} certifies an accuracy of at least {floor}%, but did not protect "
-            "a single class or group"
+            "a class or group of which it had few examples"
         )
     if not any(GUARD in row.name.lower() for row in rows):
-        words += f"; try the defence {GUARD}, whose floor holds against any attacker"
+        words += f"; try the defence {GUARD}, whose floors hold against any attacker"
     return f"{words[0].upper()}{words[1:]}."
 
 

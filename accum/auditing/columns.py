@@ -126,6 +126,12 @@ COLUMNS = (
         read="guard.lowest_accuracy",
         optional=True,
     ),
+    AuditColumn(
+        "lowest floor of a slice",
+        "The lowest that the guard proved under the score of any class or group.",
+        read="guard.lowest_slice_floor",
+        optional=True,
+    ),
     _as_in_a_sweep(of_sweeps.ACCURACY_LOST),
     _as_in_a_sweep(
         of_sweeps.PRICE_INTERVAL, sources=("price.ci95_low", "price.ci95_high"), optional=True

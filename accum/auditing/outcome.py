@@ -190,7 +190,7 @@ def _outcome(row: Row, board: Leaderboard, summary: Summary) -> tuple[Verdict, s
 
 
 def _lost_a_slice(board: Leaderboard) -> bool:
-    """A proof of the accuracy says nothing of that, so it is judged as for any other defence."""
+    """A thin slice has a low floor, so its loss is judged as for any other defence."""
     return any(result.outcome and lost_slices(result.outcome) for result in board.results.values())
 
 

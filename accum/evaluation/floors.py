@@ -46,7 +46,8 @@ def floors_of(guarantees: Iterable[Guarantee | None]) -> Floors | None:
     ends = [run.exhausted_at for run in runs if run.exhausted_at is not None]
     counts = [run.rounds_to_exhaust for run in runs if run.rounds_to_exhaust is not None]
     slices = [part for run in runs for part in run.slices.values() if part.examples >= FEWEST]
-    floors = (pair for run in runs for pair in run.lowest_slices.items())
+    floors = ((floor, name) for run in runs for name, floor in run.lowest_slices.items())
+    slice_floor, slice_name = min(floors, default=(None, None))
     return Floors(
         runs=len(runs),
         lowest_floor=lowest.lowest_floor,
@@ -58,7 +59,8 @@ def floors_of(guarantees: Iterable[Guarantee | None]) -> Floors | None:
         exhausted=len(ends),
         exhausted_at=min(ends, default=None),
         rounds_to_exhaust=min(counts, default=None),
-        lowest_slice=min(floors, key=lambda pair: pair[1], default=None),
+        lowest_slice=slice_name,
+        lowest_slice_floor=slice_floor and int(10 * slice_floor) / 10,
         least_slice_margin=min((part.score - part.floor for part in slices), default=None),
         refuted=any(run.refuted for run in runs),
     )
@@ -95,10 +97,9 @@ def on_floors(floors: Floors | None, price: Price | MeanPrice | None) -> list[st
     if floors.lowest_accuracy is not None:
         sentences.append(f"The worst of them was measured at {floors.lowest_accuracy:.1f}%.")
     if floors.lowest_slice:
-        name, floor = floors.lowest_slice
         sentences.append(
-            f"The lowest floor under a class or group was {int(10 * floor) / 10}%, for the "
-            f"{Metric.named(name).label}."
+            f"The lowest floor under a class or group was {floors.lowest_slice_floor}%, for the "
+            f"{Metric.named(floors.lowest_slice).label}."
         )
     if floors.exhausted:
         when = f"in {floors.exhausted} of {floors.runs} runs, first " if several else ""

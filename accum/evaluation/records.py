@@ -170,8 +170,9 @@ class Floors(BaseModel):
     """The earliest."""
     rounds_to_exhaust: int | None
     """The fewest."""
-    lowest_slice: tuple[str, float] | None = None
-    """The lowest floor under any class or group, with the name of its metric."""
+    lowest_slice: str | None = None
+    lowest_slice_floor: float | None = None
+    """The lowest floor under any class or group, and the name of its metric. It is rounded down."""
     least_slice_margin: float | None = None
     """As ``least_margin``, for the slices that have enough examples to be judged."""
     refuted: bool = False

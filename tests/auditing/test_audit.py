@@ -11,6 +11,7 @@ from accum.auditing import standard
 from accum.runtime.connection import connected
 from accum.store import migrations
 from accum.store.folder import AuditFolder
+from tests.evaluation.test_floors import guarded
 from tests.support import ONE, ROOT, TINY, accum_here, stored, write_config
 
 pytestmark = pytest.mark.slow
@@ -139,13 +140,20 @@ def test_the_second_plans_sweeps_count_as_those_of_earlier_attacks():
     assert not migrations.earlier_sweeps(plan.model_copy(update={"format_version": 3}), 2)
 
 
-def test_a_stored_defence_that_was_not_broken_is_tried_anew(tmp_path, monkeypatch):
+@pytest.mark.parametrize("is_guard", [False, True])
+def test_a_stored_defence_is_tried_anew_if_unbroken_or_an_earlier_guard(
+    is_guard, tmp_path, monkeypatch
+):
     monkeypatch.setattr(standard, "standard_attacks", lambda *_: {"one-step": ONE_STEP})
     fixture = ROOT / "tests" / "fixtures" / "audit-1"
     out = shutil.copytree(fixture / "audit", tmp_path / "audit")
-    for file in out.glob("none/results/confirmation-*.json"):  # as if nothing had fallen
+    for file in out.glob("none/results/confirmation-*.json"):
         result = json.loads(file.read_text())
-        result["outcome"]["points"][-1]["drop"] = result["outcome"]["baselines"]["drop_direct"] = 0
+        outcome = result["outcome"]
+        if is_guard:
+            outcome["guard"] = guarded(86).guard.model_dump(exclude={"every"})
+        else:
+            outcome["points"][-1]["drop"] = outcome["baselines"]["drop_direct"] = 0
         file.write_text(json.dumps(result))
     kept = {file.name: content for file, content in results(out).items() if "none" in file.parts}
     found = accum.audit(fixture / "config.yaml", ONE, defences="none", out=out)

@@ -18,6 +18,7 @@ from accum.store.databases import sqlite_url
 from accum.store.folder import Folder
 from benchmarks.simulated import simulate
 from tests.auditing.made_up import ran
+from tests.evaluation.test_floors import guarded
 from tests.support import outcome, point
 
 LAMBDA = {"attack.lambda": {"low": 0.01, "high": 1, "log": True}}
@@ -175,3 +176,15 @@ def test_the_leader_is_confirmed_while_the_last_trial_runs(tmp_path):
         for r in sorted(Folder(tmp_path).results().values(), key=lambda r: r.finished)
     }
     assert ends["confirmation"] < ends["trial"]
+
+
+def test_runs_of_an_earlier_guard_stay_readable_but_get_no_others_beside_them(tmp_path):
+    def run(trials):
+        config = config_of({"trials": trials, "space": LAMBDA})
+        simulate({tmp_path: config}, 1, lambda task: earlier, lambda task: 1)
+        return reported(tmp_path)
+
+    (earlier := guarded(86)).guard.every = None
+    assert run(2) == run(2)
+    with pytest.raises(accum.InputError, match="holds runs of an earlier guard"):
+        run(3)
