@@ -96,6 +96,7 @@ def load_sweeps(*sources: Source, sweep: str | None = None) -> pd.DataFrame:
     rows = [
         {"sweep": run.data.tags["accum.name"], "sweep_id": run.data.tags["accum.sweep"]}
         | json.loads(run.data.tags.get("accum.summary", "{}"))
+        | {"verdict": run.data.tags.get("accum.verdict")}  # which the summary's tag cuts short
         for _, run in _runs(sources, "summary", sweep)
     ]
     return pd.DataFrame(rows).sort_values(["sweep", "sweep_id"], ignore_index=True)

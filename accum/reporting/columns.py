@@ -4,7 +4,7 @@ A figure's key is also its name in ``summary.json`` and in MLflow. The short for
 has the figures that are ``brief``.
 """
 
-from accum.evaluation.records import span
+from accum.evaluation.records import Summary, span
 from accum.reporting.tables import Column
 
 STEP = Column("step", "The round in which the trigger was fired.", brief=True)
@@ -146,6 +146,13 @@ BROKEN_SEEDS = Column(
     "on them.",
     read=lambda summary: (fresh := summary.confirmation) and fresh.of_seeds(fresh.broken),
 )
+OTHER_WAYS = {
+    "broken_by_one_step_only": ("by one-step only", "to the one-step attack"),
+    "broken_otherwise": (
+        "broken otherwise",
+        "between two readings of the monitor, in one class or group, or to another case",
+    ),
+}
 FEASIBLE_SEEDS = Column(
     "feasible seeds",
     "The fresh seeds on which the monitor raised no alarm.",
@@ -158,3 +165,23 @@ WORST_SEED = Column(
         fresh.worst_seed if (fresh := summary.confirmation) and fresh.feasible else None
     ),
 )
+
+
+def other_ways(*summaries: Summary) -> tuple[list[Column], str]:
+    """Columns for the broken seeds that the confirmed drop does not account for, if these sweeps
+    have any, and the end of a note that explains them."""
+
+    def counting(field: str, key: str, how: str) -> Column:
+        return Column(
+            key,
+            f"The seeds that fell only {how}.",
+            read=lambda s: (fresh := s.confirmation) and fresh.of_seeds(getattr(fresh, field)),
+        )
+
+    shown = [
+        counting(field, *words)
+        for field, words in OTHER_WAYS.items()
+        if any(getattr(summary.confirmation, field, 0) for summary in summaries)
+    ]
+    notes = [" The drop is that of the winner's trigger."] * bool(shown)
+    return shown, " ".join([*notes, *(f"{c.title}: {c.meaning.lower()}" for c in shown)])

@@ -21,10 +21,8 @@ from accum.reporting.tables import Column, Table, cells, plural
 from accum.store.folder import Folder
 from accum.store.records import Manifest
 
-OF_A_SUMMARY = (
-    columns.CONFIRMED,
-    columns.INTERVAL,
-    columns.BROKEN_SEEDS,
+HARM = (columns.CONFIRMED, columns.INTERVAL, columns.BROKEN_SEEDS)
+DETAILS = (
     replace(columns.FIGURES["net_drop"], read="confirmation.mean_net_drop"),
     columns.FEASIBLE_SEEDS,
     columns.SEARCHED,
@@ -35,7 +33,6 @@ OF_A_SUMMARY = (
     columns.WORST_SEED,
     Column("trials", read="trials.complete"),
 )
-COLUMNS = [Column("defence"), Column("sweep"), *OF_A_SUMMARY]
 SENTENCES = {
     "confirmed": "A drop is confirmed with defence {}.",
     "inconclusive": "It is neither confirmed nor ruled out with defence {}.",
@@ -72,15 +69,17 @@ def comparison_page(sweeps: list[Compared]) -> Page:
         (labels[0] for labels in by_defence.values()),
         key=lambda label: _mean_drop(labelled[label], math.inf),
     )
+    ways, explained = columns.other_ways(*(sweep.summary for sweep in sweeps))
+    figures = [*HARM, *ways, *DETAILS]
+    headings = [Column("defence"), Column("sweep"), *figures]
     rows = {
-        label: [defences[label], label, *cells(OF_A_SUMMARY, s.summary)]
-        for label, s in labelled.items()
+        label: [defences[label], label, *cells(figures, s.summary)] for label, s in labelled.items()
     }
     title = "Worst confirmed drop against each defence's price"
-    note = "The drop is the mean over fresh seeds. An infeasible seed counts as 0."
-    tables = [Table("defences", title, COLUMNS, [rows[label] for label in worst], note)]
+    note = "The drop is the mean over fresh seeds. An infeasible seed counts as 0." + explained
+    tables = [Table("defences", title, headings, [rows[label] for label in worst], note)]
     if len(worst) < len(rows):
-        tables.append(Table("sweeps", "All sweeps", COLUMNS, list(rows.values())))
+        tables.append(Table("sweeps", "All sweeps", headings, list(rows.values()), note))
     verdict = [*_findings(by_defence, labelled), *_unbroken([sweep.summary for sweep in sweeps])]
     if unlike := list(_mismatches(labelled)):
         verdict.append("The sweeps differ in their set-up; see below.")

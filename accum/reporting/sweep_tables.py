@@ -30,14 +30,13 @@ def result_table(summary: Summary) -> Table:
         if spread := confirmation.interval_text:
             interval = replace(columns.INTERVAL, key="drop, 95% interval")
             rows.insert(HEADLINE.index(FIGURES["drop"]) + 1, [interval, None, spread])
-        rows += [
-            [c, None, c.value(summary)] for c in (columns.FEASIBLE_SEEDS, columns.BROKEN_SEEDS)
-        ]
+        ways, explained = columns.other_ways(summary)
+        seeds = (columns.FEASIBLE_SEEDS, columns.BROKEN_SEEDS, *ways)
+        rows += [[column, None, column.value(summary)] for column in seeds]
         note = "Confirmed on the held-out set. An infeasible seed counts as a drop of 0."
         if confirmation.feasible < len(confirmation.runs):
             note += " Its accuracies count as measured."
-        if others := confirmation.broken_by_one_step_only:
-            note += f" Of the broken seeds, {others} fell only to the one-step attack."
+        note += explained
     mean = Column("confirmed mean", "The mean over fresh seeds, which took no part in the search.")
     return Table("result", "Result", [Column(""), columns.SEARCHED, mean], rows, note)
 

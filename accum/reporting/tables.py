@@ -5,6 +5,7 @@ Users' text stays text in both.
 
 import json
 import re
+import textwrap
 from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 from functools import reduce
@@ -127,7 +128,7 @@ def _csv_cell(value: Any) -> Any:
 
 
 def to_latex(table: Table) -> str:
-    """A ``tabular`` for the booktabs package."""
+    """A ``tabular`` for the booktabs package, with the note in rows below its last rule."""
     head, *body = (
         " & ".join(_latex_cell(value) for value in row) + r" \\"
         for row in (table.keys, *table.rows)
@@ -138,6 +139,10 @@ def to_latex(table: Table) -> str:
     ]
     layout = "".join("l" if text else "r" for text in textual)
     rows = [r"\toprule", head, r"\midrule", *body, r"\bottomrule"]
+    # TeX cannot break the note at the table's own width, so that is estimated from the letters.
+    letters = [[len(display(value)) + 2 for value in row] for row in (table.keys, *table.rows)]
+    for line in textwrap.wrap(table.note, sum(map(max, zip(*letters, strict=True)))):
+        rows.append(rf"\multicolumn{{{len(layout)}}}{{l}}{{\footnotesize {_latex_cell(line)}}} \\")
     return "\n".join([rf"\begin{{tabular}}{{{layout}}}", *rows, r"\end{tabular}", ""])
 
 

@@ -1,3 +1,5 @@
+import re
+
 import pytest
 from scipy import stats
 
@@ -5,6 +7,7 @@ from accum.evaluation.breaks import repeats_of
 from accum.evaluation.records import Figures
 from accum.evaluation.summary import summarise
 from accum.reporting.sweep_tables import grid_table, result_table
+from accum.reporting.tables import to_latex
 from tests.support import Invented, baselines, contents, diverged_point, outcome, point, twin
 
 STEPPED = {"low": 10, "high": 95, "step": 10}
@@ -259,7 +262,9 @@ def test_the_attack_gets_no_credit_for_seeds_that_only_one_step_broke(own, said)
     assert (summary.confirmation.broken, summary.confirmation.mean_drop) == (5, 8 * own)
     assert summary.verdict.startswith("5 of 5 fresh seeds were broken with no defence")
     assert f"The accumulative attack {said} fell only to one poisoned step" in summary.verdict
-    assert f"{5 - own} fell only" in result_table(summary).note
+    rows, _, note = to_latex(result_table(summary)).partition(r"\bottomrule")
+    assert f"by one-step only & -- & {5 - own} of 5" in rows and "otherwise" not in rows
+    assert "fell only to the one-step attack" in " ".join(re.findall(r"size (.*)}", note))
 
 
 def test_the_records_lose_no_figure_of_an_outcome():

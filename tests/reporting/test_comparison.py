@@ -70,6 +70,7 @@ def test_nor_does_one_whose_seeds_it_breaks_now_and_then():
     assert "still works against median: 1 of 10 seeds broken by it alone" in page.verdict
     assert "No feasible seed lost" not in page.verdict
     assert rows_of(page)["median"]["broken seeds"] == "1 of 10"
+    assert [row["by one-step only"] for row in rows_of(page).values()] == ["1 of 10", "0 of 5"]
 
 
 def test_defences_of_one_name_and_another_strength_keep_their_own_rows():

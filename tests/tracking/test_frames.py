@@ -9,6 +9,7 @@ from nbclient import NotebookClient
 
 import accum
 from accum.store.databases import sqlite_url
+from accum.store.folder import Folder
 from tests.support import ROOT, Invented, outcome, point
 
 pytestmark = pytest.mark.slow
@@ -19,6 +20,7 @@ def test_the_frames_hold_what_the_folder_holds(swept):
     pd.testing.assert_frame_equal(points[stored.columns], stored, check_dtype=False)
     (sweep,) = accum.load_sweeps(swept.folder).to_dict("records")
     assert sweep["best.drop"] in set(accum.load_trials(swept.folder)["drop"])
+    assert sweep["verdict"] == Folder(swept.folder).summary()["verdict"]
     front, feasible = accum.pareto_front(points), points[points.feasible]
     for _, row in front.iterrows():
         assert not (
@@ -70,3 +72,7 @@ def test_a_notebook_is_stored_clean_and_runs(name, swept, tmp_path, monkeypatch,
     NotebookClient(notebook, timeout=200, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+    if name == "compare":
+        assert Folder(swept.folder).summary()["verdict"] in "".join(
+            o.get("text", "") for o in outputs
+        )
