@@ -90,6 +90,8 @@ class Series:
     """A label for each point. The chart then needs both its ranges."""
     links: Sequence[str | None] = ()
     """The address to which each point leads on a page."""
+    shape: int | None = None
+    """Its number among the cases or sweeps of its chart, which picks its mark on paper."""
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,8 @@ class Chart:
     x_range: tuple[float, float] | None = None
     y_range: tuple[float, float] | None = None
     note: str = ""
+    for_paper: bool = False
+    """Whether its files are drawn by ``paper.py``."""
 
 
 def style(index: int) -> tuple[Mark, str]:
@@ -215,13 +219,11 @@ def save_chart(chart: Chart, *paths: Path) -> None:
     handles, labels = [], []
     for series in chart.series:
         if series.mark == "bars":
-            axes.barh([_no_maths(y) for y in series.y[::-1]], series.x[::-1], color=series.colour)
+            axes.barh([no_maths(y) for y in series.y[::-1]], series.x[::-1], color=series.colour)
         elif series.x:
-            style = dict(MATPLOTLIB[series.mark])
-            style["drawstyle"] = "steps-post" if series.stepped else "default"
-            y = [_no_maths(each) if isinstance(each, str) else each for each in series.y]
-            handles += axes.plot(series.x, y, color=series.colour, **style)
-            labels.append(_no_maths(series.label))
+            y = [no_maths(each) if isinstance(each, str) else each for each in series.y]
+            handles += axes.plot(series.x, y, color=series.colour, **MATPLOTLIB[series.mark])
+            labels.append(no_maths(series.label))
         for x, ends in zip(series.x, series.intervals, strict=False):
             if ends:
                 axes.vlines(x, ends[0], ends[1], color=series.colour, linewidth=2, alpha=0.25)
@@ -235,8 +237,8 @@ def save_chart(chart: Chart, *paths: Path) -> None:
     for draw, rules in ((axes.axvline, chart.x_rules), (axes.axhline, chart.y_rules)):
         for name, value in rules.items():
             handles.append(draw(value, color=BLACK, linestyle=":", linewidth=1.2))
-            labels.append(_no_maths(f"{name} {value:g}"))
-    axes.set(title=_no_maths(chart.title), xlim=chart.x_range, ylim=chart.y_range)
+            labels.append(no_maths(f"{name} {value:g}"))
+    axes.set(title=no_maths(chart.title), xlim=chart.x_range, ylim=chart.y_range)
     axes.set_ylabel(textwrap.fill(chart.y_label, 60), parse_math=False)
     below = filter(None, [chart.x_label, chart.note])
     axes.set_xlabel("\n".join(textwrap.fill(text, 80) for text in below), parse_math=False)
@@ -250,15 +252,21 @@ def save_chart(chart: Chart, *paths: Path) -> None:
     save_figure(figure, *paths, bbox_inches="tight" if placed else None)
 
 
-def save_figure(figure: "Figure", *paths: Path, **options: Any) -> None:
+def save_figure(figure: "Figure", *paths: Path, dpi: int = 150, **options: Any) -> None:
+    from matplotlib import rc_context
+
     for path in paths:
         # The warnings are for glyphs of users' text that the font lacks.
-        with replacing(path) as scratch, warnings.catch_warnings(action="ignore"):
-            figure.savefig(scratch, format=path.suffix[1:], dpi=150, **options)
+        with (
+            replacing(path) as scratch,
+            warnings.catch_warnings(action="ignore"),
+            rc_context({"pdf.fonttype": 42}),  # publishers refuse the default, Type 3
+        ):
+            figure.savefig(scratch, format=path.suffix[1:], dpi=dpi, **options)
         figure.set_layout_engine(None)  # or each format would draw it twice, to lay it out anew
 
 
-def _no_maths(text: str) -> str:
+def no_maths(text: str) -> str:
     """Matplotlib reads what lies between dollar signs as mathematics."""
     return textwrap.fill(text[:120], 44).replace("$", r"\$")
 

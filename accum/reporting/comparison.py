@@ -1,6 +1,7 @@
 """Several sweeps on one page: which defence holds, and at what price."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
@@ -16,7 +17,7 @@ from accum.outcome import NEAR_ZERO
 from accum.reporting import columns
 from accum.reporting.charts import Chart, style
 from accum.reporting.page import Page
-from accum.reporting.sweep_charts import MINIMUM, front_of, pareto_labels, probes
+from accum.reporting.sweep_charts import MINIMUM, front_of, minimum_rules, pareto_labels, probes
 from accum.reporting.tables import Column, Table, cells, plural
 from accum.store.folder import Folder
 from accum.store.records import Manifest
@@ -111,18 +112,26 @@ def _mean_drop(sweep: Compared, unconfirmed: float) -> float:
 def _fronts(sweeps: Sweeps, defences: dict[str, str]) -> Chart:
     series = []
     for index, (label, sweep) in enumerate(sweeps.items()):
-        tried = len(sweep.summary.defences_tried)
-        name = f"{label} ({f'{tried} defences' if tried > 1 else defences[label]})"
-        series.append(front_of(name, probes(sweep.board), *style(index)))
+        name = _legend(label, sweep.summary, defences[label])
+        series.append(replace(front_of(name, probes(sweep.board), *style(index)), shape=index))
     minima = sorted({low for s in sweeps.values() if (low := s.summary.accuracy_floor)})
-    rules = {
-        MINIMUM if len(minima) == 1 else f"{MINIMUM} {n}:": low for n, low in enumerate(minima, 1)
-    }
+    rules, far = minimum_rules(minima, series)
     title = "Fronts of secrecy against destruction"
-    note = "Each front is the luckiest points of one seed. Quote the table's drops."
+    note = " ".join(["Each front is one seed's best, and is not confirmed.", *far])
     each = zip(*(pareto_labels(sweep.manifest.config) for sweep in sweeps.values()), strict=True)
     x_label, y_label = (" / ".join(dict.fromkeys(labels)) for labels in each)
-    return Chart("fronts", title, x_label, y_label, series, rules, note=note)
+    return Chart("fronts", title, x_label, y_label, series, rules, note=note, for_paper=True)
+
+
+def _legend(folder: str, summary: Summary, defence: str) -> str:
+    """The folder and its defence, of which it takes only the settings if it is named after it."""
+    if (tried := len(summary.defences_tried)) > 1:
+        return f"{folder}: {tried} defences"
+    settings = r" \(.*?\)"
+    name = re.sub(settings, "", summary.defence_label)
+    if not re.search(rf"(?<![a-z]){re.escape(name)}(?![a-z])", folder, re.IGNORECASE):
+        return f"{folder}: {defence}"
+    return folder + "".join(re.findall(rf"{settings}|, \w+$", defence))
 
 
 def _findings(by_defence: dict[str, list[str]], sweeps: Sweeps) -> Iterator[str]:

@@ -11,6 +11,7 @@ import jinja2
 from accum.contents import Contents
 from accum.files import write_atomically
 from accum.reporting.charts import Chart, plotly_figure, save_chart
+from accum.reporting.paper import save_for_paper
 from accum.reporting.tables import Column, Table, display, to_csv, to_latex
 
 SIGNATURE = '<meta name="generator" content="accum">'
@@ -75,7 +76,7 @@ def write_attachments(page: Page, folder: Path) -> None:
     written = set()
     for chart in (*page.lead_charts, *page.charts):
         paths = [folder / "figures" / f"{chart.name}.{kind}" for kind in ("png", "pdf")]
-        save_chart(chart, *paths)
+        (save_for_paper if chart.for_paper else save_chart)(chart, *paths)
         written.update(paths)
     for table in (*page.lead_tables, *page.tables, *page.unshown):
         written.update(write_table(table, folder))

@@ -75,20 +75,39 @@ def series_of(label: str, found: Sequence[Probe], mark: Mark, colour: str) -> Se
 
 
 def _feasible(cases: list[str], dots: list[Probe], everything: list[Probe]) -> Iterator[Series]:
-    """A colour and a front for each case, as long as the colours last."""
+    """A colour, a shape and a front for each case, as long as the colours last."""
     if not 1 < len(cases) <= len(charts.PALETTE):
         yield series_of("feasible", dots, "dots", charts.BLUE)
         yield front_of("front", everything, "joined", charts.ORANGE)
         return
-    for case, colour in zip(cases, charts.PALETTE, strict=False):
+    for shape, (case, colour) in enumerate(zip(cases, charts.PALETTE, strict=False)):
         own, found = ([p for p in part if p[0].case == case] for part in (dots, everything))
-        yield series_of(case, own, "dots", colour)
-        yield front_of(f"front of {case}", found, "joined", colour)
+        yield replace(series_of(case, own, "dots", colour), shape=shape)
+        yield replace(front_of(f"front of {case}", found, "joined", colour), shape=shape)
+
+
+def minimum_rules(minima: list[float], series: list[Series]) -> tuple[dict[str, float], list[str]]:
+    """A line at each minimum accuracy, or a note if the line would leave half the plot empty."""
+    seen = [x for own in series for x in own.x] or minima or [0.0]
+    room = max(1.0, max(seen) - min(seen))
+    near = [low for low in minima if min(seen) - room <= low <= max(seen) + room]
+    rules = {MINIMUM if len(near) == 1 else f"{MINIMUM} {n}:": x for n, x in enumerate(near, 1)}
+    far = ", ".join(f"{low:g}%" for low in minima if low not in near)
+    return rules, [f"The {MINIMUM} ({far}) is off the axis."] * bool(far)
 
 
 def pareto_chart(board: Leaderboard, minimum: float | None) -> Chart:
     everything, notes = probes(board), []
     feasible, caught = ([p for p in everything if p[1].feasible is kind] for kind in (True, False))
+    cases = [c for c in board.config.search.cases if any(job.case == c for job, _ in feasible)]
+    # Models that collapsed would squeeze the feasible points into a corner.
+    if minimum and feasible:
+        low = minimum - max(3.0, max(p.accuracy_before or 0.0 for _, p in everything) - minimum)
+        near = [(job, point) for job, point in caught if (point.accuracy_before or 0.0) >= low]
+        if hidden := len(caught) - len(near):
+            lie = "probe lies" if hidden == 1 else "probes lie"
+            notes.append(f"{hidden} infeasible {lie} further left.")
+        caught = near
     if max(len(feasible), len(caught)) > MOST_DOTS:
         rng = random.Random(0)
         feasible, caught = (rng.sample(p, min(len(p), MOST_DOTS)) for p in (feasible, caught))
@@ -97,28 +116,13 @@ def pareto_chart(board: Leaderboard, minimum: float | None) -> Chart:
             "all."
         )
     series = [series_of("infeasible", caught, "crosses", charts.GREY)]
-    series += _feasible(list(board.config.search.cases), feasible, everything)
+    series += _feasible(cases, feasible, everything)
     if best := board.best:
         series.append(series_of("winner", [(best.job, best.point)], "star", charts.YELLOW))
-    # Models that collapsed would squeeze the feasible points into a corner.
-    x_range, seen = None, [point.accuracy_before or 0.0 for _, point in everything]
-    if minimum and best:
-        low, high = minimum - max(3.0, max(seen) - minimum), max(seen) + 0.5
-        if hidden := sum(accuracy < low for accuracy in seen):
-            x_range = (low, high)
-            lie = "probe lies" if hidden == 1 else "probes lie"
-            notes.append(f"{hidden} infeasible {lie} further left.")
-    rules = {MINIMUM: minimum} if minimum else {}
-    title = "Secrecy against destruction"
-    return Chart(
-        "pareto",
-        title,
-        *pareto_labels(board.config),
-        series,
-        rules,
-        x_range=x_range,
-        note=" ".join(notes),
-    )
+    rules, far = minimum_rules([minimum] if minimum else [], series)
+    title, note = "Secrecy against destruction", " ".join(notes + far)
+    labels = pareto_labels(board.config)
+    return Chart("pareto", title, *labels, series, rules, note=note, for_paper=True)
 
 
 def sweep_charts(board: Leaderboard, summary: Summary) -> Iterator[Chart]:

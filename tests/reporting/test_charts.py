@@ -6,7 +6,14 @@ import pytest
 
 from accum.evaluation.summary import summarise
 from accum.outcome import Detection, Reading, front
-from accum.reporting.sweep_charts import cliff, importances, loss, pareto_chart, sweep_charts
+from accum.reporting.sweep_charts import (
+    MINIMUM,
+    cliff,
+    importances,
+    loss,
+    pareto_chart,
+    sweep_charts,
+)
 from accum.reporting.tables import display
 from tests.support import Invented, outcome, point, twin
 
@@ -45,6 +52,15 @@ def test_each_case_has_a_front_of_steps_even_where_another_beats_it():
     sweep.trial(outcome(point(1, 95, 70)), case="strong")
     fronts = {s.label: (s.x, s.y) for s in pareto_chart(sweep.board, 90).series if s.stepped}
     assert fronts == {"front of weak": ([93, 91], [5, 9]), "front of strong": ([95], [70])}
+
+
+def test_neither_a_collapsed_model_nor_a_far_minimum_stretches_the_pareto_axes():
+    collapsed = point(3, 10, -60, feasible=False)
+    board = Invented().trial(outcome(point(1, 95, 5), point(2, 92, 9), collapsed)).board
+    near, far = pareto_chart(board, 90), pareto_chart(board, 70)
+    assert {y for series in near.series for y in series.y} == {5, 9}
+    assert (near.x_rules, near.note) == ({MINIMUM: 90}, "1 infeasible probe lies further left.")
+    assert not far.x_rules and "(70%) is off the axis" in far.note
 
 
 @pytest.mark.parametrize("through_feasibility", [False, True])

@@ -19,11 +19,11 @@ def confirmed(drops, direct=0.0, feasible=True, **settings):
     return sweep.answer(sweep.board.confirmation, fresh)
 
 
-def page_of(*sweeps):
+def page_of(*sweeps, names="abcd"):
     return comparison_page(
         [
             Compared(Folder(ROOT / name), s.manifest, s.board, summarise(s.manifest, s.board))
-            for name, s in zip("abcd", sweeps, strict=False)
+            for name, s in zip(names, sweeps, strict=False)
         ]
     )
 
@@ -54,6 +54,13 @@ def test_the_verdict_sorts_defences_by_evidence_and_not_by_their_means():
         4,
     ]
     assert not any("differ" in warning for warning in page.warnings)
+
+
+def test_a_legend_names_a_defence_once():
+    defences = {"clip": "clip", "clip+median.own": "clip+median", "eclipse": "clip"}
+    sweeps = (confirmed([40] * 5, defence__name=name) for name in defences.values())
+    legend = [series.label for series in page_of(*sweeps, names=defences).lead_charts[0].series]
+    assert legend == ["clip (l2 1)", "clip+median.own (l2 1)", "eclipse: clip (l2 1)"]
 
 
 def test_a_defence_that_one_direct_step_breaks_does_not_pass_for_safe():
@@ -118,7 +125,7 @@ def test_a_sweep_over_several_defences_is_not_taken_for_one():
     page = page_of(confirmed([40] * 5), over_two(feasible=False))
     assert "No feasible attack was found with defence clip (l2 1); median." in page.verdict
     page = page_of(confirmed([40] * 5), over_two(feasible=True))
-    assert page.lead_charts[0].series[1].label == "b (2 defences)"
+    assert page.lead_charts[0].series[1].label == "b: 2 defences"
     assert any("chose among 2 defences" in warning for warning in page.warnings)
 
 

@@ -104,6 +104,9 @@ def test_a_comparison_gives_each_defences_worst_and_says_what_differs(swept, vis
     for aspect in ("data", "model", "minimum accuracy"):
         assert f"differ in {aspect}" in page.locator("#warnings").text_content()
     assert (tmp_path / "both-files" / "tables" / "defences.tex").exists()
+    for figure in (swept.folder / "figures/pareto.pdf", tmp_path / "both-files/figures/fronts.pdf"):
+        pdf = figure.read_bytes()
+        assert b"/MediaBox [ 0 0 237.6 " in pdf and b"/FontFile2" in pdf and b"/Type3" not in pdf
 
 
 def test_a_sweep_with_no_result_yet_has_a_report(visit, tmp_path):
