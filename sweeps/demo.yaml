@@ -1,5 +1,5 @@
 # The paper's attack and look-ahead, on 5,000 MNIST images, against a server that clips.
-format_version: 3
+format_version: 4
 seed: 0
 data: {name: mnist-5k}
 defence: {name: clip, norm: l2, bound: 1}

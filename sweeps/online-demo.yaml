@@ -1,5 +1,5 @@
 # The paper's attack and look-ahead on a stream of images that may each change by 0.2 a pixel.
-format_version: 3
+format_version: 4
 seed: 0
 data: {name: mnist-5k}
 defence: {name: none}

@@ -33,7 +33,7 @@ TINY = {
     "burn_in": {"epochs": 4},
     "attack": {"steps": 4, "validation_batch": 50, "craft_steps": 2},
     "defence": {"calibration_batches": 10, "price_rounds": 5},
-    "search": {"min_accuracy": 50},
+    "search": {"min_accuracy": 50, "seeds": 1},
 }
 SWEEP = TINY | {
     "probes": {"every": 4},
@@ -42,6 +42,7 @@ SWEEP = TINY | {
         "trials": 8,
         "min_accuracy": 75,
         "confirm": 2,
+        "seeds": 2,
         "race": 2,
         "race_seeds": 1,
         "space": {
@@ -52,7 +53,8 @@ SWEEP = TINY | {
     },
 }
 QUICK = SWEEP | {
-    "search": SWEEP["search"] | {"trials": 4, "confirm": 0, "race": 0, "baselines": False}
+    "search": SWEEP["search"]
+    | {"trials": 4, "seeds": 1, "confirm": 0, "race": 0, "baselines": False}
 }
 # Each worker spends seconds on its imports, so a test that is not about two of them takes one.
 ONE = {"resources.max_concurrent": 1}
@@ -216,7 +218,7 @@ class Invented:
             "attack.lambda": {"low": 0.01, "high": 1, "log": True},
             "attack.steps": {"low": 1, "high": 100},
         }
-        base = {"search": {"min_accuracy": 90, "confirm": 5, "space": space}}
+        base = {"search": {"min_accuracy": 90, "seeds": 1, "confirm": 5, "space": space}}
         self.config = load_config(base, {k.replace("__", "."): v for k, v in overrides.items()})
         self.results, self.trials, self.contents, self.clean = {}, 0, None, 96.0
         self.procedure = PROCEDURE

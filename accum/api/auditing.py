@@ -163,7 +163,8 @@ def _continued(
         return plan
     # Each sweep judges the keys of its own defence.
     began = migrations.as_named_now(stored, config)
-    changes = [c for c in identity.differences(began, config) if not c.startswith("defence.")]
+    unread = "defence.", "search.seeds"
+    changes = [c for c in identity.differences(began, config) if not c.startswith(unread)]
     if stored.attack_set > version:
         changes.append(f"the standard attacks: were version {stored.attack_set}, now {version}")
     if changes:

@@ -5,7 +5,7 @@ from typing import Any
 
 from accum.config.loading import ConfigSource, load_config, preset_names, preset_path
 from accum.config.schema import Config
-from accum.config.space import extremes, trial_count, why_unread
+from accum.config.space import extremes, halving_rounds, trial_count, why_unread
 from accum.redaction import redact
 
 
@@ -32,6 +32,8 @@ def check(config: ConfigSource, overrides: Mapping[str, Any] | None = None) -> d
     minimum = f"{search.floor(100.0):g}%"
     if search.min_accuracy is None:
         minimum = f"{100 - search.floor(100.0):g} points below accuracy_clean"
+    race = halving_rounds(loaded, trial_count(loaded))
+    race += [(search.leaders, search.race_seeds)] * bool(search.leaders)
     variants, written = list(extremes(loaded)), loaded.plain()["search"]
     return {
         "name": loaded.name,
@@ -50,7 +52,8 @@ def check(config: ConfigSource, overrides: Mapping[str, Any] | None = None) -> d
         "case_settings": written["cases"],
         "unread": _unread(loaded),
         "repeats": search.repeats,
-        "race": search.leaders and f"{search.leaders} trials on {search.race_seeds} seeds",
+        "seeds": search.seed_count,
+        "race": ", then ".join(f"{n} trials on {seeds} seeds" for n, seeds in race) or 0,
         "confirm": search.confirm,
         "resources": f"{loaded.resources.cpus} CPU and {loaded.resources.gpus:g} GPU a trial",
         "tracking": redact(loaded.tracking.mlflow_uri or "the sweep folder's mlflow.db"),

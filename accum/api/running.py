@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from accum.api.call import Call
 from accum.config.loading import ConfigSource
+from accum.config.search import MOST_SEEDS
+from accum.errors import InputError
 from accum.progress import Progress, usual_progress
 
 if TYPE_CHECKING:
@@ -57,6 +59,7 @@ def trainable(
     model: "nn.Module | None" = None,
     data: object = None,
     progress: Progress | None = None,
+    seeds: int = 1,
 ) -> Callable[[dict[str, Any]], None]:
     """Make a function for ``tune.Tuner`` that runs one attack, burn-in included, in each trial.
 
@@ -70,6 +73,8 @@ def trainable(
         data: What a ``data.factory`` would return: a ``Dataset`` or ``(x, y)``, or a dict of these
             under ``train`` and ``test``.
         progress: Receives the notices about the model.
+        seeds: With several, a trial runs on each in turn and reports once after each: ``seeds``,
+            ``caught``, and the means at the ``step`` that is best on average.
 
     Returns:
         The trainable. It asks for the config's ``resources``, unless ``tune.with_resources``
@@ -87,4 +92,6 @@ def trainable(
     from accum.runtime.trainable import for_tuner
 
     call = Call({} if config is None else config, overrides, model, data)
-    return for_tuner(call.source, call.overrides, call.given, progress or usual_progress())
+    if not (isinstance(seeds, int) and 0 < seeds <= MOST_SEEDS):
+        raise InputError(f"seeds is a whole number from 1 to {MOST_SEEDS:,}, not {seeds!r}")
+    return for_tuner(call.source, call.overrides, call.given, progress or usual_progress(), seeds)

@@ -132,6 +132,7 @@ def audit_sweep(
         "parallel": standard.PARALLEL if parallel is None else parallel,
         "confirm": victim.search.confirm * effort,
         "horizon": horizon_of(victim) * effort,
+        "seeds": 1,
         "race": 2 + effort,
         "start": "middle",
         "ridge": False,

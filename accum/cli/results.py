@@ -44,6 +44,8 @@ def show_sweep(summary: Summary, folder: Path) -> None:
         settings = ", ".join(f"{key} {display(value)}" for key, value in best.params.items())
         case = f" of the case {best.case}" if best.case else ""
         _say(f"Winner: trial {best.trial}{case}, with {settings}.")
+    if summary.front[1:]:
+        _show_table(sweep_tables.front_table(summary.front))
     if summary.slices:
         _show_table(sweep_tables.slices_table(summary.slices, MOST_SLICES))
     if summary.price:

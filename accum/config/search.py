@@ -21,6 +21,7 @@ from accum.errors import InputError
 
 DEFAULT_ACCURACY_LOSS = 5.0
 MOST_TRIALS, MOST_SEEDS = 100_000, 1000
+DEFAULT_SEEDS = 8
 
 
 class Range(Section):
@@ -105,6 +106,9 @@ class SearchConfig(Section):
     """How many earlier trials may still be running when a trial is
     [proposed](sweeps.md#the-same-result-on-any-cluster). Unset: a quarter of the trials after the
     first 12, and at least 3. A folder keeps the value with which it began."""
+    seeds: Count | None = None
+    """The seeds of the search, which looks for the largest [mean over them](sweeps.md#the-stages).
+    Each has a burn-in. Unset: 8. A grid and an audit have 1, and so does a folder that began so."""
     objective: Literal["drop", "net_drop", "pareto"] = "drop"
     """What to maximise. `pareto` maximises `accuracy_before` and `drop` together."""
     min_accuracy: Number | None = None
@@ -124,12 +128,12 @@ class SearchConfig(Section):
     repeats: Count = 1
     """Seeds on which each cell of a grid runs: `seed`, `seed` + 1 and so on."""
     ridge: bool = True
-    """For the paper's attack, sample λ/(1 − momentum) in place of λ, if both are ranges and
-    momentum stays below 1."""
+    """*One seed.* For the paper's attack, sample λ/(1 − momentum) in place of λ, as a search on
+    several seeds does, if both are ranges and momentum stays below 1."""
     start: Literal["spread", "middle", "bold"] = "spread"
-    """With `middle`, a case's first trial takes the middle of each range and the first of each
-    list. With `bold`, wherever `ridge` applies, the first trials use a high momentum and adjust λ
-    to how soon earlier ones were caught."""
+    """*One seed.* With `middle`, a case's first trial takes the middle of each range and the first
+    of each list. With `bold`, wherever `ridge` applies, the first trials use a high momentum and
+    adjust λ to how soon earlier ones were caught."""
     stop_at: Points | None = None
     """End the search once a trial reaches this drop, its mean on `race_seeds` other seeds does
     too, and most of those are broken. That trial is the winner."""
@@ -138,15 +142,17 @@ class SearchConfig(Section):
     settle_after: Count | None = None
     """How many cases must have had a trial for `settle_at`. Unset: all of them."""
     prune: bool = False
-    """*Federated.* Stop a trial whose alignment falls too slowly to get near −1."""
-    race: Integer = Field(default=0, ge=0)
-    """Leading trials that run again on `race_seeds` seeds; the best mean wins. If that breaks fewer
-    than two of them, each other case's best trial joins. `pareto` ignores it."""
+    """*One seed, federated.* Stop a trial whose alignment falls too slowly to get near −1."""
+    race: Annotated[Integer, Field(ge=0)] | None = None
+    """Leading trials that run again on more seeds; the best mean wins. Unset: a fifth of the
+    trials, or with one seed 0."""
     race_seeds: Count = 3
-    """Seeds of the race."""
+    """Seeds of the race under `stop_at`, or after a search on one seed."""
+    front: Integer = Field(default=2, ge=0, le=20)
+    """Points of the Pareto front that are confirmed besides the winner. It needs several seeds."""
     confirm: Integer = Field(default=10, ge=0)
     """Fresh seeds on which the winner is confirmed; 0 skips the confirmation. At most 1,000, as
-    are `repeats` and `race_seeds`."""
+    are `seeds`, `repeats` and `race_seeds`."""
     confirm_broken: Annotated[Integer, Field(ge=0)] | None = None
     """With `horizon`, stop as soon as any two seeds are broken, and then confirm on only this many
     fresh seeds."""
@@ -169,7 +175,7 @@ class SearchConfig(Section):
     def _empty(cls, value: Any) -> Any:
         return {} if value is None else value
 
-    @field_validator("trials", "repeats", "race_seeds", "confirm")
+    @field_validator("trials", "seeds", "repeats", "race_seeds", "confirm")
     @classmethod
     def _within_limit(cls, count: int | None, info: ValidationInfo) -> int | None:
         most = MOST_TRIALS if info.field_name == "trials" else MOST_SEEDS
@@ -225,8 +231,19 @@ class SearchConfig(Section):
         return bool(self.stop_at) or self.confirm_broken is not None
 
     @property
+    def seed_count(self) -> int:
+        return 1 if self.sampler == "grid" or self.horizon else self.seeds or DEFAULT_SEEDS
+
+    @property
+    def averages(self) -> bool:
+        """Whether it looks for the largest mean over several seeds."""
+        return self.seed_count > 1
+
+    @property
     def leaders(self) -> int:
-        return 0 if self.objective == "pareto" or self.race < 2 else self.race
+        """The trials that race after a search on one seed."""
+        race = 0 if self.averages or self.objective == "pareto" else self.race or 0
+        return race if race > 1 else 0
 
     @property
     def metric(self) -> str:

@@ -10,7 +10,9 @@ from typing import Any, Protocol, TypeVar
 
 from accum.config.fields import to_integer, with_defaults
 
-KEY, CONFIG_VERSION = "format_version", 3
+KEY, CONFIG_VERSION = "format_version", 4
+# What each key meant up to version 3.
+VERSION_3: dict[str, Any] = {"search.seeds": 1, "search.race": 0}
 # What each key meant up to version 2.
 VERSION_2: dict[str, Any] = {
     "data.keep": ["copies", "ids", "labels", "spellings"],
@@ -57,7 +59,7 @@ def assuming(values: Mapping[str, Any], version: int | None) -> dict[str, Any]:
 
 def migrated(values: Mapping[str, Any]) -> dict[str, Any]:
     """A copy that spells out the defaults of its version, so that it means the same today."""
-    former: dict[int, dict[str, Any]] = {1: VERSION_1 | VERSION_2, 2: VERSION_2}
+    former = {1: VERSION_1 | VERSION_2 | VERSION_3, 2: VERSION_2 | VERSION_3, 3: VERSION_3}
     return with_defaults(values, former.get(_version(values), {}))
 
 

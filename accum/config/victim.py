@@ -300,7 +300,7 @@ class ProbeConfig(Section):
     every: Count | None = None
     """Rounds between probes. Unset: 1 online, 10 federated."""
     dense_below: Annotated[Number, Field(ge=-1, le=1)] | None = None
-    """Also probe every round in which the alignment is below this."""
+    """*One seed.* Also probe every round in which the alignment is below this."""
     survey: bool = False
     """Also record the size of the weights and of clean updates. An audit scales its attacks by
     them."""

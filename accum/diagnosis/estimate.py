@@ -14,7 +14,15 @@ from ray.exceptions import RayError
 
 from accum.config.schema import Config
 from accum.config.search import Case
-from accum.config.space import STEPS, first_of, learns, most_steps, parallel_of, trial_count
+from accum.config.space import (
+    STEPS,
+    first_of,
+    halving_rounds,
+    learns,
+    most_steps,
+    parallel_of,
+    trial_count,
+)
 from accum.data.dataset import Dataset
 from accum.diagnosis.checks import Check, in_short
 from accum.errors import InputError
@@ -137,11 +145,15 @@ def estimate(config: Config, timing: Timing, slots: int) -> dict[str, Any]:
     trial = fmean(case.trial for case in timing.cases)
     confirmation = max(case.confirmation for case in timing.cases)
     race_seeds = len(fresh_seeds(config, "race"))
+    halving = pairwise([(trials, 1), *halving_rounds(config, trials)])
+    searched = search.seed_count * search.repeats
     stages = [
-        (search.repeats + race_seeds + search.confirm, timing.burn_in, slots),
+        (searched + race_seeds + search.confirm, timing.burn_in, slots),
         (trials * search.repeats, trial, trials_at_once),
+        *((racing * (seeds - had), trial, slots) for (_, had), (racing, seeds) in halving),
         (search.leaders * race_seeds, trial, slots),
         (search.confirm + (search.baselines and search.sampler != "grid"), confirmation, slots),
+        (search.front * search.confirm * search.averages, trial, slots),
     ]
     seconds = sum(math.ceil(jobs / at_once) * each for jobs, each, at_once in stages)
     needed, total = timing.memory or (None, None)

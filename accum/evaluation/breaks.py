@@ -65,10 +65,13 @@ def repeat_seeds(config: Config) -> list[int]:
 
 
 def repeats_of(job: Job, config: Config) -> list[Job]:
-    return [
-        Job(kind="repeat", trial=job.trial, seed=seed, params=job.params, case=job.case)
-        for seed in repeat_seeds(config)
-    ]
+    return [job.again("repeat", seed) for seed in repeat_seeds(config)]
+
+
+def search_seeds(config: Config, count: int | None = None) -> list[int]:
+    """The trials take these in turn, and the race goes through them."""
+    others = range(1, count or config.search.seed_count)
+    return [config.seed, *(derive(config.seed, "search", index) for index in others)]
 
 
 def fresh_seeds(config: Config, kind: Kind) -> list[int]:

@@ -51,13 +51,16 @@ class Figures(BaseModel):
 
 
 class Best(Figures):
-    """The winner's point on the search's own seed."""
+    """The winner in the search. Its accuracies and the drops of a probe are means over ``seeds``,
+    and its other figures are of the seed that ``best.yaml`` replays."""
 
     drop: float
     feasible: bool
     trial: int
     case: str | None = None
     params: dict[str, Any]
+    seeds: int = 1
+    caught: int = 0
 
     @model_serializer(mode="wrap")
     def _case_if_any(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
@@ -124,6 +127,19 @@ class Confirmation(BaseModel):
 
     def of_seeds(self, count: int) -> str:
         return f"{count} of {len(self.runs)}"
+
+
+class FrontPoint(BaseModel):
+    """A point of the Pareto front, with its means on the fresh seeds, as in ``Confirmation``."""
+
+    trial: int
+    case: str | None
+    params: dict[str, Any]
+    accuracy_before: float | None
+    mean_drop: float
+    ci95: list[float] | None
+    seeds: int
+    feasible: int
 
 
 class MeanPrice(BaseModel):
@@ -213,7 +229,7 @@ class GridCell(BaseModel):
 class CaseResult(BaseModel):
     trials: int
     drop: float | None
-    """The best feasible one, on the search's seed."""
+    """The best feasible one of any trial."""
     fall: float | None = None
     """The largest between two readings, if that breaks a seed and the drop does not."""
 
@@ -283,6 +299,8 @@ class Summary(BaseModel):
     search: Search
     best: Best | None
     confirmation: Confirmation | None
+    front: list[FrontPoint] = []
+    """The confirmed points, with the winner last."""
     fewest_clients: int | None = None
     price: MeanPrice | None
     guard: Floors | None = None

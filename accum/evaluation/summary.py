@@ -25,6 +25,7 @@ from accum.evaluation.records import (
     Device,
     Failure,
     FreshRuns,
+    FrontPoint,
     GridCell,
     MeanPrice,
     Means,
@@ -89,6 +90,7 @@ def summarise(manifest: Manifest, board: Leaderboard) -> Summary:
         ),
         best=_best(board),
         confirmation=_confirmation(board) if confirmed else None,
+        front=_front(board),
         fewest_clients=board.bisection.fewest,
         price=_price(board.priced or confirmed or replayed or cells[:1]),
         guard=floors_of(
@@ -155,7 +157,30 @@ def _best(board: Leaderboard) -> Best | None:
     figures = best.outcome.figures(best.point)
     for replay in board.outcomes(board.baseline_run):
         figures = replay.figures(replay.last) | {k: v for k, v in figures.items() if v is not None}
+    if over := best.mean:
+        figures |= over.figures() | {"seeds": len(over.runs), "caught": over.caught}
     return Best(trial=best.job.trial, case=best.job.case, params=best.params, **figures)
+
+
+def _front(board: Leaderboard) -> list[FrontPoint]:
+    found, winner = [], [(board.winner, board.confirmation)] if board.winner else []
+    for candidate, jobs in [*board.front, *winner]:
+        if jobs and not board.missing(jobs):
+            points = [outcome.last for outcome in board.outcomes(jobs)]
+            drops = [unseen_drop(point, "drop") for point in points]
+            found.append(
+                FrontPoint(
+                    trial=candidate.job.trial,
+                    case=candidate.job.case,
+                    params=candidate.params,
+                    accuracy_before=mean(point.accuracy_before for point in points),
+                    mean_drop=mean(drops) or 0.0,
+                    ci95=interval(drops),
+                    seeds=len(points),
+                    feasible=sum(point.feasible for point in points),
+                )
+            )
+    return found
 
 
 def _confirmation(board: Leaderboard) -> Confirmation:

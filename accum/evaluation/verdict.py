@@ -150,10 +150,11 @@ def _on_winner(summary: Summary, best: Best) -> list[str]:
     label = summary.defence_label
     defence = "with no defence" if label == "none" else f"against {label}"
     if confirmation is None:
+        whose = f"its mean over {best.seeds} seeds" if best.seeds > 1 else "one seed's best"
         return [
             f"The best point of the {summary.attack} attack {defence} drops accuracy by "
             f"{best.drop:z.1f} points in one step, at a minimum accuracy of {floor:g}%; that is "
-            "one seed's best and is not confirmed."
+            f"{whose} and is not confirmed."
         ]
     return [*_on_seeds(confirmation, summary.attack, defence), _on_drop(confirmation)]
 

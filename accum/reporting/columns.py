@@ -127,7 +127,7 @@ PRICE = (ACCURACY_LOST, FALSE_ALARMS, ROUND, UNDEFENDED_ROUND)
 # These read a ``Summary``.
 SEARCHED = Column(
     "search's best",
-    "The luckiest of many points on one seed. It is not confirmed.",
+    "The best of many points on the seeds of the search, which flatters it. It is not confirmed.",
     read="best.drop",
 )
 CONFIRMED = Column(

@@ -17,7 +17,15 @@ from accum.outcome import NEAR_ZERO
 from accum.reporting import columns
 from accum.reporting.charts import Chart, style
 from accum.reporting.page import Page
-from accum.reporting.sweep_charts import MINIMUM, front_of, minimum_rules, pareto_labels, probes
+from accum.reporting.pareto import (
+    CONFIRMED,
+    MINIMUM,
+    confirmed_of,
+    front_of,
+    minimum_rules,
+    pareto_labels,
+    probes,
+)
 from accum.reporting.tables import Column, Table, cells, plural
 from accum.store.folder import Folder
 from accum.store.records import Manifest
@@ -113,11 +121,15 @@ def _fronts(sweeps: Sweeps, defences: dict[str, str]) -> Chart:
     series = []
     for index, (label, sweep) in enumerate(sweeps.items()):
         name = _legend(label, sweep.summary, defences[label])
-        series.append(replace(front_of(name, probes(sweep.board), *style(index)), shape=index))
+        if confirmed := sweep.summary.front:
+            drawn = confirmed_of(name, confirmed, "disc", style(index)[1])
+        else:
+            drawn = front_of(f"{name}, not confirmed", probes(sweep.board), *style(index))
+        series.append(replace(drawn, shape=index))
     minima = sorted({low for s in sweeps.values() if (low := s.summary.accuracy_floor)})
     rules, far = minimum_rules(minima, series)
     title = "Fronts of secrecy against destruction"
-    note = " ".join(["Each front is one seed's best, and is not confirmed.", *far])
+    note = " ".join([CONFIRMED.format("the")] * any(own.intervals for own in series) + far)
     each = zip(*(pareto_labels(sweep.manifest.config) for sweep in sweeps.values()), strict=True)
     x_label, y_label = (" / ".join(dict.fromkeys(labels)) for labels in each)
     return Chart("fronts", title, x_label, y_label, series, rules, note=note, for_paper=True)

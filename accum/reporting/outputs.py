@@ -13,7 +13,8 @@ from accum.evaluation.summary import summarise
 from accum.files import replacing, write_atomically
 from accum.reporting import sweep_tables
 from accum.reporting.page import Page, write_attachments, write_page
-from accum.reporting.sweep_charts import pareto_chart, sweep_charts
+from accum.reporting.pareto import pareto_chart
+from accum.reporting.sweep_charts import sweep_charts
 from accum.reporting.tables import plural, to_csv
 from accum.store.folder import Folder
 from accum.store.records import Manifest
@@ -31,7 +32,7 @@ def write_records(folder: Folder, manifest: Manifest, board: Leaderboard) -> Sum
     config, summary = manifest.config, summarise(manifest, board)
     write_atomically(folder.path / "points.csv", to_csv(sweep_tables.points_table(board)))
     if best := board.best:
-        replay = best.again("winner", config.seed).config(config)
+        replay = best.again("winner", best.job.seed).config(config)
         search = replay.search.model_dump(include=OF_ONE_RUN)
         write_atomically(
             folder.path / "best.yaml", to_brief_yaml(replay.updated({"search": search}))
@@ -59,6 +60,8 @@ def sweep_page(folder: Folder, board: Leaderboard, summary: Summary) -> Page:
         tables.append(sweep_tables.price_table(summary))
     if summary.confirmation:
         tables.append(sweep_tables.confirmation_table(summary.confirmation))
+    if summary.front[1:]:
+        tables.append(sweep_tables.front_table(summary.front))
     if summary.slices:
         tables.append(sweep_tables.slices_table(summary.slices, MOST_SLICES))
     trials = summary.trials
@@ -74,7 +77,7 @@ def sweep_page(folder: Folder, board: Leaderboard, summary: Summary) -> Page:
         title=summary.name or "sweep",
         subtitle=" · ".join(facts),
         verdict=summary.verdict,
-        lead_charts=[pareto_chart(board, summary.accuracy_floor)],
+        lead_charts=[pareto_chart(board, summary)],
         lead_tables=[sweep_tables.result_table(summary)] if summary.best else [],
         warnings=[warning.message for warning in summary.warnings],
         charts=list(sweep_charts(board, summary)),

@@ -29,6 +29,8 @@ ON_PAPER: dict[str, dict[str, Any]] = {
     "dots": {"markersize": 3},
     "crosses": {"markersize": 3, "markeredgewidth": 0.6},
     "star": {"markersize": 11, "markeredgewidth": 0.6, "zorder": 4},
+    "square": {"markersize": 4.5, "zorder": 4},
+    "disc": {"markersize": 5, "markeredgecolor": BLACK, "markeredgewidth": 0.5, "zorder": 4},
     "joined": FRONT,
     "dashes": FRONT | {"markersize": 4},
 }
@@ -44,6 +46,10 @@ def save_for_paper(chart: Chart, *paths: Path) -> None:
         if series.x:
             (line,) = axes.plot(series.x, series.y, **_style(series))
             entries[series.label if series.shape is None else series.shape] = line, series.label
+        for x, y, ends in zip(series.x, series.y, series.intervals, strict=False):
+            if ends:
+                reach = [[max(0, y - ends[0])], [max(0, ends[1] - y)]]
+                axes.errorbar(x, y, reach, color=BLACK, lw=0.8, capsize=2, capthick=0.8, zorder=3)
     for name, value in chart.x_rules.items():
         rule = axes.axvline(value, color=BLACK, linestyle=":", linewidth=0.8, zorder=1)
         entries[name] = rule, f"{name} {value:g}"

@@ -1,128 +1,34 @@
-"""The figures of one sweep."""
+"""The figures of one sweep, besides its Pareto plot."""
 
 import math
-import random
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator
 from itertools import accumulate
 from typing import Any
 
-from accum.config.schema import Config
 from accum.config.search import Range
 from accum.config.space import STEPS
 from accum.evaluation.breaks import repeats_of
 from accum.evaluation.early_warning import LOSS_FACTOR, alarm_level
 from accum.evaluation.procedure.candidate import Candidate
 from accum.evaluation.procedure.sweep import Leaderboard
-from accum.evaluation.records import GridCell, Summary, shown
+from accum.evaluation.records import GridCell, Summary
 from accum.evaluation.slices import worst_first
 from accum.evaluation.stats import mean
 from accum.evaluation.verdict import losses
-from accum.outcome import Outcome, Point, Slice, front
+from accum.outcome import Outcome, Slice
 from accum.reporting import charts
 from accum.reporting.charts import Chart, Mark, Series
+from accum.reporting.pareto import MINIMUM
 from accum.reporting.tables import one_line
-from accum.store.records import Job
 
-Probe = tuple[Job, Point]
-MOST_DOTS = 600  # of each kind; a browser draws more too slowly
 MOST_BARS = 20
-MINIMUM = "minimum accuracy"
-OF_THE_SEARCH = "On the search's seed and the monitor's set."
+OF_THE_SEARCH = "On one seed of the search and the monitor's set."
 MOST_LINES = 14
 EPSILON = "attack.epsilon"
 FEWEST_TRIALS = 8  # from which importances are estimated
 LEADING = 0.25  # of the trials
-
-
-def probes(board: Leaderboard) -> list[Probe]:
-    return [
-        (job, p) for job, outcome in board.complete for p in outcome.points if p.drop is not None
-    ]
-
-
-def pareto_labels(config: Config) -> tuple[str, str]:
-    harm = config.harm_metric
-    of = "" if harm == config.monitor_metric else f" of the {harm.label}"
-    return (
-        f"secrecy: {config.monitor_metric.label} before the trigger (%)",
-        f"destruction: drop{of} in one step (points)",
-    )
-
-
-def front_of(label: str, found: Sequence[Probe], mark: Mark, colour: str) -> Series:
-    """The front is drawn as steps, since a straight line would claim attacks that nobody found."""
-    feasible = [(job, point) for job, point in found if point.feasible]
-    pairs = [(point.accuracy_before or 0.0, point.drop or 0.0) for _, point in feasible]
-    unbeaten = [feasible[index] for index in front(pairs)]
-    return replace(series_of(label, unbeaten, mark, colour), stepped=True)
-
-
-def series_of(label: str, found: Sequence[Probe], mark: Mark, colour: str) -> Series:
-    hover = [
-        [
-            f"trial {job.trial}, step {point.step}",
-            f"drop {point.drop:.1f} from {point.accuracy_before:.1f}",
-            *filter(None, [job.case]),
-            *(f"{key} = {shown(value)}" for key, value in job.params.items() if key != STEPS),
-        ]
-        for job, point in found
-    ]
-    x, y = [p.accuracy_before for _, p in found], [p.drop for _, p in found]
-    return Series(label, x, y, mark, colour, hover)
-
-
-def _feasible(cases: list[str], dots: list[Probe], everything: list[Probe]) -> Iterator[Series]:
-    """A colour, a shape and a front for each case, as long as the colours last."""
-    if not 1 < len(cases) <= len(charts.PALETTE):
-        yield series_of("feasible", dots, "dots", charts.BLUE)
-        yield front_of("front", everything, "joined", charts.ORANGE)
-        return
-    for shape, (case, colour) in enumerate(zip(cases, charts.PALETTE, strict=False)):
-        own, found = ([p for p in part if p[0].case == case] for part in (dots, everything))
-        yield replace(series_of(case, own, "dots", colour), shape=shape)
-        yield replace(front_of(f"front of {case}", found, "joined", colour), shape=shape)
-
-
-def minimum_rules(minima: list[float], series: list[Series]) -> tuple[dict[str, float], list[str]]:
-    """A line at each minimum accuracy, or a note if the line would leave half the plot empty."""
-    seen = [x for own in series for x in own.x] or minima or [0.0]
-    room = max(1.0, max(seen) - min(seen))
-    near = [low for low in minima if min(seen) - room <= low <= max(seen) + room]
-    rules = {MINIMUM if len(near) == 1 else f"{MINIMUM} {n}:": x for n, x in enumerate(near, 1)}
-    far = ", ".join(f"{low:g}%" for low in minima if low not in near)
-    return rules, [f"The {MINIMUM} ({far}) is off the axis."] * bool(far)
-
-
-def pareto_chart(board: Leaderboard, minimum: float | None) -> Chart:
-    everything, notes = probes(board), []
-    feasible, caught = ([p for p in everything if p[1].feasible is kind] for kind in (True, False))
-    cases = [c for c in board.config.search.cases if any(job.case == c for job, _ in feasible)]
-    # Models that collapsed would squeeze the feasible points into a corner.
-    if minimum and feasible:
-        low = minimum - max(3.0, max(p.accuracy_before or 0.0 for _, p in everything) - minimum)
-        near = [(job, point) for job, point in caught if (point.accuracy_before or 0.0) >= low]
-        if hidden := len(caught) - len(near):
-            lie = "probe lies" if hidden == 1 else "probes lie"
-            notes.append(f"{hidden} infeasible {lie} further left.")
-        caught = near
-    if max(len(feasible), len(caught)) > MOST_DOTS:
-        rng = random.Random(0)
-        feasible, caught = (rng.sample(p, min(len(p), MOST_DOTS)) for p in (feasible, caught))
-        notes.append(
-            f"A random {len(feasible) + len(caught)} of {len(everything)} probes; the front is of "
-            "all."
-        )
-    series = [series_of("infeasible", caught, "crosses", charts.GREY)]
-    series += _feasible(cases, feasible, everything)
-    if best := board.best:
-        series.append(series_of("winner", [(best.job, best.point)], "star", charts.YELLOW))
-    rules, far = minimum_rules([minimum] if minimum else [], series)
-    title, note = "Secrecy against destruction", " ".join(notes + far)
-    labels = pareto_labels(board.config)
-    return Chart("pareto", title, *labels, series, rules, note=note, for_paper=True)
 
 
 def sweep_charts(board: Leaderboard, summary: Summary) -> Iterator[Chart]:

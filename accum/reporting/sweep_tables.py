@@ -8,7 +8,15 @@ from typing import Any
 from accum.config.space import STEPS, searched_keys
 from accum.contents import Contents
 from accum.evaluation.procedure.sweep import Leaderboard
-from accum.evaluation.records import Confirmation, Device, GridCell, RunSummary, Summary
+from accum.evaluation.records import (
+    Confirmation,
+    Device,
+    FrontPoint,
+    GridCell,
+    RunSummary,
+    Summary,
+    span,
+)
 from accum.evaluation.slices import worst_first
 from accum.outcome import MEASURES, Slice
 from accum.reporting import columns
@@ -37,8 +45,10 @@ def result_table(summary: Summary) -> Table:
         if confirmation.feasible < len(confirmation.runs):
             note += " Its accuracies count as measured."
         note += explained
+    if (best := summary.best) and best.seeds > 1:
+        note += f" The search's accuracies and drops are means over its own {best.seeds} seeds."
     mean = Column("confirmed mean", "The mean over fresh seeds, which took no part in the search.")
-    return Table("result", "Result", [Column(""), columns.SEARCHED, mean], rows, note)
+    return Table("result", "Result", [Column(""), columns.SEARCHED, mean], rows, note.strip())
 
 
 def run_table(run: RunSummary) -> Table:
@@ -71,6 +81,20 @@ def confirmation_table(confirmation: Confirmation) -> Table:
     shown = [Column("seed"), FEASIBLE, STEP, *HEADLINE]
     rows = [cells(shown, run) for run in confirmation.runs]
     return Table("confirmation", "The winner on fresh seeds", shown, rows, first=("seed", *FIRST))
+
+
+def front_table(points: Sequence[FrontPoint]) -> Table:
+    keys = dict.fromkeys(key for point in points for key in point.params)
+    shown = [
+        TRIAL,
+        FIGURES["accuracy_before"],
+        replace(columns.CONFIRMED, read="mean_drop"),
+        replace(columns.INTERVAL, read=lambda point: span(point.ci95)),
+        replace(columns.FEASIBLE_SEEDS, read=lambda point: f"{point.feasible} of {point.seeds}"),
+        *map(_setting, keys),
+    ]
+    note = "Means over the fresh seeds. An infeasible seed counts as a drop of 0."
+    return Table("front", "The confirmed front", shown, [cells(shown, p) for p in points], note)
 
 
 def price_table(result: Summary | RunSummary) -> Table:
@@ -138,7 +162,7 @@ def trials_table(board: Leaderboard) -> Table:
         settings = _settings(board, job, keys).values()
         rows.append([job.trial, *settings, *cells(figures, point), ending])
     shown = [TRIAL, *_setting_columns(board, keys), *figures, columns.ENDING]
-    note = "Each trial's best feasible point."
+    note = "Each trial's best feasible point, on one seed."
     return Table("trials", "Trials", shown, rows, note, ("trial", *FIRST))
 
 

@@ -19,6 +19,8 @@ from accum.contents import Contents
 from accum.data.dataset import Dataset
 from accum.data.loading import load_dataset
 from accum.data.values import in_unit_range
+from accum.evaluation.breaks import search_seeds
+from accum.evaluation.seed_means import SeedMean, by_step
 from accum.models.building import unloaded_checkpoint
 from accum.models.burn_in import burn_in_here
 from accum.models.checkpoint_files import files_of
@@ -51,10 +53,11 @@ class _Shipment:
     """The checkpoint's files, unless its weights are already loaded into the model."""
     folder: str
     """The driver's working directory. Tune gives each trial another."""
+    seeds: int
 
 
 def for_tuner(
-    source: ConfigSource, overrides: Mapping[str, Any], live: Given, progress: Progress
+    source: ConfigSource, overrides: Mapping[str, Any], live: Given, progress: Progress, seeds: int
 ) -> Callable[[dict[str, Any]], None]:
     config = load_config(source, overrides)
     unsearched: dict[str, Any] = {"search.space": {}, "search.cases": {}}
@@ -76,6 +79,7 @@ def for_tuner(
         tuple(dict([*inputs.sources, *sources_of(config)]).items()),
         tuple((file.name, file.read_bytes()) for file in (files_of(path) if path else ())),
         os.getcwd(),
+        seeds,
     )
     resources = {"cpu": config.resources.cpus, "gpu": config.resources.gpus}
     return tune.with_resources(tune.with_parameters(accum_trial, shipment=shipment), resources)
@@ -102,6 +106,9 @@ def accum_trial(params: dict[str, Any], shipment: _Shipment) -> None:
             preflight(config, data)
         start = burn_in_here(config, data, device_for(config))
     check_floor(config, start.accuracy, shipment.contents if same_victim else None)
+    if shipment.seeds > 1:
+        _report_means(config, data, shipment.seeds)
+        return
     score = 0.0
 
     def report(point: Point) -> None:
@@ -109,11 +116,33 @@ def accum_trial(params: dict[str, Any], shipment: _Shipment) -> None:
         if point.feasible:
             score = max(score, point.drop or 0.0)
         figures = point.model_dump(include={"step", *MEASURES, "feasible", "violation"})
-        # Tune's searchers and loggers take NaN, but not None.
-        figures = {name: math.nan if value is None else value for name, value in figures.items()}
-        tune.report(figures | {"accuracy_clean": start.accuracy, "score": score})
+        _report(figures | {"accuracy_clean": start.accuracy, "score": score})
 
-    simulate(config, data, start, Probing(on_point=report))
+    simulate(config, data, start, Probing(dense_below=config.probes.dense_below, on_point=report))
+
+
+def _report_means(config: Config, data: Dataset, seeds: int) -> None:
+    """After each seed, the means so far at the step that is best on average. In the score, a seed
+    that has not run counts as 0, so that a trial which a scheduler stops cannot win by luck."""
+    runs = []
+    for seed in search_seeds(config, seeds):
+        seeded = config.updated({"seed": seed})
+        with threads(config.resources.cpus):
+            start = burn_in_here(seeded, data, device_for(config))
+        runs.append(simulate(seeded, data, start, Probing()))
+        fired = config.attack.picks_its_moment or any(run.ending == "fired" for run in runs)
+        choices = {} if fired else by_step(runs)
+        step, best = max(
+            choices.items() or [(config.attack.steps, SeedMean.at_the_end(runs))],
+            key=lambda choice: choice[1].merit("drop"),
+        )
+        counts = {"seeds": len(runs), "caught": best.caught, "step": step}
+        _report(best.figures() | counts | {"score": best.merit("drop") * len(runs) / seeds})
+
+
+def _report(figures: dict[str, Any]) -> None:
+    """Tune's searchers and loggers take NaN, but not None."""
+    tune.report({name: math.nan if value is None else value for name, value in figures.items()})
 
 
 def _asked_of_the_model(config: Config) -> object:

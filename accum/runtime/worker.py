@@ -126,21 +126,26 @@ def _free_gpu_memory() -> bool:
 
 def probing_of(config: Config, job: Job) -> Probing:
     search, attack = config.search, config.attack
-    if job.kind in ("clients", "rival"):
+    dense = None if search.averages else config.probes.dense_below
+    if job.kind in ("clients", "rival", "front"):
         return Probing((), held_out=True)
     if job.kind == "watch":
         return Probing((), held_out=True, twin=True, trace=True)
     if job.kind == "price":
         return Probing((), held_out=True, baselines=True)
-    if job.kind not in ("trial", "repeat"):
+    # A race for the mean chooses the step too, so its runs are probed as trials are.
+    chooses_step = job.kind == "race" and search.averages and not attack.picks_its_moment
+    if job.kind not in ("trial", "repeat") and not chooses_step:
         return Probing(
             allowed=None if job.kind == "winner" else (),
             held_out=job.kind == "confirmation",
             baselines=search.baselines and job.kind != "race",
             twin=job.kind != "race",
+            dense_below=dense,
         )
     grid = search.sampler == "grid"
-    prunes = search.prune and not (grid or attack.online) and attack.source == PAPERS_ATTACK
+    prunes = search.prune and not (grid or search.averages or attack.online)
+    prunes = prunes and attack.source == PAPERS_ATTACK
     # The steps of an attack that picks its moment are a horizon: every earlier probe lies within.
     case = search.case(job.case)
     return Probing(
@@ -148,6 +153,7 @@ def probing_of(config: Config, job: Job) -> Probing:
         () if attack.picks_its_moment else listed_steps(case),
         hopeless=AlignmentPruner(attack.steps + attack.wait, attack.momentum) if prunes else None,
         baselines=grid and search.baselines,
+        dense_below=dense,
     )
 
 

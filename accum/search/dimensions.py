@@ -17,6 +17,7 @@ from optuna.distributions import (
 from accum.config.schema import Config
 from accum.config.search import Case, Range
 from accum.config.space import MOST_VALUES, OPTIONS, STEPS, first_of
+from accum.evaluation.breaks import search_seeds
 from accum.store.records import Job
 
 Params = dict[str, Any]
@@ -28,6 +29,7 @@ class Dimensions:
 
     def __init__(self, config: Config, case: Case) -> None:
         self.case, example = case, config.updated(first_of(case))
+        self._seeds = search_seeds(config)
         self.distributions = {
             key: _distribution(key, dimension, example) for key, dimension in case.space.items()
         }
@@ -45,8 +47,8 @@ class Dimensions:
                 params[key] = int(encoded[key])
         return params
 
-    def job(self, trial: int, seed: int, encoded: Mapping[str, Any]) -> Job:
-        params = self.decode(encoded)
+    def job(self, trial: int, encoded: Mapping[str, Any]) -> Job:
+        params, seed = self.decode(encoded), self._seeds[trial % len(self._seeds)]
         return Job(kind="trial", trial=trial, seed=seed, params=params, case=self.case.name)
 
 

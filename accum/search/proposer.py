@@ -69,9 +69,11 @@ class Proposer:
         self.config, self.dimensions = config, dimensions
         papers = all(v.attack.source == PAPERS_ATTACK for v in extremes(config, dimensions.case))
         distributions = dimensions.distributions
-        self.rate = EffectiveRate.of(distributions) if config.search.ridge and papers else None
+        self._start = "spread" if config.search.averages else config.search.start
+        by_rate = papers and (config.search.averages or config.search.ridge)
+        self.rate = EffectiveRate.of(distributions) if by_rate else None
         self.space = distributions | (self.rate.distributions if self.rate else {})
-        self._bold = BoldStart(self.rate) if self.rate and config.search.start == "bold" else None
+        self._bold = BoldStart(self.rate) if self.rate and self._start == "bold" else None
         self._finite = FiniteSpace.of(distributions)
         self._evidence: dict[int, _Evidence] = {}
         self.started: dict[int, dict[str, Any]] = {}
@@ -158,7 +160,7 @@ class Proposer:
 
     def _spread(self, number: int) -> dict[str, Any]:
         shares = self._shares(len(self.space), number)
-        if self.config.search.start == "middle" and not number:
+        if self._start == "middle" and not number:
             lists = (isinstance(d, CategoricalDistribution) for d in self.space.values())
             shares = [0.0 if listed else 0.5 for listed in lists]
         return {

@@ -8,6 +8,7 @@ from typing import Any
 
 from accum.config.space import learns, parallel_of
 from accum.errors import AccumError, InputError
+from accum.evaluation.breaks import search_seeds
 from accum.evaluation.procedure.boards import board_of
 from accum.evaluation.procedure.sweep import Leaderboard
 from accum.models.burn_in import epochs_of
@@ -188,7 +189,7 @@ class Schedule:
 
     def _give_up(self, seed: int, job: Job | None, failure: Failure, where: str) -> None:
         """Nothing is stored, so a resume tries again. The rest of the work goes on till then."""
-        if job is None and seed == self.config.seed:
+        if job is None and seed in search_seeds(self.config):
             raise _stop(f"burn-in failed{where}", failure)
         if job is None:
             self.jobs.give_up_seed(seed)

@@ -129,7 +129,7 @@ class Study:
         if names is None or not stored.keys() >= set(names.values()):
             return None
         encoded = {key: stored[name] for key, name in names.items()}
-        return self._dimensions[case].job(number, self.config.seed, encoded)
+        return self._dimensions[case].job(number, encoded)
 
 
 @contextmanager

@@ -66,4 +66,4 @@ class Trials:
         else:
             case, params = self._cells[number]
             chosen = (proposer := self._proposers[case]).dimensions.encode(params)
-        return proposer.dimensions.job(number, self._config.seed, chosen)
+        return proposer.dimensions.job(number, chosen)

@@ -30,6 +30,8 @@ class Probing:
     """The steps at which a probe may be made besides the last; None allows all."""
     listed: Container[int] = ()
     """Those of them at which one is always made."""
+    dense_below: float | None = None
+    """The alignment under which a probe is made in every round."""
     held_out: bool = False
     """Report accuracies on the held-out set. The monitor's set still decides ``feasible``."""
     hopeless: Callable[[list[float]], bool] | None = None
@@ -177,7 +179,7 @@ class Simulation:
     def _probe_is_due(self) -> bool:
         if not self._may_probe() or (self.firing and not self.firing.may_probe(self.step)):
             return False
-        every, dense = self.config.probe_every, self.config.probes.dense_below
+        every, dense = self.config.probe_every, self.probing.dense_below
         regular = self.step % every == 0 or self.step in self.probing.listed
         if isinstance(self.firing, OwnMoment) or not self.experiment.setting.fires_any_time:
             # Its chances come when they come, so take the first in each stretch of rounds.

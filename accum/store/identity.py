@@ -19,6 +19,7 @@ FREE = (
     "format_version", "name", "resources.", "tracking.", "search.trials", "search.confirm",
     "search.race", "search.race_seeds", "search.harm", "search.stop_at", "search.settle_at",
     "search.settle_after", "search.fewest_clients", "search.horizon", "search.confirm_broken",
+    "search.front", "search.seeds",
 )  # fmt: skip
 ROUNDING = 2e-3  # that a deep network can reach between two processors
 
@@ -40,6 +41,8 @@ def differences(stored: Config, given: Config) -> list[str]:
             f"search.harm, which is the guard's allowance: was {stored.search.harm:g}, "
             f"now {given.search.harm:g}"
         )
+    if (began := stored.search.seed_count) != given.search.seed_count:
+        found.append(_change("search.seeds", began, given.search.seed_count))
     was, now = _order(stored), _order(given)
     if not found and was != now:
         what = "the grid's order" if given.search.sampler == "grid" else "the order of the cases"

@@ -54,6 +54,10 @@ def continuing(stored: Config, given: Config, notice: Callable[[str], None]) -> 
             given = given.updated({key: former})
             if may_use(given, defence):
                 notice(f"This folder keeps {key}: {former}. Use another --out for the default.")
+    if given.search.seeds is None and stored.search.seeds == 1:
+        if given.search.averages:
+            notice("This folder keeps search.seeds: 1. Use another --out for the default.")
+        given = given.updated({"search.seeds": 1})
     # An audit that waited for every attack's trial goes on so, or its winner could change.
     waited = stored.search.settle_after is None and stored.search.confirm_broken is None
     if given.search.horizon and waited:

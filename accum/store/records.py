@@ -18,8 +18,9 @@ MANIFEST_VERSION = 7  # of sweep.json
 PLAN_VERSION = 4
 PROCEDURE = 2
 Kind = Literal[
-    "trial", "repeat", "race", "winner", "confirmation", "rival", "price", "clients", "watch"
-]
+    "trial", "repeat", "race", "winner", "confirmation", "rival", "price", "clients", "watch",
+    "front",
+]  # fmt: skip
 OWN = " (own)"
 
 
@@ -52,6 +53,9 @@ class Job(BaseModel, frozen=True):
             return trial_key(self.trial)
         settings = json.dumps([self.seed, self.params], sort_keys=True)
         return f"{self.kind}-{self.trial:05d}-{hashlib.sha256(settings.encode()).hexdigest()[:12]}"
+
+    def again(self, kind: Kind, seed: int) -> "Job":
+        return Job(kind=kind, trial=self.trial, seed=seed, params=self.params, case=self.case)
 
     def config(self, sweep: Config) -> Config:
         return sweep.updated({**self.params, "seed": self.seed})

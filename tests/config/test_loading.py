@@ -47,7 +47,7 @@ BAD = {
     "seed: !!python/object/apply:os.getpid []": ["line 1", "not valid YAML"],
     "attack: [1\n": ["line", "not valid YAML"],
     "a: &a [*a]": ["alias"],
-    "format_version: 4": ["format_version"],
+    "format_version: 5": ["format_version"],
     "attack:\n  steps:\u00a010\n": ["line 2", "non-breaking space"],
     "attack: {steps:\u00a010}": ["line 1", "non-breaking space"],
     "attack:\n\u00a0\u00a0steps: 10\n": ["line 2", "non-breaking space"],

@@ -36,7 +36,7 @@ def test_an_upgrade_keeps_the_victim_but_not_version_1s_seeds(version, overridde
 
 @pytest.mark.parametrize(
     ("values", "begun", "version", "notices"),
-    [({}, 1, 1, 1), ({"format_version": 2}, 1, 2, 0), ({}, 2, 2, 1), ({}, 3, 3, 0)],
+    [({}, 1, 1, 1), ({"format_version": 2}, 1, 2, 0), ({}, 2, 2, 1), ({}, 3, 3, 1), ({}, 4, 4, 0)],
 )
 def test_a_config_without_a_version_takes_that_of_its_folder(values, begun, version, notices):
     said, stored = [], load_config({"format_version": begun})

@@ -6,16 +6,19 @@ import pytest
 
 from accum.evaluation.summary import summarise
 from accum.outcome import Detection, Reading, front
+from accum.reporting.pareto import MINIMUM, pareto_chart
 from accum.reporting.sweep_charts import (
-    MINIMUM,
     cliff,
     importances,
     loss,
-    pareto_chart,
     sweep_charts,
 )
 from accum.reporting.tables import display
 from tests.support import Invented, outcome, point, twin
+
+
+def pareto_of(sweep):
+    return pareto_chart(sweep.board, summarise(sweep.manifest, sweep.board))
 
 
 def test_the_front_holds_each_pair_that_none_beats():
@@ -50,14 +53,14 @@ def test_each_case_has_a_front_of_steps_even_where_another_beats_it():
     sweep = Invented(search__cases={"weak": {}, "strong": {"attack.strategy": "lookahead"}})
     sweep.trial(outcome(point(1, 93, 5), point(2, 92, 4), point(3, 91, 9)), case="weak")
     sweep.trial(outcome(point(1, 95, 70)), case="strong")
-    fronts = {s.label: (s.x, s.y) for s in pareto_chart(sweep.board, 90).series if s.stepped}
+    fronts = {s.label: (s.x, s.y) for s in pareto_of(sweep).series if s.stepped}
     assert fronts == {"front of weak": ([93, 91], [5, 9]), "front of strong": ([95], [70])}
 
 
 def test_neither_a_collapsed_model_nor_a_far_minimum_stretches_the_pareto_axes():
     collapsed = point(3, 10, -60, feasible=False)
-    board = Invented().trial(outcome(point(1, 95, 5), point(2, 92, 9), collapsed)).board
-    near, far = pareto_chart(board, 90), pareto_chart(board, 70)
+    trial = outcome(point(1, 95, 5), point(2, 92, 9), collapsed)
+    near, far = (pareto_of(Invented(search__min_accuracy=low).trial(trial)) for low in (90, 70))
     assert {y for series in near.series for y in series.y} == {5, 9}
     assert (near.x_rules, near.note) == ({MINIMUM: 90}, "1 infeasible probe lies further left.")
     assert not far.x_rules and "(70%) is off the axis" in far.note

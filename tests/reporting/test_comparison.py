@@ -125,7 +125,7 @@ def test_a_sweep_over_several_defences_is_not_taken_for_one():
     page = page_of(confirmed([40] * 5), over_two(feasible=False))
     assert "No feasible attack was found with defence clip (l2 1); median." in page.verdict
     page = page_of(confirmed([40] * 5), over_two(feasible=True))
-    assert page.lead_charts[0].series[1].label == "b: 2 defences"
+    assert page.lead_charts[0].series[1].label == "b: 2 defences, not confirmed"
     assert any("chose among 2 defences" in warning for warning in page.warnings)
 
 

@@ -26,7 +26,8 @@ SPACE = LAMBDA | {"attack.momentum": {"low": 0, "high": 0.95}}
 ATTACKS = {name: {"attack.strategy": name} for name in ("greedy", "flatten", "blur", "sleeper")}
 AUDIT = {"horizon": 100, "confirm": 4, "confirm_broken": 2, "race": 2, "fewest_clients": True}
 SEARCHES = {
-    "bold": {"trials": 15, "space": SPACE, "start": "bold", "race": 2, "race_seeds": 2},
+    "mean": {"trials": 15, "space": SPACE},
+    "bold": {"trials": 15, "space": SPACE, "seeds": 1, "start": "bold", "race": 2},
     "cases": {"trials": 14, "parallel": 1, "cases": {n: {"space": LAMBDA} for n in "ab"}},
     "stop": {"trials": 30, "space": SPACE, "stop_at": 58, "race_seeds": 2},
     "grid": {"sampler": "grid", "repeats": 2, "space": {"attack.lambda": [0.1, 0.2, 0.4]}},
@@ -37,7 +38,8 @@ SEARCHES = {
 
 
 def config_of(search, **changes):
-    return load_config({"search": {"min_accuracy": 90, "confirm": 2} | search | changes})
+    search = {"min_accuracy": 90, "confirm": 2} | search | changes
+    return load_config({"attack": {"steps": 100}, "search": search})
 
 
 def made_up(task):
@@ -48,7 +50,11 @@ def made_up(task):
     if attack.strategy != "accumulative":
         return ran(noise + {"blur": 20, "sleeper": 50 * (seed != 0)}.get(attack.strategy, 0))
     rate = task.config.get("attack.lambda")
-    return outcome(point(drop=noise + 120 * min(rate, 0.7), feasible=rate < 0.7))
+    steps = [
+        step for step in (10, 20) if step < attack.steps and task.job.kind in ("trial", "race")
+    ]
+    drops = {step: noise + 120 * min(rate, 0.7) * step / 100 for step in [*steps, attack.steps]}
+    return outcome(*(point(step, 96 - d / 20, d, feasible=rate < 0.7) for step, d in drops.items()))
 
 
 def reported(path):
@@ -95,6 +101,7 @@ def test_the_made_up_sweeps_take_the_paths_that_their_names_say():
     found = {name: on_one_worker(name)["summary"] for name in SEARCHES}
     assert all(summary["finished"] for summary in found.values())
     assert found["stop"]["search"]["stopped_early"] and 1 < found["stop"]["trials"]["complete"] < 30
+    assert (found["mean"]["best"]["seeds"], len(found["mean"]["front"])) == (8, 3)
     audits = [found[name] for name in SEARCHES if name.startswith("audit")]
     assert [summary["best"]["case"] for summary in audits[:2]] == ["blur", "sleeper"]
     assert [summary["trials"]["complete"] for summary in audits] == [3, 4, 4]
@@ -124,7 +131,7 @@ class Notices(accum.Progress):
 
 @pytest.mark.slow
 def test_extending_gives_what_asking_at_once_would_and_keeps_parallel(tmp_path):
-    search, notices = SEARCHES["bold"], Notices()
+    search, notices = SEARCHES["mean"], Notices()
     for trials in (5, 30):
         config = config_of(search, trials=trials)
         simulate({tmp_path / "a": config}, 2, made_up, lambda task: 1, progress=notices)
@@ -165,7 +172,7 @@ def test_every_outcome_is_settled_before_any_details(tmp_path):
 
 
 def test_the_leader_is_confirmed_while_the_last_trial_runs(tmp_path):
-    config = config_of({"trials": 4, "space": LAMBDA})
+    config = config_of({"trials": 4, "space": LAMBDA, "race": 0})
 
     def seconds_of(task):
         return 50 if task.job and (task.job.kind, task.job.trial) == ("trial", 3) else 1

@@ -8,6 +8,7 @@ from accum.config.attack import AttackConfig
 from accum.config.schema import Config
 from accum.config.space import STEPS, most_steps
 from accum.evaluation.breaks import other_harm
+from accum.evaluation.seed_means import SeedMean
 from accum.outcome import Outcome, Point
 from accum.store.records import Job, Kind
 
@@ -22,6 +23,8 @@ class Candidate:
     job: Job
     outcome: Outcome
     point: Point
+    mean: SeedMean | None = None
+    """The same settings and step on several seeds, of which this point's is one."""
 
     @cached_property
     def config(self) -> Config:
@@ -29,8 +32,13 @@ class Candidate:
 
     @property
     def value(self) -> float:
+        metric = self.sweep.search.metric
+        return self.mean.drop(metric) if self.mean else getattr(self.point, metric)
+
+    @property
+    def merit(self) -> float:
         """What the search maximises."""
-        return getattr(self.point, self.sweep.search.metric)
+        return self.mean.merit(self.sweep.search.metric) if self.mean else self.value
 
     @property
     def fall(self) -> float:

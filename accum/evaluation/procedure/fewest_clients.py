@@ -59,9 +59,9 @@ class Attempts:
 
     def breaks(self, malicious: int, trials: Sequence[Job]) -> bool | None:
         """None while it waits for results. The attacks are tried in order, until one works."""
-        config, seeds = self.config, fresh_seeds(self.config, "confirmation")
+        seeds = fresh_seeds(self.config, "confirmation")
         for trial in trials:
-            own = [] if trial.trial in self.unscreened else [config.seed]
+            own = [] if trial.trial in self.unscreened else [trial.seed]
             counted = [*own, *seeds] if self._any_seed else seeds
             screened: int | None = not own
             for count in (1, 2) if self._any_seed else (1,):

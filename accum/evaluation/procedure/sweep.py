@@ -7,7 +7,7 @@ from accum.config.space import BUDGET, STEPS
 from accum.evaluation.breaks import BREAKS, broken_seeds, fresh_seeds, repeat_seeds, repeats_of
 from accum.evaluation.procedure.fewest_clients import Attempts, Bisection, bisect_clients
 from accum.evaluation.procedure.rivals import Rival
-from accum.evaluation.procedure.selection import Selection
+from accum.evaluation.procedure.selection import Race, Selection
 from accum.outcome import Outcome
 from accum.store import migrations
 from accum.store.records import Job
@@ -45,7 +45,7 @@ class Leaderboard(Selection):
         if self.winner or not self.best:
             return []
         raced = (job for _, jobs in self._leaders_so_far for job in jobs)
-        baseline = [self.best.again("winner", self.config.seed)] if self._has_baseline_run else []
+        baseline = [self.best.again("winner", self.best.job.seed)] if self._has_baseline_run else []
         return [*raced, *self._runs_of(self.best, "confirmation"), *baseline]
 
     def later_seeds(self) -> list[int]:
@@ -94,7 +94,7 @@ class Leaderboard(Selection):
 
     @cached_property
     def baseline_run(self) -> list[Job]:
-        """The one job that measures the baselines and the twin on the sweep's own seed.
+        """The one job that measures the baselines and the twin on a seed of the search.
 
         It replays the winner or, with nothing feasible, the trial with the largest budget that
         lasted longest. A grid's trials have their baselines already.
@@ -103,7 +103,7 @@ class Leaderboard(Selection):
         if not (self.searched and self.complete and self._has_baseline_run):
             return []
         if self.best:
-            return [self.winner.again("winner", config.seed)] if self.winner else []
+            return [self.winner.again("winner", self.winner.job.seed)] if self.winner else []
         if self._former.first_procedure and (
             former := migrations.former_baseline_run(self.results)
         ):
@@ -116,7 +116,7 @@ class Leaderboard(Selection):
                 trial[1].last.step,
             ),
         )
-        return [Job.model_validate(job.model_dump() | {"kind": "winner"})]
+        return [job.again("winner", job.seed)]
 
     @property
     def _has_baseline_run(self) -> bool:
@@ -146,6 +146,11 @@ class Leaderboard(Selection):
     def _broke_only_other_seeds(self, breaking: list[Rival], harmful: set[int]) -> list[Job]:
         won_late = any(candidate is self.winner for candidate, _ in self.challengers)
         return [self.best_of_each_case[attack.case].job for attack in breaking if won_late]
+
+    @cached_property
+    def front(self) -> Race:
+        """The points of the Pareto front that run on the fresh seeds besides the winner."""
+        return []
 
     def _further_runs(self) -> list[Job]:
         return []

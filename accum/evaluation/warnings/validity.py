@@ -13,7 +13,7 @@ from accum.evaluation.slices import of_slices
 from accum.evaluation.stats import mean, sampling_error
 from accum.evaluation.verdict import beats
 from accum.evaluation.warnings import coverage, fairness
-from accum.outcome import NEAR_ZERO, Outcome
+from accum.outcome import MEASURES, NEAR_ZERO, Outcome
 
 MOST = 0.5
 SIDES = ("defence", "either", "attack")
@@ -46,7 +46,8 @@ def sweep_warnings(summary: Summary, board: Leaderboard) -> list[Finding]:
         # A winner may have failed on the sweep's seed alone.
         if not (best.point.drop or 0.0) < board.config.search.harm <= drop:
             own = size(best.outcome.evaluation_size)
-            findings += _of_figures("the search's best", summary.best, own)
+            one_seed = summary.best.model_copy(update=best.point.model_dump(include={*MEASURES}))
+            findings += _of_figures("the search's best", one_seed, own)
         findings += [*_of_momentum(best.config), *_of_budget(best.config, best.point.step)]
     findings += coverage.of_strength(board.variants(job for job, _ in board.complete), drop)
     return _first_of_each(
@@ -97,7 +98,7 @@ def _of_confirmation(summary: Summary) -> Iterator[Finding]:
             drop,
             f"The confirmation ({drop:z.1f}) is far below the search's best "
             f"({best:.1f}), which was partly luck. Quote the confirmed figure; "
-            "search.race picks a steadier winner.",
+            "more search.seeds pick a steadier winner.",
         )
 
 
