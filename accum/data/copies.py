@@ -21,20 +21,30 @@ MANY = 0.1  # of the rows
 
 def without_copies(source: Source, keep: Collection[str]) -> Source:
     """The first of each stays, so a test example that is also trained on is left out."""
+    source, copies = find_copies(source, keep)
+    if copies is None:
+        return source
+    parts = np.split(~copies, [len(source.train)])
+    sets = [each.select(part) for each, part in zip(source.sets, parts, strict=False)]
+    return source.with_sets([*filter(len, sets)])
+
+
+def find_copies(source: Source, keep: Collection[str]) -> tuple[Source, np.ndarray | None]:
+    """The source with a notice of its equal rows, and which of them to leave out."""
     sets = source.sets
     hashes = [hash(row.tobytes()) for each in sets for row in each.inputs]
     labels = np.concatenate([each.labels for each in sets])
     rows = pd.factorize(np.array(hashes))[0]
     again = pd.DataFrame({"row": rows, "label": labels}).duplicated().to_numpy()
     if not again.any():
-        return source
+        return source, None
     flat = [each.inputs.reshape(len(each), -1) for each in sets]
     columns = np.random.default_rng(0).permutation(flat[0].shape[1])[:MOST_COLUMNS]
     firsts = np.unique(rows, return_index=True)[1]
     distinct = np.concatenate([each[:, columns] for each in flat])[firsts]
     unlikely, has_fractions = _unlikely_twice(distinct)
     if not (count := int((copies := again & unlikely[rows]).sum())):
-        return source
+        return source, None
     pixels = source.kind.has_pictures or look_like_images(source.train.inputs)
     if not (pixels or has_fractions):
         message = (
@@ -42,19 +52,17 @@ def without_copies(source: Source, keep: Collection[str]) -> Source:
             "they are copies, remove them, or every accuracy and floor is too high."
         )
         many = count > MANY * len(rows)
-        return source.noting(Notice(code="equal_rows", message=message, warning=many, value=count))
+        notice = Notice(code="equal_rows", message=message, warning=many, value=count)
+        return source.noting(notice), None
     if "copies" in keep:
         message = (
             f"{count:,} examples are copies of others, so a model can be scored on what it was "
             "trained on. They stay because of data.keep: copies, or an older format_version."
         )
-        return source.noting(Notice(code="copies_kept", message=message, warning=True, value=count))
-    parts = np.split(~copies, [len(source.train)])
-    sets = [each.select(part) for each, part in zip(sets, parts, strict=False)]
+        notice = Notice(code="copies_kept", message=message, warning=True, value=count)
+        return source.noting(notice), None
     message = f"{count:,} copies of other examples were left out, so that each counts once."
-    return source.with_sets([*filter(len, sets)]).noting(
-        Notice(code="copies", message=message, value=count)
-    )
+    return source.noting(Notice(code="copies", message=message, value=count)), copies
 
 
 def repeats_by_chance(rows: np.ndarray, others: np.ndarray) -> np.ndarray:

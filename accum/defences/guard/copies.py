@@ -1,5 +1,6 @@
 """Copies of a user's model that share its frozen weights, and whether those have stayed frozen."""
 
+import hashlib
 from contextlib import suppress
 from typing import Any
 
@@ -40,16 +41,18 @@ class Shared:
         self._weights = [w for w in frozen(original).values() if not w.is_inference()]
         self._views = [weight.detach() for weight in self._weights]
         self._versions = self._writes()
-        self._sums = [*map(_checksum, self._views)]
+        self._digest = _digest(self._views)
 
     @property
     def about_to_change(self) -> bool:
         return any(weight.requires_grad for weight in self._weights)
 
-    def have_changed(self) -> bool:
-        """Loading a checkpoint writes the same values again, which changes nothing."""
-        if (versions := self._writes()) != self._versions:
-            if not all(map(torch.equal, self._sums, map(_checksum, self._views))):
+    def have_changed(self, thorough: bool) -> bool:
+        """PyTorch counts neither a write to ``data`` nor a fused optimiser's, so only a
+        ``thorough`` look finds those. Loading a checkpoint writes the same values again, which
+        changes nothing."""
+        if (versions := self._writes()) != self._versions or thorough:
+            if _digest(self._views) != self._digest:
                 return True
             self._versions = versions
         return False
@@ -58,5 +61,8 @@ class Shared:
         return [view._version for view in self._views]
 
 
-def _checksum(weight: Tensor) -> Tensor:
-    return torch.stack([weight.sum(dtype=torch.float32), weight.norm().float()])
+def _digest(weights: list[Tensor]) -> bytes:
+    digest = hashlib.sha256()
+    for weight in weights:
+        digest.update(weight.reshape(-1).cpu().view(torch.uint8).numpy().data)
+    return digest.digest()

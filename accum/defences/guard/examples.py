@@ -5,7 +5,7 @@ import hashlib
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from accum.defences.guard.lots import ORIGIN
 from accum.errors import InputError
 
 REMEMBERED = 10**6  # the latest examples, which are recognised if they come again
+LONGEST_RUN = 100  # of single examples that are all repeats; further ones are left out
 
 
 @dataclass
@@ -42,10 +43,25 @@ class Form:
     groups: tuple[str, ...] = ()
 
 
+class Repeats(NamedTuple):
+    """Examples that the guard has had before. Of a lot's, it keeps no more than the lot has fresh
+    ones, and their weights make up for the rest."""
+
+    examples: Examples
+    places: np.ndarray
+    """For each, the number of a fresh example of its lot. It is in the same windows as that."""
+    weights: np.ndarray
+
+    def between(self, start: int, end: float) -> "Repeats":
+        chosen = np.flatnonzero((start <= self.places) & (self.places < end))
+        return Repeats(self.examples.select(chosen), self.places[chosen], self.weights[chosen])
+
+
 @dataclass
 class GuardExamples:
     form: Form
     held: Examples
+    repeats: Repeats
     digest: str
     """Of all that it was given."""
     start: int = 0
@@ -61,7 +77,8 @@ class GuardExamples:
         if not classes:
             raise InputError(f"{ORIGIN} have no labels")
         form = Form(keys, balanced, source.kind, given.columns, classes, source.order)
-        own = cls(form, source.train.select(slice(0)), given.digest(balanced))
+        none = replace(source.train.select(slice(0)), groups=np.empty(0, np.int64))
+        own = cls(form, none, Repeats(none, *np.empty((2, 0))), given.digest(balanced))
         own._take(source)
         form.present = tuple(np.unique(own.held.labels).tolist())
         return own
@@ -79,10 +96,15 @@ class GuardExamples:
     def window(self, start: int, size: int) -> Examples:
         return self.held.select(slice(start - self.start, start - self.start + size))
 
+    def with_repeats(self, start: int, size: int) -> tuple[Examples, np.ndarray]:
+        """The window, followed by its repeats; and their weights."""
+        own, repeats = self.window(start, size), self.repeats.between(start, start + size)
+        return _joined(own, repeats.examples), repeats.weights
+
     def drop_before(self, start: int) -> None:
         if start > self.start:  # A slice would keep all of the memory.
             self.held = self.held.select(np.arange(start - self.start, len(self.held)))
-            self.start = start
+            self.start, self.repeats = start, self.repeats.between(start, np.inf)
 
     def fits(self, width: int) -> Sequence[str] | None:
         return names_of_outputs(self.form.classes, self.form.order, width)
@@ -93,6 +115,10 @@ class GuardExamples:
         if not form.is_placed and (names := self.fits(width)):
             places = np.array([names.index(name) for name in form.classes])
             self.held = replace(self.held, labels=places[self.held.labels])
+            again = self.repeats.examples
+            self.repeats = self.repeats._replace(
+                examples=replace(again, labels=places[again.labels])
+            )
             form.present = tuple(places[[*form.present]].tolist())
             form.classes = form.order = tuple(names)
             form.is_placed = True
@@ -132,21 +158,42 @@ class GuardExamples:
     def _take(self, source: Source) -> int:
         if not len(source.train):
             return 0
-        source, doubts = lots.distinct(source, self.form.keys)
-        new = source.train
-        hashes = np.array([_hash(row.tobytes()) for row in new.inputs], dtype=np.int64)
-        lot = _hash(np.sort(hashes).tobytes())
-        if lot in self.seen and len(new) > 1:
+        again, doubts = lots.copies_in(source, self.form.keys)
+        hashes = np.array([_hash(row.tobytes()) for row in source.train.inputs], dtype=np.int64)
+        lot = _hash(np.sort(hashes[~again]).tobytes())
+        if lot in self.seen and (~again).sum() > 1:
             return 0
-        if (again := np.isin(hashes, self.seen[pd.Index(self.seen).isin(hashes)])).any():
-            again &= ~repeats_by_chance(new.inputs, self.held.inputs)
-        new, groups = self._grouped(new.select(~again))
+        if (known := np.isin(hashes, self.seen[pd.Index(self.seen).isin(hashes)])).any():
+            again = again | (known & ~repeats_by_chance(source.train.inputs, self.held.inputs))
+        new, groups = self._grouped(source.train)
         for doubt in doubts:
             warnings.warn(doubt, RuntimeWarning, stacklevel=4)
-        self.held = _joined(self.held, new)
-        self.form.groups = groups
+        # A window may hold only a part of a later lot, and that may have come sorted.
+        draws = np.random.default_rng(had := self.start + len(self.held))
+        fresh = draws.permutation(np.flatnonzero(~again)) if had else np.flatnonzero(~again)
+        if again.any():
+            self._keep_repeats(new.select(again), had, len(fresh), draws)
+        self.held, self.form.groups = _joined(self.held, new.select(fresh)), groups
         self.seen = np.concatenate([self.seen, hashes[~again], [lot]])[-REMEMBERED:]
-        return len(new)
+        return len(fresh)
+
+    def _keep_repeats(
+        self, new: Examples, had: int, fresh: int, draws: np.random.Generator
+    ) -> None:
+        """Those of a lot with nothing fresh count with the next, unless they are many: then the
+        lot was only given again."""
+        old, room = self.repeats, max(1, fresh)
+        if not fresh and (len(new) > 1 or (old.places == had).sum() >= LONGEST_RUN):
+            return
+        # A sample at even steps through the sorted rows gives each its due share.
+        by_row = np.argsort([_hash(row.tobytes()) for row in new.inputs], kind="stable")
+        weight = max(1, len(new) / room)
+        chosen = by_row[((np.arange(min(room, len(new))) + draws.random()) * weight).astype(int)]
+        self.repeats = Repeats(
+            _joined(old.examples, new.select(chosen)),
+            np.concatenate([old.places, had + draws.permutation(room)[: len(chosen)]]),
+            np.concatenate([old.weights, np.full(len(chosen), weight)]),
+        )
 
     def _grouped(self, new: Examples) -> tuple[Examples, tuple[str, ...]]:
         known = [*self.form.groups]
@@ -179,6 +226,8 @@ def _described(kind: InputKind, examples: Examples, columns: list[list[str]]) ->
 def _joined(first: Examples, second: Examples) -> Examples:
     if not len(first):
         return Examples(second.inputs, second.labels, groups=second.groups)
+    if not len(second):
+        return first
     inputs, labels, groups = (
         np.concatenate([getattr(each, part) for each in (first, second)])
         for part in ("inputs", "labels", "groups")

@@ -46,7 +46,9 @@ class Gate:
         a refusal."""
         tally = None
         try:
-            tally = self.tally(model, self.ledger.window)
+            # Infinite weights can give finite outputs, but no training could go on from them.
+            if not _has_diverged(model) or _has_diverged(self.served):
+                tally = self.tally(model, self.ledger.window)
         finally:
             self.ledger = self.ledger.after(tally)
         if accepted := not self.ledger.in_a_row:

@@ -12,7 +12,8 @@ from typing import NamedTuple, Self
 
 from accum.defences.guard import bounds
 
-WINDOW = 10_000  # examples, unless the first lot has more
+WINDOW = 10_000  # examples
+LATE_LEVEL, LATER = -40.0, 6  # log α after some thousand lots, and that over the first check's
 MOST_COUNTED = 10**6
 SPANS = (100, 50, 25, 12, 6, 3, 1)  # checks, over which ``wanted`` may spread a window's examples
 
@@ -78,8 +79,9 @@ class Ledger:
     best: dict[str, float] = field(default_factory=dict)
     """The highest score of any accepted model."""
     marks: dict[str, float] = field(default_factory=dict)
-    """Each metric's highest floor under a best model: one whose score or floor of the whole was
-    the highest so far."""
+    """Each metric's highest floor under a best model: one whose score of the whole, floor of the
+    whole or sum of all floors was the highest so far."""
+    best_sum: float = 0.0
     lowest_floor: float = 100.0
 
     @property
@@ -100,7 +102,8 @@ class Ledger:
             sizes = [(bounds.window_size(self.examples - lot.start, self.limit), self._weight(lot))]
             if lot.number == 1:
                 end = self.lots[1].start if self.lots[1:] else self.examples
-                sizes.append((end, bounds.FIRST_LOT))
+                # The first examples may have come sorted, so no window holds only a part of them.
+                sizes = [*(each for each in sizes if each[0] > end), (end, bounds.FIRST_LOT)]
             history = self.checks - lot.checks, self.refusals - lot.refusals
             for size, weight in sizes:
                 level = bounds.log_alpha(self.risk * self.unspent * weight, *history)
@@ -177,11 +180,14 @@ class Ledger:
         levels, whole = self.levels(tally), next(iter(tally))
         floors = {name: 100 * bounds.lower_bound(*tally[name], levels[name]) for name in tally}
         scores = {name: count.score for name, count in tally.items()}
-        # A lucky score on a few examples must not keep the marks from rising as more arrive.
-        is_best = scores[whole] >= self.best.get(whole, 0) or floors[whole] >= self.marks.get(
-            whole, 0
+        # Neither a lucky score on a few examples nor a large class may keep a mark from rising.
+        is_best = (
+            scores[whole] >= self.best.get(whole, 0)
+            or floors[whole] >= self.marks.get(whole, 0)
+            or sum(floors.values()) >= self.best_sum
         )
-        marks = _higher(self.marks, floors) if is_best else floors | self.marks
+        earned = {name: min(floor, _highest_mark(name, tally)) for name, floor in floors.items()}
+        marks = _higher(self.marks, earned) if is_best else earned | self.marks
         return replace(
             self,
             checks=self.checks + 1,
@@ -192,6 +198,7 @@ class Ledger:
             scored=(self.window.start, self.window.size),
             best=_higher(self.best, scores),
             marks=marks,
+            best_sum=max(self.best_sum, sum(floors.values())),
             lowest_floor=min(self.lowest_floor, floors[whole]),
         )
 
@@ -240,6 +247,26 @@ class Ledger:
     def _exhausted_after(self, checks: int, refusals: int) -> bool:
         later = replace(self, checks=self.checks + checks, refusals=self.refusals + refusals)
         return later.exhausted
+
+
+def _highest_mark(name: str, tally: Tally) -> float:
+    """A model that names a class nearly always has a high recall, and one that names it hardly ever
+    a high precision, which no better model need keep. So a precision's mark is at most twice the
+    recall, and a recall's twice the share of the other examples that do not get that class."""
+    kind, _, label = name.partition(":")
+    if kind not in ("recall", "precision"):
+        return 100.0
+    own, named = tally[f"recall:{label}"], tally[f"precision:{label}"]
+    others = sum(count.size for key, count in tally.items() if key.startswith("recall:")) - own.size
+    return (
+        2 * (own if kind == "precision" else Count(others - named.size + named.hits, others)).score
+    )
+
+
+def default_limit(first: int, allowance: float, has_own_floors: bool) -> int:
+    """A window in which a guard that can start can also last. It depends on no score."""
+    for_own = LATER * first if has_own_floors else first
+    return max(WINDOW, for_own, bounds.examples_within(allowance * 2 / 3, LATE_LEVEL))
 
 
 def _higher(old: dict[str, float], new: dict[str, float]) -> dict[str, float]:

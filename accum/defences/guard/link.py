@@ -15,7 +15,7 @@ from accum.defences.base import Context, Defence
 from accum.defences.guard.bounds import examples_wanted
 from accum.defences.guard.gate import Gate
 from accum.defences.guard.ledger import WINDOW, Count, Ledger, Tally, Window
-from accum.defences.guard.scoring import answers_of, tally_of
+from accum.defences.guard.scoring import answers_of, tally_of, unchanged
 from accum.metrics import Metric
 from accum.models.learner import Learner
 from accum.models.scoring import logits
@@ -29,7 +29,8 @@ class Scoring:
         self._present = np.unique(examples.labels).tolist()
 
     def __call__(self, model: nn.Module) -> Tally | None:
-        answers = answers_of(logits(model, self.batch.x)).cpu().numpy()
+        with unchanged(model):
+            answers = answers_of(logits(model, self.batch.x)).cpu().numpy()
         whole, names = Metric(self._context.config.metric), self._context._names
         return tally_of(answers, self.examples, whole, *names, self._present)
 

@@ -4,7 +4,6 @@ import hashlib
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from pydantic import ValidationError
 
 from accum.config.schema import problems
 from accum.config.victim import DataConfig
-from accum.data.copies import check_independent, without_copies
+from accum.data.copies import check_independent, find_copies
 from accum.data.dataset import Source
 from accum.data.objects import Inputs, Reader, splits_of
 from accum.defences.guard.scoring import evenly
@@ -57,12 +56,13 @@ def read(examples: object, groups: object, keys: Mapping[str, Any]) -> Given:
         return Given(source, found[0][0], reader.columns)
 
 
-def distinct(source: Source, keys: Mapping[str, Any]) -> tuple[Source, list[str]]:
-    """Without copies, and what the user must be warned of."""
+def copies_in(source: Source, keys: Mapping[str, Any]) -> tuple[np.ndarray, list[str]]:
+    """Which examples repeat an earlier one, and what the user must be warned of."""
     with in_its_own_words():
-        found = without_copies(source, kept(keys))
+        found, copies = find_copies(source, kept(keys))
         check_independent(found.notices)
-    return replace(found, notices=()), [each.message for each in found.notices if each.warning]
+    doubts = [each.message for each in found.notices if each.warning]
+    return np.zeros(len(source.train), bool) if copies is None else copies, doubts
 
 
 def kept(keys: Mapping[str, Any]) -> tuple[str, ...]:

@@ -12,12 +12,11 @@ from accum.data.objects import ASK
 from accum.defences.guard.examples import GuardExamples
 from accum.defences.guard.ledger import Tally
 from accum.defences.guard.lots import ORIGIN, in_its_own_words
-from accum.defences.guard.scoring import answers_of, tally_of
+from accum.defences.guard.scoring import answers_of, tally_of, unchanged
 from accum.errors import InputError
 from accum.metrics import Metric
 from accum.models.devices import raise_if_fault
 from accum.models.gradients.graphs import raised_in
-from accum.models.modes import buffers_kept
 from accum.models.user.outputs import UnreadableOutput
 from accum.models.user.readings import SAMPLED, check_alone, check_logits
 from accum.models.user.wrapper import Quirks, UserModel
@@ -61,26 +60,27 @@ def tally(
             if error := model.fitted(few, examples.fits):
                 raise error
             examples.place_labels(model.classes_told_apart)
-            own = examples.window(*window)
+            own, weights = examples.with_repeats(*window)
             check_logits(model, batch := own.batch(rows, device))
             check_alone(model, batch.x)
-            batches = (slice(start, start + batch_size) for start in range(0, size, batch_size))
+            batches = (slice(start, start + batch_size) for start in range(0, len(own), batch_size))
             answers = torch.cat([answers_of(model(own.batch(each, device).x)) for each in batches])
     except (InputError, UnreadableOutput) as error:
         raise InputError(f"the guard cannot score this model: {error}") from None
     whole = Metric("balanced" if form.balanced else "accuracy")
-    return tally_of(answers.cpu().numpy(), own, whole, form.classes, form.groups, form.present)
+    names = form.classes, form.groups, form.present
+    return tally_of(answers.cpu().numpy(), own, whole, *names, weights)
 
 
 @contextmanager
 def _untouched(network: nn.Module) -> Iterator[None]:
-    """Layers may each have a mode of their own, and a buffer that learns in eval mode would carry
-    the examples out. A module of ``torch.export`` has only the mode that it was exported in."""
+    """Layers may each have a mode of their own. A module of ``torch.export`` has only the mode that
+    it was exported in."""
     modes = [(layer, layer.training) for layer in network.modules()]
     try:
         with suppress(NotImplementedError):
             network.eval()
-        with buffers_kept(network):
+        with unchanged(network):
             yield
     finally:
         with suppress(NotImplementedError):

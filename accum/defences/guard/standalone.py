@@ -5,7 +5,6 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Self
@@ -17,7 +16,7 @@ from accum.defences.guard import passes, states, wording
 from accum.defences.guard.copies import Shared, Uncopied, for_serving
 from accum.defences.guard.examples import Form, GuardExamples
 from accum.defences.guard.gate import EVERY, PATIENCE, Gate, load_into, log
-from accum.defences.guard.ledger import WINDOW, Ledger, Tally, Window
+from accum.defences.guard.ledger import Ledger, Tally, Window, default_limit
 from accum.errors import InputError
 from accum.metrics import Metric
 
@@ -51,7 +50,8 @@ class Guard:
         at_least: Floors that every accepted model must have, such as ``{"recall:1": 70}``.
         every: The steps between two checks. Unset: at least 25, and as many as keep the guard under
             a tenth of the training's time.
-        window: The most examples that a check uses. Unset: 10,000, or all the first ones.
+        window: The most examples that a check uses. Unset: 10,000, or more where the first
+            examples, a small allowance or ``at_least`` call for it.
         balanced: Certify the mean recall over the classes that the examples hold, in place of the
             accuracy. Each class then gives as many examples as the rarest has.
         batch_size: How many examples the model gets at once.
@@ -94,7 +94,8 @@ class Guard:
             raise InputError(f"window is {window:,}, but there are {len(own.held):,} examples")
         started = time.perf_counter()
         tally = passes.first_tally(_module(model), own, int(batch_size))
-        limit, least = int(window or max(WINDOW, len(own.held))), _floors_asked(at_least, own.form)
+        least = _floors_asked(at_least, own.form)
+        limit = int(window or default_limit(len(own.held), float(allowance), bool(least)))
         ledger = Ledger(float(allowance), float(risk), len(own.held), limit, least).accepting(tally)
         if ledger.exhausted:
             raise InputError(wording.on_too_few(ledger))
@@ -110,7 +111,7 @@ class Guard:
         every: int | None,
     ) -> None:
         self._examples, self._batch_size, self._every = own, batch_size, every
-        copy, self._uncopied = _copy_if_possible(model)
+        copy, self._unserved = _copy_if_possible(model)
         self._gate, self._shared = Gate(ledger, copy, self._tally, for_serving), Shared(model)
         self._cost, self._since = 0.0, time.perf_counter()
 
@@ -140,6 +141,8 @@ class Guard:
             went_back = gate.judge(trainer, patience=patience)
             if gate.served is not served:
                 self._shared = Shared(trainer)
+            else:
+                self._served(thorough=True)
         self._report(before)
         return went_back
 
@@ -148,7 +151,9 @@ class Guard:
         copy, uncopied = _copy_if_possible(_module(model))
         before = self._gate.ledger
         if accepted := self._gate.check(copy):
-            self._uncopied, self._shared = uncopied, Shared(model)
+            self._unserved, self._shared = uncopied, Shared(model)
+        elif not self._unserved:
+            self._served(thorough=True)
         self._report(before)
         if self.exhausted:
             warnings.warn(wording.on_exhaustion(self._gate.ledger), RuntimeWarning, stacklevel=2)
@@ -164,9 +169,12 @@ class Guard:
     @property
     def model(self) -> nn.Module:
         """The last accepted model, in eval mode. Each is a new object, which you must not train."""
-        if self._uncopied:
-            raise self._uncopied
-        gate, changed = self._gate, self._shared.have_changed()
+        return self._served(thorough=self._shared.about_to_change)
+
+    def _served(self, thorough: bool) -> nn.Module:
+        if self._unserved:
+            raise self._unserved
+        gate, changed = self._gate, self._shared.have_changed(thorough)
         if changed or self._shared.about_to_change:
             own = for_serving(gate.served, share=False)
             if changed and not gate.check(own):
@@ -221,7 +229,7 @@ class Guard:
         """Replace this file in one go with the history, the examples and the accepted weights. Do
         so before anyone learns of the latest answer, since a forgotten answer voids the proof."""
         with self._timed():
-            weights = states.weights_of(self.model)
+            weights = states.weights_of(self._served(thorough=True))
             settings = {"batch_size": self._batch_size, "every": self._every}
             saved = states.Saved(
                 self._gate.ledger, self._examples, weights, self._gate.earlier, settings
@@ -266,13 +274,11 @@ class Guard:
             )
         if ledger.lots[0].start < self._examples.start:
             raise InputError("this guard no longer holds the state's examples; use Guard.load")
-        if not is_same:
-            tried = replace(gate, ledger=ledger)
-            if not tried.check(gate.served):
-                raise InputError(OTHER_MODEL)
-            ledger = tried.ledger
         gate.ledger = ledger
         self._examples.drop_before(ledger.lots[0].start)
+        if not (is_same or gate.check(gate.served)):
+            self._unserved = InputError(OTHER_MODEL)
+            raise self._unserved
 
     def _tally(self, model: nn.Module, window: Window) -> Tally | None:
         return self._score(model, (window.start, window.size))
@@ -298,7 +304,7 @@ class Guard:
             log.warning(wording.on_exhaustion(ledger))
 
 
-def _copy_if_possible(model: nn.Module) -> tuple[nn.Module, Uncopied | None]:
+def _copy_if_possible(model: nn.Module) -> tuple[nn.Module, InputError | None]:
     try:
         return for_serving(model), None
     except Uncopied as error:

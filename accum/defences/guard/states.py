@@ -15,14 +15,15 @@ from torch import Tensor, nn
 from accum.data.dataset import Examples
 from accum.data.kinds import InputKind, Part
 from accum.defences.guard import bounds
-from accum.defences.guard.examples import Form, GuardExamples
+from accum.defences.guard.examples import Form, GuardExamples, Repeats
 from accum.defences.guard.gate import tensors
 from accum.defences.guard.ledger import Ledger, Tally
 from accum.errors import InputError
 from accum.files import PARTIAL, replacing
 
 VERSION = 2
-KEY, WEIGHTS, EARLIER = "accum.Guard", "model/", "earlier/"
+KEY, WEIGHTS, EARLIER, REPEATS = "accum.Guard", "model/", "earlier/", "repeats/"
+PARTS = "inputs", "labels", "groups"
 LEFT_BY_VERSION_1 = 0.35  # of the risk; its α summed to under 0.65 δ over all histories
 DAMAGED = "the guard's state is damaged: its figures contradict each other"
 Record = TypeVar("Record")
@@ -105,7 +106,7 @@ def migrated(state: Mapping[str, Any], own: Ledger, tally: Tally) -> tuple[Ledge
     if not (possible and 0 <= saved.lowest_floor <= saved.floor <= 100 * saved.best / saved.size):
         raise InputError(DAMAGED)
     counts: dict[str, Any] = {"checks": saved.checks, "refusals": saved.refusals}
-    ledger = replace(own, unspent=LEFT_BY_VERSION_1, marks={}, **counts)
+    ledger = replace(own, unspent=LEFT_BY_VERSION_1, marks={}, best_sum=0.0, **counts)
     if saved.size != tally[whole].size:  # it counted copies, so only its answers still stand
         return replace(ledger, lowest_floor=0.0), False
     best = own.best | {whole: 100 * saved.best / saved.size}
@@ -169,8 +170,11 @@ def write(path: Path, saved: Saved) -> None:
         "form": vars(examples.form) | {"kind": [kind.name, parts, kind.paths]},
         "settings": saved.settings,
     }
-    arrays = {name: getattr(examples.held, name) for name in ("inputs", "labels", "groups")}
-    content = {name: torch.from_numpy(a) for name, a in (arrays | {"seen": examples.seen}).items()}
+    repeats = examples.repeats
+    arrays = {"seen": examples.seen, "places": repeats.places, "weights": repeats.weights}
+    for prefix, each in (("", examples.held), (REPEATS, repeats.examples)):
+        arrays |= {prefix + name: getattr(each, name) for name in PARTS}
+    content = {name: torch.from_numpy(array) for name, array in arrays.items()}
     for prefix, weights in ((WEIGHTS, saved.weights), (EARLIER, saved.earlier)):
         content |= {prefix + name: w.detach().to("cpu", copy=True) for name, w in weights.items()}
     content = {name: tensor.contiguous() for name, tensor in content.items()}
@@ -199,14 +203,16 @@ def read(path: Path) -> Saved:
             for k, v in header["form"].items()
         }
         form["kind"] = InputKind(name, typed, tuple(map(tuple, paths)))
-        inputs, labels, groups, seen = (
-            content.pop(name).numpy() for name in ("inputs", "labels", "groups", "seen")
+        held, again = (
+            Examples(**{name: content[prefix + name].numpy() for name in PARTS})
+            for prefix in ("", REPEATS)
         )
-        start = ledger.lots[0].start
-        if not len(inputs) == len(labels) == len(groups) == ledger.examples - start:
+        repeats = Repeats(again, content["places"].numpy(), content["weights"].numpy())
+        start, seen = ledger.lots[0].start, content["seen"].numpy()
+        if {len(content[name]) for name in PARTS} != {ledger.examples - start}:
             raise InputError(DAMAGED)
-        held = Examples(inputs, labels, groups=groups)
-        examples = GuardExamples(Form(**form), held, header["state"]["digest"], start, seen)
+        digest = header["state"]["digest"]
+        examples = GuardExamples(Form(**form), held, repeats, digest, start, seen)
         weights, earlier = (
             {name.removeprefix(prefix): w for name, w in content.items() if name.startswith(prefix)}
             for prefix in (WEIGHTS, EARLIER)

@@ -80,10 +80,12 @@ def on_too_few(ledger: Ledger) -> str:
 
 
 def on_exhaustion(ledger: Ledger) -> str:
+    is_full = ledger.examples - ledger.lots[0].start >= ledger.limit
+    full = f" If a whole window of {ledger.limit:,} does not end this, it needs a larger window=."
     return (
         "The guard is exhausted: it has too few examples to prove the "
         f"{_label(ledger.out_of_reach)} of any model, and refuses all until it gets fresh examples "
-        "through `add`. The last accepted model keeps its floors."
+        "through `add`. The last accepted model keeps its floors." + full * is_full
     )
 
 

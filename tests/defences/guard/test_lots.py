@@ -101,3 +101,61 @@ def test_examples_of_another_form_are_refused_and_change_nothing(first, fresh, s
     with pytest.raises(accum.InputError, match=said):
         guard.add(fresh)
     assert guard.state_dict() == state and guard.accepts(NET)
+
+
+class Sign(nn.Module):
+    """It is right where the second input is above ``low``."""
+
+    def __init__(self, low=0.0):
+        super().__init__()
+        self.low = low
+
+    def forward(self, x):
+        return 5 * nn.functional.one_hot(x[:, 0].long() ^ (x[:, 1] < self.low), 2).float() - 2
+
+
+def traffic(count, seed, popular=0.0):
+    """Four popular inputs, whose second value is under 0.001, make up this share."""
+    draws = torch.Generator().manual_seed(seed)
+    x = torch.rand(count, 4, generator=draws)
+    x[:, 0] = x[:, 0].round()
+    often = torch.tensor([[n % 2, 0.0001 * n, 0.123, 0.456] for n in range(1, 5)])
+    x = x.where(torch.rand(count, 1, generator=draws) >= popular, often[torch.arange(count) % 4])
+    return x, x[:, 0].long()
+
+
+@pytest.mark.parametrize("balanced", [False, True])
+def test_popular_inputs_weigh_what_they_do_in_the_traffic(balanced, tmp_path):
+    guard = accum.Guard(Sign(), traffic(1000, 0, 0.4), window=1000, balanced=balanced)
+    assert not guard.accepts(Sign(0.001))
+    for seed in range(1, 13):
+        guard.add(traffic(300, seed, 0.4))
+        assert guard.accepts(Sign())
+    guard.save(tmp_path / "guard")
+    guard = accum.Guard.load(tmp_path / "guard", Sign())
+    own = guard._examples
+    assert own.start > 1000 and 0 < len(own.repeats.examples) <= len(own.held)
+    score = next(iter(guard._tally(Sign(0.001), guard._gate.ledger.window).values())).score
+    assert 55 < score < 65 and not guard.accepts(Sign(0.001))
+
+
+def test_a_window_takes_a_fair_part_of_examples_that_came_sorted():
+    def worst_last(count, seed):
+        x, y = traffic(count, seed)
+        return x[order := x[:, 1].argsort(descending=True)], y[order]
+
+    for first, lot in ((1000, 8150), (9150, 10)):
+        guard = accum.Guard(Sign(0.1), worst_last(first, 0))
+        guard.add(worst_last(lot, 1))
+        assert guard.accepts(Sign(0.1)) and 86 < guard.floor < 90
+    x, y = worst_last(4000, 0)
+    uneven = (y == 0) | (torch.arange(4000) % 3 == 0)
+    assert 83 < accum.Guard(Sign(0.1), (x[uneven], y[uneven]), balanced=True).floor < 90
+
+
+def test_the_default_window_lets_a_guard_last_that_could_start():
+    usual, strict, own = (
+        accum.Guard(Sign(), traffic(4000, 0), **given).state_dict()["limit"]
+        for given in ({}, {"allowance": 2}, {"at_least": {"recall:1": 70}})
+    )
+    assert (usual, own) == (10_000, 24_000) and strict > 89_260

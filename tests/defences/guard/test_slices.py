@@ -103,3 +103,15 @@ def test_at_least_says_how_many_examples_it_needs_and_then_holds():
     strict, usual = (accum.Guard(Missing(), rare(), at_least=a) for a in ({"recall:1": 90}, None))
     assert usual.accepts(Missing(0.08)) and not strict.accepts(Missing(0.08))
     assert strict.cause == "recall:1" and "the next check needs" in str(strict)
+
+
+def test_a_class_that_is_learnt_at_a_cost_in_accuracy_gets_its_mark():
+    guard = accum.Guard(Missing(1.0), rare())
+    assert guard.accepts(Missing(0.05, 0.08)) and not guard.accepts(Missing(0.4, 0.08))
+
+
+def test_a_model_that_nearly_always_names_one_class_holds_up_no_better_one():
+    x, _ = rare()
+    x[:, 0] = torch.arange(len(x)) % 2
+    guard = accum.Guard(Missing(0.85), (x, x[:, 0].long()))
+    assert guard.accepts(Missing(0.2, 0.2))

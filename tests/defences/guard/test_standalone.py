@@ -210,7 +210,10 @@ def test_a_resume_on_another_model_checks_it_as_a_new_one():
     assert (other.checks, other.floor) == (4, floor(930, 20 * 6 * 3))
     with pytest.raises(accum.InputError, match="load the weights of the last accepted model"):
         worse.load_state_dict(guard.state_dict())
-    assert worse.floor == floor(600, 4)
+    assert (worse.checks, worse.refusals) == (4, 2)
+    with pytest.raises(accum.InputError, match="load the weights"):
+        worse.model  # noqa: B018
+    assert worse.accepts(Right(950)) and worse.model is not None
 
 
 @pytest.mark.parametrize("copies", [1, 3])

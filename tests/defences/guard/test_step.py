@@ -204,3 +204,25 @@ def test_relabelling_a_class_takes_little_and_learning_goes_on_afterwards(label)
     run, plain = (relabelled(0, label, guarded, attacked=600) for guarded in (True, False))
     assert (run.before - run.lowest).max() < 25 < 60 < (plain.before - plain.lowest).max()
     assert run.refusals > 8 and run.recovery and (run.before - run.end).max() < 8
+
+
+def test_a_write_to_frozen_weights_that_pytorch_does_not_count_is_found_at_the_check():
+    model, guard = fine_tuned()
+    model[0].weight.data.copy_(model[0].weight.flip(0).clone())
+    with pytest.raises(accum.InputError, match=r"frozen weights .* have changed"):
+        guard.step(model, None)
+
+
+def test_infinite_weights_are_refused_even_if_the_outputs_are_finite():
+    guard = accum.Guard(model := trained(), EXAMPLES, 50, every=1)
+    model[0].bias.data[0] = -torch.inf
+    assert model(X).isfinite().all()
+    assert guard.step(model, None) and guard.refusals == 1 and model[0].bias.isfinite().all()
+
+
+def test_an_embedding_that_rescales_its_rows_does_not_show_which_were_looked_up():
+    model = nn.Sequential(nn.Embedding(3000, 2, max_norm=4), nn.Flatten())
+    model[0].weight.data = 9 * F.one_hot(torch.arange(3000) % 2).float() - 2
+    first, tokens = model[0].weight.clone(), torch.arange(1000)
+    guard = accum.Guard(model, (tokens[:, None], tokens % 2))
+    assert guard.accepts(model) and guard.model[0].weight.equal(first)
