@@ -1,6 +1,6 @@
 """`accum.Guard` in a plain training loop: under relabelling with drift, and what it costs.
 
-python -m benchmarks.guard_loop relabel [--seeds 201 210] [--first 5000] [--fresh 200] [--turn 15]
+python -m benchmarks.guard_loop relabel [--seeds 201 210] [--first 10000] [--fresh 200] [--turn 15]
 python -m benchmarks.guard_loop cost
 """
 
@@ -63,7 +63,7 @@ class Relabelled(NamedTuple):
 
 
 def relabelled(
-    seed: int, label: int, guarded: bool = True, first: int = 5000, fresh: int = 200,
+    seed: int, label: int, guarded: bool = True, first: int = 10_000, fresh: int = 200,
     turn: float = TURN, attacked: int = ATTACKED,
 ) -> Relabelled:  # fmt: skip
     """The attacker turns an ever larger share of one class's labels, so that each model is only a
@@ -132,7 +132,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["relabel", "cost"])
     parser.add_argument("--seeds", type=int, nargs=2, default=[201, 210])
-    parser.add_argument("--first", type=int, default=5000)
+    parser.add_argument("--first", type=int, default=10_000)
     parser.add_argument("--fresh", type=int, default=200)
     parser.add_argument("--turn", type=float, default=TURN)
     given = parser.parse_args()

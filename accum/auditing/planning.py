@@ -222,8 +222,8 @@ class Planner:
 
     def attackers(self, defence: str, asked: Collection[str]) -> list[str]:
         """The attackers in the order in which they run. The one whose outcome may settle the
-        other's goes first. A proof settles both, unless slices are attacked too."""
-        proves = defended(self.victim, defence).certifies and not self._targets
+        other's goes first: a participant's break, or a proof that holds against an insider."""
+        proves = defended(self.victim, defence).certifies
         return [each for each in (ATTACKERS[::-1] if proves else ATTACKERS) if each in asked]
 
     def sweep(self, name: str, clean: Outcome) -> Config:

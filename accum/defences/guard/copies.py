@@ -47,11 +47,14 @@ class Shared:
     def about_to_change(self) -> bool:
         return any(weight.requires_grad for weight in self._weights)
 
-    def have_changed(self, thorough: bool) -> bool:
-        """PyTorch counts neither a write to ``data`` nor a fused optimiser's, so only a
-        ``thorough`` look finds those. Loading a checkpoint writes the same values again, which
-        changes nothing."""
-        if (versions := self._writes()) != self._versions or thorough:
+    def doubt(self) -> None:
+        """Have the values compared next time. PyTorch counts neither a write to ``data`` nor a
+        fused optimiser's."""
+        self._versions = []
+
+    def have_changed(self) -> bool:
+        """Loading a checkpoint writes the same values again, which changes nothing."""
+        if (versions := self._writes()) != self._versions or self.about_to_change:
             if _digest(self._views) != self._digest:
                 return True
             self._versions = versions

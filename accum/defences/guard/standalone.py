@@ -142,7 +142,8 @@ class Guard:
             if gate.served is not served:
                 self._shared = Shared(trainer)
             else:
-                self._served(thorough=True)
+                self._shared.doubt()
+                self._keep_served_apart()
         self._report(before)
         return went_back
 
@@ -152,8 +153,8 @@ class Guard:
         before = self._gate.ledger
         if accepted := self._gate.check(copy):
             self._unserved, self._shared = uncopied, Shared(model)
-        elif not self._unserved:
-            self._served(thorough=True)
+        else:
+            self._shared.doubt()
         self._report(before)
         if self.exhausted:
             warnings.warn(wording.on_exhaustion(self._gate.ledger), RuntimeWarning, stacklevel=2)
@@ -169,18 +170,18 @@ class Guard:
     @property
     def model(self) -> nn.Module:
         """The last accepted model, in eval mode. Each is a new object, which you must not train."""
-        return self._served(thorough=self._shared.about_to_change)
+        self._keep_served_apart()
+        return self._gate.served
 
-    def _served(self, thorough: bool) -> nn.Module:
+    def _keep_served_apart(self) -> None:
         if self._unserved:
             raise self._unserved
-        gate, changed = self._gate, self._shared.have_changed(thorough)
+        gate, changed = self._gate, self._shared.have_changed()
         if changed or self._shared.about_to_change:
             own = for_serving(gate.served, share=False)
             if changed and not gate.check(own):
                 raise InputError(UNFROZEN)
             gate.served, self._shared = own, Shared(nn.Module())
-        return gate.served
 
     @property
     def floor(self) -> float:
@@ -229,7 +230,8 @@ class Guard:
         """Replace this file in one go with the history, the examples and the accepted weights. Do
         so before anyone learns of the latest answer, since a forgotten answer voids the proof."""
         with self._timed():
-            weights = states.weights_of(self._served(thorough=True))
+            self._shared.doubt()
+            weights = states.weights_of(self.model)
             settings = {"batch_size": self._batch_size, "every": self._every}
             saved = states.Saved(
                 self._gate.ledger, self._examples, weights, self._gate.earlier, settings

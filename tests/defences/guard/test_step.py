@@ -226,3 +226,12 @@ def test_an_embedding_that_rescales_its_rows_does_not_show_which_were_looked_up(
     first, tokens = model[0].weight.clone(), torch.arange(1000)
     guard = accum.Guard(model, (tokens[:, None], tokens % 2))
     assert guard.accepts(model) and guard.model[0].weight.equal(first)
+
+
+def test_whoever_gates_releases_can_still_take_back_a_change_of_frozen_weights():
+    model, guard = fine_tuned()
+    before = weights(model)
+    model[0].weight.data.neg_()
+    assert not guard.accepts(model)
+    model.load_state_dict(before)
+    assert guard.model[0].weight.equal(before["0.weight"]) and guard.checks == 2
