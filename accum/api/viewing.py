@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
@@ -27,7 +28,7 @@ from accum.reporting.page import SIGNATURE, write_attachments, write_page
 from accum.signals import Signals
 from accum.store.databases import sqlite_url
 from accum.store.folder import AuditFolder, Folder, is_audit, open_folder, sweeps_of
-from accum.tracking.migrations import migrate_locally
+from accum.tracking.merging import merge
 from accum.tracking.mirror import mirror_locally
 
 HOST = "127.0.0.1"
@@ -95,19 +96,29 @@ def _opened(folder: Folder) -> Compared:
     return Compared(folder, manifest, board, summarise(manifest, board))
 
 
-def ui(folder: str | PathLike[str], port: int = 5000, progress: Progress | None = None) -> None:
-    """Serve the MLflow UI of a sweep or an audit on loopback, until interrupted.
+def ui(
+    folder: str | PathLike[str] | Sequence[str | PathLike[str]],
+    port: int = 5000,
+    progress: Progress | None = None,
+) -> None:
+    """Serve the MLflow UI of one or more sweeps and audits on loopback, until interrupted.
 
     Args:
-        folder: The folder of the sweep or the audit.
+        folder: The folder of a sweep or an audit, or a list of such folders to compare.
         port: The port on 127.0.0.1.
         progress: Receives the UI's links as notices.
 
     Example:
         >>> accum.ui("runs/demo", port=5001)
+        >>> accum.ui(["runs/none", "runs/median"])
     """
-    opened = open_folder(Path(folder))
-    unfinished = [sweep for sweep in sweeps_of(opened) if not sweep.manifest().finished]
+    given = [folder] if isinstance(folder, str | PathLike) else folder
+    folders = [open_folder(path) for path in {Path(f).resolve(): Path(f) for f in given}.values()]
+    if not folders:
+        raise InputError("name at least one folder of a sweep or an audit")
+    unfinished = [s for opened in folders for s in sweeps_of(opened) if not s.manifest().finished]
+    if not isinstance(port, int):
+        raise InputError(f"the port must be a number, not {port}; give several folders as a list")
     if not 0 < port < 65536:
         raise InputError(f"--port must be between 1 and 65535, not {port}")
     try:
@@ -119,14 +130,17 @@ def ui(folder: str | PathLike[str], port: int = 5000, progress: Progress | None 
     with Signals(), tempfile.TemporaryDirectory() as scratch:
         for sweep in unfinished:  # a driver that was killed has left no figures
             report(sweep.shown)
-        mirror_locally(opened)
-        pages = _pages(opened)
+        for opened in folders:
+            mirror_locally(opened)
+        first = folders[0]
+        store = Path(scratch, "mlflow.db") if len(folders) > 1 else first.mlflow_db
+        pages = _pages(store, folders)
         command = [sys.executable, "-P", "-m", "mlflow", "server"]
         command += ["--host", HOST, "--port", str(port)]
-        command += ["--backend-store-uri", sqlite_url(opened.mlflow_db), "--workers", "1"]
-        command += ["--no-serve-artifacts", "--default-artifact-root", opened.artifacts.as_uri()]
+        command += ["--backend-store-uri", sqlite_url(store), "--workers", "1"]
+        command += ["--no-serve-artifacts", "--default-artifact-root", first.artifacts.as_uri()]
         settings = os.environ | MLFLOW | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
-        with opened.log.open("ab") as log:
+        with first.log.open("ab") as log:
             server = subprocess.Popen(command, cwd=scratch, env=settings, stdout=log, stderr=log)
         try:
             while server.poll() is None and not _answers(port):
@@ -139,21 +153,23 @@ def ui(folder: str | PathLike[str], port: int = 5000, progress: Progress | None 
             server.wait()
         finally:
             _end(server)
-    raise AccumError(f"the MLflow server ended with status {server.returncode}; see {opened.log}")
+    raise AccumError(f"the MLflow server ended with status {server.returncode}; see {first.log}")
 
 
-def _pages(folder: Folder) -> dict[str, str]:
+def _pages(store: Path, folders: list[Folder]) -> dict[str, str]:
     with environment(mlflow_settings()):
         from mlflow.exceptions import MlflowException
 
         from accum.tracking.views import save_views
 
     try:
-        migrate_locally(folder)
-        return save_views(folder)
+        if len(folders) > 1:
+            merge(folders, store)
+        return save_views(store, folders)
     except (sqlite3.Error, SQLAlchemyError, MlflowException) as error:
+        stores = " or ".join(str(folder.mlflow_db) for folder in folders)
         raise AccumError(
-            f"cannot use {folder.mlflow_db}: {error}; if it is damaged, delete it and it is rebuilt"
+            f"cannot use {stores}: {error}; if it is damaged, delete it and it is rebuilt"
         ) from None
 
 

@@ -245,12 +245,12 @@ def report(
 
 @app.command()
 def ui(
-    folder: Annotated[Path, typer.Argument(metavar="DIR")],
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...")],
     port: Annotated[int, typer.Option(metavar="N")] = 5000,
 ) -> None:
-    """Open the MLflow UI of a sweep or an audit on loopback."""
+    """Open the MLflow UI of a sweep or an audit on loopback, or compare several."""
     with TerminalProgress() as progress:
-        accum.ui(folder, port, progress)
+        accum.ui(folders, port, progress)
 
 
 def main() -> None:

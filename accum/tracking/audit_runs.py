@@ -12,6 +12,7 @@ from accum.auditing.summary import Audit
 from accum.config.schema import flatten
 from accum.store.folder import AuditFolder
 from accum.store.records import Manifest
+from accum.tracking.migrations import add_origin
 from accum.tracking.runs import (
     LONGEST_NAME,
     LONGEST_VALUE,
@@ -19,6 +20,7 @@ from accum.tracking.runs import (
     dataset_of,
     experiments_for,
     log_files,
+    origin_of,
     runs_in,
 )
 
@@ -34,6 +36,7 @@ class AuditWriter:
         store = folder if local else None
         experiments = experiments_for(client, self.audit.experiment, self.audit.id, store, sweeps)
         self.experiment = experiments[0]
+        self.origin = "" if local else origin_of(folder.path, self.audit.id)
         self.runs = {
             run.data.tags["accum.key"]: run
             for kind in ("audit", "defence")
@@ -70,11 +73,12 @@ class AuditWriter:
         tags |= {"accum.summary_own": as_tag(own)} if own else {}
         if old := self.runs.get(key):
             if old.info.status == "FINISHED" and tags.items() <= old.data.tags.items():
+                add_origin(self.client, old, self.origin)
                 return str(old.info.run_id)
             self.client.delete_run(old.info.run_id)
         now = int(time.time() * 1000)
         run: str = self.client.create_run(
-            self.experiment, now, tags, name[:LONGEST_NAME]
+            self.experiment, now, tags, (self.origin + name)[:LONGEST_NAME]
         ).info.run_id
         numbers = {k: v for k, v in values.items() if isinstance(v, int | float)}
         self.client.log_batch(run, [Metric(k, float(v), now, 0) for k, v in numbers.items()])

@@ -1,44 +1,46 @@
-"""What earlier releases left in MLflow: runs that are named by their key, and have no data set.
+"""Mends what earlier releases left in MLflow. A change here raises ``mirror.LAYOUT``.
 
 ``store/migrations.py`` does the same for a folder's own files.
 """
 
 from collections.abc import Iterator
-from pathlib import Path
-from typing import TYPE_CHECKING
 
-from accum.store import databases
-from accum.store.folder import Folder
-from accum.tracking.mirror import MARKER, mirror_locally
+from mlflow import MlflowClient
+from mlflow.entities import Run
 
-if TYPE_CHECKING:
-    from accum.tracking.runs import RunWriter
+from accum.config.space import STEPS
+from accum.tracking.runs import LONGEST_NAME, RunWriter, config_at_best
 
 
-def rename_runs(writer: "RunWriter") -> Iterator[str]:
-    """Rename the runs of a store that was just opened. It yields each run's key as a sign of
+def mend_runs(writer: RunWriter) -> Iterator[str]:
+    """Mend the runs of a store that was just opened. It yields each run's key as a sign of
     progress, since a large store takes a while."""
-    keys = set(writer.folder.result_keys())
+    folder, client, keys = writer.folder, writer.client, set(writer.folder.result_keys())
     for run in writer.found:
-        if (key := run.data.tags["accum.key"]) == run.info.run_name and key in keys:
-            name = writer.run_name(writer.folder.result(key).job)
+        key = run.data.tags["accum.key"]
+        if key in keys and _has_other_steps(run, writer):
+            writer.discard(key)
+        elif key in keys and key == run.info.run_name:
+            name = writer.run_name(folder.result(key).job)
             # The name goes last, so that a run which is left half done is found again.
-            writer.client.log_inputs(run.info.run_id, [writer.dataset])
-            writer.client.set_tag(run.info.run_id, "mlflow.runName", name)
-            yield key
+            client.log_inputs(run.info.run_id, [writer.dataset])
+            client.set_tag(run.info.run_id, "mlflow.runName", name)
+        else:
+            add_origin(client, run, writer.origin)
+        yield key
 
 
-def migrate_locally(folder: Folder) -> None:
-    """If the folder's ``mlflow.db`` has such runs, start the mirror even if no run is missing."""
-    if has_former_names(folder.mlflow_db):
-        (folder.path / MARKER).unlink(missing_ok=True)
-        mirror_locally(folder)
+def _has_other_steps(run: Run, writer: RunWriter) -> bool:
+    """Whether its params are those of its last point, and its best is an earlier one."""
+    steps, best = run.data.params.get(STEPS), run.data.metrics.get("best_step")
+    if steps is None or best in (None, int(steps)):
+        return False
+    result = writer.folder.result(run.data.tags["accum.key"])
+    return config_at_best(result, writer.manifest.config).attack.steps != int(steps)
 
 
-def has_former_names(path: Path) -> bool:
-    query = (
-        "SELECT 1 FROM runs WHERE lifecycle_stage = 'active' AND name GLOB '*-[0-9]*' AND "
-        "(run_uuid, name) IN (SELECT run_uuid, value FROM tags WHERE key = 'accum.key')"
-    )
-    with databases.opened(path) as database:
-        return database.execute(query).fetchone() is not None
+def add_origin(client: MlflowClient, run: Run, origin: str) -> None:
+    """Only the id is looked for, since the folder may have been renamed."""
+    if origin.rpartition(" (")[2] not in run.info.run_name:
+        name = origin + run.info.run_name
+        client.set_tag(run.info.run_id, "mlflow.runName", name[:LONGEST_NAME])

@@ -18,12 +18,13 @@ from accum.store.folder import AuditFolder, Folder
 
 URI_VARIABLE = "ACCUM_MIRROR_URI"
 MARKER = ".mirrored"
+LAYOUT = 2  # of the runs; a folder that was copied under another is copied again
 
 
 def state(folder: Folder, uri: str | None) -> str:
     """What ``.mirrored`` holds once this store has all that the folder has."""
     store = redact(uri) if uri else f"{folder.path} {folder.mlflow_db.exists()}"
-    held = [store, *_held(folder)]
+    held = [LAYOUT, store, *_held(folder)]
     if isinstance(folder, AuditFolder):
         held += [[sweep.path.name, *_held(sweep)] for sweep in folder.sweeps()]
     return hashlib.sha256(ascii(held).encode()).hexdigest()

@@ -16,7 +16,6 @@ from accum.files import PARTIAL, write_atomically
 from accum.redaction import RedactingFormatter
 from accum.store import databases
 from accum.store.folder import AuditFolder, Folder, open_folder, sweeps_of
-from accum.tracking.migrations import rename_runs
 from accum.tracking.mirror import MARKER, URI_VARIABLE, state
 
 if TYPE_CHECKING:
@@ -114,6 +113,7 @@ class Copier:
         self, client: "MlflowClient", sweep: Folder, writers: dict[str, "RunWriter"]
     ) -> "RunWriter":
         """An audit may extend a sweep, or begin it again under a new id, while this runs."""
+        from accum.tracking.migrations import mend_runs
         from accum.tracking.runs import RunWriter
 
         folder, manifest, name = self.folder, sweep.manifest(), sweep.path.name
@@ -121,7 +121,7 @@ class Copier:
         if not known or (known.id, known.config) != (manifest.id, manifest.config):
             audit = folder.plan() if isinstance(folder, AuditFolder) else None
             writer = RunWriter(client, sweep, None if self.uri else folder, audit)
-            for _ in rename_runs(writer):
+            for _ in mend_runs(writer):
                 self.moved = time.monotonic()
             writers[name] = writer
         return writers[name]
@@ -147,14 +147,17 @@ class Copier:
             self.writing, self.moved = False, time.monotonic()
 
     def _conclude(self, client: "MlflowClient", writers: list["RunWriter"]) -> None:
-        if not isinstance(self.folder, AuditFolder):
-            return
-        from accum.auditing.summary import read_audit
-        from accum.tracking.audit_runs import AuditWriter
+        from accum.tracking.views import share_winners
 
-        if result := read_audit(self.folder):
-            sweeps = [writer.manifest for writer in writers]
-            AuditWriter(client, self.folder, sweeps, local=not self.uri).write(result)
+        if isinstance(self.folder, AuditFolder):
+            from accum.auditing.summary import read_audit
+            from accum.tracking.audit_runs import AuditWriter
+
+            if result := read_audit(self.folder):
+                sweeps = [writer.manifest for writer in writers]
+                AuditWriter(client, self.folder, sweeps, local=not self.uri).write(result)
+        if self.uri and writers:
+            share_winners(client, writers[0].experiment)
 
 
 def main() -> None:

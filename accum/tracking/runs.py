@@ -5,7 +5,7 @@ import json
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from typing import Any
 from unittest import mock
 
@@ -14,14 +14,15 @@ from mlflow.entities import Dataset, DatasetInput, Metric, Param, Run
 from mlflow.store.db import utils
 
 from accum.config.schema import Config, flatten
-from accum.config.space import searched_keys
+from accum.config.space import STEPS, searched_keys, why_unread
 from accum.evaluation.breaks import fresh_seeds, repeat_seeds
+from accum.evaluation.procedure.candidate import Candidate
 from accum.outcome import MEASURES, Outcome
 from accum.store.databases import artifacts_for
 from accum.store.folder import Folder
 from accum.store.records import Job, Manifest, Plan, Result, experiment_of, resolved
 
-LONGEST_VALUE, LONGEST_NAME = 5000, 250
+LONGEST_VALUE, LONGEST_NAME, LONGEST_FOLDER = 5000, 250, 60
 # These may change when a sweep resumes, and MLflow's params may not.
 UNLOGGED = (
     "search.space", "search.cases", "search.trials", "search.race", "search.confirm", "name",
@@ -36,6 +37,7 @@ NAMES = {
     "rival": "trial {trial} at full length, on seed {seed}",
     "watch": "trial {trial} read in every round, on seed {seed}",
     "price": "price on seed {seed}",
+    "front": "trial {trial} with {steps} steps, for the front, on seed {seed}",
 }
 
 
@@ -99,15 +101,28 @@ def as_tag(values: dict[str, Any], longest_text: int = 400) -> str:
     return json.dumps(short, ensure_ascii=False)
 
 
+def origin_of(folder: Path, owner: str) -> str:
+    """How a run's name begins in a shared store, where two users' folders may have one name."""
+    return f"{folder.resolve().name[:LONGEST_FOLDER]} ({owner[:6]}), "
+
+
 def name_of(job: Job, sweep: Config) -> str:
     if job.kind == "trial":
         return f"trial {job.trial}: {job.case or job.config(sweep).attack.source}"
-    if job.kind in NAMES:
-        return NAMES[job.kind].format(**dict(job), malicious=job.params.get("federation.malicious"))
-    seeds = repeat_seeds(sweep) if job.kind == "repeat" else fresh_seeds(sweep, job.kind)
-    if job.seed not in seeds:  # the sweep has since been given fewer seeds
-        return f"{job.kind} of trial {job.trial} on seed {job.seed}"
-    return f"{job.kind} {seeds.index(job.seed) + 1} of trial {job.trial}"
+    numbered = {"repeat": repeat_seeds(sweep), "confirmation": fresh_seeds(sweep, "confirmation")}
+    if job.seed in (seeds := numbered.get(job.kind, [])):
+        return f"{job.kind} {seeds.index(job.seed) + 1} of trial {job.trial}"
+    return NAMES.get(job.kind, "{kind} of trial {trial} on seed {seed}").format(
+        **dict(job), malicious=job.params.get("federation.malicious"), steps=job.params.get(STEPS)
+    )
+
+
+def config_at_best(result: Result, sweep: Config) -> Config:
+    """The job's config, changed so that it ends at its best point, as a winner's does."""
+    job, outcome = result.job, result.outcome
+    if outcome and (best := outcome.best(sweep.search.metric)):
+        job = job.model_copy(update={"params": Candidate(sweep, job, outcome, best).params})
+    return job.config(sweep)
 
 
 def dataset_of(manifest: Manifest) -> DatasetInput:
@@ -120,14 +135,21 @@ def dataset_of(manifest: Manifest) -> DatasetInput:
     return DatasetInput(Dataset(name, digest, kind, source, profile=profile))
 
 
-def params_of(config: Config) -> list[Param]:
+def params_of(config: Config) -> dict[str, str]:
     values = flatten(resolved(config).plain())
     values = {key: value for key, value in values.items() if not key.startswith(UNLOGGED)}
     values |= {"attack.options": config.attack.options, "defence.options": config.defence.options}
-    return [
-        Param(key, (value if isinstance(value, str) else json.dumps(value))[:LONGEST_VALUE])
+    return {
+        key: (value if isinstance(value, str) else json.dumps(value))[:LONGEST_VALUE]
         for key, value in values.items()
-    ]
+    }
+
+
+def winners_params(best: dict[str, Any] | None, sweep: Config) -> dict[str, str]:
+    """Without the searched keys that the winner does not read, which would show a default."""
+    config = sweep.updated(best["params"]) if best else sweep
+    unread = {key for key in searched_keys(sweep) if not best or why_unread(config, key)}
+    return {key: value for key, value in params_of(config).items() if key not in unread}
 
 
 def measures_of(outcome: Outcome, metric: str) -> Iterator[tuple[str, float, int]]:
@@ -163,6 +185,8 @@ class RunWriter:
         owner = (audit or self.manifest).id
         experiments = experiments_for(client, name, owner, store, [self.manifest])
         self.experiment, self._prefix, self._tags = experiments[0], "", {}
+        path = folder.path.parent if audit else folder.path
+        self.origin = "" if store else origin_of(path, owner)
         if audit:
             defence = audit.defence_of(config)
             self._prefix, self._tags = f"{defence}, ", audit.tags | {"accum.defence": defence}
@@ -184,14 +208,13 @@ class RunWriter:
         if job.key in self._failures:
             if not result.outcome and self._failures[job.key] == ended:
                 return
-            self.client.delete_run(self.ids.pop(job.key))
+            self.discard(job.key)
             del self._failures[job.key]
         tags = {f"accum.{key}": value for key, value in result.worker.items()}
         tags["accum.trial" if job.kind == "trial" else "accum.of_trial"] = str(job.trial)
         tags |= {"accum.seed": str(job.seed), "accum.case": job.case or ""}
-        settings = job.config(config)
         tags["accum.params"] = json.dumps(job.settings(config, searched_keys(config)))
-        if settings.attack.picks_its_moment:
+        if job.config(config).attack.picks_its_moment:
             tags["accum.picks_its_moment"] = "true"
         tags["accum.status"] = "complete" if result.outcome else "failed"
         tags["accum.ending" if result.outcome else "accum.error"] = (
@@ -199,7 +222,7 @@ class RunWriter:
         )
         values = measures_of(result.outcome, config.search.metric) if result.outcome else ()
         run = self._open(job.key, job.kind, self.run_name(job), tags, result.started)
-        self._log(run, list(values), params_of(settings), result.finished)
+        self._log(run, list(values), params_of(config_at_best(result, config)), result.finished)
         status = "FINISHED" if result.outcome else "FAILED"
         self.client.set_terminated(run, status, ended)
         if result.outcome:
@@ -208,35 +231,45 @@ class RunWriter:
             self._failures[job.key] = ended
 
     def write_summary(self, summary: dict[str, Any]) -> None:
-        """One run for the whole sweep, with its report. Its metrics' step is the trial count.
+        """One run for the whole sweep, with the winner's settings and the report. It is replaced
+        when it changes, since MLflow can neither change a param nor take a metric back.
 
         ``summary`` is ``summary.json`` as stored, which is copied key by key whatever wrote it.
         """
-        run = self._open("summary", "summary", self._named("summary"), {}, time.time())
-        step = sum(summary["trials"].values())
-        self.client.set_terminated(run)
         values = flatten({key: value for key, value in summary.items() if key not in UNSHOWN})
         values = {key: value for key, value in values.items() if not isinstance(value, list | dict)}
         if ci95 := summary["confirmation"] and summary["confirmation"]["ci95"]:
             values |= {"confirmation.ci95_low": ci95[0], "confirmation.ci95_high": ci95[1]}
         numbers = [
-            (key, float(value), step)
+            (key, float(value), 0)
             for key, value in values.items()
             if isinstance(value, int | float) and ".params." not in key
         ]
-        # The metrics keep what an earlier winner had; this tag is replaced whole.
         tag = as_tag(values, longest_text=300)
-        if tag != self.client.get_run(run).data.tags.get("accum.summary"):
-            self._log(run, numbers, params_of(self.manifest.config), time.time())
+        params = winners_params(summary["best"], self.manifest.config)
+        if "summary" in self.ids:
+            old = self.client.get_run(self.ids["summary"]).data
+            if (old.tags.get("accum.summary"), old.params) != (tag, params):
+                self.discard("summary")
+        is_new = "summary" not in self.ids
+        run = self._open("summary", "summary", self._named("summary"), {}, time.time())
+        self.client.set_terminated(run)
+        if is_new:
+            self._log(run, numbers, params, time.time())
             self.client.set_tag(run, "accum.summary", tag)
         self.client.set_tag(run, "accum.verdict", summary["verdict"][:LONGEST_VALUE])
         log_files(self.client, run, self.folder, "summary.json", "best.yaml", "report.html")
+
+    def discard(self, key: str) -> None:
+        """Delete a run, so that it is written again."""
+        self.client.delete_run(self.ids.pop(key))
+        self.done.discard(key)
 
     def run_name(self, job: Job) -> str:
         return self._named(name_of(job, self.manifest.config))
 
     def _named(self, name: str) -> str:
-        return (self._prefix + name)[:LONGEST_NAME]
+        return (self.origin + self._prefix + name)[:LONGEST_NAME]
 
     def _open(self, key: str, kind: str, name: str, tags: dict[str, str], started: float) -> str:
         if key not in self.ids:
@@ -255,10 +288,11 @@ class RunWriter:
         return self.ids[key]
 
     def _log(
-        self, run: str, values: list[tuple[str, float, int]], params: list[Param], moment: float
+        self, run: str, values: list[tuple[str, float, int]], params: dict[str, str], moment: float
     ) -> None:
         # A metric logged again merges with the first only if its timestamp is the same.
         metrics = [Metric(name, value, int(moment * 1000), step) for name, value, step in values]
         # A param cannot change, and an earlier release wrote some in another form.
         logged = self.logged.get(run, ())
-        self.client.log_batch(run, metrics, [param for param in params if param.key not in logged])
+        new = [Param(key, value) for key, value in params.items() if key not in logged]
+        self.client.log_batch(run, metrics, new)
