@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import urllib.request
+from collections import Counter
 from contextlib import contextmanager
 
 import mlflow
@@ -38,6 +39,7 @@ from tests.support import (
     wait_for,
     write_config,
 )
+from tests.tracking.audits import STORED
 
 pytestmark = pytest.mark.slow
 
@@ -169,24 +171,50 @@ def test_postgres_takes_a_failure_back(postgres, tmp_path):
     storage.engine.dispose()
 
 
-def test_the_ui_serves_runs_and_figures_of_a_moved_folder_whose_driver_was_killed(copied):
+def test_the_ui_compares_a_sweep_an_audit_and_a_moved_copy_whose_driver_was_killed(
+    copied, swept, audited
+):
     manifest = json.loads((copied / "sweep.json").read_text())
     (copied / "sweep.json").write_text(json.dumps(manifest | {"finished": False}))
     for derived in ("figures", "mlflow-artifacts"):
         shutil.rmtree(copied / derived)
     port = free_port()
-    with serving(command("ui", copied, "--port", port), lambda: answers(port)) as server:
+    ui = command("ui", copied, swept.folder, audited.path, copied, "--port", port)
+    with serving(ui, lambda: answers(port)) as server:
         client = mlflow.MlflowClient(f"http://127.0.0.1:{port}")
-        experiment = client.get_experiment_by_name("small").experiment_id
-        assert SHARED_VIEW + "accum-runs" in client.get_experiment(experiment).tags
-        assert len(client.search_runs([experiment], "tags.`accum.kind` = 'trial'")) == 8
-        (run,) = client.search_runs([experiment], "tags.`accum.kind` = 'summary'")
+        experiment = client.get_experiment_by_name("comparison").experiment_id
+        assert SHARED_VIEW + "accum-winners" in client.get_experiment(experiment).tags
+        trials = client.search_runs([experiment], "tags.`accum.kind` = 'trial'")
+        folders = Counter(run.data.tags["accum.folder"] for run in trials)
+        assert folders == {"moved here": 8, "a b": 8, "an audit": 8}
+        assert all(len(run.inputs.dataset_inputs) == 1 for run in trials)
+        summaries = client.search_runs([experiment], "tags.`accum.kind` = 'summary'")
+        named = {run.info.run_name: run for run in summaries}
+        assert len(named) == 4 and {"a b, summary", "an audit, none, summary"} < set(named)
+        run, best = named["moved here, summary"], Folder(copied).summary()["best"]
+        assert {key: json.loads(run.data.params[key]) for key in best["params"]} == best["params"]
+        assert [m.value for m in client.get_metric_history(run.info.run_id, "best.drop")] == [
+            best["drop"]
+        ]
         assert run.info.artifact_uri.startswith(copied.as_uri())
         address = f"http://127.0.0.1:{port}/get-artifact?path=pareto.png&run_uuid={run.info.run_id}"
         assert urllib.request.urlopen(address).read() == (copied / "pareto.png").read_bytes()
         with pytest.raises(accum.InputError, match="another --port"):
             accum.ui(copied, port)
     assert (server.returncode, server.survivors) == (143, [])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "said"),
+    [
+        ([[]], "at least one"),
+        ([[STORED, "nowhere"]], "no such folder"),
+        ([STORED, STORED], "a list"),
+    ],
+)
+def test_the_ui_refuses_what_is_no_list_of_folders(arguments, said):
+    with pytest.raises(accum.InputError, match=said):
+        accum.ui(*arguments)
 
 
 @pytest.mark.parametrize(
