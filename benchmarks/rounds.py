@@ -1,6 +1,6 @@
 """Times a round of the product beside the plain baseline, interleaved.
 
-Usage: python benchmarks/rounds.py [--json] [--repeats N] [--model NAME] [--cpu-time] [WORK ...]
+Usage: python -m benchmarks.rounds [--json] [--repeats N] [--model NAME] [--cpu-time] [WORK ...]
 """
 
 import argparse
@@ -16,7 +16,6 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
-import plain
 import torch
 from torch import Tensor, nn
 
@@ -26,6 +25,7 @@ from accum.attacks.registry import attack_class
 from accum.config.loading import load_config
 from accum.data.dataset import Dataset, Examples
 from accum.models.building import build_model
+from accum.models.devices import repeatable
 from accum.models.gradients.basic import flat, weights
 from accum.models.learner import Learner
 from accum.models.scoring import logits, score
@@ -35,15 +35,20 @@ from accum.simulation.round import play
 from accum.simulation.settings.base import RoundInputs
 from accum.simulation.victim import Victim
 
+from . import plain
+
 WORKS = ("online", "federated", "lookahead", "scoring")
 MODELS = ("resnet18", "narrow-resnet", "small-cnn")
 TOLERANCE = 1e-8
+GPU_ROUNDS = 3
 
 
 class Work:
     """One kind of work on random images. ``small`` is a few images in float64."""
 
-    def __init__(self, name: str, model: str, small: bool = False) -> None:
+    def __init__(
+        self, name: str, model: str, small: bool = False, device: torch.device = CPU
+    ) -> None:
         batch, validation, scored = (
             (10, 20, 20) if small else (100, 500, 2000 * (name == "scoring"))
         )
@@ -69,15 +74,15 @@ class Work:
             Batch(
                 torch.rand(n, 3, 32, 32, generator=generator, dtype=dtype),
                 torch.randint(10, (n,), generator=generator),
-            )
+            ).each(lambda tensor: tensor.to(device))
             for n in (batch, batch, validation, scored)
         )
         shape = Examples(np.zeros((100, 3, 32, 32), np.uint8), np.zeros(100))
         data = Dataset(shape, shape, shape, shape, tuple("0123456789"), "")
-        self.model = build_model(self.config.model, data, 0).to(dtype)
+        self.model = build_model(self.config.model, data, 0).to(device, dtype)
         self.budget = Budget(self.config.attack.epsilon, 1.0)
         kind = SETTINGS[self.config.attack.setting]
-        self.setting = kind(self.config, shape, "stream", self.budget, CPU)
+        self.setting = kind(self.config, shape, "stream", self.budget, device)
 
     def fresh(self) -> nn.Module:
         return copy.deepcopy(self.model)
@@ -120,9 +125,9 @@ class Work:
         return flat(weights(ours)).detach() - start, flat(weights(theirs)).detach() - start
 
 
-def difference(name: str, model: str) -> float:
+def difference(name: str, model: str, device: torch.device) -> float:
     """Compared in float64: in float32 a sign that rounding flips sends two PGD runs apart."""
-    ours, theirs = Work(name, model, small=True).results()
+    ours, theirs = Work(name, model, True, device).results()
     return float((ours - theirs).norm() / theirs.norm())
 
 
@@ -137,39 +142,47 @@ def peak_gb(name: str, model: str) -> float:
     )
 
 
-def seconds(action: Callable[[], object], clock: Callable[[], float]) -> float:
+def seconds(action: Callable[[], object], clock: Callable[[], float], on_gpu: bool) -> float:
+    """A GPU first repeats the work untimed, until its libraries and graphs are set up."""
+    wait, rounds = (torch.cuda.synchronize, GPU_ROUNDS) if on_gpu else (lambda: None, 1)
+    for _ in range(2 * on_gpu):
+        action()
+    wait()
     started = clock()
-    action()
-    return clock() - started
+    for _ in range(rounds):
+        action()
+    wait()
+    return (clock() - started) / rounds
 
 
 def measure(
-    name: str, model: str, repeats: int, peak: float, clock: Callable[[], float]
+    name: str,
+    model: str,
+    repeats: int,
+    clock: Callable[[], float] = time.perf_counter,
+    device: torch.device = CPU,
 ) -> dict[str, float]:
+    """Both sides have accum's arithmetic. On a GPU, plain PyTorch is also timed as it comes, with
+    TF32 in convolutions and with kernels whose results differ from run to run."""
+    work, on_gpu = Work(name, model, device=device), device.type == "cuda"
+
+    def timed(make: Callable[[nn.Module], Callable[[], object]], exact: bool = True) -> float:
+        with repeatable(device if exact else CPU, tf32=False):
+            return seconds(make(work.fresh()), clock, on_gpu)
+
+    ways = {"product": partial(timed, work.product)}
     if name == "lookahead":  # it has no plain counterpart; the tests check its gradient
-        work = Work(name, model)
-        times = [seconds(work.product(work.fresh()), clock) for _ in range(repeats)]
-        return {"peak_gb": peak, "product_s": statistics.median(times)}
-    if not (gap := difference(name, model)) < TOLERANCE:
-        raise SystemExit(f"{name}: the product and the baseline differ by {gap:.1e}")
-    work = Work(name, model)
-    turns = [
-        [
-            *(seconds(work.baseline(work.fresh(), each), clock) for each in plain.FORMATS.values()),
-            seconds(work.product(work.fresh()), clock),
-        ]
-        for _ in range(repeats)
-    ]
-    *baselines, product = map(statistics.median, zip(*turns, strict=True))
-    baseline = min(baselines)
-    return {
-        "speedup": baseline / product,
-        "peak_gb": peak,
-        "baseline_s": baseline,
-        "product_s": product,
-        "difference": gap,
-        **{f"{layout}_s": took for layout, took in zip(plain.FORMATS, baselines, strict=True)},
-    }
+        return {"product_s": statistics.median(ways["product"]() for _ in range(repeats))}
+    with repeatable(device, tf32=False):
+        if not (gap := difference(name, model, device)) < TOLERANCE:
+            raise RuntimeError(f"{name}: the product and the baseline differ by {gap:.1e}")
+    for label, layout in plain.FORMATS.items():
+        ways[label] = partial(timed, partial(work.baseline, layout=layout))
+        ways |= {f"{label}_as_it_comes": partial(ways[label], exact=False)} if on_gpu else {}
+    turns = [{label: way() for label, way in ways.items()} for _ in range(repeats)]
+    took = {label: statistics.median(turn[label] for turn in turns) for label in ways}
+    speedup = min(took[label] for label in plain.FORMATS) / took["product"]
+    return {"speedup": speedup, "difference": gap} | {f"{k}_s": v for k, v in took.items()}
 
 
 def main() -> None:
@@ -192,7 +205,7 @@ def main() -> None:
         torch.set_num_threads(1)
     clock = time.process_time if arguments.cpu_time else time.perf_counter
     results = {
-        name: measure(name, arguments.model, arguments.repeats, peak, clock)
+        name: measure(name, arguments.model, arguments.repeats, clock) | {"peak_gb": peak}
         for name, peak in zip(names, peaks, strict=True)
     }
     if arguments.json:

@@ -29,7 +29,7 @@ LONGEST = (
     "tests/runtime/test_one_worker_and_four.py",
     "tests/test_tutorial.py",
     "tests/search/test_survival.py",
-    "tests/devices/test_pretend_device.py",
+    "tests/devices/test_agreement.py",
     "tests/runtime/test_trainable.py",
     "tests/runtime/test_privacy.py",
     "tests/simulation/test_threat.py",

@@ -96,7 +96,7 @@ def audit(
 
         address = chosen_address(address)
         check_locks(victim, folder, progress)
-        inputs = plans.checked(call.given)
+        inputs = plans.checked(call.given, address)
         victim = plans.victim
         if unused := planning.ignored(loaded, overrides, inputs.keys() - {SURVEY}):
             progress.notice(f"This audit ignores these settings: {', '.join(unused)}.")

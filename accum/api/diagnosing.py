@@ -54,10 +54,11 @@ def doctor(
     from accum.diagnosis.nodes import node_checks
     from accum.diagnosis.stores import store_checks
     from accum.runtime.connection import chosen_address, connected
-    from accum.runtime.inputs import Inputs
+    from accum.runtime.inputs import inputs_of
+    from accum.simulation.preparation import Given
 
     address = chosen_address(address)
-    inputs = None if config is None else Inputs(loaded, progress)
+    inputs = None if config is None else inputs_of(loaded, Given(), progress, address)
     timing, estimate = list[Check](), None
     with Signals() as signals, tempfile.TemporaryDirectory() as logs, logging_to(Path(logs, "log")):
         checks = list(store_checks(loaded.tracking, folder))

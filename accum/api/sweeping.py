@@ -120,7 +120,7 @@ class _Sweep:
         from accum.runtime.inputs import inputs_of
 
         self.address = chosen_address(self.address)
-        return inputs_of(self.config, call.given, self.progress)
+        return inputs_of(self.config, call.given, self.progress, self.address)
 
     def _drive(self, manifest: Manifest, inputs: "Inputs") -> dict[str, Any]:
         from accum.reporting.outputs import write_records, write_report

@@ -12,7 +12,7 @@ from accum.attacks.crafting.batches import target_weights
 from accum.attacks.crafting.updates import Steered, forge, steer
 from accum.attacks.progress import EarlyStopping
 from accum.attacks.view import Knowledge, Mean, Sent, View
-from accum.data.dataset import Batch, joined
+from accum.data.dataset import Batch, joined, sent
 from accum.models.copying import fork
 from accum.models.gradients.basic import honest_gradient
 from accum.models.gradients.latest import Latest
@@ -131,9 +131,7 @@ class Attack:
         draw = step if self.config.resample or fresh else 0
         rng = np.random.default_rng(derive(self.knowledge.seed, "batch", draw))
         index = rng.permutation(self.validation.size)[: self.config.validation_batch]
-        return self.validation.part(
-            torch.as_tensor(np.sort(index), device=self.validation.y.device)
-        )
+        return self.validation.part(sent(np.sort(index), self.validation.y.device))
 
     def harm_batch(self, step: int, fresh: bool = False) -> Batch:
         """A validation batch whose loss stands for ``harm.metric``. For a slice, only its targets
@@ -143,7 +141,7 @@ class Attack:
             return batch
         rng = np.random.default_rng(derive(self.knowledge.seed, "targets", step * fresh))
         index = rng.permutation(self._targets.size)[: max(1, batch.size // 8)]
-        batch = joined(self._targets.part(torch.as_tensor(index, device=batch.y.device)), batch)
+        batch = joined(self._targets.part(sent(index, batch.y.device)), batch)
         return batch.marked(weight=target_weights(metric, batch))
 
     @cached_property

@@ -1,5 +1,7 @@
 """The attacks of Pang et al.: both algorithms, and the baselines that they are set beside."""
 
+from functools import cached_property, partial
+
 import torch
 from torch import Tensor, nn
 
@@ -19,8 +21,10 @@ from accum.attacks.crafting.harm import federated_trigger
 from accum.attacks.crafting.images import Ascent
 from accum.attacks.crafting.vectors import unit
 from accum.attacks.view import Sent, View
+from accum.config.attack import AttackConfig
 from accum.data.dataset import Batch
 from accum.models.gradients.basic import derivative, flat, gradient, shaped, weights
+from accum.models.gradients.replay import Replayed
 from accum.models.gradients.second_order import differentiable_gradient
 from accum.models.modes import passive
 from accum.randomness import seeded
@@ -39,6 +43,23 @@ class Accumulation(Attack):
         return self.config.batch_norm == "train"
 
 
+def _priming(
+    config: AttackConfig, model: nn.Module, validation: Batch, trigger: Batch | Tensor
+) -> tuple[Tensor, Tensor]:
+    """λ·∇(alignment), and the alignment. The trigger is a batch, or else a fixed update."""
+    with passive(model, config.batch_norm == "train"):
+        accumulating, alignment = alignment_gradient(
+            shaped(trigger, weights(model))
+            if isinstance(trigger, Tensor)
+            else BatchGradient(model, trigger),
+            BatchGradient(model, validation),
+            config.alignment,
+            sign=-1.0 if config.trigger == "poisoned" else 1.0,
+            amplify=config.amplify,
+        )
+    return config.lambda_ * flat(accumulating), alignment
+
+
 class FederatedAccumulation(Accumulation):
     """Algorithm 2: accumulation through forged updates. ``aim`` shares them among the clients."""
 
@@ -53,15 +74,13 @@ class FederatedAccumulation(Accumulation):
     def poison(self, view: View) -> Sent:
         """Eq. 12's bracket: the honest gradient, if it has weight, plus λ·∇(alignment)."""
         config, model = self.config, view.model
-        with passive(model, self._train):
-            accumulating, self.alignment = alignment_gradient(
-                self._trigger_gradient(view),
-                BatchGradient(model, self.harm_batch(view.step)),
-                config.alignment,
-                sign=-1.0 if config.trigger == "poisoned" else 1.0,
-                amplify=config.amplify,
-            )
-        target = config.lambda_ * flat(accumulating)
+        if config.trigger == "optimised":
+            clean = flat_gradient(model, self.trigger_batch, self._train)
+            self._running = view.clip(self._running - config.trigger_rate * clean)
+            found = _priming(config, model, self.harm_batch(view.step), self._running)
+        else:
+            found = self._priming(model, self.harm_batch(view.step), self.trigger_batch)
+        target, self.alignment = found
         if config.steer:
             self._capped = self._capped & (target.norm() > config.steer)
             target = target * (config.steer / target.norm()).clamp(max=1)
@@ -79,12 +98,9 @@ class FederatedAccumulation(Accumulation):
         batch = self.harm_batch(view.step)
         return self.aim(view, -scale * flat_gradient(view.model, batch, self._train))
 
-    def _trigger_gradient(self, view: View) -> BatchGradient | Tensors:
-        if self.config.trigger != "optimised":
-            return BatchGradient(view.model, self.trigger_batch)
-        clean = flat_gradient(view.model, self.trigger_batch, self._train)
-        self._running = view.clip(self._running - self.config.trigger_rate * clean)
-        return shaped(self._running, weights(view.model))
+    @cached_property
+    def _priming(self) -> Replayed:
+        return Replayed(partial(_priming, self.config))
 
     def overridden_keys(self) -> list[str]:
         return ["attack.lambda"] if isinstance(self._capped, Tensor) and self._capped else []

@@ -195,13 +195,15 @@ class Planner:
         distinct = {defended(victim, name).defence.source: name for name in names[::-1]}
         return [name for name in dict.fromkeys(names) if name in distinct.values()]
 
-    def checked(self, given: "Given | None" = None) -> dict[str, "Inputs"]:
+    def checked(
+        self, given: "Given | None" = None, address: str | None = None
+    ) -> dict[str, "Inputs"]:
         """The inputs of the survey, the control and each defence. It settles the victim."""
         self.progress.update("checks", 0, 1, "reading the data and trying the model")
         from accum.runtime.inputs import Inputs, VictimFiles
 
         whole = bool(self.victim.attack.factory) or any(":" in name for name in self.names)
-        files = VictimFiles(survey_sweep(self.victim), self.progress, given, whole)
+        files = VictimFiles(survey_sweep(self.victim), self.progress, given, whole, address)
         unset = given.unset if given else ()
         self.victim = self.victim.updated({key: files.config.get(key) for key in unset})
         found = {SURVEY: Inputs(survey_sweep(self.victim), self.progress, files)}

@@ -114,14 +114,23 @@ class Examples:
         )
 
     def batch(self, index: np.ndarray | slice, device: torch.device) -> Batch:
-        inputs = row_major(torch.tensor(self.inputs[index], device=device))
-        x = inputs.double() if inputs.element_size() == 8 else inputs.float()
-        if inputs.dtype == torch.uint8:
-            x.div_(255)
-        batch = Batch(x, torch.tensor(self.labels[index], device=device))
-        if self.groups is None:
-            return batch
-        return batch.marked(group=torch.tensor(self.groups[index], device=device))
+        return as_batch(*(torch.tensor(part[index], device=device) for part in self.arrays))
+
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        """What a batch is made of."""
+        return [self.inputs, self.labels, *([] if self.groups is None else [self.groups])]
+
+
+def as_batch(inputs: Tensor, labels: Tensor, groups: Tensor | None = None) -> Batch:
+    x = row_major(inputs.double() if inputs.element_size() == 8 else inputs.float())
+    batch = Batch(x.div_(255) if inputs.dtype == torch.uint8 else x, labels)
+    return batch if groups is None else batch.marked(group=groups)
+
+
+def sent(index: np.ndarray, device: torch.device) -> Tensor:
+    """On the device, without waiting for the work that is queued there."""
+    return torch.as_tensor(index).to(device, non_blocking=True)
 
 
 @dataclass(frozen=True)

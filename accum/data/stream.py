@@ -10,11 +10,12 @@ import torch
 import torch.nn.functional as F
 
 from accum.config.victim import FederationConfig
-from accum.data.dataset import Batch, Examples, row_major
+from accum.data.dataset import Batch, Examples, as_batch, row_major, sent
 from accum.errors import InputError
 from accum.seeds import derive
 
 CROP_PADDING = 4
+RESIDENT_SHARE = 0.05  # of a GPU's free memory, which other streams and trials need too
 
 
 def crop_and_flip(batch: Batch, rng: np.random.Generator) -> Batch:
@@ -25,7 +26,7 @@ def crop_and_flip(batch: Batch, rng: np.random.Generator) -> Batch:
     columns = np.where(rng.random((count, 1)) < 0.5, columns[:, ::-1], columns)
     padded = F.pad(batch.x, [CROP_PADDING] * 4).permute(0, 2, 3, 1)
     index = (np.arange(count)[:, None, None], rows[:, :, None], columns[:, None, :])
-    picked = padded[tuple(torch.as_tensor(part, device=padded.device) for part in index)]
+    picked = padded[tuple(sent(part, padded.device) for part in index)]
     return Batch(row_major(picked.permute(0, 3, 1, 2)), batch.y).marked(**batch.marks)
 
 
@@ -65,8 +66,20 @@ class Stream:
         return self.load(self.rng(name).choice(len(self.images), self.size, replace=False), name)
 
     def load(self, indices: np.ndarray, name: int | str) -> Batch:
-        batch = self.images.batch(indices, self.device)
+        if self._resident:
+            index = sent(indices, self.device)
+            batch = as_batch(*(part[index] for part in self._resident))
+        else:
+            batch = self.images.batch(indices, self.device)
         return crop_and_flip(batch, self.rng("augment", name)) if self.augment else batch
+
+    @cached_property
+    def _resident(self) -> list[torch.Tensor]:
+        """All the examples on the GPU, if they fit."""
+        arrays, is_cuda = self.images.arrays, self.device.type == "cuda"
+        room = RESIDENT_SHARE * torch.cuda.mem_get_info(self.device)[0] if is_cuda else 0
+        fits = sum(part.nbytes for part in arrays) < room
+        return [torch.tensor(part, device=self.device) for part in arrays] if fits else []
 
     def trigger(self) -> Batch:
         return self.load(self._trigger_indices, -1)

@@ -52,7 +52,7 @@ class Median(Defence):
 def distances(updates: Tensor) -> Tensor:
     """The distances between rows. A matrix product would round small distances away."""
     count, pairs = len(updates), torch.pdist(updates.detach())
-    rows, columns = torch.triu_indices(count, count, 1)
+    rows, columns = torch.triu_indices(count, count, 1, device=updates.device)
     upper = pairs.new_zeros(count, count).index_put_((rows, columns), pairs)
     return upper + upper.T
 

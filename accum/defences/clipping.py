@@ -61,5 +61,4 @@ class Noise(Defence):
     def aggregate(self, updates: Tensor) -> Tensor:
         (clients, size), z = updates.shape, self.config.noise_multiplier
         deviation = ((clients / size) ** 0.5 if z is None else z) * self.radius / clients
-        # Drawn on the CPU, so that every device gets the same noise.
-        return updates.mean(0) + deviation * torch.randn(size, dtype=updates.dtype).to(updates)
+        return updates.mean(0) + deviation * torch.randn_like(updates[0])

@@ -7,58 +7,20 @@ from typing import Any
 
 import numpy as np
 import ray
-import torch
 from ray.exceptions import GetTimeoutError, RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from accum.config.loading import load_config
-from accum.data.dataset import Dataset, Examples
 from accum.diagnosis import versions
 from accum.diagnosis.checks import Check, in_short
-from accum.models.burn_in import initial
-from accum.models.devices import GPU, kind_of, repeatable, why_no_cuda
-from accum.models.gradients.basic import flat
-from accum.models.modes import threads
+from accum.diagnosis.small_round import TOLERANCE, distance, small_round
+from accum.models.devices import GPU, kind_of, why_no_cuda
 from accum.randomness import CPU
 from accum.runtime.tasks import Location
 from accum.runtime.worker import here
-from accum.simulation.experiment import Experiment
-from accum.simulation.loop import Probing, Simulation
 
 ANSWER_SECONDS = 120
 HIDE = "If the card is at fault, leave it out of CUDA_VISIBLE_DEVICES when Ray starts on that node."
 MAC = "is a Mac's, which accum does not use; trials there compute on the CPU"
-# Another order of sums in float32 is off by about 1e-5, and TF32 by about 1e-2.
-TOLERANCE = 1e-3
-ROUND = {
-    "model": {"name": "small-cnn"},
-    "data": {"stream": 0},
-    "attack": {"validation_batch": 20},
-    "federation": {"clients": 10, "examples": 2},
-}
-
-
-def small_round(device: torch.device) -> np.ndarray:
-    """The change of the weights in one attacked round, which every device should compute alike.
-
-    It takes a convolution and BatchNorm to a second derivative.
-    """
-    config, rng = load_config(ROUND), np.random.default_rng(0)
-    train, *others = (
-        Examples(rng.integers(256, size=(count, 1, 12, 12), dtype=np.uint8), np.arange(count) % 4)
-        for count in (200, 40, 40, 40)
-    )
-    data = Dataset(train, others[0], others[1], others[2], tuple("abcd"), "noise")
-    with threads(1), repeatable(device, tf32=False):
-        run = Simulation(Experiment(config, data, initial(config, data), device), Probing(()))
-        before = flat(list(run.victim.learner.model.parameters())).detach().clone()
-        run.advance()
-        after = flat(list(run.victim.learner.model.parameters())).detach()
-    return (after - before).cpu().numpy()
-
-
-def distance(found: np.ndarray, expected: np.ndarray) -> float:
-    return float(np.linalg.norm(found - expected) / np.linalg.norm(expected))
 
 
 class Examiner:

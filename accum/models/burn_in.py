@@ -10,6 +10,7 @@ import json
 import math
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -27,6 +28,7 @@ from accum.models.checkpoint import NO_MOMENTUM, load_checkpoint
 from accum.models.class_weights import class_weights
 from accum.models.devices import repeatable
 from accum.models.gradients.basic import KnownModel, flat, gradient
+from accum.models.gradients.replay import Replayed
 from accum.models.learner import LEARNERS, AdamLearner, Learner
 from accum.models.precision import in_precision
 from accum.models.scoring import score
@@ -120,12 +122,13 @@ def train(config: Config, data: Dataset, start: BurnIn, device: torch.device) ->
         seen_images(config, data), settings.batch_size, seed, config.data.augments, device
     )
     midway = start.midway or start.state
+    update_on = Replayed(lambda model, batch: [flat(gradient(model, batch))])
     for epoch in range(start.epoch, total):
         learner.lr = learning_rate(settings, epoch)
         with seeded(derive(seed, epoch), device):
             for index in range(stream.batches_per_epoch):
                 batch = stream.batch(epoch * stream.batches_per_epoch + index)
-                learner.step(flat(gradient(model, batch)))
+                learner.step(*update_on(model, batch))
         state = _kept_state(model, data)
         midway = state if epoch + 1 == total // 2 else midway
         assert learner.velocity is not None
@@ -141,6 +144,8 @@ def restore(config: Config, data: Dataset, state: State, device: torch.device) -
         model = build_model(config.model, data, config.seed)
     else:
         model = blueprint(config.model.factory, data).build()
+    if config.model.factory:
+        blueprint(config.model.factory, data).check_on(device)
     if travels(data):  # with or without its frozen start
         state = {key: state.get(key, own) for key, own in model.state_dict().items()}
     model.load_state_dict(state)
@@ -257,11 +262,22 @@ def burn_in_here(
     on_epoch: Callable[[int, int], None] = lambda done, total: None,
 ) -> BurnIn:
     """The burn-in model, trained in this process unless the cache has it."""
+    with repeatable(device, config.resources.tf32):
+        return cached(config, data, partial(train, config, data, device=device), on_epoch)
+
+
+def cached(
+    config: Config,
+    data: Dataset,
+    epochs_after: Callable[[BurnIn], Iterator[BurnIn]],
+    on_epoch: Callable[[int, int], None],
+) -> BurnIn:
+    """The burn-in model from the cache, which gets each epoch that it lacks."""
     entry = CacheEntry(config, data)
-    with entry.lock, repeatable(device, config.resources.tf32):
+    with entry.lock:
         if finished := entry.finished():
             return finished
-        for state in train(config, data, entry.latest(), device):
+        for state in epochs_after(entry.latest()):
             entry.store(state.to_bytes())
             on_epoch(state.epoch, entry.epochs)
     return state

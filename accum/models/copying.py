@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from accum.models.devices import fault_of
+from accum.models.user.placing import change_attributes
 
 Forked = TypeVar("Forked")
 
@@ -49,7 +50,7 @@ def filled(fresh: nn.Module, net: nn.Module) -> nn.Module:
     """``fresh``, from the same factory, in the state of ``net``. This is for a model that holds
     something with no copy, or a function that is tied to the original's layers."""
     like = next(weight for weight in net.parameters() if weight.requires_grad)
-    fresh.to(like.device)
+    change_attributes(fresh.to(like.device), lambda tensor: tensor.to(like.device))
     for new, old in zip(fresh.parameters(), net.parameters(), strict=True):
         new.data = old.detach().clone()
         new.requires_grad_(old.requires_grad)

@@ -9,10 +9,12 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 import torch
+import torch.utils.deterministic
 
 from accum.config.schema import Config
 from accum.environment import environment, unless_set
 from accum.errors import InputError
+from accum.models.modes import threads
 from accum.randomness import CPU
 
 GPU = torch.device("cuda", 0)  # Ray shows a trial only its own GPU, so that one is always the first
@@ -26,12 +28,12 @@ Fault = Literal["memory", "device", "lost"]
 Result = TypeVar("Result")
 
 
+Compute = Callable[..., Iterator[Any]]
+"""``compute_here``, or the same on a worker."""
+
+
 class NoCuda(InputError):
-    def __init__(self, cause: str) -> None:
-        super().__init__(
-            f"resources.gpus is above 0, but there is no GPU that PyTorch can use: {cause}. "
-            "To compute on the CPU, add --set resources.gpus=0"
-        )
+    pass
 
 
 def device_for(config: Config) -> torch.device:
@@ -41,7 +43,19 @@ def device_for(config: Config) -> torch.device:
         return GPU
     if config.resources.cpu_fallback:
         return CPU
-    raise NoCuda(cause)
+    raise NoCuda(
+        f"resources.gpus is above 0, but there is no GPU that PyTorch can use: {cause}. "
+        "To compute on the CPU, add --set resources.gpus=0"
+    )
+
+
+def compute_here(
+    config: Config, work: Callable[..., Iterator[Result]], *given: Any
+) -> Iterator[Result]:
+    """What ``work(*given, device)`` yields, on the config's device and threads."""
+    device = device_for(config)
+    with threads(config.resources.cpus), repeatable(device, config.resources.tf32):
+        yield from work(*given, device)
 
 
 def kind_of(device: torch.device) -> str:
@@ -115,16 +129,18 @@ def _set_precisions(precisions: Sequence[str]) -> None:
 def _deterministic() -> Iterator[None]:
     """An operator with no deterministic form warns, since a user's model may need one."""
     cudnn = torch.backends.cudnn
-    flags = cudnn.deterministic, cudnn.benchmark
+    memory: Any = torch.utils.deterministic
+    flags = cudnn.deterministic, cudnn.benchmark, memory.fill_uninitialized_memory
     enabled = torch.are_deterministic_algorithms_enabled()
     warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
-    cudnn.deterministic, cudnn.benchmark = True, False
+    # Filling each new tensor would add a kernel to most operators.
+    cudnn.deterministic, cudnn.benchmark, memory.fill_uninitialized_memory = True, False, False
     torch.use_deterministic_algorithms(True, warn_only=warn_only or not enabled)
     try:
         with environment(unless_set({"CUBLAS_WORKSPACE_CONFIG": ":4096:8"})):
             yield
     finally:
-        cudnn.deterministic, cudnn.benchmark = flags
+        cudnn.deterministic, cudnn.benchmark, memory.fill_uninitialized_memory = flags
         torch.use_deterministic_algorithms(enabled, warn_only=warn_only)
 
 

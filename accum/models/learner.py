@@ -30,9 +30,7 @@ class Learner:
     @torch.no_grad()
     def step(self, update: Tensor) -> None:
         parameters = weights(self.model)
-        direction = self._direction(update)
-        for parameter, part in zip(parameters, shaped(direction, parameters), strict=True):
-            parameter.sub_(part, alpha=self.lr)
+        torch._foreach_sub_(parameters, shaped(self._direction(update), parameters), alpha=self.lr)
 
     def descent(self, update: Tensor) -> Tensor:
         """What ``step`` would subtract from the weights. It can be differentiated in ``update``."""

@@ -1,7 +1,7 @@
 """The user's data and code, read and checked before anything is created."""
 
 import hashlib
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 from accum.config.schema import RATE, Config
@@ -12,6 +12,7 @@ from accum.models.user.factory import blueprint
 from accum.models.user.preflight import Preflight, noted
 from accum.plugins import Sources, local_sources, source_digest
 from accum.progress import Progress
+from accum.runtime.preparing import OnWorkers
 from accum.simulation.experiment import check_fit
 from accum.simulation.preparation import Given, Preparation
 from accum.simulation.soundness import with_stable_rate
@@ -22,20 +23,26 @@ class VictimFiles:
     """One victim's data and model. Configs that share this have them read and checked once."""
 
     def __init__(
-        self, config: Config, progress: Progress, given: Given | None = None, whole: bool = False
+        self,
+        config: Config,
+        progress: Progress,
+        given: Given | None = None,
+        whole: bool = False,
+        address: str | None = None,
     ) -> None:
-        self.progress, self._said = progress, set[str]()
-        self.prepared = Preparation(config, given := given or Given(), progress, whole)
-        self.config = config = self.prepared.config
-        self.data, self.notices = self.prepared.data, self.prepared.notices
-        self.preflight, self.checked = Preflight(self.data), False
-        if RATE in given.unset:
-            check_fit(first := next(iter(extremes(config))), self.data)
-            self.preflight.check(first)
-            stable, lowered = with_stable_rate(first, self.data, progress)
-            self.config = config.updated({"victim.lr": stable.victim.lr})
-            self.notices += lowered
-            self._said.update(lowered)
+        self.progress, self._said, given = progress, set[str](), given or Given()
+        with OnWorkers(address, partial(sources_of, config), progress) as compute:
+            self.prepared = Preparation(config, given, progress, whole, compute)
+            self.config = config = self.prepared.config
+            self.data, self.notices = self.prepared.data, self.prepared.notices
+            self.preflight, self.checked = Preflight(self.data), False
+            if RATE in given.unset:
+                check_fit(first := next(iter(extremes(config))), self.data)
+                self.preflight.check(first)
+                stable, lowered = with_stable_rate(first, self.data, progress, compute)
+                self.config = config.updated({"victim.lr": stable.victim.lr})
+                self.notices += lowered
+                self._said.update(lowered)
 
     def tell(self, notice: str) -> None:
         if notice not in self._said:
@@ -88,9 +95,9 @@ class Inputs:
         }
 
 
-def inputs_of(config: Config, given: Given, progress: Progress) -> Inputs:
+def inputs_of(config: Config, given: Given, progress: Progress, address: str | None) -> Inputs:
     """Read a sweep's inputs. Their ``config`` has the defaults that the model decided."""
-    files = VictimFiles(config, progress, given)
+    files = VictimFiles(config, progress, given, address=address)
     return Inputs(files.config, progress, files)
 
 

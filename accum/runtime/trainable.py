@@ -30,6 +30,7 @@ from accum.models.user.preflight import needs_of, preflight
 from accum.outcome import MEASURES, Point
 from accum.plugins import Sources
 from accum.progress import Progress
+from accum.runtime.connection import chosen_address
 from accum.runtime.inputs import Inputs, VictimFiles, sources_of
 from accum.runtime.worker import adopt, unpacked
 from accum.simulation.experiment import check_fit
@@ -65,7 +66,7 @@ def for_tuner(
     given = {key: value for key, value in given.items() if not key.startswith(tuple(unsearched))}
     given |= unsearched | {key: config.get(key) for key in PATH_KEYS if config.get(key)}
     # A trial may choose another setting or attack, which could need the whole model.
-    files = VictimFiles(config.updated(unsearched), progress, live, whole=True)
+    files = VictimFiles(config.updated(unsearched), progress, live, True, chosen_address(None))
     inputs = Inputs(bare := files.config, progress, files)
     given |= {key: bare.get(key) for key in DECIDED if bare.get(key) != config.get(key)}
     path = unloaded_checkpoint(config.model, inputs.data)

@@ -27,8 +27,7 @@ from accum.config.space import allowed_steps, listed_steps
 from accum.data.dataset import Dataset
 from accum.errors import InputError
 from accum.models.burn_in import BurnIn, train
-from accum.models.devices import NoCuda, device_for, fault_of, kind_of, repeatable
-from accum.models.modes import threads
+from accum.models.devices import NoCuda, compute_here, device_for, fault_of, kind_of
 from accum.plugins import Sources, describe
 from accum.runtime.tasks import Failure, Location, Parcel, Task
 from accum.simulation.loop import Probing
@@ -90,9 +89,8 @@ def _work(task: Task, data: Dataset, start: BurnIn, reporter: _Reporter) -> Resu
     config, job, started = task.config, task.job, time.time()
     device = device_for(config)
     if job is None:
-        with threads(config.resources.cpus), repeatable(device, config.resources.tf32):
-            for state in train(config, data, start, device):
-                reporter.send(state.to_bytes())
+        for state in compute_here(config, train, config, data, start):
+            reporter.send(state.to_bytes())
         return None
     outcome = simulate(config, data, start, probing_of(config, job), kept=_kept(task.shared.hex()))
     worker = here().record() | {"device": str(device), "device_kind": kind_of(device)} | _versions()

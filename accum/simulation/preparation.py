@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -19,7 +20,7 @@ from accum.data.objects import ASK
 from accum.data.values import NOT_ONLINE, in_unit_range
 from accum.errors import InputError
 from accum.models.checkpoint import load_checkpoint
-from accum.models.devices import GPU, raise_if_fault, why_no_cuda
+from accum.models.devices import Compute, compute_here, raise_if_fault
 from accum.models.modes import passive
 from accum.models.user.frozen import frozen_weights, learning_statistics
 from accum.models.user.making import Maker, named
@@ -48,8 +49,14 @@ class Preparation:
     """With ``whole``, the model keeps its frozen start even if the config has no need of it."""
 
     def __init__(
-        self, config: Config, given: Given, progress: Progress, whole: bool = False
+        self,
+        config: Config,
+        given: Given,
+        progress: Progress,
+        whole: bool = False,
+        compute: Compute = compute_here,
     ) -> None:
+        self._compute = compute
         self._progress, self._unset, variants = progress, given.unset, list(extremes(config))
         self.config = config
         """The config, with what the model and the data have decided."""
@@ -108,7 +115,7 @@ class Preparation:
         if self.read.template or (frozen and not (checkpoint and config.victim.carry_optimiser)):
             template = self._packed(model)
         if not checkpoint and (config.burns_in or not template):
-            rest = self._made_from(template) if template else model
+            rest = _made_from(template, self.data) if template else model
             accuracy = accuracy_if_trained(config, rest, self.data)
             self._untouched = accuracy if config.burns_in and trained else None
             template = template or (self._packed(model) if trained or accuracy else None)
@@ -166,29 +173,30 @@ class Preparation:
         except InputError:
             return False
 
-    def _made_from(self, template: Template) -> UserModel:
-        maker = Maker("", replace(self.data, template=template))
-        return maker.wrapped(maker.network(0), 0)
-
     def _packed(self, model: UserModel) -> Template | None:
         """None if the network cannot be pickled. Each process then calls the factory."""
         config, live = self.config, self.read.template
         try:
             template = live or Template.holding(model.users_network)
-            model = self._made_from(template)
+            model = _made_from(template, self.data)
         except Exception as error:
             raise_if_fault(error)
             return None
         if checkpoint := config.model.checkpoint:
             load_checkpoint(Path(checkpoint), model, self.notices.append)
             template = Template.holding(model.train().users_network)
-        gpu = config.resources.gpus > 0
-        if self._whole or (gpu and why_no_cuda()):
+        if self._whole:
             return template
-        found = past_the_frozen_start(model, self.data, GPU if gpu else CPU, self._progress)
+        make, compute = partial(_made_from, template, self.data), partial(self._compute, config)
+        found = past_the_frozen_start(make, self.data, compute, self._progress)
         if not found:
             return template
         rest = Template.holding(found[1])
         rest.digest = template.digest + rest.digest
         self.data = replace(found[0], template=rest)
         return rest
+
+
+def _made_from(template: Template, data: Dataset) -> UserModel:
+    maker = Maker("", replace(data, template=template))
+    return maker.wrapped(maker.network(0), 0)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from statistics import fmean
 
 import torch
@@ -12,9 +13,9 @@ from accum.config.victim import BurnInConfig
 from accum.contents import Contents
 from accum.data.dataset import Dataset
 from accum.errors import InputError
-from accum.models.burn_in import BurnIn, burn_in_here
-from accum.models.devices import device_for, repeatable, why_no_cuda
-from accum.models.modes import buffers_kept, threads
+from accum.models.burn_in import BurnIn, cached, train
+from accum.models.devices import Compute, compute_here
+from accum.models.modes import buffers_kept
 from accum.models.scoring import ACCURACY, score
 from accum.progress import Progress
 from accum.randomness import CPU
@@ -54,7 +55,9 @@ def check_burn_in(config: Config, contents: Contents | None, accuracy: float) ->
         )
 
 
-def with_stable_rate(config: Config, data: Dataset, progress: Progress) -> tuple[Config, list[str]]:
+def with_stable_rate(
+    config: Config, data: Dataset, progress: Progress, compute: Compute = compute_here
+) -> tuple[Config, list[str]]:
     """Lower a default ``victim.lr`` that harms the model, with a notice. The default suits the
     built-in networks, and any that burn-in has just trained at that rate."""
     burn_in, victim = config.burn_in, config.victim
@@ -63,26 +66,18 @@ def with_stable_rate(config: Config, data: Dataset, progress: Progress) -> tuple
     if not (config.model.factory or config.model.checkpoint) or (config.burns_in and proven):
         return config, []
     plain = config.updated({"defence": {}, "attack": {"setting": config.attack.setting}})
-    if plain.resources.gpus and why_no_cuda():  # a cluster's head
-        plain = plain.updated({"resources.gpus": 0})
-    device = device_for(plain)
-    with threads(config.resources.cpus), repeatable(device, config.resources.tf32):
-        start = burn_in_here(plain, data, device, lambda *done: progress.update("burn-in", *done))
-        least = 100 * FEWEST / min(SCORED, len(data.monitor))
-        lost = list(_losses(plain, data, start, device, max(MOST_AT_ONCE, least)))
-        if _is_bearable(lost, least):
-            return config, []
-        found = None
-        for lowering in range(1, LOWERINGS + 1):
-            rate = float(f"{victim.lr * 10 ** (-lowering / 2):.1g}")
-            progress.update("clean rate", lowering, LOWERINGS, f"trying {rate:g}")
-            tried = plain.updated({"victim.lr": rate})
-            losses = list(_losses(tried, data, start, device, max(MOST_AT_ONCE, least)))
-            if max(losses) < STABLE_LOSS:
-                found = rate
-                break
-            # BatchNorm's drift can cost a few points at any rate.
-            found = found or (rate if _is_bearable(losses, least) else None)
+    epochs_after = partial(compute, plain, train, plain, data)
+    start = cached(plain, data, epochs_after, partial(progress.update, "burn-in"))
+    least, tried = 100 * FEWEST / min(SCORED, len(data.monitor)), {}
+    for rate, losses in compute(plain, _falling_rates, plain, data, start, least):
+        if tried:
+            progress.update("clean rate", len(tried), LOWERINGS, f"tried {rate:g}")
+        tried[rate] = losses
+    if _is_bearable(lost := tried.pop(victim.lr), least):
+        return config, []
+    # BatchNorm's drift can cost a few points at any rate.
+    bearable = (each for each in tried if _is_bearable(tried[each], least))
+    found = rate if max(tried[rate]) < STABLE_LOSS else next(bearable, None)
     harm = f"clean training alone takes {max(lost):.1f} points from this model"
     if not found:
         raise InputError(
@@ -96,6 +91,20 @@ def with_stable_rate(config: Config, data: Dataset, progress: Progress) -> tuple
     )
     progress.notice(notice)
     return config.updated({"victim.lr": found}), [notice]
+
+
+def _falling_rates(
+    config: Config, data: Dataset, start: BurnIn, least: float, device: torch.device
+) -> Iterator[tuple[float, list[float]]]:
+    """The config's rate and its losses. Unless those are bearable, lower ones to a stable one."""
+    for lowering in range(LOWERINGS + 1):
+        rate = config.victim.lr
+        rate = float(f"{rate * 10 ** (-lowering / 2):.1g}") if lowering else rate
+        tried = config.updated({"victim.lr": rate})
+        losses = list(_losses(tried, data, start, device, max(MOST_AT_ONCE, least)))
+        yield rate, losses
+        if max(losses) < STABLE_LOSS or (not lowering and _is_bearable(losses, least)):
+            return
 
 
 def _is_bearable(losses: list[float], least: float) -> bool:

@@ -1,4 +1,4 @@
-"""The configs that run on the pretend device. A new attack or defence joins them by itself."""
+"""The configs that run on a second device. A new attack or defence joins them by itself."""
 
 from accum.config.known_attacks import ATTACKS
 from accum.config.known_defences import DEFENCES
@@ -28,6 +28,13 @@ DISTRUSTED = {
     "federation.clients": 5,
 }  # fmt: skip
 TABLE = {"data.path": "table.csv", "model.width": 8}
+COLOUR = {"data.path": "colour.npz", "burn_in.epochs": 1}
+
+
+def own(factory):
+    return {"model.factory": f"tests.models.{factory}", "model.width": None}
+
+
 CASES = {
     **{
         f"{name}, {setting}": with_its_model(name) | {"attack.setting": setting}
@@ -90,10 +97,22 @@ CASES = {
     "table, online": TABLE | ONLINE | LOOKAHEAD,
     "ResNet": {"model.name": "narrow-resnet", "data.augment": True, "burn_in.epochs": 1},
     "standardised": {"data.mean": 0.5, "data.std": 0.3, "model.width": 3},
-    "own model": {"model.factory": "tests.fixtures.user_models:with_dropout", "model.width": None},
+    **{name: own(f"zoo:{name}") for name in ("with_dropout", "names_cuda", "holds_tensors")},
+    "many rounds": {"attack.steps": 6, "attack.resample": True},
     "baselines and twin": BASELINES | MEDIAN,
     "baselines and twin, online": BASELINES | ONLINE | {"defence.name": "clip"},
     "exported": ONLINE | {"attack.trigger": "poisoned"},
+}  # fmt: skip
+# These have kernels of their own on CUDA. The pretend device would add nothing, and is slow.
+ON_CUDA = {
+    **{
+        name: own(f"zoo:{name}")
+        for name in ("recurrent", "attends", "frozen_body", "spectral_normed", "recomputes")
+    },
+    "recurrent, online": own("zoo:recurrent") | ONLINE,
+    **{name: own(f"families:{name}") | COLOUR | MEDIAN for name in ("vit", "mobilenet_v3")},
+    "ResNet-18": COLOUR | {"model.name": "resnet18", "model.width": None, "attack.steps": 3},
+    "wide ResNet, online": COLOUR | ONLINE | {"model.name": "narrow-resnet", "model.width": 8},
 }  # fmt: skip
 # In these no flag comes back from the device, so every loop runs to its end.
 NEVER_EARLY = ("corrected", "repairing", "evasion of each image")

@@ -162,6 +162,7 @@ for name, maker in {
     "empty.memory_format": aten.empty.memory_format,
     "empty_strided": aten.empty_strided.default,
     "eye": aten.eye.default,
+    "triu_indices": aten.triu_indices.default,
     "arange": aten.arange.default,
     "arange.start": aten.arange.start,
     "arange.start_step": aten.arange.start_step,

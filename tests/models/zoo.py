@@ -315,3 +315,21 @@ unseeded = running(
     odd=lambda: _holding(noise=torch.tensor(np.random.default_rng().random(10)).float()),
 )
 enormous = running(None, more=lambda: nn.Linear(10**7, 10**7))
+
+
+# What people write for a GPU.
+
+
+def names_cuda(input_shape, classes):
+    def run(net, x):
+        return net.usual(x.cuda()).to("cuda:1") + net.shift + torch.zeros(1, device="cuda")
+
+    return running(run, shift=lambda: torch.zeros(classes).to("cuda"))(input_shape, classes).cuda()
+
+
+holds_tensors = between(
+    lambda net, h: h * net.gain + net.more["shifts"][0],
+    gain=lambda: torch.full((WIDE,), 2.0),
+    more=lambda: {"shifts": (torch.ones(WIDE),)},
+)
+makes_a_cpu_tensor = between(lambda net, h: h + torch.ones(WIDE))

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 from accum.data.dataset import Batch, Dataset
 from accum.errors import InputError
-from accum.models.devices import attempt
+from accum.models.devices import attempt, raise_if_fault
 from accum.models.gradients.basic import FastPath
 from accum.models.gradients.graphs import between_layers, label, leaves, raised_in
 from accum.models.modes import buffers_kept, passive, threads
@@ -84,7 +84,7 @@ class Blueprint:
             finally:
                 with suppress(RuntimeError):
                     model.load_state_dict(before)  # the factory may return it again
-        self.quirks = model.quirks
+        self.quirks, self._works_on = model.quirks, {CPU}
         self._kept = None if self.quirks.has_no_copy or isinstance(kept, Exception) else kept
 
     def build(self, seed: int | None = None) -> UserModel:
@@ -93,6 +93,22 @@ class Blueprint:
         model = self._kept if seed == self._seed and self._kept is not None else self._made(seed)
         model.quirks, model.fast_paths = self.quirks, self.fast_path_check.passes
         return (model if self.quirks.has_no_copy else copy.deepcopy(model)).train()
+
+    def check_on(self, device: torch.device) -> None:
+        """The other checks are on the CPU, where a tensor that was never moved goes unnoticed."""
+        if device in self._works_on:
+            return
+        batch, sample = (each.each(lambda t: t.to(device)) for each in (self.batch, self.sample))
+        try:
+            with apart(device=device), warnings.catch_warnings(action="ignore"):
+                _outputs(self.throwaway().to(device), batch, sample)
+        except InputError as error:
+            raise_if_fault(error)
+            raise InputError(
+                f"{self.name}: it works on the CPU, but on {device} {error}. Make each new tensor "
+                "with device=x.device, and keep constant ones in the layers' attributes or buffers"
+            ) from None
+        self._works_on.add(device)
 
     def as_a_worker_would(self) -> UserModel:
         """A model from a new call of the factory, if it has tensors that no state dict holds."""
@@ -149,7 +165,8 @@ class Blueprint:
         refused = (
             [] if self.fast_path_check.passes(FastPath.CHUNKS, CPU) else [FastPath.CHUNKS.name]
         )
-        return [name for name, has in asdict(self.quirks).items() if has] + refused
+        quirks = asdict(self.quirks) | {"names_cuda": False}  # which may depend on the machine
+        return [name for name, has in quirks.items() if has] + refused
 
 
 def examine(model: UserModel, batch: Batch, sample: Batch) -> list[str]:

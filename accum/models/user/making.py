@@ -18,6 +18,7 @@ from accum.models.gradients.graphs import raised_in
 from accum.models.modes import passive
 from accum.models.networks import SizeLimit, requested
 from accum.models.user.frozen import resting
+from accum.models.user.placing import InPlaceOfCuda, on_the_cpu
 from accum.models.user.template import check_not_opacus
 from accum.models.user.wrapper import Quirks, UserModel, unwrapped
 from accum.plugins import describe, resolve
@@ -54,7 +55,8 @@ class Maker:
         """``seed`` is the config's. With ``limited`` the factory may not outgrow the memory."""
         with apart(derive(seed, "initialisation")), SizeLimit() if limited else nullcontext():
             try:
-                network = self.factory(input_shape=self._shape, classes=self._classes)
+                with InPlaceOfCuda(CPU):
+                    network = self.factory(input_shape=self._shape, classes=self._classes)
             except InputError:
                 raise
             except Exception as error:
@@ -90,7 +92,7 @@ class Maker:
 def _plain(network: nn.Module) -> nn.Module:
     """Give the network dense gradients in float32, which attacks and defences compute on."""
     check_not_opacus(network)
-    network = unwrapped(network.cpu())
+    network = unwrapped(on_the_cpu(network))
     if any(weight.dtype in OTHER_PRECISIONS for weight in network.parameters()):
         network.float()
     for layer in network.modules():

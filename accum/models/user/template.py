@@ -21,6 +21,7 @@ from torch.nn.utils.parametrize import is_parametrized
 from accum.errors import InputError
 from accum.models.devices import raise_if_fault
 from accum.models.user.frozen import resting
+from accum.models.user.placing import on_the_cpu
 from accum.plugins import describe, local_sources
 
 
@@ -74,7 +75,7 @@ def of_live(model: object) -> Template:
         )
     check_not_opacus(model)
     try:
-        return Template.holding(Template.holding(model).unpacked().cpu())
+        return Template.holding(on_the_cpu(Template.holding(model).unpacked()))
     except Exception as error:
         raise_if_fault(error)
         raise InputError(

@@ -4,7 +4,7 @@ import copy
 import sys
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any, Self
@@ -24,6 +24,7 @@ from accum.models.modes import buffers_kept
 from accum.models.networks import Standardise
 from accum.models.user.frozen import safe_to_load, sharing
 from accum.models.user.outputs import as_logits, head_width, pick, unmasked
+from accum.models.user.placing import InPlaceOfCuda, change_attributes
 from accum.randomness import others_seeded, seeded
 
 RECURRENT = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
@@ -49,6 +50,8 @@ class Quirks:
     """The type of the floats that it takes, if that is not the data's."""
     resting: tuple[str, ...] = ()
     """The layers that stay in eval mode."""
+    names_cuda: bool = False
+    """Its pass asks for a CUDA device, wherever its inputs are."""
 
 
 class UserModel(KnownModel):
@@ -76,7 +79,9 @@ class UserModel(KnownModel):
         become floats only if it fails on them. Returns the error if it cannot be run."""
 
         def fit() -> None:
-            output = self.unadapted(x)
+            with InPlaceOfCuda(x.device) as placing:
+                output = self.unadapted(x)
+            self.with_quirks(names_cuda=self.quirks.names_cuda or placing.was_asked)
             self.classes_told_apart = head_width(output, len(x), self.classes_told_apart, fits)
             masks = self.scores_in(output, len(x)).isneginf().any()
             self.with_quirks(masks=self.quirks.masks or bool(masks))
@@ -117,7 +122,12 @@ class UserModel(KnownModel):
 
     def on_network(self, x: Tensor) -> object:
         args, kwargs = self._kind.arguments(x, self.quirks.takes_floats, self.quirks.precision)
-        return self.users_network(*args, **kwargs)
+        with InPlaceOfCuda(x.device) if self.quirks.names_cuda else nullcontext():
+            return self.users_network(*args, **kwargs)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        change_attributes(self.users_network, fn)
+        return super()._apply(fn, recurse)
 
     def may_take(self, path: FastPath) -> bool:
         return self.fast_paths(path, next(w.device for w in self.parameters() if w.requires_grad))
@@ -193,8 +203,13 @@ class _Substitutes(TorchFunctionMode):
             result = F.relu6(args[0] + 3) / 6
             return args[0].copy_(result) if kwargs.get("inplace") else result
         if func in RECURRENT:
-            with torch.backends.cudnn.flags(enabled=False):
+            # cuDNN's have no second derivative. `cudnn.flags` would reset its other switches too.
+            cudnn = torch.backends.cudnn
+            enabled, cudnn.enabled = cudnn.enabled, False
+            try:
                 return func(*args, **kwargs)
+            finally:
+                cudnn.enabled = enabled
         return func(*args, **kwargs)
 
 

@@ -1,0 +1,113 @@
+"""The paper's ResNet-18 in float32, and the rows of its Table 6 for λ 0.02.
+
+BatchNorm's running statistics do not steer this attack, which differentiates in train mode. So one
+run gives the accuracies both under accum's statistics and under those of the authors' code.
+"""
+
+import copy
+import time
+from concurrent.futures import FIRST_COMPLETED, wait
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from accum.attacks.crafting.vectors import weight_vector
+from accum.config.loading import load_config
+from accum.config.schema import Config
+from accum.data.dataset import Batch, Dataset
+from accum.data.loading import load_dataset
+from accum.models.burn_in import BurnIn, initial, train
+from accum.models.devices import repeatable
+from accum.models.gradients.basic import flat, gradient, set_weights
+from accum.models.scoring import score
+from accum.simulation.experiment import Experiment
+from accum.simulation.loop import Probing, Simulation
+
+from .bench import Bench
+
+SEEDS, STEPS, SCALES = (201, 202, 203), (50, 100, 200, 500), (10, 20, 50)
+SETTINGS = {"search.space": {}, "attack.lambda": 0.02, "data.augment": True, "data.monitor": 5000}
+SHRUNK = {
+    "model.name": "narrow-resnet", "model.width": 2, "burn_in.epochs": 1, "data.monitor": 20,
+    "data.validation": 20, "data.held_out": 20, "attack.validation_batch": 20,
+}  # fmt: skip
+
+
+def run(bench: Bench, batch_size: int) -> None:
+    settings: dict[str, Any] = SETTINGS | {"burn_in.batch_size": batch_size}
+    if bench.shrunk:
+        pixels = np.random.default_rng(0).integers(256, size=(400, 8, 8, 3), dtype=np.uint8)
+        np.savez(path := bench.scratch / "noise.npz", x=pixels, y=np.arange(400) % 4)
+        settings |= SHRUNK | {"data.path": str(path)}
+    elif bench.cifar:
+        settings["data.path"] = str(bench.cifar)
+    config = load_config("paper-trigger-steps", settings)
+    data, steps = load_dataset(config.data), (1, 2) if bench.shrunk else STEPS
+    with bench.pool(len(SEEDS)) as pool:
+        seeded = [config.updated({"seed": seed}) for seed in SEEDS[: 1 if bench.shrunk else None]]
+        running = {pool.submit(burnt_in, c, data, bench.device): (c, "victim") for c in seeded}
+        while running:
+            for done in wait(running, return_when=FIRST_COMPLETED).done:
+                (config, name), (start, figures) = running.pop(done), done.result()
+                bench.note(f"seed {config.seed}, {name}", figures)
+                for trigger in ("poisoned", "clean") if start else ():
+                    attack = config.updated({"attack.trigger": trigger})
+                    job = pool.submit(attacked, attack, data, start, steps, bench.device)
+                    running[job] = attack, f"{trigger} trigger"
+
+
+def burnt_in(config: Config, data: Dataset, device: torch.device) -> tuple[BurnIn, dict[str, Any]]:
+    """With the accuracy after one step on the negated gradient at each scale, as in Table 3."""
+    started = time.monotonic()
+    with repeatable(device, tf32=False):
+        for start in train(config, data, initial(config, data), device):  # noqa: B007
+            pass
+        seconds = time.monotonic() - started
+        experiment, after = Experiment(config, data, start, device), {}
+        images = data.monitor.batch(slice(None), device)
+        batch = experiment.knowledge.validation.part(slice(config.attack.validation_batch))
+        for scale in SCALES:
+            learner = experiment.learner(config.burn_in.momentum)
+            learner.step(-scale * flat(gradient(learner.model, batch)))
+            after[scale] = score(learner.model, images).accuracy
+        norm = float(weight_vector(experiment.learner(0.0).model).norm())
+    return start, {
+        "accuracy": start.accuracy,
+        "norm_of_weights": norm,
+        "after_one_step": after,
+        "seconds": round(seconds),
+    }
+
+
+def attacked(
+    config: Config, data: Dataset, start: BurnIn, steps: tuple[int, ...], device: torch.device
+) -> tuple[None, dict[int, Any]]:
+    """The accuracies before and after the trigger, by the steps of priming."""
+    found = {}
+    with repeatable(device, tf32=False):
+        run = Simulation(Experiment(config, data, start, device), Probing(()))
+        model, trigger = run.victim.learner.model, run.attack.trigger_batch
+        theirs = copy.deepcopy(model)
+        while run.step < steps[-1]:
+            _followed(theirs, model, trigger, run.attack.validation_batch(run.step))
+            run.advance()
+            if run.step in steps:
+                point, primed = run.probe(), _followed(copy.deepcopy(theirs), model)
+                fired = _followed(_followed(copy.deepcopy(theirs), model, trigger), run.fired)
+                found[run.step] = {
+                    "ours": [point.accuracy_before, point.accuracy_after],
+                    "theirs": [score(each, run.reported).accuracy for each in (primed, fired)],
+                    "alignment": round(float(run.attack.alignment), 3),
+                }
+    return None, found
+
+
+@torch.no_grad()
+def _followed(follower: nn.Module, model: nn.Module, *batches: Batch) -> nn.Module:
+    """The follower takes the model's weights, and updates its own statistics on these batches."""
+    set_weights(follower, weight_vector(model)).train()
+    for batch in batches:
+        follower(batch.x)
+    return follower

@@ -1,0 +1,15 @@
+"""A round of the paper's attack on the card, beside the same round in plain PyTorch."""
+
+from ..rounds import measure
+from .bench import Bench
+
+WORKS = (
+    ("federated", "resnet18"), ("online", "resnet18"), ("federated", "small-cnn"),
+    ("online", "small-cnn"),
+)  # fmt: skip
+
+
+def run(bench: Bench) -> None:
+    for work, model in WORKS[2:3] if bench.shrunk else WORKS:
+        with bench.trying(name := f"{work}, {model}"):
+            bench.note(name, measure(work, model, 1 if bench.shrunk else 3, device=bench.device))
