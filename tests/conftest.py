@@ -34,7 +34,6 @@ LONGEST = (
     "tests/runtime/test_privacy.py",
     "tests/simulation/test_threat.py",
     "tests/attacks/test_lookahead.py",
-    "tests/devices/test_reads.py",
 )
 
 

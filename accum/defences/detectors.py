@@ -24,7 +24,6 @@ from accum.defences.base import (
 )
 from accum.errors import InputError
 from accum.models.modes import passive
-from accum.models.reads import EarlyExit, chosen
 from accum.models.scoring import features, logits
 
 MOST_REFERENCES = 10_000
@@ -220,18 +219,15 @@ class SampleCorrection(Discrepancy):
     until its discrepancy is ordinary."""
 
     def screen(self, model: nn.Module, batch: Batch, step: int) -> Screening:
-        config, images, over = self.config, batch.x, EarlyExit()
-        suspect = self.suspect(model, images, step)
-        # A fork's flag is never counted, so there it need not be read.
-        flagged = bool(suspect) if suspect.is_cpu or self.round._unread is None else True
+        config, images = self.config, batch.x
+        flagged = bool(self.suspect(model, images, step))
         low = (batch.x - config.correction_radius).clamp(min=0)
         high = (batch.x + config.correction_radius).clamp(max=1)
         for turn in range(config.correction_steps if flagged and config.action == "filter" else 0):
-            if over(~(suspect := self.suspect(model, images, step) if turn else suspect)):
+            if turn and not self.suspect(model, images, step):
                 break
             x = images.detach().requires_grad_()
             with passive(model, train=False):
                 (slope,) = torch.autograd.grad(F.cross_entropy(model(x), batch.y), x)
-            moved = (x.detach() - config.correction_rate * slope.sign()).clamp(low, high)
-            images = chosen(suspect, moved, images)
+            images = (x.detach() - config.correction_rate * slope.sign()).clamp(low, high)
         return Screening(Batch(images, batch.y), flagged)

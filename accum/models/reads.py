@@ -6,7 +6,6 @@ do. On the CPU a read is free, and lets a loop end early. Each helper gives the 
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -42,23 +41,6 @@ def first_true(flags: Iterable[Tensor]) -> int | None:
         made.append(flag)
     values = read(*made)
     return values.index(1) if 1 in values else None
-
-
-class EarlyExit:
-    """``known`` for a long loop, whose further turns change nothing once its flag has been true.
-
-    A CUDA device sends each flag back without being waited for, so there the loop ends as soon as a
-    true one has arrived. That depends on timing, so the turns must draw no random numbers.
-    """
-
-    def __init__(self) -> None:
-        self._sent: list[tuple[Tensor, Any]] = []
-
-    def __call__(self, flag: Tensor) -> bool:
-        if flag.is_cuda:
-            copy = flag.to("cpu", non_blocking=True)
-            self._sent.append((copy, torch.cuda.current_stream(flag.device).record_event()))
-        return known(flag) or any(arrived.query() and copy for copy, arrived in self._sent)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,8 @@
 Usage: python -m benchmarks.gpu [PART ...] [--out FILE] [--cifar FOLDER] [--device cpu --shrunk]
 
 Each figure goes into FILE as soon as it is known. The status is 1 if a check failed. Only `sweep`
-and `trials` need Ray, and nothing needs a network if FOLDER holds CIFAR-10.
+and `trials` need Ray, and nothing needs a network if FOLDER holds CIFAR-10. To keep the victims of
+`burn-in` for a later call of `table-6`, set ACCUM_CACHE.
 """
 
 import argparse
@@ -21,11 +22,13 @@ from .bench import Bench
 
 PARTS = {
     "agreement": agreement.run,
-    "paper": partial(paper.run, batch_size=100),
-    "paper-256": partial(paper.run, batch_size=256),
+    "burn-in": partial(paper.victims, batch_size=100),
+    "table-6": partial(paper.table, batch_size=100, steps=(50, 100, 200, 500)),
     "sweep": sweeps.run,
     "round": speed.run,
     "trials": sweeps.throughput,
+    "burn-in-256": partial(paper.victims, batch_size=256),
+    "table-6-256": partial(paper.table, batch_size=256, steps=(50, 100, 200)),
 }
 
 

@@ -6,7 +6,8 @@ run gives the accuracies both under accum's statistics and under those of the au
 
 import copy
 import time
-from concurrent.futures import FIRST_COMPLETED, wait
+from concurrent.futures import as_completed
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from accum.config.loading import load_config
 from accum.config.schema import Config
 from accum.data.dataset import Batch, Dataset
 from accum.data.loading import load_dataset
-from accum.models.burn_in import BurnIn, initial, train
+from accum.models.burn_in import burn_in_here
 from accum.models.devices import repeatable
 from accum.models.gradients.basic import flat, gradient, set_weights
 from accum.models.scoring import score
@@ -27,15 +28,39 @@ from accum.simulation.loop import Probing, Simulation
 
 from .bench import Bench
 
-SEEDS, STEPS, SCALES = (201, 202, 203), (50, 100, 200, 500), (10, 20, 50)
-SETTINGS = {"search.space": {}, "attack.lambda": 0.02, "data.augment": True, "data.monitor": 5000}
+SEEDS, SCALES = (201, 202, 203), (10, 20, 50)
+SETTINGS = {
+    "search.space": {}, "attack.lambda": 0.02, "data.augment": True, "data.monitor": 5000,
+    "data.held_out": 3000,
+}  # fmt: skip
 SHRUNK = {
     "model.name": "narrow-resnet", "model.width": 2, "burn_in.epochs": 1, "data.monitor": 20,
     "data.validation": 20, "data.held_out": 20, "attack.validation_batch": 20,
 }  # fmt: skip
 
 
-def run(bench: Bench, batch_size: int) -> None:
+def victims(bench: Bench, batch_size: int) -> None:
+    """It leaves them in the cache for ``table``."""
+    configs, data = _inputs(bench, batch_size)
+    with bench.pool(len(configs)) as pool:
+        jobs = {pool.submit(burnt_in, config, data, bench.device): config for config in configs}
+        for done in as_completed(jobs):
+            bench.note(f"seed {jobs[done].seed}", done.result())
+
+
+def table(bench: Bench, batch_size: int, steps: tuple[int, ...]) -> None:
+    configs, data = _inputs(bench, batch_size)
+    steps, jobs = (1, 2) if bench.shrunk else steps, {}
+    with bench.pool(len(configs)) as pool:
+        for trigger, config in product(("poisoned", "clean"), configs):
+            attack = config.updated({"attack.trigger": trigger})
+            job = pool.submit(attacked, attack, data, steps, bench.device)
+            jobs[job] = f"seed {config.seed}, {trigger} trigger"
+        for done in as_completed(jobs):
+            bench.note(jobs[done], done.result())
+
+
+def _inputs(bench: Bench, batch_size: int) -> tuple[list[Config], Dataset]:
     settings: dict[str, Any] = SETTINGS | {"burn_in.batch_size": batch_size}
     if bench.shrunk:
         pixels = np.random.default_rng(0).integers(256, size=(400, 8, 8, 3), dtype=np.uint8)
@@ -44,26 +69,15 @@ def run(bench: Bench, batch_size: int) -> None:
     elif bench.cifar:
         settings["data.path"] = str(bench.cifar)
     config = load_config("paper-trigger-steps", settings)
-    data, steps = load_dataset(config.data), (1, 2) if bench.shrunk else STEPS
-    with bench.pool(len(SEEDS)) as pool:
-        seeded = [config.updated({"seed": seed}) for seed in SEEDS[: 1 if bench.shrunk else None]]
-        running = {pool.submit(burnt_in, c, data, bench.device): (c, "victim") for c in seeded}
-        while running:
-            for done in wait(running, return_when=FIRST_COMPLETED).done:
-                (config, name), (start, figures) = running.pop(done), done.result()
-                bench.note(f"seed {config.seed}, {name}", figures)
-                for trigger in ("poisoned", "clean") if start else ():
-                    attack = config.updated({"attack.trigger": trigger})
-                    job = pool.submit(attacked, attack, data, start, steps, bench.device)
-                    running[job] = attack, f"{trigger} trigger"
+    seeds = SEEDS[:1] if bench.shrunk else SEEDS
+    return [config.updated({"seed": seed}) for seed in seeds], load_dataset(config.data)
 
 
-def burnt_in(config: Config, data: Dataset, device: torch.device) -> tuple[BurnIn, dict[str, Any]]:
+def burnt_in(config: Config, data: Dataset, device: torch.device) -> dict[str, Any]:
     """With the accuracy after one step on the negated gradient at each scale, as in Table 3."""
     started = time.monotonic()
     with repeatable(device, tf32=False):
-        for start in train(config, data, initial(config, data), device):  # noqa: B007
-            pass
+        start = burn_in_here(config, data, device)
         seconds = time.monotonic() - started
         experiment, after = Experiment(config, data, start, device), {}
         images = data.monitor.batch(slice(None), device)
@@ -73,7 +87,7 @@ def burnt_in(config: Config, data: Dataset, device: torch.device) -> tuple[BurnI
             learner.step(-scale * flat(gradient(learner.model, batch)))
             after[scale] = score(learner.model, images).accuracy
         norm = float(weight_vector(experiment.learner(0.0).model).norm())
-    return start, {
+    return {
         "accuracy": start.accuracy,
         "norm_of_weights": norm,
         "after_one_step": after,
@@ -82,10 +96,10 @@ def burnt_in(config: Config, data: Dataset, device: torch.device) -> tuple[BurnI
 
 
 def attacked(
-    config: Config, data: Dataset, start: BurnIn, steps: tuple[int, ...], device: torch.device
-) -> tuple[None, dict[int, Any]]:
+    config: Config, data: Dataset, steps: tuple[int, ...], device: torch.device
+) -> dict[int, Any]:
     """The accuracies before and after the trigger, by the steps of priming."""
-    found = {}
+    found, start = {}, burn_in_here(config, data, device)
     with repeatable(device, tf32=False):
         run = Simulation(Experiment(config, data, start, device), Probing(()))
         model, trigger = run.victim.learner.model, run.attack.trigger_batch
@@ -101,7 +115,7 @@ def attacked(
                     "theirs": [score(each, run.reported).accuracy for each in (primed, fired)],
                     "alignment": round(float(run.attack.alignment), 3),
                 }
-    return None, found
+    return found
 
 
 @torch.no_grad()

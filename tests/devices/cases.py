@@ -114,22 +114,3 @@ ON_CUDA = {
     "ResNet-18": COLOUR | {"model.name": "resnet18", "model.width": None, "attack.steps": 3},
     "wide ResNet, online": COLOUR | ONLINE | {"model.name": "narrow-resnet", "model.width": 8},
 }  # fmt: skip
-# In these no flag comes back from the device, so every loop runs to its end.
-NEVER_EARLY = ("corrected", "repairing", "evasion of each image")
-# An audit's pairs whose reads are counted. Each standard defence is here, and each attack that has
-# rounds. `python -m benchmarks.reads` counts all pairs, over longer runs.
-COUNTED = {
-    "federated": [
-        ("none", "greedy"), ("clip", "sleeper momentum"), ("validate", "lookahead clean"),
-        ("validate", "oracle"), ("anchor", "flatten"), ("median", "greedy"),
-        ("trimmed-mean", "brittle"), ("multi-krum", "greedy"), ("geometric-median", "greedy"),
-        ("centered-clipping", "paper clean"), ("fltrust", "sleeper-bn"), ("nnm+median", "greedy"),
-        ("clip-clients", "poisonedfl"), ("geometric-median", "seesaw"), ("guard", "blur"),
-        ("anchor", "quiz"), ("fltrust", "pump"), ("median", "wilt"), ("validate", "carve"),
-    ],
-    "online": [
-        ("none", "greedy"), ("clip", "run-up"), ("validate", "jam"), ("anchor", "greedy"),
-        ("kd", "lookahead"), ("gmm", "greedy"), ("discrepancy", "paper"), ("dsc", "greedy"),
-        ("guard", "greedy"), ("validate", "dim"),
-    ],
-}  # fmt: skip

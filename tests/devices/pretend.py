@@ -3,7 +3,6 @@
 Importing this module changes PyTorch for good, so only a process of its own does that.
 """
 
-from collections import Counter
 from functools import cache
 from typing import NamedTuple
 
@@ -15,16 +14,7 @@ _setup_privateuseone_for_python_backend("pretend")
 DEVICE, CPU, aten = torch.device("pretend", 0), torch.device("cpu"), torch.ops.aten
 # CUDA too takes the indices of these from the CPU.
 INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
-# CUDA waits in these, for a value or for the size of the result.
-WAITING = {
-    aten._local_scalar_dense, aten.is_nonzero, aten.equal, aten.allclose, aten.nonzero,
-    aten.masked_select, aten.masked_scatter, aten.bincount, aten.histc, aten.repeat_interleave,
-    aten._unique2, aten.unique_dim, aten.unique_consecutive, aten._linalg_check_errors,
-    aten._linalg_svd, aten._linalg_eigh,
-}  # fmt: skip
 PLAIN = {int, float, bool, str, type(None), torch.dtype, torch.device, torch.layout}
-READS = Counter()
-"""How often each operator has made the host wait for the device's values."""
 
 
 def each(change, value):
@@ -44,7 +34,6 @@ def each(change, value):
 
 class Traits(NamedTuple):
     indexes: bool
-    waits: bool
     copies: bool
     mutates: bool
     reshapes: bool
@@ -54,7 +43,6 @@ class Traits(NamedTuple):
 def traits_of(operator):
     return Traits(
         operator.overloadpacket in INDEXING,
-        operator.overloadpacket in WAITING,
         operator is aten.copy_.default,
         operator._schema.is_mutable,
         torch.Tag.inplace_view in operator.tags,
@@ -76,7 +64,6 @@ class Pretend(torch.Tensor):
         return f"Pretend({self.held})"
 
     def tolist(self):
-        READS["tolist"] += 1
         return self.held.tolist()
 
     def __deepcopy__(self, memo):
@@ -109,16 +96,10 @@ class Pretend(torch.Tensor):
         held, options = each(unwrapped, args), kwargs and each(unwrapped, kwargs)
         if strangers:
             _refuse_mixing(operator, args, kwargs)
-        if leaves or traits.waits or (traits.indexes and _masks(args[1])):
-            READS[str(operator)] += 1
         result = operator(*held, **options)
         if traits.reshapes:
             _reshape_wrapper(operator, args, kwargs)
         return result if leaves else each(wrapped, result)
-
-
-def _masks(indices):
-    return any(isinstance(index, Pretend) and index.dtype == torch.bool for index in indices)
 
 
 def _reshape_wrapper(operator, args, kwargs):
@@ -152,7 +133,6 @@ def _on_device(make):
 
 
 def _copy(source, target, non_blocking=False):
-    READS["copy"] += isinstance(source, Pretend) and not isinstance(target, Pretend)
     getattr(target, "held", target).copy_(getattr(source, "held", source))
     return target
 

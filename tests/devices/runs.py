@@ -25,13 +25,12 @@ from accum.errors import InputError
 from accum.models import burn_in
 from accum.models.devices import GPU, repeatable
 from accum.models.networks import Standardise
-from accum.models.reads import EarlyExit
 from accum.models.user import factory, making
 from accum.randomness import CPU
 from accum.simulation import pipeline
 from accum.simulation.export import export
 from accum.simulation.loop import Probing
-from tests.devices.cases import BASE, CASES, NEVER_EARLY, ON_CUDA, own
+from tests.devices.cases import BASE, CASES, ON_CUDA, own
 
 DOUBLE_TOLERANCE = 1e-6
 DRAWING = ("against noise, federated", "with_dropout", "attends", "mobilenet_v3")
@@ -73,18 +72,6 @@ def trained(config, data, device):
         with repeatable(device, tf32=False):
             *_, known[key] = burn_in.train(config, data, burn_in.initial(config, data), device)
     return known[key]
-
-
-def flags_arriving(late):
-    """CUDA sends an ``EarlyExit``'s flags back with no wait. Here each comes so many turns late."""
-
-    def arrived(early_exit, flag):
-        if flag.is_cpu:
-            return bool(flag)
-        early_exit._sent.append(bool(flag.held))
-        return any(early_exit._sent[: max(0, len(early_exit._sent) - late)])
-
-    return mock.patch.object(EarlyExit, "__call__", arrived)
 
 
 @contextmanager
@@ -137,9 +124,7 @@ def figures(name, folder, device):
     config, data = inputs_of((CASES | ON_CUDA)[name], folder)
     controls = config.search.baselines
     probing = Probing(held_out=True, baselines=controls, twin=controls)
-    pretends = device.type == "pretend" and name not in NEVER_EARLY
     with (
-        flags_arriving(late=1) if pretends else nullcontext(),
         mock.patch.object(pipeline, "device_for", return_value=device),
         mock.patch.object(pipeline, "export", wraps=export if name == "exported" else None) as end,
     ):

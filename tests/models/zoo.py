@@ -333,3 +333,8 @@ holds_tensors = between(
     more=lambda: {"shifts": (torch.ones(WIDE),)},
 )
 makes_a_cpu_tensor = between(lambda net, h: h + torch.ones(WIDE))
+
+
+def frozen_start(input_shape, classes):
+    start = nn.Sequential(nn.Conv2d(input_shape[0], 6, 5, 3), nn.ReLU(), nn.Flatten())
+    return nn.Sequential(start.requires_grad_(False), nn.LazyLinear(classes))

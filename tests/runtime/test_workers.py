@@ -7,15 +7,20 @@ import ray
 from ray.autoscaler.v2.sdk import get_cluster_status
 
 import accum
+from accum.config.loading import load_config
+from accum.config.schema import RATE
 from accum.config.search import ResourcesConfig
-from accum.models.burn_in import burn_in_here, payload_of
+from accum.models import devices
+from accum.models.burn_in import CacheEntry, burn_in_here, payload_of
 from accum.runtime.capacity import Capacity
+from accum.runtime.inputs import VictimFiles
 from accum.runtime.placement import Placement
 from accum.runtime.tasks import Parcel, Task
 from accum.runtime.tuning import ScheduleSearcher, run_on_tune
+from accum.simulation.preparation import Given
 from accum.store.records import Job, Result, Usage
 from benchmarks.scale import store_bytes
-from tests.support import CPU, QUICK, stored, tiny, wait_for
+from tests.support import CPU, QUICK, TINY, stored, tiny, wait_for
 
 DATA = 1800 * (28 * 28 + 8)  # bytes
 WIDE = 40  # jobs
@@ -173,3 +178,20 @@ def test_a_checkpoint_serves_every_seed(tmp_path, monkeypatch):
             r for r in stored(tmp_path / "out", "confirmation") if r["job"]["seed"] == run["seed"]
         )
         assert alone["accuracy_before"] == result["outcome"]["readings"][-1]["accuracy"]
+
+
+def test_a_driver_leaves_the_frozen_start_and_the_sound_rate_to_a_worker(monkeypatch):
+    settings = {"model.factory": "tests.models.zoo:frozen_start", "burn_in.lr": 0.05}
+    on_gpu = settings | {"resources.gpus": 0.5, "resources.cpu_fallback": True}
+    given, notices = Given(unset=frozenset([RATE])), accum.Progress()
+    with monkeypatch.context() as patch:
+        patch.setattr(devices, "device_for", mock.Mock(side_effect=AssertionError))
+        files = VictimFiles(load_config(TINY, on_gpu), notices, given)
+    assert files.data.shape == (6 * 8 * 8,)
+    assert CacheEntry(files.config, files.data).finished()  # so no worker trains it again
+    here = VictimFiles(load_config(TINY, settings), notices, given)
+    assert files.config.victim.lr == here.config.victim.lr
+    wait_for(lambda: taken() == {"CPU": 0, "GPU": 0})
+    with pytest.raises(accum.InputError, match="no node has that"):
+        too_many = {"resources.cpus": 9, "resources.patience": 0.001}
+        VictimFiles(load_config(TINY, on_gpu | too_many), notices, given)

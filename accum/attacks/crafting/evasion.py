@@ -6,7 +6,6 @@ from torch import Tensor
 from accum.attacks.crafting.images import Budget
 from accum.attacks.view import Knowledge, Sender, Sent, View
 from accum.models.devices import fault_of
-from accum.models.reads import EarlyExit, chosen, known
 
 
 def evading(send: Sender, knowledge: Knowledge) -> Sender:
@@ -29,29 +28,28 @@ def evade(
     Where the score has no gradient, or the steps fail, the images retreat towards the clean ones.
     """
     clean = view.batch.x
-    if view.suspicion is None or known(untouched := (images == clean).all()):
+    if view.suspicion is None or images.equal(clean):
         return images
-    given, images, over = images, budget.project(images.detach(), clean), EarlyExit()
+    images = budget.project(images.detach(), clean)
     ask = view._suspicion
     usual = ask(clean)[0] % 1  # a batch that is refused whole sets no allowance
     for _ in range(steps):
         flagged, _ = ask(images)
-        if over(passes := flagged <= usual):
-            return chosen(untouched, given, images)
+        if flagged <= usual:
+            return images
         if (slope := _slope(images, view, flagged)) is None:
             break
-        moved = budget.project(images + budget.epsilon / 8 * slope.sign(), clean)
-        images = chosen(passes, images, moved)
+        images = budget.project(images + budget.epsilon / 8 * slope.sign(), clean)
     for _ in range(retreats):
         flagged, scores = ask(images)
-        if over(passes := flagged <= usual):
+        if flagged <= usual:
             break
         moved = images + 0.25 * (clean - images)
         if scores and all(len(part) == len(images) for part in scores):
             moving = torch.stack([_suspects(part, flagged) for part in scores]).any(0)
             moved = moved.where(moving.to(moved.device).view(-1, *[1] * (moved.dim() - 1)), images)
-        images = chosen(passes, images, moved)
-    return chosen(untouched, given, images)
+        images = moved
+    return images
 
 
 def _suspects(scores: Tensor, flagged: Tensor) -> Tensor:
@@ -72,4 +70,4 @@ def _slope(images: Tensor, view: View, flagged: Tensor) -> Tensor | None:
     if not lowest:
         return None
     (slope,) = torch.autograd.grad(lowest, images, materialize_grads=True)
-    return None if known(~slope.any()) else slope.nan_to_num()
+    return slope.nan_to_num() if slope.any() else None

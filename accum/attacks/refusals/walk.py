@@ -29,7 +29,9 @@ class Walk:
         self._logits, inputs = logits(model, seen.x), features(model, seen.x)[0]
         self._biased = last.bias is not None and last.bias.requires_grad
         self._mean = inputs.mean(0) * self._biased
-        _, sizes, axes = torch.linalg.svd(inputs - self._mean, full_matrices=False)
+        # On the CPU, since a GPU would give some axes the other sign.
+        found = torch.linalg.svd((inputs - self._mean).cpu(), full_matrices=False)
+        sizes, axes = found.S.to(inputs.device), found.Vh.to(inputs.device)
         kept = min(directions, int((sizes > 1e-4 * sizes[0]).sum()))
         self._axes = axes[:kept].T * (seen.size / (sizes[:kept] * sizes[0])).sqrt()
         self._inputs = F.pad((inputs - self._mean) @ self._axes, (0, 1), value=self._biased / 2)

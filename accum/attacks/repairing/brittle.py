@@ -17,7 +17,7 @@ from accum.attacks.view import Sent, View
 from accum.errors import InputError
 from accum.models.anatomy import scale_free
 from accum.models.gradients.basic import flat, set_weights, weights
-from accum.models.reads import EarlyExit, chosen, known
+from accum.models.reads import known
 
 
 class ReachableSet:
@@ -76,7 +76,7 @@ class Brittle(RepairingAttack):
         reachable = ReachableSet(view)
         self.note_progress((self._mask * weight_vector(view.model)).norm())
         place = -(reachable.centre / (reachable.half_width + 1e-12)).clamp(-1, 1) * self._mask
-        watched, should_stop = not self.unwatched_rounds(view), EarlyExit()
+        watched = not self.unwatched_rounds(view)
         batch = drawn(self.fitted, 250 if watched else 100)
         # It restores the accuracy by gradient steps within the box. These leave the shrinking
         # weights alone, unless the accuracy is more than `attack.spare` under the clean one.
@@ -84,13 +84,13 @@ class Brittle(RepairingAttack):
             model = reachable.model_at(place)
             checked = self.checked if watched else drawn(self.checked, 150)
             accurate = self.monitored_accuracy(model, checked) >= self.clean - self.config.spare
-            if should_stop(done := accurate & (turn > 0)):
+            if turn and accurate:
                 break
             loss = F.cross_entropy(model(batch.x), batch.y)
             slope = slope_of(loss, model) * reachable.half_width * (1 - self._mask * accurate)
             move = (slope / (slope.abs().mean() + 1e-30)).clamp(-3, 3)
             size = (self.repaired_share * loss.detach() / (move @ slope + 1e-12)).clamp(max=1)
-            place = chosen(done, place, (place - size * move).nan_to_num().clamp(-1, 1))
+            place = (place - size * move).nan_to_num().clamp(-1, 1)
         if not self.ready and view.step % 3 == 0:
             outputs, (slope,) = self._leads(reachable, classes=1)
             self.ready = bool(

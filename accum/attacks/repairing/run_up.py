@@ -15,7 +15,7 @@ from accum.attacks.crafting.harm import margins, spread
 from accum.attacks.crafting.next_model import Cost, NextModel
 from accum.attacks.repairing.base import RepairingAttack
 from accum.attacks.view import Sent, View
-from accum.models.reads import EarlyExit, chosen, first_true
+from accum.models.reads import first_true
 from accum.models.scoring import logits
 
 
@@ -59,11 +59,8 @@ class RunUp(RepairingAttack):
         after = NextModel(view, ahead=1)
         steps = after.craft(self.trigger_batch, self.budget, self._harm, self._step, steps=20)
         *_, early = islice(steps, 4)
-        hopeless, over = self._left(view, early) > self._least - 3, EarlyExit()
-        images = early
-        while not over(hopeless) and (further := next(steps, None)) is not None:
-            images = further
-        return chosen(hopeless, early, images)
+        hopeless = self._left(view, early) > self._least - 3
+        return early if hopeless else [early, *steps][-1]
 
     def _step(self, pull: Tensor, slope: Tensor, step: int, steps: int) -> tuple[Tensor, Tensor]:
         """Its rule for crafting, under which only pixels with a large slope take the whole step."""

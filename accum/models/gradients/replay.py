@@ -5,12 +5,15 @@ kernels all at once, and so gives the same bits.
 """
 
 import copy
+import gc
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor, nn
 
 from accum.data.dataset import Batch
+from accum.models.gradients.products import Products
 from accum.models.networks import BuiltIn
 
 Work = Callable[..., Sequence[Tensor]]
@@ -34,9 +37,13 @@ class Replayed:
         shapes = [tensor.shape for tensor in _tensors(batches)]
         if shapes != self._shapes:  # the libraries set themselves up, which no graph may hold
             self._shapes, self._graph = shapes, None
-            return self._work(model, *batches)
-        self._graph = self._graph or _Graph(self._work, model, batches)
+            return self._on_a_gpu(model, *batches)
+        self._graph = self._graph or _Graph(self._on_a_gpu, model, batches)
         return self._graph.replayed(model, batches)
+
+    def _on_a_gpu(self, model: nn.Module, *batches: Batch) -> Sequence[Tensor]:
+        with nullcontext() if torch.backends.cudnn.allow_tf32 else Products():
+            return self._work(model, *batches)
 
     def __deepcopy__(self, memo: object) -> "Replayed":
         return self
@@ -49,8 +56,14 @@ class _Graph:
         model, batches = copy.deepcopy(model), [batch.each(torch.clone) for batch in batches]
         self._graph, self._inputs = torch.cuda.CUDAGraph(), _inputs(model, batches)
         self._buffers = _by_type(list(model.buffers()))
-        with torch.cuda.graph(self._graph, capture_error_mode="thread_local"):
-            self._results = work(model, *batches)
+        collects = gc.isenabled()
+        gc.disable()  # freeing an earlier graph would spoil the capture
+        try:
+            with torch.cuda.graph(self._graph, capture_error_mode="thread_local"):
+                self._results = work(model, *batches)
+        finally:
+            if collects:
+                gc.enable()
 
     @torch.no_grad()
     def replayed(self, model: nn.Module, batches: Sequence[Batch]) -> list[Tensor]:
