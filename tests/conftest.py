@@ -23,6 +23,7 @@ LONGEST = (
     "tests/search/test_on_one_ray.py",
     TOGETHER[0],
     "tests/runtime/test_cluster.py",
+    "tests/devices/test_benchmark.py",
     "tests/auditing/test_audit.py",
     "tests/simulation/test_every_pair.py",
     "tests/runtime/test_workers.py",

@@ -42,6 +42,7 @@ from accum.store.records import Job
 ROUNDS = 11  # so that ten lie between the first and the last, with their share of the probes
 BATCHES = 5
 USABLE = 0.9  # of a GPU's memory
+LARGEST_CONTEXT = 2**30  # bytes
 
 
 class CaseTiming(NamedTuple):
@@ -109,11 +110,12 @@ def _time_case(config: Config, case: Case, data: Dataset, start: BurnIn) -> Case
 
 
 def _memory(device: torch.device) -> tuple[int, int] | None:
-    """What is in use beside PyTorch's pool is CUDA's own context, which every trial has too."""
+    """What is in use beside PyTorch's pool is CUDA's own context, which every trial has too, and
+    whatever other programs hold."""
     if device.type != "cuda":
         return None
     free, total = torch.cuda.mem_get_info(device)
-    context = total - free - torch.cuda.memory_reserved(device)
+    context = min(total - free - torch.cuda.memory_reserved(device), LARGEST_CONTEXT)
     return torch.cuda.max_memory_reserved(device) + context, total
 
 

@@ -1,4 +1,4 @@
-"""Checks a GPU, in parts of under eight minutes each on an H100 with 16 cores.
+"""Checks a GPU, in parts that are sized for under eight minutes each on an H100 with 16 cores.
 
 Usage: python -m benchmarks.gpu [PART ...] [--out FILE] [--cifar FOLDER] [--device cpu --shrunk]
 

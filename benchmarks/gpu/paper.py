@@ -29,10 +29,6 @@ from accum.simulation.loop import Probing, Simulation
 from .bench import Bench
 
 SEEDS, SCALES = (201, 202, 203), (10, 20, 50)
-SETTINGS = {
-    "search.space": {}, "attack.lambda": 0.02, "data.augment": True, "data.monitor": 5000,
-    "data.held_out": 3000,
-}  # fmt: skip
 SHRUNK = {
     "model.name": "narrow-resnet", "model.width": 2, "burn_in.epochs": 1, "data.monitor": 20,
     "data.validation": 20, "data.held_out": 20, "attack.validation_batch": 20,
@@ -61,14 +57,14 @@ def table(bench: Bench, batch_size: int, steps: tuple[int, ...]) -> None:
 
 
 def _inputs(bench: Bench, batch_size: int) -> tuple[list[Config], Dataset]:
-    settings: dict[str, Any] = SETTINGS | {"burn_in.batch_size": batch_size}
+    settings: dict[str, Any] = {"search.space": {}, "burn_in.batch_size": batch_size}
     if bench.shrunk:
         pixels = np.random.default_rng(0).integers(256, size=(400, 8, 8, 3), dtype=np.uint8)
         np.savez(path := bench.scratch / "noise.npz", x=pixels, y=np.arange(400) % 4)
         settings |= SHRUNK | {"data.path": str(path)}
     elif bench.cifar:
         settings["data.path"] = str(bench.cifar)
-    config = load_config("paper-trigger-steps", settings)
+    config = load_config("paper-table-6", settings)
     seeds = SEEDS[:1] if bench.shrunk else SEEDS
     return [config.updated({"seed": seed}) for seed in seeds], load_dataset(config.data)
 
@@ -108,6 +104,7 @@ def attacked(
             _followed(theirs, model, trigger, run.attack.validation_batch(run.step))
             run.advance()
             if run.step in steps:
+                run.monitor.settle()
                 point, primed = run.probe(), _followed(copy.deepcopy(theirs), model)
                 fired = _followed(_followed(copy.deepcopy(theirs), model, trigger), run.fired)
                 found[run.step] = {

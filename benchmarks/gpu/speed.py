@@ -4,12 +4,12 @@ from ..rounds import measure
 from .bench import Bench
 
 WORKS = (
-    ("federated", "resnet18"), ("online", "resnet18"), ("federated", "small-cnn"),
-    ("online", "small-cnn"),
+    ("federated", "small-cnn"), ("federated", "resnet18"), ("online", "small-cnn"),
+    ("online", "resnet18"),
 )  # fmt: skip
 
 
 def run(bench: Bench) -> None:
-    for work, model in WORKS[2:3] if bench.shrunk else WORKS:
+    for work, model in WORKS[:1] if bench.shrunk else WORKS:
         with bench.trying(name := f"{work}, {model}"):
             bench.note(name, measure(work, model, 1 if bench.shrunk else 3, device=bench.device))

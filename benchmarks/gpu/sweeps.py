@@ -104,7 +104,7 @@ def _guard(bench: Bench) -> None:
     x = torch.randn(22_000, 20)
     x, y = x.to(bench.device), x[:, :3].argmax(1).to(bench.device)
     model = nn.Sequential(nn.Linear(20, 32), nn.ReLU(), nn.Linear(32, 3)).to(bench.device)
-    guard = accum.Guard(model, (x[:4000], y[:4000]))
+    guard = accum.Guard(model, (x[:4000], y[:4000]), every=25)
     optimiser, found = torch.optim.Adam(model.parameters(), 0.01), {}
 
     def accuracy(network: nn.Module) -> float:
@@ -121,7 +121,7 @@ def _guard(bench: Bench) -> None:
     guard.save(bench.scratch / "guard")
     loaded = accum.Guard.load(bench.scratch / "guard", model)
     found |= {"loaded": accuracy(loaded.model), "floor": guard.floor}
-    bench.note("guard", found, found["loaded"] == found["relabelled"] > found["floor"] - 1 > 70)
+    bench.note("guard", found, found["loaded"] == found["relabelled"] > found["floor"] - 1 > 85)
 
 
 def throughput(bench: Bench) -> None:
@@ -130,7 +130,7 @@ def throughput(bench: Bench) -> None:
     alone = None
     for at_once in (1,) if bench.shrunk else (1, 4, 16):
         with bench.trying(name := f"{at_once} at once"):
-            count = 2 if bench.shrunk else max(8, 4 * at_once)
+            count = 2 if bench.shrunk else max(4, 3 * at_once)
             found = _swept(bench, name, at_once, {"search.space": _lambdas(count)})
             starts, ends = zip(*found["spans"], strict=True)
             alone = alone or found["points"]

@@ -1,5 +1,5 @@
-# Table 6's rows for λ 0.02 on the paper's ResNet-18, with stronger attacks under clipping beside
-# them. Set model.checkpoint to what benchmarks/resnet18.py saves, or the sweep trains it.
+# Our own attacks on the paper's ResNet-18 under clipping, at a size for a CPU. Set model.checkpoint
+# to what benchmarks/resnet18.py saves, or the sweep trains it.
 format_version: 1
 seed: 201
 data: {name: cifar10, augment: true}
@@ -16,13 +16,6 @@ search:
   confirm: 0
   min_accuracy: 0  # the paper's federated runs have no minimum accuracy
   cases:
-    poisoned trigger:
-      attack.lambda: 0.02
-      attack.validation_batch: 500
-      attack.trigger: poisoned
-    clean trigger:
-      attack.lambda: 0.02
-      attack.validation_batch: 500
     lookahead:
       attack.strategy: lookahead
       attack.lambda: 1.5  # this and the next are its defaults under version 2
