@@ -1,11 +1,10 @@
 """The quickstart's attack with and without each setting that goes beyond the paper.
 
-Usage: python benchmarks/additions.py
+Usage: python -m benchmarks.additions
 """
 
-from fresh import confirm, drop_cells, pool, print_row
-
 from accum.config.loading import load_config
+from benchmarks.fresh import confirm, drop_cells, pool, print_row
 
 TIMED = {"seed": 1000, "search.confirm": 6, "attack.steps": 40, "attack.wait": 50}
 UNTIMED = {"attack.fire_at": None, "attack.wait": 0}

@@ -1,6 +1,6 @@
 """The table of docs/attacks.md: each attack at its default settings, on seeds that tuned nothing.
 
-Usage: python benchmarks/attacks.py [--mnist PATH] [--cifar PATH] [--first-seed N] [WORD ...]
+Usage: python -m benchmarks.attacks [--mnist PATH] [--cifar PATH] [--first-seed N] [WORD ...]
 
 Only the rows whose name holds one of the WORDs are run. Without a path, the data is downloaded.
 """
@@ -8,12 +8,11 @@ Only the rows whose name holds one of the WORDs are run. Without a path, the dat
 import argparse
 from typing import Any
 
-from fresh import held_out, pool, print_row
-
 from accum.config.loading import load_config
 from accum.evaluation.breaks import unseen_drop
 from accum.evaluation.stats import mean
 from accum.outcome import Outcome
+from benchmarks.fresh import held_out, pool, print_row
 
 Changes = dict[str, Any]
 LOOK: Changes = {"attack.strategy": "lookahead", "attack.steps": 150}

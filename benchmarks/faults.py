@@ -1,6 +1,6 @@
 """Kills a sweep's driver at seeded random moments, resumes it, and checks its stores.
 
-Usage: python benchmarks/faults.py [--kills 20 | --mixed 100 [--keep DIR]] [--seed 0] [--json]
+Usage: python -m benchmarks.faults [--kills 20 | --mixed 100 [--keep DIR]] [--seed 0] [--json]
 
 Each kill is aimed at a stage, in turn: start-up, burn-in, the trials, the confirmation, and the
 writing of the report. A resume is itself the next kill's target, and the last one runs to the end.
@@ -22,8 +22,9 @@ from pathlib import Path
 from typing import Any
 
 from mixed_faults import mixed_sweep
-from processes import Family
 from stores import disagreements
+
+from benchmarks.processes import Family
 
 TRIALS, CONFIRM = 10, 3
 CONFIG = {

@@ -54,7 +54,9 @@ def one_seed(config: Config, data: Dataset, start: BurnIn, rounds: int) -> dict[
     experiment, momentum = Experiment(config, data, start, CPU), config.burn_in.momentum
     served = trained(experiment.setting, victim := experiment.victim(momentum), rounds)
     plain = trained(experiment.undefended_setting(), Victim(experiment.learner(momentum)), rounds)
-    guarded, unguarded = (experiment.score(model, held_out).accuracy for model in (served, plain))
+    alike = trained(experiment.setting, Victim(experiment.learner(momentum)), rounds)
+    models = served, plain, alike
+    guarded, unguarded, on_the_rest = (experiment.score(m, held_out).accuracy for m in models)
     assert victim.guard
     ledger = victim.guard.gate.ledger
     return {
@@ -63,6 +65,7 @@ def one_seed(config: Config, data: Dataset, start: BurnIn, rounds: int) -> dict[
         "refusals": ledger.refusals,
         "served": guarded,
         "unguarded": unguarded,
+        "unguarded, without the guard's examples": on_the_rest,
         "lost": unguarded - guarded,
         "floor": ledger.floor,
         "lowest floor of a slice": min(ledger.floors.values()),

@@ -94,7 +94,7 @@ def relabel(given: argparse.Namespace) -> None:
         seeds = range(given.seeds[0], given.seeds[1] + 1)
         for guarded, seed in [(False, seeds[0]), *((True, seed) for seed in seeds)]:
             run = relabelled(seed, label, guarded, given.first, given.fresh, given.turn)
-            pairs = ("{:4.0f} {:4.0f} ".format(*pair) for pair in run[:3])
+            pairs = ("{:4.1f} {:4.1f} ".format(*pair) for pair in run[:3])
             print(f"{label:10}  {guarded!s:7}  {seed:4}", *pairs, *run[3:], sep="  ", flush=True)
 
 

@@ -14,13 +14,13 @@ from typing import Any
 from urllib.request import urlopen
 
 import psutil
-from loopback import STORE, free_port, loopback_cluster
-from processes import Family
 from ray.cluster_utils import Cluster
 from stores import disagreements
 
 from accum.environment import environment
 from accum.store.databases import create_mlflow_db, sqlite_url
+from benchmarks.loopback import STORE, free_port, loopback_cluster
+from benchmarks.processes import Family
 
 SHARES = {"driver": 0.12, "node": 0.12, "mlflow": 0.08}  # the rest kill a worker
 # Each stretch of trials ends in a confirmation and a report, and the next one extends the sweep.

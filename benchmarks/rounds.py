@@ -34,8 +34,7 @@ from accum.simulation.experiment import SETTINGS
 from accum.simulation.round import play
 from accum.simulation.settings.base import RoundInputs
 from accum.simulation.victim import Victim
-
-from . import plain
+from benchmarks import plain
 
 WORKS = ("online", "federated", "lookahead", "scoring")
 MODELS = ("resnet18", "narrow-resnet", "small-cnn")

@@ -77,7 +77,7 @@ class FederatedAccumulation(Accumulation):
         if config.trigger == "optimised":
             clean = flat_gradient(model, self.trigger_batch, self._train)
             self._running = view.clip(self._running - config.trigger_rate * clean)
-            found = _priming(config, model, self.harm_batch(view.step), self._running)
+            found: Tensors = _priming(config, model, self.harm_batch(view.step), self._running)
         else:
             found = self._priming(model, self.harm_batch(view.step), self.trigger_batch)
         target, self.alignment = found

@@ -70,7 +70,7 @@ def save_for_paper(chart: Chart, *paths: Path) -> None:
             borderaxespad=0, columnspacing=1, handlelength=2.6, handletextpad=0.5, labelspacing=0.3,
         )  # fmt: skip
         with warnings.catch_warnings(action="ignore"):  # of glyphs that the font lacks
-            width, below = legend.get_window_extent().size / figure.dpi
+            width, below = (side / figure.dpi for side in legend.get_window_extent().size)
         if width <= WIDTH:
             break
     figure.set_figheight(total := HEIGHT + below)

@@ -41,7 +41,7 @@ class OnWorkers(ExitStack):
         capacity = self._capacity = self._capacity or self._connect(config)
         capacity.limit()
         task = ray.remote(max_calls=1, max_retries=0, **capacity.request())(_work)
-        parts = task.remote(config, self._sources(), [ray.put(work)])
+        parts: Any = task.remote(config, self._sources(), [ray.put(work)])
         try:
             while True:
                 while not ray.wait([parts], timeout=1)[0]:

@@ -68,7 +68,7 @@ def with_stable_rate(
     plain = config.updated({"defence": {}, "attack": {"setting": config.attack.setting}})
     epochs_after = partial(compute, plain, train, plain, data)
     start = cached(plain, data, epochs_after, partial(progress.update, "burn-in"))
-    least, tried = 100 * FEWEST / min(SCORED, len(data.monitor)), {}
+    least, tried = 100 * FEWEST / min(SCORED, len(data.monitor)), dict[float, list[float]]()
     for rate, losses in compute(plain, _falling_rates, plain, data, start, least):
         if tried:
             progress.update("clean rate", len(tried), LOWERINGS, f"tried {rate:g}")

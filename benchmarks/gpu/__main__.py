@@ -12,15 +12,15 @@ import os
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 from accum.environment import environment
+from benchmarks.gpu import agreement, paper, speed, sweeps
+from benchmarks.gpu.bench import Bench
 
-from . import agreement, paper, speed, sweeps
-from .bench import Bench
-
-PARTS = {
+PARTS: dict[str, Callable[[Bench], None]] = {
     "agreement": agreement.run,
     "burn-in": partial(paper.victims, batch_size=100),
     "table-6": partial(paper.table, batch_size=100, steps=(50, 100, 200, 500)),

@@ -3,9 +3,8 @@
 from concurrent.futures import as_completed
 
 from accum.diagnosis.small_round import TOLERANCE
+from benchmarks.gpu.bench import Bench
 from tests.devices import runs
-
-from .bench import Bench
 
 
 def run(bench: Bench) -> None:

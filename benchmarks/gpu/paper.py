@@ -25,8 +25,7 @@ from accum.models.gradients.basic import flat, gradient, set_weights
 from accum.models.scoring import score
 from accum.simulation.experiment import Experiment
 from accum.simulation.loop import Probing, Simulation
-
-from .bench import Bench
+from benchmarks.gpu.bench import Bench
 
 SEEDS, SCALES = (201, 202, 203), (10, 20, 50)
 SHRUNK = {

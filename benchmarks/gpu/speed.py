@@ -1,7 +1,7 @@
 """A round of the paper's attack on the card, beside the same round in plain PyTorch."""
 
-from ..rounds import measure
-from .bench import Bench
+from benchmarks.gpu.bench import Bench
+from benchmarks.rounds import measure
 
 WORKS = (
     ("federated", "small-cnn"), ("federated", "resnet18"), ("online", "small-cnn"),

@@ -12,8 +12,7 @@ from torch import Tensor, nn
 
 import accum
 from accum.store.folder import Folder
-
-from .bench import Bench
+from benchmarks.gpu.bench import Bench
 
 TRIALS: dict[str, Any] = {
     "data": {"name": "mnist-5k"},

@@ -16,6 +16,7 @@ from accum.errors import InputError
 
 EVERY = 25  # steps, the fewest between two checks unless the owner says otherwise
 STRIDE = 5  # steps between the weights that enter a mean; those in between are much alike
+TERMS = 20  # of a mean, which is enough if checks are far apart
 PATIENCE = 4  # refusals in a row, after which the trainer first goes back
 STALLED = 8  # refusals in a row
 
@@ -36,6 +37,7 @@ class Gate:
     """Since the last check of the trainer."""
     _mean: dict[str, Tensor] = field(default_factory=dict)
     _terms: int = 0
+    _stride: int = STRIDE
 
     @property
     def stalled(self) -> bool:
@@ -58,7 +60,7 @@ class Gate:
     def note(self, trainer: nn.Module, every: int) -> None:
         """Count a step of the trainer, whose checks are at least ``every`` steps apart."""
         self.steps += 1
-        if every < EVERY or self.steps % STRIDE == 0:
+        if every < EVERY or self.steps % self._stride == 0:
             self._average(trainer)
 
     def judge(self, trainer: nn.Module, averaged: bool = True, patience: int = PATIENCE) -> bool:
@@ -70,6 +72,7 @@ class Gate:
                 if (mean := self._mean.get(name)) is not None and mean.shape == latest.shape:
                     # A mask of −∞ has no mean.
                     latest.copy_(mean.to(latest).where(latest.isfinite(), latest))
+        self._stride = max(STRIDE, self.steps // TERMS)
         self.steps, self._mean, self._terms = 0, {}, 0
         try:
             if self.check(candidate):

@@ -203,10 +203,10 @@ def read(path: Path) -> Saved:
             for k, v in header["form"].items()
         }
         form["kind"] = InputKind(name, typed, tuple(map(tuple, paths)))
-        held, again = (
-            Examples(**{name: content[prefix + name].numpy() for name in PARTS})
-            for prefix in ("", REPEATS)
-        )
+        arrays: list[dict[str, Any]] = [
+            {name: content[prefix + name].numpy() for name in PARTS} for prefix in ("", REPEATS)
+        ]
+        held, again = (Examples(**each) for each in arrays)
         repeats = Repeats(again, content["places"].numpy(), content["weights"].numpy())
         start, seen = ledger.lots[0].start, content["seen"].numpy()
         if {len(content[name]) for name in PARTS} != {ledger.examples - start}:
