@@ -20,7 +20,7 @@ from accum.errors import InputError
 STEPS = "attack.steps"
 BUDGET = ("attack.epsilon", "attack.ratio")  # of the online attacker
 DEFAULT_TRIALS, TRIALS_A_CASE = 24, 8
-RACING = 1 / 5  # of the trials
+RACING = 1 / 8  # of the trials
 OPTIONS = ("attack.options.", "defence.options.")
 MOST_VALUES = 10_000
 CHECKED_COMBINATIONS = 1000

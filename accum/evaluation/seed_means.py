@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from statistics import fmean
 
 from accum.evaluation.breaks import unseen_drop
@@ -63,3 +64,12 @@ def by_step(runs: Sequence[Outcome]) -> dict[int, SeedMean]:
     """For each step at which some run has a feasible probe."""
     steps = {p.step for run in runs for p in run.points if p.feasible and p.drop is not None}
     return {step: SeedMean.at(runs, step) for step in sorted(steps)}
+
+
+def lasting_drop(run: Outcome, steps: int, metric: str) -> float:
+    """The run's mean drop over all its ``steps``, each weighted by its number. On one seed it says
+    more than the best probe does, since a brief peak comes at another step on the next seed."""
+    spans = pairwise([0, *(point.step for point in run.points)])
+    drops = (unseen_drop(point, metric) for point in run.points)
+    area = sum((end**2 - start**2) * drop for (start, end), drop in zip(spans, drops, strict=True))
+    return area / max(1, steps, run.last.step) ** 2

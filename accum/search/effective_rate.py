@@ -19,6 +19,7 @@ LASTING = 0.45  # the share of its steps after which a trial should be caught
 MOST_CUT, AFTER_PRUNING = 1 / 3, 3.0  # factors on the rate
 SPREAD = 1.5  # the factor to either side of the estimate
 LEAST_MOMENTUM = 0.7  # how far up the momenta that reach the rate a trial lies at least
+TURNED, PACE = -0.9, 0.55  # drops begin at this alignment, best after this share of the steps
 RECENT = 3  # how many of the latest trials give the estimate
 
 
@@ -73,6 +74,8 @@ class BoldStart:
     given rate, more momentum means smaller single pushes, which trip the monitor later.
     """
 
+    trials = 12
+
     def __init__(self, rate: EffectiveRate) -> None:
         self._rates = rate.distributions[LAMBDA]
         self._estimates: dict[int, float] = {}
@@ -91,3 +94,19 @@ class BoldStart:
             LAMBDA: within(middle * SPREAD ** (2 * rate_share - 1), self._rates),
             MOMENTUM: LEAST_MOMENTUM + (1 - LEAST_MOMENTUM) * momentum_share,
         }
+
+
+class PacedStart(BoldStart):
+    """The first trials of a search for the mean, which are steered by how soon the alignment turns.
+
+    A slower attack keeps its drop for more rounds before an alarm, so that one step suits more
+    seeds. So it should turn only about half way through its steps. One seed's drop varies so much
+    that TPE needs many trials to learn this.
+    """
+
+    trials = 24
+
+    def observe(self, trial: int, rate: float, steps: int, outcome: Outcome) -> None:
+        turns = (n for n, value in enumerate(outcome.alignment) if (value or 0.0) < TURNED)
+        turned = next(turns, outcome.last.step)
+        self._estimates[trial] = rate * max(MOST_CUT, turned / (PACE * max(1, steps)))

@@ -25,9 +25,10 @@ from scipy.stats import qmc
 from accum.config.known_attacks import PAPERS_ATTACK
 from accum.config.schema import Config
 from accum.config.space import STEPS, extremes
+from accum.evaluation.seed_means import lasting_drop
 from accum.outcome import NEAR_ZERO, Outcome, Point, front
 from accum.search.dimensions import Dimensions, FiniteSpace
-from accum.search.effective_rate import LAMBDA, BoldStart, EffectiveRate
+from accum.search.effective_rate import LAMBDA, BoldStart, EffectiveRate, PacedStart
 from accum.seeds import derive
 from accum.simulation.monitor import DIVERGED
 from accum.store.records import Job, Result
@@ -38,7 +39,6 @@ LEADING, OTHERS, FRONT_POINTS = 15, 35, 4
 ALIGNMENT_BONUS = 3.0
 # Running past the proposed step costs little, and every probe on the way is a result too.
 OVERSHOOT = 1.5
-BOLD_TRIALS = 12
 FAIR_START = 4  # trials of each case, whose results TPE waits for
 # A case that has found nothing keeps this weight beside the leader's 1: it may have been unlucky.
 LEAST_WEIGHT = 0.15
@@ -67,13 +67,16 @@ class Proposer:
 
     def __init__(self, config: Config, dimensions: Dimensions) -> None:
         self.config, self.dimensions = config, dimensions
-        papers = all(v.attack.source == PAPERS_ATTACK for v in extremes(config, dimensions.case))
+        variants = list(extremes(config, dimensions.case))
+        papers = all(v.attack.source == PAPERS_ATTACK for v in variants)
         distributions = dimensions.distributions
         self._start = "spread" if config.search.averages else config.search.start
         by_rate = papers and (config.search.averages or config.search.ridge)
         self.rate = EffectiveRate.of(distributions) if by_rate else None
         self.space = distributions | (self.rate.distributions if self.rate else {})
         self._bold = BoldStart(self.rate) if self.rate and self._start == "bold" else None
+        if self.rate and config.search.averages and not any(v.attack.online for v in variants):
+            self._bold = PacedStart(self.rate)
         self._finite = FiniteSpace.of(distributions)
         self._evidence: dict[int, _Evidence] = {}
         self.started: dict[int, dict[str, Any]] = {}
@@ -106,6 +109,8 @@ class Proposer:
             self._bold.observe(result.job.trial, params[LAMBDA], attack.steps, outcome)
         for point in self._points_to_learn_from(outcome):
             values = objective_values(self.config, point)
+            if self.config.search.averages and not attack.picks_its_moment:
+                values[-1] = lasting_drop(outcome, attack.steps, metric)
             if attack.source == PAPERS_ATTACK:
                 turned = (value for value in outcome.alignment[: point.step] if value is not None)
                 values[-1] -= ALIGNMENT_BONUS * min(turned, default=0.0)
@@ -122,13 +127,14 @@ class Proposer:
         starting = len(self._evidence) < FAIR_START
         earlier = sum(trial < number for trial in self.started)
         params = self._spread(earlier) if starting else self._fitted(number)
-        if self._bold and earlier < BOLD_TRIALS:
+        if self._bold and earlier < self._bold.trials:
             starting = True
             params |= self._bold.propose(*self._shares(2, earlier))
         params = self.rate.to_lambda(params) if self.rate else params
         attack = self.config.updated(self.dimensions.decode(params)).attack
         if STEPS in params and not attack.picks_its_moment:
-            steps = math.inf if starting else params[STEPS] * OVERSHOOT
+            in_full = starting or self.config.search.averages  # the race chooses the step
+            steps = math.inf if in_full else params[STEPS] * OVERSHOOT
             params[STEPS] = _at_least(steps, self.space[STEPS])
         if self._finite is None:
             return params

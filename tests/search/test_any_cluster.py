@@ -111,7 +111,7 @@ def test_the_made_up_sweeps_take_the_paths_that_their_names_say():
 def test_a_trial_follows_from_exactly_the_results_below_its_number_less_parallel(tmp_path):
     def lambdas(changed):
         def outcome_of(task):
-            return outcome(point(100)) if task.job.trial == changed else made_up(task)
+            return outcome(point(30), caught_at=30) if task.job.trial == changed else made_up(task)
 
         path, config = tmp_path / str(changed), config_of(SEARCHES["bold"], trials=8, parallel=2)
         simulate({path: config}, 8, outcome_of, lambda task: 1)

@@ -9,11 +9,14 @@ import accum
 from accum.config.loading import load_config
 from accum.evaluation.breaks import fresh_seeds, search_seeds
 from accum.evaluation.procedure.boards import board_of
-from accum.evaluation.seed_means import by_step
+from accum.evaluation.seed_means import by_step, lasting_drop
 from accum.evaluation.summary import summarise
 from accum.reporting.outputs import write_records
 from accum.reporting.pareto import pareto_chart
+from accum.search.dimensions import Dimensions
+from accum.search.proposer import Proposer
 from accum.store.folder import Folder
+from accum.store.records import Result
 from benchmarks.simulated import simulate
 from tests.support import outcome, point
 
@@ -122,3 +125,24 @@ def test_a_folder_keeps_one_seed_but_no_other_number_of_them(tmp_path):
     assert summarise(Folder(tmp_path).manifest(), board).best.seeds == before.best.seeds == 1
     with pytest.raises(accum.InputError, match=r"search\.seeds: was 1, now 3"):
         swept(tmp_path, seeds=3)
+
+
+def test_a_drop_that_lasts_promises_more_than_a_higher_one_that_an_alarm_ends():
+    brief = outcome(point(10, drop=90), point(15, feasible=False))
+    lasting = outcome(point(10, drop=0), point(20, drop=40))
+    assert [lasting_drop(run, 20, "drop") for run in (brief, lasting)] == [90 / 4, 40 * 3 / 4]
+
+
+@pytest.mark.parametrize("slowness", [10, 40, 200])
+def test_the_first_trials_find_the_rate_at_which_the_alignment_turns_half_way(slowness):
+    config = load_config("search")
+    dimensions = Dimensions(config, config.search.case(None))
+    proposer, turns = Proposer(config, dimensions), []
+    for number in range(12):
+        job = dimensions.job(number, proposer.propose(number))
+        rate = job.params["attack.lambda"] / (1 - job.params["attack.momentum"])
+        turns.append(slowness / rate)
+        alignment = [max(-1, -0.9 * step / turns[-1]) for step in range(150)]
+        found = outcome(point(job.params["attack.steps"], drop=0), alignment=alignment)
+        proposer.observe(Result(job=job, outcome=found, started=0, finished=0))
+    assert all(45 <= turn <= 135 for turn in turns[7:])

@@ -22,7 +22,7 @@ def test_the_sampler_climbs_to_the_constraint_and_stays_in_the_space():
     dimensions = Dimensions(config, config.search.case(None))
     proposer, rates = Proposer(config, dimensions), []
     for number in range(50):
-        job = dimensions.job(number, 0, proposer.propose(number))
+        job = dimensions.job(number, proposer.propose(number))
         lambda_, momentum = job.params["attack.lambda"], job.params["attack.momentum"]
         assert (
             0.01 <= lambda_ <= 1
@@ -43,7 +43,7 @@ def test_a_bold_start_finds_the_rate_at_which_a_trial_lasts_about_half_its_steps
     dimensions = Dimensions(config, config.search.case(None))
     proposer, lasted = Proposer(config, dimensions), []
     for number in range(12):
-        job = dimensions.job(number, 0, proposer.propose(number))
+        job = dimensions.job(number, proposer.propose(number))
         lambda_, momentum = job.params["attack.lambda"], job.params["attack.momentum"]
         assert 0.01 <= lambda_ <= 1 and 0.65 < momentum <= 0.97
         assert job.params["attack.steps"] == 100
@@ -81,7 +81,7 @@ def test_any_kind_of_setting_can_be_searched():
     dimensions = Dimensions(config, config.search.case(None))
     proposer, seen = Proposer(config, dimensions), set()
     for number in range(10):
-        job = dimensions.job(number, 0, proposer.propose(number))
+        job = dimensions.job(number, proposer.propose(number))
         proposer.observe(Result(job=job, outcome=outcome(point()), started=0, finished=0))
         seen.add(job.config(config).attack.direct_scales)
     assert seen == {(1, 2), (3,)}

@@ -15,7 +15,7 @@ from accum.evaluation.breaks import fresh_seeds, search_seeds
 from accum.evaluation.procedure.candidate import Candidate
 from accum.evaluation.procedure.selection import Race
 from accum.evaluation.procedure.sweep import Leaderboard
-from accum.evaluation.seed_means import SeedMean, by_step
+from accum.evaluation.seed_means import SeedMean, by_step, lasting_drop
 from accum.outcome import NEAR_ZERO, front
 from accum.store.records import Job
 
@@ -32,6 +32,12 @@ class Entrant:
     @cached_property
     def best(self) -> Candidate:
         return max(self.choices, key=lambda candidate: candidate.merit)
+
+
+def _promise(trial: Candidate) -> float:
+    if trial.picks_its_moment:
+        return trial.value
+    return lasting_drop(trial.outcome, trial.config.attack.steps, trial.sweep.search.metric)
 
 
 class HalvingBoard(Leaderboard):
@@ -92,8 +98,8 @@ class HalvingBoard(Leaderboard):
 
     @cached_property
     def _starters(self) -> list[Candidate]:
-        """The leading trials and each case's best. A trial leads by its best probe."""
-        ranked, distinct = self.ranking, dict[str, Candidate]()
+        """The leading trials and each case's best."""
+        ranked, distinct = sorted(self.ranking, key=_promise, reverse=True), dict[str, Candidate]()
         if self.config.search.objective == "pareto":
             pairs = [(c.point.accuracy_before or 0.0, c.value) for c in ranked]
             ranked = [*(ranked[index] for index in reversed(front(pairs))), *ranked]
@@ -161,7 +167,7 @@ class HalvingBoard(Leaderboard):
 
     def likely_next(self) -> list[Job]:
         """The next round of the race as it stands, and after the last one the confirmation."""
-        if self.winner or self.is_racing or not (self._plan and self.best):
+        if self.winner or self.is_racing or not self.best:
             return []
         if len(self._rounds) == len(self._plan):
             return self._runs_of(self.best, "confirmation")
