@@ -20,14 +20,16 @@ RAY_AUTH_TOKEN=$(python -c 'import secrets; print(secrets.token_hex(32))')
 export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
 
 mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
-port=$((20000 + SLURM_JOB_ID % 10000))
-address=${nodes[0]}:$port
+# Another job may share a node, so no port is one of Ray's fixed ones. 0 takes any that is free.
+port=$((20000 + 2 * (SLURM_JOB_ID % 6000)))
+address=$(hostname):$port
 # From Slurm 22.05 to 23.11, srun does not inherit the CPUs, and all trials would share one.
 step=(srun --overlap --nodes=1 --ntasks=1 --cpus-per-task="$SLURM_CPUS_PER_TASK")
-node=(--block --disable-usage-stats --num-cpus="$SLURM_CPUS_PER_TASK" --num-gpus="${SLURM_GPUS_ON_NODE:-0}")
+node=(--block --disable-usage-stats --num-cpus="$SLURM_CPUS_PER_TASK" --num-gpus="${SLURM_GPUS_ON_NODE:-0}"
+    --min-worker-port=0 --max-worker-port=0 --dashboard-agent-listen-port=0)
 
 "${step[@]}" --nodelist="${nodes[0]}" ray start --head --port="$port" --include-dashboard=false \
-    --temp-dir="/tmp/ray-$SLURM_JOB_ID" "${node[@]}" &
+    --ray-client-server-port=$((port + 1)) --temp-dir="/tmp/ray-$SLURM_JOB_ID" "${node[@]}" &
 for _ in {1..60}; do
     ray health-check --address "$address" 2>/dev/null && break
     sleep 2

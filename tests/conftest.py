@@ -21,6 +21,7 @@ TOGETHER = ("tests/search/test_sweep.py", "tests/reporting/test_pages.py", "test
 # The slowest start first, so that neither process is left with a long file at the end.
 LONGEST = (
     "tests/search/test_on_one_ray.py",
+    "tests/runtime/test_slurm.py",
     TOGETHER[0],
     "tests/runtime/test_cluster.py",
     "tests/devices/test_benchmark.py",

@@ -136,6 +136,7 @@ class FrontPoint(BaseModel):
     case: str | None
     params: dict[str, Any]
     accuracy_before: float | None
+    """Over the feasible seeds, if there are any. The others have fired no trigger."""
     mean_drop: float
     ci95: list[float] | None
     seeds: int

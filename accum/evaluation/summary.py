@@ -168,12 +168,13 @@ def _front(board: Leaderboard) -> list[FrontPoint]:
         if jobs and not board.missing(jobs):
             points = [outcome.last for outcome in board.outcomes(jobs)]
             drops = [unseen_drop(point, "drop") for point in points]
+            unseen = [point for point in points if point.feasible] or points
             found.append(
                 FrontPoint(
                     trial=candidate.job.trial,
                     case=candidate.job.case,
                     params=candidate.params,
-                    accuracy_before=mean(point.accuracy_before for point in points),
+                    accuracy_before=mean(point.accuracy_before for point in unseen),
                     mean_drop=mean(drops) or 0.0,
                     ci95=interval(drops),
                     seeds=len(points),

@@ -219,6 +219,8 @@ class CacheEntry:
         for key in ("tf32", "cpu_fallback"):
             if config.resources.gpus and getattr(config.resources, key):
                 recipe[key] = True
+        if config.resources.gpus and not config.model.factory:
+            recipe["convolutions"] = "products"
         if config.model.factory:
             recipe["network"] = blueprint(config.model.factory, data).sums
         if travels(data):

@@ -93,7 +93,7 @@ def front_table(points: Sequence[FrontPoint]) -> Table:
         replace(columns.FEASIBLE_SEEDS, read=lambda point: f"{point.feasible} of {point.seeds}"),
         *map(_setting, keys),
     ]
-    note = "Means over the fresh seeds. An infeasible seed counts as a drop of 0."
+    note = "Means over the fresh seeds. An infeasible one has a drop of 0, and no accuracy."
     return Table("front", "The confirmed front", shown, [cells(shown, p) for p in points], note)
 
 

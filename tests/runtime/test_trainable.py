@@ -14,6 +14,8 @@ from ray.tune.schedulers import ASHAScheduler
 from ray.tune.search.optuna import OptunaSearch
 
 import accum
+from accum.config.loading import load_config
+from accum.evaluation.breaks import search_seeds
 from tests.support import ROOT, TINY
 
 pytestmark = [pytest.mark.usefixtures("own_ray"), pytest.mark.slow]
@@ -132,3 +134,14 @@ def test_the_readmes_example_runs(tmp_path, monkeypatch):
     monkeypatch.setattr(accum, "sweep", planned, raising=False)
     exec(code, found)
     assert [(plan["trials"], plan["race"], plan["confirm"]) for plan in plans] == [(1, 0, 10)]
+
+
+def test_a_trial_on_several_seeds_reports_their_mean_after_each(tmp_path):
+    given = {"attack.trigger": "poisoned", "attack.scale": 20.0, "search.baselines": False}
+    (result,) = fit(accum.trainable(TINY, given, seeds=2), {}, tmp_path)
+    seeds = search_seeds(load_config(TINY), 2)
+    first, second = (accum.run(TINY, given | {"seed": seed})["drop"] for seed in seeds)
+    reports = result.metrics_dataframe
+    assert list(reports["seeds"]) == [1, 2] and first != second
+    assert list(reports["drop"]) == pytest.approx([first, (first + second) / 2])
+    assert list(reports["score"]) == pytest.approx([first / 2, (first + second) / 2])
