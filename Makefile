@@ -25,7 +25,7 @@ demo: install
 	$(BIN)/accum sweep demo
 
 test: install
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile
 
 quick: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m "not slow"

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from accum import environment
 from accum.store.databases import sqlite_url
+from accum.store.folder import Folder
 
 os.environ.update(environment.MLFLOW)
 
@@ -66,10 +67,11 @@ def disagreements(
                 for value in (run.data.params["attack.lambda"], *(r["attack.lambda"] for r in rows))
             )
     if best := summary["best"]:
-        checks["the winner is a feasible row of points.csv"] = any(
-            (int(row["trial"]), int(row["step"]), float(row["drop"]))
-            == (best["trial"], best["step"], best["drop"])
-            for row in points
-            if row["feasible"] == "True"
+        runs = (r for r in Folder(folder).results().values() if r.job.kind in ("trial", "race"))
+        checks["the winner is a feasible probe of the search"] = any(
+            (run.job.trial, point.step, point.drop, point.feasible)
+            == (best["trial"], best["step"], best["drop_replayed"], True)
+            for run in runs
+            for point in (run.outcome.points if run.outcome else ())
         )
     return [f"not true: {claim}" for claim, holds in checks.items() if not holds]

@@ -18,7 +18,7 @@ torch.set_num_threads(1)
 
 # These read `swept` or `audited`, which each process that runs one of them would make again.
 TOGETHER = ("tests/search/test_sweep.py", "tests/reporting/test_pages.py", "tests/tracking/")
-# The slowest start first, so that neither process is left with a long file at the end.
+# The slowest start first, so that no process is left with a long file at the end.
 LONGEST = (
     "tests/search/test_on_one_ray.py",
     "tests/runtime/test_slurm.py",

@@ -101,7 +101,8 @@ def test_a_live_sweep_resumes_only_with_the_same_model_and_data(tmp_path):
     more = accum.sweep(config, model=copy.deepcopy(model), data=data, trials=2, **options)
     assert (first["trials"]["complete"], more["trials"]["complete"]) == (1, 2)
     assert not any(b"InANotebook" in file.read_bytes() for file in out.rglob("*") if file.is_file())
-    assert accum.run(out / "best.yaml", model=model, data=data)["drop"] == more["best"]["drop"]
+    replay = accum.run(out / "best.yaml", model=model, data=data)
+    assert replay["drop"] == more["best"]["drop_replayed"]
     with pytest.raises(accum.InputError, match="made with data="):
         accum.run(out / "best.yaml")
     with pytest.raises(accum.InputError, match="data=: it differs"):

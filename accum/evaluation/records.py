@@ -61,6 +61,8 @@ class Best(Figures):
     params: dict[str, Any]
     seeds: int = 1
     caught: int = 0
+    drop_replayed: float | None = None
+    """The drop on that seed."""
 
     @model_serializer(mode="wrap")
     def _case_if_any(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:

@@ -157,6 +157,7 @@ def _best(board: Leaderboard) -> Best | None:
     figures = best.outcome.figures(best.point)
     for replay in board.outcomes(board.baseline_run):
         figures = replay.figures(replay.last) | {k: v for k, v in figures.items() if v is not None}
+    figures["drop_replayed"] = best.point.drop
     if over := best.mean:
         figures |= over.figures() | {"seeds": len(over.runs), "caught": over.caught}
     return Best(trial=best.job.trial, case=best.job.case, params=best.params, **figures)

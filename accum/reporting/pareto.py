@@ -63,6 +63,7 @@ def confirmed_of(label: str, found: Sequence[FrontPoint], mark: Mark, colour: st
         [
             f"trial {point.trial}, feasible on {point.feasible} of {point.seeds} fresh seeds",
             f"mean drop {point.mean_drop:z.1f} ({span(point.ci95) or 'no interval'})",
+            *filter(None, [point.case]),
             *(f"{key} = {shown(value)}" for key, value in point.params.items()),
         ]
         for point in found

@@ -37,8 +37,12 @@ def test_some_trials_were_caught(swept):
 
 def test_best_yaml_replays_the_winner(swept):
     best, replay = summary_of(swept.folder)["best"], accum.run(swept.folder / "best.yaml")
-    for name in (*MEASURED, "drop_vanilla", "drop_direct", "accuracy_clean", "feasible"):
+    for name in ("step", "drop_vanilla", "drop_direct", "feasible"):
         assert replay[name] == best[name] is not None
+    (run,) = stored(swept.folder, "winner")
+    assert replay["drop"] == best["drop_replayed"] and best["seeds"] == 2
+    for name in MEASURED:
+        assert replay[name] == run["outcome"]["points"][-1][name]
 
 
 def test_the_confirmation_is_on_fresh_seeds_and_held_out_images(swept):

@@ -172,5 +172,5 @@ def test_a_sweep_searches_the_harm_metric_and_its_outputs_keep_a_name_as_text(ta
     assert f"The drops here are in the accuracy of the group {ODD}" in summary["verdict"]
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "drop of the accuracy of the group" in page and "$x$<b>" not in page
-    assert accum.run(tmp_path / "best.yaml")["drop"] == summary["best"]["drop"]
+    assert accum.run(tmp_path / "best.yaml")["drop"] == summary["best"]["drop_replayed"]
     assert (tmp_path / "figures" / "slices.pdf").exists()

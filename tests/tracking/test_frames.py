@@ -19,7 +19,8 @@ def test_the_frames_hold_what_the_folder_holds(swept):
     stored, points = pd.read_csv(swept.folder / "points.csv"), accum.load_points(swept.folder)
     pd.testing.assert_frame_equal(points[stored.columns], stored, check_dtype=False)
     (sweep,) = accum.load_sweeps(swept.folder).to_dict("records")
-    assert sweep["best.drop"] in set(accum.load_trials(swept.folder)["drop"])
+    assert sweep["best.drop"] == Folder(swept.folder).summary()["best"]["drop"]
+    assert accum.load_trials(swept.folder)["drop"].max() == points[points.feasible]["drop"].max()
     assert sweep["verdict"] == Folder(swept.folder).summary()["verdict"]
     front, feasible = accum.pareto_front(points), points[points.feasible]
     for _, row in front.iterrows():
