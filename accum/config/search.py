@@ -145,7 +145,7 @@ class SearchConfig(Section):
     """*One seed, federated.* Stop a trial whose alignment falls too slowly to get near −1."""
     race: Annotated[Integer, Field(ge=0)] | None = None
     """Leading trials that run again on more seeds; the best mean wins. Unset: an eighth of the
-    trials, or with one seed 0."""
+    trials and at least 4, or with one seed 0."""
     race_seeds: Count = 3
     """Seeds of the race under `stop_at`, or after a search on one seed."""
     front: Integer = Field(default=2, ge=0, le=20)

@@ -20,7 +20,7 @@ from accum.errors import InputError
 STEPS = "attack.steps"
 BUDGET = ("attack.epsilon", "attack.ratio")  # of the online attacker
 DEFAULT_TRIALS, TRIALS_A_CASE = 24, 8
-RACING = 1 / 8  # of the trials
+RACING, FEWEST_RACING = 1 / 8, 4  # of the trials
 OPTIONS = ("attack.options.", "defence.options.")
 MOST_VALUES = 10_000
 CHECKED_COMBINATIONS = 1000
@@ -90,7 +90,8 @@ def parallel_of(config: Config) -> int:
 def halving_rounds(config: Config, trials: int) -> list[tuple[int, int]]:
     """For each round of the race of a search on several seeds, its trials and their seeds."""
     search = config.search
-    racing = math.ceil(trials * RACING) if search.race is None else min(search.race, trials)
+    usual = max(FEWEST_RACING, math.ceil(trials * RACING))
+    racing = min(usual if search.race is None else search.race, trials)
     rounds, seeds = list[tuple[int, int]](), 1
     while racing and seeds < search.seed_count:
         seeds = min(2 * seeds, search.seed_count) if racing > 1 else search.seed_count

@@ -34,9 +34,15 @@ class Entrant:
         return max(self.choices, key=lambda candidate: candidate.merit)
 
 
+def _in_full(trial: Candidate) -> Candidate:
+    """An attack that picks its moment, left to do so. An earlier probe was one seed's luck."""
+    last = trial.outcome.last
+    return replace(trial, point=last) if last.feasible and last.drop is not None else trial
+
+
 def _promise(trial: Candidate) -> float:
     if trial.picks_its_moment:
-        return trial.value
+        return _in_full(trial).value
     return lasting_drop(trial.outcome, trial.config.attack.steps, trial.sweep.search.metric)
 
 
@@ -114,7 +120,7 @@ class HalvingBoard(Leaderboard):
     def _entrant(self, first: Candidate, seeds: int) -> Entrant:
         others = [seed for seed in search_seeds(self.config) if seed != first.job.seed][: seeds - 1]
         if first.picks_its_moment:
-            first = self._in_full(first) if self.ends_early_for_little(first) else first
+            first = _in_full(first)
             jobs = [first.again("race", seed) for seed in others]
         else:
             jobs = [first.job.again("race", seed) for seed in others]
@@ -130,11 +136,6 @@ class HalvingBoard(Leaderboard):
             job = [first.job, *jobs][one]
             choices.append(Candidate(self.config, job, runs[one], mean.points[one], mean))
         return Entrant(first, jobs, choices)
-
-    @staticmethod
-    def _in_full(candidate: Candidate) -> Candidate:
-        last = candidate.outcome.last
-        return replace(candidate, point=last) if last.feasible else candidate
 
     @cached_property
     def front(self) -> Race:
