@@ -58,7 +58,15 @@ class Job(BaseModel, frozen=True):
         return Job(kind=kind, trial=self.trial, seed=seed, params=self.params, case=self.case)
 
     def config(self, sweep: Config) -> Config:
-        return sweep.updated({**self.params, "seed": self.seed})
+        """The latest is kept, since a race asks for each trial's after every result."""
+        latest, settings = self._latest, {**self.params, "seed": self.seed}
+        if not (latest and latest[0] is sweep and latest[1] == settings):  # a copy shares it
+            latest[:] = sweep, settings, sweep.updated(settings)
+        return latest[2]
+
+    @cached_property
+    def _latest(self) -> list[Any]:
+        return []
 
     def settings(self, sweep: Config, keys: Sequence[str]) -> dict[str, Any]:
         """Its value of each key. One that only other cases set has the config's value, or None if
