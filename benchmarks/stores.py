@@ -67,11 +67,11 @@ def disagreements(
                 for value in (run.data.params["attack.lambda"], *(r["attack.lambda"] for r in rows))
             )
     if best := summary["best"]:
-        runs = (r for r in Folder(folder).results().values() if r.job.kind in ("trial", "race"))
+        jobs = (r for r in Folder(folder).results().values() if r.job.kind in ("trial", "race"))
         checks["the winner is a feasible probe of the search"] = any(
-            (run.job.trial, point.step, point.drop, point.feasible)
+            (done.job.trial, point.step, point.drop, point.feasible)
             == (best["trial"], best["step"], best["drop_replayed"], True)
-            for run in runs
-            for point in (run.outcome.points if run.outcome else ())
+            for done in jobs
+            for point in (done.outcome.points if done.outcome else ())
         )
     return [f"not true: {claim}" for claim, holds in checks.items() if not holds]
