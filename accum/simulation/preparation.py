@@ -185,7 +185,7 @@ class Preparation:
         if checkpoint := config.model.checkpoint:
             load_checkpoint(Path(checkpoint), model, self.notices.append)
             template = Template.holding(model.train().users_network)
-        if self._whole:
+        if self._whole or not frozen_weights(model):
             return template
         make, compute = partial(_made_from, template, self.data), partial(self._compute, config)
         found = past_the_frozen_start(make, self.data, compute, self._progress)

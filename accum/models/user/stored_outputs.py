@@ -18,7 +18,6 @@ from accum.files import cache_folder, replacing
 from accum.models.devices import Compute, raise_if_fault, repeatable
 from accum.models.modes import threads
 from accum.models.user.comparisons import same
-from accum.models.user.frozen import frozen_weights
 from accum.models.user.tail import TOLERANCE, Cut
 from accum.models.user.template import digest_of
 from accum.models.user.wrapper import UserModel
@@ -35,8 +34,7 @@ def past_the_frozen_start(
 ) -> tuple[Dataset, nn.Module] | None:
     """The same examples as the rest of the network gets them, and that rest. None if the network
     has no such start, or its outputs would not fit in memory. ``compute`` has its config."""
-    if not frozen_weights(model := make()):
-        return None
+    model = make()
     recipe = CACHE_VERSION, torch.__version__, data.fingerprint, digest_of(model.users_network)
     file = cache_folder("outputs") / f"{hashlib.sha256(repr(recipe).encode()).hexdigest()[:32]}.npz"
     try:
