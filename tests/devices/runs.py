@@ -245,6 +245,7 @@ def main(folder, names):
     write_data(folder)
     device = second_device()
     found = {name: attempt(compared, name, folder, device) for name in names or cases_on(device)}
+    found["joint again"] = attempt(compared, "joint", folder, device)
     found |= others(folder, device) | {"missing move": with_a_missing_move(folder, device)}
     (folder / "runs.json").write_text(json.dumps(found))
 

@@ -46,7 +46,8 @@ def test_a_model_that_fails_only_on_the_device_is_refused_with_a_remedy(runs):
     assert "device=x.device" in runs["refusal"]
 
 
-def test_the_order_of_a_third_derivatives_sums_does_not_depend_on_another_thread(runs):
+def test_a_joint_attack_does_not_depend_on_what_ran_before(runs):
+    assert runs["joint again"] == runs["joint"]
     assert runs["backward on this thread"] == {"by default": False, "in accum": True}
 
 
