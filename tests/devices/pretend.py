@@ -11,6 +11,9 @@ from torch.utils._mode_utils import no_dispatch
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("pretend")
+# Autograd's thread for a device frees a backward pass's tensors after the caller has gone on. These
+# are Python objects, and a thread that asks for the GIL while Python exits aborts the process.
+torch.autograd.set_multithreading_enabled(False)
 DEVICE, CPU, aten = torch.device("pretend", 0), torch.device("cpu"), torch.ops.aten
 # CUDA too takes the indices of these from the CPU.
 INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
