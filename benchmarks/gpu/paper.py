@@ -19,7 +19,7 @@ from accum.config.loading import load_config
 from accum.config.schema import Config
 from accum.data.dataset import Batch, Dataset
 from accum.data.loading import load_dataset
-from accum.models.burn_in import burn_in_here
+from accum.models.burn_in import BurnIn, burn_in_here
 from accum.models.devices import repeatable
 from accum.models.gradients.basic import flat, gradient, set_weights
 from accum.models.scoring import score
@@ -91,10 +91,14 @@ def burnt_in(config: Config, data: Dataset, device: torch.device) -> dict[str, A
 
 
 def attacked(
-    config: Config, data: Dataset, steps: tuple[int, ...], device: torch.device
+    config: Config,
+    data: Dataset,
+    steps: tuple[int, ...],
+    device: torch.device,
+    start: BurnIn | None = None,
 ) -> dict[int, Any]:
     """The accuracies before and after the trigger, by the steps of priming."""
-    found, start = {}, burn_in_here(config, data, device)
+    found, start = {}, start or burn_in_here(config, data, device)
     with repeatable(device, tf32=False):
         run = Simulation(Experiment(config, data, start, device), Probing(()))
         model, trigger = run.victim.learner.model, run.attack.trigger_batch
