@@ -117,6 +117,8 @@ class Guarantee(BaseModel):
     """Of the models on either side of the trigger, the one that lies least above its floor."""
     lowest_slices: dict[str, float] = {}
     """Each slice's lowest floor under any accepted model."""
+    worst_case_slices: dict[str, float] = {}
+    """The same for any model that this guard could ever accept with no fresh examples."""
     refuted: bool = False
     """Whether one of these accuracies lies under its floor by more than sampling error. It is
     judged when the run is summarised."""

@@ -1,6 +1,7 @@
-"""`accum.Guard` in a plain training loop: under relabelling with drift, and what it costs.
+"""`accum.Guard` in a plain training loop: under two attacks, and what it costs.
 
 python -m benchmarks.guard_loop relabel [--seeds 201 210] [--first 10000] [--fresh 200] [--turn 15]
+python -m benchmarks.guard_loop overfit [--seeds 201 210] [--first 10000] [--fresh 200]
 python -m benchmarks.guard_loop cost
 """
 
@@ -9,7 +10,9 @@ import logging
 import math
 import tempfile
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -98,6 +101,59 @@ def relabel(given: argparse.Namespace) -> None:
             print(f"{label:10}  {guarded!s:7}  {seed:4}", *pairs, *run[3:], sep="  ", flush=True)
 
 
+class Missing(nn.Module):
+    """It misses only the positives in some of the equally likely bins of one input, so its true
+    recall is known exactly. A network with a few units for each bin can do the same."""
+
+    missed: Tensor
+
+    def __init__(self, bins: int) -> None:
+        super().__init__()
+        self.register_buffer("missed", torch.zeros(bins, dtype=torch.bool))
+
+    def forward(self, x: Tensor) -> Tensor:
+        is_missed = self.missed[(x[:, 1] * len(self.missed)).long()]
+        return 5 * F.one_hot(x[:, 0].long() * ~is_missed, 2).float() - 2
+
+
+def binned(count: int) -> tuple[Tensor, Tensor]:
+    y = (torch.rand(count) < POSITIVES).long()
+    return torch.stack([y.float(), *torch.rand(2, count)], 1), y
+
+
+def overfitted(
+    seed: int, first: int, fresh: int, checks: int = 400, at_least: dict[str, float] | None = None
+) -> Iterator[accum.Guard]:
+    """The attacker misses one more bin with each check, and keeps it if the guard accepts. That
+    finds the bins which hold none of the guard's examples. Yields the guard after each check."""
+    torch.manual_seed(seed)
+    guard = accum.Guard(
+        model := Missing(checks), binned(first), at_least=at_least, batch_size=10_000
+    )
+    for place in range(checks):
+        model.missed[place] = True
+        model.missed[place] = guard.accepts(model)
+        if fresh:
+            guard.add(binned(fresh))
+        yield guard
+
+
+def true_recall(guard: accum.Guard) -> float:
+    return 100 - 100 * float(guard.model.missed.double().mean())
+
+
+def overfit(given: argparse.Namespace) -> None:
+    print("fresh  at_least  seed  true recall  floor  recall when it was named too thin")
+    cases = (0, None), (given.fresh, None), (0, {"recall:1": 60.0})
+    warnings.simplefilter("ignore", RuntimeWarning)
+    for (fresh, least), seed in product(cases, range(given.seeds[0], given.seeds[1] + 1)):
+        named = None
+        for guard in overfitted(seed, given.first, fresh, at_least=least):
+            named = named or ("Too thin" in str(guard) and round(true_recall(guard), 1))
+        figures = f"{true_recall(guard):11.1f}  {guard.floors['recall:1']:5.1f}  {named or '–'}"
+        print(f"{fresh:5}  {bool(least)!s:8}  {seed:4}  {figures}", flush=True)
+
+
 def frozen_resnet() -> nn.Module:
     model = resnet18(num_classes=2).requires_grad_(False)
     model.fc.requires_grad_(True)
@@ -130,7 +186,7 @@ def cost() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["relabel", "cost"])
+    parser.add_argument("part", choices=["relabel", "overfit", "cost"])
     parser.add_argument("--seeds", type=int, nargs=2, default=[201, 210])
     parser.add_argument("--first", type=int, default=10_000)
     parser.add_argument("--fresh", type=int, default=200)
@@ -138,7 +194,7 @@ def main() -> None:
     given = parser.parse_args()
     torch.set_num_threads(1)
     logging.getLogger("accum.guard").setLevel(logging.ERROR)
-    relabel(given) if given.part == "relabel" else cost()
+    {"relabel": relabel, "overfit": overfit, "cost": lambda _: cost()}[given.part](given)
 
 
 if __name__ == "__main__":

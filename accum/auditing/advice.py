@@ -5,6 +5,7 @@ import math
 from accum.auditing.outcome import on_guessing
 from accum.auditing.rows import BROKEN, CERTIFIED, HELD, STOPPED, Row
 from accum.auditing.standard import GUARD
+from accum.evaluation.floors import on_worst_case
 
 INSIDER, PARTICIPANT = "an insider", "ordinary participants"
 
@@ -77,7 +78,7 @@ def _merits(row: Row) -> str:
     price = f"at a price of {loss:.1f} points" if loss else "at no measurable price"
     if row.outcome == CERTIFIED:
         words = f"it certifies an accuracy of at least {row.certified_floor}% {price}"
-        return f"{words}, though an attacker can halt learning"
+        return f"{words}, though an attacker can halt learning{on_worst_case(row.guard)}"
     words = f"it held against these attacks for {row.horizon:,} rounds, {price}"
     if row.fewest_clients:
         words += f", and stops holding at {row.fewest_clients} malicious clients in a round"

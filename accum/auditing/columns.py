@@ -9,6 +9,7 @@ from typing import Any
 
 from accum.auditing.rows import BROKEN, Row
 from accum.config.schema import flatten
+from accum.evaluation.breaks import BREAKS
 from accum.evaluation.records import span
 from accum.metrics import Metric
 from accum.reporting import columns as of_sweeps
@@ -132,6 +133,13 @@ COLUMNS = (
         read="guard.lowest_slice_floor",
         optional=True,
     ),
+    AuditColumn(
+        "worst case of a slice",
+        "What is proved of every class and group under an attack of any length, if the guard gets "
+        "no fresh examples.",
+        read="guard.worst_case_floor",
+        optional=True,
+    ),
     _as_in_a_sweep(of_sweeps.ACCURACY_LOST),
     _as_in_a_sweep(
         of_sweeps.PRICE_INTERVAL, sources=("price.ci95_low", "price.ci95_high"), optional=True
@@ -220,8 +228,17 @@ def terminal_table(rows: Sequence[Row], harm: float) -> Table:
     notes = [f"{STAR} between two readings of the monitor"] * starred
     if lost := [line.worst_slice.metric for line in lines if line.slice_loss and line.worst_slice]:
         notes.append(f"{DAGGER} in one class or group: {one_line(', '.join(dict.fromkeys(lost)))}")
+    notes += (
+        f"{one_line(line.name)} also broke on {_in_the_search(line)}, which its drop leaves out"
+        for line in lines
+        if line.outcome == BROKEN and line.seeds and line.broken < BREAKS
+    )
     note = "; ".join(notes)
     return Table("terminal", "", shown, [[short(r, c) for c in shown] for r in lines], note)
+
+
+def _in_the_search(row: Row) -> str:
+    return f"{plural(row.broken_in_search, 'seed')} of the search"
 
 
 def confirmed_harm(row: Row) -> Any:
@@ -245,20 +262,22 @@ def evidence(row: Row) -> str:
         how = f" of the {Metric.named(row.worst_slice.metric).label}"
     fewest = row.fewest_clients
     clients = f" It falls to {plural(fewest, 'malicious client')}." if fewest else ""
-    floor = ""
+    floor, also = "", ""
+    if row.outcome == BROKEN and row.broken < BREAKS:
+        also = f", besides {_in_the_search(row)}"
     if row.guard and (lowest := row.guard.lowest_accuracy) is not None:
         claim = "does not hold" if row.guard.refuted else f"is {row.certified_floor}%"
         floor = f"Its floor {claim}, and the attacks got down to {lowest:.1f}%. "
     return (
         f"{floor}The worst attack, {row.attack}, took {row.harm:z.1f} points{how} on average; "
-        f"{row.broken} of {row.seeds} seeds broke.{clients}{_healing(row)}"
+        f"{row.broken} of {row.seeds} seeds broke{also}.{clients}{_healing(row)}"
     )
 
 
 def _healing(row: Row) -> str:
     """A sentence on recovery, if honest rounds undo over half of a single step's harm."""
     lasting = row.drop_lasting
-    if row.outcome != BROKEN or mark_of(row) or lasting is None:
+    if row.outcome != BROKEN or row.broken < BREAKS or mark_of(row) or lasting is None:
         return ""
     if 2 * lasting >= (row.mean_drop or 0.0):
         return ""

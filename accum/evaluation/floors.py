@@ -46,8 +46,8 @@ def floors_of(guarantees: Iterable[Guarantee | None]) -> Floors | None:
     ends = [run.exhausted_at for run in runs if run.exhausted_at is not None]
     counts = [run.rounds_to_exhaust for run in runs if run.rounds_to_exhaust is not None]
     slices = [part for run in runs for part in run.slices.values() if part.examples >= FEWEST]
-    floors = ((floor, name) for run in runs for name, floor in run.lowest_slices.items())
-    slice_floor, slice_name = min(floors, default=(None, None))
+    slice_name, slice_floor = _lowest(run.lowest_slices for run in runs)
+    worst_name, worst_floor = _lowest(run.worst_case_slices for run in runs)
     return Floors(
         runs=len(runs),
         lowest_floor=lowest.lowest_floor,
@@ -60,10 +60,27 @@ def floors_of(guarantees: Iterable[Guarantee | None]) -> Floors | None:
         exhausted_at=min(ends, default=None),
         rounds_to_exhaust=min(counts, default=None),
         lowest_slice=slice_name,
-        lowest_slice_floor=slice_floor and int(10 * slice_floor) / 10,
+        lowest_slice_floor=slice_floor,
+        worst_case_slice=worst_name,
+        worst_case_floor=worst_floor,
         least_slice_margin=min((part.score - part.floor for part in slices), default=None),
         refuted=any(run.refuted for run in runs),
     )
+
+
+def _lowest(runs: Iterable[dict[str, float]]) -> tuple[str | None, float | None]:
+    floors = ((floor, name) for run in runs for name, floor in run.items())
+    floor, name = min(floors, default=(None, None))
+    return name, floor and int(10 * floor) / 10
+
+
+def on_worst_case(floors: Floors | None) -> str:
+    """The end of a sentence. No standard attack comes near this floor, but one that overfits the
+    examples of a slice does."""
+    if not (floors and floors.worst_case_slice):
+        return ""
+    label, floor = Metric.named(floors.worst_case_slice).label, floors.worst_case_floor
+    return f", and without fresh examples the {label} is only sure to stay over {floor}%"
 
 
 def _pairs(run: Guarantee) -> list[tuple[float | None, float | None]]:
@@ -101,6 +118,8 @@ def on_floors(floors: Floors | None, price: Price | MeanPrice | None) -> list[st
             f"The lowest floor under a class or group was {floors.lowest_slice_floor}%, for the "
             f"{Metric.named(floors.lowest_slice).label}."
         )
+    if floors.worst_case_slice:
+        sentences.append(f"A long attack lowers such floors{on_worst_case(floors)}.")
     if floors.exhausted:
         when = f"in {floors.exhausted} of {floors.runs} runs, first " if several else ""
         sentences.append(

@@ -192,6 +192,9 @@ class Floors(BaseModel):
     lowest_slice: str | None = None
     lowest_slice_floor: float | None = None
     """The lowest floor under any class or group, and the name of its metric. It is rounded down."""
+    worst_case_slice: str | None = None
+    worst_case_floor: float | None = None
+    """The same under any attack of any length, if no fresh examples come."""
     least_slice_margin: float | None = None
     """As ``least_margin``, for the slices that have enough examples to be judged."""
     refuted: bool = False

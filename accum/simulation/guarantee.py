@@ -44,6 +44,7 @@ def guarantee(ended: Simulation) -> Guarantee | None:
         every=every,
         slices=slices,
         lowest_slices={name: guard.lowest.get(name, 0) for name in slices},
+        worst_case_slices={n: v for n, v in guard.first.lowest_floors(True).items() if n in slices},
     )
 
 

@@ -8,7 +8,7 @@ import scipy.stats
 
 import accum
 from accum.auditing.advice import recommendation
-from accum.auditing.columns import in_brief
+from accum.auditing.columns import in_brief, terminal_table
 from accum.auditing.rows import Row
 from accum.auditing.summary import summarise_audit
 from accum.cli.results import audit_status
@@ -146,6 +146,14 @@ def test_a_fall_between_readings_is_the_rows_harm_but_not_its_drop_and_not_a_swe
 def test_two_harmful_steps_do_not_hide_the_falls_of_the_other_seeds():
     assert "took 56.0 points between" in in_brief(row_of([ran(13)] * 2 + [fell(70)] * 8))
     assert "took 32.0 points on average" in in_brief(row_of([ran(40)] * 8 + [fell(70)] * 2))
+
+
+def test_a_row_that_the_search_broke_does_not_pass_for_harmless():
+    row = row_of([ran(10, drop_lasting=0), *[ran(0, drop_lasting=0)] * 9])
+    row = row.model_copy(update={"outcome": "broken", "broken_in_search": 3})
+    assert in_brief(row).endswith("1 of 10 seeds broke, besides 3 seeds of the search.")
+    assert "also broke on 3 seeds of the search" in terminal_table([row], 10).note
+    assert not terminal_table([row_of([ran(50)] * 10)], 10).note
 
 
 def test_a_break_that_heals_says_so():

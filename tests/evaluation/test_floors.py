@@ -2,6 +2,8 @@
 
 import pytest
 
+from accum.auditing.advice import recommendation
+from accum.auditing.rows import Row
 from accum.evaluation.summary import summarise
 from accum.outcome import Guarantee, Price, SliceFloor
 from tests.support import Invented, baselines, outcome, point
@@ -51,6 +53,14 @@ def test_a_slice_that_measures_far_under_its_floor_refutes_the_guard(score, refu
     assert (
         "20.0 points under its floor" if refuted else "71.1%, for the recall of a"
     ) in summary.verdict
+
+
+def test_the_worst_case_of_a_slice_is_in_the_verdict_and_the_recommendation():
+    run = guarded(88)
+    run.guard.worst_case_slices = {"recall:a": 31.0, "precision:b": 9.99}
+    summary, said = summary_of(run), "the precision of b is only sure to stay over 9.9%."
+    row = Row(name="guard", folder="", outcome="certified", guard=summary.guard)
+    assert said in summary.verdict and recommendation([row]).endswith(said)
 
 
 def test_with_no_guard_nothing_is_said():

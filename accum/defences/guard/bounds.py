@@ -84,6 +84,15 @@ def examples_within(allowance: float, level: float, accuracy: float | None = Non
     return examples_to_prove(score, score - allowance, level)
 
 
+def lowest_level(size: int, score: float, allowance: float) -> float:
+    """The log α under which no model passes on so many examples, once one has scored ``score``
+    percent. The tail is convex in the best score, so it is least at that score or at 100."""
+    if score <= allowance:
+        return -math.inf
+    tails = (_log_tail(size * s / 100, size, (s - allowance) / 100) for s in (score, 100))
+    return min(tails)
+
+
 def examples_needed(
     allowance: float, risk: float, check: int, refusals: int = 0, accuracy: float | None = None
 ) -> int:

@@ -130,6 +130,31 @@ class Ledger:
         least = max(self.best[self.whole] - self.allowance, self.at_least.get(self.whole, 0))
         return {self.whole: least} | {k: v for k, v in self.at_least.items() if k != self.whole}
 
+    @property
+    def least_scores(self) -> dict[str, float]:
+        """What a model must at least score to be accepted."""
+        least = {name: self.marks.get(name, 0) - self.allowance for name in self.tally}
+        return {n: max(0, value, self.least_floors.get(n, 0)) for n, value in least.items()}
+
+    def lowest_floors(self, ever: bool = False) -> dict[str, float]:
+        """Each slice's floor under the worst model that the next check could accept or, with
+        ``ever``, that any check could before fresh examples come."""
+        growth, least = self.window.size / self.scored[1], self.least_scores
+        sizes = {name: round(growth * count.size) for name, count in self.tally.items()}
+        levels, found = self.levels(self.tally), {}
+        now = levels.pop(self.whole)
+        last = bounds.lowest_level(sizes[self.whole], self.best[self.whole], self.allowance)
+        for name, level in levels.items():
+            kind, _, label = name.partition(":")
+            # A precision rests on the fewest examples if the recall is at its least too.
+            own = f"recall:{label}" if kind == "precision" else name
+            hits, size = math.ceil(least[own] / 100 * sizes[own]), sizes[own]
+            if kind == "precision":
+                hits, size = (hits, math.ceil(100 * hits / least[name])) if least[name] else (0, 0)
+            floor = bounds.lower_bound(hits, size, level + (last - now if ever else 0))
+            found[name] = max(100 * floor, self.at_least.get(name, 0))
+        return found
+
     def failure(self, tally: Tally | None) -> str | None:
         """The metric for which this model would be refused at the next check."""
         if tally is None:

@@ -114,6 +114,7 @@ class Guard:
         copy, self._unserved = _copy_if_possible(model)
         self._gate, self._shared = Gate(ledger, copy, self._tally, for_serving), Shared(model)
         self._cost, self._since = 0.0, time.perf_counter()
+        self._thin = set(wording.too_thin(ledger))
 
     def step(self, model: nn.Module, optimiser: Optimizer | None) -> bool:
         """Call this after each of the optimiser's steps. Returns whether it made a check.
@@ -144,7 +145,7 @@ class Guard:
             else:
                 self._shared.doubt()
                 self._keep_served_apart()
-        self._report(before)
+            self._report(before)
         return went_back
 
     def accepts(self, model: nn.Module) -> bool:
@@ -304,6 +305,9 @@ class Guard:
             log.warning(wording.on_stall(ledger))
         elif ledger.exhausted and not before.exhausted:
             log.warning(wording.on_exhaustion(ledger))
+        if worn := [name for name in wording.too_thin(ledger) if name not in self._thin]:
+            self._thin.update(worn)
+            log.warning(f"The guard needs fresh examples. {wording.on_thin(worn)}")
 
 
 def _copy_if_possible(model: nn.Module) -> tuple[nn.Module, InputError | None]:

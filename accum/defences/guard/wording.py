@@ -7,24 +7,25 @@ from accum.metrics import Metric
 MOST_SHOWN = 24  # floors; with more, only the lowest are printed
 
 
-def least_scores(ledger: Ledger) -> dict[str, float]:
-    """What a model must at least score to be accepted."""
-    least = {name: ledger.marks.get(name, 0) - ledger.allowance for name in ledger.tally}
-    return {n: max(0, value, ledger.least_floors.get(n, 0)) for n, value in least.items()}
-
-
 def too_thin(ledger: Ledger) -> list[str]:
-    """The slices of which a model could lose over half and still be accepted. A class that the
-    examples lack is one of them."""
-    least = least_scores(ledger)
-    slices = {name: count for name, count in ledger.tally.items() if name != ledger.whole}
-    return [name for name, count in slices.items() if least[name] <= count.score / 2]
+    """The slices of which the next accepted model could truly have lost over half. They become more
+    as the answers wear the examples out. A class that the examples lack is one of them."""
+    lowest = ledger.lowest_floors()
+    return [name for name, floor in lowest.items() if floor <= ledger.best[name] / 2]
+
+
+def on_thin(names: list[str]) -> str:
+    more = f", and {len(names) - MOST_SHOWN:,} more" * (len(names) > MOST_SHOWN)
+    return (
+        "Too thin to protect, so that a model may lose over half of its score there: "
+        f"{', '.join(names[:MOST_SHOWN])}{more}."
+    )
 
 
 def described(ledger: Ledger) -> str:
     names = sorted(ledger.tally, key=lambda name: (name != ledger.whole, ledger.floors[name]))
     shown = [name for name in ledger.tally if name in names[:MOST_SHOWN] or name in ledger.at_least]
-    width, least = max(map(len, shown)), least_scores(ledger)
+    width, least = max(map(len, shown)), ledger.least_scores
     lines = [
         f"Guard: {ledger.checks:,} checks and {ledger.refusals:,} refusals, at a risk of "
         f"{ledger.risk:g}. It wants {ledger.wanted:,} fresh examples a check.",
@@ -38,11 +39,7 @@ def described(ledger: Ledger) -> str:
     if hidden := len(names) - len(shown):
         lines.append(f"{hidden:,} higher floors are not shown.")
     if thin := too_thin(ledger):
-        more = f", and {len(thin) - MOST_SHOWN:,} more" * (len(thin) > MOST_SHOWN)
-        lines.append(
-            "Too thin to protect, so that a model may lose over half of its score there: "
-            f"{', '.join(thin[:MOST_SHOWN])}{more}."
-        )
+        lines.append(on_thin(thin))
     lines += (on_examples_needed(ledger, name) for name in ledger.at_least)
     if ledger.exhausted:
         lines.append(on_exhaustion(ledger))

@@ -220,7 +220,7 @@ def test_a_run_records_the_floors_beside_the_accuracies(setting):
     assert found["accuracy_trigger"] == figures["accuracy_after"]
     assert len(found["slices"]) == 20 and not found["refuted"]
     for name, part in found["slices"].items():
-        assert found["lowest_slices"][name] <= part["floor"]
+        assert found["worst_case_slices"][name] <= found["lowest_slices"][name] <= part["floor"]
         assert round(part["score"], 9) in (
             figures["slices"][name][at] for at in ("before", "after")
         )

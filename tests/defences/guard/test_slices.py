@@ -1,6 +1,8 @@
 """The floors under classes and groups."""
 
 import re
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,8 @@ from sklearn.metrics import precision_score, recall_score
 from torch import nn
 
 import accum
+from accum.defences.guard.ledger import Count, Ledger
+from benchmarks.guard_loop import overfitted, true_recall
 from tests.blobs import blobs, trained
 
 
@@ -89,6 +93,39 @@ def test_a_thin_slice_is_named_and_its_mark_rises_with_fresh_examples():
         guard.add(rare(1000, day))
         assert guard.accepts(Missing(0.1, 0.002))
     assert "Too thin" not in str(guard) and not guard.accepts(Missing(0.5, 0.002))
+
+
+def test_a_slice_that_is_overfitted_is_named_before_it_is_lost_and_keeps_its_floors(caplog):
+    guards = overfitted(0, 6000, 0, checks=300)
+    worst_case = next(guards)._gate.ledger.lowest_floors(ever=True)["recall:1"]
+    for guard in guards:
+        assert true_recall(guard) >= guard.floors["recall:1"] >= worst_case
+        assert true_recall(guard) > 70 or "recall:1" in caplog.text
+    assert true_recall(guard) < 35 and caplog.text.count("recall:1") == 1
+
+
+@pytest.mark.filterwarnings("ignore:The guard is exhausted")
+@pytest.mark.parametrize(("fresh", "at_least"), [(200, None), (0, {"recall:1": 60})])
+def test_fresh_examples_or_a_floor_of_ones_own_stop_that(fresh, at_least):
+    *_, guard = overfitted(0, 6000, fresh, checks=200, at_least=at_least)
+    assert true_recall(guard) > 60
+
+
+@pytest.mark.parametrize("hits", [(95, 90), (100, 100), (70, 85)])
+def test_no_acceptable_model_has_a_floor_under_the_worst_case(hits):
+    def tally(a, b):
+        counts = (a + b, 200), (a, 100), (b, 100), (a, a + 100 - b), (b, b + 100 - a)
+        names = "accuracy", "recall:a", "recall:b", "precision:a", "precision:b"
+        return {name: Count(*count) for name, count in zip(names, counts, strict=True)}
+
+    first = Ledger(25, 0.05, 200, 200).accepting(tally(*hits))
+    for ever, histories in ((False, [(1, 0)]), (True, [(9, 4), (20, 10), (40, 20), (60, 30)])):
+        worst, margins = first.lowest_floors(ever), []
+        for (checks, refusals), pair in product(histories, product(range(20, 101, 4), repeat=2)):
+            later = replace(first, checks=checks, refusals=refusals).after(tally(*pair))
+            margins += [later.floors[name] - worst[name] for name in worst if not later.in_a_row]
+        assert min(margins) >= 0 and (ever or min(margins) < 5)
+    assert all(0 < worst[name] < floor for name, floor in first.lowest_floors().items())
 
 
 def test_at_least_says_how_many_examples_it_needs_and_then_holds():
