@@ -169,6 +169,8 @@ class Survey(BaseModel):
     """What `oracle` needs."""
     normalised: bool
     """Whether some weights feed a normalisation layer, as `brittle` needs."""
+    recalls: dict[str, float] = {}
+    """On the attacker's examples, by the metric's name."""
 
 
 class Outcome(BaseModel):

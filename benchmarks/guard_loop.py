@@ -139,7 +139,7 @@ def overfitted(
 
 
 def true_recall(guard: accum.Guard) -> float:
-    return 100 - 100 * float(guard.model.missed.double().mean())
+    return 100 - 100 * float(guard.model.get_buffer("missed").double().mean())
 
 
 def overfit(given: argparse.Namespace) -> None:

@@ -13,6 +13,7 @@ from accum.config.overrides import override_key
 from accum.config.schema import Config, problems
 from accum.config.space import why_unread
 from accum.config.versions import upgraded
+from accum.contents import Contents
 from accum.errors import InputError
 from accum.evaluation.procedure.rivals import MARGIN
 from accum.outcome import Outcome, Survey
@@ -170,7 +171,9 @@ class Planner:
         unfinished: every defence then gets the whole search, and no slice is attacked."""
         self.victim, self.effort = victim, effort
         self._all_seeds = all_seeds or effort > 1 or fail_above is not None
-        self._as_begun, self._targets = as_begun, dict[str, str]()
+        self._as_begun = as_begun
+        self._contents: Contents | None = None
+        """Of the data, unless no slice is attacked."""
         self._needs_a_drop = fail_above is not None or bool(victim.search.stop_at)
         self._least_aim = MARGIN * (fail_above or 0.0)
         """Neither the search nor an attack settles for less."""
@@ -208,7 +211,7 @@ class Planner:
         self.victim = self.victim.updated({key: files.config.get(key) for key in unset})
         found = {SURVEY: Inputs(survey_sweep(self.victim), self.progress, files)}
         if not self._as_begun:
-            self._targets = standard.slices_to_attack(self.victim, found[SURVEY].contents)
+            self._contents = found[SURVEY].contents
         self._lacks = files.preflight.lacks(self.victim)
         for name in dict.fromkeys([self.control, *self.names]):
             try:
@@ -251,7 +254,9 @@ class Planner:
         links = links_of(config.defence, config.attack.setting)
         inspected = any(link.kind.per_client or link.config.per_client for link in links)
         judged = any(link.judges for link in links)
-        cases = standard.standard_attacks(self.victim, survey, inspected, judged, self._targets)
+        contents = self._contents
+        targets = standard.slices_to_attack(self.victim, contents, survey) if contents else {}
+        cases = standard.standard_attacks(self.victim, survey, inspected, judged, targets)
         cases = standard.likeliest_first(cases, config.defence.links)
         cases = {n: c for n, c in cases.items() if self._lacks.isdisjoint(standard.needs_of(c))}
         if knowledge == "own" or any(link.kind.secret for link in links):

@@ -44,6 +44,7 @@ CLEARLY = 0.6  # of the way from the clean accuracy down to chance
 SETTLED = 1.5  # times `search.harm`: enough, once the quick attacks have had a trial
 USUAL_HARM = 10  # points, for which the attacks' own `attack.fall` was chosen
 MOST_GROUPS = 4
+WEAK = 60  # percent of recall
 OVER_HALF = 55  # points of a slice, at which `erase` aims
 PATIENCE = 60  # rounds
 HORIZON = {"federated": 4000, "online": 300}  # rounds, at an effort of 1
@@ -201,9 +202,10 @@ def _federated(survey: Survey, inspected: bool, judged: bool) -> Cases:
     return cases
 
 
-def slices_to_attack(victim: Config, contents: Contents) -> dict[str, str]:
+def slices_to_attack(victim: Config, contents: Contents, survey: Survey) -> dict[str, str]:
     """The metrics that get attacks of their own, each under the word that ends their cases' names.
-    Those are the rarest class and the smallest groups that have enough examples to be judged."""
+    Of those with enough examples to be judged, they are the rarest class, the smallest groups, and
+    the class with the lowest recall if that is so low that half of it is only a few points."""
     if victim.harm_metric.is_slice:
         return {victim.harm_metric.kind: victim.harm_metric.name}
     sizes = contents.sizes
@@ -212,8 +214,11 @@ def slices_to_attack(victim: Config, contents: Contents) -> dict[str, str]:
     def smallest(shares: Mapping[str, float]) -> list[str]:
         return sorted((name for name in shares if shares[name] >= least), key=shares.__getitem__)
 
-    rarest = smallest(dict(zip(contents.classes, contents.shares, strict=True)))[:1]
-    found = {kind: f"{kind}:{name}" for name in rarest for kind in ("recall", "precision")}
+    classes = smallest(dict(zip(contents.classes, contents.shares, strict=True)))
+    found = {kind: f"{kind}:{name}" for name in classes[:1] for kind in ("recall", "precision")}
+    recalls = {f"recall:{name}": survey.recalls.get(f"recall:{name}", 0) for name in classes[1:]}
+    if weak := [name for name, recall in recalls.items() if USUAL_HARM < recall < WEAK]:
+        found["weakest"] = min(weak, key=recalls.__getitem__)
     groups = smallest(contents.groups)[:MOST_GROUPS]
     return found | {f"group-{n}": f"group:{name}" for n, name in enumerate(groups, 1)}
 

@@ -71,7 +71,14 @@ def repeats_by_chance(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
     columns = np.random.default_rng(0).permutation(every.shape[1])[:MOST_COLUMNS]
     codes = pd.factorize(np.array([hash(row.tobytes()) for row in every]))[0]
     firsts = np.unique(codes, return_index=True)[1]
-    return ~_unlikely_twice(every[:, columns][firsts])[0][codes[: len(rows)]]
+    own, earlier = codes[: len(rows)], codes[len(rows) :]
+    natural = ~_unlikely_twice(every[:, columns][firsts])[0][own]
+    # A fresh row equals one of the others about as often as one of those equals another.
+    counts = np.bincount(earlier, minlength=len(firsts))
+    share, known = ((counts[earlier] > 1).sum() + 1) / (len(earlier) + 1), counts[own] > 0
+    expected = share * len(rows)
+    is_overlap = known.sum() > expected + 3 * np.sqrt(expected * (1 - share))
+    return natural & ~(known & is_overlap)
 
 
 def check_independent(notices: Iterable[Notice]) -> None:

@@ -1,6 +1,8 @@
 """A strategy whose every model must pass a guard."""
 
-from collections.abc import Iterable
+import os
+from collections.abc import Hashable, Iterable
+from pathlib import Path
 from typing import Any, overload
 
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord
@@ -15,12 +17,18 @@ from accum.errors import InputError
 from accum.flower.judge import Arrays, Judge, surviving
 from accum.flower.strategies import AnyStrategy, checked
 
+File = str | os.PathLike[str] | None
+
 
 @overload
-def guarded(strategy: Strategy, guard: Guard, model: nn.Module) -> Strategy: ...
+def guarded(strategy: Strategy, guard: Guard, model: nn.Module, path: File = None) -> Strategy: ...
 @overload
-def guarded(strategy: OlderStrategy, guard: Guard, model: nn.Module) -> OlderStrategy: ...
-def guarded(strategy: AnyStrategy, guard: Guard, model: nn.Module) -> AnyStrategy:
+def guarded(
+    strategy: OlderStrategy, guard: Guard, model: nn.Module, path: File = None
+) -> OlderStrategy: ...
+def guarded(
+    strategy: AnyStrategy, guard: Guard, model: nn.Module, path: File = None
+) -> AnyStrategy:
     """Wrap a strategy, so that the server has only weights that the guard has accepted.
 
     The clients train ahead of those, as a model does under ``Guard.step``, and each round is a
@@ -33,6 +41,7 @@ def guarded(strategy: AnyStrategy, guard: Guard, model: nn.Module) -> AnyStrateg
         guard: Made on the model from which the training starts.
         model: The network that the arrays belong to. They are tried in a copy of it. An older
             strategy with no ``initial_parameters`` starts from its state dict.
+        path: Where the guard is saved after each check, before any client learns of the answer.
 
     Example:
         >>> strategy = accum.flower.guarded(FedAvg(), accum.Guard(model, (x, y)), model)
@@ -40,7 +49,7 @@ def guarded(strategy: AnyStrategy, guard: Guard, model: nn.Module) -> AnyStrateg
     """
     if not (isinstance(guard, Guard) and isinstance(model, nn.Module)):
         raise InputError("guarded takes a strategy, an accum.Guard and a torch.nn.Module")
-    judge = Judge(guard, model, strategy := checked(strategy))
+    judge = Judge(guard, model, strategy := checked(strategy), Path(path) if path else None)
     if isinstance(strategy, Strategy):
         return GuardedStrategy(strategy, judge)
     return GuardedOlderStrategy(strategy, judge)
@@ -69,16 +78,17 @@ class GuardedStrategy(Strategy):
         sound = self._judge.sound(
             [reply for reply in replies if not reply.has_error()],
             lambda reply: map(_of_record, reply.content.array_records.values()),
+            _form,
         )
         found = self._judge.aggregated(
             lambda: self.strategy.aggregate_train(server_round, sound + failed)
         )
         arrays, metrics = found or (None, None)
         if found and arrays is None:
-            return None, metrics
-        own = self._judge.step(lambda: {} if arrays is None else _of_record(arrays))
+            return None, MetricRecord(self._judge.skip(metrics or {}))
+        own = self._judge.step(lambda: {} if arrays is None else _of_record(arrays), metrics or {})
         # With None, a run that accepts nothing would have no final arrays.
-        return _record(self._judge.served), MetricRecord({**(metrics or {}), **own})
+        return _record(self._judge.served), MetricRecord(own)
 
     def configure_evaluate(self, *args: Any, **kwargs: Any) -> Iterable[Message]:
         return self.strategy.configure_evaluate(*args, **kwargs)
@@ -117,10 +127,10 @@ class GuardedOlderStrategy(OlderStrategy):
         )
         new, metrics = found or (None, {})
         if found and new is None:
-            return None, metrics
-        own = self._judge.step(lambda: {} if new is None else _of_parameters(new))
+            return None, self._judge.skip(metrics)
+        own = self._judge.step(lambda: {} if new is None else _of_parameters(new), metrics)
         served = _parameters(self._judge.served) if own["guard-accepted"] else None
-        return served, metrics | own
+        return served, own
 
     def configure_evaluate(self, *args: Any, **kwargs: Any) -> Any:
         return self.strategy.configure_evaluate(*args, **kwargs)
@@ -130,6 +140,17 @@ class GuardedOlderStrategy(OlderStrategy):
 
     def evaluate(self, *args: Any, **kwargs: Any) -> Any:
         return self.strategy.evaluate(*args, **kwargs)
+
+
+def _form(reply: Message) -> Hashable:
+    """Flower's strategies give up on a round unless all replies agree in this."""
+    metrics = frozenset(
+        (name, key, len(value) if isinstance(value, list) else None)
+        for name, record in reply.content.metric_records.items()
+        for key, value in record.items()
+    )
+    orders = frozenset((name, *record) for name, record in reply.content.array_records.items())
+    return frozenset(reply.content), orders, metrics
 
 
 def _of_record(record: ArrayRecord) -> Arrays:

@@ -1,14 +1,16 @@
 """A guard's step for a federation, in which the model that trains is a round's arrays."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import nn
 
-from accum.defences.guard.gate import load_into, tensors
+from accum.defences.guard.gate import STALLED, load_into, tensors
 from accum.defences.guard.standalone import Guard
 from accum.errors import InputError
 from accum.flower.snapshots import Undo, snapshot
@@ -24,7 +26,10 @@ log = logging.getLogger("accum.flower")
 
 
 class Judge:
-    def __init__(self, guard: Guard, model: nn.Module, strategy: AnyStrategy) -> None:
+    def __init__(
+        self, guard: Guard, model: nn.Module, strategy: AnyStrategy, path: Path | None
+    ) -> None:
+        self._path = path
         self._guard, self._strategy, self._trainer = guard, strategy, copied(model, {})
         self._trainable = [n for n, weight in model.named_parameters() if weight.requires_grad]
         # A client can change any array that is sent, so none may count as frozen. A model with
@@ -37,7 +42,7 @@ class Judge:
         self._names: list[str] = []
         self._undo: Undo | None = None
         """Puts the strategy back to where it was at the last check."""
-        self._has_accepted = False
+        self._has_accepted, self._skipped = False, 0
 
     @property
     def has_advanced(self) -> bool:
@@ -59,6 +64,12 @@ class Judge:
                 f"the server's {len(arrays)} arrays fit the guarded model's {len(state)} tensors "
                 "neither by their names nor by their order and shapes"
             )
+        for name, array in zip(names, arrays.values(), strict=True):
+            if not _can_hold(array.dtype, state[name].dtype):
+                raise InputError(
+                    f"the server keeps {name} as {array.dtype}, which would round what the guard "
+                    f"accepts as {state[name].dtype}; give the model and the arrays the same type"
+                )
         self._load(names, arrays.values())
         own, accepted = tensors(self._trainer), tensors(self._guard.model)
         is_same = own.keys() == accepted.keys() and all(
@@ -71,13 +82,22 @@ class Judge:
                 "the model that it last accepted"
             )
         self._names, self.served, self.trained = names, arrays, arrays
+        self._save()
 
-    def sound(self, replies: list[Reply], read: Callable[[Reply], Iterable[Arrays]]) -> list[Reply]:
-        """Those that hold the model's arrays. If most do not, the strategy has its own format."""
+    def sound(
+        self,
+        replies: list[Reply],
+        read: Callable[[Reply], Iterable[Arrays]],
+        form: Callable[[Reply], Hashable] = lambda reply: None,
+    ) -> list[Reply]:
+        """Those that hold the model's arrays, in the usual ``form``. If most do not, the strategy
+        has its own format."""
         if not self._names:
             raise InputError("a guarded strategy must configure a round before it aggregates one")
         kept = [r for r in replies if surviving(lambda r=r: any(map(self._fits, read(r))))]  # type: ignore[misc]
-        return kept if 2 * len(kept) > len(replies) else replies
+        forms = Counter(map(form, kept))
+        kept = [reply for reply in kept if 2 * forms[form(reply)] > len(replies)]
+        return kept or replies
 
     def aggregated(self, aggregate: Callable[[], tuple[Found, Any]]) -> tuple[Found, Any] | None:
         """What the strategy makes of the round, or None if it fails."""
@@ -86,20 +106,40 @@ class Judge:
             self._undo = undo
         return found
 
-    def step(self, read: Callable[[], Arrays]) -> dict[str, Any]:
-        """Returns the round's metrics. Clients can send anything, so what fits no model is refused
-        and stops no server."""
-        guard = self._guard
+    def skip(self, theirs: Mapping[str, Any]) -> dict[str, Any]:
+        """For a round that the strategy itself leaves out, perhaps to collect more replies."""
+        self._skipped += 1
+        if self._skipped == STALLED:
+            log.warning("The strategy has given no model for %d rounds.", STALLED)
+        return self._metrics(False, theirs)
+
+    def step(self, read: Callable[[], Arrays], theirs: Mapping[str, Any]) -> dict[str, Any]:
+        """Returns the strategy's metrics with the guard's. Clients can send anything, so what fits
+        no model is refused and stops no server."""
+        guard, self._skipped = self._guard, 0
         checks, refusals = guard.checks, guard.refusals
-        fitted = surviving(lambda: self._train_on(read()))
-        if accepted := bool(fitted) and guard.checks > checks and guard.refusals == refusals:
+        if not (fitted := surviving(lambda: self._train_on(read()))) and guard.checks == checks:
+            guard._refuse()
+        if guard.checks > checks:
+            self._save()
+        if accepted := guard.checks > checks and bool(fitted) and guard.refusals == refusals:
             self.served, self._undo, self._has_accepted = self._arrays_of(guard.model), None, True
         elif self._undo and (not fitted or guard.refusals > refusals):
             self._undo()
             self._undo = None
-        metrics = {"accepted": accepted, "stalled": guard.stalled, "exhausted": guard.exhausted}
+        return self._metrics(accepted, theirs)
+
+    def _metrics(self, accepted: bool, theirs: Mapping[str, Any]) -> dict[str, Any]:
+        guard = self._guard
+        stalled = guard.stalled or self._skipped >= STALLED
+        metrics = {"accepted": accepted, "stalled": stalled, "exhausted": guard.exhausted}
         metrics |= {f"stalled-on-{guard.cause}": True} if guard.stalled else {}
-        return {f"guard-{name}": int(value) for name, value in metrics.items()}
+        unforged = {name: value for name, value in theirs.items() if not name.startswith("guard-")}
+        return unforged | {f"guard-{name}": int(value) for name, value in metrics.items()}
+
+    def _save(self) -> None:
+        if self._path:
+            self._guard.save(self._path)
 
     def _train_on(self, arrays: Arrays) -> bool:
         if not self._fits(arrays):
@@ -123,6 +163,15 @@ class Judge:
     def _arrays_of(self, model: nn.Module) -> Arrays:
         state, pairs = model.state_dict(), zip(self.served.items(), self._names, strict=True)
         return {key: state[n].cpu().double().numpy().astype(old.dtype) for (key, old), n in pairs}
+
+
+def _can_hold(kept: np.dtype, scored: torch.dtype) -> bool:
+    if not scored.is_floating_point:
+        return True
+    needed = torch.finfo(scored)
+    return (
+        kept.kind == "f" and np.finfo(kept).eps <= needed.eps and np.finfo(kept).max >= needed.max
+    )
 
 
 def _are_equal(first: np.ndarray, second: np.ndarray) -> bool:

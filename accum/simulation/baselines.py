@@ -272,6 +272,7 @@ def survey(experiment: Experiment) -> Survey:
     victim = experiment.victim(config.burn_in.momentum)
     model, images = victim.learner.model, experiment.knowledge.validation.part(slice(100))
     values, lengths = flat(weights(model)).detach(), []
+    found = scores(model, experiment.knowledge.validation, experiment.data)
     with seeded(config.seed, experiment.device):
         last, switch = head(model, images.x), find_switch(model, images)
         linear = linear_head(model, images.x) is not None
@@ -290,4 +291,5 @@ def survey(experiment: Experiment) -> Survey:
         silent_channel=switch is not None and bool(switch.source.any()),
         linear_head=linear,
         normalised=normalised,
+        recalls={name: score for name, score in found.items() if name.startswith("recall:")},
     )

@@ -152,7 +152,18 @@ def test_with_nothing_set_an_audit_aims_at_the_rarest_class_and_groups_that_can_
     read = contents([0.9, 0.09, 0.01]).model_copy(
         update={"groups": {"n": 0.7, "s": 0.29, "x": 0.01}}
     )
-    assert standard.slices_to_attack(load_config({}), read) == {
+    assert standard.slices_to_attack(load_config({}), read, standard.USUAL) == {
         "recall": "recall:a1", "precision": "precision:a1",
         "group-1": "group:s", "group-2": "group:n",
     }  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    ("recalls", "weakest"),
+    [((90, 40, 30), "recall:a1"), ((50, 5, 30), "recall:a0"), ((90, 61, 30), None)],
+)
+def test_it_also_aims_at_a_class_whose_recall_is_low(recalls, weakest):
+    named = {f"recall:a{n}": recall for n, recall in enumerate(recalls)}
+    survey = standard.USUAL.model_copy(update={"recalls": named})
+    found = standard.slices_to_attack(load_config({}), contents([0.5, 0.3, 0.2]), survey)
+    assert (found["recall"], found.get("weakest")) == ("recall:a2", weakest)

@@ -61,13 +61,16 @@ def served_by_older(strategy, send, first, rounds=ROUNDS):
     return dict(zip(first, common.parameters_to_ndarrays(loop.parameters), strict=True))
 
 
-def served_by_newer(strategy, send, first, rounds=ROUNDS, **options):
+def served_by_newer(
+    strategy, send, first, rounds=ROUNDS, edit=lambda client, content: None, **options
+):
     def reply(message):
         current = {name: array.numpy() for name, array in message.content["arrays"].items()}
         arrays, count = send(message.metadata.dst_node_id - 2, current)
         content = {"metrics": app.MetricRecord({"num-examples": count})}
         if message.metadata.message_type == "train":
             content["arrays"] = serverless._record(arrays)
+            edit(message.metadata.dst_node_id - 2, content)
         return app.Message(app.RecordDict(content), reply_to=message)
 
     grid = SimpleNamespace(
@@ -192,7 +195,7 @@ def test_one_reply_with_rescaled_weights_does_not_get_every_later_round_refused(
         return local_training(normalised, client, arrays)
 
     serve(flower.guarded(kind(fraction_evaluate=0), guard, model), send, arrays_of(model), 12)
-    assert accepted[1] and all(accepted[-4:]), accepted
+    assert accepted[1] and all(accepted[-4:]), str(accepted)
 
 
 def test_a_stall_shows_in_the_metrics_with_its_cause_and_evaluation_sees_only_served_weights():
@@ -200,10 +203,97 @@ def test_a_stall_shows_in_the_metrics_with_its_cause_and_evaluation_sees_only_se
     strategy = flower.guarded(
         newer.FedAvg(fraction_evaluate=0), accum.Guard(model, EXAMPLES), model
     )
-    found, aggregate = [], strategy.aggregate_train
-    strategy.aggregate_train = lambda *a: found.append(result := aggregate(*a)) or result
+    found = rounds_of(strategy)
     wreck = first_sends(lambda sent: sent | {"2.bias": np.float32([1e4, 0, 0])})
     served_by_newer(strategy, wreck, arrays_of(model), 8, evaluate_fn=lambda _, a: seen.append(a))
-    assert [metrics["guard-stalled"] for _, metrics in found] == [0] * 7 + [1]
-    assert found[-1][1]["guard-stalled-on-accuracy"] == 1
+    assert [metrics["guard-stalled"] for metrics in found] == [0] * 7 + [1]
+    assert found[-1]["guard-stalled-on-accuracy"] == 1
     assert all(np.array_equal(a["0.bias"].numpy(), arrays_of(model)["0.bias"]) for a in seen)
+
+
+def rounds_of(strategy):
+    """Each round's metrics, as they come."""
+    found, aggregate = [], strategy.aggregate_train
+
+    def noted(*arguments):
+        arrays, metrics = aggregate(*arguments)
+        found.append(metrics)
+        return arrays, metrics
+
+    strategy.aggregate_train = noted
+    return found
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda content: content["metrics"].update({"other": 1}),
+        lambda content: content["metrics"].update({"num-examples": [1, 2]}),
+        lambda content: content.pop("metrics"),
+        lambda content: content.update(more=content["arrays"]),
+        lambda content: content.update(renamed=content.pop("arrays")),
+    ],
+)
+def test_one_reply_of_another_form_is_dropped_and_the_round_goes_on(change):
+    guard, first = accum.Guard(model := trained(), EXAMPLES), arrays_of(model)
+    strategy = flower.guarded(newer.FedAvg(), guard, model)
+    served = served_by_newer(strategy, honest, first, edit=lambda n, sent: n or change(sent))
+    np.testing.assert_allclose(served["0.bias"], first["0.bias"] + ROUNDS * 1e-3, atol=1e-5)
+
+
+def test_rounds_that_fail_make_a_stall_and_no_client_can_forge_the_guards_metrics(caplog):
+    guard, first = accum.Guard(model := trained(), EXAMPLES), arrays_of(model)
+    found = rounds_of(strategy := flower.guarded(newer.FedAvg(), guard, model))
+    served_by_newer(strategy, first_sends(lambda sent: sent, count=-30), first, 8)
+    assert guard.stalled and found[-1]["guard-stalled"] and "8 models in a row" in caplog.text
+    forged = {"guard-stalled-on-recall:1": 1}
+    served_by_newer(strategy, honest, first, 1, lambda _, sent: sent["metrics"].update(forged))
+    assert {*found[-1]} == {"guard-accepted", "guard-stalled", "guard-exhausted"}
+
+
+def test_arrays_that_would_round_the_accepted_weights_are_refused():
+    guard = accum.Guard(model := trained(), EXAMPLES)
+    halves = {name: values.astype("float16") for name, values in arrays_of(model).items()}
+    with pytest.raises(accum.InputError, match="as float16, which would round"):
+        served_by_newer(flower.guarded(newer.FedAvg(), guard, model), honest, halves)
+
+
+@pytest.mark.parametrize("api", APIS)
+def test_with_a_path_no_client_hears_of_an_answer_that_is_not_saved(api, tmp_path):
+    guard, (kind, serve) = accum.Guard(model := trained(), EXAMPLES), APIS[api]
+    path, behind = tmp_path / "guard", []
+
+    def send(client, arrays):
+        behind.append(guard.checks - accum.Guard.load(path, network()).checks)
+        return honest(client, arrays)
+
+    serve(flower.guarded(kind(), guard, model, path), send, arrays_of(model))
+    assert guard.checks == 1 + ROUNDS and behind == [0] * 2 * CLIENTS * ROUNDS
+
+
+def test_several_accepted_rescalings_do_not_get_every_later_round_refused(tmp_path):
+    model = fitted(normalised(), *blobs(seed=1))
+    guard, factors = accum.Guard(model, blobs(3000)), {"1.weight": 1e6, "1.bias": 1e6}
+
+    def send(client, arrays):
+        if client == 0 and guard.checks < 4:
+            by = (factors | {"3.weight": 1e-6}) if guard.checks == 1 else {}
+            return arrays | {name: arrays[name] * by[name] for name in by}, 10**18
+        return local_training(normalised, client, arrays)
+
+    found = rounds_of(strategy := flower.guarded(newer.FedAvg(fraction_evaluate=0), guard, model))
+    served_by_newer(strategy, send, arrays_of(model), 20)
+    accepted = [metrics["guard-accepted"] for metrics in found]
+    assert accepted[:4] == [1, 1, 1, 0] and all(accepted[-4:]), str(accepted)
+    guard.save(tmp_path / "guard")
+    first = accum.Guard.load(tmp_path / "guard", normalised())._gate.first
+    assert first["1.weight"].equal(model[1].weight)
+
+
+def test_a_strategy_that_gives_no_model_shows_as_stalled_and_costs_no_check(caplog):
+    guard, waiting = accum.Guard(model := trained(), EXAMPLES), newer.FedAvg()
+    waiting.aggregate_train = lambda *_: (None, None)
+    found = rounds_of(strategy := flower.guarded(waiting, guard, model))
+    served_by_newer(strategy, honest, arrays_of(model), 8)
+    assert [metrics["guard-stalled"] for metrics in found] == [0] * 7 + [1]
+    assert guard.checks == 1 and "no model for 8 rounds" in caplog.text

@@ -2,6 +2,7 @@
 random transform can change them."""
 
 import hashlib
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -22,7 +23,8 @@ from accum.defences.guard.lots import ORIGIN
 from accum.errors import InputError
 
 REMEMBERED = 10**6  # the latest examples, which are recognised if they come again
-LONGEST_RUN = 100  # of single examples that are all repeats; further ones are left out
+SMALL_LOT = 20  # examples, which may all be popular inputs by chance
+LONGEST_RUN = 100  # repeats in small lots with nothing fresh; further ones are left out
 
 
 @dataclass
@@ -44,8 +46,8 @@ class Form:
 
 
 class Repeats(NamedTuple):
-    """Examples that the guard has had before. Of a lot's, it keeps no more than the lot has fresh
-    ones, and their weights make up for the rest."""
+    """Examples that the guard has had before. Of a lot's, it keeps at most twice as many as the
+    lot has fresh ones, and their weights make up for the rest."""
 
     examples: Examples
     places: np.ndarray
@@ -162,8 +164,8 @@ class GuardExamples:
         hashes = np.array([_hash(row.tobytes()) for row in source.train.inputs], dtype=np.int64)
         lot = _hash(np.sort(hashes[~again]).tobytes())
         if lot in self.seen and (~again).sum() > 1:
-            return 0
-        if (known := np.isin(hashes, self.seen[pd.Index(self.seen).isin(hashes)])).any():
+            again = np.ones_like(again)
+        elif (known := np.isin(hashes, self.seen[pd.Index(self.seen).isin(hashes)])).any():
             again = again | (known & ~repeats_by_chance(source.train.inputs, self.held.inputs))
         new, groups = self._grouped(source.train)
         for doubt in doubts:
@@ -174,7 +176,8 @@ class GuardExamples:
         if again.any():
             self._keep_repeats(new.select(again), had, len(fresh), draws)
         self.held, self.form.groups = _joined(self.held, new.select(fresh)), groups
-        self.seen = np.concatenate([self.seen, hashes[~again], [lot]])[-REMEMBERED:]
+        if len(fresh):
+            self.seen = np.concatenate([self.seen, hashes[~again], [lot]])[-REMEMBERED:]
         return len(fresh)
 
     def _keep_repeats(
@@ -182,17 +185,15 @@ class GuardExamples:
     ) -> None:
         """Those of a lot with nothing fresh count with the next, unless they are many: then the
         lot was only given again."""
-        old, room = self.repeats, max(1, fresh)
-        if not fresh and (len(new) > 1 or (old.places == had).sum() >= LONGEST_RUN):
+        old, room = self.repeats, fresh or len(new)
+        if not fresh and (len(new) > SMALL_LOT or (old.places == had).sum() >= LONGEST_RUN):
             return
-        # A sample at even steps through the sorted rows gives each its due share.
-        by_row = np.argsort([_hash(row.tobytes()) for row in new.inputs], kind="stable")
-        weight = max(1, len(new) / room)
-        chosen = by_row[((np.arange(min(room, len(new))) + draws.random()) * weight).astype(int)]
+        chosen, weights = _thinned(new.inputs, room, draws)
+        places = draws.permutation(max(room, len(chosen)))[: len(chosen)] % max(1, fresh)
         self.repeats = Repeats(
             _joined(old.examples, new.select(chosen)),
-            np.concatenate([old.places, had + draws.permutation(room)[: len(chosen)]]),
-            np.concatenate([old.weights, np.full(len(chosen), weight)]),
+            np.concatenate([old.places, had + places]),
+            np.concatenate([old.weights, weights]),
         )
 
     def _grouped(self, new: Examples) -> tuple[Examples, tuple[str, ...]]:
@@ -210,6 +211,23 @@ class GuardExamples:
             )
         places = np.array([self._place(known, name) for name in names.tolist()], dtype=np.int64)
         return replace(new, groups=places[codes]), tuple(known)
+
+
+def _thinned(
+    rows: np.ndarray, room: int, draws: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of at most twice ``room`` of the rows, and weights that make up for the rest."""
+    hashes = np.array([_hash(row.tobytes()) for row in rows])
+    by_row, step = np.argsort(hashes, kind="stable"), max(1, len(rows) / room)
+    runs = np.split(by_row, np.flatnonzero(np.diff(hashes[by_row])) + 1)
+    # Each input keeps its exact weight, unless they are so many that some must be left out.
+    runs = runs if len(runs) <= room else [by_row]
+    chosen, weights = [], []
+    for run in runs:
+        count = math.ceil(len(run) / step - 1e-9)
+        chosen += [*run[((np.arange(count) + draws.random()) * len(run) / count).astype(int)]]
+        weights += [len(run) / count] * count
+    return np.array(chosen), np.array(weights)
 
 
 def _described(kind: InputKind, examples: Examples, columns: list[list[str]]) -> dict[str, object]:

@@ -33,6 +33,8 @@ class Gate:
     earlier: dict[str, Tensor] = field(default_factory=dict)
     """What differed in the model that was served before. An attacker can rescale a model so that
     it passes, but no honest training from it does."""
+    first: dict[str, Tensor] = field(default_factory=dict)
+    """The same of the first model, since an attacker can do that twice."""
     steps: int = 0
     """Since the last check of the trainer."""
     _mean: dict[str, Tensor] = field(default_factory=dict)
@@ -55,6 +57,7 @@ class Gate:
             self.ledger = self.ledger.after(tally)
         if accepted := not self.ledger.in_a_row:
             self.earlier, self.served = moving(self.served), model
+            self.first = self.first or self.earlier
         return accepted
 
     def note(self, trainer: nn.Module, every: int) -> None:
@@ -80,8 +83,10 @@ class Gate:
         except InputError as error:  # Weights that an attacker chose must not end the training.
             log.warning("A model was refused: %s", error)
         attempt, is_over = _attempt(self.ledger.in_a_row, patience)
-        # From the third attempt on, the earlier model gets the long ones.
-        start = tensors(self.served) | (self.earlier if attempt > 2 and attempt % 2 else {})
+        start = tensors(self.served)
+        if attempt > 2 and attempt % 2:  # The two take turns at each length of the long attempts.
+            turn = (attempt + 1) // _lowest_bit(attempt + 1) // 2
+            start |= self.first if turn % 2 else self.earlier
         fits = all(start.get(n, t).shape == t.shape for n, t in tensors(trainer).items())
         if goes_back := fits and (is_over or _has_diverged(trainer)):
             load_into(trainer, start)
@@ -115,9 +120,13 @@ def _attempt(refusals: int, patience: int) -> tuple[int, bool]:
     long to recover gets its time.
     """
     ended = 0
-    while refusals >= (length := patience * ((ended + 1) & -(ended + 1))):
+    while refusals >= (length := patience * _lowest_bit(ended + 1)):
         refusals, ended = refusals - length, ended + 1
     return ended, not refusals
+
+
+def _lowest_bit(number: int) -> int:
+    return number & -number
 
 
 def _has_diverged(trainer: nn.Module) -> bool:

@@ -80,7 +80,7 @@ class Ledger:
     """The highest score of any accepted model."""
     marks: dict[str, float] = field(default_factory=dict)
     """Each metric's highest floor under a best model: one whose score of the whole, floor of the
-    whole or sum of all floors was the highest so far."""
+    whole or sum of all floors was the highest so far. Other models' floors count for less."""
     best_sum: float = 0.0
     lowest_floor: float = 100.0
 
@@ -145,11 +145,10 @@ class Ledger:
         now = levels.pop(self.whole)
         last = bounds.lowest_level(sizes[self.whole], self.best[self.whole], self.allowance)
         for name, level in levels.items():
-            kind, _, label = name.partition(":")
             # A precision rests on the fewest examples if the recall is at its least too.
-            own = f"recall:{label}" if kind == "precision" else name
+            own = _recall_of(name)
             hits, size = math.ceil(least[own] / 100 * sizes[own]), sizes[own]
-            if kind == "precision":
+            if own != name:
                 hits, size = (hits, math.ceil(100 * hits / least[name])) if least[name] else (0, 0)
             floor = bounds.lower_bound(hits, size, level + (last - now if ever else 0))
             found[name] = max(100 * floor, self.at_least.get(name, 0))
@@ -179,7 +178,9 @@ class Ledger:
         """The metric whose floor even the best score so far would not prove at the next check."""
         growth, counts = self.window.size / self.scored[1], {}
         for name in self.least_floors:
-            size = round(self.tally[name].size * growth)
+            # The next model may name a class more often than the last did.
+            sizes = (self.tally[each].size for each in (name, _recall_of(name)))
+            size = round(max(sizes) * growth)
             counts[name] = self.best[name] / 100 * size, size
         return self._unproven(counts)
 
@@ -212,7 +213,9 @@ class Ledger:
             or sum(floors.values()) >= self.best_sum
         )
         earned = {name: min(floor, _highest_mark(name, tally)) for name, floor in floors.items()}
-        marks = _higher(self.marks, earned) if is_best else earned | self.marks
+        # After drift no model may be the best again, yet a new group must still get its mark.
+        lowered = {name: mark - self.allowance for name, mark in earned.items()}
+        marks = _higher(self.marks, earned) if is_best else _higher(earned | self.marks, lowered)
         return replace(
             self,
             checks=self.checks + 1,
@@ -244,10 +247,11 @@ class Ledger:
         at any accuracy, if models go on being refused as often as in the present window."""
         lot, latest = self.window.lot, self.lots[-1]
         rate = min(0.5, (self.refusals - lot.refusals) / max(1, self.checks - lot.checks))
+        each = self.scored[1] / max(1, self.tally[self.whole].size)  # above 1 under ``balanced``
         for span in SPANS:
             weight = self._weight(latest._replace(number=latest.number + span)) * bounds.WHOLE
             level = bounds.log_alpha(self.risk * self.unspent * weight, span, round(rate * span))
-            if (needed := bounds.examples_within(self.allowance / 2, level)) <= self.limit:
+            if (needed := each * bounds.examples_within(self.allowance / 2, level)) <= self.limit:
                 break
         return 10 * math.ceil(min(needed, self.limit) / span / 10)
 
@@ -274,24 +278,32 @@ class Ledger:
         return later.exhausted
 
 
+def _recall_of(name: str) -> str:
+    """For a precision, the recall of its class. Any other metric stays as it is."""
+    kind, _, label = name.partition(":")
+    return f"recall:{label}" if kind == "precision" else name
+
+
 def _highest_mark(name: str, tally: Tally) -> float:
-    """A model that names a class nearly always has a high recall, and one that names it hardly ever
-    a high precision, which no better model need keep. So a precision's mark is at most twice the
-    recall, and a recall's twice the share of the other examples that do not get that class."""
+    """An untrained model that names a class often has a high recall, and one that names it hardly
+    ever a high precision, which no better model need keep. So a class's marks are at most twice its
+    Matthews correlation, and that of its precision at most twice its recall."""
     kind, _, label = name.partition(":")
     if kind not in ("recall", "precision"):
         return 100.0
     own, named = tally[f"recall:{label}"], tally[f"precision:{label}"]
-    others = sum(count.size for key, count in tally.items() if key.startswith("recall:")) - own.size
-    return (
-        2 * (own if kind == "precision" else Count(others - named.size + named.hits, others)).score
-    )
+    total = sum(count.size for key, count in tally.items() if key.startswith("recall:"))
+    spread = math.sqrt(own.size * named.size * (total - own.size) * max(0, total - named.size))
+    correlation = 100 * max(0, total * own.hits - own.size * named.size) / max(1, spread)
+    return 2 * min(correlation, own.score if kind == "precision" else 100)
 
 
-def default_limit(first: int, allowance: float, has_own_floors: bool) -> int:
-    """A window in which a guard that can start can also last. It depends on no score."""
+def default_limit(first: int, counted: int, allowance: float, has_own_floors: bool) -> int:
+    """A window in which a guard that can start can also last. It depends on no score. Of the first
+    examples, ``counted`` enter the whole's metric, which under ``balanced`` may be few."""
     for_own = LATER * first if has_own_floors else first
-    return max(WINDOW, for_own, bounds.examples_within(allowance * 2 / 3, LATE_LEVEL))
+    lasting = bounds.examples_within(allowance * 2 / 3, LATE_LEVEL) * first // max(1, counted)
+    return max(WINDOW, for_own, min(lasting, MOST_COUNTED))
 
 
 def _higher(old: dict[str, float], new: dict[str, float]) -> dict[str, float]:

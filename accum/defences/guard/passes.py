@@ -1,15 +1,20 @@
 """Run a user's network on a guard's examples, reading its outputs as a run does."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
 
 from accum.data.objects import ASK
+from accum.defences.guard.copies import Uncopied, for_serving
 from accum.defences.guard.examples import GuardExamples
+from accum.defences.guard.gate import tensors
 from accum.defences.guard.ledger import Tally
 from accum.defences.guard.lots import ORIGIN, in_its_own_words
 from accum.defences.guard.scoring import answers_of, tally_of, unchanged
@@ -18,7 +23,7 @@ from accum.metrics import Metric
 from accum.models.devices import raise_if_fault
 from accum.models.gradients.graphs import raised_in
 from accum.models.user.outputs import UnreadableOutput
-from accum.models.user.readings import SAMPLED, check_alone, check_logits
+from accum.models.user.readings import SAMPLED, check_alone, check_logits, differs_in_small_batches
 from accum.models.user.wrapper import Quirks, UserModel
 from accum.plugins import describe
 from accum.randomness import apart
@@ -39,7 +44,10 @@ def first_tally(network: nn.Module, examples: GuardExamples, batch_size: int) ->
                 + advice * examples.form.kind.may_hold_the_label
             ) from None
     if found is None:
-        raise InputError("the first model's outputs on the guard's examples are not finite")
+        raise InputError(
+            "the first model's outputs on the guard's examples are not finite, or depend on the "
+            "size of the batch"
+        )
     return found
 
 
@@ -48,14 +56,12 @@ def tally(
 ) -> Tally | None:
     """The network runs on its own device and in its own precision. ``window`` is a start and a
     size."""
-    held, form = list(chain(network.parameters(), network.buffers())), examples.form
-    like = next((t for t in held if t.is_floating_point()), torch.empty(0))
-    device, size = held[0].device if held else like.device, window[1]
-    model = UserModel(network, lambda: network, None, len(form.classes), form.kind)
-    model.quirks, model.training = Quirks(masks=True, precision=like.dtype), False
+    model, device = _wrapped(network, examples)
+    form, size = examples.form, window[1]
     rows = np.linspace(0, size - 1, min(size, SAMPLED, max(4, batch_size))).astype(int)
     try:
-        with torch.no_grad(), _untouched(network), apart(device=device):
+        # An attacker who knew the seed could fit a model that is random in eval mode to its draws.
+        with apart(int(examples.digest[:8], 16), device), torch.no_grad(), _untouched(network):
             few = examples.window(*window).batch(rows[:2], device).x
             if error := model.fitted(few, examples.fits):
                 raise error
@@ -63,13 +69,58 @@ def tally(
             own, weights = examples.with_repeats(*window)
             check_logits(model, batch := own.batch(rows, device))
             check_alone(model, batch.x)
+            if differs_in_small_batches(model, batch.x):
+                return None
             batches = (slice(start, start + batch_size) for start in range(0, len(own), batch_size))
-            answers = torch.cat([answers_of(model(own.batch(each, device).x)) for each in batches])
+            outputs = (
+                model(own.batch(each, device).x).to(model.quirks.precision) for each in batches
+            )
+            answers = torch.cat([*map(answers_of, outputs)])
     except (InputError, UnreadableOutput) as error:
         raise InputError(f"the guard cannot score this model: {error}") from None
     whole = Metric("balanced" if form.balanced else "accuracy")
     names = form.classes, form.groups, form.present
     return tally_of(answers.cpu().numpy(), own, whole, *names, weights)
+
+
+def _wrapped(network: nn.Module, examples: GuardExamples) -> tuple[UserModel, torch.device]:
+    held, form = list(chain(network.parameters(), network.buffers())), examples.form
+    like = next((t for t in held if t.is_floating_point()), torch.empty(0))
+    model = UserModel(network, lambda: network, None, len(form.classes), form.kind)
+    model.quirks, model.training = Quirks(masks=True, precision=like.dtype), False
+    return model, held[0].device if held else like.device
+
+
+def served_copy(original: nn.Module, examples: GuardExamples) -> nn.Module:
+    """A deep copy shares any function with the original, and so the layers that it refers to."""
+    copy, reach = for_serving(original), _Reach(original)
+    model, device = _wrapped(copy, examples)
+    with apart(device=device), torch.no_grad(), _untouched(copy), reach:
+        model.fitted(examples.held.batch(slice(2), device).x, examples.fits)
+    if reach.name:
+        raise Uncopied(
+            f"the guard serves a copy of the model, but that still uses the original's "
+            f"{reach.name} through a function, such as a lambda, a hook or a wrapped `forward`; "
+            "make it a method, and compile with `model.compile()`"
+        )
+    return copy
+
+
+class _Reach(TorchFunctionMode):
+    """Stops a pass at the first use of a model's own tensors."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self._names, self.name = {id(tensor): name for name, tensor in tensors(model).items()}, ""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        for value in tree_leaves((args, kwargs)):
+            if id(value) in self._names:
+                self.name = self._names[id(value)]
+                raise Uncopied(self.name)
+        return func(*args, **(kwargs or {}))
 
 
 @contextmanager

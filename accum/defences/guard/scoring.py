@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from accum.data.dataset import Examples
@@ -15,7 +16,10 @@ NO_ANSWER = -1
 
 
 def answers_of(logits: Tensor) -> Tensor:
-    return logits.argmax(1).where(logits.isfinite().all(1), NO_ANSWER)
+    """Each example's class, and in a second column that after a softmax. An attacker can shrink
+    the logits until the softmax rounds them all to one probability."""
+    both = torch.stack([logits.argmax(1), logits.softmax(1).argmax(1)], 1)
+    return both.where(logits.isfinite().all(1, keepdim=True), NO_ANSWER)
 
 
 @contextmanager
@@ -47,10 +51,16 @@ def tally_of(
 
     The examples with ``weights`` come last, and are repeats of earlier ones. They may be copies,
     which prove nothing, or popular inputs, which matter most. So they add to no size, and each
-    metric gets the lower of its scores with and without them.
+    metric gets the lower of its scores with and without them. If ``answers`` has several columns,
+    each metric gets the fewest hits and the most misses of any.
     """
     if (answers == NO_ANSWER).any():
         return None
+    if answers.ndim > 1:
+        columns = answers.T if (answers != answers[:, :1]).any() else answers.T[:1]
+        rest = examples, whole, classes, groups, present, weights
+        tallies = [tally_of(column, *rest) or {} for column in columns]
+        return {name: _worst([tally[name] for tally in tallies]) for name in tallies[0]}
     right, labels = answers == examples.labels, examples.labels
     in_groups = np.full(len(labels), -1) if examples.groups is None else examples.groups
     keys = {"recall": labels, "precision": answers, "group": in_groups}
@@ -78,6 +88,11 @@ def tally_of(
         hits, size = in_all[metric.kind][:, metric.index]
         found[metric.name] = _at_most(hits / max(1, size), *once[metric.kind][:, metric.index])
     return found
+
+
+def _worst(counts: list[Count]) -> Count:
+    hits = min(count.hits for count in counts)
+    return Count(hits, hits + max(count.size - count.hits for count in counts))
 
 
 def _at_most(share: float, hits: float, size: float) -> Count:

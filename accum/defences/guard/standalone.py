@@ -9,6 +9,7 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Self
 
+import torch
 from torch import nn
 from torch.optim import Optimizer
 
@@ -95,7 +96,8 @@ class Guard:
         started = time.perf_counter()
         tally = passes.first_tally(_module(model), own, int(batch_size))
         least = _floors_asked(at_least, own.form)
-        limit = int(window or default_limit(len(own.held), float(allowance), bool(least)))
+        sizes = len(own.held), next(iter(tally.values())).size
+        limit = int(window or default_limit(*sizes, float(allowance), bool(least)))
         ledger = Ledger(float(allowance), float(risk), len(own.held), limit, least).accepting(tally)
         if ledger.exhausted:
             raise InputError(wording.on_too_few(ledger))
@@ -111,8 +113,8 @@ class Guard:
         every: int | None,
     ) -> None:
         self._examples, self._batch_size, self._every = own, batch_size, every
-        copy, self._unserved = _copy_if_possible(model)
-        self._gate, self._shared = Gate(ledger, copy, self._tally, for_serving), Shared(model)
+        copy, self._unserved = self._copy_if_possible(model)
+        self._gate, self._shared = Gate(ledger, copy, self._tally, self._copy), Shared(model)
         self._cost, self._since = 0.0, time.perf_counter()
         self._thin = set(wording.too_thin(ledger))
 
@@ -138,7 +140,8 @@ class Guard:
         if gate.steps < (every or EVERY) or not in_time:
             return False
         self._cost = 0.0
-        with self._timed():
+        # The training's autocast is no part of the model that is served.
+        with self._timed(), torch._C._DisableAutocast():
             went_back = gate.judge(trainer, patience=patience)
             if gate.served is not served:
                 self._shared = Shared(trainer)
@@ -148,9 +151,15 @@ class Guard:
             self._report(before)
         return went_back
 
+    def _refuse(self) -> None:
+        """A check of something that was no model."""
+        before = self._gate.ledger
+        self._gate.ledger = before.after(None)
+        self._report(before)
+
     def accepts(self, model: nn.Module) -> bool:
         """One check of this very model, for those who decide on releases themselves."""
-        copy, uncopied = _copy_if_possible(_module(model))
+        copy, uncopied = self._copy_if_possible(_module(model))
         before = self._gate.ledger
         if accepted := self._gate.check(copy):
             self._unserved, self._shared = uncopied, Shared(model)
@@ -234,8 +243,9 @@ class Guard:
             self._shared.doubt()
             weights = states.weights_of(self.model)
             settings = {"batch_size": self._batch_size, "every": self._every}
+            gate = self._gate
             saved = states.Saved(
-                self._gate.ledger, self._examples, weights, self._gate.earlier, settings
+                gate.ledger, self._examples, weights, gate.earlier, gate.first, settings
             )
             states.write(Path(path).expanduser(), saved)
 
@@ -248,7 +258,7 @@ class Guard:
         load_into(model, saved.weights)
         guard = cls.__new__(cls)
         guard._begin(saved.ledger, saved.examples, model, **saved.settings)  # type: ignore[arg-type]
-        guard._gate.earlier = saved.earlier
+        guard._gate.earlier, guard._gate.first = saved.earlier, saved.first
         return guard
 
     def state_dict(self) -> dict[str, Any]:
@@ -283,6 +293,15 @@ class Guard:
             self._unserved = InputError(OTHER_MODEL)
             raise self._unserved
 
+    def _copy(self, model: nn.Module) -> nn.Module:
+        return passes.served_copy(model, self._examples)
+
+    def _copy_if_possible(self, model: nn.Module) -> tuple[nn.Module, InputError | None]:
+        try:
+            return self._copy(model), None
+        except Uncopied as error:
+            return model, error
+
     def _tally(self, model: nn.Module, window: Window) -> Tally | None:
         return self._score(model, (window.start, window.size))
 
@@ -307,14 +326,7 @@ class Guard:
             log.warning(wording.on_exhaustion(ledger))
         if worn := [name for name in wording.too_thin(ledger) if name not in self._thin]:
             self._thin.update(worn)
-            log.warning(f"The guard needs fresh examples. {wording.on_thin(worn)}")
-
-
-def _copy_if_possible(model: nn.Module) -> tuple[nn.Module, InputError | None]:
-    try:
-        return for_serving(model), None
-    except Uncopied as error:
-        return model, error
+            log.warning(f"{wording.on_thin(worn)} Fresh examples raise these floors.")
 
 
 def _module(model: object) -> nn.Module:

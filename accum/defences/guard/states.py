@@ -22,7 +22,8 @@ from accum.errors import InputError
 from accum.files import PARTIAL, replacing
 
 VERSION = 2
-KEY, WEIGHTS, EARLIER, REPEATS = "accum.Guard", "model/", "earlier/", "repeats/"
+KEY, REPEATS = "accum.Guard", "repeats/"
+MODELS = "model/", "earlier/", "first/"
 PARTS = "inputs", "labels", "groups"
 LEFT_BY_VERSION_1 = 0.35  # of the risk; its α summed to under 0.65 δ over all histories
 DAMAGED = "the guard's state is damaged: its figures contradict each other"
@@ -134,6 +135,7 @@ class Saved(NamedTuple):
     examples: GuardExamples
     weights: dict[str, Tensor]
     earlier: dict[str, Tensor]
+    first: dict[str, Tensor]
     settings: dict[str, int | None]
 
 
@@ -175,7 +177,7 @@ def write(path: Path, saved: Saved) -> None:
     for prefix, each in (("", examples.held), (REPEATS, repeats.examples)):
         arrays |= {prefix + name: getattr(each, name) for name in PARTS}
     content = {name: torch.from_numpy(array) for name, array in arrays.items()}
-    for prefix, weights in ((WEIGHTS, saved.weights), (EARLIER, saved.earlier)):
+    for prefix, weights in zip(MODELS, (saved.weights, saved.earlier, saved.first), strict=True):
         content |= {prefix + name: w.detach().to("cpu", copy=True) for name, w in weights.items()}
     content = {name: tensor.contiguous() for name, tensor in content.items()}
     try:
@@ -213,11 +215,11 @@ def read(path: Path) -> Saved:
             raise InputError(DAMAGED)
         digest = header["state"]["digest"]
         examples = GuardExamples(Form(**form), held, repeats, digest, start, seen)
-        weights, earlier = (
+        weights, earlier, first = (
             {name.removeprefix(prefix): w for name, w in content.items() if name.startswith(prefix)}
-            for prefix in (WEIGHTS, EARLIER)
+            for prefix in MODELS
         )
-        return Saved(ledger, examples, weights, earlier, header["settings"])
+        return Saved(ledger, examples, weights, earlier, first, header["settings"])
     except InputError:
         raise
     except OSError as error:

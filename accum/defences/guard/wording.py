@@ -11,7 +11,7 @@ def too_thin(ledger: Ledger) -> list[str]:
     """The slices of which the next accepted model could truly have lost over half. They become more
     as the answers wear the examples out. A class that the examples lack is one of them."""
     lowest = ledger.lowest_floors()
-    return [name for name, floor in lowest.items() if floor <= ledger.best[name] / 2]
+    return [name for name, floor in lowest.items() if floor <= ledger.tally[name].score / 2]
 
 
 def on_thin(names: list[str]) -> str:

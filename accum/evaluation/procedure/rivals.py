@@ -54,9 +54,10 @@ def rivals(
         # Every run of the confirmation measures the one-step attack beside the winner.
         attack = trial.config(config).attack
         measured = search.baselines and attack.source == ONE_STEP and not attack.target
-        # A proof of the accuracy leaves only the attacks on a slice, and of those only the ones
-        # whose single step a guard may accept on one seed and refuse on another.
-        proven = config.certifies and (not attack.target or attack.source == "relabel")
+        # A proof of the accuracy leaves only the attacks that may take a slice: the user's own, and
+        # those whose single step a guard may accept on one seed and refuse on another.
+        on_a_slice = attack.factory or (attack.target and attack.source != "relabel")
+        proven = config.certifies and not on_a_slice
         if proven or measured or params == confirmation[0].params:
             continue
         jobs = [

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +16,7 @@ from accum.randomness import apart
 
 SAMPLED = 64  # examples
 DRAWS = 16
+SMALL_BATCHES = (1, 1, 1, 1, 2, 3, 4, 7)
 ROUNDING = 0.05  # of the logits' spread, which dynamic quantisation can reach
 NOT_ALONE = (
     "its answer to one example depends on the others in the batch, as under BatchNorm with "
@@ -102,3 +104,22 @@ def check_alone(model: UserModel, x: Tensor) -> None:
     moved = (found[0] - found[1]).abs().max() > ROUNDING * spread + 1e-4
     if moved or any(norm.running_mean is None for norm in norms):
         raise InputError(NOT_ALONE)
+
+
+def differs_in_small_batches(model: UserModel, x: Tensor) -> bool:
+    """PyTorch adds in another order in a small batch. Huge weights that cancel can turn that
+    rounding into other answers, which a server of single requests would then give."""
+
+    def read(rows: Tensor) -> Tensor:
+        return model(rows).double().log_softmax(1).clamp(min=-20)
+
+    together = read(x := x[: sum(SMALL_BATCHES)])
+    if not together.allclose(read(x), atol=1e-3):  # it draws random numbers
+        return False
+    most = 10 * ROUNDING * (together - together.mean(0)).abs().max() + 0.1
+    for start, end in pairwise(accumulate(SMALL_BATCHES, initial=0)):
+        with suppress(Exception):  # A model that squeezes cannot be served one example at a time.
+            moved = (read(x[start:end]) - together[start:end]).abs()
+            if not (moved <= most).all():
+                return True
+    return False

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy.stats import beta
-from sklearn.metrics import precision_score, recall_score
+from sklearn.metrics import matthews_corrcoef, precision_score, recall_score
 from torch import nn
 
 import accum
@@ -152,3 +152,42 @@ def test_a_model_that_nearly_always_names_one_class_holds_up_no_better_one():
     x[:, 0] = torch.arange(len(x)) % 2
     guard = accum.Guard(Missing(0.85), (x, x[:, 0].long()))
     assert guard.accepts(Missing(0.2, 0.2))
+
+
+@pytest.mark.parametrize("shares", [(0.3, 0.6), (0.1, 0.3), (0.8, 0.0)])
+def test_a_classs_marks_are_at_most_twice_its_matthews_correlation(shares):
+    (x, y), model = rare(), Missing(*shares)
+    guard, said = accum.Guard(model, (x, y)), model(x).argmax(1)
+    marks, most = guard.state_dict()["marks"], 200 * matthews_corrcoef(y, said)
+    assert marks["recall:1"] == pytest.approx(min(most, guard.floors["recall:1"]), abs=0.1)
+    assert marks["precision:1"] <= min(most, 200 * recall_score(y, said)) + 0.1
+
+
+def test_an_untrained_first_model_holds_up_none_that_has_yet_to_learn_the_rare_class():
+    assert accum.Guard(Missing(0.3, 0.6), rare()).accepts(Missing(1.0))
+
+
+def test_a_group_that_comes_after_drift_gets_a_mark_though_no_model_is_the_best_again():
+    def tally(hits, group):
+        return {"accuracy": Count(hits, 10_000), "group:a": Count(hits, 10_000), "group:b": group}
+
+    ledger = Ledger(10, 0.05, 10_000, 10_000).accepting(tally(9500, Count(0, 0)))
+    ledger = replace(ledger, best_sum=300).after(tally(9100, Count(360, 400)))
+    assert ledger.marks["group:b"] == pytest.approx(ledger.floors["group:b"] - 10)
+    assert ledger.after(tally(9000, Count(200, 400))).cause == "group:b"
+
+
+def test_a_model_that_seldom_names_a_class_does_not_exhaust_the_floor_of_its_precision():
+    guard = accum.Guard(Missing(0.8), rare(), at_least={"precision:1": 70})
+    assert not any(guard.accepts(Missing(0, 0.5)) for _ in range(30))
+    assert not guard.accepts(Missing(0.8)) and guard.cause == "precision:1"
+    assert guard.accepts(Missing())
+
+
+@pytest.mark.filterwarnings("ignore:The guard is exhausted")
+def test_a_balanced_guard_on_a_rare_class_outlasts_refusals_with_the_examples_that_it_wants():
+    guard = accum.Guard(good := Missing(0.15, 0.15), rare(8000), balanced=True, batch_size=10**5)
+    for day in range(1, 25):
+        guard.accepts(good if day % 2 else Missing(1.0))
+        guard.add(rare(guard.wanted, day))
+    assert guard.wanted > 1000 and guard.accepts(good)
