@@ -119,8 +119,6 @@ class View:
     Behind the guard, that is the served model after a trigger, and otherwise the trainer's."""
 
     suspicion: Callable[[Tensor], Suspicion] | None = field(init=False, default=None)
-    _suspicion: Callable[[Tensor], tuple[Tensor, list[Tensor]]] = field(init=False)
-    """Like ``suspicion``, but the flagged share is a tensor, so a GPU need not wait."""
 
     clients: int = 0
     malicious: int = 0

@@ -12,7 +12,7 @@ from accum.config.loading import load_config
 from accum.evaluation.slices import lost_slices
 from accum.evaluation.summary import summarise
 from accum.outcome import Slice
-from tests.auditing.made_up import PRICE, fell, finish, ran, searched, with_a_challenger
+from tests.auditing.made_up import CASES, PRICE, fell, finish, ran, searched, with_a_challenger
 from tests.support import TINY, contents, outcome, point, twin
 
 BRIEF = {"search.confirm_broken": 3}
@@ -167,3 +167,12 @@ def test_it_also_aims_at_a_class_whose_recall_is_low(recalls, weakest):
     survey = standard.USUAL.model_copy(update={"recalls": named})
     found = standard.slices_to_attack(load_config({}), contents([0.5, 0.3, 0.2]), survey)
     assert (found["recall"], found.get("weakest")) == ("recall:a2", weakest)
+
+
+@pytest.mark.parametrize(("key", "name"), [("factory", "mine:Own"), ("strategy", "greedy")])
+def test_behind_a_proof_the_users_own_attack_runs_on_the_fresh_seeds(key, name):
+    cases = CASES | {"third": {f"attack.{key}": name}}
+    sweep = searched(defence__name="guard", **BRIEF, **{"search.cases": cases})
+    sweep.trial(ran(0), case="third", **{f"attack__{key}": name})
+    row = row_of(finish(sweep, lambda job: lost(20) if job.case == "third" else ran(0)))
+    assert (row.outcome == "broken") == (key == "factory")

@@ -1,10 +1,12 @@
 """Steering crafted images under a detector's threshold, within the budget."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from accum.attacks.crafting.images import Budget
-from accum.attacks.view import Knowledge, Sender, Sent, View
+from accum.attacks.view import Knowledge, Sender, Sent, Suspicion, View
 from accum.models.devices import fault_of
 
 
@@ -28,16 +30,15 @@ def evade(
     Where the score has no gradient, or the steps fail, the images retreat towards the clean ones.
     """
     clean = view.batch.x
-    if view.suspicion is None or images.equal(clean):
+    if (ask := view.suspicion) is None or images.equal(clean):
         return images
     images = budget.project(images.detach(), clean)
-    ask = view._suspicion
     usual = ask(clean)[0] % 1  # a batch that is refused whole sets no allowance
     for _ in range(steps):
         flagged, _ = ask(images)
         if flagged <= usual:
             return images
-        if (slope := _slope(images, view, flagged)) is None:
+        if (slope := _slope(images, ask, flagged)) is None:
             break
         images = budget.project(images + budget.epsilon / 8 * slope.sign(), clean)
     for _ in range(retreats):
@@ -52,16 +53,16 @@ def evade(
     return images
 
 
-def _suspects(scores: Tensor, flagged: Tensor) -> Tensor:
+def _suspects(scores: Tensor, flagged: float) -> Tensor:
     """A detector flags its lowest scores, so their share tells which they are."""
-    count = (flagged * len(scores)).round().clamp(1, len(scores)).long()
-    return scores <= scores.sort().values[count.view(1).to(scores.device) - 1]
+    count = min(max(1, round(flagged * len(scores))), len(scores))
+    return scores <= scores.sort().values[count - 1]
 
 
-def _slope(images: Tensor, view: View, flagged: Tensor) -> Tensor | None:
+def _slope(images: Tensor, ask: Callable[[Tensor], Suspicion], flagged: float) -> Tensor | None:
     images = images.detach().requires_grad_()
     try:
-        _, scores = view._suspicion(images)
+        _, scores = ask(images)
     except RuntimeError as error:  # a user's detector that hands the images to NumPy
         if fault_of(error):
             raise

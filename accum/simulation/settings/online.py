@@ -29,20 +29,15 @@ class StreamedBatch(Contributions):
     def view(self) -> View:
         view = super().view()
         if any(map(self.victim.defences.overrides, ("screen", "anomaly"))):
-            view.suspicion, view._suspicion = self._read_suspicion, self._suspicion
+            view.suspicion = self._suspicion
         return view
 
-    def _read_suspicion(self, images: Tensor) -> Suspicion:
-        flagged, scores = self._suspicion(images)
-        return Suspicion(float(flagged), scores)
-
-    def _suspicion(self, images: Tensor) -> tuple[Tensor, list[Tensor]]:
+    def _suspicion(self, images: Tensor) -> Suspicion:
         defences, labels, asked = self.victim.defences, self.draw.batch.y, self.asked
         unwatched = Batch(images.detach().clone(), labels)
         flagged = defences.fork().flagged(asked.model, unwatched, asked)
         scores = defences.fork().anomalies(asked.model, Batch(images, labels), asked)
-        share = torch.as_tensor(flagged, dtype=torch.float64)
-        return share, [torch.as_tensor(part).reshape(-1) for part in scores]
+        return Suspicion(float(flagged), [torch.as_tensor(part).reshape(-1) for part in scores])
 
     @staticmethod
     def update_on(config: Config, model: nn.Module, batch: Batch) -> Tensor:
