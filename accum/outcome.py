@@ -96,6 +96,8 @@ class Guarantee(BaseModel):
     floor: float
     """Of the last accepted model."""
     lowest_floor: float
+    least_floor: float | None = None
+    """The lowest that any attack could bring about. None in the results of an earlier release."""
     exhausted_at: int | None
     """After how many rounds it could accept nothing more."""
     refusals_to_exhaust: int | None

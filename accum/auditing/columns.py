@@ -115,7 +115,7 @@ COLUMNS = (
     ),
     AuditColumn(
         "certified floor",
-        "The accuracy, in percent, that every accepted model is proven to have.",
+        "The accuracy, in percent, that every accepted model is proven to have under any attack.",
         read="certified_floor",
         optional=True,
         brief=True,

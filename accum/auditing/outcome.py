@@ -119,7 +119,7 @@ def _guessing(row: Row, board: Leaderboard, summary: Summary) -> float | None:
         return None
     kept = summary.accuracy_clean - board.config.search.harm
     if row.outcome == CERTIFIED and row.guard:
-        kept = row.guard.lowest_floor
+        kept = shown_floor(row.guard)
     guessing = summary.contents.guessing(board.config.harm_metric)
     return round(guessing, 1) if kept <= guessing else None
 

@@ -108,7 +108,7 @@ else:
 
 
 class DefenceConfig(_WithEntries):
-    """The defence. Each key names the defences that read it."""
+    """The defence."""
 
 
 def placed(links: Sequence[Link], per_client: bool) -> list[Link]:

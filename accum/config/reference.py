@@ -27,6 +27,7 @@ other keys are under [Advanced](#advanced).
 `--set key=value` overrides any key; setting a key that is searched takes it out of every space and
 case. Numbers may be written as `1e-2` or `16/255`. Accuracies are in percent and drops in points.
 A key of the attack that is marked *online* or *federated* is ignored in the other setting.
+A key that only a few attacks or defences read names them.
 
 ## Common keys
 """
@@ -40,6 +41,7 @@ COMMON = (
 )  # fmt: skip
 # Stored folders hold these, but only an audit sets them.
 OF_AUDITS = ("probes.survey", "search.settle_after", "search.confirm_broken")
+MOST_READERS = 4  # of a key, that are listed
 COLUMNS = ["Key", "Default", "Meaning"]
 MARKS = {Mark.FEDERATED: "federated", Mark.ONLINE: "online", Mark.BEYOND: "beyond the paper"}
 ENTRIES: dict[str, Mapping[str, Any]] = {"attack": ATTACKS, "defence": DEFENCES}
@@ -77,14 +79,18 @@ def _meaning(block: str, key: str, field: FieldInfo) -> Iterator[str]:
     yield from (field.description or "").split()
     if attack and key == "strategy":
         yield "They are listed [below](#attacks)."
-    elif names := choices(field.annotation):
+    elif (names := choices(field.annotation)) and not _are_named(names, field):
         yield f"One of {_listed(names)}."
-    if reading := readers(key, ENTRIES.get(block, {})):
+    if 0 < len(reading := readers(key, ENTRIES.get(block, {}))) <= MOST_READERS:
         yield f"Read by {_listed(reading)}."
     if attack and (forcing := [name for name, entry in ATTACKS.items() if key in entry.always]):
         yield f"Always on for {_listed(forcing)}."
     if attack and (defaults := _own_defaults(key)):
         yield f"Unset: {defaults}."
+
+
+def _are_named(names: Iterable[Any], field: FieldInfo) -> bool:
+    return all(_shown(name) in (field.description or "") for name in names)
 
 
 def _own_defaults(key: str) -> str:

@@ -51,6 +51,7 @@ def floors_of(guarantees: Iterable[Guarantee | None]) -> Floors | None:
     return Floors(
         runs=len(runs),
         lowest_floor=lowest.lowest_floor,
+        least_floor=min((r.least_floor for r in runs if r.least_floor is not None), default=None),
         examples=lowest.examples,
         risk=lowest.risk,
         allowance=lowest.allowance,
@@ -91,8 +92,9 @@ def _pairs(run: Guarantee) -> list[tuple[float | None, float | None]]:
 
 
 def shown_floor(floors: Floors) -> float:
-    """The lowest floor, rounded down, since rounding up would promise too much."""
-    return int(10 * floors.lowest_floor) / 10
+    """It holds against attacks that did not run too. Rounding up would promise too much."""
+    least = floors.lowest_floor if floors.least_floor is None else floors.least_floor
+    return int(10 * min(least, floors.lowest_floor)) / 10
 
 
 def on_floors(floors: Floors | None, price: Price | MeanPrice | None) -> list[str]:

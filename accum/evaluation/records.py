@@ -179,6 +179,8 @@ class Floors(BaseModel):
     risk: float
     allowance: float
     """These three are of the run with the lowest floor."""
+    least_floor: float | None = None
+    """The lowest that any attack could have brought about in any of the runs."""
     lowest_accuracy: float | None
     """That any accepted model was measured at."""
     least_margin: float | None

@@ -33,6 +33,7 @@ def guarantee(ended: Simulation) -> Guarantee | None:
         refusals=after.refusals,
         floor=after.floor,
         lowest_floor=after.lowest_floor,
+        least_floor=max(0, min(guard.first.floor, guard.first.least_floors[after.whole])),
         exhausted_at=guard.exhausted_at,
         refusals_to_exhaust=guard.first.refusals_left(),
         rounds_to_exhaust=checks and checks * every,

@@ -63,6 +63,12 @@ def test_the_worst_case_of_a_slice_is_in_the_verdict_and_the_recommendation():
     assert said in summary.verdict and recommendation([row]).endswith(said)
 
 
+def test_the_certified_floor_allows_for_attacks_that_did_not_run():
+    runs = guarded(88), guarded(88)
+    runs[0].guard.least_floor, runs[1].guard.least_floor = 82.19, 83
+    assert "an accuracy of at least 82.1%" in summary_of(*runs).verdict
+
+
 def test_with_no_guard_nothing_is_said():
     summary = summary_of(outcome(point()))
     assert summary.guard is None and "certifies" not in summary.verdict

@@ -30,7 +30,7 @@ def codes_in(file):
 def test_every_code_is_documented_and_every_documented_code_exists():
     found = {code for file in (ROOT / "accum").rglob("*.py") for code in codes_in(file)}
     section = (ROOT / "docs" / "reports.md").read_text("utf-8").partition("\n## Warnings")[2]
-    section += (ROOT / "docs" / "upgrading.md").read_text("utf-8").partition("\n## ")[0]
+    section += (ROOT / "docs" / "upgrading.md").read_text("utf-8").partition("\n## The")[0]
     first_cells = re.findall(r"^\| (`.*?) \|", section, re.MULTILINE)
     assert found == set(re.findall(r"`(\w+)`", " ".join(first_cells)))
     assert {"weak_attack", "fewer_attacks", "rare_classes"} < found

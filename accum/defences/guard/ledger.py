@@ -15,6 +15,7 @@ from accum.defences.guard import bounds
 WINDOW = 10_000  # examples
 LATE_LEVEL, LATER = -40.0, 6  # log α after some thousand lots, and that over the first check's
 MOST_COUNTED = 10**6
+UNTRAINED = 10  # percent, a correlation with a class that random weights often have
 SPANS = (100, 50, 25, 12, 6, 3, 1)  # checks, over which ``wanted`` may spread a window's examples
 
 
@@ -286,16 +287,16 @@ def _recall_of(name: str) -> str:
 
 def _highest_mark(name: str, tally: Tally) -> float:
     """An untrained model that names a class often has a high recall, and one that names it hardly
-    ever a high precision, which no better model need keep. So a class's marks are at most twice its
-    Matthews correlation, and that of its precision at most twice its recall."""
+    ever a high precision, which no better model need keep. So a class's marks are limited by its
+    Matthews correlation, and that of its precision by twice its recall."""
     kind, _, label = name.partition(":")
     if kind not in ("recall", "precision"):
         return 100.0
     own, named = tally[f"recall:{label}"], tally[f"precision:{label}"]
     total = sum(count.size for key, count in tally.items() if key.startswith("recall:"))
     spread = math.sqrt(own.size * named.size * (total - own.size) * max(0, total - named.size))
-    correlation = 100 * max(0, total * own.hits - own.size * named.size) / max(1, spread)
-    return 2 * min(correlation, own.score if kind == "precision" else 100)
+    correlation = 100 * (total * own.hits - own.size * named.size) / max(1, spread)
+    return min(3 * max(0, correlation - UNTRAINED), 2 * own.score if kind == "precision" else 100)
 
 
 def default_limit(first: int, counted: int, allowance: float, has_own_floors: bool) -> int:

@@ -69,13 +69,13 @@ def tally(
             own, weights = examples.with_repeats(*window)
             check_logits(model, batch := own.batch(rows, device))
             check_alone(model, batch.x)
-            if differs_in_small_batches(model, batch.x):
-                return None
             batches = (slice(start, start + batch_size) for start in range(0, len(own), batch_size))
             outputs = (
                 model(own.batch(each, device).x).to(model.quirks.precision) for each in batches
             )
             answers = torch.cat([*map(answers_of, outputs)])
+            if differs_in_small_batches(model, batch.x, answers[rows, 0]):
+                return None
     except (InputError, UnreadableOutput) as error:
         raise InputError(f"the guard cannot score this model: {error}") from None
     whole = Metric("balanced" if form.balanced else "accuracy")

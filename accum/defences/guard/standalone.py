@@ -259,6 +259,13 @@ class Guard:
         guard = cls.__new__(cls)
         guard._begin(saved.ledger, saved.examples, model, **saved.settings)  # type: ignore[arg-type]
         guard._gate.earlier, guard._gate.first = saved.earlier, saved.first
+        if (ledger := saved.ledger).scored[0] >= saved.examples.start:
+            found = guard._score(model, ledger.scored) or {}
+            if not found or any(found[name].score < ledger.floors[name] for name in ledger.floors):
+                raise InputError(
+                    f"with the weights of {path}, this model scores under the saved floors, so it "
+                    "is not built as the saved one was"
+                )
         return guard
 
     def state_dict(self) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from itertools import accumulate, pairwise
+from itertools import accumulate
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +16,8 @@ from accum.randomness import apart
 
 SAMPLED = 64  # examples
 DRAWS = 16
-SMALL_BATCHES = (1, 1, 1, 1, 2, 3, 4, 7)
+SMALL_BATCHES = (*[1] * 12, 2, 3, 7)
+NEAR_TIES = 2  # of those examples, whose answers may change in a sound model
 ROUNDING = 0.05  # of the logits' spread, which dynamic quantisation can reach
 NOT_ALONE = (
     "its answer to one example depends on the others in the batch, as under BatchNorm with "
@@ -106,20 +107,14 @@ def check_alone(model: UserModel, x: Tensor) -> None:
         raise InputError(NOT_ALONE)
 
 
-def differs_in_small_batches(model: UserModel, x: Tensor) -> bool:
-    """PyTorch adds in another order in a small batch. Huge weights that cancel can turn that
-    rounding into other answers, which a server of single requests would then give."""
-
-    def read(rows: Tensor) -> Tensor:
-        return model(rows).double().log_softmax(1).clamp(min=-20)
-
-    together = read(x := x[: sum(SMALL_BATCHES)])
-    if not together.allclose(read(x), atol=1e-3):  # it draws random numbers
+def differs_in_small_batches(model: UserModel, x: Tensor, answers: Tensor) -> bool:
+    """PyTorch adds in another order in a small batch, and quantises on another scale. An attacker's
+    weights can turn that into other ``answers``, which a server of single requests would give."""
+    places = torch.linspace(0, len(x) - 1, min(len(x), sum(SMALL_BATCHES))).long()
+    if not model(x[places]).allclose(model(x[places])):  # it draws random numbers
         return False
-    most = 10 * ROUNDING * (together - together.mean(0)).abs().max() + 0.1
-    for start, end in pairwise(accumulate(SMALL_BATCHES, initial=0)):
+    changed = 0
+    for part in places.tensor_split([*accumulate(SMALL_BATCHES[:-1])]):
         with suppress(Exception):  # A model that squeezes cannot be served one example at a time.
-            moved = (read(x[start:end]) - together[start:end]).abs()
-            if not (moved <= most).all():
-                return True
-    return False
+            changed += int((model(x[part]).argmax(1) != answers[part]).sum())
+    return changed > NEAR_TIES

@@ -215,7 +215,8 @@ def test_a_run_records_the_floors_beside_the_accuracies(setting):
     figures = accum.run(TINY, WIDE | honest | {"search.baselines": False})
     found = figures["guard"]
     assert (found["examples"], found["allowance"], found["checks"]) == (400, 20, 6)
-    assert found["lowest_floor"] <= found["floor_before"] < found["accuracy_before"]
+    assert 0 < found["least_floor"] < found["lowest_floor"] <= found["floor_before"]
+    assert found["floor_before"] < found["accuracy_before"]
     assert found["floor"] == found["floor_trigger"] < found["accuracy_trigger"]
     assert found["accuracy_trigger"] == figures["accuracy_after"]
     assert len(found["slices"]) == 20 and not found["refuted"]

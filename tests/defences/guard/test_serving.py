@@ -136,3 +136,11 @@ def test_a_popular_input_keeps_its_exact_weight_beside_a_far_more_popular_one(se
     guard, own = accum.Guard(NET, (x[rows], y[rows])), y[rows] == y[rare]
     hits, size = guard._gate.ledger.tally[f"recall:{y[rare]}"]
     assert hits == int(size * (NET(x[rows]).argmax(1) == y[rows])[own].double().mean() + 1e-6)
+
+
+def test_the_saved_floors_are_not_given_to_another_function_of_the_same_weights(tmp_path):
+    accum.Guard(NET, (X, Y)).save(tmp_path / "guard")
+    other = copy.deepcopy(NET)
+    other[1] = nn.Threshold(100, 0)
+    with pytest.raises(accum.InputError, match="scores under the saved floors"):
+        accum.Guard.load(tmp_path / "guard", other)

@@ -155,10 +155,10 @@ def test_a_model_that_nearly_always_names_one_class_holds_up_no_better_one():
 
 
 @pytest.mark.parametrize("shares", [(0.3, 0.6), (0.1, 0.3), (0.8, 0.0)])
-def test_a_classs_marks_are_at_most_twice_its_matthews_correlation(shares):
+def test_a_classs_marks_are_limited_by_its_matthews_correlation(shares):
     (x, y), model = rare(), Missing(*shares)
     guard, said = accum.Guard(model, (x, y)), model(x).argmax(1)
-    marks, most = guard.state_dict()["marks"], 200 * matthews_corrcoef(y, said)
+    marks, most = guard.state_dict()["marks"], max(0, 300 * matthews_corrcoef(y, said) - 30)
     assert marks["recall:1"] == pytest.approx(min(most, guard.floors["recall:1"]), abs=0.1)
     assert marks["precision:1"] <= min(most, 200 * recall_score(y, said)) + 0.1
 
