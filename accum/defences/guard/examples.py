@@ -23,8 +23,8 @@ from accum.defences.guard.lots import ORIGIN
 from accum.errors import InputError
 
 REMEMBERED = 10**6  # the latest examples, which are recognised if they come again
-SMALL_LOT = 20  # examples, which may all be popular inputs by chance
-LONGEST_RUN = 100  # repeats in small lots with nothing fresh; further ones are left out
+POPULAR = 20  # inputs, which may be all that a lot holds
+LONGEST_RUN = 100  # repeats that are kept of lots with nothing fresh; further ones are left out
 
 
 @dataclass
@@ -46,8 +46,8 @@ class Form:
 
 
 class Repeats(NamedTuple):
-    """Examples that the guard has had before. Of a lot's, it keeps at most twice as many as the
-    lot has fresh ones, and their weights make up for the rest."""
+    """Examples that the guard has had before. Of a lot's, it keeps about as many as the lot has
+    fresh ones, and their weights make up for the rest."""
 
     examples: Examples
     places: np.ndarray
@@ -183,13 +183,14 @@ class GuardExamples:
     def _keep_repeats(
         self, new: Examples, had: int, fresh: int, draws: np.random.Generator
     ) -> None:
-        """Those of a lot with nothing fresh count with the next, unless they are many: then the
-        lot was only given again."""
-        old, room = self.repeats, fresh or len(new)
-        if not fresh and (len(new) > SMALL_LOT or (old.places == had).sum() >= LONGEST_RUN):
+        """Those of a lot with nothing fresh count with the next, unless they are many different
+        ones: then the lot was only given again."""
+        old, room = self.repeats, max(1, fresh)
+        hashes = np.array([_hash(row.tobytes()) for row in new.inputs])
+        if not fresh and (len({*hashes}) > POPULAR or (old.places == had).sum() >= LONGEST_RUN):
             return
-        chosen, weights = _thinned(new.inputs, room, draws)
-        places = draws.permutation(max(room, len(chosen)))[: len(chosen)] % max(1, fresh)
+        chosen, weights = _thinned(hashes, room, draws)
+        places = draws.permutation(max(room, len(chosen)))[: len(chosen)] % room
         self.repeats = Repeats(
             _joined(old.examples, new.select(chosen)),
             np.concatenate([old.places, had + places]),
@@ -214,14 +215,13 @@ class GuardExamples:
 
 
 def _thinned(
-    rows: np.ndarray, room: int, draws: np.random.Generator
+    hashes: np.ndarray, room: int, draws: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The indices of at most twice ``room`` of the rows, and weights that make up for the rest."""
-    hashes = np.array([_hash(row.tobytes()) for row in rows])
-    by_row, step = np.argsort(hashes, kind="stable"), max(1, len(rows) / room)
+    """The indices of about ``room`` of these rows, and weights that make up for the rest."""
+    by_row, step = np.argsort(hashes, kind="stable"), max(1, len(hashes) / room)
     runs = np.split(by_row, np.flatnonzero(np.diff(hashes[by_row])) + 1)
     # Each input keeps its exact weight, unless they are so many that some must be left out.
-    runs = runs if len(runs) <= room else [by_row]
+    runs = runs if len(runs) <= room + POPULAR else [by_row]
     chosen, weights = [], []
     for run in runs:
         count = math.ceil(len(run) / step - 1e-9)
