@@ -1,13 +1,16 @@
 """Copies of a user's model that share its frozen weights, and whether those have stayed frozen."""
 
 import hashlib
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
 
-from accum.defences.guard.gate import frozen
+from accum.defences.guard.gate import frozen, tensors
 from accum.errors import InputError
 from accum.models.copying import copied
 from accum.models.devices import raise_if_fault
@@ -32,6 +35,23 @@ def for_serving(model: nn.Module, share: bool = True) -> nn.Module:
     with suppress(NotImplementedError):  # a module of torch.export
         copy.eval()
     return copy
+
+
+class Watching(TorchFunctionMode):
+    """Stops a pass at the first use of a model's own tensors."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self._names, self.name = {id(tensor): name for name, tensor in tensors(model).items()}, ""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        for value in tree_leaves((args, kwargs)):
+            if id(value) in self._names:
+                self.name = self._names[id(value)]
+                raise Uncopied(self.name)
+        return func(*args, **(kwargs or {}))
 
 
 class Shared:

@@ -1,20 +1,16 @@
 """Run a user's network on a guard's examples, reading its outputs as a run does."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 from accum.data.objects import ASK
-from accum.defences.guard.copies import Uncopied, for_serving
+from accum.defences.guard.copies import Uncopied, Watching, for_serving
 from accum.defences.guard.examples import GuardExamples
-from accum.defences.guard.gate import tensors
 from accum.defences.guard.ledger import Tally
 from accum.defences.guard.lots import ORIGIN, in_its_own_words
 from accum.defences.guard.scoring import answers_of, tally_of, unchanged
@@ -93,34 +89,17 @@ def _wrapped(network: nn.Module, examples: GuardExamples) -> tuple[UserModel, to
 
 def served_copy(original: nn.Module, examples: GuardExamples) -> nn.Module:
     """A deep copy shares any function with the original, and so the layers that it refers to."""
-    copy, reach = for_serving(original), _Reach(original)
+    copy, watching = for_serving(original), Watching(original)
     model, device = _wrapped(copy, examples)
-    with apart(device=device), torch.no_grad(), _untouched(copy), reach:
+    with apart(device=device), torch.no_grad(), _untouched(copy), watching:
         model.fitted(examples.held.batch(slice(2), device).x, examples.fits)
-    if reach.name:
+    if watching.name:
         raise Uncopied(
             f"the guard serves a copy of the model, but that still uses the original's "
-            f"{reach.name} through a function, such as a lambda, a hook or a wrapped `forward`; "
+            f"{watching.name} through a function, such as a lambda, a hook or a wrapped `forward`; "
             "make it a method, and compile with `model.compile()`"
         )
     return copy
-
-
-class _Reach(TorchFunctionMode):
-    """Stops a pass at the first use of a model's own tensors."""
-
-    def __init__(self, model: nn.Module) -> None:
-        super().__init__()
-        self._names, self.name = {id(tensor): name for name, tensor in tensors(model).items()}, ""
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        for value in tree_leaves((args, kwargs)):
-            if id(value) in self._names:
-                self.name = self._names[id(value)]
-                raise Uncopied(self.name)
-        return func(*args, **(kwargs or {}))
 
 
 @contextmanager

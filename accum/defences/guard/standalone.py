@@ -141,7 +141,8 @@ class Guard:
             return False
         self._cost = 0.0
         # The training's autocast is no part of the model that is served.
-        with self._timed(), torch._C._DisableAutocast():
+        on_cpu, on_gpu = (torch.autocast(kind, enabled=False) for kind in ("cpu", "cuda"))
+        with self._timed(), on_cpu, on_gpu:
             went_back = gate.judge(trainer, patience=patience)
             if gate.served is not served:
                 self._shared = Shared(trainer)
