@@ -19,6 +19,7 @@ STRIDE = 5  # steps between the weights that enter a mean; those in between are 
 TERMS = 20  # of a mean, which is enough if checks are far apart
 PATIENCE = 4  # refusals in a row, after which the trainer first goes back
 STALLED = 8  # refusals in a row
+RESCALED = 10  # times a tensor's first norm, or that part of it
 
 log = logging.getLogger("accum.guard")
 
@@ -34,7 +35,8 @@ class Gate:
     """What differed in the model that was served before. An attacker can rescale a model so that
     it passes, but no honest training from it does."""
     first: dict[str, Tensor] = field(default_factory=dict)
-    """The same of the first model, since an attacker can do that twice."""
+    """The same of the first model, since an attacker can do that twice. It is a last resort, as the
+    data may have drifted since."""
     steps: int = 0
     """Since the last check of the trainer."""
     _mean: dict[str, Tensor] = field(default_factory=dict)
@@ -86,7 +88,7 @@ class Gate:
         start = tensors(self.served)
         if attempt > 2 and attempt % 2:  # The two take turns at each length of the long attempts.
             turn = (attempt + 1) // _lowest_bit(attempt + 1) // 2
-            start |= self.first if turn % 2 else self.earlier
+            start |= self.first if turn % 2 and _is_rescaled(self.first, start) else self.earlier
         fits = all(start.get(n, t).shape == t.shape for n, t in tensors(trainer).items())
         if goes_back := fits and (is_over or _has_diverged(trainer)):
             load_into(trainer, start)
@@ -127,6 +129,14 @@ def _attempt(refusals: int, patience: int) -> tuple[int, bool]:
 
 def _lowest_bit(number: int) -> int:
     return number & -number
+
+
+def _is_rescaled(first: dict[str, Tensor], now: dict[str, Tensor]) -> bool:
+    norms = (
+        [float(each[n].detach().double().norm()) for each in (first, now)]
+        for n in first.keys() & now.keys()
+    )
+    return any(old > 0 and not old / RESCALED < new < old * RESCALED for old, new in norms)
 
 
 def _has_diverged(trainer: nn.Module) -> bool:
