@@ -82,8 +82,10 @@ def audit(
     shown = _command(config, overrides or {}, defences, knowledge, effort, fail_above, out)
     if (stored := folder.find_plan()) and not folder.sweeps():
         stored = None  # nothing has been measured
+    asked = set(call.overrides)
     if stored:
         call.continuing(stored, folder.sweep_of(SURVEY), progress.notice)
+    of_the_folder = call.overrides.keys() - asked
     victim = planning.victim_of(loaded := call.config(), overrides := call.overrides)
     attackers = planning.attackers_of(loaded, overrides, knowledge)
     victim.tracking.check()
@@ -98,7 +100,8 @@ def audit(
         check_locks(victim, folder, progress)
         inputs = plans.checked(call.given, address)
         victim = plans.victim
-        if unused := planning.ignored(loaded, overrides, inputs.keys() - {SURVEY}):
+        ignored = planning.ignored(loaded, overrides, inputs.keys() - {SURVEY})
+        if unused := [key for key in ignored if key not in of_the_folder]:
             progress.notice(f"This audit ignores these settings: {', '.join(unused)}.")
         with folder.driving():
             names = [name for name in plans.names if name in inputs]

@@ -11,6 +11,7 @@ from accum.auditing import standard
 from accum.runtime.connection import connected
 from accum.store import migrations
 from accum.store.folder import AuditFolder
+from tests.blobs import blobs
 from tests.evaluation.test_floors import guarded
 from tests.support import ONE, ROOT, TINY, accum_here, stored, write_config
 
@@ -161,3 +162,22 @@ def test_a_stored_defence_is_tried_anew_if_unbroken_or_an_earlier_guard(
     (none,) = found["defences"]
     assert found["control"] == none and (none["outcome"], none["attack_set"]) == ("broken", 3)
     assert 0 < found["utilisation"] < 1
+
+
+def test_a_resumed_audit_does_not_blame_the_user_for_what_its_folder_decided(tmp_path, monkeypatch):
+    class Noting(accum.Progress):
+        def notice(self, text):
+            notices.append(text)
+
+    monkeypatch.setattr(standard, "standard_attacks", lambda *_: {"one-step": ONE_STEP})
+    (x, y), notices = blobs(3000, apart=3), []
+    config = {"burn_in": {"epochs": 1}, "search": {"confirm": 2}}
+    given = {"data": (x, (y == 0) & (x[:, 0] > x[y == 0, 0].median())), "defences": ["none"]}
+    with connected(None):
+        for _ in range(2):
+            accum.audit(
+                config, ONE | {"attack.lambda": 1}, out=tmp_path, progress=Noting(), **given
+            )
+    assert AuditFolder(tmp_path).find_plan().config.defence.metric == "accuracy"
+    ignoring = [text for text in notices if "ignores" in text]
+    assert ignoring == ["This audit ignores these settings: attack.lambda."] * 2

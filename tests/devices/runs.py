@@ -244,9 +244,13 @@ def main(folder, names):
     torch.set_num_threads(1)
     write_data(folder)
     device = second_device()
-    found = {name: attempt(compared, name, folder, device) for name in names or cases_on(device)}
-    found["joint again"] = attempt(compared, "joint", folder, device)
-    found |= others(folder, device) | {"missing move": with_a_missing_move(folder, device)}
+    names = names or cases_on(device)
+    # As on CUDA, so that it is accum which must keep the backward passes on this thread.
+    with torch.autograd.set_multithreading_enabled(True):
+        found = {name: attempt(compared, name, folder, device) for name in names}
+        found["joint again"] = attempt(compared, "joint", folder, device)
+        found |= others(folder, device)
+    found["missing move"] = with_a_missing_move(folder, device)
     (folder / "runs.json").write_text(json.dumps(found))
 
 
