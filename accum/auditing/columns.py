@@ -9,7 +9,6 @@ from typing import Any
 
 from accum.auditing.rows import BROKEN, Row
 from accum.config.schema import flatten
-from accum.evaluation.breaks import BREAKS
 from accum.evaluation.records import span
 from accum.metrics import Metric
 from accum.reporting import columns as of_sweeps
@@ -231,7 +230,7 @@ def terminal_table(rows: Sequence[Row], harm: float) -> Table:
     notes += (
         f"{one_line(line.name)} also broke on {_in_the_search(line)}, which its drop leaves out"
         for line in lines
-        if line.outcome == BROKEN and line.seeds and line.broken < BREAKS
+        if line.seeds and line.rests_on_the_search
     )
     note = "; ".join(notes)
     return Table("terminal", "", shown, [[short(r, c) for c in shown] for r in lines], note)
@@ -262,9 +261,8 @@ def evidence(row: Row) -> str:
         how = f" of the {Metric.named(row.worst_slice.metric).label}"
     fewest = row.fewest_clients
     clients = f" It falls to {plural(fewest, 'malicious client')}." if fewest else ""
-    floor, also = "", ""
-    if row.outcome == BROKEN and row.broken < BREAKS:
-        also = f", besides {_in_the_search(row)}"
+    also = f", besides {_in_the_search(row)}" if row.rests_on_the_search else ""
+    floor = ""
     if row.guard and (lowest := row.guard.lowest_accuracy) is not None:
         claim = "does not hold" if row.guard.refuted else f"is {row.certified_floor}%"
         floor = f"Its floor {claim}, and the attacks got down to {lowest:.1f}%. "
@@ -277,7 +275,7 @@ def evidence(row: Row) -> str:
 def _healing(row: Row) -> str:
     """A sentence on recovery, if honest rounds undo over half of a single step's harm."""
     lasting = row.drop_lasting
-    if row.outcome != BROKEN or row.broken < BREAKS or mark_of(row) or lasting is None:
+    if row.outcome != BROKEN or row.rests_on_the_search or mark_of(row) or lasting is None:
         return ""
     if 2 * lasting >= (row.mean_drop or 0.0):
         return ""

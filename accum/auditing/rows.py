@@ -4,6 +4,7 @@ from typing import Final, Literal
 
 from pydantic import BaseModel
 
+from accum.evaluation.breaks import BREAKS
 from accum.evaluation.early_warning import EarlyWarning, Example
 from accum.evaluation.records import CaseResult, Floors, MeanPrice
 from accum.store.records import parts_of, sweep_name
@@ -106,6 +107,11 @@ class Row(BaseModel):
     def worst_mean(self) -> float:
         """The mean drop that ``--fail-above`` is compared with."""
         return max(self.mean_drop or 0.0, self.drop_between_readings or 0.0, self.slice_loss or 0.0)
+
+    @property
+    def rests_on_the_search(self) -> bool:
+        """Whether it is broken, but not by its fresh seeds alone."""
+        return self.outcome == BROKEN and self.broken < BREAKS
 
     @property
     def cut_short(self) -> bool:

@@ -174,19 +174,18 @@ class GuardExamples:
         draws = np.random.default_rng(had := self.start + len(self.held))
         fresh = draws.permutation(np.flatnonzero(~again)) if had else np.flatnonzero(~again)
         if again.any():
-            self._keep_repeats(new.select(again), had, len(fresh), draws)
+            self._keep_repeats(new.select(again), hashes[again], had, len(fresh), draws)
         self.held, self.form.groups = _joined(self.held, new.select(fresh)), groups
         if len(fresh):
             self.seen = np.concatenate([self.seen, hashes[~again], [lot]])[-REMEMBERED:]
         return len(fresh)
 
     def _keep_repeats(
-        self, new: Examples, had: int, fresh: int, draws: np.random.Generator
+        self, new: Examples, hashes: np.ndarray, had: int, fresh: int, draws: np.random.Generator
     ) -> None:
         """Those of a lot with nothing fresh count with the next, unless they are many different
         ones: then the lot was only given again."""
         old, room = self.repeats, max(1, fresh)
-        hashes = np.array([_hash(row.tobytes()) for row in new.inputs])
         if not fresh and (len({*hashes}) > POPULAR or (old.places == had).sum() >= LONGEST_RUN):
             return
         chosen, weights = _thinned(hashes, room, draws)

@@ -143,15 +143,15 @@ class Ledger:
         growth, least = self.window.size / self.scored[1], self.least_scores
         sizes = {name: round(growth * count.size) for name, count in self.tally.items()}
         levels, found = self.levels(self.tally), {}
-        now = levels.pop(self.whole)
-        last = bounds.lowest_level(sizes[self.whole], self.best[self.whole], self.allowance)
+        now, best = levels.pop(self.whole), self.best[self.whole]
+        lower = bounds.lowest_level(sizes[self.whole], best, self.allowance) - now if ever else 0
         for name, level in levels.items():
             # A precision rests on the fewest examples if the recall is at its least too.
             own = _recall_of(name)
             hits, size = math.ceil(least[own] / 100 * sizes[own]), sizes[own]
             if own != name:
                 hits, size = (hits, math.ceil(100 * hits / least[name])) if least[name] else (0, 0)
-            floor = bounds.lower_bound(hits, size, level + (last - now if ever else 0))
+            floor = bounds.lower_bound(hits, size, level + lower)
             found[name] = max(100 * floor, self.at_least.get(name, 0))
         return found
 

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from functools import partial
 from itertools import accumulate
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 
 from accum.data.dataset import Batch
 from accum.errors import InputError
+from accum.models.devices import attempt
 from accum.models.user.outputs import ambiguous, as_logits, candidates, pick
 from accum.models.user.wrapper import UserModel
 from accum.randomness import apart
@@ -115,6 +117,7 @@ def differs_in_small_batches(model: UserModel, x: Tensor, answers: Tensor) -> bo
         return False
     changed = 0
     for part in places.tensor_split([*accumulate(SMALL_BATCHES[:-1])]):
-        with suppress(Exception):  # A model that squeezes cannot be served one example at a time.
-            changed += int((model(x[part]).argmax(1) != answers[part]).sum())
+        # A model that squeezes fails on one example, and so cannot be served one at a time.
+        if isinstance(outputs := attempt(partial(model, x[part])), Tensor):
+            changed += int((outputs.argmax(1) != answers[part]).sum())
     return changed > NEAR_TIES
